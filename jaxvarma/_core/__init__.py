@@ -1,0 +1,1 @@
+"""Core layer: pure functions of arrays, in JAX alone."""

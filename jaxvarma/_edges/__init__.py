@@ -1,0 +1,1 @@
+"""Edge layer: command line, file reading, saving, plots and NumPyro."""

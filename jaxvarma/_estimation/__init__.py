@@ -1,0 +1,1 @@
+"""Estimation layer: model specification, starting values, search and standard errors."""

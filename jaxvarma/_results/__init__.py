@@ -1,0 +1,1 @@
+"""Results layer: fitted models, summaries, diagnostics, order selection, labels and dates."""

@@ -1,0 +1,9 @@
+"""Read series from files as people save them.
+
+Data goes one way: bytes (`source`), text (`decoding`), rows of cells (`delimited`, `workbook`),
+named columns (`layout`), numbers and times (`numbers`, `dates`, `timeline`), a frame (`series`).
+"""
+
+from jaxvarma._edges.reading.series import read_series, read_series_quietly
+
+__all__ = ["read_series", "read_series_quietly"]

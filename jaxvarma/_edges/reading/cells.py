@@ -1,0 +1,52 @@
+"""Rows and columns of text, each with its line number in the file."""
+
+from dataclasses import dataclass
+
+Row = tuple[str, ...]
+
+GAP_MARKERS = frozenset(
+    {"", ".", "..", "...", ":", "na", "n/a", "n.a.", "#n/a", "#na", "#nv", "<na>"}
+    | {"nan", "-nan", "nat", "null", "none"}
+)
+
+
+class Stored(str):
+    """A number that a workbook holds as a number, so that no decimal mark applies to it."""
+
+    __slots__ = ()
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Every row of a file, trimmed. An empty line is `()`; a row of empty cells is not."""
+
+    rows: list[Row]
+    lines: list[int]
+    delimiter: str | None
+    from_workbook: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """The data cells under one name. `named` is False if the name is made up (y1, y2, ...)."""
+
+    name: str
+    named: bool
+    cells: list[str]
+    lines: list[int]
+
+    def where(self, row: int) -> str:
+        return f"Line {self.lines[row]}"
+
+
+@dataclass(frozen=True)
+class Table:
+    """The data of a file, without titles, notes and blank rows.
+
+    `empty_lines` are the blank rows that are gaps unless a time or id column places the rows.
+    """
+
+    columns: list[Column]
+    lines: list[int]
+    empty_lines: list[int]
+    has_header: bool

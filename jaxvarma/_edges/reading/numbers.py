@@ -1,0 +1,216 @@
+"""Turn columns of text into numbers, settling the decimal mark from the file's own evidence."""
+
+import math
+import re
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from jaxvarma._edges.reading.cells import Column, Stored
+from jaxvarma._edges.reading.messages import Notes, quote, setting
+from jaxvarma._edges.reading.numerals import read_numeral
+from jaxvarma._edges.reading.options import Options
+
+_NOT_PLAIN = re.compile(r"[^-+0-9eE.,\n]")
+_ONE_GROUP = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_SAMPLE = 1000
+
+
+class Readings:
+    """Both readings of a column, NaN where a cell has none. `words` are rows with neither."""
+
+    def __init__(self, column: Column, gaps: frozenset[str]) -> None:
+        self.point = np.full(len(column.cells), np.nan)
+        self.comma = self.point.copy()
+        self.words: list[int] = []
+        self.units: dict[str, int] = {}
+        rows, cells = np.arange(len(column.cells)), column.cells
+        if not gaps.isdisjoint(map(str.lower, cells)):
+            rows = np.flatnonzero([cell.lower() not in gaps for cell in cells])
+            cells = [cells[i] for i in rows.tolist()]
+        if not self._read_plain(rows, cells):
+            self._read_each(rows.tolist(), cells)
+
+    def _read_plain(self, rows: np.ndarray, cells: list[str]) -> bool:
+        """The fast path, for a column with one kind of mark and no units or words."""
+        text = "\n".join(cells)
+        if _NOT_PLAIN.search(text) or ("." in text and "," in text):
+            return False
+        mark = "," if "," in text else "."
+        own, other = (self.point, self.comma) if mark == "." else (self.comma, self.point)
+        pointed = cells if mark == "." else text.replace(",", ".").split("\n")
+        try:
+            own[rows] = values = np.fromiter(map(float, pointed), float, len(cells))
+        except ValueError:
+            return False
+        other[rows] = values
+        if mark in text:
+            for i, cell in enumerate(cells):
+                if mark in cell and not isinstance(cell, Stored):
+                    other[rows[i]] = thousands = _as_thousands(cell, mark)
+                    if math.isnan(thousands):
+                        break  # one such cell rules the other reading out
+        return True
+
+    def _read_each(self, rows: list[int], cells: list[str]) -> None:
+        for row, cell in zip(rows, cells, strict=True):
+            numeral = read_numeral(cell)
+            if numeral is None:
+                self.words.append(row)
+                continue
+            self.point[row] = np.nan if numeral.point is None else numeral.point
+            self.comma[row] = np.nan if numeral.comma is None else numeral.comma
+            if numeral.unit:
+                self.units.setdefault(numeral.unit, row)
+
+    def under(self, mark: str) -> np.ndarray:
+        return self.point if mark == "." else self.comma
+
+    def needing(self, mark: str) -> np.ndarray:
+        """The rows that are numbers only with this decimal mark."""
+        other = self.comma if mark == "." else self.point
+        return np.flatnonzero(np.isnan(other) & ~np.isnan(self.under(mark)))
+
+    @cached_property
+    def marks(self) -> set[str]:
+        return {mark for mark in ".," if self.needing(mark).size}
+
+
+def _as_thousands(cell: str, mark: str) -> float:
+    return float(cell.replace(mark, "")) if _ONE_GROUP.fullmatch(cell) else np.nan
+
+
+class NumberReader:
+    """Reads the columns of one table, each at most once."""
+
+    def __init__(
+        self, columns: Sequence[Column], delimiter: str | None, options: Options, notes: Notes
+    ) -> None:
+        self._columns, self._delimiter = columns, delimiter
+        self._options, self._notes = options, notes
+        self._cache: dict[Column, Readings] = {}
+
+    def _readings(self, column: Column) -> Readings:
+        if column not in self._cache:
+            self._cache[column] = Readings(column, self._options.gaps)
+        return self._cache[column]
+
+    def filled(self, column: Column) -> list[str]:
+        """An even sample of the cells that are not gaps."""
+        gaps = self._options.gaps
+        step = len(column.cells) // _SAMPLE + 1
+        sample = [cell for cell in column.cells[::step] if cell.lower() not in gaps]
+        return sample or [cell for cell in column.cells if cell.lower() not in gaps][:_SAMPLE]
+
+    def is_numeric(self, column: Column) -> bool:
+        """True for numbers with stray words among them, False for text with a stray number."""
+        sample = self.filled(column)
+        if sample and all(map(read_numeral, sample[:: len(sample) // 10 + 1])):
+            return True
+        words = [cell for cell in sample if read_numeral(cell) is None]
+        return len(sample) - len(words) >= max(len(set(words)), 1)
+
+    def peek(self, column: Column) -> np.ndarray:
+        """The likeliest values, NaN for words, to recognise a time column by. Never raises."""
+        readings = self._readings(column)
+        values = readings.under("," if readings.marks == {","} else ".")
+        return np.where(abs(values) < 2**53, values, np.nan)
+
+    def values(self, column: Column) -> np.ndarray:
+        """The column's numbers, or an error that names the first cell in doubt."""
+        readings = self._readings(column)
+        if readings.words:
+            raise _stray_word(column, readings.words[0])
+        mark = self._decimal_mark(column, readings)
+        values = readings.under(mark)
+        if mark == "," and self._options.decimal is None:
+            self._notes.add(f"Read column {quote(column.name)} with a decimal comma.")
+        if np.isinf(values).any():
+            raise _stray_word(column, int(np.isinf(values).argmax()))
+        self._report_units(column, readings)
+        return np.where(np.isin(values, self._options.gap_numbers), np.nan, values)
+
+    def _decimal_mark(self, column: Column, readings: Readings) -> str:
+        given = self._options.decimal
+        if len(readings.marks) == 2:
+            point, comma = (int(readings.needing(mark)[0]) for mark in ".,")
+            raise ValueError(
+                f"{column.where(comma)}: {quote(column.cells[comma])} in column "
+                f"{quote(column.name)} needs a decimal comma, but {quote(column.cells[point])} on "
+                f"line {column.lines[point]} needs a decimal point; correct one of them."
+            )
+        for mark in readings.marks:
+            if given not in (None, mark):
+                row = int(readings.needing(mark)[0])
+                raise ValueError(
+                    f"{column.where(row)}: {quote(column.cells[row])} in column "
+                    f'{quote(column.name)} is not a number with the decimal mark "{given}"; '
+                    f"use {setting('decimal', mark)}."
+                )
+            return mark
+        doubtful = np.flatnonzero((readings.point != readings.comma) & ~np.isnan(readings.point))
+        if given or not doubtful.size:
+            return given or "."
+        return self._settle(column, readings, doubtful)
+
+    @cached_property
+    def _marks_in_file(self) -> set[str]:
+        numeric = filter(self.is_numeric, self._columns)
+        return {mark for column in numeric for mark in self._readings(column).marks}
+
+    def _settle(self, column: Column, readings: Readings, doubtful: np.ndarray) -> str:
+        """Decide a column in which every mark could separate thousands, as in 1.234."""
+        if len(self._marks_in_file) == 1:
+            return next(iter(self._marks_in_file))
+        if not any("," in column.cells[row] for row in doubtful):
+            # 1.234 beside 87 or 987 is what counts with thousands points look like.
+            counts = (readings.point == readings.comma) & (abs(readings.point) >= 10)
+            if self._delimiter == ",":
+                return "."
+            if not (self._delimiter == ";" or counts.any() or self._marks_in_file):
+                self._notes.add(f"Read column {quote(column.name)} with a decimal point.")
+                return "."
+        row = int(doubtful[0])
+        raise ValueError(
+            f"{column.where(row)}: {quote(column.cells[row])} in column {quote(column.name)} "
+            f"could be {readings.point[row]:g} or {readings.comma[row]:g}; use "
+            f"{setting('decimal', '.')} for the first or {setting('decimal', ',')} for the second."
+        )
+
+    def _report_units(self, column: Column, readings: Readings) -> None:
+        units = list(readings.units)
+        if len(units) > 1:
+            row = readings.units[units[1]]
+            raise ValueError(
+                f"{column.where(row)}: {quote(column.cells[row])} in column {quote(column.name)} "
+                f"is in {units[1]}, but earlier values are in {units[0]}; use one unit."
+            )
+        if units == ["%"]:
+            for row in np.flatnonzero(abs(np.fmax(readings.point, readings.comma)) > 0).tolist():
+                if not (numeral := read_numeral(column.cells[row])) or not numeral.unit:
+                    raise ValueError(
+                        f"{column.where(row)}: {quote(column.cells[row])} in column "
+                        f"{quote(column.name)} lacks the % of other values; use one unit."
+                    )
+        if units:
+            self._notes.add(
+                f"Read column {quote(column.name)} as written, without its {units[0]} sign."
+            )
+
+
+def _stray_word(column: Column, row: int) -> ValueError:
+    cell = column.cells[row]
+    start = f"{column.where(row)}: {quote(cell)} in column {quote(column.name)}"
+    if cell.startswith("="):
+        return ValueError(
+            f"{start} is a formula with no stored result; open the file in a spreadsheet "
+            "program and save it again."
+        )
+    other = f"choose other columns with {setting('columns', 'NAME')}"
+    if row == 0 and column.lines[0] > 1:
+        other = f"make this line the header with {setting('skip_rows', column.lines[0] - 1)}"
+    return ValueError(
+        f"{start} is not a finite number; correct it, read it as a gap with "
+        f"{setting('missing', cell)}, or {other}."
+    )

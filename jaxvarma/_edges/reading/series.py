@@ -1,0 +1,209 @@
+"""`read_series`: from a file to a frame of series."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from jaxvarma._edges.reading import timeline
+from jaxvarma._edges.reading.cells import Column, Grid, Table
+from jaxvarma._edges.reading.dates import Times
+from jaxvarma._edges.reading.decoding import to_lines
+from jaxvarma._edges.reading.delimited import split_text
+from jaxvarma._edges.reading.layout import find_table
+from jaxvarma._edges.reading.messages import Notes, count, listing, on_lines, quote, setting
+from jaxvarma._edges.reading.numbers import NumberReader
+from jaxvarma._edges.reading.options import Options, check_options
+from jaxvarma._edges.reading.selection import default_series, find_column, named_series, read_ids
+from jaxvarma._edges.reading.source import Source, fetch
+from jaxvarma._edges.reading.time_column import TimeFinder
+from jaxvarma._edges.reading.workbook import is_workbook, split_workbook
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def read_series(
+    source: Source,
+    *,
+    columns: str | Iterable[str] | None = None,
+    time: str | Literal[False] | None = None,
+    id: str | None = None,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    header: bool | None = None,
+    skip_rows: int | None = None,
+    missing: str | float | Iterable[str | float] = (),
+) -> pd.DataFrame:
+    """Read time series from CSV, TSV, whitespace-separated text or xlsx.
+
+    A setting left at None is worked out from the file. Where the file cannot settle it, the
+    error names the line, the value and the setting that does.
+
+    Args:
+        source: A path, "-" for standard input, or an open file.
+        columns: The series to read, in this order. By default, every column of numbers that
+            does not date or number the rows.
+        time: The column of dates or row numbers; False (or "none") if there is none.
+        id: In a long file of many series, the column that tells them apart.
+        sheet: A workbook's sheet, by name or by position from 1.
+        encoding: The encoding of a text file without a byte-order mark.
+        delimiter: One character, "tab", or "space" for runs of whitespace.
+        decimal: "." or ",".
+        date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/2020.
+        header: Whether the file has a row of column names.
+        skip_rows: The number of lines above the header, or above the data if there is none.
+        missing: More spellings of a gap, such as "-" or -999.
+
+    Returns:
+        Columns of float64, oldest row first, with NaN for gaps. The index holds periods, dates
+        or integers; with `id` it has the two levels (id, time). `attrs["notes"]` lists what was
+        read, left out and reordered.
+
+    Raises:
+        ValueError: The file is ambiguous, malformed or too large, or a setting is wrong.
+        FileNotFoundError: There is no such file.
+        ImportError: The file is a workbook and the extra `excel` is not installed.
+
+    Warns:
+        UserWarning: A column was left out unasked, rows are short of cells, or the times are
+            unevenly spaced.
+    """
+    options = check_options(
+        columns=columns,
+        time=time,
+        id=id,
+        sheet=sheet,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        date_order=date_order,
+        header=header,
+        skip_rows=skip_rows,
+        missing=missing,
+    )
+    frame, notes = _read(source, options)
+    if notes.warnings:
+        warnings.warn(" ".join(notes.warnings), UserWarning, stacklevel=2)
+    return frame
+
+
+def read_series_quietly(source: Source, **settings: Any) -> pd.DataFrame:
+    """`read_series` without warnings, for a caller that shows `attrs["notes"]` itself."""
+    return _read(source, check_options(**(read_series.__kwdefaults__ or {}) | settings))[0]
+
+
+def _read_grid(source: Source, options: Options, notes: Notes) -> Grid:
+    content = fetch(source)
+    if isinstance(content, bytes) and is_workbook(content):
+        return split_workbook(content, options, notes)
+    if options.sheet is not None:
+        raise ValueError(
+            f"The file is not a workbook; leave out {setting('sheet', options.sheet)}."
+        )
+    return split_text(to_lines(content, options.encoding, notes), options, notes)
+
+
+def _read(source: Source, options: Options) -> tuple[pd.DataFrame, Notes]:
+    notes = Notes()
+    grid = _read_grid(source, options, notes)
+    table = find_table(grid, options, notes)
+    numbers = NumberReader(table.columns, grid.delimiter, options, notes)
+    del grid
+
+    id_column = None if options.id is None else find_column(table, options.id, "id")
+    ids, groups = read_ids(id_column) if id_column else ([], np.zeros(len(table.lines), int))
+    others = [column for column in table.columns if column is not id_column]
+    finder = TimeFinder(table, others, groups, numbers, options, notes)
+    series = named_series(table, options.columns or [])
+    time = _time_setting(table, options.time)
+    if id_column is not None and (time is id_column or id_column in series):
+        raise ValueError(f"The column of {setting('id', id_column.name)} can have no other use.")
+    times = finder.find() if time is None else finder.read(time) if time else None
+
+    others = [column for column in others if not (times and column in times.columns)]
+    if not series:
+        series = default_series(others, numbers, finder, time is False, notes)
+    elif unused := [column.name for column in others if column not in series]:
+        notes.add(f"Left out the columns not asked for: {listing(unused)}.")
+    values = np.column_stack([_values(column, numbers) for column in series])
+
+    line = _order_rows(table, times, groups, bool(ids), notes)
+    frame = _frame(values, [column.name for column in series], line, times, id_column, ids)
+    frame.attrs["notes"] = [*_summary(frame, times, id_column, len(ids)), *notes.sentences]
+    return frame, notes
+
+
+def _time_setting(
+    table: Table, time: str | Literal[False] | None
+) -> Column | Literal[False] | None:
+    if time is None or time is False:
+        return time
+    if time.lower() == "none" and all(column.name != time for column in table.columns):
+        return False
+    return find_column(table, time, "time")
+
+
+def _values(column: Column, numbers: NumberReader) -> np.ndarray:
+    if not numbers.filled(column):
+        raise ValueError(f"The column of {setting('columns', column.name)} holds no values.")
+    return numbers.values(column)
+
+
+def _order_rows(
+    table: Table, times: Times | None, groups: np.ndarray, has_id: bool, notes: Notes
+) -> timeline.Timeline:
+    empty = table.empty_lines
+    if times is None and not has_id:
+        return timeline.with_empty_lines(table.lines, empty, notes)
+    if empty:
+        notes.add(f"Left out {count(len(empty), 'blank row')} ({on_lines(empty)}).")
+    if times is None:
+        return timeline.in_file_order(groups)
+    return timeline.in_time_order(times, groups, has_id, notes)
+
+
+def _frame(
+    values: np.ndarray,
+    names: list[str],
+    line: timeline.Timeline,
+    times: Times | None,
+    id_column: Column | None,
+    ids: list[str],
+) -> pd.DataFrame:
+    import pandas as pd
+
+    index = timeline.to_index(line.ticks, times)
+    if id_column is not None:
+        codes, level = index.factorize(sort=True)
+        index = pd.MultiIndex(
+            [ids, level], [line.groups, codes], names=[id_column.name, index.name]
+        )
+    elif times is None:
+        index = pd.RangeIndex(len(index))
+    values = np.where((line.rows == timeline.ABSENT)[:, None], np.nan, values[line.rows])
+    return pd.DataFrame(values, index=index, columns=names)
+
+
+def _summary(
+    frame: pd.DataFrame, times: Times | None, id_column: Column | None, n_ids: int
+) -> list[str]:
+    gaps = int(np.isnan(frame.to_numpy()).sum())
+    sentences = [
+        f"Read {count(len(frame), 'row')} of {listing(list(frame.columns))}"
+        + (f" for {count(n_ids, 'id')} in {quote(id_column.name)}" if id_column else "")
+        + (f", with {count(gaps, 'missing value')}." if gaps else ".")
+    ]
+    if times is None:
+        return [*sentences, "No dates were read; the rows keep the file's order."]
+    index = frame.index.get_level_values(-1)
+    first, last = (str(end).removesuffix(" 00:00:00") for end in (index.min(), index.max()))
+    what = "Row numbers" if times.unit == "row" else "Dates"
+    source = listing([column.name for column in times.columns])
+    return [*sentences, f"{what} run from {first} to {last}, read from {source}."]

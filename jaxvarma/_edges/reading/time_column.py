@@ -1,0 +1,129 @@
+"""Choose the column that says when each row was observed."""
+
+import numpy as np
+
+from jaxvarma._edges.reading.cells import Column, Table
+from jaxvarma._edges.reading.date_forms import MONTHS, read_clock, read_date
+from jaxvarma._edges.reading.dates import DAY, Times, calendar_days, periods, read_dates, require
+from jaxvarma._edges.reading.messages import Notes
+from jaxvarma._edges.reading.numbers import NumberReader
+from jaxvarma._edges.reading.options import Options
+from jaxvarma._edges.reading.time_numbers import (
+    as_calendar,
+    is_time,
+    is_time_like,
+    is_whole,
+    read_time_numbers,
+    role,
+    steps,
+)
+
+
+class TimeFinder:
+    """Sorts the columns of a table into times and the rest. `groups` numbers each row's id."""
+
+    def __init__(
+        self,
+        table: Table,
+        columns: list[Column],
+        groups: np.ndarray,
+        numbers: NumberReader,
+        options: Options,
+        notes: Notes,
+    ) -> None:
+        self._table, self._columns, self._groups = table, columns, groups
+        self._numbers, self._options, self._notes = numbers, options, notes
+
+    def holds_dates(self, column: Column) -> bool:
+        sample = self._numbers.filled(column)
+        sample = sample[:: len(sample) // 50 + 1]
+        return 2 * sum(read_date(cell) is not None for cell in sample) >= max(len(sample), 1)
+
+    def _is_row_label(self, column: Column) -> bool:
+        """The unnamed first column that pandas and R write."""
+        unnamed = not column.named or column.name == "Unnamed: 0"
+        return self._table.has_header and unnamed and column is self._table.columns[0]
+
+    def _counts_time(self, column: Column) -> bool:
+        if len(self._columns) == 1 or not self._numbers.is_numeric(column):
+            return False
+        values = self._numbers.peek(column)
+        if self._is_row_label(column) and as_calendar(values, column) is None:
+            return bool(is_whole(values).all() and (steps(values, self._groups) > 0).all())
+        return is_time(values, column, self._groups)
+
+    def is_bookkeeping(self, column: Column) -> bool:
+        """True for a numeric column that numbers or dates the rows, and so is not a series."""
+        if len(self._columns) == 1:
+            return False
+        values = self._numbers.peek(column)
+        return (
+            self._counts_time(column)
+            or (self._is_row_label(column) and bool(is_whole(values).all()))
+            or is_time_like(values, column, self._groups)
+        )
+
+    def find(self) -> Times | None:
+        """Prefer written dates, then numbers that are dates, then row numbers."""
+        dated = [column for column in self._columns if self.holds_dates(column)]
+        named = [c for c in self._columns if role(c) == "date" and self._numbers.filled(c)]
+        if dated or (named and len(self._columns) > 1):
+            return self.read(next((c for c in dated if c in named), (dated or named)[0]))
+        counters = [column for column in self._columns if self._counts_time(column)]
+        for column in sorted(counters, key=lambda column: role(column) != "year"):
+            if role(column) == "year" or (
+                role(column) != "row" and as_calendar(self._numbers.peek(column), column)
+            ):
+                return self.read(column)
+        counters.sort(key=lambda column: role(column) in (None, "row"))
+        return self.read(counters[0]) if counters else None
+
+    def read(self, column: Column) -> Times:
+        if self.holds_dates(column) or not self._numbers.is_numeric(column):
+            return self._with_clock(read_dates(column, self._options.date_order, self._notes))
+        times = read_time_numbers(self._numbers.peek(column), column, self._notes)
+        return self._with_parts(times) if times.unit == "Y" else times
+
+    def _named(self, wanted: str) -> Column | None:
+        return next((column for column in self._columns if role(column) == wanted), None)
+
+    def _with_clock(self, times: Times) -> Times:
+        """Add a separate column of times of day to the dates."""
+        column = self._named("time")
+        if column is None or times.unit != "us" or (times.ticks % DAY).any():
+            return times
+        if ":" not in column.cells[0] or column in times.columns:
+            return times
+        clocks = {cell: read_clock(cell) for cell in set(column.cells) if cell}
+        local = {cell: clock[0] for cell, clock in clocks.items() if clock and not clock[1]}
+        if column.cells[0] not in local:
+            return times
+        offsets = np.array([local.get(cell, -1) for cell in column.cells])
+        require(offsets >= 0, column, "is not a time of day")
+        return Times(times.ticks + offsets, "us", (*times.columns, column))
+
+    def _with_parts(self, years: Times) -> Times:
+        """Join a column of years with columns named month and day, or quarter."""
+        year, month, day = years.ticks + 1970, self._named("month"), self._named("day")
+        if month is not None and day is not None:
+            days, exists = calendar_days(year, _parts(month, 12), _parts(day, 31))
+            require(exists, day, "is not a day of that month")
+            return Times(days * DAY, "us", (*years.columns, month, day))
+        for column, unit, per_year in ((month, "M", 12), (self._named("quarter"), "Q", 4)):
+            if column is not None and column not in years.columns:
+                ticks = periods(year, _parts(column, per_year), per_year)
+                return Times(ticks, unit, (*years.columns, column))
+        return years
+
+
+def _parts(column: Column, top: int) -> np.ndarray:
+    """Read months, quarters or days written as 3, 03, Q3, M03 or March."""
+    known = {
+        form.format(n): n
+        for n in range(1, top + 1)
+        for form in ("{}", "{:02}", "{}.0", "q{}", "m{}", "m{:02}")
+    }
+    known |= MONTHS if top == 12 else {}
+    parts = np.array([known.get(cell.lower().rstrip("."), 0) for cell in column.cells])
+    require(parts > 0, column, f"is not a {role(column)}")
+    return parts

@@ -1,0 +1,135 @@
+"""What a model says about data: residuals, forecasts and missing cells."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from . import kalman, mauricio
+from .boundary import (
+    checked_choice,
+    checked_count,
+    checked_data,
+    checked_length,
+    checked_params,
+    find_fault,
+    in_best_precision,
+    is_traced,
+    nan_unless,
+)
+from .likelihood import centred, has_known_gaps, stationary_filter
+from .linalg import cholesky_pair, matmul
+from .params import Params, Process
+from .smoother import smooth_rows
+
+RESIDUAL_KINDS = ("prediction", "standardized", "rescaled", "smoothed", "conditional")
+
+
+class Prediction(NamedTuple):
+    """Forecasts: `mean (steps, m)`, each step's error `cov (steps, m, m)`, `stderr (steps, m)`."""
+
+    mean: Array
+    cov: Array
+    stderr: Array
+
+
+class Imputation(NamedTuple):
+    """`mean` and `stderr` of every cell, `(n, m)`. An observed cell keeps its value, with 0."""
+
+    mean: Array
+    stderr: Array
+
+
+@in_best_precision
+def residuals(params: Params, y: ArrayLike, kind: str = "rescaled") -> Array:
+    """Return the residuals of `y`, `(n, m)`; all NaN if `params` are inadmissible.
+
+    With one-step errors `v(t)` of covariance `F(t)`, `kind` is one of:
+
+    - `"prediction"`: `v(t)`.
+    - `"standardized"`: `chol(F(t))^-1 v(t)`, with covariance `I`.
+    - `"rescaled"`: `chol(sigma) chol(F(t))^-1 v(t)`, with covariance `sigma`.
+    - `"smoothed"`: `E[a(t) | all data]`, which also exists at a gap.
+    - `"conditional"`: the recursion started from zeros, NaN wherever a gap reaches it.
+
+    The first three are NaN at a gap, and use the observed cells of a partly missing row.
+    """
+    checked_choice("kind", kind, RESIDUAL_KINDS)
+    params = checked_params(params)
+    data = checked_data(y, params)
+    if kind == "smoothed" and (is_traced(y) or has_known_gaps(y)):
+        data = _impute(params, data).mean  # The smoothed shocks are linear in the complete data.
+    return _residuals(params, data, kind)
+
+
+@partial(jax.jit, static_argnames="kind")
+def _residuals(params: Params, y: Array, kind: str) -> Array:
+    if kind == "conditional":
+        return mauricio.conditional_residuals(Process.of(params), (y - params.mu[None])[:, None])[:, 0]
+    admissible = find_fault(params, needs_invertible=kind == "smoothed") == 0
+    if kind == "smoothed":
+        shocks = mauricio.smoothed_residuals(Process.of(params), (y - params.mu[None])[:, None])
+        return nan_unless(admissible, shocks[:, 0])
+    w, observed = centred(params, y)
+    steps = kalman.run_filter(*stationary_filter(params), w, observed)[1]
+    values = w - steps.predicted if kind == "prediction" else steps.standardized
+    if kind == "rescaled":
+        root = jax.vmap(lambda seen: cholesky_pair(kalman.observed_block(params.sigma, seen))[0])
+        values = matmul(values, root(observed).swapaxes(1, 2))
+    return nan_unless(admissible & observed, values[:, 0])
+
+
+@in_best_precision
+def forecast(
+    params: Params, y: ArrayLike, steps: int, *, length: ArrayLike | None = None
+) -> Prediction:
+    """Forecast the `steps` rows after `y`, with their exact finite-sample error covariances.
+
+    `y` may hold NaN. With `length`, which may be traced, forecasts follow that many rows.
+    Inadmissible parameters give NaN.
+    """
+    params = checked_params(params)
+    data = checked_data(y, params)
+    steps = checked_count("steps", steps, 1)
+    return _forecast(params, data, checked_length(length, len(data)), steps)
+
+
+@partial(jax.jit, static_argnames="steps")
+def _forecast(params: Params, y: Array, length: Array | None, steps: int) -> Prediction:
+    m = len(params.mu)
+    system, state = stationary_filter(params)
+    state = kalman.run_filter(system, state, *centred(params, y, length), length)[0]
+
+    def ahead(state: kalman.State, _: None) -> tuple[kalman.State, tuple[Array, Array]]:
+        return kalman.predict(system, state), (state.mean[:m, 0], state.cov[:m, :m])
+
+    mean, cov = lax.scan(ahead, state, length=steps)[1]
+    stderr = jnp.sqrt(jnp.diagonal(cov, axis1=1, axis2=2))
+    admissible = find_fault(params, needs_invertible=False) == 0
+    if length is not None:
+        admissible &= (length >= 0) & (length <= len(y))
+    return nan_unless(admissible, Prediction(mean + params.mu[None], cov, stderr))
+
+
+@in_best_precision
+def impute(params: Params, y: ArrayLike) -> Imputation:
+    """Return the mean and standard error of each NaN in `y`, given all the data.
+
+    Inadmissible parameters give NaN.
+    """
+    params = checked_params(params)
+    return _impute(params, checked_data(y, params))
+
+
+@jax.jit
+def _impute(params: Params, y: Array) -> Imputation:
+    system, state = stationary_filter(params)
+    w, observed = centred(params, y)
+    mean, variance = smooth_rows(system, kalman.run_filter(system, state, w, observed)[1])
+    uncertain = ~observed & (variance > 0)
+    stderr = jnp.where(uncertain, jnp.sqrt(jnp.where(uncertain, variance, 1)), 0)
+    filled = jnp.where(observed, y, mean[:, 0] + params.mu[None])
+    return nan_unless(find_fault(params, needs_invertible=False) == 0, Imputation(filled, stderr))

@@ -1,0 +1,172 @@
+"""The Kalman filter of AS 154 (Gardner, Harvey and Phillips), for vectors.
+
+The state has `r = max(p, q + 1)` blocks of `m`, and its first block is observed without noise.
+Data `w` are `(n, c, m)`: `c` columns that share the model and the `(n, m)` mask `observed`.
+Differencing is folded into the autoregressive polynomial, so the filter runs on levels.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .linalg import (
+    cholesky_pair,
+    log_determinant,
+    matmul,
+    pad_rows,
+    resize_rows,
+    sandwich,
+    symmetrize,
+)
+from .params import Process
+from .polynomials import difference, weights
+from .presample import in_units, presample_covariance
+from .terms import Terms, gram_of
+
+
+class System(NamedTuple):
+    """`state(t+1) = T state(t) + G a(t+1)`, where `G` stacks `I, -theta_1, ...`."""
+
+    feedback: Array  # (r m, m), the first block column of T; the rest of T is a shift
+    noise: Array  # (r m, r m), G sigma G'
+
+
+class State(NamedTuple):
+    """The state's distribution given the rows before it."""
+
+    mean: Array  # (r m, c)
+    cov: Array  # (r m, r m)
+
+
+class Step(NamedTuple):
+    """What the filter knew at a row."""
+
+    predicted: Array  # (c, m)
+    cross_cov: Array  # (r m, m): state with row. Its first block is F(t).
+    standardized: Array  # (c, m): chol(F)^-1 v over the observed cells, zero elsewhere
+    whitener: Array  # (m, m): that chol(F)^-1, zero in the missing rows and columns
+    logdet: Array  # log |F| over the observed cells
+
+
+def state_space(process: Process, lags: tuple[int, ...] = ()) -> System:
+    """Return the system of a series whose differences at `lags` follow `process`."""
+    m = len(process.sigma)
+    r = max(len(process.ar) + sum(lags), len(process.ma) + 1)
+    feedback = -difference(weights(process.ar, r + 1), lags)[1:]
+    loading = weights(process.ma, r).reshape(-1, m)
+    return System(feedback.reshape(-1, m), symmetrize(sandwich(loading, process.sigma)))
+
+
+def initial_state(
+    process: Process, system: System, head: Array, lags: tuple[int, ...] = (), exact: bool = True
+) -> State:
+    """Return the stationary state, given the `sum(lags)` rows `head` that differencing uses up.
+
+    Without `exact`, presample values and shocks are zero: the conditional likelihood.
+    """
+    (size, m), (lost, c, _) = system.feedback.shape, head.shape
+    carried = -difference(pad_rows(head, after=lost), lags)[lost:]
+    mean = process.apply_ar(resize_rows(carried, size // m)).swapaxes(1, 2).reshape(size, c)
+    if not exact or len(process.ar) + len(process.ma) == 0:
+        return State(mean, system.noise)
+    root, inverse = cholesky_pair(process.sigma)
+    white = process.whitened(root, inverse)
+    presample = in_units(presample_covariance(white.ar, white.ma), root)
+    return State(mean, system.noise + jnp.pad(symmetrize(presample), (0, size - len(presample))))
+
+
+def advance(system: System, x: Array) -> Array:
+    """Return `T x`."""
+    m = system.feedback.shape[1]
+    return matmul(system.feedback, x[:m]) + pad_rows(x, -m, m)
+
+
+def predict(system: System, state: State) -> State:
+    """Move the state one row on."""
+    cov = symmetrize(advance(system, advance(system, state.cov).T)) + system.noise
+    return State(advance(system, state.mean), cov)
+
+
+def observed_block(cov: Array, observed: Array) -> Array:
+    """Replace the rows and columns of missing cells by those of the identity."""
+    both = observed[:, None] & observed[None, :]
+    return jnp.where(both, cov, jnp.eye(len(cov), dtype=cov.dtype))
+
+
+def filter_step(system: System, state: State, row: Array, observed: Array) -> tuple[State, Step]:
+    """Take in one `(c, m)` row. Its missing cells must hold finite numbers."""
+    m = len(observed)
+    predicted, cross_cov = state.mean[:m].T, state.cov[:, :m]
+    root, inverse = cholesky_pair(observed_block(cross_cov[:m], observed))
+    whitener = jnp.where(observed[:, None], inverse, 0)
+    standardized, gain = matmul(row - predicted, whitener.T), matmul(cross_cov, whitener.T)
+    updated = State(state.mean + matmul(gain, standardized.T), state.cov - matmul(gain, gain.T))
+    step = Step(predicted, cross_cov, standardized, whitener, log_determinant(root))
+    return predict(system, updated), step
+
+
+def run_filter(
+    system: System, state: State, w: Array, observed: Array, length: Array | None = None
+) -> tuple[State, Step]:
+    """Filter `w`; return the state after `length` rows, and the steps. Later steps are zeros."""
+
+    def step(state: State, inputs: tuple[Array, Array, Array]) -> tuple[State, Step]:
+        t, row, seen = inputs
+        take = lambda state: filter_step(system, state, row, seen)  # noqa: E731
+        if length is None:
+            return take(state)
+        nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(take, state)[1])
+        return lax.cond(t < length, take, lambda state: (state, nothing), state)
+
+    return lax.scan(step, state, (jnp.arange(len(w), dtype=jnp.int32), w, observed))
+
+
+def exact_terms(system: System, state: State, w: Array, observed: Array, length: Array) -> Terms:
+    """Return the exact likelihood of the observed cells."""
+    steps = run_filter(system, state, w, observed)[1]
+    count = observed.sum(dtype=jnp.int32)
+    return Terms(gram_of(steps.standardized), steps.logdet.sum(), count, jnp.int32(length))
+
+
+def quick_terms(
+    system: System, state: State, w: Array, observed: Array, length: Array, tolerance: Array
+) -> Terms:
+    """Return the likelihood with AS 154's quick recursions.
+
+    Once `trace(sigma^-1 F(t)) < m + tolerance` the covariance counts as settled, and only the mean
+    moves. A gap unsettles it. After a gap `F(t)` can be back at `sigma` while later blocks are
+    not, so from then on every block must pass the test.
+    """
+    size, m = system.feedback.shape
+    root, inverse = cholesky_pair(system.noise[:m, :m])
+    gain, precision = matmul(system.noise[:, :m], inverse.T), matmul(inverse.T, inverse)
+    same_block = jnp.eye(size // m, dtype=bool)[:, None, :, None]
+    Carry = tuple[State, Array, Array, Array]
+
+    def full(carry: Carry, row: Array, seen: Array) -> tuple[Carry, tuple[Array, Array]]:
+        state, settled, had_gap, count = carry
+        state = State(state.mean, jnp.where(settled, system.noise, state.cov))
+        state, step = filter_step(system, state, row, seen)
+        had_gap |= ~seen.all()
+        surplus = jnp.where(same_block, (state.cov - system.noise).reshape(-1, m, size // m, m), 0)
+        excess = (surplus * precision[None, :, None, :]).sum(axis=(1, 2, 3))
+        settled = jnp.where(had_gap, excess.max(), excess[0]) < tolerance
+        return (state, settled, had_gap, count + 1), (step.standardized, step.logdet)
+
+    def quick(carry: Carry, row: Array, seen: Array) -> tuple[Carry, tuple[Array, Array]]:
+        state = carry[0]
+        standardized = matmul(row - state.mean[:m].T, inverse.T)
+        mean = advance(system, state.mean + matmul(gain, standardized.T))
+        return (State(mean, state.cov), *carry[1:]), (standardized, settled_logdet)
+
+    def step(carry: Carry, inputs: tuple[Array, Array]) -> tuple[Carry, tuple[Array, Array]]:
+        return lax.cond(carry[1] & inputs[1].all(), quick, jax.checkpoint(full), carry, *inputs)
+
+    settled_logdet = log_determinant(root)
+    start = (state, jnp.zeros((), bool), jnp.zeros((), bool), jnp.int32(0))
+    (*_, filtered), (standardized, logdet) = lax.scan(step, start, (w, observed))
+    padding = len(w) - jnp.int32(length)
+    count = observed.sum(dtype=jnp.int32)
+    return Terms(gram_of(standardized), logdet.sum(), count, filtered - padding)

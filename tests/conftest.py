@@ -1,0 +1,22 @@
+import os
+import tempfile
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+# One cache of compiled code for the whole run, shared by its workers, and never the user's own.
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    _cache = tempfile.TemporaryDirectory(prefix="jaxvarma-tests-")
+    os.environ["JAXVARMA_CACHE"] = os.environ.get("JAXVARMA_TEST_CACHE", _cache.name)
+
+import jax
+import pytest
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+def pytest_unconfigure():
+    if "PYTEST_XDIST_WORKER" not in os.environ:
+        _cache.cleanup()

@@ -1,0 +1,141 @@
+"""Independent answers in NumPy and SciPy: dense covariance matrices, with no recursion of ours."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.linalg
+
+import jaxvarma as jv
+
+ROOT = Path(__file__).parents[1]
+REFERENCE = ROOT.parent / "shared" / "reference"
+
+
+def reference_cases(name):
+    """The cases of a reference file as pytest parameters, or one skip where it is absent."""
+    if not (REFERENCE / name).exists():
+        return [pytest.param(None, marks=pytest.mark.skip(reason="no ../shared/reference"))]
+    cases = json.loads((REFERENCE / name).read_text())
+    return [pytest.param(c, id=c.get("name") or f"{c['file'][5:-4]}{c['order']}") for c in cases]
+
+
+def shipped(name):
+    return pd.read_csv(ROOT / "data" / f"{name}.csv")
+
+
+def radius(c):
+    c = np.asarray(c)
+    if len(c) == 0:
+        return 0.0
+    size = c.shape[0] * c.shape[1]
+    top = np.hstack(list(c))
+    return np.abs(np.linalg.eigvals(np.vstack([top, np.eye(size - len(top), size)]))).max()
+
+
+def random_params(seed, m, p, q, ar=0.8, ma=0.7):
+    rng = np.random.default_rng(seed)
+
+    def polynomial(order, target):
+        c = rng.normal(size=(order, m, m))
+        return c * (target / radius(c)) ** np.arange(1, order + 1)[:, None, None] if order else c
+
+    root = rng.normal(size=(m, m))
+    sigma = root @ root.T / m + 0.5 * np.eye(m)
+    return jv.Params(polynomial(p, ar), polynomial(q, ma), sigma, rng.normal(size=m))
+
+
+def sample(seed, params, n):
+    """A series from the defining recursion, after a burn-in."""
+    phi, theta, sigma, mu = map(np.asarray, params)
+    total = n + 300 + len(phi) + len(theta)
+    a = np.random.default_rng(seed).normal(size=(total, len(mu))) @ np.linalg.cholesky(sigma).T
+    w = np.zeros_like(a)
+    for t in range(len(phi) + len(theta), total):
+        w[t] = a[t] + sum(c @ w[t - 1 - i] for i, c in enumerate(phi))
+        w[t] -= sum(c @ a[t - 1 - j] for j, c in enumerate(theta))
+    return w[-n:] + mu
+
+
+def stacked_form(params):
+    """Transition and loading of the stack (w(t), .., w(t-p+1), a(t), .., a(t-q+1))."""
+    phi, theta, sigma, _ = map(np.asarray, params)
+    m, p, q = len(sigma), max(len(phi), 1), len(theta)
+    size = (p + q) * m
+    a, b = np.eye(size, k=-m), np.eye(size, m)
+    a[:m] = np.hstack([*(phi if len(phi) else [np.zeros((m, m))]), *-theta])
+    if q:
+        a[p * m : (p + 1) * m] = 0
+        b[p * m : (p + 1) * m] = np.eye(m)
+    return a, b
+
+
+def autocovariances(params, count):
+    a, b = stacked_form(params)
+    m = b.shape[1]
+    x = scipy.linalg.solve_discrete_lyapunov(a, b @ np.asarray(params.sigma) @ b.T)[:, :m]
+    gamma = []
+    for _ in range(count):
+        gamma.append(x[:m])
+        x = a @ x
+    return np.array(gamma)
+
+
+def covariance(params, n):
+    gamma = autocovariances(params, n)
+    both = np.concatenate([gamma[:0:-1].swapaxes(1, 2), gamma])
+    blocks = both[np.subtract.outer(np.arange(n), np.arange(n)) + n - 1]
+    return blocks.swapaxes(1, 2).reshape(n * gamma.shape[1], -1)
+
+
+def gaussian(deviation, cov):
+    root = np.linalg.cholesky(cov)
+    z = scipy.linalg.solve_triangular(root, deviation, lower=True)
+    return -0.5 * (len(z) * np.log(2 * np.pi) + z @ z) - np.log(np.diag(root)).sum()
+
+
+def loglike(params, y):
+    w = (np.asarray(y).reshape(len(y), -1) - np.asarray(params.mu)).ravel()
+    seen = ~np.isnan(w)
+    return gaussian(w[seen], covariance(params, len(y))[np.ix_(seen, seen)])
+
+
+def condition(params, y):
+    """Mean and standard error of every cell given the observed ones."""
+    w = (y - params.mu).ravel()
+    seen, cov = ~np.isnan(w), covariance(params, len(y))
+    gain = np.linalg.solve(cov[np.ix_(seen, seen)], cov[seen]).T
+    variance = np.where(seen, 0, np.diag(cov - gain @ cov[seen]))
+    return (gain @ w[seen]).reshape(y.shape) + params.mu, np.sqrt(variance).reshape(y.shape)
+
+
+def integrated(params, y, lags):
+    """Log-likelihood, and mean and standard error of every cell, of levels with a flat start."""
+    n, m = y.shape
+    operator = np.eye(n)
+    for lag in lags:
+        operator = operator[lag:] - operator[:-lag]
+    operator = np.kron(operator, np.eye(m))
+    cov, gaps = covariance(params, len(operator) // m), np.isnan(y).ravel()
+    levels = np.nan_to_num(y).ravel()
+    deviation = operator @ levels - np.tile(params.mu, len(operator) // m)
+    design = operator[:, gaps]
+    weighted = np.linalg.solve(cov, design)
+    precision = design.T @ weighted
+    levels[gaps] = -np.linalg.solve(precision, weighted.T @ deviation)
+    value = gaussian(deviation + design @ levels[gaps], cov)
+    value += (gaps.sum() * np.log(2 * np.pi) - np.linalg.slogdet(precision)[1]) / 2
+    stderr = np.zeros(n * m)
+    stderr[gaps] = np.sqrt(np.diag(np.linalg.inv(precision)))
+    return value, levels.reshape(n, m), stderr.reshape(n, m)
+
+
+def slope(f, x, step=1e-4):
+    """Fourth-order central differences; the last axis is the direction."""
+
+    def along(e):
+        return (8 * (f(x + e) - f(x - e)) - f(x + 2 * e) + f(x - 2 * e)) / (12 * step)
+
+    return np.stack([along(e) for e in step * np.eye(len(x))], axis=-1)

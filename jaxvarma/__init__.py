@@ -6,4 +6,37 @@ from ._core.likelihood import evaluate, loglike
 from ._core.moments import autocovariance, impulse_response, simulate, variance_decomposition
 from ._core.params import Fault, Params
 from ._edges.reading import read_series
+from ._edges.saving import load
+from ._estimation.status import FitWarning, Status
+from ._results.fit import Fit
+from ._results.fits import Fits
+from ._results.fitting import fit
+from ._results.fitting_many import fit_many
+from ._results.selection import select_order
 from ._version import __version__
+
+__all__ = [
+    "Fault",
+    "Fit",
+    "FitWarning",
+    "Fits",
+    "Params",
+    "Status",
+    "__version__",
+    "autocovariance",
+    "constrain",
+    "evaluate",
+    "fit",
+    "fit_many",
+    "forecast",
+    "impulse_response",
+    "impute",
+    "load",
+    "loglike",
+    "read_series",
+    "residuals",
+    "select_order",
+    "simulate",
+    "unconstrain",
+    "variance_decomposition",
+]

@@ -68,10 +68,13 @@ def residuals(params: Params, y: ArrayLike, kind: str = "rescaled") -> Array:
 @partial(jax.jit, static_argnames="kind")
 def _residuals(params: Params, y: Array, kind: str) -> Array:
     if kind == "conditional":
-        return mauricio.conditional_residuals(Process.of(params), (y - params.mu[None])[:, None])[:, 0]
+        return mauricio.conditional_residuals(Process.of(params), (y - params.mu[None])[:, None])[
+            :, 0
+        ]
     admissible = find_fault(params, needs_invertible=kind == "smoothed") == 0
     if kind == "smoothed":
-        shocks = mauricio.smoothed_residuals(Process.of(params), (y - params.mu[None])[:, None])
+        w = (y - params.mu[None])[:, None]
+        shocks = mauricio.smoothed_residuals(Process.of(params), w, len(y))
         return nan_unless(admissible, shocks[:, 0])
     w, observed = centred(params, y)
     steps = kalman.run_filter(*stationary_filter(params), w, observed)[1]

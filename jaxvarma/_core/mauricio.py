@@ -57,14 +57,14 @@ def conditional_residuals(process: Process, w: Array) -> Array:
     return _invert_ma(process, process.apply_ar(w))
 
 
-def smoothed_residuals(process: Process, w: Array) -> Array:
+def smoothed_residuals(process: Process, w: Array, length: Array | int) -> Array:
     """Return `E[a(t) | all data] = a0(t) - sum_j Xi(t-j) d_j`, `(n, c, m)`."""
     n, c, m = w.shape
     root, inverse = cholesky_pair(process.sigma)
     white = process.whitened(root, inverse)
-    eta = eta_recursion(white, inverse, w, n)
+    eta = eta_recursion(white, inverse, w, length)
     if len(white.ar) + len(white.ma) > 0:
-        d = cholesky_steps(*_presample_system(white, eta, n, None)).presample
+        d = cholesky_steps(*_presample_system(white, eta, length, None)).presample
         eta -= _invert_ma(white, resize_rows(d.reshape(-1, m, c).swapaxes(1, 2), n))
     return polynomials.transform(root, eta)
 

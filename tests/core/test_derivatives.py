@@ -31,7 +31,9 @@ def flat(params):
 
 def unflat(x):
     sigma = x[16:20].reshape(2, 2)
-    return jv.Params(x[:8].reshape(2, 2, 2), x[8:16].reshape(2, 2, 2), (sigma + sigma.T) / 2, x[20:])
+    return jv.Params(
+        x[:8].reshape(2, 2, 2), x[8:16].reshape(2, 2, 2), (sigma + sigma.T) / 2, x[20:]
+    )
 
 
 @functools.cache

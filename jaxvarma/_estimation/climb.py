@@ -1,0 +1,143 @@
+"""Take many starting points, each to its own local maximum inside the admissible region.
+
+Where `Model.mirrorable` holds, the unit circle is a ridge of the likelihood, so a maximum on it is
+an ordinary maximum and the search may cross; roots that end outside are reflected back. Otherwise
+a barrier, weakened in stages, lets the search slide along the edge.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .admissible import mirrored
+from .bfgs import Orders, Stop, Tally, search_kernel
+from .information import first_inverse_hessian
+from .problem import Problem
+from .runtime.compiler import Recipe
+
+_BARRIERS = (3e-2, 1e-3, 3e-5, 1e-6)
+_MOST_RESTARTS = 6
+_WORTH_A_RESTART = 1e-4
+_SECONDS_PER_JOB = 0.03  # before Python looks for Ctrl-C; a slab holds up to 16 jobs
+_VECTORIZED_TURNS = 20  # before finished jobs give up their lanes
+
+# Called with a search's tally and gradient.
+Watcher = Callable[[Tally, np.ndarray], None]
+
+
+@dataclass
+class Climbers:
+    """The state of many searches, one to a row."""
+
+    members: np.ndarray
+    x: np.ndarray
+    gradient: np.ndarray
+    inverse: np.ndarray
+    table: np.ndarray  # the columns of a Tally
+
+    @classmethod
+    def at(cls, members: np.ndarray, x: np.ndarray) -> "Climbers":
+        """Return searches that have evaluated nothing yet."""
+        count, size = x.shape
+        table = np.zeros((count, len(Tally._fields)))
+        table[:, :2] = np.inf
+        return cls(members, x.copy(), np.zeros_like(x), np.zeros((count, size, size)), table)
+
+    @property
+    def tally(self) -> Tally:
+        """Writable views of the columns."""
+        return Tally(*self.table.T)
+
+    def restart(self, jobs: np.ndarray) -> None:
+        """Make these searches evaluate afresh where they stand, keeping their counts."""
+        t = self.tally
+        t.value[jobs], t.step[jobs], t.stop[jobs], t.window_age[jobs] = np.inf, 0, Stop.RUNNING, 0
+
+
+@dataclass(frozen=True)
+class Climb:
+    """The built-in local search on one `Problem`."""
+
+    problem: Problem
+    tol: float
+    watcher: Watcher | None = None
+    interval: float = np.inf  # iterations between calls of the watcher
+
+    @property
+    def tolerance(self) -> float:
+        """The squared distance from the maximum, in standard errors, that counts as there."""
+        return (0.3 * self.tol) ** 2
+
+    def recipe(self) -> Recipe:
+        """Return what this search compiles."""
+        size, counts = self.problem.structure.size, (len(Tally._fields), len(Orders._fields))
+        shapes = ((size,), (size,), (size, size), (counts[0],), (counts[1],))
+        return self.problem.runner(search_kernel).recipe(shapes)
+
+    def __call__(
+        self,
+        members: np.ndarray,
+        x: np.ndarray,
+        budget: np.ndarray,
+        inverse: np.ndarray | None = None,
+        polish: bool = False,
+    ) -> Climbers:
+        """Search from each `x`, with at most `budget` evaluations each.
+
+        A search that runs out still has `Stop.RUNNING`. `polish` says that `x` is already near a
+        maximum, and `inverse` may give the inverse Hessian there.
+        """
+        problem, climbers = self.problem, Climbers.at(members, x)
+        given = inverse is not None
+        climbers.inverse[:] = inverse if given else first_inverse_hessian(problem, members, x)
+        everyone = np.arange(len(x))
+        barriers = _BARRIERS[-1 if polish else 0 :] if problem.plan.walled else (0.0,)
+        for barrier in barriers:
+            climbers.restart(everyone)
+            self._settle(climbers, barrier, budget)
+        return climbers
+
+    def _settle(self, climbers: Climbers, barrier: float, budget: np.ndarray) -> None:
+        """Search, and search again from a reflected point or where the last one got stuck."""
+        problem, t = self.problem, climbers.tally
+        jobs, before = np.arange(len(budget)), np.full(len(budget), np.inf)
+        for restarts_left in reversed(range(_MOST_RESTARTS)):
+            self.advance(climbers, jobs, barrier, budget)
+            again = t.stop[jobs] == Stop.STUCK
+            if not problem.plan.walled and problem.structure.ma_degree:
+                climbers.x[jobs], excess = mirrored(problem.structure, climbers.x[jobs])
+                again |= excess > 1e-5
+            again &= (t.value[jobs] < before[jobs] - _WORTH_A_RESTART) & (t.stop[jobs] != 0)
+            jobs, before = jobs[again], t.value.copy()
+            if len(jobs) == 0 or restarts_left == 0:
+                return
+            climbers.restart(jobs)
+            members, x = climbers.members[jobs], climbers.x[jobs]
+            climbers.inverse[jobs] = first_inverse_hessian(problem, members, x)
+
+    def advance(self, c: Climbers, jobs: np.ndarray, barrier: float, budget: np.ndarray) -> None:
+        """Run the kernel in short bursts until these searches stop or spend their budgets."""
+        run, t = self.problem.runner(search_kernel), c.tally
+        burst = max(1, int(_SECONDS_PER_JOB / self.problem.seconds))
+        burst = min(burst, _VECTORIZED_TURNS) if self.problem.vectorize else burst
+        while len(jobs := jobs[(t.stop[jobs] == Stop.RUNNING) & (t.evaluations < budget)[jobs]]):
+            pause = np.full(len(jobs), np.inf)
+            if self.watcher:
+                pause = (t.iterations[jobs] // self.interval + 1) * self.interval
+            evaluations = np.minimum(t.evaluations[jobs] + burst, budget[jobs])
+            orders = np.broadcast_arrays(*Orders(barrier, self.tolerance, evaluations, pause))
+            state = (c.x, c.gradient, c.inverse, c.table)
+            results = run(c.members[jobs], *(a[jobs] for a in state), np.stack(orders, axis=1))
+            for array, result in zip(state, results, strict=True):
+                array[jobs] = result
+            if self.watcher:
+                for j in jobs[t.iterations[jobs] >= pause]:
+                    self.watcher(Tally(*c.table[j]), c.gradient[j])
+
+
+def evaluate(problem: Problem, members: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return minus the log-likelihood and its gradient at each `x`, with no barrier."""
+    climbers = Climbers.at(members, x)
+    Climb(problem, 0).advance(climbers, np.arange(len(x)), 0.0, np.ones(len(x)))
+    return climbers.tally.deviance, climbers.gradient

@@ -1,0 +1,219 @@
+"""From a batch of series to estimates: screen, search, judge the maximum, and find its errors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from . import curvature, status
+from .admissible import check_start
+from .bfgs import Stop
+from .filtering import filter_recipe
+from .information import first_inverse_hessian, information
+from .model import Model
+from .options import Options
+from .problem import Problem, problems
+from .runtime.compiler import prefetch
+from .screening import screen
+from .search import Search, near_circle
+from .series import Series
+from .status import Status
+from .structure import AR_KEYS
+
+# Squared distances from a stationary point, in standard errors.
+_CLOSE_ENOUGH = 1e-3  # for a search that rounding stopped
+_ON_A_RIDGE = 1.0  # for one that crept along a ridge or the circle
+
+
+@dataclass
+class Estimates:
+    """Results in the user's units. Every array leads with the member."""
+
+    x: np.ndarray
+    gradient: np.ndarray  # of the log-likelihood
+    cov: np.ndarray  # of the free entries; of size zero without standard errors
+    loglike: np.ndarray
+    status: np.ndarray
+    message: np.ndarray
+    nobs: np.ndarray
+    iterations: np.ndarray
+    evaluations: np.ndarray
+    starts: np.ndarray
+    starts_at_best: np.ndarray
+
+    @classmethod
+    def blank(cls, count: int, model: Model, with_errors: bool) -> "Estimates":
+        """Return members that have all failed."""
+        size, free = model.structure.size, int(model.free.sum()) * with_errors
+        floats = [np.full((count, *s), np.nan) for s in ((size,), (size,), (free, free), ())]
+        outcome = np.full(count, Status.BAD_DATA), np.full(count, "", object)
+        return cls(*floats, *outcome, *(np.zeros(count, int) for _ in range(5)))
+
+    def take(self, members: np.ndarray | list[int]) -> "Estimates":
+        """Return some of the members."""
+        return Estimates(*(getattr(self, f.name)[members] for f in fields(self)))
+
+    def put(self, members: np.ndarray, other: "Estimates") -> None:
+        """Overwrite some of the members."""
+        for f in fields(self):
+            getattr(self, f.name)[members] = getattr(other, f.name)
+
+
+def estimate(
+    model: Model,
+    series: Series,
+    options: Options,
+    start: np.ndarray | None = None,
+    hints: Sequence[np.ndarray] = (),
+    vectorize: bool = False,
+) -> Estimates:
+    """Fit every member. One that cannot be fitted gets `BAD_DATA`, with the reason.
+
+    `start` is a vector in the user's units, NaN where we may choose. `hints` are further points.
+    """
+    if start is not None:
+        start = np.where(model.free, start, model.fixed)
+        check_start(model.structure, start)
+    result = Estimates.blank(len(series.y), model, options.stderr is not None)
+    result.message[:] = screen(model, series)
+    sound = np.flatnonzero([reason is None for reason in result.message])
+    with np.errstate(all="ignore"):  # Wild trial points are normal; results are checked instead.
+        for members, problem in problems(model, series.take(sound), vectorize):
+            search = Search(problem, options)
+            _prefetch(search)
+            search.run(start, hints)
+            result.put(sound[members], _conclude(search))
+    return result
+
+
+def _prefetch(search: Search) -> None:
+    """Compile the search, and meanwhile the Hessian and the filter on other cores."""
+    problem, options = search.problem, search.options
+    if options.stderr is not None and options.optimizer is None:
+        later = [filter_recipe(problem.structure)] if len(search.members) == 1 else []
+        prefetch([search.climb.recipe(), curvature.hessian_recipe(problem), *later])
+
+
+def _curvature(search: Search) -> np.ndarray:
+    """Return the Hessian at the best points, after a last Newton step where it shows a need.
+
+    Without standard errors, the information matrix stands in for it.
+    """
+    problem, options, best = search.problem, search.options, search.best
+    free, t = problem.model.free, search.best.tally
+    if options.stderr is None:
+        return information(problem, search.members, best.x, 0)[:, free][:, :, free]
+    matrix = np.full((len(best.x), free.sum(), free.sum()), np.nan)
+    members = np.flatnonzero(np.isin(t.stop, (Stop.CONVERGED, Stop.STUCK)))
+    matrix[members] = curvature.hessian(problem, members, best.x[members])
+    seen = curvature.inspect(matrix)
+    short = _distance(best.gradient[:, free], seen.inverse) > options.tol**2
+    short &= (seen.condition < curvature.WORST_CONDITION) & (t.stop == Stop.CONVERGED)
+    if len(members := np.flatnonzero(short)) and options.optimizer is None:
+        before, inverse = t.deviance[members], np.zeros_like(best.inverse[members])
+        inverse[np.ix_(range(len(members)), free, free)] = seen.inverse[members]
+        search.polish(members, inverse)
+        moved = members[before - t.deviance[members] > 1e-7]
+        matrix[moved] = curvature.hessian(problem, moved, best.x[moved])
+    return matrix
+
+
+def _distance(gradient: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+    return (gradient[:, None] @ inverse @ gradient[:, :, None])[:, 0, 0]
+
+
+def _conclude(search: Search) -> Estimates:
+    problem, model, options = search.problem, search.problem.model, search.options
+    matrix = _curvature(search)
+    x, t, seen = search.best.x, search.best.tally, curvature.inspect(matrix)
+    gradient, edges = search.gradient(), near_circle(problem, x)
+    result = Estimates.blank(len(x), model, options.stderr is not None)
+    result.x, result.gradient = problem.unscaled(x, search.members), -gradient / problem.unit
+    result.gradient[:, ~model.free] = 0
+    result.loglike = problem.jacobian - t.deviance
+    observed = ~np.isnan(problem.series.y)
+    result.nobs = np.maximum(observed.any(axis=2).sum(axis=1) - model.structure.lost, 1)
+    result.iterations, result.evaluations = search.iterations, search.evaluations
+    result.starts, result.starts_at_best = search.starts, search.starts_at_best
+    result.status = _statuses(search, seen, edges)
+    result.message[:] = status.CONVERGED_MESSAGE
+    for i in np.flatnonzero(result.status):
+        result.message[i] = _message(Status(result.status[i]), i, search, seen, edges)
+    if options.stderr is not None:
+        unit = problem.unit[:, model.free]
+        cov = _covariance(problem, x, matrix, options.stderr) * unit[:, :, None] * unit[:, None]
+        void = _without_errors(problem, result.status, seen, edges, gradient)
+        result.cov = np.where(void[:, :, None] | void[:, None], np.nan, cov)
+    counts = (search.iterations[0], search.evaluations[0])
+    search.tell(counts, t.deviance[0], gradient[0], float(seen.condition[0]))
+    return result
+
+
+def _statuses(
+    search: Search, seen: curvature.Inspection, edges: dict[str, np.ndarray]
+) -> np.ndarray:
+    best, t = search.best, search.best.tally
+    distance = np.zeros(len(best.x))
+    if len(stuck := np.flatnonzero(t.stop == Stop.STUCK)):
+        inverse = first_inverse_hessian(search.problem, stuck, best.x[stuck])
+        distance[stuck] = np.abs(_distance(best.gradient[stuck], inverse))
+    on_edge = np.any([np.zeros(len(best.x), bool), *edges.values()], axis=0)
+    rules = [
+        (~np.isfinite(t.deviance), Status.BAD_DATA),
+        (t.stop == Stop.RUNNING, Status.MAX_EVALS),
+        (~(distance < _ON_A_RIDGE), Status.STALLED),
+        (on_edge, Status.BOUNDARY),
+        (seen.condition >= curvature.WORST_CONDITION, Status.NOT_IDENTIFIED),
+        (distance > _CLOSE_ENOUGH, Status.STALLED),
+    ]
+    return np.select([rule for rule, _ in rules], [int(code) for _, code in rules])
+
+
+def _message(
+    code: Status, i: int, search: Search, seen: curvature.Inspection, edges: dict[str, np.ndarray]
+) -> str:
+    model, x = search.problem.model, search.best.x[i]
+    if code == Status.BOUNDARY:
+        return status.boundary_message(model, x, [key for key in edges if edges[key][i]])
+    if code == Status.NOT_IDENTIFIED:
+        names = np.array(model.names, object)[model.free][seen.involved[i]].tolist()
+        return status.unidentified_message(names, seen.indefinite[i], seen.condition[i])
+    if code == Status.STALLED:
+        return status.stalled_message(model, x)
+    if code == Status.MAX_EVALS:
+        return status.MAX_EVALS_MESSAGE
+    return "no starting point has a finite likelihood: check fixed and start against the data"
+
+
+def _covariance(problem: Problem, x: np.ndarray, matrix: np.ndarray, kind: str) -> np.ndarray:
+    """Return the covariance of the free entries, NaN where the matrix to invert is not sound."""
+    if kind == "opg":
+        matrix = curvature.score_products(problem, x)
+    if kind == "fixed_sigma":
+        is_sigma = np.arange(len(x[0])) >= problem.structure.slices["sigma"].start
+        is_sigma = is_sigma[problem.model.free]
+        matrix = matrix * (is_sigma[:, None] == is_sigma)
+    seen = curvature.inspect(matrix)
+    cov = seen.inverse
+    if kind == "robust":
+        cov = cov @ curvature.score_products(problem, x) @ cov
+    return np.where(seen.involved[:, :, None] | seen.involved[:, None], np.nan, cov)
+
+
+def _without_errors(
+    problem: Problem,
+    codes: np.ndarray,
+    seen: curvature.Inspection,
+    edges: dict[str, np.ndarray],
+    gradient: np.ndarray,
+) -> np.ndarray:
+    """Return which free entries have no standard error that deserves the name."""
+    s, free = problem.structure, problem.model.free
+    void = np.zeros((len(codes), s.size), bool)
+    for key, on_edge in edges.items():
+        void[on_edge, s.slices[key]] = True
+        if key in AR_KEYS:  # Near a unit root the mean and a trend are not estimable either.
+            void[on_edge, s.slices["mu"].start : s.slices["beta"].stop] = True
+    sloping = _distance(gradient[:, free], seen.inverse) > 0.1
+    hopeless = (codes > Status.NOT_IDENTIFIED) | seen.indefinite | sloping
+    return void[:, free] | seen.involved | hopeless[:, None]

@@ -1,0 +1,82 @@
+"""Lag polynomials on the host, in NumPy, where eigenvalues are at hand.
+
+Coefficients are `(..., k, m, m)`, for `I - c[0] B - ... - c[k-1] B^k`.
+"""
+
+import numpy as np
+
+
+def companion(c: np.ndarray) -> np.ndarray:
+    """Return the matrix with `c` down its first block column and identities above the diagonal."""
+    *batch, k, m, _ = c.shape
+    matrix = np.zeros((*batch, k * m, k * m)) + np.eye(k * m, k=m)
+    if k:
+        matrix[..., :m] = c.reshape(*batch, k * m, m)
+    return matrix
+
+
+def inverse_roots(c: np.ndarray) -> np.ndarray:
+    """Return the reciprocals of the determinant's roots; stable ones are inside the circle."""
+    matrix = companion(c)
+    return matrix[..., 0] if matrix.shape[-1] == 1 else np.linalg.eigvals(matrix)
+
+
+def radius(c: np.ndarray) -> np.ndarray:
+    """Return the largest modulus of an inverse root, or 0 where there is none."""
+    return np.abs(inverse_roots(c)).max(axis=-1, initial=0)
+
+
+def damp(c: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """Multiply every inverse root by `factor`."""
+    powers = np.asarray(factor)[..., None] ** np.arange(1, c.shape[-3] + 1)
+    return c * powers[..., None, None]
+
+
+def multiply(c: np.ndarray, other: np.ndarray, period: int = 1) -> np.ndarray:
+    """Return the coefficients of `c(B) other(B^period)`."""
+    k = c.shape[-3]
+    product = np.zeros((*c.shape[:-3], k + other.shape[-3] * period, *c.shape[-2:]))
+    product[..., :k, :, :] = c
+    for j in range(other.shape[-3]):
+        lag, term = (j + 1) * period, other[..., j : j + 1, :, :]
+        product[..., lag - 1 : lag, :, :] += term
+        product[..., lag : lag + k, :, :] -= c @ term
+    return product
+
+
+def at(c: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """Return the polynomial at each of the points `z`, `(..., len(z), m, m)`."""
+    *batch, k, m, _ = c.shape
+    terms = (z[:, None] ** np.arange(1, k + 1)) @ c.reshape(*batch, k, m * m)
+    return np.eye(m) - terms.reshape(*batch, len(z), m, m)
+
+
+def invert(a: np.ndarray) -> np.ndarray:
+    """Invert a stack of matrices. A singular one gets its pseudo-inverse, and spoils no other."""
+    if a.shape[-1] == 1:
+        return 1 / np.where(a == 0, np.inf, a)
+    try:
+        return np.linalg.inv(a)
+    except np.linalg.LinAlgError:
+        if a.ndim == 2:
+            return np.linalg.pinv(np.nan_to_num(a))
+        return np.stack([invert(one) for one in a])
+
+
+def reflect(theta: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the invertible `theta` and `sigma` with the same autocovariances, for one model.
+
+    They are the Kalman filter's steady state. Its covariance lives on the unstable eigenvectors
+    `V` of the companion matrix, where it is `V Y^-1 V*` with `Y` a Cauchy-like matrix.
+    """
+    q, m, _ = theta.shape
+    values, vectors = np.linalg.eig(companion(theta))
+    outside = np.abs(values) > 1 + 1e-12
+    values, vectors = values[outside], vectors[:, outside]
+    seen = vectors[:m].conj().T @ np.linalg.solve(sigma, vectors[:m])
+    cauchy = seen / (np.outer(values.conj(), values) - 1)
+    with_first = (vectors @ invert(cauchy) @ vectors[:m].conj().T).real.reshape(q, m, m)
+    new_sigma = sigma + (with_first[0] + with_first[0].T) / 2
+    gain = theta @ sigma
+    gain[:-1] -= with_first[1:]
+    return gain @ invert(new_sigma), new_sigma

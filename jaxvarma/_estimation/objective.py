@@ -1,0 +1,145 @@
+"""The function that the search minimises: minus the log-likelihood of the model's own vector."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._core import kalman, mauricio
+from .._core.linalg import cholesky_pair, keep_rows, log_determinant, matmul
+from .._core.params import Process
+from .._core.polynomials import companion, transform, weights
+from .._core.roots import decay_lag, is_stable
+from .._core.stein import solve_stein
+from .._core.terms import Terms, integrate_unknowns
+from .structure import AR_KEYS, MA_KEYS, Structure
+
+AR_WALL = 1 - 1e-8
+MA_WALL = 1 + 1e-8
+# Past the circle the recursions grow like radius^n. This much growth costs about four digits.
+_LOG_GROWTH = 5.0
+_NEGLIGIBLE = 1e-13
+
+
+class Plan(NamedTuple):
+    """How a model's likelihood is computed. `layout` says what `Data` holds:
+
+    - `"rows"`: the differenced data, for Mauricio's method, with a column for each gap.
+    - `"moments"`: a pure VAR's first `p` rows, and the rest as lagged cross-products.
+    - `"levels"`: undifferenced data, for the Kalman filter.
+    """
+
+    structure: Structure
+    layout: str
+    conditional: bool
+    truncated: bool
+    walled: bool  # Roots are kept inside the circle by a barrier, and not left to cross it.
+
+
+class Data(NamedTuple):
+    """One member's scaled data, all as floats."""
+
+    w: Any  # (rows, c, m): the data, then an indicator column for each unknown cell
+    design: Any  # (rows, k)
+    extra: Any  # "moments": their triangular factor. "levels": 1 where a cell is observed.
+    length: Any  # rows left after differencing
+    truncate: Any
+
+
+def objective(plan: Plan, x: Array, barrier: Array, data: Data) -> tuple[Array, Array]:
+    """Return the value to minimise, and minus the log-likelihood; both infinite if inadmissible."""
+    s, process = plan.structure, plan.structure.process(x)
+    value = -integrate_unknowns(_terms(plan, process, s.regression(x), data)).loglike
+    admissible, penalty = jnp.isfinite(value), jnp.zeros(())
+    for key in s.factors:
+        c, wall = getattr(process, key), AR_WALL if key in AR_KEYS else MA_WALL
+        if key in MA_KEYS and not plan.walled:
+            admissible &= is_stable(c, 1 + _LOG_GROWTH * s.spacing(key) / data.length)
+            continue
+        admissible &= is_stable(c, wall)
+        if plan.walled and (key in MA_KEYS or plan.conditional):
+            penalty += _closeness(companion(c) / wall)
+    penalised = value + barrier * penalty
+    admissible &= jnp.isfinite(penalised)
+    return jnp.where(admissible, penalised, jnp.inf), jnp.where(admissible, value, jnp.inf)
+
+
+@partial(jax.jit, static_argnums=0)
+def value_and_gradient(
+    plan: Plan, x: Array, barrier: Array, data: Data
+) -> tuple[tuple[Array, Array], Array]:
+    """`objective` with its gradient. Being jitted, it is traced once for all the kernels."""
+    return jax.value_and_grad(objective, argnums=1, has_aux=True)(plan, x, barrier, data)
+
+
+def _closeness(transition: Array) -> Array:
+    """A smooth barrier: each eigenvalue `z` adds about `-log(1 - |z|^2)`."""
+    return log_determinant(cholesky_pair(solve_stein(transition, jnp.eye(len(transition))))[0])
+
+
+def less_regression(coefficients: Array, w: Array, design: Array) -> Array:
+    """Take the regression out of the first column of `w`."""
+    if design.shape[-1] == 0:
+        return w
+    fitted = transform(coefficients, design)[:, None]
+    return w - jnp.pad(fitted, ((0, 0), (0, w.shape[1] - 1), (0, 0)))
+
+
+def filter_inputs(
+    plan: Plan, process: Process, w: Array, data: Data
+) -> tuple[kalman.System, kalman.State, Array, Array]:
+    """Return the Kalman filter's arguments for data in the layout `"levels"`."""
+    lags, lost = plan.structure.lags, plan.structure.lost
+    system = kalman.state_space(process, lags)
+    state = kalman.initial_state(process, system, w[:lost], lags, not plan.conditional)
+    return system, state, w[lost:], data.extra[lost:] > 0
+
+
+def _terms(plan: Plan, process: Process, coefficients: Array, data: Data) -> Terms:
+    w, length = less_regression(coefficients, data.w, data.design), data.length.astype(jnp.int32)
+    if plan.layout == "levels":
+        inputs = (*filter_inputs(plan, process, w, data), length)
+        if plan.truncated:
+            return kalman.quick_terms(*inputs, data.truncate)
+        return kalman.exact_terms(*inputs)
+    engine = mauricio.conditional_terms if plan.conditional else mauricio.exact_terms
+    if plan.layout == "moments":
+        return _with_later_rows(engine(process, w, len(w)), process, coefficients, data)
+    if plan.conditional or plan.structure.ma_degree == 0:
+        return engine(process, keep_rows(w, length), length)
+    return mauricio.exact_terms(process, w, length, _horizon(plan, process, data))
+
+
+def _horizon(plan: Plan, process: Process, data: Data) -> Array:
+    """Return the row from which the presample has no effect that rounding would keep."""
+    s = plan.structure
+    degree = max(s.ar_degree, s.ma_degree)
+    if plan.truncated:
+        return mauricio.truncation_point(process, data.truncate, data.length.astype(int)) + degree
+    rows = jnp.float64(degree)
+    for key in MA_KEYS:
+        c = getattr(process, key)
+        # A nilpotent factor dies at once, but its first two derivatives take three times as long.
+        rows += s.spacing(key) * jnp.maximum(decay_lag(c, _NEGLIGIBLE), 3 * len(c) * s.m)
+    return jnp.minimum(rows, data.length).astype(jnp.int32)
+
+
+def _with_later_rows(head: Terms, process: Process, coefficients: Array, data: Data) -> Terms:
+    """Add the rows after the first `p` of a pure VAR, at a cost that does not depend on `n`.
+
+    Their sum of squares depends only on cross-products, so the rows of a triangular factor of
+    those, each `(p + 1, m + k)`, can stand in for them.
+    """
+    p, m, _ = process.phi.shape
+    lagged = data.extra.reshape(-1, m + coefficients.shape[1])
+    w = less_regression(coefficients, lagged[:, None, :m], lagged[:, m:])
+    root, inverse = cholesky_pair(process.sigma)
+    filters = matmul(inverse, weights(process.phi, p + 1)).swapaxes(1, 2).reshape(-1, m)
+    later = data.length - p
+    return head._replace(
+        gram=head.gram + jnp.square(matmul(w.reshape(-1, (p + 1) * m), filters)).sum(),
+        logdet=head.logdet + later * log_determinant(root),
+        count=head.count + (later * m).astype(jnp.int32),
+    )

@@ -1,0 +1,1 @@
+"""Compiling numerical kernels, keeping them on disk, and running them over many jobs."""

@@ -1,0 +1,175 @@
+"""The search for the global maximum: more starting points wherever there are signs of trouble."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .admissible import pulled_inside, radii
+from .bfgs import Stop, Tally
+from .climb import Climb, Climbers, evaluate
+from .filtering import filter_series
+from .optax_climb import OptaxClimb
+from .options import Options, Progress
+from .problem import Problem
+from .starts import Starts
+
+_SAME_VALUE = 0.01
+_ROUNDS = (2, 6, 18)  # starts in all, after each round
+_FLAT = 0.2  # a whitened coefficient's standard error
+_SECONDS_FOR_EXTRA_STARTS = 20.0  # by `Problem.seconds`
+_JOB_NUMBERS = 2**24  # in the inverse Hessians held at one time
+
+
+def near_circle(problem: Problem, x: np.ndarray) -> dict[str, np.ndarray]:
+    """For each factor, whether a root is nearer the circle than the sample can resolve."""
+    s = problem.structure
+    return {
+        key: size > 1 - np.minimum(1e-3, s.spacing(key) / problem.lengths)
+        for key, size in radii(s, x).items()
+    }
+
+
+class Search:
+    """Each member's best point so far, and what it cost. No member's path depends on another."""
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        self.problem, self.options = problem, options
+        count, size = problem.offset.shape
+        self.members = np.arange(count)
+        self.best = Climbers.at(self.members, np.zeros((count, size)))
+        self.evaluations, self.iterations = np.zeros(count, int), np.zeros(count, int)
+        self.values = np.empty((count, 0))  # where each start ended; NaN if it was not tried
+        settings = (problem, options.tol, options.report and self._watch, options.interval)
+        self.climb = Climb(*settings)
+        if options.optimizer is not None:
+            self.climb = OptaxClimb(*settings, options.optimizer)
+
+    @property
+    def starts(self) -> np.ndarray:
+        return (~np.isnan(self.values)).sum(axis=1)
+
+    @property
+    def starts_at_best(self) -> np.ndarray:
+        best = self.best.tally.deviance[:, None]
+        return np.maximum(1, (self.values < best + _SAME_VALUE).sum(axis=1))
+
+    def run(self, start: np.ndarray | None, hints: Sequence[np.ndarray] = ()) -> None:
+        """Search from the user's `start`, or else from our own points; and from the `hints`."""
+        problem, starts = self.problem, Starts(self.problem)
+        for given in [*([] if start is None else [start]), *hints]:
+            x = np.where(np.isnan(given), starts.autoregression, problem.scaled(given))
+            self._explore(self.members, pulled_inside(problem.model, x, starts.fixed, gently=True))
+        wanted = self.options.starts or (None if start is None else 1)
+        rounds = (1 + bool(problem.structure.ma_degree), *_ROUNDS[1:])
+        if wanted is not None:
+            own = wanted - (start is not None)
+            rounds = (*(total for total in rounds if total < own), own)
+        members, done = self.members, 0
+        for total in rounds:
+            if done and wanted is None:
+                members = members[self._wants_more(total - done)[members]]
+            if len(members) and total > done:
+                self._explore(
+                    members, starts.points(range(done, total), members, self.best.x[members])
+                )
+            done = total
+        unsure = (self.starts_at_best < 2) | (self.best.tally.stop != Stop.CONVERGED)
+        self.polish(np.flatnonzero(unsure | problem.plan.walled | self._is_on_edge()))
+
+    def _wants_more(self, extra: int) -> np.ndarray:
+        """Signs of trouble: starts that disagree, no convergence, a boundary, a flat maximum."""
+        s, starts, agreeing = self.problem.structure, self.starts, self.starts_at_best
+        cost = extra * self.evaluations / np.maximum(starts, 1) * self.problem.seconds
+        if self.values.shape[1] >= _ROUNDS[1]:
+            return (2 * agreeing <= starts) & (cost < _SECONDS_FOR_EXTRA_STARTS)
+        trouble = (
+            (agreeing < starts) | (self.best.tally.stop != Stop.CONVERGED) | self._is_on_edge()
+        )
+        if s.ma_degree:
+            variances = np.diagonal(self.best.inverse, axis1=1, axis2=2)
+            shocks = np.diagonal(s.block(self.best.x, "sigma"), axis1=1, axis2=2)[:, None]
+            for key in s.factors:
+                whitened = s.block(variances, key) * shocks[:, :, None] / shocks[..., None]
+                trouble |= whitened.max(axis=(1, 2, 3)) > _FLAT**2
+        return trouble & bool(s.factors) & (cost < _SECONDS_FOR_EXTRA_STARTS)
+
+    def _is_on_edge(self) -> np.ndarray:
+        flags = near_circle(self.problem, self.best.x).values()
+        return np.any([np.zeros(len(self.members), bool), *flags], axis=0)
+
+    def _explore(self, members: np.ndarray, points: np.ndarray) -> None:
+        """Climb from rounds of points, one for each of `members` in a round."""
+        size, options = points.shape[1], self.options
+        in_turn = options.max_evals is not None or options.monitor
+        step = len(members) * (1 if in_turn else max(1, _JOB_NUMBERS // size**2 // len(members)))
+        enough = (200 + 10 * size) * (1 if options.optimizer is None else 10)
+        for first in range(0, len(points), step):
+            x = points[first : first + step]
+            jobs = np.resize(members, len(x))
+            climbers = self.climb(jobs, x, self._budget(jobs, enough))
+            self._record(climbers, len(members))
+            ended = np.where(climbers.tally.evaluations > 0, climbers.tally.deviance, np.nan)
+            columns = np.full((len(self.members), len(x) // len(members)), np.nan)
+            columns[members] = ended.reshape(-1, len(members)).T
+            self.values = np.concatenate([self.values, columns], axis=1)
+
+    def polish(self, members: np.ndarray, inverse: np.ndarray | None = None) -> None:
+        """Search again from these members' best points, for as long as it takes."""
+        budget = self._budget(members, max(1000, min(20_000, 300 / self.problem.seconds)))
+        if (funded := budget > 0).any():
+            members, inverse = members[funded], None if inverse is None else inverse[funded]
+            climbers = self.climb(members, self.best.x[members], budget[funded], inverse, True)
+            self._record(climbers, len(members), slack=1e-3)
+
+    def _budget(self, members: np.ndarray, enough: float) -> np.ndarray:
+        if self.options.max_evals is None:
+            return np.full(len(members), enough)
+        return self.options.max_evals - self.evaluations[members]
+
+    def _record(self, climbers: Climbers, per_round: int, slack: float = -1e-7) -> None:
+        """Count the work, and keep each point that is no more than `slack` below the best."""
+        t = climbers.tally
+        np.add.at(self.evaluations, climbers.members, t.evaluations.astype(int))
+        np.add.at(self.iterations, climbers.members, t.iterations.astype(int))
+        self._confirm(climbers)
+        for jobs in np.arange(len(climbers.x)).reshape(-1, per_round):
+            jobs = jobs[t.deviance[jobs] < self.best.tally.deviance[climbers.members[jobs]] + slack]
+            for name in ("x", "gradient", "inverse", "table"):
+                getattr(self.best, name)[climbers.members[jobs]] = getattr(climbers, name)[jobs]
+
+    def _confirm(self, climbers: Climbers) -> None:
+        """Score stuck searches again with the Kalman filter.
+
+        They are mostly on a ridge where coefficients grow without bound. There Mauricio's sums
+        lose digits, and a search would be drawn to wherever the error is in its favour.
+        """
+        problem, plan, t = self.problem, self.problem.plan, climbers.tally
+        jobs = np.flatnonzero((t.stop == Stop.STUCK) & (t.deviance < np.inf))
+        if len(jobs) and plan.layout == "rows" and not (plan.conditional or plan.truncated):
+            members = climbers.members[jobs]
+            x = problem.unscaled(climbers.x[jobs], members)
+            loglike = filter_series(problem.structure, x, problem.series.take(members)).loglike
+            confirmed = problem.jacobian[members] - loglike
+            t.deviance[jobs] = np.where(np.isfinite(confirmed), confirmed, t.deviance[jobs])
+
+    def gradient(self) -> np.ndarray:
+        """Return the gradient of minus the log-likelihood at the best points, with no barrier."""
+        gradient = self.best.gradient.copy()
+        stale = self.problem.plan.walled | (self.best.tally.stop != Stop.CONVERGED)
+        if len(members := np.flatnonzero(stale | self._is_on_edge())):
+            gradient[members] = evaluate(self.problem, members, self.best.x[members])[1]
+        return gradient
+
+    def _watch(self, tally: Tally, gradient: np.ndarray) -> None:
+        counts = (self.iterations[0] + tally.iterations, self.evaluations[0] + tally.evaluations)
+        self.tell(counts, tally.deviance, gradient)
+
+    def tell(
+        self, counts: tuple, deviance: float, gradient: np.ndarray, condition: float | None = None
+    ) -> None:
+        """Give the monitor, if there is one, the progress of the first member."""
+        if self.options.report:
+            slope = np.abs(gradient[self.problem.model.free]).max(initial=0)
+            loglike = float(self.problem.jacobian[0] - deviance)
+            report = Progress(int(counts[0]), int(counts[1]), loglike, float(slope), condition)
+            self.options.report(report)

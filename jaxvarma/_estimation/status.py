@@ -1,0 +1,82 @@
+"""How a fit ended, and what to tell the user about it."""
+
+import enum
+
+import numpy as np
+
+from .lag_algebra import inverse_roots
+from .model import Model
+from .structure import AR_KEYS
+
+
+class Status(enum.IntEnum):
+    """How a fit ended. The first three count as converged."""
+
+    CONVERGED = 0
+    BOUNDARY = 1
+    NOT_IDENTIFIED = 2
+    MAX_EVALS = 3
+    STALLED = 4
+    BAD_DATA = 5
+
+    def __str__(self) -> str:
+        return self.name
+
+    def __format__(self, spec: str) -> str:
+        return format(self.name, spec)
+
+
+class FitWarning(UserWarning):
+    """A fit ended with a status other than `CONVERGED`, or its dates are irregular."""
+
+
+CONVERGED_MESSAGE = "Converged to an interior maximum."
+MAX_EVALS_MESSAGE = (
+    "Ran out of evaluations before reaching a maximum, so there are no standard errors. "
+    "To go on, pass this fit as start=, or raise max_evals."
+)
+
+
+def boundary_message(model: Model, x: np.ndarray, keys: list[str]) -> str:
+    """Name each root on the circle, and its usual cause."""
+    roots = []
+    for key in keys:
+        values = inverse_roots(model.structure.block(x, key))
+        z = complex(values[np.abs(values).argmax()])
+        place = f"{z.real:.4f}" + (f" +/- {abs(z.imag):.4f}i" if abs(z.imag) > 5e-5 else "")
+        side = "AR" if key in AR_KEYS else "MA"
+        roots.append(
+            f"the {side} polynomial {key} has the inverse root {place} (modulus {abs(z):.5f})"
+        )
+    advice = "The data may be over-differenced, or the orders too high: try less of either."
+    if any(key in AR_KEYS for key in keys):
+        advice = "The data may not be stationary: try differencing, or a trend in exog."
+    return (
+        f"The maximum is on or next to the unit circle: {'; '.join(roots)}. The likelihood and "
+        f"forecasts hold, but standard errors that rely on an interior maximum are NaN. {advice}"
+    )
+
+
+def unidentified_message(names: list[str], indefinite: bool, condition: float) -> str:
+    """Name the parameters that the data cannot tell apart."""
+    listed = ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
+    state = "singular" if condition == np.inf else f"badly conditioned ({condition:.1e})"
+    return (
+        f"The Hessian is {'indefinite' if indefinite else state} in {listed}: the data do not "
+        "determine these, and their standard errors are NaN. AR and MA factors may cancel: try "
+        "lower orders, or fix some of these entries."
+    )
+
+
+def stalled_message(model: Model, scaled: np.ndarray) -> str:
+    """Say that the search is stuck, and why if `sigma` has collapsed."""
+    cause = "Try more starts, lower orders, or differencing."
+    if np.linalg.eigvalsh(model.structure.block(scaled, "sigma"))[0] < 1e-9:
+        cause = (
+            "sigma is shrinking to zero, so a series is almost an exact function of the past or of "
+            "the others, and the likelihood has no maximum. Difference it, or leave it out."
+        )
+    return (
+        "The search found no better point, yet the gradient is not small, so there are no "
+        f"standard errors. {cause}"
+    )

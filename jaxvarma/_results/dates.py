@@ -1,0 +1,114 @@
+"""Row labels: their spacing, the ones that follow, and whether two sets agree."""
+
+from typing import Any
+
+import numpy as np
+
+
+def _is_dated(index: Any) -> bool:
+    import pandas as pd
+
+    return isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
+
+
+def _ordinals(index: Any) -> np.ndarray | None:
+    """Return labels that have an order as numbers."""
+    if _is_dated(index):
+        return index.asi8
+    return index.to_numpy() if index.dtype.kind in "iuf" else None
+
+
+def spacing(index: Any) -> Any:
+    """Return the step between all the labels: a number, a pandas offset, or `None` if uneven."""
+    import pandas as pd
+
+    if isinstance(index, pd.DatetimeIndex):
+        return index.freq or _date_spacing(index)
+    numbers = _ordinals(index)
+    if numbers is None:
+        return None
+    steps = np.diff(numbers)
+    if len(steps) == 0:
+        return getattr(index, "step", 1)
+    is_even = np.allclose(steps, steps[0], rtol=1e-6 * (steps.dtype.kind == "f"), atol=0)
+    return steps[0].item() if is_even and numbers[1] > numbers[0] else None
+
+
+def _date_spacing(index: Any) -> Any:
+    import pandas as pd
+
+    if len(index) < 3 or index.hasnans or not (index.is_monotonic_increasing and index.is_unique):
+        return None
+    if (name := pd.infer_freq(index)) is not None:
+        return pd.tseries.frequencies.to_offset(name)
+    months = np.diff(index.year * 12 + index.month)  # such as the 15th of every month
+    if (index.day == index.day[0]).all() and months[0] > 0 and (months == months[0]).all():
+        return pd.DateOffset(months=int(months[0]))
+    return None
+
+
+def irregularity(index: Any) -> str | None:
+    """Say how the labels are uneven, if they are."""
+    if index is None or (numbers := _ordinals(index)) is None or spacing(index) is not None:
+        return None
+    steps = np.diff(numbers.astype(float))
+    if len(steps) < 2:
+        return None
+    if (steps <= 0).any():
+        row = int((steps <= 0).argmax())
+        problem, advice = "is not in increasing order", "Sort the rows, oldest first."
+    else:
+        row = int(np.abs(steps - np.median(steps)).argmax())
+        problem, advice = "is irregular or skips dates", "To model a gap, insert a row of NaN."
+    return (
+        f"The index of y {problem}: {index[row]} is followed by {index[row + 1]}. The rows were "
+        f"taken as they stand, equally spaced, and forecasts are labelled by row number. {advice}"
+    )
+
+
+def following(index: Any, steps: int) -> Any:
+    """Return the `steps` labels after `index`, or row numbers if it has no even spacing."""
+    import pandas as pd
+
+    step = spacing(index)
+    if step is None:
+        return pd.RangeIndex(len(index), len(index) + steps)
+    if isinstance(index, pd.DatetimeIndex):
+        return pd.date_range(index[-1], periods=steps + 1, freq=step, name=index.name)[1:]
+    numbers = _ordinals(index)[-1] + step * np.arange(1, steps + 1)  # type: ignore[index]
+    if isinstance(index, pd.PeriodIndex):
+        return pd.PeriodIndex.from_ordinals(numbers, freq=index.freq, name=index.name)
+    return pd.Index(numbers, name=index.name)
+
+
+def is_positional(index: Any) -> bool:
+    """Whether `index` is absent, or only pandas's default numbering from zero."""
+    return index is None or (index.dtype.kind == "i" and np.array_equal(index, range(len(index))))
+
+
+def check_same(given: Any, expected: Any, argument: str, beside: str) -> None:
+    """Raise if two indexes of one length differ."""
+    if given is None or expected is None or given.equals(expected):
+        return
+    for row, (a, b) in enumerate(zip(given, expected, strict=True)):
+        if a != b:
+            raise ValueError(
+                f"the index of {argument} differs from that of {beside}: row {row} (counting from "
+                f"0) is {a} against {b}. Align them, or pass an array"
+            )
+
+
+def check_follows(given: Any, index: Any, argument: str) -> None:
+    """Raise if `given` labels of later rows are not the ones that follow an even `index`."""
+    if index is not None and not is_positional(given) and spacing(index) is not None:
+        check_same(given, following(index, len(given)), argument, "the rows that follow y")
+
+
+def extend(index: Any, steps: int, given: Any) -> Any:
+    """Return `index` with the labels of `steps` later rows."""
+    import pandas as pd
+
+    check_follows(given, index, "rows")
+    if spacing(index) is not None:
+        return index.append(following(index, steps))
+    return pd.RangeIndex(len(index) + steps) if is_positional(given) else index.append(given)

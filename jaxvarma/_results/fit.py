@@ -1,0 +1,180 @@
+"""A fitted model."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from .._core.boundary import checked_choice
+from .._core.inference import RESIDUAL_KINDS, Imputation
+from .._core.params import Params
+from .._estimation import smoothing
+from .._estimation.estimate import Estimates
+from .._estimation.filtering import Filtered, FilterState, filter_more, filter_series
+from .._estimation.model import Model
+from .._estimation.series import Series
+from .._estimation.status import Status
+from . import summary
+from .estimated import Estimated, frozen
+from .forecasts import Forecast, checked_steps, forecast_from, later_exog
+from .labels import Labels, read_rows
+from .residuals import one_step
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Estimated):
+    """A fitted VARMA model, as `fit` and `load` return it. It is immutable.
+
+    Results with a row for each time are DataFrames if `y` was pandas, and otherwise `(rows, m)`.
+    """
+
+    _model: Model
+    _estimates: Estimates  # of one member
+    _labels: Labels
+    _stderr_kind: str | None
+    _series: Series | None  # None after loading a file saved without the data
+    _known_state: FilterState | None = None
+    _known_checks: list[tuple[str, str]] | None = None  # `_checks`, when loaded without the data
+
+    def _present(self, values: np.ndarray) -> Any:
+        return values.item(0) if values.ndim == 1 else frozen(values[0])
+
+    @property
+    def _data(self) -> Series:
+        if self._series is None:
+            raise ValueError(
+                "this needs the data, and the fit was saved without them: "
+                "save it with save(path, data=True)"
+            )
+        return self._series
+
+    @cached_property
+    def _filtered(self) -> Filtered:
+        self._check_fitted()
+        return filter_series(self._model.structure, self._estimates.x, self._data)
+
+    @property
+    def _state(self) -> FilterState:
+        self._check_fitted()
+        return self._known_state or self._filtered.state
+
+    @property
+    def _checks(self) -> list[tuple[str, str]]:
+        """The summary's lines on the residuals, as pairs of a label and a text."""
+        return self._known_checks or []
+
+    def _check_fitted(self) -> None:
+        if self.status == Status.BAD_DATA:
+            raise ValueError(f"this series was not fitted: {self.message}")
+
+    @property
+    def status(self) -> Status:
+        """How the fit ended."""
+        return Status(self._estimates.status[0])
+
+    @property
+    def order(self) -> tuple[int, int, int]:
+        """`(p, d, q)`."""
+        return self._model.structure.order
+
+    @property
+    def seasonal_order(self) -> tuple[int, int, int, int] | None:
+        """`(P, D, Q, s)`, or `None`."""
+        s = self._model.structure
+        return s.seasonal_order if s.period > 1 else None
+
+    @property
+    def params(self) -> Params:
+        """The model of the differences, less any regression, with seasonal factors multiplied
+        out: what the transformable functions take.
+        """
+        return self._model.params(self._estimates.x[0])
+
+    def summary(self) -> summary.Summary:
+        """Return the report: a string that a notebook shows as HTML."""
+        return summary.summarize(self)
+
+    def table(self) -> Any:
+        """Return a DataFrame with a row for each parameter: `estimate`, `stderr`, `z`, `p_value`,
+        the 95% limits `lower` and `upper`, and `fixed`.
+        """
+        import pandas as pd
+
+        return pd.DataFrame(summary.columns(self), pd.Index(self._model.names, name="parameter"))
+
+    def __repr__(self) -> str:
+        return f"<Fit: {summary.title(self._model)}, loglike {self.loglike:.4f}, {self.status}>"
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    def _residuals(self, kind: str) -> np.ndarray:
+        checked_choice("kind", kind, RESIDUAL_KINDS)
+        self._check_fitted()
+        s, x = self._model.structure, self._estimates.x[0]
+        if kind in ("smoothed", "conditional"):
+            return smoothing.shocks(s, x, self._data, kind == "smoothed")
+        errors = self._data.y[0] - self._filtered.predicted[0]
+        return one_step(errors, self._filtered.cov[0], s.block(x, "sigma"), kind)
+
+    def residuals(self, kind: str = "rescaled") -> Any:
+        """Return a row for each row of `y`, NaN where differencing leaves none.
+
+        The kinds are those of `jaxvarma.residuals`.
+        """
+        return self._labels.frame(self._residuals(kind))
+
+    def fitted(self) -> Any:
+        """Return each row's prediction from the rows before it, in the levels of `y`."""
+        return self._labels.frame(self._filtered.predicted[0].copy())
+
+    def impute(self) -> Imputation:
+        """Return `.mean`, which is `y` with each gap filled from all the data, and `.stderr`."""
+        self._check_fitted()
+        parts = smoothing.impute(self._model.structure, self._estimates.x[0], self._data)
+        return Imputation(*map(self._labels.frame, parts))
+
+    def forecast(self, steps: int, exog: Any = None, level: float = 0.95) -> Forecast:
+        """Forecast the levels of `y`. A model with regressors needs `steps` rows of `exog`.
+
+        Covariances are exact for the finite sample, and take the estimates as known.
+        """
+        steps = checked_steps(steps)
+        future = later_exog(self._model, exog, steps, self._labels.index)
+        result = forecast_from(self._model, self._estimates.x, self._state, future[None], level)
+        index = self._labels.future(steps)
+        mean, stderr, lower, upper = (self._labels.frame(part[0], index) for part in result[:4])
+        return Forecast(mean, stderr, lower, upper, result.cov[0])
+
+    def update(self, rows: Any, exog: Any = None) -> "Fit":
+        """Return a new `Fit` with the same estimates that has taken in the later `rows`.
+
+        `rows` is `(count, m)`, or one flat row, and may hold NaN. The exact log-likelihood of the
+        new rows is added to `loglike`; standard errors and status stay those of the estimation.
+        """
+        values, index = read_rows(rows, self._model.series, "rows")
+        if len(values) == 0:
+            return self
+        labels = self._labels.extended(len(values), index)
+        later = Series.of(
+            [values], [later_exog(self._model, exog, len(values), self._labels.index)]
+        )
+        filtered = filter_more(self._model.structure, self._estimates.x, self._state, later)
+        estimates = replace(
+            self._estimates,
+            loglike=self._estimates.loglike + filtered.loglike,
+            nobs=self._estimates.nobs + (~np.isnan(values)).any(axis=1).sum(),
+        )
+        series = self._series and self._series.followed_by(later)
+        return Fit(self._model, estimates, labels, self._stderr_kind, series, filtered.state)
+
+    def save(self, path: str | PathLike[str], data: bool = False) -> None:
+        """Write a JSON file that `load` reads.
+
+        A loaded fit summarises, forecasts and updates; for residuals it needs `data=True`.
+        """
+        from .._edges.saving import save
+
+        save(self, path, data)

@@ -1,0 +1,160 @@
+"""Users' tables in, users' tables out: checked arrays, column names and row labels.
+
+Labels never change a value. pandas is imported only once it is known to be in use.
+"""
+
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from . import dates
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """The names of a table's columns, and its pandas labels if it had them."""
+
+    names: tuple[str, ...]
+    columns: Any = None
+    index: Any = None
+
+    def frame(self, values: np.ndarray, index: Any = None) -> Any:
+        """Return `(rows, m)` values as the user gave theirs: a DataFrame or an array."""
+        if self.index is None:
+            return values
+        import pandas as pd
+
+        return pd.DataFrame(values, self.index if index is None else index, self.columns)
+
+    def future(self, steps: int) -> Any:
+        """Return the labels of the `steps` rows that follow, or `None` for plain arrays."""
+        return None if self.index is None else dates.following(self.index, steps)
+
+    def extended(self, steps: int, given: Any) -> "Labels":
+        """Return the labels with `steps` more rows, whose own index is `given` if they have one."""
+        if self.index is None:
+            return self
+        return replace(self, index=dates.extend(self.index, steps, given))
+
+
+def is_pandas(value: Any) -> bool:
+    """Whether `value` is a DataFrame or a Series."""
+    pd = sys.modules.get("pandas")
+    return pd is not None and isinstance(value, pd.DataFrame | pd.Series)
+
+
+def read_table(table: Any, argument: str = "y", prefix: str = "y") -> tuple[np.ndarray, Labels]:
+    """Return a private float64 `(n, m)` copy of `table`, and its labels."""
+    columns = index = None
+    if is_pandas(table):
+        if table.ndim == 1:
+            table = table.to_frame(f"{prefix}1" if table.name is None else table.name)
+        columns, index = table.columns, table.index
+        values = _frame_values(table, argument)
+    else:
+        values = _array_values(table, argument)
+    names = tuple(f"{prefix}{j + 1}" for j in range(values.shape[1]))
+    if columns is not None and list(columns) != list(range(len(names))):
+        names = tuple(map(str, columns))
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise ValueError(f"{argument} has two columns named {twice!r}")
+    return _numbers(values, names, argument), Labels(names, columns, index)
+
+
+def _frame_values(table: Any, argument: str) -> np.ndarray:
+    for name, dtype in zip(table.columns, table.dtypes, strict=True):
+        if dtype.kind in "Mmc" or str(dtype).startswith("period"):
+            raise ValueError(
+                f"column {name!r} of {argument} holds {dtype}, not real numbers; "
+                "dates belong in the index"
+            )
+    numeric = all(dtype.kind in "fiub" for dtype in table.dtypes)
+    if numeric:
+        return table.to_numpy(float, na_value=np.nan)
+    return np.where(table.isna().to_numpy(), np.nan, table.to_numpy(object))
+
+
+def _array_values(table: Any, argument: str) -> np.ndarray:
+    try:
+        values = table.astype(float).filled(np.nan) if np.ma.isMaskedArray(table) else table
+        values = np.asarray(values)
+        if values.dtype.kind in "US":  # NumPy turns every number beside a word into text.
+            values = np.asarray(table, object)
+    except ValueError:
+        raise ValueError(f"the rows of {argument} differ in length") from None
+    if values.ndim not in (1, 2) or values.dtype.kind in "McmV":
+        raise ValueError(
+            f"{argument} must hold real numbers in shape (n, m) or (n,), "
+            f"not {values.dtype} in shape {values.shape}"
+        )
+    return values[:, None] if values.ndim == 1 else values
+
+
+def _numbers(values: np.ndarray, names: Sequence[str], argument: str) -> np.ndarray:
+    if values.dtype.kind == "O":
+        for (row, column), cell in np.ndenumerate(values):
+            if cell is not None and (isinstance(cell, str) or not hasattr(cell, "__float__")):
+                raise ValueError(
+                    f"column {names[column]!r} of {argument} has the text {str(cell)!r} in row "
+                    f"{row} (counting from 0); it must hold numbers, with NaN for a gap"
+                )
+    return np.array(values, float, order="C")
+
+
+def read_y(y: Any) -> tuple[np.ndarray, Labels]:
+    """`read_table`, refusing data that cannot be a time series as they stand."""
+    values, labels = read_table(y)
+    n, m = values.shape
+    if n == 0 or m == 0:
+        raise ValueError(f"y is empty: its shape is {values.shape}")
+    if m > n:
+        raise ValueError(
+            f"y has {n} rows and {m} columns, so it looks transposed: time must run down the rows"
+        )
+    return values, labels
+
+
+def read_exog(exog: Any, rows: int, index: Any, beside: str = "y") -> tuple[np.ndarray, Labels]:
+    """Return regressors for `rows` rows. If both sides have an index, they must agree."""
+    if exog is None:
+        return np.zeros((rows, 0)), Labels(())
+    values, labels = read_table(exog, "exog", "x")
+    if len(values) != rows:
+        raise ValueError(f"exog has {len(values)} rows, but {beside} has {rows}")
+    dates.check_same(labels.index, index, "exog", beside)
+    return values, labels
+
+
+def read_rows(table: Any, names: tuple[str, ...], argument: str) -> tuple[np.ndarray, Any]:
+    """Return further rows of known columns, and their index if any. One row may be flat.
+
+    Named columns are matched by name, unless the known ones had no names of their own.
+    """
+    prefix = "x" if argument == "exog" else "y"
+    if is_pandas(table) and table.ndim == 1 and set(map(str, table.index)) == set(names):
+        table = table.to_frame().T if table.name is not None else table.to_frame().T.set_axis([0])
+    elif not is_pandas(table) and (np.ndim(table) == 0 or (np.ndim(table) == 1 and len(names) > 1)):
+        table = [table]
+    values, labels = read_table(table, argument, prefix)
+    if values.shape[1] != len(names):
+        raise ValueError(
+            f"{argument} has {values.shape[1]} columns, but the model has {len(names)}: "
+            + ", ".join(names)
+        )
+    unnamed = tuple(f"{prefix}{j + 1}" for j in range(len(names)))
+    if set(labels.names) == set(names) and labels.columns is not None:
+        values = values[:, [labels.names.index(name) for name in names]]
+    elif unnamed not in (labels.names, names):
+        raise ValueError(f"{argument} has the columns {labels.names}, but the model has {names}")
+    bad = ~np.isfinite(values) if argument == "exog" else np.isinf(values)
+    if bad.any():
+        row, column = np.argwhere(bad)[0]
+        raise ValueError(
+            f"column {names[column]!r} of {argument} is {values[row, column]} in row {row} "
+            "(counting from 0)"
+        )
+    return values, labels.index

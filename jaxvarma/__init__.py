@@ -8,6 +8,8 @@ from ._core.params import Fault, Params
 from ._edges.reading import read_series
 from ._edges.saving import load
 from ._estimation.status import FitWarning, Status
+from ._results.analysis.identification import identify
+from ._results.analysis.varmax import from_statsmodels, to_statsmodels
 from ._results.fit import Fit
 from ._results.fits import Fits
 from ._results.fitting import fit
@@ -29,6 +31,8 @@ __all__ = [
     "fit",
     "fit_many",
     "forecast",
+    "from_statsmodels",
+    "identify",
     "impulse_response",
     "impute",
     "load",
@@ -37,6 +41,7 @@ __all__ = [
     "residuals",
     "select_order",
     "simulate",
+    "to_statsmodels",
     "unconstrain",
     "variance_decomposition",
 ]

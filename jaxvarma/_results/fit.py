@@ -17,6 +17,8 @@ from .._estimation.model import Model
 from .._estimation.series import Series
 from .._estimation.status import Status
 from . import summary
+from .analysis import diagnostics, responses
+from .analysis.paths import simulate
 from .estimated import Estimated, frozen
 from .forecasts import Forecast, checked_steps, forecast_from, later_exog
 from .labels import Labels, read_rows
@@ -60,10 +62,12 @@ class Fit(Estimated):
         self._check_fitted()
         return self._known_state or self._filtered.state
 
-    @property
+    @cached_property
     def _checks(self) -> list[tuple[str, str]]:
         """The summary's lines on the residuals, as pairs of a label and a text."""
-        return self._known_checks or []
+        if self.status == Status.BAD_DATA:
+            return []
+        return (self._known_checks or []) if self._series is None else diagnostics.headline(self)
 
     def _check_fitted(self) -> None:
         if self.status == Status.BAD_DATA:
@@ -168,7 +172,78 @@ class Fit(Estimated):
             nobs=self._estimates.nobs + (~np.isnan(values)).any(axis=1).sum(),
         )
         series = self._series and self._series.followed_by(later)
-        return Fit(self._model, estimates, labels, self._stderr_kind, series, filtered.state)
+        checks = diagnostics.outdated(self._checks) if series is None else None
+        return Fit(
+            self._model, estimates, labels, self._stderr_kind, series, filtered.state, checks
+        )
+
+    def diagnose(self, lags: int | None = None) -> diagnostics.Diagnostics:
+        """Check the residuals up to lag `lags`, and the roots. Print the result for a report.
+
+        It has `.cross_correlation`; the tests `.hosking`, `.li_mcleod` and `.normality`, each with
+        `.statistic`, `.df` and `.p_value`; `.skewness` and `.kurtosis`; `.inverse_roots` by factor;
+        and `.cancellations`, the AR and MA roots that nearly undo one another.
+        """
+        return diagnostics.diagnose(self, lags)
+
+    def impulse_response(
+        self,
+        steps: int,
+        orthogonal: bool = False,
+        *,
+        cumulative: bool = False,
+        levels: bool = False,
+        level: float = 0.95,
+    ) -> responses.Bands:
+        """Return `.mean`, `.stderr`, `.lower` and `.upper`, each `(steps + 1, m, m)`.
+
+        `.mean` is `jaxvarma.impulse_response` of `params`, so with differencing it describes the
+        differences; `levels=True` describes `y` itself. Bands are pointwise, by the delta method.
+        """
+        return responses.impulse_response(self, steps, orthogonal, cumulative, levels, level)
+
+    def variance_decomposition(
+        self, steps: int, *, levels: bool = False, level: float = 0.95
+    ) -> responses.Bands:
+        """Return `jaxvarma.variance_decomposition` of `params`, `(steps, m, m)`, with bands cut to
+        lie from 0 to 1. The fields and `levels` are those of `impulse_response`.
+        """
+        return responses.variance_decomposition(self, steps, levels, level)
+
+    def simulate(
+        self, steps: int, paths: int = 1000, *, exog: Any = None, seed: int = 0
+    ) -> np.ndarray:
+        """Draw `(paths, steps, m)` futures of `y`, in its levels, given all the rows so far.
+
+        Their means and covariances are those of `forecast`: the estimates count as known.
+        """
+        return simulate(self, steps, paths, exog, seed)
+
+    def plot_forecast(self, steps: int, exog: Any = None, level: float = 0.95) -> Any:
+        """Return a matplotlib figure of `forecast`, after the latest rows if the fit has them."""
+        from .._edges.plots import plot_forecast
+
+        return plot_forecast(self, steps, exog, level)
+
+    def plot_diagnostics(self, lags: int | None = None) -> Any:
+        """Return a matplotlib figure of the residuals and of `diagnose`."""
+        from .._edges.plots import plot_diagnostics
+
+        return plot_diagnostics(self, lags)
+
+    def plot_impulse_response(
+        self,
+        steps: int,
+        orthogonal: bool = False,
+        *,
+        cumulative: bool = False,
+        levels: bool = False,
+        level: float = 0.95,
+    ) -> Any:
+        """Return a matplotlib figure of `impulse_response`, with a column for each shock."""
+        from .._edges.plots import plot_impulse_response
+
+        return plot_impulse_response(self, steps, orthogonal, cumulative, levels, level)
 
     def save(self, path: str | PathLike[str], data: bool = False) -> None:
         """Write a JSON file that `load` reads.

@@ -1,5 +1,6 @@
 """The report on a `Fit`, as text and as HTML."""
 
+import abc
 import html
 import math
 import textwrap
@@ -34,6 +35,20 @@ class Summary(str):
 
     def _repr_html_(self) -> str:
         return self._html
+
+
+class Report(abc.ABC):
+    """A result that shows itself as lines of text, in a terminal and in a notebook."""
+
+    @abc.abstractmethod
+    def _lines(self) -> list[str]:
+        """Return the text."""
+
+    def __repr__(self) -> str:
+        return "\n".join(self._lines())
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{_escaped(repr(self))}</pre>"
 
 
 def title(model: Model) -> str:
@@ -97,6 +112,7 @@ def _facts(fit: "Fit") -> list[tuple[str, str]]:
         ("Status", f"{fit.status}. {fit.message}"),
         ("Search", search),
         ("Standard errors", _ERRORS[fit._stderr_kind]),
+        *fit._checks,
     ]
 
 
@@ -121,10 +137,25 @@ def aligned(rows: list[list[str]]) -> list[str]:
     ]
 
 
+def labelled(facts: list[tuple[str, str]], width: int = _WIDTH) -> list[str]:
+    """Wrap each text beside its label."""
+    return [
+        line
+        for label, text in facts
+        for line in textwrap.wrap(
+            text, width, initial_indent=label.ljust(17), subsequent_indent=" " * 17
+        )
+    ]
+
+
+def _escaped(text: str) -> str:
+    # A dollar sign stands alone in an element, or a notebook would typeset what lies between two.
+    return html.escape(text).replace("$", "<span>$</span>")
+
+
 def _html_rows(rows: Any, tag: str = "td", style: str = "") -> str:
     cell = f"<{tag}{style}>{{}}</{tag}>"
-    # A dollar sign stands alone in an element, or a notebook would typeset what lies between two.
-    escaped = [[html.escape(c).replace("$", "<span>$</span>") for c in row] for row in rows]
+    escaped = [map(_escaped, row) for row in rows]
     return "".join(f"<tr>{''.join(map(cell.format, row))}</tr>" for row in escaped)
 
 
@@ -136,11 +167,7 @@ def summarize(fit: "Fit") -> Summary:
         _facts(fit),
         _cells(fit),
     )
-    lines = [name, "", *("    " + formula for formula in formulas), ""]
-    for label, value in facts:
-        lines += textwrap.wrap(
-            value, _WIDTH, initial_indent=label.ljust(17), subsequent_indent=" " * 17
-        )
+    lines = [name, "", *("    " + formula for formula in formulas), "", *labelled(facts)]
     report = Summary("\n".join([*lines, "", *aligned(cells)]))
     left = ' style="text-align:left"'
     report._html = (

@@ -1,0 +1,14 @@
+"""Figures of a fit. Importing this package imports matplotlib."""
+
+from importlib.util import find_spec
+
+if find_spec("matplotlib") is None:
+    raise ModuleNotFoundError(
+        'Plots need matplotlib. Install it with: pip install "jaxvarma[plot]"', name="matplotlib"
+    )
+
+from .diagnostics import plot_diagnostics
+from .forecast import plot_forecast
+from .responses import plot_impulse_response
+
+__all__ = ["plot_diagnostics", "plot_forecast", "plot_impulse_response"]

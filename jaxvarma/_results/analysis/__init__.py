@@ -1,0 +1,1 @@
+"""Around a fit: choosing its orders, checking its residuals, and reading what it implies."""

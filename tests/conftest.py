@@ -2,6 +2,7 @@ import os
 import tempfile
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The workers already use every core.
 # One cache of compiled code for the whole run, shared by its workers, and never the user's own.
 if "PYTEST_XDIST_WORKER" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="jaxvarma-tests-")

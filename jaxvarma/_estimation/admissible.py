@@ -26,6 +26,11 @@ def _is_positive(sigma: np.ndarray) -> np.ndarray:
     return np.linalg.eigvalsh(sigma / scale[..., None] / scale[..., None, :])[..., 0] > 1e-14
 
 
+def has_collapsed(structure: Structure, x: np.ndarray) -> np.ndarray:
+    """Whether search vectors, whose data have unit variance, leave some direction no noise."""
+    return np.linalg.eigvalsh(structure.block(x, "sigma"))[..., 0] < 1e-10
+
+
 def check_start(structure: Structure, x: np.ndarray) -> None:
     """Raise if the user's starting point, NaN where it is silent, has no likelihood."""
     sigma = structure.block(x, "sigma")

@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from . import curvature, status
-from .admissible import check_start
+from .admissible import check_start, has_collapsed
 from .bfgs import Stop
 from .filtering import filter_recipe
 from .information import first_inverse_hessian, information
@@ -157,6 +157,7 @@ def _statuses(
     if len(stuck := np.flatnonzero(t.stop == Stop.STUCK)):
         inverse = first_inverse_hessian(search.problem, stuck, best.x[stuck])
         distance[stuck] = np.abs(_distance(best.gradient[stuck], inverse))
+        distance[stuck[has_collapsed(search.problem.structure, best.x[stuck])]] = np.inf
     on_edge = np.any([np.zeros(len(best.x), bool), *edges.values()], axis=0)
     rules = [
         (~np.isfinite(t.deviance), Status.BAD_DATA),
@@ -179,7 +180,7 @@ def _message(
         names = np.array(model.names, object)[model.free][seen.involved[i]].tolist()
         return status.unidentified_message(names, seen.indefinite[i], seen.condition[i])
     if code == Status.STALLED:
-        return status.stalled_message(model, x)
+        return status.stalled_message(bool(has_collapsed(model.structure, x)))
     if code == Status.MAX_EVALS:
         return status.MAX_EVALS_MESSAGE
     return "no starting point has a finite likelihood: check fixed and start against the data"

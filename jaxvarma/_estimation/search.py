@@ -35,7 +35,9 @@ class Search:
     def __init__(self, problem: Problem, options: Options) -> None:
         self.problem, self.options = problem, options
         count, size = problem.offset.shape
-        self.members = np.arange(count)
+        self.members, self.source = np.arange(count), Starts(problem)
+        if not problem.model.free.all():  # Refuse impossible fixed values before any compilation.
+            self.source.points(range(1), self.members[:1], self.source.fixed)
         self.best = Climbers.at(self.members, np.zeros((count, size)))
         self.evaluations, self.iterations = np.zeros(count, int), np.zeros(count, int)
         self.values = np.empty((count, 0))  # where each start ended; NaN if it was not tried
@@ -55,7 +57,7 @@ class Search:
 
     def run(self, start: np.ndarray | None, hints: Sequence[np.ndarray] = ()) -> None:
         """Search from the user's `start`, or else from our own points; and from the `hints`."""
-        problem, starts = self.problem, Starts(self.problem)
+        problem, starts = self.problem, self.source
         for given in [*([] if start is None else [start]), *hints]:
             x = np.where(np.isnan(given), starts.autoregression, problem.scaled(given))
             self._explore(self.members, pulled_inside(problem.model, x, starts.fixed, gently=True))

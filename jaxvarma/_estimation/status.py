@@ -68,10 +68,10 @@ def unidentified_message(names: list[str], indefinite: bool, condition: float) -
     )
 
 
-def stalled_message(model: Model, scaled: np.ndarray) -> str:
+def stalled_message(collapsed: bool) -> str:
     """Say that the search is stuck, and why if `sigma` has collapsed."""
     cause = "Try more starts, lower orders, or differencing."
-    if np.linalg.eigvalsh(model.structure.block(scaled, "sigma"))[0] < 1e-9:
+    if collapsed:
         cause = (
             "sigma is shrinking to zero, so a series is almost an exact function of the past or of "
             "the others, and the likelihood has no maximum. Difference it, or leave it out."

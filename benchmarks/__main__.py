@@ -1,0 +1,29 @@
+"""Run the benchmarks, each in a process of its own: `python -m benchmarks [NAME ...]`."""
+
+import os
+import platform
+import subprocess
+import sys
+from importlib.metadata import version
+
+NAMES = [
+    "likelihood",
+    "fitting",
+    "startup",
+    "large",
+    "many",
+    "table1",
+    "seasonal",
+    "solvers",
+    "bayes_speed",
+    "maxima",
+    "coverage",
+    "bayes_calibration",
+]
+
+print(f"{os.cpu_count()} cores, Python {platform.python_version()}, JAX {version('jax')}")
+failed = False
+for name in sys.argv[1:] or NAMES:
+    print(f"\n## {name}\n", flush=True)
+    failed |= subprocess.run([sys.executable, "-m", f"benchmarks.{name}"]).returncode != 0
+sys.exit(failed)

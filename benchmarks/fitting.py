@@ -1,0 +1,44 @@
+"""A warm default fit with standard errors. Times are summed over three seeded data sets."""
+
+from functools import partial
+
+import numpy as np
+
+import jaxvarma as jv
+
+from . import common, peers
+
+SHAPES = [(2, 1, 1, 200), (2, 2, 2, 200), (4, 1, 1, 200), (4, 2, 1, 1000), (2, 1, 1, 10_000)]
+SEEDS = 3
+
+
+def statsmodels_fit(y, p, q):
+    result = peers.statsmodels_model(y, p, q).fit(disp=False)
+    return result.llf, result.bse
+
+
+common.header(
+    "m, p, q, n",
+    "ours, ms",
+    "starts",
+    "drvarma / ours",
+    "statsmodels / ours",
+    "least lead in loglike",
+)
+ratios = []
+for m, p, q, n in SHAPES:
+    seconds, leads, starts = np.zeros(3), [], []
+    for seed in range(SEEDS):
+        y = common.data(seed, common.model(seed, m, p, q), n)
+        fit = jv.fit(y, (p, q))
+        in_c, result = common.timed(partial(peers.drvarma_fit, y, p, q))
+        in_c = common.fastest(partial(peers.drvarma_fit, y, p, q)) if in_c < 0.2 else in_c
+        in_python, (value, _) = common.timed(partial(statsmodels_fit, y, p, q))
+        seconds += common.fastest(partial(jv.fit, y, (p, q))), in_c, in_python
+        leads.append(fit.loglike - max(value, peers.drvarma_maximum(result, y)))
+        starts.append(str(fit.starts))
+    ours = seconds[0]
+    ratios.append(seconds[1] / ours)
+    label, lead = f"{m}, {p}, {q}, {n}", f"{min(leads):.4f}"
+    common.row(label, 1e3 * ours / SEEDS, ", ".join(starts), *seconds[1:] / ours, lead)
+common.row("geometric mean", "", "", common.geometric_mean(ratios), "", "")

@@ -1,0 +1,23 @@
+"""Long series and many parameters: default fits with standard errors, each in a new process."""
+
+import resource
+import subprocess
+import sys
+
+import jaxvarma as jv
+
+from . import common
+
+SHAPES = ["2 1 1 100000", "2 1 1 1000000", "20 1 1 2000", "10 5 0 80000"]
+
+if len(sys.argv) == 1:
+    common.header("m, p, q, n", "first fit, s", "warm fit, s", "peak GB", "evaluations", "status")
+    for shape in SHAPES:
+        subprocess.run([sys.executable, "-m", __spec__.name, *shape.split()], check=True)
+else:
+    m, p, q, n = map(int, sys.argv[1:5])
+    stderr = None if "--no-stderr" in sys.argv else "hessian"
+    y = common.data(0, common.model(0, m, p, q), n)
+    (first, _), (warm, fit) = (common.timed(lambda: jv.fit(y, (p, q), stderr=stderr)) for _ in "12")
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    common.row(f"{m}, {p}, {q}, {n}", first, warm, peak, fit.evaluations, fit.status)

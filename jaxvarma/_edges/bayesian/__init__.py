@@ -1,0 +1,1 @@
+"""Everything that needs NumPyro. `jaxvarma.bayes` is its public face."""

@@ -1,0 +1,58 @@
+"""Whether chains have mixed: rank-normalised split R-hat and bulk effective sample size."""
+
+import numpy as np
+from numpyro.diagnostics import effective_sample_size, gelman_rubin
+from scipy.special import ndtri
+from scipy.stats import rankdata
+
+LARGEST_R_HAT = 1.01
+LEAST_ESS_PER_CHAIN = 100
+
+
+def r_hat(draws: np.ndarray) -> np.ndarray:
+    """Return `(k,)` from `(chains, draws, k)`: the worse of the R-hats of centre and spread."""
+    halves = _halves(draws)
+    folded = np.abs(halves - np.median(halves, axis=(0, 1)))
+    with np.errstate(divide="ignore", invalid="ignore"):  # A stuck chain has no variance.
+        return np.maximum(gelman_rubin(_scores(halves)), gelman_rubin(_scores(folded)))
+
+
+def bulk_ess(draws: np.ndarray) -> np.ndarray:
+    """Return `(k,)` from `(chains, draws, k)`, at most `N log10(N)` for `N` draws in all."""
+    scores = _scores(_halves(draws))
+    total = scores.shape[0] * scores.shape[1]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return 1 / np.maximum(1 / effective_sample_size(scores), 1 / (total * np.log10(total)))
+
+
+def problems(draws: np.ndarray, names: list[str], divergences: int) -> list[str]:
+    """Return a sentence, with advice, for each sign that the draws cannot be trusted."""
+    found = []
+    ratios, sizes, least = r_hat(draws), bulk_ess(draws), LEAST_ESS_PER_CHAIN * len(draws)
+    if not ratios.max() <= LARGEST_R_HAT:
+        found.append(
+            f"R-hat is {ratios.max():.3f} for {names[ratios.argmax()]}, above {LARGEST_R_HAT}: "
+            "raise warmup and draws, or lower the order."
+        )
+    if not sizes.min() >= least:
+        found.append(
+            f"The effective sample size is {sizes.min():.0f} for {names[sizes.argmin()]}, "
+            f"below {least}: raise draws."
+        )
+    if divergences:
+        found.append(
+            f"{divergences} of {draws[..., 0].size} transitions diverged: raise target_accept, "
+            "lower the order, or difference a series that trends."
+        )
+    return found
+
+
+def _halves(draws: np.ndarray) -> np.ndarray:
+    half = draws.shape[1] // 2
+    return np.concatenate([draws[:, :half], draws[:, -half:]])
+
+
+def _scores(draws: np.ndarray) -> np.ndarray:
+    """Replace each draw by the normal quantile of its rank among all chains."""
+    ranks = rankdata(draws.reshape(-1, draws.shape[2]), axis=0)
+    return ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(draws.shape)

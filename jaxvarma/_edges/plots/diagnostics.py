@@ -65,7 +65,7 @@ def _quantiles(axes: Any, residuals: np.ndarray) -> None:
 
 def _tests(axes: Any, report: Diagnostics) -> None:
     text = "\n".join(labelled(report._checks, 66))
-    label = axes.text(0, 1, text, va="top", family="monospace", fontsize=8.5, **canvas.LITERAL)
+    label = axes.text(0, 1, text, va="top", family="monospace", fontsize=8, **canvas.LITERAL)
     label.set_in_layout(False)
     axes.set_axis_off()
 

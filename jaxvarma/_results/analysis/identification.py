@@ -12,6 +12,8 @@ from . import correlations, partials
 from .chi_square import ChiSquare
 from .correlations import SIGN_KEY, LagMatrices, sign_table
 
+_MOST_UNASKED = 24  # lags
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Identification(Report):
@@ -48,14 +50,14 @@ def identify(y: Any, lags: int | None = None) -> Identification:
     `.cross_correlation`, `.partial_lag_correlation` and `.partial_autoregression` each have
     `.value`, `.stderr` and `.signs` of shape `(lags, m, m)`, where `[k, i, j]` pairs series `i`
     with series `j`, `k + 1` rows earlier. `.order_tests[k]` tests the last lag of a VAR(k + 1).
-    `y` may have gaps. `lags` defaults to `10 log10(n / m)`, and at most a quarter of the rows.
+    `y` may have gaps. `lags` defaults to between 10 and 24, and at most a quarter of the rows.
     """
     values, labels = read_y(y)
     _check_columns(values, labels.names)
     values = correlations.trimmed(values)
     (n, m), seen = values.shape, ~np.isnan(values)
     if lags is None:
-        lags = max(1, min(correlations.usual_lags(n, m), n // 4, LARGEST_STATE // m))
+        lags = max(1, min(correlations.usual_lags(n, m), _MOST_UNASKED, n // 4, LARGEST_STATE // m))
     lags = correlations.checked_lags(lags, n, m, "y")
     if lags * m > LARGEST_STATE:
         raise ValueError(f"lags times the number of series must be at most {LARGEST_STATE}")

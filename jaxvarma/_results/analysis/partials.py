@@ -1,5 +1,6 @@
 """What each lag adds to the lags before it."""
 
+import contextlib
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ from .chi_square import ChiSquare
 from .correlations import LagMatrices
 
 _CHUNK = 4096  # rows
+_MOST_GROWTH = 1e5  # of a sum of squares in one step, which multiplies the rounding error
 _SINGULAR = 1e-11  # of a column's length
 
 
@@ -58,7 +60,7 @@ def regressions(z: np.ndarray, complete: np.ndarray, spread: np.ndarray, lags: i
         stderr[k] = np.outer(_lengths(left), _lengths(inverse.T)) / np.sqrt(spare)
         correlation[k] = explained.T @ last / np.outer(_lengths(before), _lengths(last))
         noise[k] = rows**-0.5
-        shrinkage = _log_volume(np.linalg.qr(before, mode="r")) - _log_volume(left)
+        shrinkage = _log_volume(_triangle(before)) - _log_volume(left)
         statistics[k] = (spare - 0.5) * shrinkage  # Tiao and Box's M, with Bartlett's factor
     units = spread[:, None] / spread
     return Regressions(
@@ -74,6 +76,25 @@ def _lengths(columns: np.ndarray) -> np.ndarray:
 
 def _log_volume(triangle: np.ndarray) -> float:
     return 2 * np.log(abs(np.diag(triangle))).sum()
+
+
+def _triangle(matrix: np.ndarray) -> np.ndarray:
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
+def _absorb(r: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Return the `R` of `r` stacked on `rows`.
+
+    Where the rows so far whiten the new ones well, `chol(I + w'w)' r` with `w = rows r^-1` is
+    accurate, and products are much quicker than reflections.
+    """
+    if len(rows) > len(r) == r.shape[1]:
+        with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+            w = rows @ np.linalg.inv(r)
+            gram = np.eye(len(r)) + w.T @ w
+            if np.trace(gram) < _MOST_GROWTH:
+                return np.linalg.cholesky(gram).T @ r
+    return _triangle(np.vstack([r, rows]))
 
 
 def _triangles(
@@ -93,7 +114,7 @@ def _triangles(
         for first in range(0, max(len(new), 1), _CHUNK):
             part = new[first : first + _CHUNK]
             window = z[part[:, None] - back].reshape(len(part), len(back) * m)
-            r = np.linalg.qr(np.vstack([r, np.c_[np.ones(len(part)), window]]), mode="r")
+            r = _absorb(r, np.c_[np.ones(len(part)), window])
         rows += len(new)
         yield order, rows, r
         r = np.delete(r, slice(-2 * m, -m), axis=1)

@@ -1,5 +1,7 @@
 """The other programs, called through their public functions."""
 
+import warnings
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -35,6 +37,7 @@ def drvarma_maximum(result, y):
 def statsmodels_model(y, p, q):
     from statsmodels.tsa.statespace.varmax import VARMAX
 
+    warnings.simplefilter("ignore")  # Importing statsmodels turns its own warnings back on.
     return VARMAX(y, order=(p, q), trend="c")
 
 

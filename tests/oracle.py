@@ -1,8 +1,10 @@
 """Independent answers in NumPy and SciPy: dense covariance matrices, with no recursion of ours."""
 
+import functools
 import json
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +14,9 @@ import jaxvarma as jv
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT.parent / "shared" / "reference"
+
+# For programs that run once: optimising a second derivative takes far longer than running it.
+jit_once = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 
 
 def reference_cases(name):

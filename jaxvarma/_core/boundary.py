@@ -56,7 +56,7 @@ def as_floats(name: str, value: Any) -> Array:
     if isinstance(value, jax.Array) or is_traced(value):
         value = jnp.asarray(value)
     elif np.ma.isMaskedArray(value):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     else:
         value = np.asarray(value)
     if np.iscomplexobj(value) or value.dtype.kind in "USMm":

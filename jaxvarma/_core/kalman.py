@@ -5,6 +5,7 @@ Data `w` are `(n, c, m)`: `c` columns that share the model and the `(n, m)` mask
 Differencing is folded into the autoregressive polynomial, so the filter runs on levels.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -24,6 +25,8 @@ from .params import Process
 from .polynomials import difference, weights
 from .presample import in_units, presample_covariance
 from .terms import Terms, gram_of
+
+_STRETCH = 128  # rows
 
 
 class System(NamedTuple):
@@ -161,12 +164,22 @@ def quick_terms(
         mean = advance(system, state.mean + matmul(gain, standardized.T))
         return (State(mean, state.cov), *carry[1:]), (standardized, settled_logdet)
 
-    def step(carry: Carry, inputs: tuple[Array, Array]) -> tuple[Carry, tuple[Array, Array]]:
-        return lax.cond(carry[1] & inputs[1].all(), quick, jax.checkpoint(full), carry, *inputs)
+    def either(carry: Carry, row: Array, seen: Array) -> tuple[Carry, tuple[Array, Array]]:
+        return lax.cond(carry[1] & seen.all(), quick, full, carry, row, seen)
 
-    settled_logdet = log_determinant(root)
+    def over_rows(step: Callable) -> Callable:
+        return jax.checkpoint(lambda carry, rows: lax.scan(lambda c, x: step(c, *x), carry, rows))
+
+    def stretch(carry: Carry, rows: tuple[Array, Array]) -> tuple[Carry, tuple[Array, Array]]:
+        """Choosing costs more than a quick step, so choose once for a whole settled stretch."""
+        return lax.cond(carry[1] & rows[1].all(), over_rows(quick), over_rows(either), carry, rows)
+
+    settled_logdet, rows = log_determinant(root), len(w) + -len(w) % _STRETCH
     start = (state, jnp.zeros((), bool), jnp.zeros((), bool), jnp.int32(0))
-    (*_, filtered), (standardized, logdet) = lax.scan(step, start, (w, observed))
-    padding = len(w) - jnp.int32(length)
+    stretches = tuple(
+        resize_rows(a, rows).reshape(-1, _STRETCH, *a.shape[1:]) for a in (w, observed)
+    )
+    (*_, filtered), (standardized, logdet) = lax.scan(stretch, start, stretches)  # type: ignore[arg-type]
+    standardized, padding = standardized.reshape(rows, *w.shape[1:]), rows - jnp.int32(length)
     count = observed.sum(dtype=jnp.int32)
     return Terms(gram_of(standardized), logdet.sum(), count, filtered - padding)

@@ -167,7 +167,7 @@ def _guarded_jvp(method: str, primals: tuple, tangents: tuple) -> tuple[Evaluati
 
     def of_moving(values: dict[int, Array]) -> tuple[tuple[Array, ...], Evaluation]:
         merged = [values.get(i, leaf) for i, leaf in enumerate(leaves)]
-        result = _unguarded(method, *structure.unflatten(merged))
+        result = _unguarded(method, *jax.tree.unflatten(structure, merged))
         return result[:3], result
 
     _, linear, result = jax.linearize(of_moving, {i: leaves[i] for i in moving}, has_aux=True)

@@ -31,91 +31,133 @@ from .terms import Terms, gram_of
 _LONGEST_DOUBLED = 4  # blocks of H'H; past that, the Xi recursion is faster
 
 
+class Whitened(NamedTuple):
+    """A process with unit shocks, and its data after the autoregressive filter."""
+
+    process: Process
+    u: Array  # R phi(B) w, (n, c, m)
+    root: Array  # chol(sigma)
+    length: Array | None  # None if every row counts
+    horizon: Array | None  # rows of H that count; None for all
+
+
+class CholeskySteps(NamedTuple):
+    """With `U U' = H'H`, `L L' = I + U'C U`, `z = U^-1 h` and `v = L^-1 z`."""
+
+    logdet: Array  # log |L L'|
+    presample: Array  # d = U'^-1 (z - L'^-1 v), the presample's expected effect, (g m, c)
+    remainder: Array  # r = h - H'H d, for which d = C r
+    covariance_slope: Array  # derivative of logdet in C
+    gram_slope: Array  # derivative of logdet in H'H
+
+
 def conditional_terms(process: Process, w: Array, length: Array | int) -> Terms:
     """Return the likelihood with presample values and shocks set to zero."""
-    root, inverse = cholesky_pair(process.sigma)
-    white = process.whitened(root, inverse)
-    return _terms_of(eta_recursion(white, inverse, w, length), root, length)
+    white = _whiten(process, w, length)
+    return _terms(white, gram_of(eta_recursion(white.process, white.u, white.length)), 0.0)
 
 
 def exact_terms(
     process: Process, w: Array, length: Array | int, horizon: Array | None = None
 ) -> Terms:
-    """Return the exact likelihood. Rows of `H` from `horizon` on count as zero."""
-    root, inverse = cholesky_pair(process.sigma)
-    white = process.whitened(root, inverse)
-    eta = eta_recursion(white, inverse, w, length)
-    terms = _terms_of(eta, root, length)
-    if len(white.ar) + len(white.ma) == 0:
-        return terms
-    logdet, explained = _presample_effect(*_presample_system(white, eta, length, horizon))
-    return terms._replace(gram=terms.gram - explained, logdet=terms.logdet + logdet)
+    """Return the exact likelihood. The presample is inferred from the first `horizon` rows."""
+    if _degree(process) == 0:
+        return conditional_terms(process, w, length)
+    white = _whiten(process, w, length, horizon)
+    return _terms(white, *_gram_and_logdet(white, *_presample_system(white)))
 
 
 def conditional_residuals(process: Process, w: Array) -> Array:
     """Return `a0`, the recursion started from zeros, `(n, c, m)`."""
-    return _invert_ma(process, process.apply_ar(w))
+    return eta_recursion(process, process.apply_ar(w), None)
 
 
 def smoothed_residuals(process: Process, w: Array, length: Array | int) -> Array:
     """Return `E[a(t) | all data] = a0(t) - sum_j Xi(t-j) d_j`, `(n, c, m)`."""
-    n, c, m = w.shape
-    root, inverse = cholesky_pair(process.sigma)
-    white = process.whitened(root, inverse)
-    eta = eta_recursion(white, inverse, w, length)
-    if len(white.ar) + len(white.ma) > 0:
-        d = cholesky_steps(*_presample_system(white, eta, length, None)).presample
-        eta -= _invert_ma(white, resize_rows(d.reshape(-1, m, c).swapaxes(1, 2), n))
-    return polynomials.transform(root, eta)
+    if _degree(process) == 0:
+        return w
+    white = _whiten(process, w, length)
+    steps = cholesky_steps(*_presample_system(white), _h_vector(white))
+    return polynomials.transform(white.root, _smoothed(white, steps.presample))
 
 
-def eta_recursion(white: Process, inverse_root: Array, w: Array, length: Array | int) -> Array:
-    """Return `eta = R a0`, with `theta(B) a0 = phi(B) w`; zero from row `length` on."""
-    u = white.apply_ar(polynomials.transform(inverse_root, w))
-    return _invert_ma(white, u, None if isinstance(length, int) else length)
-
-
-def xi_recursion(process: Process, count: int, rows: Array | None = None) -> Array:
-    """Return the transposes of `Xi(0) = I`, `Xi(k) = sum_j theta_j Xi(k-j)`, `(count, m, m)`."""
-    return _invert_ma(process, polynomials.weights(process.theta[:0], count), rows)
-
-
-def _invert_ma(process: Process, u: Array, rows: Array | None = None) -> Array:
+def eta_recursion(process: Process, u: Array, rows: Array | None) -> Array:
+    """Solve `theta(B) eta = u` over the first `rows` rows; the rest are zero."""
     regular = polynomials.solve(process.theta, u, rows=rows)
     return polynomials.solve(process.seasonal_theta, regular, process.period, rows=rows)
 
 
-def _h_transposed_times(white: Process, x: Array, g: int, rows: Array | None) -> Array:
+def xi_recursion(process: Process, count: int, rows: Array | None) -> Array:
+    """Return the transposes of `Xi(0) = I`, `Xi(k) = sum_j theta_j Xi(k-j)`, `(count, m, m)`."""
+    return eta_recursion(process, polynomials.weights(process.theta[:0], count), rows)
+
+
+def cholesky_steps(covariance: Array, gram: Array, h: Array) -> CholeskySteps:
+    """Factor `H'H`, where the paper factors `C`: that is singular when coefficients cancel."""
+    u, u_inverse = cholesky_pair(gram)
+    identity = jnp.eye(len(u), dtype=u.dtype)
+    lower, lower_inverse = cholesky_pair(identity + sandwich(u.T, covariance))
+    forward, backward = matmul(lower_inverse, u.T), matmul(lower_inverse, u_inverse)
+    remainder = matmul(forward.T, matmul(backward, h))
+    return CholeskySteps(
+        logdet=log_determinant(lower),
+        presample=matmul(covariance, remainder),
+        remainder=remainder,
+        covariance_slope=matmul(forward.T, forward),
+        gram_slope=matmul(u_inverse.T, u_inverse) - matmul(backward.T, backward),
+    )
+
+
+def _degree(process: Process) -> int:
+    return max(len(process.ar), len(process.ma))
+
+
+def _whiten(
+    process: Process, w: Array, length: Array | int, horizon: Array | None = None
+) -> Whitened:
+    root, inverse = cholesky_pair(process.sigma)
+    white = process.whitened(root, inverse)
+    rows = None if isinstance(length, int) else length
+    if horizon is not None:
+        horizon = jnp.minimum(jnp.maximum(horizon, _degree(process)), length)
+    u = white.apply_ar(polynomials.transform(inverse, w))
+    return Whitened(white, u, root, rows, rows if horizon is None else horizon)
+
+
+def _terms(white: Whitened, gram: Array, presample_logdet: Array | float) -> Terms:
+    rows = jnp.int32(len(white.u) if white.length is None else white.length)
+    logdet = rows.astype(gram.dtype) * log_determinant(white.root) + presample_logdet
+    return Terms(gram, logdet, rows * len(white.root), rows)
+
+
+def _h_transposed_times(white: Whitened, x: Array) -> Array:
     """Return `H'x` as `(g, c, m)`: the moving-average recursion run backwards in time."""
-
-    def backwards(x: Array) -> Array:
-        x = polynomials.solve(transpose(white.seasonal_theta), x, white.period, True, rows)
-        return resize_rows(polynomials.solve(transpose(white.theta), x, 1, True, rows), g)
-
-    if len(white.ma) == 0:
-        return resize_rows(x, g)
-    head = max(len(x) // 16, 256)
-    if rows is None or len(x) < 4 * head:
-        return backwards(x)
-    # Derivatives touch every row of an array, visited or not, so hand over a short one.
-    is_short = polynomials.largest_in_batch(rows) <= head
-    return lax.cond(is_short, lambda x: backwards(x[:head]), backwards, x)
+    process, rows = white.process, white.horizon
+    x = polynomials.solve(transpose(process.seasonal_theta), x, process.period, True, rows)
+    x = polynomials.solve(transpose(process.theta), x, 1, True, rows)
+    return resize_rows(x, _degree(process))
 
 
-def _h_gram(white: Process, g: int, n: int, rows: Array | None) -> Array:
-    """Return `H'H` over the first `rows` of `n` rows, `(g m, g m)`."""
-    m, dtype = len(white.sigma), white.sigma.dtype
-    count = n if rows is None else rows
-    if len(white.ma) == 0:
-        return keep_rows(jnp.eye(g * m, dtype=dtype), count * m)
+def _h_vector(white: Whitened) -> Array:
+    """Return `h = H' eta`, `(g m, c)`."""
+    eta = eta_recursion(white.process, white.u, white.horizon)
+    return transpose(_h_transposed_times(white, eta)).reshape(-1, eta.shape[1])
+
+
+def _h_gram(white: Whitened) -> Array:
+    """Return `H'H`, `(g m, g m)`."""
+    process, (n, _, m), dtype = white.process, white.u.shape, white.u.dtype
+    g, count = _degree(process), n if white.horizon is None else white.horizon
+    if len(process.ma) == 0:
+        return jnp.eye(g * m, dtype=dtype)
     if g <= _LONGEST_DOUBLED:
         first = jnp.eye(g * m, m, dtype=dtype)
-        transition = polynomials.companion(white.ma, g)
+        transition = polynomials.companion(process.ma, g)
         return finite_stein_sum(transition.T, matmul(first, first.T), count, n)
 
     # Each block is the one above and to its left, less the row of H that the shift pushes out.
-    xi = xi_recursion(white, n, rows)
-    top = _h_transposed_times(white, xi, g, rows)
+    xi = xi_recursion(process, n, white.horizon)
+    top = _h_transposed_times(white, xi)
     last = lax.dynamic_slice_in_dim(pad_rows(xi, g), count, g)[::-1].reshape(g * m, m)
     lost = matmul(last, last.T).reshape(g, m, g, m).swapaxes(1, 2)
 
@@ -126,76 +168,49 @@ def _h_gram(white: Process, g: int, n: int, rows: Array | None) -> Array:
     return join_blocks(lax.scan(next_row, top, (pad_rows(transpose(top), -1, 1), lost))[1])
 
 
-def _presample_system(
-    white: Process, eta: Array, length: Array | int, horizon: Array | None
-) -> tuple[Array, Array, Array]:
-    """Return `C`, `H'H` and `h = H' eta`. Blocks past a very short sample are made inert."""
-    n, c, m = eta.shape
-    g = max(len(white.ar), len(white.ma))
-    rows = None if isinstance(length, int) else length
-    if horizon is not None:
-        rows = jnp.minimum(jnp.maximum(horizon, g), length)
-    h = transpose(_h_transposed_times(white, eta, g, rows)).reshape(g * m, c)
-    covariance, gram = presample_covariance(white.ar, white.ma), _h_gram(white, g, n, rows)
-    if rows is not None or n < g:
-        live = jnp.arange(g * m, dtype=jnp.int32) < length * m
-        both = live[:, None] & live[None, :]
-        covariance = jnp.where(both, covariance, 0)
-        gram = jnp.where(both, gram, jnp.eye(g * m, dtype=gram.dtype))
-    return covariance, gram, h
+def _presample_system(white: Whitened) -> tuple[Array, Array]:
+    """Return `C` and `H'H`. Blocks past a sample shorter than `g` are made inert."""
+    covariance, gram = presample_covariance(white.process.ar, white.process.ma), _h_gram(white)
+    n, _, m = white.u.shape
+    if white.length is None and n * m >= len(gram):
+        return covariance, gram
+    live = keep_rows(jnp.ones_like(gram), (n if white.length is None else white.length) * m)
+    both, identity = live * live.T > 0, jnp.eye(len(gram), dtype=gram.dtype)
+    return jnp.where(both, covariance, 0), jnp.where(both, gram, identity)
 
 
-class CholeskySteps(NamedTuple):
-    """With `U U' = H'H`, `L L' = I + U'C U`, `z = U^-1 h` and `v = L^-1 z`."""
-
-    logdet: Array  # log |L L'|
-    explained: Array  # z'z - v'v, (c, c)
-    presample: Array  # d = U'^-1 (z - L'^-1 v), the presample's expected effect, (g m, c)
-    covariance_slope: Array  # derivative of logdet in C
-    gram_slope: Array  # derivative of logdet in H'H
-    remainder: Array  # h - H'H d, (g m, c)
+def _smoothed(white: Whitened, presample: Array) -> Array:
+    """Return `eta - H d`."""
+    n, c, m = white.u.shape
+    effect = resize_rows(transpose(presample.reshape(-1, m, c)), n)
+    return eta_recursion(white.process, white.u - effect, white.length)
 
 
-def cholesky_steps(covariance: Array, gram: Array, h: Array) -> CholeskySteps:
-    """Factor `H'H`, where the paper factors `C`: that is singular when coefficients cancel."""
-    u, u_inverse = cholesky_pair(gram)
-    identity = jnp.eye(len(u), dtype=u.dtype)
-    lower, lower_inverse = cholesky_pair(identity + sandwich(u.T, covariance))
-    z = matmul(u_inverse, h)
-    v = matmul(lower_inverse, z)
-    forward, backward = matmul(lower_inverse, u.T), matmul(lower_inverse, u_inverse)
-    return CholeskySteps(
-        logdet=log_determinant(lower),
-        explained=matmul(z.T, z) - matmul(v.T, v),
-        presample=matmul(u_inverse.T, z) - matmul(backward.T, v),
-        covariance_slope=matmul(forward.T, forward),
-        gram_slope=matmul(u_inverse.T, u_inverse) - matmul(backward.T, backward),
-        remainder=matmul(forward.T, v),
-    )
+def _sum_of_squares(white: Whitened, covariance: Array, steps: CholeskySteps) -> Array:
+    """Return the paper's `eta'eta - z'z + v'v`, as `|eta - H d|^2 + 2 r'd - r'C r`.
+
+    This form is stationary in `d` and `r`. So their rounding, which grows with `Xi`, enters only
+    squared, and a first derivative may hold them fixed.
+    """
+    cross = matmul(steps.remainder.T, steps.presample)
+    prior = cross + cross.T - sandwich(steps.remainder.T, covariance)
+    return gram_of(_smoothed(white, steps.presample)) + prior
 
 
 @jax.custom_jvp
-def _presample_effect(covariance: Array, gram: Array, h: Array) -> tuple[Array, Array]:
-    """Return what the presample adds to `logdet` and takes from the sum of squares."""
-    return cholesky_steps(covariance, gram, h)[:2]
+def _gram_and_logdet(white: Whitened, covariance: Array, gram: Array) -> tuple[Array, Array]:
+    """Return the sums of squares and products, and what the presample adds to `logdet`."""
+    steps = cholesky_steps(covariance, gram, _h_vector(white))
+    return _sum_of_squares(white, covariance, steps), steps.logdet
 
 
-@_presample_effect.defjvp
-def _presample_effect_jvp(
-    primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    steps = cholesky_steps(*primals)
-    d_covariance, d_gram, d_h = tangents
+@_gram_and_logdet.defjvp
+def _gram_and_logdet_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    (white, covariance, gram), (_, d_covariance, d_gram) = primals, tangents
+    steps = cholesky_steps(covariance, gram, _h_vector(white))
+    squares, d_squares = jax.jvp(lambda *x: _sum_of_squares(*x, steps), primals[:2], tangents[:2])
     d_logdet = (steps.covariance_slope * d_covariance + steps.gram_slope * d_gram).sum()
-    cross = matmul(steps.presample.T, d_h)
-    d_explained = cross + cross.T - sandwich(steps.presample.T, d_gram)
-    return steps[:2], (d_logdet, d_explained + sandwich(steps.remainder.T, d_covariance))
-
-
-def _terms_of(eta: Array, root: Array, length: Array | int) -> Terms:
-    rows = jnp.int32(length)
-    logdet = rows.astype(root.dtype) * log_determinant(root)
-    return Terms(gram_of(eta), logdet, rows * len(root), rows)
+    return (squares, steps.logdet), (d_squares, d_logdet)
 
 
 def truncation_point(process: Process, tolerance: Array, length: Array | int) -> Array:

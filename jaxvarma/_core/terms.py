@@ -14,13 +14,13 @@ class Terms(NamedTuple):
 
     gram: Array  # (c, c): column_i' Omega^-1 column_j
     logdet: Array  # log |Omega|
-    count: Array  # cells observed
+    cells: Array  # how many are observed
     steps: Array  # where a truncated recursion switched
 
     @property
     def loglike(self) -> Array:
         """The log-likelihood of the first column."""
-        constant = self.count.astype(self.logdet.dtype) * math.log(2 * math.pi)
+        constant = self.cells.astype(self.logdet.dtype) * math.log(2 * math.pi)
         return -(constant + self.logdet + self.gram[0, 0]) / 2
 
 
@@ -50,5 +50,5 @@ def integrate_unknowns(terms: Terms) -> Terms:
     return terms._replace(
         gram=gram[:1, :1] - (explained**2).sum(),
         logdet=terms.logdet + log_determinant(root),
-        count=terms.count - (~unused).sum(dtype=terms.count.dtype),
+        cells=terms.cells - (~unused).sum(dtype=terms.cells.dtype),
     )

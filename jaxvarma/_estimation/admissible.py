@@ -52,11 +52,12 @@ def mirrored(structure: Structure, x: np.ndarray) -> tuple[np.ndarray, np.ndarra
         theta = structure.block(x, key)
         size = radius(theta)
         excess = np.maximum(excess, size - 1)
-        for j in np.flatnonzero(size > 1):
-            new, sigma = reflect(theta[j], structure.block(x[j], "sigma"))
-            if np.isfinite(new).all() and _is_positive(sigma):
-                theta[j], x[j, structure.slices["sigma"]] = new, sigma[structure.triangle]
-            theta[j] = damp(theta[j], 1 / np.maximum(radius(theta[j]), 1))
+        if len(jobs := np.flatnonzero(size > 1)):
+            new, sigma = reflect(theta[jobs], structure.block(x[jobs], "sigma"))
+            sound = np.isfinite(new).all(axis=(1, 2, 3)) & _is_positive(np.nan_to_num(sigma))
+            theta[jobs[sound]] = new[sound]
+            x[jobs[sound], structure.slices["sigma"]] = sigma[sound][(..., *structure.triangle)]
+            theta[jobs] = damp(theta[jobs], 1 / np.maximum(radius(theta[jobs]), 1))
     return x, excess
 
 

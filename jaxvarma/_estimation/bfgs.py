@@ -7,7 +7,6 @@ entry has a zero row and column in the inverse Hessian, and so never moves.
 import enum
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -117,12 +116,3 @@ def _update(inverse: Array, move: Array, change: Array, expected: Array) -> Arra
     curvature, image = move @ change, inverse @ change
     half = ((curvature + change @ image) / (2 * curvature) * move - image) / curvature
     return inverse + jnp.outer(half, move) + jnp.outer(move, half)
-
-
-def curvature_kernel(plan: Plan, x: Array, direction: Array, *data: Array) -> tuple[Array]:
-    """Return the exact Hessian of minus the log-likelihood, times `direction`."""
-
-    def gradient(x: Array) -> Array:
-        return value_and_gradient(plan, x, jnp.zeros(()), Data(*data))[1]
-
-    return (jax.jvp(gradient, (x,), (direction,))[1],)

@@ -35,14 +35,18 @@ class Climbers:
     gradient: np.ndarray
     inverse: np.ndarray
     table: np.ndarray  # the columns of a Tally
+    tolerance: np.ndarray  # the squared distance, in standard errors, that counts as there
 
     @classmethod
-    def at(cls, members: np.ndarray, x: np.ndarray) -> "Climbers":
+    def at(
+        cls, members: np.ndarray, x: np.ndarray, tolerance: np.ndarray | float = 0
+    ) -> "Climbers":
         """Return searches that have evaluated nothing yet."""
         count, size = x.shape
         table = np.zeros((count, len(Tally._fields)))
         table[:, :2] = np.inf
-        return cls(members, x.copy(), np.zeros_like(x), np.zeros((count, size, size)), table)
+        gradient, inverse = np.zeros_like(x), np.zeros((count, size, size))
+        return cls(members, x.copy(), gradient, inverse, table, np.zeros(count) + tolerance)
 
     @property
     def tally(self) -> Tally:
@@ -60,14 +64,8 @@ class Climb:
     """The built-in local search on one `Problem`."""
 
     problem: Problem
-    tol: float
     watcher: Watcher | None = None
     interval: float = np.inf  # iterations between calls of the watcher
-
-    @property
-    def tolerance(self) -> float:
-        """The squared distance from the maximum, in standard errors, that counts as there."""
-        return (0.3 * self.tol) ** 2
 
     def recipe(self) -> Recipe:
         """Return what this search compiles."""
@@ -77,21 +75,20 @@ class Climb:
 
     def __call__(
         self,
-        members: np.ndarray,
-        x: np.ndarray,
+        climbers: Climbers,
         budget: np.ndarray,
         inverse: np.ndarray | None = None,
         polish: bool = False,
     ) -> Climbers:
-        """Search from each `x`, with at most `budget` evaluations each.
+        """Run fresh searches, with at most `budget` evaluations each.
 
-        A search that runs out still has `Stop.RUNNING`. `polish` says that `x` is already near a
-        maximum, and `inverse` may give the inverse Hessian there.
+        One that runs out still has `Stop.RUNNING`. `polish` says that they start near a maximum,
+        and `inverse` may give the inverse Hessian there.
         """
-        problem, climbers = self.problem, Climbers.at(members, x)
-        given = inverse is not None
-        climbers.inverse[:] = inverse if given else first_inverse_hessian(problem, members, x)
-        everyone = np.arange(len(x))
+        problem, everyone = self.problem, np.arange(len(budget))
+        if inverse is None:
+            inverse = first_inverse_hessian(problem, climbers.members, climbers.x)
+        climbers.inverse[:] = inverse
         barriers = _BARRIERS[-1 if polish else 0 :] if problem.plan.walled else (0.0,)
         for barrier in barriers:
             climbers.restart(everyone)
@@ -126,7 +123,7 @@ class Climb:
             if self.watcher:
                 pause = (t.iterations[jobs] // self.interval + 1) * self.interval
             evaluations = np.minimum(t.evaluations[jobs] + burst, budget[jobs])
-            orders = np.broadcast_arrays(*Orders(barrier, self.tolerance, evaluations, pause))
+            orders = np.broadcast_arrays(*Orders(barrier, c.tolerance[jobs], evaluations, pause))
             state = (c.x, c.gradient, c.inverse, c.table)
             results = run(c.members[jobs], *(a[jobs] for a in state), np.stack(orders, axis=1))
             for array, result in zip(state, results, strict=True):
@@ -139,5 +136,5 @@ class Climb:
 def evaluate(problem: Problem, members: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return minus the log-likelihood and its gradient at each `x`, with no barrier."""
     climbers = Climbers.at(members, x)
-    Climb(problem, 0).advance(climbers, np.arange(len(x)), 0.0, np.ones(len(x)))
+    Climb(problem).advance(climbers, np.arange(len(x)), 0.0, np.ones(len(x)))
     return climbers.tally.deviance, climbers.gradient

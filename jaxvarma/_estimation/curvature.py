@@ -1,40 +1,60 @@
 """Exact second derivatives and per-row scores, and what they say about the estimates."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._core.kalman import run_filter
 from .._core.linalg import matmul
 from .._core.terms import factor_unknowns, gram_of
-from .bfgs import curvature_kernel
-from .objective import Data, Plan, filter_inputs, less_regression
+from .objective import Data, Plan, filter_inputs, less_regression, value_and_gradient
 from .problem import Problem, prepare
 from .runtime.compiler import Recipe
-from .runtime.jobs import Runner
-from .series import column_bucket
+from .series import column_bucket, with_rows
 
 WORST_CONDITION = 1e10
+_BLOCK_NUMBERS = 2**18
 _LOADING = 1e-4  # a parameter's share in a flat direction, for it to count as involved
+
+
+def _block(problem: Problem) -> int:
+    """How many directions to differentiate along at once: they share the work on the point."""
+    s, (_, rows, columns, m) = problem.structure, problem.data.w.shape
+    per_row = (
+        s.state_size * (s.state_size + columns) if problem.plan.layout == "levels" else columns * m
+    )
+    most = max(
+        1, _BLOCK_NUMBERS // (rows * per_row + problem.data.extra[0].size + 8 * s.state_size**2)
+    )
+    return -(-s.size // -(-s.size // most))
 
 
 def hessian_recipe(problem: Problem) -> Recipe:
     """Return what `hessian` compiles."""
-    return _hessian_runner(problem).recipe(((problem.structure.size,),) * 2)
+    size = problem.structure.size
+    return problem.runner(hessian_kernel, fused=False).recipe(((size,), (_block(problem), size)))
 
 
-def _hessian_runner(problem: Problem) -> Runner:
-    return problem.runner(curvature_kernel, problem.structure.size)
-
-
-def _along_free(run: Runner, free: np.ndarray, members: np.ndarray, x: np.ndarray) -> np.ndarray:
+def _along_free(
+    problem: Problem, kernel: Callable[..., Any], members: np.ndarray, x: np.ndarray
+) -> np.ndarray:
     """Run a directional derivative along each free entry: `(members, free entries, outputs)`."""
-    units = np.eye(len(free))[free]
+    free, block = problem.model.free, _block(problem)
+    count = int(free.sum())
+    units = with_rows(np.eye(len(free))[None, free], count + -count % block)
+    units = units.reshape(-1, block, len(free))
     jobs = np.repeat(np.arange(len(members)), len(units))
-    result = run(members[jobs], x[jobs], np.tile(units, (len(members), 1)))[0]
-    return result.reshape(len(members), len(units), result.shape[-1])
+    run = problem.runner(kernel, fused=False)
+    result = run(members[jobs], x[jobs], np.tile(units, (len(members), 1, 1)))[0]
+    return result.reshape(len(members), len(units) * block, result.shape[-1])[:, :count]
+
+
+def _slopes(function: Callable[[Array], Array], x: Array, directions: Array) -> tuple[Array]:
+    return (jax.vmap(lambda direction: jax.jvp(function, (x,), (direction,))[1])(directions),)
 
 
 def hessian(problem: Problem, members: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -42,20 +62,25 @@ def hessian(problem: Problem, members: np.ndarray, x: np.ndarray) -> np.ndarray:
     free = problem.model.free
     if len(members) == 0 or not free.any():
         return np.zeros((len(members), free.sum(), free.sum()))
-    matrix = _along_free(_hessian_runner(problem), free, members, x)[:, :, free]
+    matrix = _along_free(problem, hessian_kernel, members, x)[:, :, free]
     return (matrix + matrix.swapaxes(1, 2)) / 2
+
+
+def hessian_kernel(plan: Plan, x: Array, directions: Array, *arrays: Array) -> tuple[Array]:
+    """Return the exact Hessian times each direction, by forward mode over the gradient."""
+    data = Data(*arrays)
+    return _slopes(lambda x: value_and_gradient(plan, x, jnp.zeros(()), data)[1], x, directions)
 
 
 def score_products(problem: Problem, x: np.ndarray) -> np.ndarray:
     """Return the sum over rows of the outer product of each row's score, in the free entries."""
     early = problem.series.gaps[:, : problem.structure.lost].sum(axis=(1, 2)).max()
     levels = prepare(problem.model, problem.series, "levels", column_bucket(early), False)
-    run = levels.runner(score_kernel, problem.structure.size)
-    scores = _along_free(run, problem.model.free, np.arange(len(x)), x)
+    scores = _along_free(levels, score_kernel, np.arange(len(x)), x)
     return scores @ scores.swapaxes(1, 2)
 
 
-def score_kernel(plan: Plan, x: Array, direction: Array, *arrays: Array) -> tuple[Array]:
+def score_kernel(plan: Plan, x: Array, directions: Array, *arrays: Array) -> tuple[Array]:
     """Return the slope of each row's prediction density. Unknown first levels take their means."""
     s, data = plan.structure, Data(*arrays)
 
@@ -70,12 +95,13 @@ def score_kernel(plan: Plan, x: Array, direction: Array, *arrays: Array) -> tupl
             errors -= (steps.standardized[:, 1:] * unknown).sum(axis=1)
         return (steps.logdet + (errors**2).sum(axis=1)) / 2
 
-    return (jax.jvp(by_row, (x,), (direction,))[1],)
+    return _slopes(by_row, x, directions)
 
 
 class Inspection(NamedTuple):
     """What a batch of symmetric matrices, scaled to a unit diagonal, can be trusted for."""
 
+    matrix: np.ndarray
     inverse: np.ndarray  # over the sound directions only
     condition: np.ndarray  # infinite if not positive definite
     involved: np.ndarray  # which entries take part in a flat or negative direction
@@ -94,6 +120,7 @@ def inspect(matrix: np.ndarray) -> Inspection:
     basis = directions * scale[:, :, None] * (sound / np.sqrt(np.where(sound, sizes, 1)))[:, None]
     ratio = sizes.max(axis=1, initial=1) / np.where(smallest > 0, smallest, 1)
     return Inspection(
+        matrix=matrix,
         inverse=basis @ basis.swapaxes(1, 2),
         condition=np.where(smallest > 0, ratio, np.inf),
         involved=(directions**2 * ~sound[:, None]).sum(axis=2) > _LOADING**2,

@@ -15,7 +15,7 @@ from .options import Options
 from .problem import Problem, problems
 from .runtime.compiler import prefetch
 from .screening import screen
-from .search import Search, near_circle
+from .search import Search
 from .series import Series
 from .status import Status
 from .structure import AR_KEYS
@@ -47,7 +47,7 @@ class Estimates:
         size, free = model.structure.size, int(model.free.sum()) * with_errors
         floats = [np.full((count, *s), np.nan) for s in ((size,), (size,), (free, free), ())]
         outcome = np.full(count, Status.BAD_DATA), np.full(count, "", object)
-        return cls(*floats, *outcome, *(np.zeros(count, int) for _ in range(5)))
+        return cls(*[*floats, *outcome, *(np.zeros(count, int) for _ in range(5))])
 
     def take(self, members: np.ndarray | list[int]) -> "Estimates":
         """Return some of the members."""
@@ -94,7 +94,7 @@ def _prefetch(search: Search) -> None:
         prefetch([search.climb.recipe(), curvature.hessian_recipe(problem), *later])
 
 
-def _curvature(search: Search) -> np.ndarray:
+def _curvature(search: Search) -> curvature.Inspection:
     """Return the Hessian at the best points, after a last Newton step where it shows a need.
 
     Without standard errors, the information matrix stands in for it.
@@ -102,7 +102,9 @@ def _curvature(search: Search) -> np.ndarray:
     problem, options, best = search.problem, search.options, search.best
     free, t = problem.model.free, search.best.tally
     if options.stderr is None:
-        return information(problem, search.members, best.x, 0)[:, free][:, :, free]
+        return curvature.inspect(
+            information(problem, search.members, best.x, 0)[:, free][:, :, free]
+        )
     matrix = np.full((len(best.x), free.sum(), free.sum()), np.nan)
     members = np.flatnonzero(np.isin(t.stop, (Stop.CONVERGED, Stop.STUCK)))
     matrix[members] = curvature.hessian(problem, members, best.x[members])
@@ -111,11 +113,12 @@ def _curvature(search: Search) -> np.ndarray:
     short &= (seen.condition < curvature.WORST_CONDITION) & (t.stop == Stop.CONVERGED)
     if len(members := np.flatnonzero(short)) and options.optimizer is None:
         before, inverse = t.deviance[members], np.zeros_like(best.inverse[members])
-        inverse[np.ix_(range(len(members)), free, free)] = seen.inverse[members]
+        inverse[np.ix_(np.arange(len(members)), free, free)] = seen.inverse[members]
         search.polish(members, inverse)
         moved = members[before - t.deviance[members] > 1e-7]
         matrix[moved] = curvature.hessian(problem, moved, best.x[moved])
-    return matrix
+        return curvature.inspect(matrix)
+    return seen
 
 
 def _distance(gradient: np.ndarray, inverse: np.ndarray) -> np.ndarray:
@@ -124,9 +127,8 @@ def _distance(gradient: np.ndarray, inverse: np.ndarray) -> np.ndarray:
 
 def _conclude(search: Search) -> Estimates:
     problem, model, options = search.problem, search.problem.model, search.options
-    matrix = _curvature(search)
-    x, t, seen = search.best.x, search.best.tally, curvature.inspect(matrix)
-    gradient, edges = search.gradient(), near_circle(problem, x)
+    seen, x, t = _curvature(search), search.best.x, search.best.tally
+    gradient, edges = search.gradient(), search.edges
     result = Estimates.blank(len(x), model, options.stderr is not None)
     result.x, result.gradient = problem.unscaled(x, search.members), -gradient / problem.unit
     result.gradient[:, ~model.free] = 0
@@ -135,13 +137,13 @@ def _conclude(search: Search) -> Estimates:
     result.nobs = np.maximum(observed.any(axis=2).sum(axis=1) - model.structure.lost, 1)
     result.iterations, result.evaluations = search.iterations, search.evaluations
     result.starts, result.starts_at_best = search.starts, search.starts_at_best
-    result.status = _statuses(search, seen, edges)
+    result.status = _statuses(search, seen)
     result.message[:] = status.CONVERGED_MESSAGE
-    for i in np.flatnonzero(result.status):
-        result.message[i] = _message(Status(result.status[i]), i, search, seen, edges)
+    for i in np.flatnonzero(result.status).tolist():
+        result.message[i] = _message(Status(result.status[i]), i, search, seen)
     if options.stderr is not None:
         unit = problem.unit[:, model.free]
-        cov = _covariance(problem, x, matrix, options.stderr) * unit[:, :, None] * unit[:, None]
+        cov = _covariance(problem, x, seen, options.stderr) * unit[:, :, None] * unit[:, None]
         void = _without_errors(problem, result.status, seen, edges, gradient)
         result.cov = np.where(void[:, :, None] | void[:, None], np.nan, cov)
     counts = (search.iterations[0], search.evaluations[0])
@@ -149,33 +151,33 @@ def _conclude(search: Search) -> Estimates:
     return result
 
 
-def _statuses(
-    search: Search, seen: curvature.Inspection, edges: dict[str, np.ndarray]
-) -> np.ndarray:
+def _statuses(search: Search, seen: curvature.Inspection) -> np.ndarray:
     best, t = search.best, search.best.tally
     distance = np.zeros(len(best.x))
     if len(stuck := np.flatnonzero(t.stop == Stop.STUCK)):
         inverse = first_inverse_hessian(search.problem, stuck, best.x[stuck])
-        distance[stuck] = np.abs(_distance(best.gradient[stuck], inverse))
+        gradient = best.gradient.copy()
+        for key, near in search.edges.items():  # Against the edge, a slope is to be expected.
+            gradient[near, search.problem.structure.slices[key]] = 0
+        distance[stuck] = np.abs(_distance(gradient[stuck], inverse))
         distance[stuck[has_collapsed(search.problem.structure, best.x[stuck])]] = np.inf
-    on_edge = np.any([np.zeros(len(best.x), bool), *edges.values()], axis=0)
     rules = [
         (~np.isfinite(t.deviance), Status.BAD_DATA),
         (t.stop == Stop.RUNNING, Status.MAX_EVALS),
         (~(distance < _ON_A_RIDGE), Status.STALLED),
-        (on_edge, Status.BOUNDARY),
+        (search.on_edge, Status.BOUNDARY),
         (seen.condition >= curvature.WORST_CONDITION, Status.NOT_IDENTIFIED),
         (distance > _CLOSE_ENOUGH, Status.STALLED),
     ]
     return np.select([rule for rule, _ in rules], [int(code) for _, code in rules])
 
 
-def _message(
-    code: Status, i: int, search: Search, seen: curvature.Inspection, edges: dict[str, np.ndarray]
-) -> str:
+def _message(code: Status, i: int, search: Search, seen: curvature.Inspection) -> str:
     model, x = search.problem.model, search.best.x[i]
     if code == Status.BOUNDARY:
-        return status.boundary_message(model, x, [key for key in edges if edges[key][i]])
+        return status.boundary_message(
+            model, x, [key for key, near in search.edges.items() if near[i]]
+        )
     if code == Status.NOT_IDENTIFIED:
         names = np.array(model.names, object)[model.free][seen.involved[i]].tolist()
         return status.unidentified_message(names, seen.indefinite[i], seen.condition[i])
@@ -186,15 +188,15 @@ def _message(
     return "no starting point has a finite likelihood: check fixed and start against the data"
 
 
-def _covariance(problem: Problem, x: np.ndarray, matrix: np.ndarray, kind: str) -> np.ndarray:
+def _covariance(
+    problem: Problem, x: np.ndarray, seen: curvature.Inspection, kind: str
+) -> np.ndarray:
     """Return the covariance of the free entries, NaN where the matrix to invert is not sound."""
     if kind == "opg":
-        matrix = curvature.score_products(problem, x)
+        seen = curvature.inspect(curvature.score_products(problem, x))
     if kind == "fixed_sigma":
-        is_sigma = np.arange(len(x[0])) >= problem.structure.slices["sigma"].start
-        is_sigma = is_sigma[problem.model.free]
-        matrix = matrix * (is_sigma[:, None] == is_sigma)
-    seen = curvature.inspect(matrix)
+        is_sigma = np.flatnonzero(problem.model.free) >= problem.structure.slices["sigma"].start
+        seen = curvature.inspect(seen.matrix * (is_sigma[:, None] == is_sigma))
     cov = seen.inverse
     if kind == "robust":
         cov = cov @ curvature.score_products(problem, x) @ cov

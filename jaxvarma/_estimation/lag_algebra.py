@@ -18,7 +18,7 @@ def companion(c: np.ndarray) -> np.ndarray:
 def inverse_roots(c: np.ndarray) -> np.ndarray:
     """Return the reciprocals of the determinant's roots; stable ones are inside the circle."""
     matrix = companion(c)
-    return matrix[..., 0] if matrix.shape[-1] == 1 else np.linalg.eigvals(matrix)
+    return matrix.sum(axis=-1) if matrix.shape[-1] <= 1 else np.linalg.eigvals(matrix)
 
 
 def radius(c: np.ndarray) -> np.ndarray:
@@ -64,19 +64,21 @@ def invert(a: np.ndarray) -> np.ndarray:
 
 
 def reflect(theta: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the invertible `theta` and `sigma` with the same autocovariances, for one model.
+    """Return the invertible `theta` and `sigma` with the same autocovariances.
 
     They are the Kalman filter's steady state. Its covariance lives on the unstable eigenvectors
     `V` of the companion matrix, where it is `V Y^-1 V*` with `Y` a Cauchy-like matrix.
     """
-    q, m, _ = theta.shape
-    values, vectors = np.linalg.eig(companion(theta))
+    values, vectors = (a.astype(complex) for a in np.linalg.eig(companion(theta)))
     outside = np.abs(values) > 1 + 1e-12
-    values, vectors = values[outside], vectors[:, outside]
-    seen = vectors[:m].conj().T @ np.linalg.solve(sigma, vectors[:m])
-    cauchy = seen / (np.outer(values.conj(), values) - 1)
-    with_first = (vectors @ invert(cauchy) @ vectors[:m].conj().T).real.reshape(q, m, m)
-    new_sigma = sigma + (with_first[0] + with_first[0].T) / 2
-    gain = theta @ sigma
-    gain[:-1] -= with_first[1:]
-    return gain @ invert(new_sigma), new_sigma
+    values, vectors = values * outside, vectors * outside[..., None, :]
+    first = vectors[..., : theta.shape[-1], :]
+    adjoint = first.conj().swapaxes(-1, -2)
+    cauchy = adjoint @ invert(sigma) @ first / (values.conj()[..., None] * values[..., None, :] - 1)
+    cauchy += ~outside[..., None] * np.eye(values.shape[-1])
+    with_first = (vectors @ invert(cauchy) @ adjoint).real.reshape(theta.shape)
+    surplus = with_first[..., 0, :, :]
+    new_sigma = sigma + (surplus + surplus.swapaxes(-1, -2)) / 2
+    gain = theta @ sigma[..., None, :, :]
+    gain[..., :-1, :, :] -= with_first[..., 1:, :, :]
+    return gain @ invert(new_sigma)[..., None, :, :], new_sigma

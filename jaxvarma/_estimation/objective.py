@@ -141,5 +141,5 @@ def _with_later_rows(head: Terms, process: Process, coefficients: Array, data: D
     return head._replace(
         gram=head.gram + jnp.square(matmul(w.reshape(-1, (p + 1) * m), filters)).sum(),
         logdet=head.logdet + later * log_determinant(root),
-        count=head.count + (later * m).astype(jnp.int32),
+        cells=head.cells + (later * m).astype(jnp.int32),
     )

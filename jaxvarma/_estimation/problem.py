@@ -68,13 +68,13 @@ class Problem:
         values = self.offset[members] + self.unit[members] * x
         return np.where(self.model.free, values, self.model.fixed)
 
-    def runner(self, kernel: Callable[..., Any], repeats: float = np.inf) -> Runner:
-        """Return `kernel(plan, *job, *data)`, compiled to suit `repeats` evaluations a fit."""
-        effort = Effort.LIBRARY
-        if max(self.structure.state_size, self.data.w.shape[2]) <= LARGEST_FUSED:
-            effort = Effort.FUSED if repeats == np.inf else effort
-            effort = Effort.QUICK if repeats * self.seconds < 2e-3 else effort
-        return Runner(kernel, self.plan, self.data, effort, self.vectorize)
+    def runner(self, kernel: Callable[..., Any], fused: bool = True) -> Runner:
+        """Return `kernel(plan, *job, *data)`. Only one that runs often repays being `fused`."""
+        is_small = max(self.structure.state_size, self.data.w.shape[2]) <= LARGEST_FUSED
+        effort = Effort.FUSED if fused and is_small else Effort.LIBRARY
+        if is_small and not fused and self.structure.size * self.seconds < 1e-3:
+            effort = Effort.QUICK
+        return Runner(kernel, self.plan, self.data, effort, self.vectorize, len(self.offset) == 1)
 
     @property
     def seconds(self) -> float:
@@ -191,5 +191,6 @@ def _lagged_factor(z: np.ndarray, live: np.ndarray, p: int) -> np.ndarray:
     for start in range(p, z.shape[1], _QR_ROWS):
         stop = min(start + _QR_ROWS, z.shape[1])
         lagged = np.concatenate([z[:, start - j : stop - j] for j in range(p + 1)], axis=2)
-        factor = np.linalg.qr(np.concatenate([factor, lagged * live[:, start:stop]], axis=1), "r")
+        stacked = np.concatenate([factor, lagged * live[:, start:stop]], axis=1)
+        factor = np.asarray(np.linalg.qr(stacked, "r"))
     return factor

@@ -1,6 +1,7 @@
 """Find the members of a batch that no model could be fitted to, and say why."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ _LARGEST, _SMALLEST = 1e100, 1e-100
 _COLLINEAR = 1e-13  # an eigenvalue of the correlation matrix
 
 # Which members fail, and the message for one of them.
-Finding = tuple[np.ndarray, Callable[[int], str]]
+Finding = tuple[Any, Callable[[int], str]]
 
 
 def screen(model: Model, series: Series) -> list[str | None]:
@@ -21,7 +22,7 @@ def screen(model: Model, series: Series) -> list[str | None]:
     remaining = np.arange(len(series.y))
     for check in (_cells, _counts, _gaps, _columns):
         for failed, message in check(model, series):
-            for i in np.flatnonzero(failed):
+            for i in np.flatnonzero(failed).tolist():
                 reasons[remaining[i]] = reasons[remaining[i]] or message(i)
         sound = np.array([reasons[i] is None for i in remaining])
         if not sound.any():

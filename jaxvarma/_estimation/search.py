@@ -14,7 +14,8 @@ from .problem import Problem
 from .starts import Starts
 
 _SAME_VALUE = 0.01
-_ROUNDS = (2, 6, 18)  # starts in all, after each round
+_SOME_STARTS, _MOST_STARTS = 6, 18  # in all, after the second and the third round
+_ROUGH = 1e-4  # a squared distance from the maximum, in standard errors
 _FLAT = 0.2  # a whitened coefficient's standard error
 _SECONDS_FOR_EXTRA_STARTS = 20.0  # by `Problem.seconds`
 _JOB_NUMBERS = 2**24  # in the inverse Hessians held at one time
@@ -40,8 +41,10 @@ class Search:
             self.source.points(range(1), self.members[:1], self.source.fixed)
         self.best = Climbers.at(self.members, np.zeros((count, size)))
         self.evaluations, self.iterations = np.zeros(count, int), np.zeros(count, int)
+        self.edges: dict[str, np.ndarray] = {}  # `near_circle` of the best points
         self.values = np.empty((count, 0))  # where each start ended; NaN if it was not tried
-        settings = (problem, options.tol, options.report and self._watch, options.interval)
+        settings = (problem, options.report and self._watch, options.interval)
+        self.tolerance = (0.3 * options.tol) ** 2
         self.climb = Climb(*settings)
         if options.optimizer is not None:
             self.climb = OptaxClimb(*settings, options.optimizer)
@@ -55,6 +58,10 @@ class Search:
         best = self.best.tally.deviance[:, None]
         return np.maximum(1, (self.values < best + _SAME_VALUE).sum(axis=1))
 
+    @property
+    def on_edge(self) -> np.ndarray:
+        return np.any([np.zeros(len(self.members), bool), *self.edges.values()], axis=0)
+
     def run(self, start: np.ndarray | None, hints: Sequence[np.ndarray] = ()) -> None:
         """Search from the user's `start`, or else from our own points; and from the `hints`."""
         problem, starts = self.problem, self.source
@@ -62,7 +69,9 @@ class Search:
             x = np.where(np.isnan(given), starts.autoregression, problem.scaled(given))
             self._explore(self.members, pulled_inside(problem.model, x, starts.fixed, gently=True))
         wanted = self.options.starts or (None if start is None else 1)
-        rounds = (1 + bool(problem.structure.ma_degree), *_ROUNDS[1:])
+        s = problem.structure
+        most = min(_MOST_STARTS, 3 * problem.model.free[: s.slices["mu"].start].sum())
+        rounds: tuple[int, ...] = (1 + bool(s.ma_degree), _SOME_STARTS, max(most, _SOME_STARTS))
         if wanted is not None:
             own = wanted - (start is not None)
             rounds = (*(total for total in rounds if total < own), own)
@@ -76,17 +85,16 @@ class Search:
                 )
             done = total
         unsure = (self.starts_at_best < 2) | (self.best.tally.stop != Stop.CONVERGED)
-        self.polish(np.flatnonzero(unsure | problem.plan.walled | self._is_on_edge()))
+        unsure |= (self.best.tolerance > self.tolerance) | self.on_edge
+        self.polish(np.flatnonzero(unsure | problem.plan.walled))
 
     def _wants_more(self, extra: int) -> np.ndarray:
         """Signs of trouble: starts that disagree, no convergence, a boundary, a flat maximum."""
         s, starts, agreeing = self.problem.structure, self.starts, self.starts_at_best
         cost = extra * self.evaluations / np.maximum(starts, 1) * self.problem.seconds
-        if self.values.shape[1] >= _ROUNDS[1]:
+        if self.values.shape[1] >= _SOME_STARTS:
             return (2 * agreeing <= starts) & (cost < _SECONDS_FOR_EXTRA_STARTS)
-        trouble = (
-            (agreeing < starts) | (self.best.tally.stop != Stop.CONVERGED) | self._is_on_edge()
-        )
+        trouble = (agreeing < starts) | (self.best.tally.stop != Stop.CONVERGED) | self.on_edge
         if s.ma_degree:
             variances = np.diagonal(self.best.inverse, axis1=1, axis2=2)
             shocks = np.diagonal(s.block(self.best.x, "sigma"), axis1=1, axis2=2)[:, None]
@@ -94,10 +102,6 @@ class Search:
                 whitened = s.block(variances, key) * shocks[:, :, None] / shocks[..., None]
                 trouble |= whitened.max(axis=(1, 2, 3)) > _FLAT**2
         return trouble & bool(s.factors) & (cost < _SECONDS_FOR_EXTRA_STARTS)
-
-    def _is_on_edge(self) -> np.ndarray:
-        flags = near_circle(self.problem, self.best.x).values()
-        return np.any([np.zeros(len(self.members), bool), *flags], axis=0)
 
     def _explore(self, members: np.ndarray, points: np.ndarray) -> None:
         """Climb from rounds of points, one for each of `members` in a round."""
@@ -108,7 +112,10 @@ class Search:
         for first in range(0, len(points), step):
             x = points[first : first + step]
             jobs = np.resize(members, len(x))
-            climbers = self.climb(jobs, x, self._budget(jobs, enough))
+            # Later starts mostly confirm the first, which takes no accuracy; a winner is polished.
+            is_first = np.arange(len(x)) < len(members) * (self.values.size == 0)
+            tolerance = np.where(is_first, self.tolerance, max(self.tolerance, _ROUGH))
+            climbers = self.climb(Climbers.at(jobs, x, tolerance), self._budget(jobs, enough))
             self._record(climbers, len(members))
             ended = np.where(climbers.tally.evaluations > 0, climbers.tally.deviance, np.nan)
             columns = np.full((len(self.members), len(x) // len(members)), np.nan)
@@ -120,7 +127,8 @@ class Search:
         budget = self._budget(members, max(1000, min(20_000, 300 / self.problem.seconds)))
         if (funded := budget > 0).any():
             members, inverse = members[funded], None if inverse is None else inverse[funded]
-            climbers = self.climb(members, self.best.x[members], budget[funded], inverse, True)
+            climbers = Climbers.at(members, self.best.x[members], self.tolerance)
+            self.climb(climbers, budget[funded], inverse, polish=True)
             self._record(climbers, len(members), slack=1e-3)
 
     def _budget(self, members: np.ndarray, enough: float) -> np.ndarray:
@@ -136,8 +144,9 @@ class Search:
         self._confirm(climbers)
         for jobs in np.arange(len(climbers.x)).reshape(-1, per_round):
             jobs = jobs[t.deviance[jobs] < self.best.tally.deviance[climbers.members[jobs]] + slack]
-            for name in ("x", "gradient", "inverse", "table"):
+            for name in ("x", "gradient", "inverse", "table", "tolerance"):
                 getattr(self.best, name)[climbers.members[jobs]] = getattr(climbers, name)[jobs]
+        self.edges = near_circle(self.problem, self.best.x)
 
     def _confirm(self, climbers: Climbers) -> None:
         """Score stuck searches again with the Kalman filter.
@@ -158,7 +167,7 @@ class Search:
         """Return the gradient of minus the log-likelihood at the best points, with no barrier."""
         gradient = self.best.gradient.copy()
         stale = self.problem.plan.walled | (self.best.tally.stop != Stop.CONVERGED)
-        if len(members := np.flatnonzero(stale | self._is_on_edge())):
+        if len(members := np.flatnonzero(stale | self.on_edge)):
             gradient[members] = evaluate(self.problem, members, self.best.x[members])[1]
         return gradient
 

@@ -130,7 +130,7 @@ class Starts:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Regress `w` on delayed series, after `skipped` rows; return coefficients, residuals."""
         count, rows, m = self.w.shape
-        lagged = np.zeros((count, len(terms), m, rows))
+        lagged: np.ndarray = np.zeros((count, len(terms), m, rows))
         for i, (source, lag) in enumerate(terms):
             lagged[:, i, :, lag:] = source[:, : max(rows - lag, 0)].swapaxes(1, 2)
         times = np.arange(rows)

@@ -1,7 +1,6 @@
 """`fit_many`: chunks of series, on threads, devices or an executor."""
 
 import inspect
-import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
@@ -12,6 +11,7 @@ import jax
 import numpy as np
 
 from .._estimation.estimate import Estimates, estimate
+from .._estimation.runtime.jobs import cores
 from .._estimation.series import Series
 from .._estimation.status import FitWarning
 from . import dates
@@ -66,7 +66,7 @@ def fit_many(
     estimates = Estimates.blank(len(panel.ids), model, settings.stderr is not None)
     estimates.message[:] = [member.refusal for member in panel.members]
     readable = np.flatnonzero([not member.refusal for member in panel.members])
-    workers = 1 if vectorize else _cores()
+    workers = 1 if vectorize else cores()
     # Several chunks to a worker, so that a slow member keeps only its own few waiting.
     shares = 1 if vectorize else 8 * workers if executor is None else 64
     most = min(_MOST_MEMBERS, -(-len(readable) // shares), _CHUNK_NUMBERS // len(model.fixed) ** 2)
@@ -79,10 +79,6 @@ def fit_many(
     fits = Fits(model, estimates, settings.stderr, panel.ids, panel.members)
     _warn_about(fits, redone)
     return fits
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _completed(

@@ -80,7 +80,7 @@ def _frame_values(table: Any, argument: str) -> np.ndarray:
 
 def _array_values(table: Any, argument: str) -> np.ndarray:
     try:
-        values = table.astype(float).filled(np.nan) if np.ma.isMaskedArray(table) else table
+        values = np.ma.filled(table.astype(float), np.nan) if np.ma.isMaskedArray(table) else table
         values = np.asarray(values)
         if values.dtype.kind in "US":  # NumPy turns every number beside a word into text.
             values = np.asarray(table, object)

@@ -41,7 +41,7 @@ def compiled(method):
     def value(x, y):
         return jv.loglike(unflat(x), y, method=method)
 
-    return jax.jit(jax.value_and_grad(value)), jax.jit(jax.hessian(value))
+    return jax.jit(jax.value_and_grad(value)), oracle.jit_once(jax.hessian(value))
 
 
 @pytest.mark.parametrize("method", EXACT)
@@ -118,8 +118,8 @@ def test_every_order_of_modes_agrees(orders, options):
         return oracle.loglike(unravel(x + t[0] * v), y[: options.get("length")])
 
     second = oracle.slope(lambda t: oracle.slope(dense, t), np.zeros(1))[0, 0]
-    assert_allclose(jax.jit(jax.grad(jax.grad(along)))(0.0), second, 1e-5)
-    assert_allclose(jax.jit(jax.jacfwd(jax.jacfwd(along)))(0.0), second, 1e-5)
+    assert_allclose(oracle.jit_once(jax.grad(jax.grad(along)))(0.0), second, 1e-5)
+    assert_allclose(oracle.jit_once(jax.jacfwd(jax.jacfwd(along)))(0.0), second, 1e-5)
 
 
 def test_gradient_in_the_data_is_minus_the_precision_times_them():
@@ -142,7 +142,7 @@ def test_vmap_equals_row_by_row_and_isolates_a_bad_member(size, truncate):
         return value, jv.forecast(params, y, 2, length=length)
 
     batch = jax.jit(jax.vmap(work))(params, ys, lengths)
-    rows = jax.jit(lambda *a: jax.lax.map(lambda row: work(*row), a))(params, ys, lengths)
+    rows = oracle.jit_once(lambda *a: jax.lax.map(lambda row: work(*row), a))(params, ys, lengths)
     jax.tree.map(lambda a, b: assert_allclose(a, b, 1e-9, 1e-10), batch, rows)
     values, gradients = batch[0]
     assert np.flatnonzero(~np.isfinite(values)).tolist() == [1]

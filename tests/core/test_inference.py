@@ -82,7 +82,6 @@ def test_constrain_is_admissible_and_unconstrain_inverts_it(orders):
 def test_everything_has_the_right_derivative_at_zero_coefficients(x64):
     y = series(gaps=True)
 
-    @jax.jit
     def outputs(t):
         params = jv.constrain(t[0] * np.linspace(-1, 1, 13), 2, 1, 1)
         parts = [
@@ -95,7 +94,9 @@ def test_everything_has_the_right_derivative_at_zero_coefficients(x64):
         return sum(part.sum() for part in parts)
 
     zero = np.zeros(1)
-    assert_allclose(jax.grad(outputs)(zero), oracle.slope(outputs, zero), 1e-7)
+    assert_allclose(
+        oracle.jit_once(jax.grad(outputs))(zero), oracle.slope(oracle.jit_once(outputs), zero), 1e-7
+    )
 
 
 def test_inadmissible_parameters_give_nan():

@@ -28,8 +28,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return CLOSED_PIPE
     except (UsageError, ValueError, OSError, ImportError) as error:
-        named = isinstance(error, OSError) and error.filename
-        text = f"{error.filename}: {error.strerror}" if named else str(error)  # type: ignore[attr-defined]
+        text = str(error)
+        if isinstance(error, OSError) and error.filename:
+            text = f"{error.filename}: {error.strerror}"
         print("jaxvarma: error:", *text.split(), file=sys.stderr)
         return BAD_INPUT
     except KeyboardInterrupt:

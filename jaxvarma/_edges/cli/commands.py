@@ -43,7 +43,8 @@ def select(arguments: Namespace) -> int:
     if len(arguments.max_order) not in (2, 3):
         raise ValueError("--max-order takes P Q, or P D Q")
     max_p, *d, max_q = arguments.max_order
-    options = inputs.fit_options(arguments) | {"criterion": arguments.criterion, "d": sum(d)}
+    options = inputs.fit_options(arguments)
+    options.update(criterion=arguments.criterion, d=sum(d))
     y, exog = inputs.read_data(arguments)
     future = inputs.read_future(arguments, arguments.exog)
     choice = select_order(y, max_p, max_q, exog=exog, **options)

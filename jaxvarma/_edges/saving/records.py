@@ -21,7 +21,7 @@ _COUNTS = ("nobs", "iterations", "evaluations", "starts", "starts_at_best")
 def plain(values: Any) -> Any:
     """Return numbers as nested lists, with `None` for any that JSON cannot hold."""
     values = np.asarray(values, float)
-    return np.where(np.isfinite(values), values, None).tolist()  # type: ignore[call-overload]
+    return np.where(np.isfinite(values), values, np.array(None)).tolist()
 
 
 def _triangle(matrix: np.ndarray) -> Any:

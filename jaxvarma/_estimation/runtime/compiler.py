@@ -146,11 +146,22 @@ def _build(recipe: Recipe) -> tuple[Any, Shapes, bool]:
     on_cpu = jax.default_backend() == "cpu"
     with _tracing:  # Tracing holds the interpreter; in turn, the first can compile meanwhile.
         traced = in_turn.trace(slab)
-        uses_lapack = any(op in str(traced.jaxpr) for op in ("triangular_solve", "lu["))
+        uses_lapack = _calls_lapack(traced.jaxpr)
         fuse = on_cpu and recipe.effort is not Effort.LIBRARY and not uses_lapack
         fuse = fuse and jax.__version_info__ < (0, 11)  # Later releases do it unasked.
         lowered = jax.jit(as_one_function).lower(slab) if fuse else traced.lower()
     return lowered.compile(_options(recipe.effort) if on_cpu else {}), tuple(shapes), uses_lapack
+
+
+def _calls_lapack(item: Any) -> bool:
+    """Search a jaxpr, and those inside it, for a factorisation that the library performs."""
+    if isinstance(item, tuple):
+        return any(map(_calls_lapack, item))
+    return any(
+        equation.primitive.name in ("cholesky", "lu", "triangular_solve")
+        or _calls_lapack(tuple(equation.params.values()))
+        for equation in getattr(item, "eqns", ())
+    )
 
 
 def _over_devices(function: Callable[[Array], Array]) -> Any:
@@ -166,7 +177,7 @@ def _options(effort: Effort) -> dict[str, Any]:
     wanted: dict[str, Any] = {
         "xla_cpu_use_fusion_emitters": False,
         "xla_cpu_experimental_ynn_fusion_type": "",
-        "xla_backend_optimization_level": {Effort.QUICK: 0, Effort.FUSED: 1}.get(effort, 2),
+        "xla_backend_optimization_level": 0 if effort is Effort.QUICK else 1,
     }
     return {name: value for name, value in wanted.items() if _is_known(name, value)}
 

@@ -86,12 +86,12 @@ def load(key: str) -> tuple[Any, Any] | None:
         content = path.read_bytes()
         if content[:32] != _checksum(path, content[32:]):
             return None
-        serialized, uses_lapack, note = pickle.loads(content[32:])
+        (code, inputs, outputs), uses_lapack, note = pickle.loads(content[32:])
         if uses_lapack:  # Lowering a call is what binds LAPACK; without that, running crashes.
             jax.jit(jnp.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
         with _loading, _without_loader_noise():
             executable = serialize_executable.deserialize_and_load(
-                *serialized, execution_devices=jax.local_devices()[:1]
+                code, inputs, outputs, execution_devices=jax.local_devices()[:1]
             )
         with contextlib.suppress(OSError):
             path.touch()

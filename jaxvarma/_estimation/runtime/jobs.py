@@ -1,7 +1,9 @@
 """Run a kernel on many jobs, a slab at a time. Between slabs Python sees Ctrl-C."""
 
 import math
+import os
 from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +15,7 @@ from .compiler import Effort, Recipe, Shapes
 
 _SLAB_NUMBERS = 2**16
 _VECTOR_NUMBERS = 2**22
+_MOST_THREADS = 8
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,7 @@ class Runner:
     member_arrays: Sequence[np.ndarray]
     effort: Effort
     vectorize: bool = False
+    spread: bool = False  # over the cores: for a single fit, which would leave them idle
 
     def recipe(self, job_shapes: Shapes) -> Recipe:
         """Return what to compile for jobs of these shapes. It ignores how many there are."""
@@ -42,19 +46,37 @@ class Runner:
         """Run job `j` on `job_arrays[...][j]` and member `members[j]`; stack the results."""
         recipe = self.recipe(tuple(array.shape[1:] for array in job_arrays))
         program, count = compiler.program(recipe), len(members)
-        slab = np.zeros((recipe.width, 1 + sum(map(math.prod, recipe.shapes))))
-        slots = compiler.unpack(slab[:, 1:], recipe.shapes)
         results = np.empty((count, sum(map(math.prod, program.shapes))))
-        with jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False):
-            for start in range(0, count, recipe.width):
-                part = slice(start, start + recipe.width)
-                rows = [array[part] for array in job_arrays]
-                rows += [array[members[part]] for array in self.member_arrays]
-                live = len(members[part])
-                slab[:, 0] = np.arange(recipe.width) < live
-                for slot, values in zip(slots, rows, strict=True):
-                    slot[:live] = values
-                if self.vectorize:  # Every lane runs, so give the spare ones sound work.
-                    slab[live:] = slab[0]
+
+        def run(part: slice) -> None:
+            slab = np.zeros((recipe.width, 1 + sum(map(math.prod, recipe.shapes))))
+            rows = [array[part] for array in job_arrays]
+            rows += [array[members[part]] for array in self.member_arrays]
+            live = len(members[part])
+            slab[:live, 0] = 1
+            for slot, values in zip(
+                compiler.unpack(slab[:live, 1:], recipe.shapes), rows, strict=True
+            ):
+                slot[:] = values
+            if self.vectorize:  # Every lane runs, so give the spare ones sound work.
+                slab[live:] = slab[0]
+            with jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False):
                 results[part] = np.asarray(program.run(slab))[:live]
+
+        threads = (
+            min(cores(), _MOST_THREADS) if self.spread and count > 2 and not self.vectorize else 1
+        )
+        step = recipe.width if threads == 1 else min(recipe.width, -(-count // (2 * threads)))
+        parts = [slice(start, start + step) for start in range(0, count, step)]
+        if threads == 1:
+            for part in parts:
+                run(part)
+        else:
+            with ThreadPoolExecutor(threads) as pool:
+                list(pool.map(run, parts))  # An interruption cancels the parts not yet begun.
         return compiler.unpack(results, program.shapes)
+
+
+def cores() -> int:
+    """Return how many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

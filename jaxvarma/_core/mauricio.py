@@ -140,8 +140,17 @@ def _h_transposed_times(white: Whitened, x: Array) -> Array:
 
 def _h_vector(white: Whitened) -> Array:
     """Return `h = H' eta`, `(g m, c)`."""
-    eta = eta_recursion(white.process, white.u, white.horizon)
-    return transpose(_h_transposed_times(white, eta)).reshape(-1, eta.shape[1])
+
+    def of(u: Array) -> Array:
+        eta = eta_recursion(white.process, u, white.horizon)
+        return transpose(_h_transposed_times(white, eta)).reshape(-1, eta.shape[1])
+
+    head = len(white.u) // 16
+    if white.horizon is None or head < 256:
+        return of(white.u)
+    # Rows that a recursion skips still cost memory traffic, so hand over a short array if we can.
+    is_short = polynomials.largest_in_batch(white.horizon) <= head
+    return lax.cond(is_short, lambda u: of(u[:head]), of, white.u)
 
 
 def _h_gram(white: Whitened) -> Array:

@@ -21,8 +21,13 @@ def presample_covariance(phi: Array, theta: Array) -> Array:
 
 
 def prefers_doubling(m: int, p: int, q: int) -> bool:
-    """Choose the solver, from the timings of `benchmarks/solvers.py`."""
-    return p > 0 and max(p, q) <= 3 * m
+    """Choose the solver, from the timings of `benchmarks/solvers.py`.
+
+    The Kohn-Ansley system has `m^2 p` unknowns. It wins for long polynomials, as long as that is
+    at most three times the `g m` rows of the matrices that doubling multiplies.
+    """
+    g = max(p, q)
+    return p > 0 and (g <= 8 or m * p > 3 * g)
 
 
 def by_kohn_ansley(phi: Array, theta: Array) -> Array:

@@ -19,7 +19,7 @@ from .runtime.compiler import Recipe
 _BARRIERS = (3e-2, 1e-3, 3e-5, 1e-6)
 _MOST_RESTARTS = 6
 _WORTH_A_RESTART = 1e-4
-_SECONDS_PER_JOB = 0.03  # before Python looks for Ctrl-C; a slab holds up to 16 jobs
+_SECONDS_PER_SLAB = 0.7  # by `Problem.seconds`, before Python looks for Ctrl-C
 _VECTORIZED_TURNS = 20  # before finished jobs give up their lanes
 
 # Called with a search's tally and gradient.
@@ -116,8 +116,8 @@ class Climb:
     def advance(self, c: Climbers, jobs: np.ndarray, barrier: float, budget: np.ndarray) -> None:
         """Run the kernel in short bursts until these searches stop or spend their budgets."""
         run, t = self.problem.runner(search_kernel), c.tally
-        burst = max(1, int(_SECONDS_PER_JOB / self.problem.seconds))
-        burst = min(burst, _VECTORIZED_TURNS) if self.problem.vectorize else burst
+        burst = max(1, int(_SECONDS_PER_SLAB / self.recipe().width / self.problem.seconds))
+        burst = _VECTORIZED_TURNS if self.problem.vectorize else burst
         while len(jobs := jobs[(t.stop[jobs] == Stop.RUNNING) & (t.evaluations < budget)[jobs]]):
             pause = np.full(len(jobs), np.inf)
             if self.watcher:

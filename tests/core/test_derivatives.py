@@ -99,7 +99,7 @@ def test_a_fault_gives_minus_infinity_and_finite_derivatives(change, fault, meth
 @pytest.mark.parametrize(
     ("orders", "options"),
     [
-        ((1, 4, 5), {"length": 25}),
+        ((1, 4, 9), {"length": 25}),
         ((1, 1, 1), {"truncate": 1e-15}),
         ((1, 1, 1), {"method": "kalman", "truncate": 1e-15}),
     ],
@@ -153,7 +153,7 @@ def test_vmap_equals_row_by_row_and_isolates_a_bad_member(size, truncate):
 
 
 @pytest.mark.parametrize("method", ["mauricio", "kalman", "conditional"])
-@pytest.mark.parametrize("orders", [(2, 1, 1), (2, 8, 1)], ids=str)
+@pytest.mark.parametrize("orders", [(2, 1, 1), (2, 9, 1)], ids=str)
 def test_lowers_for_cuda_with_no_host_call(method, orders):
     function = jax.value_and_grad(lambda p, y: jv.loglike(p, y, method=method, truncate=1e-6))
     arguments = (oracle.random_params(0, *orders), jnp.zeros((50, 2)))

@@ -10,7 +10,7 @@ from tests import oracle
 EXACT = ["mauricio", "kalman"]
 SHAPES = [
     (1, 0, 0, 7),
-    (1, 5, 2, 30),
+    (1, 9, 12, 30),
     (2, 1, 1, 40),
     (2, 3, 0, 2),
     (2, 2, 6, 4),
@@ -127,6 +127,13 @@ def test_truncation_error_shrinks_with_the_tolerance(method):
     assert errors[0] > errors[1] > errors[2]
     assert errors[2] < 1e-8
     assert results[0].steps < results[1].steps < results[2].steps < 200
+
+
+@pytest.mark.parametrize("theta", [0.5, 0.99])
+def test_truncation_of_a_long_series_near_and_far_from_the_circle(theta):
+    y = oracle.sample(0, ma(theta), 5000)
+    exact = jv.loglike(ma(theta), y, method="kalman")
+    assert_allclose(jv.loglike(ma(theta), y, truncate=1e-12), exact, 1e-12)
 
 
 def test_a_gap_restarts_the_full_filter_until_every_lag_has_settled():

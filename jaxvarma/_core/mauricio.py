@@ -5,6 +5,7 @@ The process is whitened first, so `R = chol(sigma)^-1` drops out of the paper's 
 `H` has block `(t, j)` equal to `Xi(t-j)`; it is never formed.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -217,7 +218,7 @@ def _gram_and_logdet(white: Whitened, covariance: Array, gram: Array) -> tuple[A
 def _gram_and_logdet_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     (white, covariance, gram), (_, d_covariance, d_gram) = primals, tangents
     steps = cholesky_steps(covariance, gram, _h_vector(white))
-    squares, d_squares = jax.jvp(lambda *x: _sum_of_squares(*x, steps), primals[:2], tangents[:2])
+    squares, d_squares = jax.jvp(partial(_sum_of_squares, steps=steps), primals[:2], tangents[:2])
     d_logdet = (steps.covariance_slope * d_covariance + steps.gram_slope * d_gram).sum()
     return (squares, steps.logdet), (d_squares, d_logdet)
 

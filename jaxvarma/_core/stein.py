@@ -9,7 +9,7 @@ _MOST_DOUBLINGS = 50
 
 
 def solve_stein(a: Array, q: Array) -> Array:
-    """Solve `x = a x a' + q` for a stable `a`. The derivative is another such equation."""
+    """Solve `x = a x a' + q`; NaN unless `a` is stable. The derivative is a like equation."""
     return lax.custom_linear_solve(
         lambda x: x - sandwich(a, x),
         q,
@@ -30,7 +30,8 @@ def _infinite_sum(a: Array, q: Array) -> Array:
         power, total, steps = state
         return matmul(power, power), total + sandwich(power, total), steps + 1
 
-    return lax.while_loop(unfinished, double, (a, q, jnp.int32(0)))[1]
+    power, total, _ = lax.while_loop(unfinished, double, (a, q, jnp.int32(0)))
+    return jnp.where((power * power).sum() <= eps, total, jnp.nan)
 
 
 def finite_stein_sum(a: Array, q: Array, count: Array | int, most: int) -> Array:

@@ -130,8 +130,8 @@ def _conclude(search: Search) -> Estimates:
     seen, x, t = _curvature(search), search.best.x, search.best.tally
     gradient, edges = search.gradient(), search.edges
     result = Estimates.blank(len(x), model, options.stderr is not None)
-    result.x, result.gradient = problem.unscaled(x, search.members), -gradient / problem.unit
-    result.gradient[:, ~model.free] = 0
+    result.x = problem.unscaled(x, search.members)
+    result.gradient = problem.unscaled_gradient(-gradient)
     result.loglike = problem.jacobian - t.deviance
     observed = ~np.isnan(problem.series.y)
     result.nobs = np.maximum(observed.any(axis=2).sum(axis=1) - model.structure.lost, 1)
@@ -142,8 +142,7 @@ def _conclude(search: Search) -> Estimates:
     for i in np.flatnonzero(result.status).tolist():
         result.message[i] = _message(Status(result.status[i]), i, search, seen)
     if options.stderr is not None:
-        unit = problem.unit[:, model.free]
-        cov = _covariance(problem, x, seen, options.stderr) * unit[:, :, None] * unit[:, None]
+        cov = problem.unscaled_cov(_covariance(problem, x, seen, options.stderr))
         void = _without_errors(problem, result.status, seen, edges, gradient)
         result.cov = np.where(void[:, :, None] | void[:, None], np.nan, cov)
     counts = (search.iterations[0], search.evaluations[0])
@@ -155,11 +154,11 @@ def _statuses(search: Search, seen: curvature.Inspection) -> np.ndarray:
     best, t = search.best, search.best.tally
     distance = np.zeros(len(best.x))
     if len(stuck := np.flatnonzero(t.stop == Stop.STUCK)):
-        inverse = first_inverse_hessian(search.problem, stuck, best.x[stuck])
-        gradient = best.gradient.copy()
+        movable = np.tile(search.problem.model.free, (len(best.x), 1))
         for key, near in search.edges.items():  # Against the edge, a slope is to be expected.
-            gradient[near, search.problem.structure.slices[key]] = 0
-        distance[stuck] = np.abs(_distance(gradient[stuck], inverse))
+            movable[near, search.problem.structure.slices[key]] = False
+        inverse = first_inverse_hessian(search.problem, stuck, best.x[stuck], movable[stuck])
+        distance[stuck] = np.abs(_distance(best.gradient[stuck], inverse))
         distance[stuck[has_collapsed(search.problem.structure, best.x[stuck])]] = np.inf
     rules = [
         (~np.isfinite(t.deviance), Status.BAD_DATA),

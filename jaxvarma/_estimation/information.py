@@ -99,14 +99,17 @@ def _regression_block(
     return np.reshape(block, (-1, size, size))[:, order[:, None], order]
 
 
-def inverse_on(matrix: np.ndarray, free: np.ndarray) -> np.ndarray:
+def _inverse_on(matrix: np.ndarray, free: np.ndarray) -> np.ndarray:
     """Invert the free rows and columns of positive matrices, leaving zeros in the others."""
     scale = free / np.sqrt(np.abs(np.diagonal(matrix, axis1=1, axis2=2)) + 1e-300)
     outer = scale[:, :, None] * scale[:, None]
-    inverse = invert(matrix * outer + np.diag(np.where(free, 1e-13, 1)))
+    inverse = invert(matrix * outer + np.where(free, 1e-13, 1)[..., None] * np.eye(matrix.shape[1]))
     return (inverse + inverse.swapaxes(1, 2)) / 2 * outer
 
 
-def first_inverse_hessian(problem: Problem, members: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Return the inverse Hessian that a search from `x` starts with."""
-    return inverse_on(information(problem, members, x, _RIDGE), problem.model.free)
+def first_inverse_hessian(
+    problem: Problem, members: np.ndarray, x: np.ndarray, free: np.ndarray | None = None
+) -> np.ndarray:
+    """Return the inverse Hessian that a search from `x` starts with, in the entries `free`."""
+    matrix = information(problem, members, x, _RIDGE)
+    return _inverse_on(matrix, problem.model.free if free is None else free)

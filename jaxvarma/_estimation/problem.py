@@ -36,7 +36,8 @@ _QR_ROWS = 20_000
 class Problem:
     """Members that share one compiled likelihood. Arrays lead with the member.
 
-    A vector `x` of the search stands for `offset + unit * x` in the user's units.
+    A vector `x` of the search stands for `offset + unit * x` in the user's units, except that
+    its `mu` is the mean with the regressors at `centre`, where it is not tied to `beta`.
     """
 
     model: Model
@@ -45,6 +46,7 @@ class Problem:
     data: Data
     offset: np.ndarray
     unit: np.ndarray
+    centre: np.ndarray  # (members, k), of the differenced regressors; zero unless all of mu is free
     jacobian: np.ndarray  # what scaling adds to the log-likelihood
     w: np.ndarray  # scaled residuals of the differenced regression, gaps filled: for starts
     design: np.ndarray  # that regression's scaled columns
@@ -61,12 +63,39 @@ class Problem:
 
     def scaled(self, x: np.ndarray) -> np.ndarray:
         """Return a vector in the user's units as each member's search vector."""
-        return (x - self.offset) / self.unit
+        return (
+            self._moved(np.broadcast_to(x, self.unit.shape), self.centre) - self.offset
+        ) / self.unit
 
     def unscaled(self, x: np.ndarray, members: np.ndarray) -> np.ndarray:
         """Return search vectors in the user's units, with the fixed entries exactly as given."""
-        values = self.offset[members] + self.unit[members] * x
+        values = self._moved(self.offset[members] + self.unit[members] * x, -self.centre[members])
         return np.where(self.model.free, values, self.model.fixed)
+
+    def unscaled_gradient(self, gradient: np.ndarray) -> np.ndarray:
+        """Return each member's gradient in the user's parameters; zero in the fixed ones."""
+        s, result = self.structure, gradient / self.unit
+        if self.centre.any():
+            s.block(result, "beta")[:] += s.block(result, "mu")[..., None] * self.centre[:, None]
+        return np.where(self.model.free, result, 0)
+
+    def unscaled_cov(self, cov: np.ndarray) -> np.ndarray:
+        """Return each member's covariance of the free entries in the user's parameters."""
+        free = self.model.free
+        cov = cov * self.unit[:, free, None] * self.unit[:, None, free]
+        for _ in range(2 * bool(self.centre.any())):  # the columns, then the rows
+            whole = np.zeros((*cov.shape[:2], len(free)))
+            whole[..., free] = cov
+            cov = self._moved(whole, -self.centre[:, None])[..., free].swapaxes(1, 2)
+        return cov / 2 + cov.swapaxes(1, 2) / 2
+
+    def _moved(self, x: np.ndarray, shift: np.ndarray) -> np.ndarray:
+        """Return `x` with `beta shift` added to `mu`."""
+        if not shift.any():
+            return x
+        s, moved = self.structure, x.copy()
+        s.block(moved, "mu")[:] += (s.block(x, "beta") * shift[..., None, :]).sum(axis=-1)
+        return moved
 
     def runner(self, kernel: Callable[..., Any], fused: bool = True) -> Runner:
         """Return `kernel(plan, *job, *data)`. Only one that runs often repays being `fused`."""
@@ -127,6 +156,10 @@ def prepare(model: Model, series: Series, layout: str, unknown: int, vectorize: 
     series = series.resized(rows + s.lost, series.lengths)
     live = series.live[:, s.lost :]
     levels, columns = interpolated(series), design(s, series.exog)
+    centre = np.zeros((count, s.regressors))
+    if s.mean and s.regressors and s.block(model.free, "mu").all():
+        centre = (difference(series.exog, s.lags) * live).sum(axis=1) / lengths[:, None]
+        columns[..., 1:] -= columns[..., :1] * centre[:, None]
     w, x = difference(levels, s.lags) * live, difference(columns, s.lags) * live
     x_scale = np.sqrt((x**2).sum(axis=1) / lengths[:, None])
     x_scale[x_scale == 0] = 1
@@ -167,6 +200,7 @@ def prepare(model: Model, series: Series, layout: str, unknown: int, vectorize: 
         Data(arrays[0], arrays[1], arrays[2], lengths, np.full(count, model.truncate or 0.0)),
         offset=s.join(s.regression_blocks(slopes), (count,)),
         unit=s.join(units, (count,)),
+        centre=centre,
         jacobian=-(cells * np.log(scale)).sum(axis=1),
         w=w if s.lost == 0 else w * seen,
         design=x,

@@ -35,11 +35,11 @@ class Search:
 
     def __init__(self, problem: Problem, options: Options) -> None:
         self.problem, self.options = problem, options
-        count, size = problem.offset.shape
+        count = len(problem.offset)
         self.members, self.source = np.arange(count), Starts(problem)
         if not problem.model.free.all():  # Refuse impossible fixed values before any compilation.
             self.source.points(range(1), self.members[:1], self.source.fixed)
-        self.best = Climbers.at(self.members, np.zeros((count, size)))
+        self.best = Climbers.at(self.members, self.source.autoregression)
         self.evaluations, self.iterations = np.zeros(count, int), np.zeros(count, int)
         self.edges: dict[str, np.ndarray] = {}  # `near_circle` of the best points
         self.values = np.empty((count, 0))  # where each start ended; NaN if it was not tried

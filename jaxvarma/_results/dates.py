@@ -39,8 +39,8 @@ def _date_spacing(index: Any) -> Any:
 
     if len(index) < 3 or index.hasnans or not (index.is_monotonic_increasing and index.is_unique):
         return None
-    if (name := pd.infer_freq(index)) is not None:
-        return pd.tseries.frequencies.to_offset(name)
+    if (offset := pd.DatetimeIndex(index.copy(deep=True), freq="infer").freq) is not None:
+        return offset
     months = np.diff(index.year * 12 + index.month)  # such as the 15th of every month
     if (index.day == index.day[0]).all() and months[0] > 0 and (months == months[0]).all():
         return pd.DateOffset(months=int(months[0]))

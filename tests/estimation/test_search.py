@@ -89,6 +89,26 @@ def test_units_do_not_matter(scale):
         assert_allclose(fit.stderr[key] / unit, base.stderr[key], 1e-7)
 
 
+def test_a_regressors_offset_moves_only_the_mean():
+    x = NOISE[:, 1]
+    y = Y[:121, 0] + 2 * x
+    base, fit = (jv.fit(y, (1, 0), exog=(x + shift) * 1e-6, tol=0.01) for shift in (0, 1e5))
+    move = np.eye(4)
+    move[1, 2] = -0.1
+    assert_allclose(vector(fit), move @ vector(base), 1e-7)
+    assert_allclose(fit.cov_params, move @ base.cov_params @ move.T, 1e-5)
+    slopes = [np.hstack([g.ravel() for g in f.gradient.values()]) for f in (base, fit)]
+    assert_allclose(slopes[1], slopes[0] @ np.linalg.inv(move), 1e-2, 1e-7)
+    assert jv.fit(y, (1, 0), exog=(x + 1e5) * 1e-6, start=fit).evaluations < 10
+
+
+def test_a_cancelling_pair_on_the_circle_is_a_boundary():
+    y = NOISE[:, 0] + 0.4 * (-1) ** np.arange(121)
+    fit = warned(jv.Status.BOUNDARY, y, (1, 1), stderr=None)
+    assert "phi has the inverse root -1.0000" in fit.message
+    assert_allclose(fit.loglike, oracle.loglike(fit.params, y), atol=1e-4)
+
+
 def test_a_maximum_on_the_circle_is_cheap_and_named():
     y = np.diff(NOISE[:, 0])
     fit = warned(jv.Status.BOUNDARY, y, (1, 1))
@@ -103,8 +123,9 @@ def test_a_maximum_on_the_circle_is_cheap_and_named():
 
 
 def test_the_circle_is_reached_with_fixed_entries_too():
-    y = NOISE[1:] - NOISE[:-1] @ np.array([[1, 0], [0.1, 0.5]]).T
-    fixed = {"phi": 0.0, "theta1[y1,y2]": 0.0, "theta1[y2,y1]": 0.1, "mu": 0.0}
+    shocks = np.random.default_rng(5).normal(size=(121, 2))
+    y = shocks[1:] - shocks[:-1] @ np.array([[1, 0], [0.1, 0.5]]).T
+    fixed = {"phi": 0.0, "theta1[y1,y2]": 0.0, "theta1[y2,y1]": 0.1}
     fit = warned(jv.Status.BOUNDARY, y, (1, 1), fixed=fixed, starts=1, stderr=None)
     assert fit.evaluations < 300
     assert fit.coef["theta"][0, 1, 0] == 0.1
@@ -113,10 +134,10 @@ def test_the_circle_is_reached_with_fixed_entries_too():
     def loss(v):
         root = np.array([[v[2], 0], [v[3], v[4]]])
         theta = np.array([[[v[0], 0], [0.1, v[1]]]])
-        return -oracle.loglike(jv.Params(theta[:0], theta, root @ root.T, np.zeros(2)), y)
+        return -oracle.loglike(jv.Params(theta[:0], theta, root @ root.T, v[5:] / 100), y)
 
-    bounds = [(-1, 1)] * 2 + [(0.1, 3), (-2, 2), (0.1, 3)]
-    best = scipy.optimize.minimize(loss, [0.8, 0.8, 1, 0, 1], bounds=bounds)
+    bounds = [(-1, 1)] * 2 + [(0.1, 3), (-2, 2), (0.1, 3)] + [(-50, 50)] * 2
+    best = scipy.optimize.minimize(loss, [0.9, 0.5, 1, 0, 1, 0, 0], bounds=bounds, tol=1e-12)
     assert_allclose(fit.loglike, -best.fun, atol=1e-4)
 
 

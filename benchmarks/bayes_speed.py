@@ -8,15 +8,15 @@ import argparse
 import time
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro
-from dynamax.linear_gaussian_ssm.inference import lgssm_filter, make_lgssm_params
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import NUTS
 
 import jaxvarma as jv
 from jaxvarma import bayes
+
+from .peers import dynamax_loglike
 
 M, N, WARMUP = 2, 200, 1000
 TRUTH = jv.Params(
@@ -25,21 +25,6 @@ TRUTH = jv.Params(
     sigma=np.array([[1.0, 0.3], [0.3, 0.8]]),
     mu=np.array([0.5, -0.5]),
 )
-
-
-def dynamax_loglike(params, y):
-    """The exact VARMA(1, 1) likelihood, with state `(w(t), -theta a(t))` started stationary."""
-    (phi,), (theta,), sigma, mu = params
-    identity, zero = jnp.eye(M), jnp.zeros((M, M))
-    transition = jnp.block([[phi, identity], [zero, zero]])
-    loading = jnp.vstack([identity, -theta])
-    noise = loading @ sigma @ loading.T
-    lyapunov = jnp.eye(noise.size) - jnp.kron(transition, transition)
-    stationary = jnp.linalg.solve(lyapunov, noise.ravel()).reshape(noise.shape)
-    system = make_lgssm_params(
-        jnp.zeros(2 * M), stationary, transition, noise, jnp.eye(M, 2 * M), zero
-    )
-    return lgssm_filter(system, y - mu).marginal_loglik
 
 
 def with_jaxvarma(y):

@@ -1,5 +1,6 @@
 """Long series and many parameters: default fits with standard errors, each in a new process."""
 
+import os
 import resource
 import subprocess
 import sys
@@ -13,7 +14,8 @@ SHAPES = ["2 1 1 100000", "2 1 1 1000000", "20 1 1 2000", "10 5 0 80000"]
 if len(sys.argv) == 1:
     common.header("m, p, q, n", "first fit, s", "warm fit, s", "peak GB", "evaluations", "status")
     for shape in SHAPES:
-        subprocess.run([sys.executable, "-m", __spec__.name, *shape.split()], check=True)
+        command = [sys.executable, "-m", __spec__.name, *shape.split()]
+        subprocess.run(command, check=True, env=os.environ | {"JAXVARMA_CACHE": "off"})
 else:
     m, p, q, n = map(int, sys.argv[1:5])
     stderr = None if "--no-stderr" in sys.argv else "hessian"

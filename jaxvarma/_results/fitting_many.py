@@ -17,10 +17,9 @@ from .._estimation.status import FitWarning
 from . import dates
 from .fits import Fits
 from .fitting import split_options, start_vector
-from .panel import chunks, read_panel
+from .panel import MOST_MEMBERS, chunks, read_panel
 from .progress import progress_bar
 
-_MOST_MEMBERS = 256
 _CHUNK_NUMBERS = 2**21  # in a chunk's Hessians
 _REMOTE_CHUNKS = 512  # in flight on an executor
 
@@ -69,7 +68,7 @@ def fit_many(
     workers = 1 if vectorize else cores()
     # Several chunks to a worker, so that a slow member keeps only its own few waiting.
     shares = 1 if vectorize else 8 * workers if executor is None else 64
-    most = min(_MOST_MEMBERS, -(-len(readable) // shares), _CHUNK_NUMBERS // len(model.fixed) ** 2)
+    most = min(MOST_MEMBERS, -(-len(readable) // shares), _CHUNK_NUMBERS // len(model.fixed) ** 2)
     redone: list[BaseException] = []
     with progress_bar(len(readable), "series", progress) as bar:
         batches = chunks(panel.members, readable, most)

@@ -10,7 +10,7 @@ from .._estimation.series import Series, bucket
 from .labels import Labels, is_pandas, read_exog, read_table, read_y
 
 _CHUNK_CELLS = 2**17
-_MOST_MEMBERS = 256
+MOST_MEMBERS = 512
 
 
 class Member(NamedTuple):
@@ -149,7 +149,7 @@ def _conforming(member: Member, series: tuple[str, ...], regressors: tuple[str, 
 
 
 def chunks(
-    members: Sequence[Member], chosen: np.ndarray, most: int = _MOST_MEMBERS
+    members: Sequence[Member], chosen: np.ndarray, most: int = MOST_MEMBERS
 ) -> Iterator[tuple[np.ndarray, Series]]:
     """Yield the `chosen` members in batches of bounded size and like length, longest first."""
     sizes = np.array([bucket(len(members[i].y)) for i in chosen])

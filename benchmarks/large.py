@@ -4,6 +4,7 @@ import os
 import resource
 import subprocess
 import sys
+from functools import partial
 
 import jaxvarma as jv
 
@@ -20,6 +21,8 @@ else:
     m, p, q, n = map(int, sys.argv[1:5])
     stderr = None if "--no-stderr" in sys.argv else "hessian"
     y = common.data(0, common.model(0, m, p, q), n)
-    (first, _), (warm, fit) = (common.timed(lambda: jv.fit(y, (p, q), stderr=stderr)) for _ in "12")
+    run = partial(jv.fit, y, (p, q), stderr=stderr)
+    first, fit = common.timed(run)
+    warm = common.fastest(run, 5)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     common.row(f"{m}, {p}, {q}, {n}", first, warm, peak, fit.evaluations, fit.status)

@@ -79,7 +79,7 @@ class Climb:
         budget: np.ndarray,
         inverse: np.ndarray | None = None,
         polish: bool = False,
-    ) -> Climbers:
+    ) -> None:
         """Run fresh searches, with at most `budget` evaluations each.
 
         One that runs out still has `Stop.RUNNING`. `polish` says that they start near a maximum,
@@ -93,7 +93,6 @@ class Climb:
         for barrier in barriers:
             climbers.restart(everyone)
             self._settle(climbers, barrier, budget)
-        return climbers
 
     def _settle(self, climbers: Climbers, barrier: float, budget: np.ndarray) -> None:
         """Search, and search again from a reflected point or where the last one got stuck."""

@@ -67,7 +67,8 @@ class Search:
         problem, starts = self.problem, self.source
         for given in [*([] if start is None else [start]), *hints]:
             x = np.where(np.isnan(given), starts.autoregression, problem.scaled(given))
-            self._explore(self.members, pulled_inside(problem.model, x, starts.fixed, gently=True))
+            x = pulled_inside(problem.model, x, starts.fixed, gently=True)
+            self._explore(self.members, x, only_uphill=given is not start)
         wanted = self.options.starts or (None if start is None else 1)
         s = problem.structure
         most = min(_MOST_STARTS, 3 * problem.model.free[: s.slices["mu"].start].sum())
@@ -103,8 +104,11 @@ class Search:
                 trouble |= whitened.max(axis=(1, 2, 3)) > _FLAT**2
         return trouble & bool(s.factors) & (cost < _SECONDS_FOR_EXTRA_STARTS)
 
-    def _explore(self, members: np.ndarray, points: np.ndarray) -> None:
-        """Climb from rounds of points, one for each of `members` in a round."""
+    def _explore(self, members: np.ndarray, points: np.ndarray, only_uphill: bool = False) -> None:
+        """Climb from rounds of points, one for each of `members` in a round.
+
+        `only_uphill` skips the strong barriers, which could push a search off a good point.
+        """
         size, options = points.shape[1], self.options
         in_turn = options.max_evals is not None or options.monitor
         step = len(members) * (1 if in_turn else max(1, _JOB_NUMBERS // size**2 // len(members)))
@@ -115,7 +119,8 @@ class Search:
             # Later starts mostly confirm the first, which takes no accuracy; a winner is polished.
             is_first = np.arange(len(x)) < len(members) * (self.values.size == 0)
             tolerance = np.where(is_first, self.tolerance, max(self.tolerance, _ROUGH))
-            climbers = self.climb(Climbers.at(jobs, x, tolerance), self._budget(jobs, enough))
+            climbers = Climbers.at(jobs, x, tolerance)
+            self.climb(climbers, self._budget(jobs, enough), polish=only_uphill)
             self._record(climbers, len(members))
             ended = np.where(climbers.tally.evaluations > 0, climbers.tally.deviance, np.nan)
             columns = np.full((len(self.members), len(x) // len(members)), np.nan)

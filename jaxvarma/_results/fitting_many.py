@@ -1,6 +1,7 @@
 """`fit_many`: chunks of series, on threads, devices or an executor."""
 
 import inspect
+import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
@@ -11,7 +12,7 @@ import jax
 import numpy as np
 
 from .._estimation.estimate import Estimates, estimate
-from .._estimation.runtime.jobs import cores
+from .._estimation.runtime.jobs import cores, stop_when
 from .._estimation.series import Series
 from .._estimation.status import FitWarning
 from . import dates
@@ -88,7 +89,9 @@ def _completed(
     redone: list[BaseException],
 ) -> Iterator[tuple[np.ndarray, Estimates]]:
     """Yield results as they come. A chunk that the executor loses is done here, and noted."""
-    pool = futures.ThreadPoolExecutor(workers) if executor is None else _as_executor(executor)
+    finished = threading.Event()
+    threads = futures.ThreadPoolExecutor(workers, initializer=stop_when, initargs=(finished,))
+    pool = threads if executor is None else _as_executor(executor)
     window = 2 * workers if executor is None else _REMOTE_CHUNKS
     pending: dict[futures.Future, tuple[np.ndarray, Series]] = {}
 
@@ -116,8 +119,8 @@ def _completed(
     finally:
         for future in pending:
             future.cancel()
-        if executor is None:
-            pool.shutdown(wait=False)
+        finished.set()
+        threads.shutdown(wait=False)
 
 
 def _as_executor(executor: Any) -> futures.Executor:

@@ -58,6 +58,26 @@ def test_bad_members_get_their_reasons_and_change_nothing():
         fits["constant"].forecast(1)
 
 
+@pytest.mark.parametrize("m", [1, 2])
+def test_wild_members_end_in_a_status_and_never_an_exception(m):
+    rng = np.random.default_rng(m)
+
+    def column(n):
+        t, noise = np.arange(n), rng.normal(size=n)
+        shapes = [t, t**2, t == n // 2, t > n // 2, np.sin(t), (-1.0) ** t, 1.3**t, noise**9]
+        shapes += [noise, noise.cumsum().cumsum(), rng.poisson(0.1, n), 1e9 + noise * 1e-5]
+        return shapes[rng.integers(12)] + rng.choice([0, 1e-9, 1e-3]) * rng.normal(size=n)
+
+    ys = [np.column_stack([column(n) for _ in range(m)]) for n in rng.integers(4, 90, 60)]
+    fits = jv.fit_many(ys, (1, 1))
+    fitted = fits.status != jv.Status.BAD_DATA
+    assert fitted.sum() > 45
+    assert np.isfinite(fits.loglike[fitted]).all()
+    for i in np.flatnonzero(fits.status == jv.Status.CONVERGED):
+        assert_allclose(fits.loglike[i], oracle.loglike(fits[i].params, ys[i]), atol=1e-2)
+        assert np.isfinite(fits.cov_params[i]).all()
+
+
 def test_every_form_of_input_gives_the_same_fits():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(3, 50, 1))
@@ -105,6 +125,19 @@ def test_an_executor_that_loses_work_loses_no_series():
     with Lossy(2) as pool, pytest.warns(jv.FitWarning, match="worker died"):
         fits = jv.fit_many(ys, (1, 1), executor=pool)
     assert np.array_equal(fits.loglike, jv.fit_many(ys, (1, 1)).loglike)
+
+
+def test_ctrl_c_stops_the_threads_too():
+    ys = ragged(40, 1)
+    jv.fit_many(ys[:2], (1, 1), stderr=None)
+    before = set(threading.enumerate())
+    timer = threading.Timer(0.1, signal.pthread_kill, (threading.get_ident(), signal.SIGINT))
+    with pytest.raises(KeyboardInterrupt):
+        timer.start()
+        jv.fit_many(ys * 200, (1, 1), stderr=None, starts=1000)  # minutes for each chunk
+    for thread in set(threading.enumerate()) - before:
+        thread.join(60)
+        assert not thread.is_alive()
 
 
 def test_dask_cluster_with_a_worker_killed_midway():

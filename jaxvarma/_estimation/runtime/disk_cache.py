@@ -34,7 +34,8 @@ def folder() -> Path | None:
     setting = os.environ.get("JAXVARMA_CACHE", "")
     if setting.lower() in ("0", "off", "false", "no"):
         return None
-    path = Path(setting) if setting else _user_cache_directory() / "jaxvarma"
+    is_default = setting.lower() in ("", "1", "on", "true", "yes")
+    path = _user_cache_directory() / "jaxvarma" if is_default else Path(setting)
     path.mkdir(mode=0o700, parents=True, exist_ok=True)
     status = path.stat()
     if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):

@@ -2,8 +2,9 @@
 
 import math
 import os
+import threading
 from collections.abc import Callable, Hashable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +17,7 @@ from .compiler import Effort, Recipe, Shapes
 _SLAB_NUMBERS = 2**16
 _VECTOR_NUMBERS = 2**22
 _MOST_THREADS = 8
+_thread = threading.local()
 
 
 @dataclass(frozen=True)
@@ -46,9 +48,12 @@ class Runner:
         """Run job `j` on `job_arrays[...][j]` and member `members[j]`; stack the results."""
         recipe = self.recipe(tuple(array.shape[1:] for array in job_arrays))
         program, count = compiler.program(recipe), len(members)
+        stop = getattr(_thread, "stop", None)
         results = np.empty((count, sum(map(math.prod, program.shapes))))
 
         def run(part: slice) -> None:
+            if stop is not None and stop.is_set():
+                raise CancelledError
             slab = np.zeros((recipe.width, 1 + sum(map(math.prod, recipe.shapes))))
             rows = [array[part] for array in job_arrays]
             rows += [array[members[part]] for array in self.member_arrays]
@@ -75,6 +80,11 @@ class Runner:
             with ThreadPoolExecutor(threads) as pool:
                 list(pool.map(run, parts))  # An interruption cancels the parts not yet begun.
         return compiler.unpack(results, program.shapes)
+
+
+def stop_when(event: threading.Event) -> None:
+    """Make this thread's runs give up once `event` is set: Ctrl-C reaches only the main thread."""
+    _thread.stop = event
 
 
 def cores() -> int:

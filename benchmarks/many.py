@@ -55,9 +55,16 @@ def statsforecast(ys):
     return [ARIMA(order=(1, 0, 1), include_mean=True).fit(y[:, 0]).model_ for y in ys]
 
 
+def rustima_maximum(result, y):
+    """The exact likelihood at its estimates: an intercept, phi, theta with a plus, and sigma."""
+    intercept, phi, theta, sigma = result["params"]
+    params = jv.Params([[[phi]]], [[[-theta]]], [[sigma]], [intercept / (1 - phi)])
+    return float(jv.loglike(params, y, method="kalman"))
+
+
 MAXIMA = {
     drvarma: peers.drvarma_maximum,
-    rustima: lambda result, y: result.get("loglike", -np.inf),
+    rustima: rustima_maximum,
     statsforecast: lambda result, y: result["loglik"],
 }
 

@@ -54,7 +54,9 @@ def test_gradient_and_hessian_match_differences(name, method):
     first, second = compiled(method)
     value, gradient = first(x, y)
     assert_allclose(value, oracle.loglike(params, y), 1e-9)
-    expected = oracle.slope(lambda x: oracle.loglike(unflat(x), y), x, 1e-5)
+    # Only phi has a singularity nearby. Elsewhere, a longer step has less rounding.
+    step = np.where(np.arange(len(x)) < 8, 1e-5, 2e-4)
+    expected = oracle.slope(lambda z: oracle.loglike(unflat(x + step * z), y), 0 * x, 1) / step
     assert_allclose(gradient, expected, 1e-5, 1e-5)
     hessian = oracle.slope(lambda x: first(x, y)[1], x, 1e-6)
     assert_allclose(second(x, y), hessian, 1e-6, 1e-7 * np.abs(hessian).max())

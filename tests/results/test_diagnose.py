@@ -28,12 +28,6 @@ def fit():
     return jv.fit(Y, (1, 1))
 
 
-@pytest.fixture(scope="module")
-def airline():
-    y = np.random.default_rng(3).normal(size=(12, 12)).cumsum(axis=0).ravel().cumsum()
-    return jv.fit(y, (0, 1, 1), seasonal_order=(0, 1, 1, 12))
-
-
 def moved(fit, **blocks):
     x = fit._model.structure.join(fit.coef | blocks, (1,))
     return replace(fit, _estimates=replace(fit._estimates, x=x))

@@ -21,12 +21,6 @@ def fit():
 
 
 @pytest.fixture(scope="module")
-def airline():
-    y = np.random.default_rng(3).normal(size=(12, 12)).cumsum(axis=0).ravel().cumsum()
-    return jv.fit(y, (0, 1, 1), seasonal_order=(0, 1, 1, 12))
-
-
-@pytest.fixture(scope="module")
 def drifting():
     """Differenced, with a drift, a regressor, and series of very different sizes."""
     x = np.random.default_rng(2).normal(size=(200, 1))

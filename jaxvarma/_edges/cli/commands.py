@@ -28,12 +28,8 @@ def fit(arguments: Namespace) -> int:
         result = fitting.fit(y, arguments.order, exog=exog, **options)
         table = result.table().reset_index()
         return _report(arguments, result, future, str(result.summary()), table)
-
-    def by_id(table: Any) -> dict[str, Any]:
-        return {key: rows.droplevel(0) for key, rows in table.groupby(level=0, sort=False)}
-
-    regressors = None if exog is None else by_id(exog)
-    fits = fit_many(by_id(y), arguments.order, exog=regressors, **options)
+    regressors = None if exog is None else inputs.by_id(exog)
+    fits = fit_many(inputs.by_id(y), arguments.order, exog=regressors, **options)
     return _report(arguments, fits, future, None, fits.table().reset_index())
 
 

@@ -46,6 +46,11 @@ def read_data(arguments: Namespace) -> tuple[Any, Any]:
     return _logged(y) if arguments.log else y, table[exog] if exog else None
 
 
+def by_id(table: Any) -> dict[str, Any]:
+    """Split a long file's table into one for each series, in order of first appearance."""
+    return {key: rows.droplevel(0) for key, rows in table.groupby(level=0, sort=False)}
+
+
 def _logged(y: Any) -> Any:
     if len(cells := np.argwhere(y.to_numpy() <= 0)):
         row, column = cells[0]
@@ -94,7 +99,7 @@ def read_future(arguments: Namespace, regressors: Any) -> Any:
 
     if table.index.nlevels == 1:
         return rows(table)
-    return {key: rows(part.droplevel(0)) for key, part in table.groupby(level=0, sort=False)}
+    return {key: rows(part) for key, part in by_id(table).items()}
 
 
 def check_paths(arguments: Namespace) -> None:

@@ -3,10 +3,7 @@
 from importlib.util import find_spec as _find_spec
 
 if _find_spec("numpyro") is None:
-    raise ModuleNotFoundError(
-        'jaxvarma.bayes needs NumPyro. Install it with: pip install "jaxvarma[bayes]"',
-        name="numpyro",
-    )
+    raise ModuleNotFoundError("jaxvarma.bayes needs NumPyro: pip install numpyro", name="numpyro")
 
 from ._edges.bayesian.distribution import VARMA
 from ._edges.bayesian.posterior import Posterior

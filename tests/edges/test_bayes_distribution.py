@@ -151,5 +151,5 @@ def test_bad_input_is_named(call, message):
 def test_without_numpyro_the_import_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "numpyro", None)
     monkeypatch.delitem(sys.modules, "jaxvarma.bayes")
-    with pytest.raises(ImportError, match=r"jaxvarma\[bayes\]"):
+    with pytest.raises(ImportError, match="pip install numpyro"):
         importlib.import_module("jaxvarma.bayes")

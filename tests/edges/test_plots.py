@@ -99,8 +99,8 @@ def test_names_stay_text(names):
             assert f">{name.replace('<', '&lt;').replace('>', '&gt;')}</text>" in picture.getvalue()
 
 
-def test_without_matplotlib_the_message_names_the_extra(fit, monkeypatch):
+def test_without_matplotlib_the_message_says_what_to_install(fit, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     monkeypatch.delitem(sys.modules, "jaxvarma._edges.plots", raising=False)
-    with pytest.raises(ImportError, match=r"jaxvarma\[plot\]"):
+    with pytest.raises(ImportError, match="pip install matplotlib"):
         fit.plot_forecast(3)

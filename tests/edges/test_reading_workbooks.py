@@ -67,8 +67,8 @@ def test_limit_on_the_unpacked_size(monkeypatch):
         read_series(saved(A=[["x"], [1]]))
 
 
-def test_names_the_extra(monkeypatch):
+def test_without_openpyxl_the_message_says_what_to_install(monkeypatch):
     file = saved(A=[["x"], [1]])
     monkeypatch.setitem(sys.modules, "openpyxl", None)
-    with pytest.raises(ImportError, match=r"jaxvarma\[excel\]"):
+    with pytest.raises(ImportError, match="pip install openpyxl"):
         read_series(file)

@@ -71,7 +71,7 @@ def _check(arguments: Namespace, many: bool) -> None:
     if arguments.plot and many:
         raise ValueError("--plot draws one fit, not many")
     if arguments.plot and not importlib.util.find_spec("matplotlib"):
-        raise ImportError("--plot needs matplotlib: install jaxvarma with the extra 'plot'")
+        raise ImportError("--plot needs matplotlib: pip install matplotlib")
 
 
 def _report(

@@ -3,9 +3,7 @@
 from importlib.util import find_spec
 
 if find_spec("matplotlib") is None:
-    raise ModuleNotFoundError(
-        'Plots need matplotlib. Install it with: pip install "jaxvarma[plot]"', name="matplotlib"
-    )
+    raise ModuleNotFoundError("Plots need matplotlib: pip install matplotlib", name="matplotlib")
 
 from .diagnostics import plot_diagnostics
 from .forecast import plot_forecast

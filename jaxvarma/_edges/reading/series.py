@@ -69,7 +69,7 @@ def read_series(
     Raises:
         ValueError: The file is ambiguous, malformed or too large, or a setting is wrong.
         FileNotFoundError: There is no such file.
-        ImportError: The file is a workbook and the extra `excel` is not installed.
+        ImportError: The file is a workbook and openpyxl is not installed.
 
     Warns:
         UserWarning: A column was left out unasked, rows are short of cells, or the times are

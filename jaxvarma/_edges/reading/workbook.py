@@ -66,9 +66,7 @@ def _open(content: bytes, *, values: bool) -> Any:
     try:
         import openpyxl
     except ImportError:
-        raise ImportError(
-            'Reading xlsx needs the extra `excel`: pip install "jaxvarma[excel]".'
-        ) from None
+        raise ImportError("Reading xlsx needs openpyxl: pip install openpyxl") from None
     try:
         return openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=values)
     except Exception as error:

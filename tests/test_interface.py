@@ -65,6 +65,7 @@ def test_imports_point_down_and_avoid_private_jax(layer):
         for node in ast.walk(tree):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 assert "._src" not in ast.unparse(node)
+                assert "jaxvarma" not in ast.unparse(node)  # Only relative imports are traced here.
                 target = (getattr(node, "module", None) or "").split(".")[0]
                 if target in LAYERS[LAYERS.index(layer) + 1 :]:
                     assert node not in tree.body

@@ -4,6 +4,6 @@ Data goes one way: bytes (`source`), text (`decoding`), rows of cells (`delimite
 named columns (`layout`), numbers and times (`numbers`, `dates`, `timeline`), a frame (`series`).
 """
 
-from jaxvarma._edges.reading.series import read_series, read_series_quietly
+from .series import read_series, read_series_quietly
 
 __all__ = ["read_series", "read_series_quietly"]

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxvarma._edges.reading.cells import Column
-from jaxvarma._edges.reading.date_forms import read_clock, read_date
-from jaxvarma._edges.reading.messages import Notes, quote, setting
+from .cells import Column
+from .date_forms import read_clock, read_date
+from .messages import Notes, quote, setting
 
 DAY = 86_400 * 10**6
 _ISO = re.compile(r"[12]\d{3}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?", re.ASCII)

@@ -3,8 +3,8 @@
 import codecs
 import re
 
-from jaxvarma._edges.reading.messages import Notes, setting
-from jaxvarma._edges.reading.source import MAX_LINES, check_size
+from .messages import Notes, setting
+from .source import MAX_LINES, check_size
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _MARKS = {

@@ -5,12 +5,12 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 
-from jaxvarma._edges.reading.cells import Grid, Row
-from jaxvarma._edges.reading.date_forms import MONTHS
-from jaxvarma._edges.reading.kinds import counts_up, has_value, is_value, is_word
-from jaxvarma._edges.reading.messages import Notes, quote, setting
-from jaxvarma._edges.reading.options import WHITESPACE, Options
-from jaxvarma._edges.reading.source import MAX_CELLS, MAX_COLUMNS, check_size
+from .cells import Grid, Row
+from .date_forms import MONTHS
+from .kinds import counts_up, has_value, is_value, is_word
+from .messages import Notes, quote, setting
+from .options import WHITESPACE, Options
+from .source import MAX_CELLS, MAX_COLUMNS, check_size
 
 _ONE_COLUMN = "\0"  # never occurs in decoded text
 _CANDIDATES = ("\t", ";", "|", ",", WHITESPACE, _ONE_COLUMN)

@@ -1,8 +1,8 @@
 """Tell values from words, to find the shape of a file before anything is converted."""
 
-from jaxvarma._edges.reading.cells import Row
-from jaxvarma._edges.reading.date_forms import read_date
-from jaxvarma._edges.reading.numerals import read_numeral
+from .cells import Row
+from .date_forms import read_date
+from .numerals import read_numeral
 
 
 def is_value(cell: str) -> bool:

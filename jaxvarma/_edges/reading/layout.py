@@ -1,10 +1,10 @@
 """Cut the data out of a file's rows and name the columns."""
 
-from jaxvarma._edges.reading.cells import Column, Grid, Row, Table
-from jaxvarma._edges.reading.margins import Margins, Top
-from jaxvarma._edges.reading.messages import Notes, count, on_lines, quote_row, setting
-from jaxvarma._edges.reading.options import WHITESPACE, Options
-from jaxvarma._edges.reading.source import MAX_CELLS, check_size
+from .cells import Column, Grid, Row, Table
+from .margins import Margins, Top
+from .messages import Notes, count, on_lines, quote_row, setting
+from .options import WHITESPACE, Options
+from .source import MAX_CELLS, check_size
 
 
 def find_table(grid: Grid, options: Options, notes: Notes) -> Table:

@@ -5,11 +5,11 @@ from collections import Counter
 from itertools import islice, pairwise
 from typing import NamedTuple
 
-from jaxvarma._edges.reading.cells import Grid, Row
-from jaxvarma._edges.reading.date_forms import read_date
-from jaxvarma._edges.reading.kinds import counts_up, has_value, is_value, is_word
-from jaxvarma._edges.reading.messages import count, quote_row, setting
-from jaxvarma._edges.reading.options import WHITESPACE, Options
+from .cells import Grid, Row
+from .date_forms import read_date
+from .kinds import counts_up, has_value, is_value, is_word
+from .messages import count, quote_row, setting
+from .options import WHITESPACE, Options
 
 _SEARCHED = 2000
 _UNIT = re.compile(r"|[(\[].*[)\]]|[-=:_%$€£]+|units?:?", re.IGNORECASE)

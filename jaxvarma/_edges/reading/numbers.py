@@ -7,10 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxvarma._edges.reading.cells import Column, Stored
-from jaxvarma._edges.reading.messages import Notes, quote, setting
-from jaxvarma._edges.reading.numerals import read_numeral
-from jaxvarma._edges.reading.options import Options
+from .cells import Column, Stored
+from .messages import Notes, quote, setting
+from .numerals import read_numeral
+from .options import Options
 
 _NOT_PLAIN = re.compile(r"[^-+0-9eE.,\n]")
 _ONE_GROUP = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")

@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from jaxvarma._edges.reading.cells import Stored
+from .cells import Stored
 
 _TO_ASCII = (
     {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # full-width forms

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from jaxvarma._edges.reading.cells import GAP_MARKERS
-from jaxvarma._edges.reading.messages import quote, setting
+from .cells import GAP_MARKERS
+from .messages import quote, setting
 
 WHITESPACE = " "
 _DELIMITER_NAMES = {

@@ -5,10 +5,10 @@ from collections import Counter
 
 import numpy as np
 
-from jaxvarma._edges.reading.cells import Column, Table
-from jaxvarma._edges.reading.messages import Notes, listing, quote, setting
-from jaxvarma._edges.reading.numbers import NumberReader
-from jaxvarma._edges.reading.time_column import TimeFinder
+from .cells import Column, Table
+from .messages import Notes, listing, quote, setting
+from .numbers import NumberReader
+from .time_column import TimeFinder
 
 
 def _loosely(name: str) -> str:

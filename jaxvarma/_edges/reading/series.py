@@ -8,19 +8,19 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from jaxvarma._edges.reading import timeline
-from jaxvarma._edges.reading.cells import Column, Grid, Table
-from jaxvarma._edges.reading.dates import Times
-from jaxvarma._edges.reading.decoding import to_lines
-from jaxvarma._edges.reading.delimited import split_text
-from jaxvarma._edges.reading.layout import find_table
-from jaxvarma._edges.reading.messages import Notes, count, listing, on_lines, quote, setting
-from jaxvarma._edges.reading.numbers import NumberReader
-from jaxvarma._edges.reading.options import Options, check_options
-from jaxvarma._edges.reading.selection import default_series, find_column, named_series, read_ids
-from jaxvarma._edges.reading.source import Source, fetch
-from jaxvarma._edges.reading.time_column import TimeFinder
-from jaxvarma._edges.reading.workbook import is_workbook, split_workbook
+from . import timeline
+from .cells import Column, Grid, Table
+from .dates import Times
+from .decoding import to_lines
+from .delimited import split_text
+from .layout import find_table
+from .messages import Notes, count, listing, on_lines, quote, setting
+from .numbers import NumberReader
+from .options import Options, check_options
+from .selection import default_series, find_column, named_series, read_ids
+from .source import Source, fetch
+from .time_column import TimeFinder
+from .workbook import is_workbook, split_workbook
 
 if TYPE_CHECKING:
     import pandas as pd

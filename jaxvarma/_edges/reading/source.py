@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from typing import IO, Any
 
-from jaxvarma._edges.reading.messages import quote
+from .messages import quote
 
 Source = str | os.PathLike[str] | IO[Any]
 

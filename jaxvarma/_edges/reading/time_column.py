@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from jaxvarma._edges.reading.cells import Column, Table
-from jaxvarma._edges.reading.date_forms import MONTHS, read_clock, read_date
-from jaxvarma._edges.reading.dates import DAY, Times, calendar_days, periods, read_dates, require
-from jaxvarma._edges.reading.messages import Notes
-from jaxvarma._edges.reading.numbers import NumberReader
-from jaxvarma._edges.reading.options import Options
-from jaxvarma._edges.reading.time_numbers import (
+from .cells import Column, Table
+from .date_forms import MONTHS, read_clock, read_date
+from .dates import DAY, Times, calendar_days, periods, read_dates, require
+from .messages import Notes
+from .numbers import NumberReader
+from .options import Options
+from .time_numbers import (
     as_calendar,
     is_time,
     is_time_like,

@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 
-from jaxvarma._edges.reading.cells import Column
-from jaxvarma._edges.reading.dates import DAY, Times, calendar_days, periods, require
-from jaxvarma._edges.reading.messages import Notes, quote
+from .cells import Column
+from .dates import DAY, Times, calendar_days, periods, require
+from .messages import Notes, quote
 
 _ROLES = {
     "year": "year yr yyyy jahr année annee año ano anno jaar år rok год 年",

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxvarma._edges.reading.dates import DAY, Times
-from jaxvarma._edges.reading.messages import Notes, count, on_lines, quote, setting
-from jaxvarma._edges.reading.time_numbers import steps
+from .dates import DAY, Times
+from .messages import Notes, count, on_lines, quote, setting
+from .time_numbers import steps
 
 ABSENT = -1
 

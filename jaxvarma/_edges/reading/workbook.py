@@ -9,11 +9,11 @@ from datetime import date
 from itertools import islice
 from typing import Any
 
-from jaxvarma._edges.reading.cells import Grid, Row, Stored
-from jaxvarma._edges.reading.kinds import has_value
-from jaxvarma._edges.reading.messages import Notes, listing, quote, setting
-from jaxvarma._edges.reading.options import Options
-from jaxvarma._edges.reading.source import MAX_CELLS, MAX_LINES, check_size
+from .cells import Grid, Row, Stored
+from .kinds import has_value
+from .messages import Notes, listing, quote, setting
+from .options import Options
+from .source import MAX_CELLS, MAX_LINES, check_size
 
 MAX_UNPACKED_BYTES = 100_000_000
 _UNCALCULATED = re.compile(

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 
-def _is_dated(index: Any) -> bool:
+def is_dated(index: Any) -> bool:
+    """Whether a pandas index holds times or periods."""
     import pandas as pd
 
     return isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
@@ -13,7 +14,7 @@ def _is_dated(index: Any) -> bool:
 
 def _ordinals(index: Any) -> np.ndarray | None:
     """Return labels that have an order as numbers."""
-    if _is_dated(index):
+    if is_dated(index):
         return index.asi8
     return index.to_numpy() if index.dtype.kind in "iuf" else None
 
@@ -23,7 +24,8 @@ def spacing(index: Any) -> Any:
     import pandas as pd
 
     if isinstance(index, pd.DatetimeIndex):
-        return index.freq or _date_spacing(index)
+        # A reversed index keeps its `freq`, negated.
+        return (index.freq or _date_spacing(index)) if index.is_monotonic_increasing else None
     numbers = _ordinals(index)
     if numbers is None:
         return None
@@ -37,7 +39,7 @@ def spacing(index: Any) -> Any:
 def _date_spacing(index: Any) -> Any:
     import pandas as pd
 
-    if len(index) < 3 or index.hasnans or not (index.is_monotonic_increasing and index.is_unique):
+    if len(index) < 3 or index.hasnans or not index.is_unique:
         return None
     if (offset := pd.DatetimeIndex(index.copy(deep=True), freq="infer").freq) is not None:
         return offset
@@ -70,18 +72,18 @@ def following(index: Any, steps: int) -> Any:
     """Return the `steps` labels after `index`, or row numbers if it has no even spacing."""
     import pandas as pd
 
-    step = spacing(index)
-    if step is None:
+    step, numbers = spacing(index), _ordinals(index)
+    if step is None or numbers is None:
         return pd.RangeIndex(len(index), len(index) + steps)
     if isinstance(index, pd.DatetimeIndex):
         return pd.date_range(index[-1], periods=steps + 1, freq=step, name=index.name)[1:]
-    numbers = _ordinals(index)[-1] + step * np.arange(1, steps + 1)  # type: ignore[index]
+    numbers = numbers[-1] + step * np.arange(1, steps + 1)
     if isinstance(index, pd.PeriodIndex):
         return pd.PeriodIndex.from_ordinals(numbers, freq=index.freq, name=index.name)
     return pd.Index(numbers, name=index.name)
 
 
-def is_positional(index: Any) -> bool:
+def _is_positional(index: Any) -> bool:
     """Whether `index` is absent, or only pandas's default numbering from zero."""
     return index is None or (index.dtype.kind == "i" and np.array_equal(index, range(len(index))))
 
@@ -99,9 +101,25 @@ def check_same(given: Any, expected: Any, argument: str, beside: str) -> None:
 
 
 def check_follows(given: Any, index: Any, argument: str) -> None:
-    """Raise if `given` labels of later rows are not the ones that follow an even `index`."""
-    if index is not None and not is_positional(given) and spacing(index) is not None:
-        check_same(given, following(index, len(given)), argument, "the rows that follow y")
+    """Raise unless the `given` labels of later rows are the ones that follow `index`.
+
+    After an uneven index those are unknown, and any labels that keep it increasing will do.
+    """
+    if index is None or _is_positional(given):
+        return
+    expected = following(index, len(given))
+    if spacing(index) is not None:
+        check_same(given, expected, argument, "the rows that follow y")
+    elif _ordinals(index) is not None and index.is_monotonic_increasing and index.is_unique:
+        joined = index[-1:].append(given)
+        if given.equals(expected) or (numbers := _ordinals(joined)) is None:
+            return
+        if (early := numbers[1:] <= numbers[:-1]).any():
+            row = int(early.argmax())
+            raise ValueError(
+                f"the index of {argument} must follow that of y: row {row} (counting from 0) is "
+                f"{joined[row + 1]}, which is not after {joined[row]}"
+            )
 
 
 def extend(index: Any, steps: int, given: Any) -> Any:
@@ -111,4 +129,4 @@ def extend(index: Any, steps: int, given: Any) -> Any:
     check_follows(given, index, "rows")
     if spacing(index) is not None:
         return index.append(following(index, steps))
-    return pd.RangeIndex(len(index) + steps) if is_positional(given) else index.append(given)
+    return pd.RangeIndex(len(index) + steps) if _is_positional(given) else index.append(given)

@@ -176,6 +176,25 @@ def test_irregular_dates_are_announced_and_change_no_value():
     assert list(fit.forecast(2).mean.index) == [48, 49]
 
 
+@pytest.mark.parametrize("name", INDEXES)
+def test_rows_that_run_backwards_are_announced(name):
+    with pytest.warns(jv.FitWarning, match="not in increasing order"):
+        fit = jv.fit(NAG.set_axis(INDEXES[name][:48])[::-1], (1, 0))
+    assert list(fit.forecast(1).mean.index) == [48]
+
+
+@pytest.mark.parametrize("name", ["working days", "periods", "integers"])
+def test_later_rows_must_be_later_than_an_uneven_index(name):
+    table = NAG.set_axis(INDEXES[name].delete([10, 11]))
+    with pytest.warns(jv.FitWarning, match="skips dates"):
+        fit = jv.fit(table[:46], (1, 0))
+    for rows in (table[45:], table[46:][::-1]):
+        with pytest.raises(ValueError, match="must follow that of y"):
+            fit.update(rows)
+    assert fit.update(table[46:]).fitted().index.equals(table.index)
+    assert fit.update(fit.forecast(2).mean).nobs == 48
+
+
 def test_later_rows_are_matched_by_name_and_date():
     table = NAG.set_axis(INDEXES["periods"][:48])
     fit = jv.fit(table[:46], (1, 0))

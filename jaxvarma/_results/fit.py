@@ -158,7 +158,8 @@ class Fit(Estimated):
         `rows` is `(count, m)`, or one flat row, and may hold NaN. The exact log-likelihood of the
         new rows is added to `loglike`; standard errors and status stay those of the estimation.
         """
-        values, index = read_rows(rows, self._model.series, "rows")
+        known = replace(self._labels, names=self._model.series)
+        values, index = read_rows(rows, known, "rows")
         if len(values) == 0:
             return self
         labels = self._labels.extended(len(values), index)

@@ -11,7 +11,7 @@ from .._estimation.filtering import FilterState, filter_more
 from .._estimation.model import Model
 from .._estimation.series import Series
 from . import dates
-from .labels import read_rows
+from .labels import Labels, read_rows
 
 MOST_STEPS = 1_000_000
 
@@ -55,7 +55,7 @@ def later_exog(model: Model, exog: Any, rows: int, index: Any) -> np.ndarray:
             f"the model has the regressors {', '.join(model.regressors)}: pass their values for "
             f"the {rows} later rows as exog"
         )
-    values, given = read_rows(exog, model.regressors, "exog")
+    values, given = read_rows(exog, Labels(model.regressors), "exog")
     if len(values) != rows:
         raise ValueError(f"exog has {len(values)} rows, but {rows} are needed")
     dates.check_follows(given, index, "exog")

@@ -4,7 +4,7 @@ Labels never change a value. pandas is imported only once it is known to be in u
 """
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -46,6 +46,11 @@ def is_pandas(value: Any) -> bool:
     return pd is not None and isinstance(value, pd.DataFrame | pd.Series)
 
 
+def default_names(prefix: str, count: int) -> tuple[str, ...]:
+    """Name columns that have no names: `y1`, `y2`, and so on."""
+    return tuple(f"{prefix}{j + 1}" for j in range(count))
+
+
 def read_table(table: Any, argument: str = "y", prefix: str = "y") -> tuple[np.ndarray, Labels]:
     """Return a private float64 `(n, m)` copy of `table`, and its labels."""
     columns = index = None
@@ -56,9 +61,9 @@ def read_table(table: Any, argument: str = "y", prefix: str = "y") -> tuple[np.n
         values = _frame_values(table, argument)
     else:
         values = _array_values(table, argument)
-    names = tuple(f"{prefix}{j + 1}" for j in range(values.shape[1]))
+    names = default_names(prefix, values.shape[1])
     if columns is not None and list(columns) != list(range(len(names))):
-        names = tuple(map(str, columns))
+        names = _as_text(columns)
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
         raise ValueError(f"{argument} has two columns named {twice!r}")
@@ -78,10 +83,16 @@ def _frame_values(table: Any, argument: str) -> np.ndarray:
     return np.where(table.isna().to_numpy(), np.nan, table.to_numpy(object))
 
 
+def _unmasked(table: Any) -> Any:
+    """Put NaN in masked cells. NumPy would drop the masks of the rows in a list."""
+    if isinstance(table, list | tuple) and any(map(np.ma.isMaskedArray, table)):
+        return list(map(_unmasked, table))
+    return np.ma.filled(table.astype(float), np.nan) if np.ma.isMaskedArray(table) else table
+
+
 def _array_values(table: Any, argument: str) -> np.ndarray:
     try:
-        values = np.ma.filled(table.astype(float), np.nan) if np.ma.isMaskedArray(table) else table
-        values = np.asarray(values)
+        values = np.asarray(_unmasked(table))
         if values.dtype.kind in "US":  # NumPy turns every number beside a word into text.
             values = np.asarray(table, object)
     except ValueError:
@@ -129,32 +140,54 @@ def read_exog(exog: Any, rows: int, index: Any, beside: str = "y") -> tuple[np.n
     return values, labels
 
 
-def read_rows(table: Any, names: tuple[str, ...], argument: str) -> tuple[np.ndarray, Any]:
-    """Return further rows of known columns, and their index if any. One row may be flat.
+def read_rows(table: Any, known: Labels, argument: str) -> tuple[np.ndarray, Any]:
+    """Return further rows of the `known` columns, and their index if any. One row may be flat.
 
-    Named columns are matched by name, unless the known ones had no names of their own.
+    Columns are matched by label, and by position where either side has no names of its own.
     """
-    prefix = "x" if argument == "exog" else "y"
-    if is_pandas(table) and table.ndim == 1 and set(map(str, table.index)) == set(names):
-        table = table.to_frame().T if table.name is not None else table.to_frame().T.set_axis([0])
-    elif not is_pandas(table) and (np.ndim(table) == 0 or (np.ndim(table) == 1 and len(names) > 1)):
+    prefix, m = "x" if argument == "exog" else "y", len(known.names)
+    unnamed = default_names(prefix, m)
+    names = known.names if known.columns is None else _as_text(known.columns)
+    spellings = [names, known.names]
+    if m > 1 and unnamed in spellings:
+        spellings.append(_as_text(range(m)))  # pandas's own numbering
+    if is_pandas(table):
+        if table.ndim == 1 and _places(table.index, spellings):
+            table = table.to_frame(0 if table.name is None else table.name).T
+    elif np.ndim(table) == 0 or (np.ndim(table) == 1 and m > 1):
         table = [table]
     values, labels = read_table(table, argument, prefix)
-    if values.shape[1] != len(names):
+    if values.shape[1] != m:
         raise ValueError(
-            f"{argument} has {values.shape[1]} columns, but the model has {len(names)}: "
-            + ", ".join(names)
+            f"{argument} has {values.shape[1]} columns, but the model has {m}: " + ", ".join(names)
         )
-    unnamed = tuple(f"{prefix}{j + 1}" for j in range(len(names)))
-    if set(labels.names) == set(names) and labels.columns is not None:
-        values = values[:, [labels.names.index(name) for name in names]]
-    elif unnamed not in (labels.names, names):
+    if labels.columns is not None and (places := _places(labels.columns, spellings)):
+        values = values[:, places]
+    elif labels.names != unnamed and names not in (unnamed, _as_text(range(m))):
         raise ValueError(f"{argument} has the columns {labels.names}, but the model has {names}")
+    check_finite(values, names, argument)
+    return values, labels.index
+
+
+def _as_text(labels: Iterable[Any]) -> tuple[str, ...]:
+    return tuple(map(str, labels))
+
+
+def _places(labels: Any, spellings: list[tuple[str, ...]]) -> list[int] | None:
+    """Return where each known column is among `labels`, if they are one of its `spellings`."""
+    given = _as_text(labels)
+    for names in spellings:
+        if sorted(given) == sorted(names):
+            return [given.index(name) for name in names]
+    return None
+
+
+def check_finite(values: np.ndarray, names: Sequence[str], argument: str) -> None:
+    """Refuse an infinity in `(n, m)` values, and in `exog` a NaN too."""
     bad = ~np.isfinite(values) if argument == "exog" else np.isinf(values)
     if bad.any():
         row, column = np.argwhere(bad)[0]
+        found = "nan" if np.isnan(values[row, column]) else "infinite"
         raise ValueError(
-            f"column {names[column]!r} of {argument} is {values[row, column]} in row {row} "
-            "(counting from 0)"
+            f"column {names[column]!r} of {argument} is {found} in row {row} (counting from 0)"
         )
-    return values, labels.index

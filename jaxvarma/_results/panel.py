@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._estimation.series import Series, bucket
-from .labels import Labels, is_pandas, read_exog, read_table, read_y
+from .labels import Labels, default_names, is_pandas, read_exog, read_table, read_y
 
 _CHUNK_CELLS = 2**17
 MOST_MEMBERS = 512
@@ -74,7 +74,7 @@ def per_member(exog: Any, ids: list[Any]) -> list[Any]:
     if isinstance(exog, list | tuple) or np.ndim(exog) == 3:
         if len(exog) != len(ids):
             raise ValueError(f"exog has {len(exog)} entries, but there are {len(ids)} series")
-        return list(exog if isinstance(exog, list | tuple) else np.asarray(exog))
+        return list(exog if isinstance(exog, list | tuple) else np.asanyarray(exog))
     return [exog] * len(ids)
 
 
@@ -134,7 +134,7 @@ def _shared_names(names: list[tuple[str, ...]], prefix: str) -> tuple[str, ...]:
     """Take the commonest number of columns; their names too, if all members agree on them."""
     width = Counter(map(len, names)).most_common(1)[0][0]
     distinct = {own for own in names if len(own) == width}
-    return distinct.pop() if len(distinct) == 1 else tuple(f"{prefix}{j + 1}" for j in range(width))
+    return distinct.pop() if len(distinct) == 1 else default_names(prefix, width)
 
 
 def _conforming(member: Member, series: tuple[str, ...], regressors: tuple[str, ...]) -> Member:

@@ -207,6 +207,26 @@ def test_later_rows_are_matched_by_name_and_date():
         fit.update(table[46:].rename(columns={"w1": "other"}))
 
 
+@pytest.mark.parametrize("columns", [[0, 1], [1, 0], ["y1", "y2"]])
+def test_later_rows_are_matched_by_any_label(columns):
+    table = NAG.set_axis(columns, axis=1)
+    swapped, expected = table[46:][columns[::-1]], table.to_numpy()[46:]
+    with_others = jv.fit_many([table[:46], NAG[:46]], (1, 0))[0]
+    for fit in (jv.fit(table[:46], (1, 0)), with_others):
+        assert fit.update(swapped).loglike == fit.update(expected).loglike
+        assert fit.update(swapped.iloc[0]).loglike == fit.update(expected[0]).loglike
+
+
+def test_a_masked_cell_is_a_gap_however_the_rows_come():
+    fit, row = jv.fit(NAG.to_numpy(), (1, 0)), np.ma.array([1.0, 999.0], mask=[False, True])
+    for rows in (row, row[None], [row]):
+        assert fit.update(rows).loglike == fit.update([1.0, np.nan]).loglike
+    exog = np.ma.masked_equal(np.arange(96.0).reshape(2, 48, 1), 3)
+    with pytest.warns(jv.FitWarning, match="1 BAD_DATA"):
+        fits = jv.fit_many(NAG.to_numpy().T, (1, 0), exog=exog, stderr=None)
+    assert "NaN or infinite in row 3" in fits[0].message
+
+
 def test_a_fit_is_immutable_and_keeps_its_own_copy():
     y = NAG.to_numpy(copy=True)
     fit = jv.fit(y, (1, 0))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._estimation.model import LARGEST_STATE
-from ..labels import read_y
+from ..labels import check_finite, read_y
 from ..summary import Report, aligned
 from . import correlations, partials
 from .chi_square import ChiSquare
@@ -74,9 +74,8 @@ def identify(y: Any, lags: int | None = None) -> Identification:
 
 
 def _check_columns(values: np.ndarray, names: tuple[str, ...]) -> None:
+    check_finite(values, names, "y")
     for name, column in zip(names, values.T, strict=True):
-        if len(rows := np.flatnonzero(np.isinf(column))):
-            raise ValueError(f"column {name!r} of y is infinite in row {rows[0]} (counting from 0)")
         observed = column[~np.isnan(column)]
         if len(observed) < 3:
             raise ValueError(f"column {name!r} of y has {len(observed)} numbers, and needs 3")

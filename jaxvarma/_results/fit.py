@@ -27,7 +27,7 @@ from .residuals import one_step
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Estimated):
-    """A fitted VARMA model, as `fit` and `load` return it. It is immutable.
+    """An immutable fitted VARMA model, as `fit` and `load` return it. The constructor is private.
 
     Results with a row for each time are DataFrames if `y` was pandas, and otherwise `(rows, m)`.
     """

@@ -28,6 +28,7 @@ class Fits(Estimated):
     """The result of `fit_many`. Figures are those of `Fit`, with a leading axis of members.
 
     `fits[i]` is the `Fit` at position `i`; any key that is not an integer is looked up in `ids`.
+    Only `fit_many` and `load` make one: the constructor is private.
     """
 
     _model: Model
@@ -44,7 +45,7 @@ class Fits(Estimated):
 
     @cached_property
     def status(self) -> np.ndarray:
-        """An array of `Status`."""
+        """How each fit ended: a `(B,)` array of `Status`."""
         return frozen(np.array(list(Status), object)[self._estimates.status])
 
     def __len__(self) -> int:
@@ -54,14 +55,24 @@ class Fits(Estimated):
         return (self[i] for i in range(len(self)))
 
     def __getitem__(self, key: Any) -> Fit:
-        if not hasattr(key, "__index__") and key not in self._ids:
-            raise KeyError(f"no series has the id {key!r}")
-        i = operator.index(key) if hasattr(key, "__index__") else self._ids.index(key)
+        i = self._position(key)
         member = self._members[i]
         parts = (self._model, self._estimates.take([i]), member.labels, self._stderr_kind)
         if self._saved:
             return Fit(*parts, None, self._saved[0].take([i]), self._saved[1][i])
         return Fit(*parts, Series.of([member.y], [member.exog]))
+
+    def _position(self, key: Any) -> int:
+        if not hasattr(key, "__index__"):
+            if key not in self._ids:
+                raise KeyError(f"no series has the id {key!r}")
+            return self._ids.index(key)
+        if not -len(self) <= operator.index(key) < len(self):
+            raise IndexError(
+                f"there are {len(self)} series, so none at position {key}; for an id that is an "
+                f"integer, use fits[fits.ids.index({key})]"
+            )
+        return operator.index(key)
 
     def __repr__(self) -> str:
         return f"<Fits: {len(self)} x {title(self._model)}; {self._counts()}>"
@@ -87,7 +98,8 @@ class Fits(Estimated):
     def forecast(self, steps: int, exog: Any = None, level: float = 0.95) -> Forecast:
         """Forecast every member: arrays `(B, steps, m)`, NaN for one with `BAD_DATA`.
 
-        `exog` takes the forms that `fit_many` does, with `steps` rows for each member.
+        `exog` has `steps` rows for each member: a list, a dict by id, a `(B, steps, k)` array, or
+        one table for all. `.cov` is `(B, steps, m, m)`.
         """
         steps, m, fitted = checked_steps(steps), self._model.structure.m, self._fitted
         normal_quantile(level)

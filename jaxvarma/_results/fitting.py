@@ -1,6 +1,5 @@
 """`fit`: one series in, one `Fit` out."""
 
-import inspect
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
@@ -81,7 +80,7 @@ def fit(
 
 def split_options(options: dict[str, Any]) -> tuple[Callable[..., Model], Options, Any]:
     """Sort keyword arguments meant for `fit` into a maker of the model, settings and `start`."""
-    known = inspect.signature(fit).parameters
+    known = fit.__kwdefaults__ or {}
     if unknown := [name for name in options if name not in known]:
         raise TypeError(f"unexpected keyword argument {unknown[0]!r}")
     steering = {field.name for field in fields(Options)}

@@ -1,12 +1,13 @@
 """Many series, in any of the forms that `fit_many` takes, as checked arrays."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._estimation.series import Series, bucket
+from .dates import is_dated
 from .labels import Labels, default_names, is_pandas, read_exog, read_table, read_y
 
 _CHUNK_CELLS = 2**17
@@ -79,12 +80,17 @@ def per_member(exog: Any, ids: list[Any]) -> list[Any]:
 
 
 def _split_long(table: Any, exog: Any, id: Any, time: Any) -> tuple[list, list, list]:
-    """Split by `id`, in order of first appearance, and sort each series by `time`."""
+    """Split by `id`, in order of first appearance, and sort each series by `time`.
+
+    Without `time` the rows keep their order, and their index if it holds dates.
+    """
     if not is_pandas(table) or table.ndim != 2:
         raise ValueError("id= and time= need ys to be a DataFrame")
     exog = [exog] if isinstance(exog, str) else exog
     named = exog if isinstance(exog, list | tuple) and all(np.ndim(x) == 0 for x in exog) else []
     keys = [id] if time is None else [id, time]
+    if not all(isinstance(key, Hashable) for key in keys) or id == time:
+        raise ValueError(f"id and time must each name a column of its own, not {id!r} and {time!r}")
     if levels := [key for key in keys if key in table.index.names and key not in table.columns]:
         table = table.reset_index(levels)
     for key in [*keys, *named]:
@@ -97,7 +103,10 @@ def _split_long(table: Any, exog: Any, id: Any, time: Any) -> tuple[list, list, 
         raise ValueError(f"column {time!r} holds text, which has no order: use pandas.to_datetime")
     ids, tables, exogs = [], [], []
     for key, rows in table.groupby(id, sort=False, observed=True):
-        rows = rows.reset_index(drop=True) if time is None else rows.set_index(time).sort_index()
+        if time is not None:
+            rows = rows.set_index(time, drop=time not in named).sort_index()
+        elif not is_dated(rows.index):
+            rows = rows.reset_index(drop=True)
         ids.append(key)
         tables.append(rows.drop(columns=[id, *named]))
         if not rows.index.is_unique:
@@ -109,13 +118,13 @@ def _split_long(table: Any, exog: Any, id: Any, time: Any) -> tuple[list, list, 
 
 
 def _aligned(tables: list[Any]) -> list[Any]:
-    """Put DataFrames that have the first one's columns in that one's order."""
-    frames = [i for i, table in enumerate(tables) if is_pandas(table) and table.ndim == 2]
+    """Put DataFrames that have the same columns in the order of the first of them."""
+    orders: dict[frozenset[Any], Any] = {}
     tables = list(tables)
-    for i in frames[1:]:
-        first, own = tables[frames[0]].columns, tables[i].columns
-        if not own.equals(first) and own.is_unique and set(own) == set(first):
-            tables[i] = tables[i][first]
+    for i, table in enumerate(tables):
+        if is_pandas(table) and table.ndim == 2 and table.columns.is_unique:
+            first = orders.setdefault(frozenset(table.columns), table.columns)
+            tables[i] = table if table.columns.equals(first) else table[first]
     return tables
 
 

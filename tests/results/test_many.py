@@ -104,6 +104,30 @@ def test_every_form_of_input_gives_the_same_fits():
         jv.fit_many(long, (1, 0))
 
 
+def test_a_long_table_keeps_its_dates_and_its_time_can_be_a_regressor():
+    y, months = ragged(1, 1)[0][:, 0], pd.period_range("2020-01", periods=60, freq="M")
+    one = pd.DataFrame({"sales": y}, months)
+    long = pd.concat({7: one, 9: one[::-1]}, names=["shop", "month"])
+    with pytest.warns(jv.FitWarning, match="first 9: .* not in increasing order"):
+        fits = jv.fit_many(long, (1, 0), id="shop", stderr=None)
+    assert str(fits[0].forecast(1).mean.index[0]) == "2025-01"
+    with pytest.raises(IndexError, match=r"ids.index\(9\)"):
+        fits[9]
+    numbered = one.assign(shop="a", t=range(60))[::-1]
+    trend = jv.fit_many(numbered, (1, 0), id="shop", time="t", exog="t", stderr=None)
+    assert trend.loglike[0] == jv.fit(y, (1, 0), exog=np.arange(60), stderr=None).loglike
+    for keys in ({"id": ["shop", "t"]}, {"id": "t", "time": "t"}):
+        with pytest.raises(ValueError, match="a column of its own"):
+            jv.fit_many(numbered, (1, 0), **keys)
+
+
+def test_columns_are_aligned_by_name_after_a_bad_first_member():
+    table = pd.DataFrame(ragged(1, 2)[0], columns=["a", "b"])
+    fits = jv.fit_many([table[["a"]], table, table[["b", "a"]]], (1, 1))
+    assert np.array_equal(fits.coef["phi"][1], fits.coef["phi"][2])
+    assert fits.names[1] == "phi1[a,b]"
+
+
 def test_many_lengths_share_a_program():
     ys = ragged(40, 1)
     jv.fit(ys[0], (1, 1), stderr=None)

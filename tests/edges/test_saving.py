@@ -1,9 +1,11 @@
+import datetime
 import json
 import os
 
 import numpy as np
 import pandas as pd
 import pytest
+from dateutil import tz
 from numpy.testing import assert_allclose
 
 import jaxvarma as jv
@@ -45,6 +47,29 @@ def test_many_fits_with_a_bad_member(data, tmp_path):
     assert loaded.table().equals(fits.table())
     assert np.array_equal(loaded.forecast(2).mean, fits.forecast(2).mean, equal_nan=True)
     assert loaded["b", 1].summary() == fits[1].summary()
+
+
+@pytest.mark.filterwarnings("ignore::jaxvarma.FitWarning")
+@pytest.mark.parametrize(
+    "zone",
+    [
+        tz.tzutc(),
+        tz.tzoffset(None, -12600),
+        datetime.timezone(datetime.timedelta(hours=2), "plant"),
+        datetime.timezone(datetime.timedelta(hours=1), "Europe/London"),
+    ],
+)
+@pytest.mark.parametrize("absent", [[48], [3]])
+def test_dates_in_a_zone_without_a_usable_name_come_back(zone, absent, tmp_path):
+    index = pd.date_range("2020-01-01", periods=49, tz=zone).delete(absent)
+    fit = jv.fit(NAG.set_axis(index), (1, 0))
+    fit.save(tmp_path / "fit.json", data=True)
+    loaded = jv.load(tmp_path / "fit.json")
+    for found, expected in (
+        (loaded.fitted(), fit.fitted()),
+        (loaded.forecast(2).mean, fit.forecast(2).mean),
+    ):
+        assert list(map(str, found.index)) == list(map(str, expected.index))
 
 
 def test_version_1_files_open():

@@ -46,6 +46,7 @@ def to_record(index: Any) -> dict[str, Any] | None:
 
     record: dict[str, Any] = {"kind": "labels", "names": label_record(tuple(index.names))}
     if isinstance(index, pd.DatetimeIndex):
+        index = _in_named_zone(index)
         zone = None if index.tz is None else str(index.tz)
         record |= {"kind": "times", "unit": index.unit, "zone": zone, "freq": _offset(index)}
         values = index.asi8.tolist()
@@ -61,6 +62,20 @@ def to_record(index: Any) -> dict[str, Any] | None:
             if from_record(short).equals(index):
                 return short
     return record | {"values": values}
+
+
+def _in_named_zone(index: Any) -> Any:
+    """Return the same instants in a zone that pandas can find again by its name.
+
+    A zone without such a name, as dateutil's are, becomes its offset, or UTC if that varies.
+    """
+    if index.tz is None:
+        return index
+    with contextlib.suppress(KeyError, ValueError, TypeError):
+        if index.tz_convert(str(index.tz)).tz_localize(None).equals(index.tz_localize(None)):
+            return index
+    offsets = (index.tz_localize(None) - index.tz_convert(None)).dropna().unique()
+    return index.tz_convert(datetime.timezone(offsets[0]) if len(offsets) == 1 else "UTC")
 
 
 def _offset(index: Any) -> dict[str, Any] | None:

@@ -60,7 +60,7 @@ def test_not_converging_exits_1_and_can_be_resumed(run):
     _, err = run("fit nag.csv --order 1 1 --max-evals 2 --save f.json --monitor", 1)
     assert "warning: MAX_EVALS" in err
     assert "iteration" in err
-    assert "-199.64" in run("fit nag.csv --order 1 1 --start f.json")[0]
+    assert "-199.64" in run("fit nag.csv --order 1 1 --start f.json --save f.json")[0]
 
 
 def test_log_and_exog(run):
@@ -102,6 +102,9 @@ def test_a_long_file_gives_a_row_a_series_and_text_stays_text(run):
         ("fit nag.csv --order 1 0 --log", "'w1' is -1.49 at 2000Q1"),
         ("fit nag.csv --order 1 0 --exog w1 --forecast 2", "--future FILE"),
         ("fit nag.csv --order 1 0 --output nag.csv", "would overwrite an input"),
+        ("fit nag.csv --order 1 0 --start f.json --output f.json", "would overwrite an input"),
+        ("fit nag.csv --order 1 0 --json --plot figure", "must end in a format"),
+        ("fit nag.csv --order 1 0 --json --plot figure.doc", "must end in a format"),
         ("fit nag.csv --order 1 0 --save no/such.json", "folder that exists"),
         ("fit nag.csv --order 1 0 --forecast 0", "steps must be"),
         ("forecast nag.csv --steps 1", "not a saved fit"),

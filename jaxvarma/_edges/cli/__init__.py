@@ -1,6 +1,6 @@
 """The command line: `jaxvarma fit`, `select` and `forecast`."""
 
-import contextlib
+import io
 import os
 import sys
 import warnings
@@ -15,8 +15,8 @@ BAD_INPUT, INTERRUPTED, CLOSED_PIPE = 2, 130, 141
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. Return 0 if the fit converged, 1 if not, and 2 for bad input."""
     for stream in (sys.stdout, sys.stderr):
-        with contextlib.suppress(AttributeError, ValueError):
-            stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+        if isinstance(stream, io.TextIOWrapper) and not stream.closed:
+            stream.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings(action="always", category=UserWarning):
             warnings.showwarning = _show_warning

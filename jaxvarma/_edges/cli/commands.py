@@ -1,6 +1,5 @@
 """What each command does. Results go to standard output, and all else to standard error."""
 
-import importlib.util
 import json
 from argparse import Namespace
 from typing import Any
@@ -70,8 +69,10 @@ def _check(arguments: Namespace, many: bool) -> None:
         raise ValueError("--save-data needs --save")
     if arguments.plot and many:
         raise ValueError("--plot draws one fit, not many")
-    if arguments.plot and not importlib.util.find_spec("matplotlib"):
-        raise ImportError("--plot needs matplotlib: pip install matplotlib")
+    if arguments.plot:
+        from ..plots import check_format
+
+        check_format(arguments.plot)
 
 
 def _report(

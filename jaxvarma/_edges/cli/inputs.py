@@ -109,6 +109,8 @@ def check_paths(arguments: Namespace) -> None:
         Path(given[k]).resolve(): "an input" for k in ("file", "saved", "future") if given.get(k)
     }
     for flag in ("save", "output", "plot"):
+        if flag == "output" and given.get("start"):  # Only --save may replace the fit it resumes.
+            taken.setdefault(Path(given["start"]).resolve(), "an input")
         if given.get(flag):
             path = Path(given[flag]).resolve()
             if path in taken:

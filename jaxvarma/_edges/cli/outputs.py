@@ -16,14 +16,16 @@ _PARTS = ("mean", "stderr", "lower", "upper")
 
 def as_object(result: Fit | Fits) -> dict[str, Any]:
     """Return the figures of a fit. For many, each value is a list with an entry a series."""
-    model, many = result._model, isinstance(result, Fits)
+    model = result._model
     content: dict[str, Any] = {"id": list(map(str, result.ids))} if isinstance(result, Fits) else {}
     content |= {
         "series": model.series,
         "regressors": model.regressors,
         "order": model.structure.order,
     }
-    content["status"] = list(map(str, result.status)) if many else str(result.status)  # type: ignore[arg-type]
+    content["status"] = (
+        str(result.status) if isinstance(result, Fit) else list(map(str, result.status))
+    )
     for name in ("converged", "message", "nobs", "iterations", "evaluations"):
         content[name] = np.asarray(getattr(result, name)).tolist()
     content |= {name: plain(getattr(result, name)) for name in ("loglike", *CRITERIA)}

@@ -1,11 +1,13 @@
 """What the figures share: literal text, colours, and the time axis."""
 
 import textwrap
+from pathlib import Path
 from typing import Any
 
 import matplotlib.dates
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.ticker import MaxNLocator
 
 from ..._results import dates
@@ -22,6 +24,12 @@ def new_figure(title: str, width: float, height: float) -> Any:
     figure = plt.figure(figsize=(width, height), layout="constrained")
     figure.suptitle(title, **LITERAL)
     return figure
+
+
+def check_format(path: str) -> None:
+    """Raise unless `path` ends in a format. Without one, matplotlib would write to another name."""
+    if Path(path).suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
+        raise ValueError(f"the plot's file {path} must end in a format, such as .png, .pdf or .svg")
 
 
 def folded(name: str, width: int) -> str:

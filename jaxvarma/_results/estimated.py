@@ -49,6 +49,9 @@ class Estimated:
     def coef(self) -> dict[str, np.ndarray]:
         """The estimates, under those of the keys `phi`, `theta`, `seasonal_phi`, `seasonal_theta`,
         `mu`, `beta` and `sigma` that the model has.
+
+        The first four are `(lags, m, m)`, `mu` is `(m,)`, `beta` is `(m, regressors)`, and `sigma`
+        is `(m, m)`.
         """
         return self._blocks(self._estimates.x)
 
@@ -71,13 +74,13 @@ class Estimated:
 
     @property
     def cov_params(self) -> np.ndarray:
-        """The covariance of the free parameters; NaN where there is no standard error."""
+        """The `(k, k)` covariance of the free parameters; NaN where there is no standard error."""
         cov, size = self._estimates.cov, int(self._model.free.sum())
         return self._present(cov if cov.size else np.full((len(cov), size, size), np.nan))
 
     @property
     def corr_params(self) -> np.ndarray:
-        """The correlation of the free parameters."""
+        """The `(k, k)` correlation of the free parameters."""
         errors = np.sqrt(np.diagonal(self.cov_params, axis1=-2, axis2=-1))
         return self.cov_params / errors[..., None] / errors[..., None, :]
 

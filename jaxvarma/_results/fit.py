@@ -20,7 +20,7 @@ from . import summary
 from .analysis import diagnostics, responses
 from .analysis.paths import simulate
 from .estimated import Estimated, frozen
-from .forecasts import Forecast, checked_steps, forecast_from, later_exog
+from .forecasts import Forecast, checked_steps, forecast_from, later_exog, with_labels
 from .labels import Labels, read_rows
 from .residuals import one_step
 
@@ -143,14 +143,13 @@ class Fit(Estimated):
     def forecast(self, steps: int, exog: Any = None, level: float = 0.95) -> Forecast:
         """Forecast the levels of `y`. A model with regressors needs `steps` rows of `exog`.
 
+        `.mean`, `.stderr`, `.lower` and `.upper` are `(steps, m)`, and `.cov` is `(steps, m, m)`.
         Covariances are exact for the finite sample, and take the estimates as known.
         """
         steps = checked_steps(steps)
         future = later_exog(self._model, exog, steps, self._labels.index)
         result = forecast_from(self._model, self._estimates.x, self._state, future[None], level)
-        index = self._labels.future(steps)
-        mean, stderr, lower, upper = (self._labels.frame(part[0], index) for part in result[:4])
-        return Forecast(mean, stderr, lower, upper, result.cov[0])
+        return with_labels(Forecast(*(part[0] for part in result)), self._labels)
 
     def update(self, rows: Any, exog: Any = None) -> "Fit":
         """Return a new `Fit` with the same estimates that has taken in the later `rows`.
@@ -158,8 +157,7 @@ class Fit(Estimated):
         `rows` is `(count, m)`, or one flat row, and may hold NaN. The exact log-likelihood of the
         new rows is added to `loglike`; standard errors and status stay those of the estimation.
         """
-        known = replace(self._labels, names=self._model.series)
-        values, index = read_rows(rows, known, "rows")
+        values, index = read_rows(rows, self._labels, "rows")
         if len(values) == 0:
             return self
         labels = self._labels.extended(len(values), index)

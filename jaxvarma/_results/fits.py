@@ -16,7 +16,7 @@ from .._estimation.series import Series
 from .._estimation.status import Status
 from .estimated import CRITERIA, Estimated, frozen
 from .fit import Fit
-from .forecasts import Forecast, checked_steps, forecast_from, later_exog, normal_quantile
+from .forecasts import Forecast, check_level, checked_steps, forecast_from, later_exog
 from .panel import Member, chunks, per_member
 from .summary import title
 
@@ -102,7 +102,7 @@ class Fits(Estimated):
         one table for all. `.cov` is `(B, steps, m, m)`.
         """
         steps, m, fitted = checked_steps(steps), self._model.structure.m, self._fitted
-        normal_quantile(level)
+        check_level(level)
         given = per_member(exog, self._ids)
         shapes = [(m,)] * 4 + [(m, m)]
         result = Forecast(*(np.full((len(self), steps, *shape), np.nan) for shape in shapes))

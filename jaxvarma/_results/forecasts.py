@@ -30,10 +30,22 @@ class Forecast(NamedTuple):
     cov: np.ndarray
 
 
-def normal_quantile(level: float) -> float:
-    """Return how many standard errors a two-sided interval of this `level` reaches."""
+def with_labels(forecast: Forecast, labels: Labels) -> Forecast:
+    """Give one series' forecast the columns of its `y`, and the row labels that follow."""
+    index = labels.future(len(forecast.mean))
+    mean, stderr, lower, upper = (labels.frame(part, index) for part in forecast[:4])
+    return Forecast(mean, stderr, lower, upper, forecast.cov)
+
+
+def check_level(level: float) -> None:
+    """Raise unless `level` can be the probability of an interval."""
     if not isinstance(level, Real) or not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
+
+
+def normal_quantile(level: float) -> float:
+    """Return how many standard errors a two-sided interval of this `level` reaches."""
+    check_level(level)
     return NormalDist().inv_cdf((1 + level) / 2)
 
 

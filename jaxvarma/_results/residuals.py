@@ -1,4 +1,8 @@
-"""One-step residuals from the filter's predictions."""
+"""One-step residuals from the filter's predictions.
+
+The core's `residuals` compiles a filter for each length of undifferenced data. A `Fit` already has
+the predictions, in levels, so it finishes in NumPy and compiles nothing more.
+"""
 
 import numpy as np
 

@@ -15,7 +15,7 @@ from .forecasts import normal_quantile
 if TYPE_CHECKING:
     from .fit import Fit
 
-_WIDTH = 88
+WIDTH = 88  # of every report
 _ERRORS = {
     "hessian": "from the exact Hessian",
     "fixed_sigma": "from the exact Hessian, with sigma held fixed",
@@ -28,13 +28,13 @@ _ERRORS = {
 class Summary(str):
     """Text that a terminal prints as it is, and a notebook shows as HTML."""
 
-    _html = ""
+    _html = ""  # if it has a layout of its own
 
     def __repr__(self) -> str:
         return str(self)
 
     def _repr_html_(self) -> str:
-        return self._html
+        return self._html or f"<pre>{_escaped(self)}</pre>"
 
 
 class Report(abc.ABC):
@@ -48,7 +48,7 @@ class Report(abc.ABC):
         return "\n".join(self._lines())
 
     def _repr_html_(self) -> str:
-        return f"<pre>{_escaped(repr(self))}</pre>"
+        return Summary(repr(self))._repr_html_()
 
 
 def title(model: Model) -> str:
@@ -137,7 +137,7 @@ def aligned(rows: list[list[str]]) -> list[str]:
     ]
 
 
-def labelled(facts: list[tuple[str, str]], width: int = _WIDTH) -> list[str]:
+def labelled(facts: list[tuple[str, str]], width: int = WIDTH) -> list[str]:
     """Wrap each text beside its label."""
     return [
         line

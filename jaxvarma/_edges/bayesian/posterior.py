@@ -11,7 +11,7 @@ from numpyro.infer import MCMC
 from ..._core.params import Params
 from ..._estimation.model import Model
 from ..._results.estimated import frozen
-from ..._results.forecasts import Forecast, checked_steps, normal_quantile
+from ..._results.forecasts import Forecast, check_level, checked_steps, with_labels
 from ..._results.labels import Labels
 from ..._results.summary import Summary
 from . import convergence, report
@@ -43,21 +43,19 @@ class Posterior:
         """Return a DataFrame of `mean`, `sd`, the 95% `lower` and `upper`, `ess` and `r_hat`."""
         import pandas as pd
 
-        return pd.DataFrame(report.columns(self._chains), self._model.names)
+        return pd.DataFrame(
+            report.columns(self._chains), pd.Index(self._model.names, name="parameter")
+        )
 
     def forecast(self, steps: int, *, level: float = 0.95) -> Forecast:
         """Forecast `y`, allowing for the uncertainty of the parameters.
 
-        `lower` and `upper` are quantiles of the predictive law, which is not normal.
+        The fields are those of `Fit.forecast`. `lower` and `upper` are quantiles of the predictive
+        law, which is not normal.
         """
-        steps = checked_steps(steps)
-        normal_quantile(level)  # Refuses a bad level.
-        mean, cov, lower, upper = predictive(self.params, self._y, steps, level)
-        stderr, index = np.sqrt(np.diagonal(cov, axis1=1, axis2=2)), self._labels.future(steps)
-        mean, stderr, lower, upper = (
-            self._labels.frame(part, index) for part in (mean, stderr, lower, upper)
-        )
-        return Forecast(mean, stderr, lower, upper, cov)
+        check_level(level)
+        ahead = predictive(self.params, self._y, checked_steps(steps), level)
+        return with_labels(ahead, self._labels)
 
     def to_arviz(self) -> Any:
         """Return the draws and the sampler's statistics for ArviZ, labelled with the series."""

@@ -1,7 +1,6 @@
 """The posterior predictive law of later rows: an equal mixture of each draw's normal forecast."""
 
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,21 +9,13 @@ from scipy.special import ndtr, ndtri
 
 from ..._core.inference import Prediction, forecast
 from ..._core.params import Params
+from ..._results.forecasts import Forecast
 
 _BISECTIONS = 50
 _DRAWS_AT_ONCE = 100
 
 
-class Mixture(NamedTuple):
-    """`mean`, `lower` and `upper` are `(steps, m)`; `cov` is `(steps, m, m)`."""
-
-    mean: np.ndarray
-    cov: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-
-
-def predictive(draws: Params, y: np.ndarray, steps: int, level: float) -> Mixture:
+def predictive(draws: Params, y: np.ndarray, steps: int, level: float) -> Forecast:
     """Return the mixture's moments and its central interval of probability `level`."""
     with jax.enable_x64(True):
         means, covs, deviations = map(np.asarray, _each_forecast(draws, y, steps))
@@ -32,7 +23,8 @@ def predictive(draws: Params, y: np.ndarray, steps: int, level: float) -> Mixtur
     between = np.einsum("dsi,dsj->sij", means - mean, means - mean) / len(means)
     tail = (1 - level) / 2
     lower, upper = _quantile(means, deviations, tail), -_quantile(-means, deviations, tail)
-    return Mixture(mean, covs.mean(axis=0) + between, lower, upper)
+    cov = covs.mean(axis=0) + between
+    return Forecast(mean, np.sqrt(np.diagonal(cov, axis1=1, axis2=2)), lower, upper, cov)
 
 
 @partial(jax.jit, static_argnames="steps")

@@ -1,15 +1,13 @@
 """The report on a posterior. Draws are `(chains, draws, k)`, in the order of the model's names."""
 
-import html
 import textwrap
 
 import numpy as np
 
 from ..._estimation.model import Model
-from ..._results.summary import Summary, aligned, equations, title
+from ..._results.summary import WIDTH, Summary, aligned, equations, title
 from .convergence import bulk_ess, r_hat
 
-_WIDTH = 88
 _FORMATS = ("#.6g", "#.4g", "#.6g", "#.6g", ".0f", ".3f")
 
 
@@ -32,10 +30,8 @@ def summarize(model: Model, draws: np.ndarray, divergences: int, problems: list[
     lines = [f"Posterior of {title(model)}", "", *("    " + line for line in equations(model)), ""]
     lines.append(f"Chains: {chains}   Draws per chain: {length}   Divergences: {divergences}")
     for problem in problems:
-        lines += textwrap.wrap(f"Warning: {problem}", _WIDTH, subsequent_indent=" " * 9)
+        lines += textwrap.wrap(f"Warning: {problem}", WIDTH, subsequent_indent=" " * 9)
     cells = [["parameter", "mean", "sd", "2.5%", "97.5%", "ESS", "R-hat"]]
     for name, *row in zip(model.names, *columns(draws).values(), strict=True):
         cells.append([name, *map(format, row, _FORMATS)])
-    text = Summary("\n".join([*lines, "", *aligned(cells)]))
-    text._html = f"<pre>{html.escape(text)}</pre>"
-    return text
+    return Summary("\n".join([*lines, "", *aligned(cells)]))

@@ -95,7 +95,7 @@ def sample(
 
 
 def _stationary_model(names: tuple[str, ...], order: Sequence[int]) -> Model:
-    model = specify(names, (), order, None, None, None, "full", "auto", None)
+    model = specify(names, (), order)
     p, d, q = model.structure.order
     if d:
         raise ValueError(

@@ -10,7 +10,7 @@ from ..._results import fitting
 from ..._results.fit import Fit
 from ..._results.fits import Fits
 from ..._results.fitting_many import fit_many
-from ..._results.forecasts import checked_steps, normal_quantile
+from ..._results.forecasts import check_level, checked_steps
 from ..._results.selection import select_order
 from ..atomic import write_text
 from ..saving import load
@@ -62,7 +62,7 @@ def forecast(arguments: Namespace) -> int:
 def _check(arguments: Namespace, many: bool) -> None:
     """Find what can be found wrong before the work starts."""
     inputs.check_paths(arguments)
-    normal_quantile(arguments.level)
+    check_level(arguments.level)
     if arguments.steps is not None:
         checked_steps(arguments.steps)
     if getattr(arguments, "save_data", False) and not arguments.save:

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.boundary import checked_count
+from ..summary import WIDTH
 
 _MOST_CELLS = 10**7
-_WIDTH = 88
 
 
 class LagMatrices(NamedTuple):
@@ -91,7 +91,7 @@ def sign_table(matrices: LagMatrices, names: tuple[str, ...]) -> list[str]:
     """Lay the matrices of signs side by side, under their lags."""
     signs, margin = matrices.signs, max(3, *map(len, names))
     width = max(len(names), len(str(len(signs)))) + 2
-    across, lines = max(1, (_WIDTH - margin) // width), []
+    across, lines = max(1, (WIDTH - margin) // width), []
     for first in range(0, len(signs), across):
         part = signs[first : first + across]
         rows = [("lag", [str(first + k + 1) for k in range(len(part))])]

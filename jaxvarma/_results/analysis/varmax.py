@@ -64,7 +64,7 @@ def from_statsmodels(
         mu = np.linalg.solve(np.eye(m) - phi.sum(axis=0), intercept) if has_mean else np.zeros(m)
     except np.linalg.LinAlgError:
         raise ValueError("the AR part has a unit root, so the intercept gives no mean") from None
-    return Params(phi, theta, sigma, mu)  # type: ignore[arg-type]
+    return Params._make([phi, theta, sigma, mu])
 
 
 def _options(trend: str, error_cov_type: str) -> tuple[bool, bool]:

@@ -9,10 +9,26 @@ import pytest
 
 import jaxvarma as jv
 from jaxvarma import bayes
+from jaxvarma._core.inference import Imputation, Prediction
+from jaxvarma._core.likelihood import Evaluation
 from jaxvarma._edges.cli.arguments import parser
+from jaxvarma._estimation.options import Progress
+from jaxvarma._results.analysis.chi_square import ChiSquare
+from jaxvarma._results.analysis.correlations import LagMatrices
+from jaxvarma._results.analysis.diagnostics import Diagnostics
+from jaxvarma._results.analysis.identification import Identification
+from jaxvarma._results.analysis.responses import Bands
+from jaxvarma._results.analysis.roots import Cancellation
+from jaxvarma._results.forecasts import Forecast
+from jaxvarma._results.selection import Selection
 from tests.oracle import ROOT
 
 LAYERS = ["_core", "_estimation", "_results", "_edges"]
+# Users are handed these, so their attributes are public even where the class is not.
+RETURNED = [
+    *(Evaluation, Prediction, Imputation, Progress, Forecast, Selection, Bands, bayes.Posterior),
+    *(Diagnostics, Identification, LagMatrices, ChiSquare, Cancellation),
+]
 
 
 def signature(function):
@@ -32,7 +48,14 @@ def public_objects():
                         yield f"{module.__name__}.{name}.{member}", getattr(item, member)
 
 
+def attributes(kind):
+    """The public fields in order, since a tuple can be unpacked, and then anything else."""
+    names = dict.fromkeys([*inspect.get_annotations(kind), *sorted(vars(kind))])
+    return ", ".join(name for name in names if not name.startswith("_"))
+
+
 def interface():
+    yield from (f"returned {kind.__name__}: {attributes(kind)}" for kind in RETURNED)
     for name, item in public_objects():
         if isinstance(item, enum.EnumType):
             yield from (f"{name}.{member.name} = {member.value}" for member in item)

@@ -29,13 +29,13 @@ class ChiSquare(NamedTuple):
     df: int
     p_value: float
 
-    @classmethod
-    def of(cls, statistic: float, df: int) -> "ChiSquare":
-        """Return the test that rejects for a large `statistic`."""
-        return cls(float(statistic), max(int(df), 0), upper_tail(float(statistic), int(df)))
-
     def __str__(self) -> str:
         if self.df < 1:
             return f"{self.statistic:.2f}, with no degrees of freedom left"
         p = "p < 0.001" if self.p_value < 0.001 else f"p = {self.p_value:.3f}"
         return f"{self.statistic:.2f} on {self.df} df, {p}"
+
+
+def chi_square(statistic: float, df: int) -> ChiSquare:
+    """Return the test that rejects for a large `statistic`."""
+    return ChiSquare(float(statistic), max(int(df), 0), upper_tail(float(statistic), int(df)))

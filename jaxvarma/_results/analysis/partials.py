@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .chi_square import ChiSquare
+from .chi_square import ChiSquare, chi_square
 from .correlations import LagMatrices
 
 _CHUNK = 4096  # rows
@@ -66,7 +66,7 @@ def regressions(z: np.ndarray, complete: np.ndarray, spread: np.ndarray, lags: i
     return Regressions(
         LagMatrices(value * units, stderr * units),
         LagMatrices(correlation, noise),
-        tuple(ChiSquare.of(statistic, m * m) for statistic in statistics),
+        tuple(chi_square(statistic, m * m) for statistic in statistics),
     )
 
 

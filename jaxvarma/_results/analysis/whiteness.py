@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .chi_square import ChiSquare
+from .chi_square import ChiSquare, chi_square
 from .correlations import effective_rows, lagged_sums, standardize
 
 _COLLINEAR = 1e-6  # of a standard deviation
@@ -33,7 +33,7 @@ def portmanteau(z: np.ndarray, pairs: np.ndarray, fitted: int) -> tuple[ChiSquar
     usable = pairs > 0
     squares = lagged_sums(z, len(pairs))[usable] ** 2 / pairs[usable]
     share, df = (pairs / effective_rows(pairs))[usable], len(squares) - fitted
-    return ChiSquare.of(squares.sum(), df), ChiSquare.of((share * squares + 1 - share).sum(), df)
+    return chi_square(squares.sum(), df), chi_square((share * squares + 1 - share).sum(), df)
 
 
 def shape_moments(z: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -45,4 +45,4 @@ def shape_moments(z: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.nda
 
 def jarque_bera(skewness: np.ndarray, kurtosis: np.ndarray, counts: np.ndarray) -> ChiSquare:
     """Return `sum n (skewness^2 / 6 + (kurtosis - 3)^2 / 24)`, on `2 m` degrees of freedom."""
-    return ChiSquare.of(counts @ (skewness**2 / 6 + (kurtosis - 3) ** 2 / 24), 2 * len(counts))
+    return chi_square(counts @ (skewness**2 / 6 + (kurtosis - 3) ** 2 / 24), 2 * len(counts))

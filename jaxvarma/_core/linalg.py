@@ -27,11 +27,9 @@ def matmul(a: Array, b: Array) -> Array:
     """Return `a @ b` for `(..., i, k)` and `(..., k, j)`; leading axes broadcast."""
     if a.shape[-2] * a.shape[-1] * b.shape[-1] > _LARGEST_FUSED_PRODUCT:
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
-    batch = jnp.broadcast_shapes(a.shape[:-2], b.shape[:-2])
-    r = len(batch)
-    shape = (*batch, *a.shape[-2:], b.shape[-1])
-    left = lax.broadcast_in_dim(a, shape, (*range(r + 2 - a.ndim, r), r, r + 1))
-    right = lax.broadcast_in_dim(b, shape, (*range(r + 2 - b.ndim, r), r + 1, r + 2))
+    r = max(a.ndim, b.ndim) - 2
+    left = lax.expand_dims(a, (*range(r + 2 - a.ndim), r + 2))
+    right = lax.expand_dims(b, (*range(r + 2 - b.ndim), r))
     return lax.reduce_sum(lax.mul(left, right), (r + 1,))
 
 
@@ -75,9 +73,9 @@ def lower_toeplitz(blocks: Array, size: int) -> Array:
 
 
 def join_blocks(blocks: Array) -> Array:
-    """Turn `(rows, columns, m, m)` blocks into one `(rows m, columns m)` matrix."""
-    rows, columns, m, _ = blocks.shape
-    return blocks.transpose(0, 2, 1, 3).reshape(rows * m, columns * m)
+    """Turn `(rows, columns, m, k)` blocks into one `(rows m, columns k)` matrix."""
+    rows, columns, m, k = blocks.shape
+    return blocks.transpose(0, 2, 1, 3).reshape(rows * m, columns * k)
 
 
 @jax.custom_jvp

@@ -2,7 +2,8 @@
 
 The process is whitened first, so `R = chol(sigma)^-1` drops out of the paper's formulas. Data
 `w` are `(n, c, m)`: `c` columns that share the model. Only the first `length` rows count.
-`H` has block `(t, j)` equal to `Xi(t-j)`; it is never formed.
+With a `loading`, `(m, k)`, they are `(n, c, k)` and the series is `loading w(t)`, which is how a
+regression comes out at no extra pass. `H` has block `(t, j)` equal to `Xi(t-j)`; it is never formed.
 """
 
 from functools import partial
@@ -52,19 +53,25 @@ class CholeskySteps(NamedTuple):
     gram_slope: Array  # derivative of logdet in H'H
 
 
-def conditional_terms(process: Process, w: Array, length: Array | int) -> Terms:
+def conditional_terms(
+    process: Process, w: Array, length: Array | int, loading: Array | None = None
+) -> Terms:
     """Return the likelihood with presample values and shocks set to zero."""
-    white = _whiten(process, w, length)
+    white = _whiten(process, w, length, None, loading)
     return _terms(white, gram_of(eta_recursion(white.process, white.u, white.length)), 0.0)
 
 
 def exact_terms(
-    process: Process, w: Array, length: Array | int, horizon: Array | None = None
+    process: Process,
+    w: Array,
+    length: Array | int,
+    horizon: Array | None = None,
+    loading: Array | None = None,
 ) -> Terms:
     """Return the exact likelihood. The presample is inferred from the first `horizon` rows."""
     if _degree(process) == 0:
-        return conditional_terms(process, w, length)
-    white = _whiten(process, w, length, horizon)
+        return conditional_terms(process, w, length, loading)
+    white = _whiten(process, w, length, horizon, loading)
     return _terms(white, *_gram_and_logdet(white, *_presample_system(white)))
 
 
@@ -114,14 +121,18 @@ def _degree(process: Process) -> int:
 
 
 def _whiten(
-    process: Process, w: Array, length: Array | int, horizon: Array | None = None
+    process: Process,
+    w: Array,
+    length: Array | int,
+    horizon: Array | None = None,
+    loading: Array | None = None,
 ) -> Whitened:
     root, inverse = cholesky_pair(process.sigma)
     white = process.whitened(root, inverse)
     rows = None if isinstance(length, int) else length
     if horizon is not None:
         horizon = jnp.minimum(jnp.maximum(horizon, _degree(process)), length)
-    u = white.apply_ar(polynomials.transform(inverse, w))
+    u = white.apply_ar(w, inverse if loading is None else matmul(inverse, loading))
     return Whitened(white, u, root, rows, rows if horizon is None else horizon)
 
 

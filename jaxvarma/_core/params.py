@@ -68,9 +68,11 @@ class Process:
         """The moving-average factors multiplied out, `(q + Q period, m, m)`."""
         return multiply_seasonal(self.theta, self.seasonal_theta, self.period)
 
-    def apply_ar(self, w: Array) -> Array:
-        """Return `phi(B) seasonal_phi(B^period) w`, started from zeros."""
-        return apply(self.phi, apply(self.seasonal_phi, w, self.period))
+    def apply_ar(self, w: Array, loading: Array | None = None) -> Array:
+        """Return `phi(B) seasonal_phi(B^period) loading w`, started from zeros."""
+        if len(self.seasonal_phi) == 0:
+            return apply(self.phi, w, loading=loading)
+        return apply(self.phi, apply(self.seasonal_phi, w, self.period, loading=loading))
 
     def whitened(self, root: Array, inverse_root: Array) -> "Process":
         """Return the process of `inverse_root w`, whose `sigma` is the identity."""

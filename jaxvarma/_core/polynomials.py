@@ -4,15 +4,18 @@ A series has time on its first axis and the `m` variables on its last. Axes in b
 separate series that pass through the same filter. Every filter starts from zeros.
 """
 
-from functools import partial
+import math
+from collections.abc import Sequence
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .linalg import keep_rows, matmul, pad_rows, resize_rows, transpose
+from .linalg import join_blocks, keep_rows, matmul, pad_rows, resize_rows, transpose
 
 _LONGEST_UNROLLED = 8  # lags
+_MOST_SEPARATE_OUTPUTS = 4
 
 
 def companion(c: Array, blocks: int | None = None) -> Array:
@@ -28,8 +31,7 @@ def transform(matrix: Array, x: Array) -> Array:
     rows, columns = matrix.shape
     if rows * columns <= 4:
         matrix = lax.expand_dims(matrix, range(x.ndim - 1))
-        return sum((x[..., j, None] * matrix[..., j] for j in range(1, columns)),
-                   x[..., :1] * matrix[..., 0])  # fmt: skip
+        return reduce(jnp.add, (x[..., j, None] * matrix[..., j] for j in range(columns)))
     return matmul(x.reshape(-1, columns), matrix.T).reshape(*x.shape[:-1], rows)
 
 
@@ -39,11 +41,39 @@ def delay(x: Array, lag: int) -> Array:
     return pad_rows(x, lag, -lag)
 
 
-def apply(c: Array, x: Array, period: int = 1, backward: bool = False) -> Array:
-    """Return `x(t) - sum_j c[j-1] x(t - j period)`, or with `backward`, `x(t + j period)`."""
+def _convolve(blocks: Array, x: Array, lags: Sequence[int]) -> Array:
+    """Return `sum_j blocks[j] x(t - lags[j])`.
+
+    With time as the last axis, each output is a matrix-vector product, and so is its derivative in
+    `blocks`. XLA vectorises those, which it does not for a sum over the first axis.
+    """
+    flat = x.reshape(-1, x.shape[-1]).T
+    size, per_row = flat.shape[1], math.prod(x.shape[1:-1])
+    before = max(0, *lags)
+    padded = jnp.pad(flat, ((0, 0), (before * per_row, -min(0, *lags) * per_row)))
+    lagged = jnp.concatenate([padded[:, (before - lag) * per_row :][:, :size] for lag in lags])
+    wide = join_blocks(blocks[None])
+    if len(wide) > _MOST_SEPARATE_OUTPUTS:
+        result = matmul(wide, lagged)
+    else:
+        result = jnp.stack([jnp.matmul(row, lagged, precision="highest") for row in wide])
+    return result.T.reshape(*x.shape[:-1], len(wide))
+
+
+def apply(
+    c: Array, x: Array, period: int = 1, backward: bool = False, loading: Array | None = None
+) -> Array:
+    """Return `x(t) - sum_j c[j-1] x(t - j period)`, or with `backward`, `x(t + j period)`.
+
+    With `loading`, the series is `loading x(t)`: one pass over `x` does both.
+    """
     step = -period if backward else period
+    lags = range(0, (len(c) + 1) * step, step)
+    if loading is not None and len(c) <= _LONGEST_UNROLLED:
+        return _convolve(matmul(weights(c, len(lags)), loading), x, lags)
+    x = x if loading is None else transform(loading, x)
     if len(c) <= _LONGEST_UNROLLED:
-        return x - sum(transform(c[j], delay(x, (j + 1) * step)) for j in range(len(c)))
+        return x - _convolve(c, x, lags[1:]) if len(c) else x
     reach = len(c) * period
     padded = pad_rows(x, reach, reach)
 
@@ -88,29 +118,40 @@ def solve(
 
 @partial(jax.jit, static_argnames="backward")
 def _recursion(c: Array, u: Array, rows: Array | None, backward: bool) -> Array:
+    """With one or two series, copying the state costs more than the sums. So each lag is then a
+    state of its own, and each turn of the loop takes two rows, which leaves nothing to copy.
+    """
     order, m, _ = c.shape
-    weights = transpose(c).reshape(order * m, m)
-    series = u.reshape(len(u), -1, m)
+    is_tiny = max(order, m) <= 2
+    stride, turns = (2, (len(u) + 1) // 2) if is_tiny else (1, len(u))
+    weights = list(transpose(c).reshape(order if is_tiny else 1, -1, m))
+    series = keep_rows(u, rows) if rows is not None and backward else u
+    series = resize_rows(series, turns * stride).reshape(turns, stride, -1, m)
 
-    def step(recent: Array, row: Array) -> tuple[Array, Array]:
-        x = row + matmul(recent, weights)
-        return jnp.concatenate([x, recent[:, :-m]], axis=1), x
+    def turn(recent: list[Array], block: Array) -> tuple[list[Array], Array]:
+        found = list(block)
+        for i in reversed(range(stride)) if backward else range(stride):
+            x = found[i] = sum(map(matmul, recent[::-1], weights[::-1]), found[i])
+            recent = [x, *recent[:-1]] if is_tiny else [jnp.hstack([x, recent[0][:, :-m]])]
+        return recent, jnp.stack(found)
 
-    zeros = jnp.zeros((series.shape[1], order * m), u.dtype)
+    zeros = [jnp.zeros((series.shape[2], len(w)), u.dtype) for w in weights]
     if rows is None:
-        return lax.scan(step, zeros, series, reverse=backward)[1].reshape(u.shape)
+        x = lax.scan(turn, zeros, series, reverse=backward)[1]
+        return x.reshape(-1, *u.shape[1:])[: len(u)]
 
-    def visit(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def visit(i: Array, carry: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
         t = visits - 1 - i if backward else i
-        row = lax.dynamic_index_in_dim(series, t, keepdims=False, allow_negative_indices=False)
-        recent, x = step(carry[0], row)
+        block = lax.dynamic_index_in_dim(series, t, keepdims=False, allow_negative_indices=False)
+        recent, x = turn(carry[0], block)
         return recent, lax.dynamic_update_index_in_dim(
             carry[1], x, t, 0, allow_negative_indices=False
         )
 
-    series, visits = keep_rows(series, rows), largest_in_batch(rows)
+    visits = (largest_in_batch(rows) + stride - 1) // stride
     x = lax.fori_loop(0, visits, visit, (zeros, jnp.zeros_like(series)))[1]
-    return keep_rows(x, rows).reshape(u.shape)
+    x = x.reshape(-1, *u.shape[1:])[: len(u)]
+    return x if backward else keep_rows(x, rows)
 
 
 @jax.custom_batching.custom_vmap
@@ -124,7 +165,7 @@ def largest_in_batch(count: Array) -> Array:
 
 @largest_in_batch.def_vmap
 def _largest_in_batch_rule(size: int, batched: list[bool], count: Array) -> tuple[Array, bool]:
-    return largest_in_batch(count.max()), False
+    return largest_in_batch(count.max(initial=0)), False
 
 
 def difference(x: Array, lags: tuple[int, ...]) -> Array:

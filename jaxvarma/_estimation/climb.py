@@ -12,7 +12,6 @@ import numpy as np
 
 from .admissible import mirrored
 from .bfgs import Orders, Stop, Tally, search_kernel
-from .information import first_inverse_hessian
 from .problem import Problem
 from .runtime.compiler import Recipe
 
@@ -35,18 +34,26 @@ class Climbers:
     gradient: np.ndarray
     inverse: np.ndarray
     table: np.ndarray  # the columns of a Tally
+    free: np.ndarray  # which entries may move
     tolerance: np.ndarray  # the squared distance, in standard errors, that counts as there
+    rival: np.ndarray  # see `Orders`
 
     @classmethod
     def at(
-        cls, members: np.ndarray, x: np.ndarray, tolerance: np.ndarray | float = 0
+        cls,
+        members: np.ndarray,
+        x: np.ndarray,
+        free: np.ndarray,
+        tolerance: np.ndarray | float = 0,
+        rival: np.ndarray | float = np.inf,
     ) -> "Climbers":
         """Return searches that have evaluated nothing yet."""
         count, size = x.shape
         table = np.zeros((count, len(Tally._fields)))
-        table[:, :2] = np.inf
+        table[:, :3] = np.inf
         gradient, inverse = np.zeros_like(x), np.zeros((count, size, size))
-        return cls(members, x.copy(), gradient, inverse, table, np.zeros(count) + tolerance)
+        orders = np.full(x.shape, free), np.full(count, tolerance), np.full(count, rival)
+        return cls(members, x.copy(), gradient, inverse, table, *orders)
 
     @property
     def tally(self) -> Tally:
@@ -70,7 +77,7 @@ class Climb:
     def recipe(self) -> Recipe:
         """Return what this search compiles."""
         size, counts = self.problem.structure.size, (len(Tally._fields), len(Orders._fields))
-        shapes = ((size,), (size,), (size, size), (counts[0],), (counts[1],))
+        shapes = ((size,), (size,), (size, size), (counts[0],), (size,), (counts[1],))
         return self.problem.runner(search_kernel).recipe(shapes)
 
     def __call__(
@@ -86,9 +93,8 @@ class Climb:
         and `inverse` may give the inverse Hessian there.
         """
         problem, everyone = self.problem, np.arange(len(budget))
-        if inverse is None:
-            inverse = first_inverse_hessian(problem, climbers.members, climbers.x)
-        climbers.inverse[:] = inverse
+        if inverse is not None:
+            climbers.inverse[:], climbers.tally.scored_value[:] = inverse, -np.inf
         barriers = _BARRIERS[-1 if polish else 0 :] if problem.plan.walled else (0.0,)
         for barrier in barriers:
             climbers.restart(everyone)
@@ -100,6 +106,7 @@ class Climb:
         jobs, before = np.arange(len(budget)), np.full(len(budget), np.inf)
         for restarts_left in reversed(range(_MOST_RESTARTS)):
             self.advance(climbers, jobs, barrier, budget)
+            jobs = jobs[(t.stop[jobs] != Stop.GAVE_UP) | (t.deviance < climbers.rival)[jobs]]
             again = t.stop[jobs] == Stop.STUCK
             if not problem.plan.walled and problem.structure.ma_degree:
                 climbers.x[jobs], excess = mirrored(problem.structure, climbers.x[jobs])
@@ -109,8 +116,7 @@ class Climb:
             if len(jobs) == 0 or restarts_left == 0:
                 return
             climbers.restart(jobs)
-            members, x = climbers.members[jobs], climbers.x[jobs]
-            climbers.inverse[jobs] = first_inverse_hessian(problem, members, x)
+            t.scored_value[jobs] = np.inf
 
     def advance(self, c: Climbers, jobs: np.ndarray, barrier: float, budget: np.ndarray) -> None:
         """Run the kernel in short bursts until these searches stop or spend their budgets."""
@@ -122,9 +128,10 @@ class Climb:
             if self.watcher:
                 pause = (t.iterations[jobs] // self.interval + 1) * self.interval
             evaluations = np.minimum(t.evaluations[jobs] + burst, budget[jobs])
-            orders = np.broadcast_arrays(*Orders(barrier, c.tolerance[jobs], evaluations, pause))
+            orders = np.broadcast_arrays(*Orders(barrier, c.tolerance[jobs], c.rival[jobs], evaluations, pause))
             state = (c.x, c.gradient, c.inverse, c.table)
-            results = run(c.members[jobs], *(a[jobs] for a in state), np.stack(orders, axis=1))
+            inputs = (a[jobs] for a in (*state, c.free))
+            results = run(c.members[jobs], *inputs, np.stack(orders, axis=1))
             for array, result in zip(state, results, strict=True):
                 array[jobs] = result
             if self.watcher:
@@ -132,8 +139,8 @@ class Climb:
                     self.watcher(Tally(*c.table[j]), c.gradient[j])
 
 
-def evaluate(problem: Problem, members: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return minus the log-likelihood and its gradient at each `x`, with no barrier."""
-    climbers = Climbers.at(members, x)
+def evaluate(problem: Problem, members: np.ndarray, x: np.ndarray, free: np.ndarray) -> Climbers:
+    """Return the value, gradient and inverse information at each `x`, with no barrier."""
+    climbers = Climbers.at(members, x, free)
     Climb(problem).advance(climbers, np.arange(len(x)), 0.0, np.ones(len(x)))
-    return climbers.tally.deviance, climbers.gradient
+    return climbers

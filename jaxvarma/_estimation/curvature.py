@@ -1,6 +1,7 @@
 """Exact second derivatives and per-row scores, and what they say about the estimates."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from jax import Array
 from .._core.kalman import run_filter
 from .._core.linalg import matmul
 from .._core.terms import factor_unknowns, gram_of
+from .information import information_kernel
 from .objective import Data, Plan, filter_inputs, less_regression, value_and_gradient
 from .problem import Problem, prepare
 from .runtime.compiler import Recipe
@@ -70,6 +72,17 @@ def hessian_kernel(plan: Plan, x: Array, directions: Array, *arrays: Array) -> t
     """Return the exact Hessian times each direction, by forward mode over the gradient."""
     data = Data(*arrays)
     return _slopes(lambda x: value_and_gradient(plan, x, jnp.zeros(()), data)[1], x, directions)
+
+
+def expected_hessian(problem: Problem, x: np.ndarray) -> np.ndarray:
+    """Return the approximate information in the free entries of each member's `x`."""
+    free, data = problem.model.free, problem.data
+    run = replace(
+        problem.runner(information_kernel),
+        setting=problem.structure,
+        member_arrays=(data.length, data.design_moments),
+    )
+    return run(np.arange(len(x)), x)[0][:, free][:, :, free]
 
 
 def score_products(problem: Problem, x: np.ndarray) -> np.ndarray:

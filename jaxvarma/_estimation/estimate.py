@@ -8,8 +8,8 @@ import numpy as np
 from . import curvature, status
 from .admissible import check_start, has_collapsed
 from .bfgs import Stop
+from .climb import evaluate
 from .filtering import filter_recipe
-from .information import first_inverse_hessian, information
 from .model import Model
 from .options import Options
 from .problem import Problem, problems
@@ -102,9 +102,7 @@ def _curvature(search: Search) -> curvature.Inspection:
     problem, options, best = search.problem, search.options, search.best
     free, t = problem.model.free, search.best.tally
     if options.stderr is None:
-        return curvature.inspect(
-            information(problem, search.members, best.x, 0)[:, free][:, :, free]
-        )
+        return curvature.inspect(curvature.expected_hessian(problem, best.x))
     matrix = np.full((len(best.x), free.sum(), free.sum()), np.nan)
     members = np.flatnonzero(np.isin(t.stop, (Stop.CONVERGED, Stop.STUCK)))
     matrix[members] = curvature.hessian(problem, members, best.x[members])
@@ -157,7 +155,7 @@ def _statuses(search: Search, seen: curvature.Inspection) -> np.ndarray:
         movable = np.tile(search.problem.model.free, (len(best.x), 1))
         for key, near in search.edges.items():  # Against the edge, a slope is to be expected.
             movable[near, search.problem.structure.slices[key]] = False
-        inverse = first_inverse_hessian(search.problem, stuck, best.x[stuck], movable[stuck])
+        inverse = evaluate(search.problem, stuck, best.x[stuck], movable[stuck]).inverse
         distance[stuck] = np.abs(_distance(best.gradient[stuck], inverse))
         distance[stuck[has_collapsed(search.problem.structure, best.x[stuck])]] = np.inf
     rules = [

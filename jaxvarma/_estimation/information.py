@@ -1,115 +1,129 @@
 """A cheap approximation to the Fisher information, from the model's spectrum.
 
-Its inverse is the search's first inverse Hessian, so the search takes nearly Newton steps from the
-start, whatever the correlation or persistence of the data. It is never used for standard errors.
+Its inverse lets the search take nearly Newton steps, whatever the correlation or persistence of
+the data. It is never used for standard errors.
 """
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
-from .lag_algebra import at, damp, invert
-from .problem import Problem
-from .structure import Structure
+from .._core.linalg import cholesky_pair, matmul, symmetrize, transpose
+from .._core.params import Process
+from .structure import AR_KEYS, MA_KEYS, Structure
 
-_PAIRS = (("phi", "theta"), ("seasonal_phi", "seasonal_theta"))
-_RIDGE = 3.0
+_LARGEST_SWEPT = 256  # rows
 
 
-def information(problem: Problem, members: np.ndarray, x: np.ndarray, ridge: float) -> np.ndarray:
-    """Return the information at each `x`, `(jobs, size, size)`.
+def information(s: Structure, x: Array, n: Array, moments: Array, ridge: float = 0.0) -> Array:
+    """Return the information in `n` rows at the vector `x`, `(size, size)`.
 
-    `ridge` adds the precision of a prior on the whitened coefficients, since the information
-    itself is singular wherever factors cancel.
+    `moments` are those of `Data`. `ridge` adds the precision of a prior on the whitened
+    coefficients, since the information itself is singular wherever factors cancel.
     """
-    s, n = problem.structure, problem.lengths[members].astype(float)
-    sigma = s.block(x, "sigma")
-    precision = invert(sigma)
-    result = np.zeros((len(x), s.size, s.size))
-    smooth = np.broadcast_to(np.eye(s.m), sigma.shape)  # the filter's gain for a constant
-    rough = precision
-    for ar, ma in _PAIRS:
-        place = slice(s.slices[ar].start, s.slices[ma].stop)
-        if place.start == place.stop:
-            continue
-        inside = 1 / (1 + 2 * s.spacing(ar) / n)  # A sample cannot resolve a sharper peak.
-        phi, theta = damp(s.block(x, ar), inside), damp(s.block(x, ma), inside)
-        result[:, place, place], passed = _lag_block(phi, theta, sigma, precision, n, ridge)
-        rough = passed if ar == "phi" else rough
-        one = np.ones(1)
-        smooth = (invert(at(theta, one)) @ at(phi, one))[:, 0] @ smooth
+    process = s.process(x)
+    precision = _swept(process.sigma)
+    blocks, gain, mean_precision = [], jnp.eye(s.m), precision
+    for ar, ma in zip(AR_KEYS, MA_KEYS, strict=True):
+        if ar in s.factors or ma in s.factors:
+            inside = 1 / (1 + 2 * s.spacing(ar) / n)  # A sample cannot resolve a sharper peak.
+            block, at_zero, mean = _lag_block(process, ar, ma, precision, inside)
+            prior = jnp.kron(jnp.eye(len(block) // s.m**2), jnp.kron(precision, process.sigma))
+            blocks.append(n * block + ridge * prior)
+            gain, mean_precision = matmul(at_zero, gain), mean if ar == "phi" else mean_precision
     if s.design_width:
-        constant = smooth.swapaxes(1, 2) @ precision @ smooth
-        place = slice(s.slices["mu"].start, s.slices["beta"].stop)
-        result[:, place, place] = _regression_block(s, problem.design[members], constant, rough)
-    i, j = s.triangle
-    count = np.where(i == j, 1, 2)
-    pairs = precision[:, i[:, None], i] * precision[:, j[:, None], j]
-    pairs += precision[:, i[:, None], j] * precision[:, j[:, None], i]
-    place = s.slices["sigma"]
-    result[:, place, place] = n[:, None, None] / 4 * pairs * np.outer(count, count)
-    return result
+        level_precision = matmul(matmul(gain.T, precision), gain)
+        blocks.append(_regression_block(s, moments, level_precision, mean_precision))
+    duplicate = s.duplication
+    blocks.append(n / 2 * matmul(duplicate.T, matmul(jnp.kron(precision, precision), duplicate)))
+    ends = np.cumsum([len(block) for block in blocks]).tolist()
+    pairs = zip(blocks, ends, strict=True)
+    return jnp.concatenate([jnp.pad(b, ((0, 0), (e - len(b), s.size - e))) for b, e in pairs])
+
+
+def information_kernel(s: Structure, x: Array, n: Array, moments: Array) -> tuple[Array]:
+    """`information` as a kernel of its own."""
+    return (information(s, x, n, moments),)
 
 
 def _lag_block(
-    phi: np.ndarray,
-    theta: np.ndarray,
-    sigma: np.ndarray,
-    precision: np.ndarray,
-    n: np.ndarray,
-    ridge: float,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the block of `(phi, theta)`, and the mean of the inverse spectrum.
+    process: Process, ar: str, ma: str, precision: Array, inside: Array
+) -> tuple[Array, Array, Array]:
+    """Return one row's information on a pair of factors; `theta^-1 phi` at frequency zero; and the
+    mean of their inverse spectrum. Every inverse root is first multiplied by `inside`.
 
-    The block is the mean over frequencies of `(theta^-* sigma^-1 theta^-1) x (X sigma X*)`, where
-    `X` takes the shocks to the lagged values and shocks that the coefficients multiply.
+    The information is the mean over frequencies of `(theta^-* sigma^-1 theta^-1) x (X sigma X*)`,
+    where `X` takes the shocks to the lagged values and shocks that the coefficients multiply.
     """
-    jobs, p, m, _ = phi.shape
-    q = theta.shape[1]
+    phi, theta, m = getattr(process, ar), getattr(process, ma), len(precision)
+    p, q = len(phi), len(theta)
     count = max(12, 3 * (p + q))
-    grid = (np.arange(count) + 0.5) / count  # squared below: most data peak at low frequencies
+    grid = np.append(0, np.arange(count) + 0.5) / count  # squared below: data peak near zero
     z, weight = np.exp(1j * np.pi * grid**2), (2 * grid / count)[:, None, None]
-    ar, ma = at(phi, z), at(theta, z)
-    undo = invert(ma)
-    left = weight * (undo.conj().swapaxes(2, 3) @ precision[:, None] @ undo)
+
+    def on_grid(c: Array) -> Array:
+        lags = np.arange(1, len(c) + 1)
+        terms = matmul(z[:, None] ** lags * inside**lags, c.reshape(-1, m * m).astype(complex))
+        return jnp.eye(m) - terms.reshape(-1, m, m)
+
+    values = jnp.stack([on_grid(phi), on_grid(theta)])
+    inverses = _swept(values)
+    transfer, whitener = matmul(inverses, values[::-1])
+    left = weight * _weighed(inverses[1], precision)
     delays = (z[:, None] ** np.arange(max(p, q)))[:, :, None, None]
-    shocks = np.broadcast_to(-delays[:, :q] * np.eye(m), (jobs, count, q, m, m))
-    lagged = np.concatenate([delays[:, :p] * (invert(ar) @ ma)[:, :, None], shocks], axis=2)
-    lagged = lagged.reshape(jobs, count, -1, m)
-    right = lagged.conj() @ sigma[:, None] @ lagged.swapaxes(2, 3)
-    a, b = left.reshape(jobs, count, -1).swapaxes(1, 2), right.reshape(jobs, count, -1)
-    product = n[:, None, None] * (a @ b).real
-    block = product.reshape(jobs, m, m, p + q, m, p + q, m).transpose(0, 3, 1, 4, 5, 2, 6)
-    prior = ridge * precision[:, :, None, :, None] * sigma[:, None, :, None, :]
-    for lag in range(p + q):
-        block[:, lag, :, :, lag] += prior
-    passed = (ar.conj().swapaxes(2, 3) @ left @ ar).sum(axis=1).real
-    return block.reshape(jobs, (p + q) * m * m, -1), passed
+    lagged = jnp.concatenate([delays[:, :p] * transfer[:, None], -delays[:, :q] * np.eye(m)], 1)
+    right = _weighed(transpose(lagged.reshape(len(z), -1, m)), process.sigma)
+    left, right = left.reshape(len(z), -1), right.reshape(len(z), -1)
+    block = matmul(left.real.T, right.real) - matmul(left.imag.T, right.imag)
+    block = block.reshape(m, m, p + q, m, p + q, m).transpose(2, 0, 3, 4, 1, 5)
+    mean = (weight * _weighed(whitener, precision).real).sum(axis=0)
+    return block.reshape((p + q) * m * m, -1), whitener[0].real, mean
 
 
-def _regression_block(
-    s: Structure, design: np.ndarray, constant: np.ndarray, rough: np.ndarray
-) -> np.ndarray:
+def _weighed(a: Array, middle: Array) -> Array:
+    """Return `a* middle a` for a stack of complex `a`."""
+    return matmul(transpose(a).conj(), matmul(middle.astype(complex), a))
+
+
+def _regression_block(s: Structure, moments: Array, at_zero: Array, mean: Array) -> Array:
     """Weigh a regressor's level by the inverse spectrum at zero, and its jumps by the mean one."""
-    jumps = np.diff(design, axis=1, prepend=0, append=0)
-    block = sum(
-        weight[:, :, None, :, None] * (columns.swapaxes(1, 2) @ columns)[:, None, :, None, :]
-        for weight, columns in ((constant, design), (rough / 2, jumps))
-    )
-    size = s.m * s.design_width
+    block = jnp.kron(at_zero, moments[0]) + jnp.kron(mean / 2, moments[1])
     order = np.argsort(s.regression(np.arange(s.size)).ravel())
-    return np.reshape(block, (-1, size, size))[:, order[:, None], order]
+    return block[order[:, None], order] if s.mean and s.regressors else block
 
 
-def _inverse_on(matrix: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """Invert the free rows and columns of positive matrices, leaving zeros in the others."""
-    scale = free / np.sqrt(np.abs(np.diagonal(matrix, axis1=1, axis2=2)) + 1e-300)
-    outer = scale[:, :, None] * scale[:, None]
-    inverse = invert(matrix * outer + np.where(free, 1e-13, 1)[..., None] * np.eye(matrix.shape[1]))
-    return (inverse + inverse.swapaxes(1, 2)) / 2 * outer
+def inverse_on(matrix: Array, free: Array) -> Array:
+    """Invert the rows and columns of a positive matrix where `free` is 1; the others are zero.
+
+    If rounding leaves no positive inverse, the diagonal's inverse stands in.
+    """
+    identity = jnp.eye(len(matrix))
+    scale = free / jnp.sqrt(jnp.abs((matrix * identity).sum(axis=0)) + 1e-300)
+    outer = scale[:, None] * scale
+    scaled = matrix * outer + jnp.where(free > 0, 1e-13, 1) * identity
+    if len(matrix) <= _LARGEST_SWEPT:
+        inverse = symmetrize(_swept(scaled))
+    else:
+        root = cholesky_pair(scaled)[1]
+        inverse = matmul(root.T, root)
+    is_positive = ((inverse * identity).sum(axis=0) > 0).all()
+    return jnp.where(is_positive, inverse, identity) * outer
 
 
-def first_inverse_hessian(
-    problem: Problem, members: np.ndarray, x: np.ndarray, free: np.ndarray | None = None
-) -> np.ndarray:
-    """Return the inverse Hessian that a search from `x` starts with, in the entries `free`."""
-    matrix = information(problem, members, x, _RIDGE)
-    return _inverse_on(matrix, problem.model.free if free is None else free)
+def _swept(a: Array) -> Array:
+    """Invert a stack of matrices by Gauss-Jordan sweeps, with no pivoting and no library call."""
+    size = a.shape[-1]
+    if size == 1:
+        return 1 / a
+
+    def sweep(k: Array, a: Array) -> Array:
+        row, column = (
+            lax.dynamic_slice_in_dim(a, k, 1, axis, allow_negative_indices=False)
+            for axis in (a.ndim - 2, a.ndim - 1)
+        )
+        pivot = lax.dynamic_slice_in_dim(row, k, 1, a.ndim - 1, allow_negative_indices=False)
+        at_k = lax.iota(k.dtype, size) == k
+        row = jnp.where(at_k, 1, row) / pivot
+        return jnp.where(at_k[:, None], row, jnp.where(at_k, 0, a) - column * row)
+
+    return lax.fori_loop(0, size, sweep, a)

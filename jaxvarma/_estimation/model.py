@@ -3,7 +3,7 @@
 import difflib
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from .structure import AR_KEYS, MA_KEYS, Structure
 MOST_SERIES = 50
 MOST_PARAMETERS = 8000
 LARGEST_STATE = 2000
+_shared_structure = lru_cache(maxsize=64)(Structure)  # so that its tables are computed once
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,7 +171,7 @@ def specify_structure(
     if not isinstance(mean, bool | np.bool_ | None):
         raise ValueError(f"mean must be True, False or None, not {mean!r}")
     has_mean = d + seasonal[1] == 0 if mean is None else bool(mean)
-    return Structure(m, (p, d, q), seasonal, has_mean, regressors)
+    return _shared_structure(m, (p, d, q), seasonal, has_mean, regressors)
 
 
 def check_limits(structure: Structure) -> None:

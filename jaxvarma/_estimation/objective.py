@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core import kalman, mauricio
-from .._core.linalg import cholesky_pair, keep_rows, log_determinant, matmul
+from .._core.linalg import cholesky_pair, log_determinant, matmul, transpose
 from .._core.params import Process
 from .._core.polynomials import companion, transform, weights
 from .._core.roots import decay_lag, is_stable
@@ -20,7 +20,7 @@ AR_WALL = 1 - 1e-8
 MA_WALL = 1 + 1e-8
 # Past the circle the recursions grow like radius^n. This much growth costs about four digits.
 _LOG_GROWTH = 5.0
-_NEGLIGIBLE = 1e-13
+_NEGLIGIBLE = 1e-11
 
 
 class Plan(NamedTuple):
@@ -44,6 +44,7 @@ class Data(NamedTuple):
     w: Any  # (rows, c, m): the data, then an indicator column for each unknown cell
     design: Any  # (rows, k)
     extra: Any  # "moments": their triangular factor. "levels": 1 where a cell is observed.
+    design_moments: Any  # (2, k, k): cross-products of the differenced design, and of its jumps
     length: Any  # rows left after differencing
     truncate: Any
 
@@ -98,18 +99,23 @@ def filter_inputs(
 
 
 def _terms(plan: Plan, process: Process, coefficients: Array, data: Data) -> Terms:
-    w, length = less_regression(coefficients, data.w, data.design), data.length.astype(jnp.int32)
+    length = data.length.astype(jnp.int32)
     if plan.layout == "levels":
+        w = less_regression(coefficients, data.w, data.design)
         inputs = (*filter_inputs(plan, process, w, data), length)
         if plan.truncated:
             return kalman.quick_terms(*inputs, data.truncate)
         return kalman.exact_terms(*inputs)
+    design = jnp.pad(data.design[:, None], ((0, 0), (0, data.w.shape[1] - 1), (0, 0)))
+    both = jnp.concatenate([data.w, design], axis=2)
+    loading = jnp.concatenate([jnp.eye(len(coefficients)), -coefficients], axis=1)
     engine = mauricio.conditional_terms if plan.conditional else mauricio.exact_terms
     if plan.layout == "moments":
-        return _with_later_rows(engine(process, w, len(w)), process, coefficients, data)
+        head = engine(process, both, len(both), loading=loading)
+        return _with_later_rows(head, process, loading, data)
     if plan.conditional or plan.structure.ma_degree == 0:
-        return engine(process, keep_rows(w, length), length)
-    return mauricio.exact_terms(process, w, length, _horizon(plan, process, data))
+        return engine(process, both, length, loading=loading)
+    return mauricio.exact_terms(process, both, length, _horizon(plan, process, data), loading)
 
 
 def _horizon(plan: Plan, process: Process, data: Data) -> Array:
@@ -126,20 +132,18 @@ def _horizon(plan: Plan, process: Process, data: Data) -> Array:
     return jnp.minimum(rows, data.length).astype(jnp.int32)
 
 
-def _with_later_rows(head: Terms, process: Process, coefficients: Array, data: Data) -> Terms:
+def _with_later_rows(head: Terms, process: Process, loading: Array, data: Data) -> Terms:
     """Add the rows after the first `p` of a pure VAR, at a cost that does not depend on `n`.
 
     Their sum of squares depends only on cross-products, so the rows of a triangular factor of
     those, each `(p + 1, m + k)`, can stand in for them.
     """
     p, m, _ = process.phi.shape
-    lagged = data.extra.reshape(-1, m + coefficients.shape[1])
-    w = less_regression(coefficients, lagged[:, None, :m], lagged[:, m:])
     root, inverse = cholesky_pair(process.sigma)
-    filters = matmul(inverse, weights(process.phi, p + 1)).swapaxes(1, 2).reshape(-1, m)
+    filters = matmul(matmul(inverse, weights(process.phi, p + 1)), loading)
     later = data.length - p
     return head._replace(
-        gram=head.gram + jnp.square(matmul(w.reshape(-1, (p + 1) * m), filters)).sum(),
+        gram=head.gram + jnp.square(matmul(data.extra, transpose(filters).reshape(-1, m))).sum(),
         logdet=head.logdet + later * log_determinant(root),
         cells=head.cells + (later * m).astype(jnp.int32),
     )

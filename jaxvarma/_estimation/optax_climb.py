@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .bfgs import Stop, Tally
-from .climb import Climb, Climbers
+from .climb import Climb, Climbers, evaluate
 from .objective import Data, Plan, objective, value_and_gradient
 from .runtime.compiler import own_settings
 
@@ -26,6 +26,9 @@ class OptaxClimb(Climb):
     optimizer: Any = None
 
     def advance(self, c: Climbers, jobs: np.ndarray, barrier: float, budget: np.ndarray) -> None:
+        if len(new := jobs[c.tally.scored_value[jobs] == np.inf]):
+            scored = evaluate(self.problem, c.members[new], c.x[new], c.free[new])
+            c.inverse[new], c.tally.scored_value[new] = scored.inverse, scored.tally.value
         with own_settings():
             for j in jobs[c.tally.stop[jobs] == Stop.RUNNING]:
                 self._advance_one(c, j, barrier, budget[j])

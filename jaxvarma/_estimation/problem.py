@@ -6,6 +6,7 @@ never mixed with another, so that a fixed entry stays one entry.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -49,7 +50,6 @@ class Problem:
     centre: np.ndarray  # (members, k), of the differenced regressors; zero unless all of mu is free
     jacobian: np.ndarray  # what scaling adds to the log-likelihood
     w: np.ndarray  # scaled residuals of the differenced regression, gaps filled: for starts
-    design: np.ndarray  # that regression's scaled columns
     vectorize: bool
 
     @property
@@ -105,7 +105,7 @@ class Problem:
             effort = Effort.QUICK
         return Runner(kernel, self.plan, self.data, effort, self.vectorize, len(self.offset) == 1)
 
-    @property
+    @cached_property
     def seconds(self) -> float:
         """A rough cost of one evaluation, from sizes alone, so that results never vary with it."""
         s, (_, rows, columns, m) = self.structure, self.data.w.shape
@@ -197,15 +197,19 @@ def prepare(model: Model, series: Series, layout: str, unknown: int, vectorize: 
         model,
         series,
         Plan(s, layout, conditional, truncated, not model.mirrorable),
-        Data(arrays[0], arrays[1], arrays[2], lengths, np.full(count, model.truncate or 0.0)),
+        Data._make([*arrays, _moments(x), lengths, np.full(count, model.truncate or 0.0)]),
         offset=s.join(s.regression_blocks(slopes), (count,)),
         unit=s.join(units, (count,)),
         centre=centre,
         jacobian=-(cells * np.log(scale)).sum(axis=1),
         w=w if s.lost == 0 else w * seen,
-        design=x,
         vectorize=vectorize,
     )
+
+
+def _moments(design: np.ndarray) -> np.ndarray:
+    jumps = np.diff(design, axis=1, prepend=0, append=0)
+    return np.stack([columns.swapaxes(1, 2) @ columns for columns in (design, jumps)], axis=1)
 
 
 def _regress(w: np.ndarray, x: np.ndarray, seen: np.ndarray, fixed: np.ndarray) -> np.ndarray:

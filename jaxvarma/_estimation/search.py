@@ -13,7 +13,7 @@ from .options import Options, Progress
 from .problem import Problem
 from .starts import Starts
 
-_SAME_VALUE = 0.01
+_SAME_VALUE, _CLOSE_RIVAL = 0.01, 3.0  # differences of log-likelihood
 _SOME_STARTS, _MOST_STARTS = 6, 18  # in all, after the second and the third round
 _ROUGH = 1e-4  # a squared distance from the maximum, in standard errors
 _FLAT = 0.2  # a whitened coefficient's standard error
@@ -38,8 +38,8 @@ class Search:
         count = len(problem.offset)
         self.members, self.source = np.arange(count), Starts(problem)
         if not problem.model.free.all():  # Refuse impossible fixed values before any compilation.
-            self.source.points(range(1), self.members[:1], self.source.fixed)
-        self.best = Climbers.at(self.members, self.source.autoregression)
+            self.source.points(range(1), self.members[:1])
+        self.best = Climbers.at(self.members, self.source.autoregression, problem.model.free)
         self.evaluations, self.iterations = np.zeros(count, int), np.zeros(count, int)
         self.edges: dict[str, np.ndarray] = {}  # `near_circle` of the best points
         self.values = np.empty((count, 0))  # where each start ended; NaN if it was not tried
@@ -81,9 +81,8 @@ class Search:
             if done and wanted is None:
                 members = members[self._wants_more(total - done)[members]]
             if len(members) and total > done:
-                self._explore(
-                    members, starts.points(range(done, total), members, self.best.x[members])
-                )
+                points = starts.points(range(done, total), members)
+                self._explore(members, points, race=done > 0 and wanted is None)
             done = total
         unsure = (self.starts_at_best < 2) | (self.best.tally.stop != Stop.CONVERGED)
         unsure |= (self.best.tolerance > self.tolerance) | self.on_edge
@@ -94,7 +93,9 @@ class Search:
         s, starts, agreeing = self.problem.structure, self.starts, self.starts_at_best
         cost = extra * self.evaluations / np.maximum(starts, 1) * self.problem.seconds
         if self.values.shape[1] >= _SOME_STARTS:
-            return (2 * agreeing <= starts) & (cost < _SECONDS_FOR_EXTRA_STARTS)
+            behind = self.values - self.best.tally.deviance[:, None]
+            has_rival = ((behind > _SAME_VALUE) & (behind < _CLOSE_RIVAL)).any(axis=1)
+            return (has_rival | (2 * agreeing <= starts)) & (cost < _SECONDS_FOR_EXTRA_STARTS)
         trouble = (agreeing < starts) | (self.best.tally.stop != Stop.CONVERGED) | self.on_edge
         if s.ma_degree:
             variances = np.diagonal(self.best.inverse, axis1=1, axis2=2)
@@ -104,10 +105,13 @@ class Search:
                 trouble |= whitened.max(axis=(1, 2, 3)) > _FLAT**2
         return trouble & bool(s.factors) & (cost < _SECONDS_FOR_EXTRA_STARTS)
 
-    def _explore(self, members: np.ndarray, points: np.ndarray, only_uphill: bool = False) -> None:
+    def _explore(
+        self, members: np.ndarray, points: np.ndarray, only_uphill: bool = False, race: bool = False
+    ) -> None:
         """Climb from rounds of points, one for each of `members` in a round.
 
         `only_uphill` skips the strong barriers, which could push a search off a good point.
+        In a `race`, a search gives up once it is too slow to catch the best point so far.
         """
         size, options = points.shape[1], self.options
         in_turn = options.max_evals is not None or options.monitor
@@ -119,7 +123,8 @@ class Search:
             # Later starts mostly confirm the first, which takes no accuracy; a winner is polished.
             is_first = np.arange(len(x)) < len(members) * (self.values.size == 0)
             tolerance = np.where(is_first, self.tolerance, max(self.tolerance, _ROUGH))
-            climbers = Climbers.at(jobs, x, tolerance)
+            rival = self.best.tally.deviance[jobs] if race else np.inf
+            climbers = Climbers.at(jobs, x, self.problem.model.free, tolerance, rival)
             self.climb(climbers, self._budget(jobs, enough), polish=only_uphill)
             self._record(climbers, len(members))
             ended = np.where(climbers.tally.evaluations > 0, climbers.tally.deviance, np.nan)
@@ -132,7 +137,8 @@ class Search:
         budget = self._budget(members, max(1000, min(20_000, 300 / self.problem.seconds)))
         if (funded := budget > 0).any():
             members, inverse = members[funded], None if inverse is None else inverse[funded]
-            climbers = Climbers.at(members, self.best.x[members], self.tolerance)
+            x, free = self.best.x[members], self.problem.model.free
+            climbers = Climbers.at(members, x, free, self.tolerance)
             self.climb(climbers, budget[funded], inverse, polish=True)
             self._record(climbers, len(members), slack=1e-3)
 
@@ -146,21 +152,25 @@ class Search:
         t = climbers.tally
         np.add.at(self.evaluations, climbers.members, t.evaluations.astype(int))
         np.add.at(self.iterations, climbers.members, t.iterations.astype(int))
-        self._confirm(climbers)
-        for jobs in np.arange(len(climbers.x)).reshape(-1, per_round):
-            jobs = jobs[t.deviance[jobs] < self.best.tally.deviance[climbers.members[jobs]] + slack]
+        t.stop[t.stop == Stop.GAVE_UP] = Stop.STUCK
+        best = self.best.tally.deviance
+        leads = t.deviance < best[climbers.members] + slack
+        self._confirm(climbers, np.flatnonzero(leads & (t.stop == Stop.STUCK)))
+        for first in np.unique(np.flatnonzero(leads) // per_round) * per_round:
+            jobs = np.arange(first, first + per_round)
+            jobs = jobs[t.deviance[jobs] < best[climbers.members[jobs]] + slack]
             for name in ("x", "gradient", "inverse", "table", "tolerance"):
                 getattr(self.best, name)[climbers.members[jobs]] = getattr(climbers, name)[jobs]
-        self.edges = near_circle(self.problem, self.best.x)
+        if leads.any() or not self.edges:
+            self.edges = near_circle(self.problem, self.best.x)
 
-    def _confirm(self, climbers: Climbers) -> None:
-        """Score stuck searches again with the Kalman filter.
+    def _confirm(self, climbers: Climbers, jobs: np.ndarray) -> None:
+        """Score these stuck searches again with the Kalman filter.
 
         They are mostly on a ridge where coefficients grow without bound. There Mauricio's sums
         lose digits, and a search would be drawn to wherever the error is in its favour.
         """
         problem, plan, t = self.problem, self.problem.plan, climbers.tally
-        jobs = np.flatnonzero((t.stop == Stop.STUCK) & (t.deviance < np.inf))
         if len(jobs) and plan.layout == "rows" and not (plan.conditional or plan.truncated):
             members = climbers.members[jobs]
             x = problem.unscaled(climbers.x[jobs], members)
@@ -173,7 +183,8 @@ class Search:
         gradient = self.best.gradient.copy()
         stale = self.problem.plan.walled | (self.best.tally.stop != Stop.CONVERGED)
         if len(members := np.flatnonzero(stale | self.on_edge)):
-            gradient[members] = evaluate(self.problem, members, self.best.x[members])[1]
+            x, free = self.best.x[members], self.problem.model.free
+            gradient[members] = evaluate(self.problem, members, x, free).gradient
         return gradient
 
     def _watch(self, tally: Tally, gradient: np.ndarray) -> None:

@@ -1,18 +1,16 @@
-"""Starting points: Hannan-Rissanen, a pure VAR, and seeded variations of them."""
+"""Starting points: Hannan-Rissanen, a pure VAR, and seeded variations of that."""
 
 from functools import cached_property
 
 import numpy as np
 
 from .admissible import pulled_inside
-from .lag_algebra import damp, invert, multiply, radius
 from .problem import Problem
 from .series import least_squares
-from .structure import AR_KEYS, LAG_KEYS, MA_KEYS
+from .structure import AR_KEYS
+from .variations import varied
 
 _MOST_ROWS = 20_000
-_NOISE = 0.5
-_COMMON_RADIUS = 0.92
 
 
 class Starts:
@@ -24,56 +22,14 @@ class Starts:
         self.n = np.minimum(problem.lengths, _MOST_ROWS)
         self.fixed = problem.scaled(problem.model.fixed)
 
-    def points(self, numbers: range, members: np.ndarray, best: np.ndarray) -> np.ndarray:
-        """Return `(len(numbers) * len(members), size)`, given each member's `best` so far."""
-        raw = np.concatenate([self._point(number, members, best) for number in numbers])
-        return pulled_inside(
-            self.problem.model, raw, np.tile(self.fixed[members], (len(numbers), 1))
-        )
-
-    def _point(self, number: int, members: np.ndarray, best: np.ndarray) -> np.ndarray:
-        if number < 2:
-            return (self.autoregression if number else self.hannan_rissanen)[members]
-        cycle, kind = divmod(number - 2, 4)
-        if kind < 2 and self.structure.ma_degree:
-            base = (self.hannan_rissanen if cycle % 2 else self.autoregression)[members]
-            return self._with_common_factor(base, cycle, sign=(-1) ** kind)
-        base = best if kind == 2 else self.hannan_rissanen[members]
-        return self._with_noise(base, number, shared=kind == 2)
-
-    def _random_lags(self, x: np.ndarray, rng: np.random.Generator, count: int) -> np.ndarray:
-        """Return random coefficients that are of size 1 once the shocks are whitened."""
-        m = self.structure.m
-        root = np.linalg.cholesky(self.structure.block(x, "sigma") * (1 + 1e-9 * np.eye(m)))
-        draws = rng.normal(size=(count, m, m)) / np.sqrt(m)
-        return root[:, None] @ draws @ invert(root)[:, None]
-
-    def _with_noise(self, base: np.ndarray, seed: int, shared: bool) -> np.ndarray:
-        """Add noise. Noise `shared` by both sides moves along the ridge where they cancel."""
-        s, x, rng = self.structure, base.copy(), np.random.default_rng([0, seed])
-        longest = max(s.shapes[key][0] for key in LAG_KEYS)
-        noise = self._random_lags(x, rng, longest)
-        for key in s.factors:
-            c = s.block(x, key)
-            c += _NOISE * (noise if shared else self._random_lags(x, rng, longest))[:, : c.shape[1]]
-        return x
-
-    def _with_common_factor(self, base: np.ndarray, seed: int, sign: int) -> np.ndarray:
-        """Multiply both sides by a factor with a root near the circle.
-
-        Most rival maxima are a near-cancelling pair of roots that fits one peak of the spectrum.
-        """
-        s, x, rng = self.structure, base.copy(), np.random.default_rng([1, seed])
-        for ar, ma in zip(AR_KEYS, MA_KEYS, strict=True):
-            if ma not in s.keys:
-                continue
-            degree = 1 + min(s.shapes[ar][0] > 1, s.shapes[ma][0] > 1, seed > 0)
-            factor = self._random_lags(x, rng, degree)
-            factor = damp(factor, sign * _COMMON_RADIUS / radius(factor))
-            for key in (ar, ma):
-                c = s.block(x, key)
-                c[:] = multiply(factor, c)[:, : c.shape[1]]
-        return x
+    def points(self, numbers: range, members: np.ndarray) -> np.ndarray:
+        """Return the starts `numbers` of each member, `(len(numbers) * len(members), size)`."""
+        plain = [self.autoregression if i else self.hannan_rissanen for i in numbers if i < 2]
+        parts = [x[members] for x in plain]
+        if later := numbers[len(plain) :]:
+            parts.append(varied(self.structure, self.autoregression[members], later))
+        fixed = np.tile(self.fixed[members], (len(numbers), 1))
+        return pulled_inside(self.problem.model, np.concatenate(parts), fixed)
 
     @cached_property
     def autoregression(self) -> np.ndarray:

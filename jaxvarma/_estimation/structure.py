@@ -106,6 +106,11 @@ class Structure:
         places[self.triangle] = range(len(self.triangle[0]))
         return np.maximum(places, places.T)
 
+    @cached_property
+    def duplication(self) -> Any:
+        """The matrix that takes `sigma`'s stored entries to all of them: a product is no scatter."""
+        return np.eye(len(self.triangle[0]))[self.mirror.ravel()]
+
     def block(self, x: Any, key: str) -> Any:
         """Return one block of vectors `(..., size)`. All but `sigma` are views."""
         part = x[..., self.slices[key]]
@@ -129,9 +134,7 @@ class Structure:
 
     def process(self, x: Any) -> Process:
         """Return the process of one JAX vector."""
-        stored = x[self.slices["sigma"], None]
-        duplicate: Any = np.eye(len(stored))[self.mirror.ravel()]  # a product is no scatter
-        sigma = matmul(duplicate, stored).reshape(self.m, self.m)
+        sigma = matmul(self.duplication, x[self.slices["sigma"], None]).reshape(self.m, self.m)
         phi, theta, seasonal_phi, seasonal_theta = (self.block(x, key) for key in LAG_KEYS)
         return Process(phi, theta, seasonal_phi, seasonal_theta, sigma, self.period)
 

@@ -70,6 +70,12 @@ def program(recipe: Recipe) -> Program:
     return future.result()
 
 
+def run(compiled: Program, slab: np.ndarray) -> np.ndarray:
+    """Run a program, whatever checks the user's own JAX code has switched on."""
+    with own_settings():
+        return np.asarray(compiled.run(slab))
+
+
 def prefetch(recipes: list[Recipe]) -> None:
     """Start building programs that will soon be needed, each in a thread of its own."""
 
@@ -102,6 +108,7 @@ def own_settings() -> Iterator[None]:
         jax.debug_nans(False),
         jax.debug_infs(False),
         jax.disable_jit(False),
+        jax.transfer_guard("allow"),
     ):
         yield
 

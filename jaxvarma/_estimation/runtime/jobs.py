@@ -1,8 +1,11 @@
 """Run a kernel on many jobs, a slab at a time. Between slabs Python sees Ctrl-C."""
 
+import contextlib
+import functools
 import math
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from dataclasses import dataclass
@@ -48,38 +51,52 @@ class Runner:
         """Run job `j` on `job_arrays[...][j]` and member `members[j]`; stack the results."""
         recipe = self.recipe(tuple(array.shape[1:] for array in job_arrays))
         program, count = compiler.program(recipe), len(members)
-        stop = getattr(_thread, "stop", None)
+        stop, columns = getattr(_thread, "stop", None), 1 + sum(map(math.prod, recipe.shapes))
         results = np.empty((count, sum(map(math.prod, program.shapes))))
 
         def run(part: slice) -> None:
             if stop is not None and stop.is_set():
                 raise CancelledError
-            slab = np.zeros((recipe.width, 1 + sum(map(math.prod, recipe.shapes))))
-            rows = [array[part] for array in job_arrays]
+            live, slab = len(members[part]), np.empty((recipe.width, columns))
+            rows = [np.ones(live), *(array[part] for array in job_arrays)]
             rows += [array[members[part]] for array in self.member_arrays]
-            live = len(members[part])
-            slab[:live, 0] = 1
-            for slot, values in zip(
-                compiler.unpack(slab[:live, 1:], recipe.shapes), rows, strict=True
-            ):
-                slot[:] = values
-            if self.vectorize:  # Every lane runs, so give the spare ones sound work.
-                slab[live:] = slab[0]
-            with jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False):
-                results[part] = np.asarray(program.run(slab))[:live]
+            np.concatenate([a.reshape(live, -1) for a in rows], axis=1, out=slab[:live])
+            slab[live:] = slab[0] if self.vectorize else 0  # There, spare lanes run too.
+            results[part] = compiler.run(program, slab)[:live]
 
-        threads = (
-            min(cores(), _MOST_THREADS) if self.spread and count > 2 and not self.vectorize else 1
-        )
-        step = recipe.width if threads == 1 else min(recipe.width, -(-count // (2 * threads)))
-        parts = [slice(start, start + step) for start in range(0, count, step)]
-        if threads == 1:
-            for part in parts:
-                run(part)
-        else:
-            with ThreadPoolExecutor(threads) as pool:
-                list(pool.map(run, parts))  # An interruption cancels the parts not yet begun.
+        threads = 1 if self.vectorize or not self.spread else min(cores(), _MOST_THREADS, count)
+        step = recipe.width if threads <= 1 else min(recipe.width, -(-count // (3 * threads)))
+        _share(run, deque(slice(i, i + step) for i in range(0, count, step)), threads - 1)
         return compiler.unpack(results, program.shapes)
+
+
+def _share(run: Callable[[slice], None], parts: deque[slice], helpers: int) -> None:
+    """Run the parts in this thread, and in as many `helpers` as wake in time to take one."""
+
+    def take_parts() -> None:
+        while True:
+            try:
+                part = parts.popleft()
+            except IndexError:
+                return
+            run(part)
+
+    futures = []
+    with contextlib.suppress(RuntimeError):  # No thread starts while Python is exiting.
+        futures += [_helpers(os.getpid()).submit(take_parts) for _ in range(helpers)]
+    try:
+        take_parts()
+    finally:
+        parts.clear()
+    for future in futures:
+        if not future.cancel():
+            future.result()
+
+
+@functools.cache
+def _helpers(process: int) -> ThreadPoolExecutor:
+    """Starting a thread costs more than a small search, so each process keeps its own."""
+    return ThreadPoolExecutor(_MOST_THREADS - 1, "jaxvarma-search")
 
 
 def stop_when(event: threading.Event) -> None:

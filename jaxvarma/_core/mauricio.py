@@ -3,7 +3,9 @@
 The process is whitened first, so `R = chol(sigma)^-1` drops out of the paper's formulas. Data
 `w` are `(n, c, m)`: `c` columns that share the model. Only the first `length` rows count.
 With a `loading`, `(m, k)`, they are `(n, c, k)` and the series is `loading w(t)`, which is how a
-regression comes out at no extra pass. `H` has block `(t, j)` equal to `Xi(t-j)`; it is never formed.
+regression comes out at no extra pass.
+
+`H` has block `(t, j)` equal to `Xi(t-j)`; it is never formed.
 """
 
 from functools import partial

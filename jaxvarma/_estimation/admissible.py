@@ -6,7 +6,7 @@ import numpy as np
 
 from .lag_algebra import damp, radius, reflect
 from .model import Model
-from .objective import AR_WALL, MA_WALL
+from .objective import AR_WALL, wall
 from .structure import AR_KEYS, MA_KEYS, Structure
 
 _AR_START, _MA_START = 0.9995, 0.97  # the largest inverse roots
@@ -18,7 +18,7 @@ def radii(structure: Structure, x: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _is_inside(key: str, size: np.ndarray) -> np.ndarray:
-    return size < (AR_WALL if key in AR_KEYS else MA_WALL)
+    return size < wall(key)
 
 
 def _is_positive(sigma: np.ndarray) -> np.ndarray:
@@ -48,7 +48,7 @@ def check_start(structure: Structure, x: np.ndarray) -> None:
 def mirrored(structure: Structure, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Reflect the MA roots that lie past the circle. Also return how far the worst one lay."""
     x, excess = x.copy(), np.zeros(len(x))
-    for key in MA_KEYS:
+    for key in (key for key in MA_KEYS if key in structure.factors):
         theta = structure.block(x, key)
         size = radius(theta)
         excess = np.maximum(excess, size - 1)
@@ -78,7 +78,7 @@ def pulled_inside(
             if not (far := size > target * (1 + 1e-9)).any():
                 break
             c[far] = np.where(free, damp(c[far], target / size[far] * 0.9**attempt), c[far])
-            size[far] = radius(c[far])
+            size[far] = target if free.all() else radius(c[far])
         for j in np.flatnonzero(~_is_inside(key, size)):
             c[j] = _best_over_free(c[j], free, lambda c: max(float(radius(c)), 0.9))
             if not _is_inside(key, radius(c[j])):

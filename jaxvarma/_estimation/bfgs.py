@@ -7,6 +7,7 @@ entry has a zero row and column in the inverse Hessian, and so never moves.
 """
 
 import enum
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -21,9 +22,7 @@ _SHORTEST_STEP = 1e-10
 _RIDGE = 1.0  # the precision of a prior on whitened coefficients, in the information alone
 # The information is computed again after a large gain, or after a small one and many iterations.
 _LARGE_GAIN, _SMALL_GAIN, _PERIOD = 1.0, 1e-2, 25
-_LEAST_GAIN = 1e-5  # over a whole window of evaluations
-# A search with a rival is judged every few evaluations, and gets this many such laps to catch up.
-_LAP, _LAPS_TO_CATCH_UP = 16, 10
+_WINDOWS_TO_CATCH_UP = 10  # with a rival, at the pace of the last one
 
 
 class Stop(enum.IntEnum):
@@ -31,9 +30,9 @@ class Stop(enum.IntEnum):
 
     RUNNING = 0
     CONVERGED = 1
-    STUCK = 2  # No step helps, or a whole window of them gained next to nothing.
+    STUCK = 2  # No step helps.
     INADMISSIBLE = 3  # The first point has no likelihood.
-    GAVE_UP = 4  # It is too slow to catch its rival, or to gain much more.
+    SLOW = 4  # A whole window of evaluations gained too little.
 
 
 class Tally(NamedTuple):
@@ -50,12 +49,19 @@ class Tally(NamedTuple):
     window_age: Any
 
 
+class Goal(NamedTuple):
+    """When a search may stop."""
+
+    tolerance: Any = 0.0  # on g'Hg, the squared distance from the maximum in standard errors
+    window: Any = math.inf  # the evaluations over which its pace is judged
+    least_gain: Any = 0.0  # in a window
+    rival: Any = math.inf  # a deviance that it must be on course to beat
+
+
 class Orders(NamedTuple):
-    """What the host asks of a search. The two counts say when to pause."""
+    """What the host asks of one run of the kernel. The two counts say when to pause."""
 
     barrier: Any
-    tolerance: Any  # on g'Hg, the squared distance from the maximum in standard errors
-    rival: Any  # the deviance to beat; infinite for a search that must go on to its end
     evaluations: Any
     iterations: Any
 
@@ -65,11 +71,9 @@ def search_kernel(
 ) -> tuple[Array, Array, Array, Array]:
     """Advance one search until it stops or must pause; return its four arrays of state.
 
-    `arrays` are which entries are free, the `Orders`, and the fields of `Data`.
+    `arrays` are which entries are free, the `Goal`, the `Orders`, and the fields of `Data`.
     """
-    free, asked, member = arrays[0], Orders(*arrays[1]), Data(*arrays[2:])
-    races = asked.rival < jnp.inf
-    window = jnp.where(races, _LAP, 40 + 2 * len(x))
+    free, goal, asked, member = arrays[0], Goal(*arrays[1]), Orders(*arrays[2]), Data(*arrays[3:])
     State = tuple[Array, Array, Array, Tally]
 
     def goes_on(state: State) -> Array:
@@ -104,14 +108,11 @@ def search_kernel(
         step = jnp.where(accept, jnp.where(is_first, 1, jnp.minimum(1, 10 * t.step)), shorter)
         value = jnp.where(accept, value, t.value)
         deviance = jnp.where(accept, deviance, t.deviance)
-        window_ends = t.window_age >= window
-        pace = jnp.maximum(_SMALL_GAIN, (deviance - asked.rival) / _LAPS_TO_CATCH_UP)
-        creeping = window_ends & (t.window_value - value < jnp.where(races, pace, _LEAST_GAIN))
-        stop = jnp.where(creeping | ~(step > _SHORTEST_STEP), Stop.STUCK.value, 0)
-        stop = jnp.where(creeping & races, Stop.GAVE_UP.value, stop)
-        stop = jnp.where(
-            gradient @ inverse @ gradient < asked.tolerance, Stop.CONVERGED.value, stop
-        )
+        window_ends = t.window_age >= goal.window
+        pace = jnp.maximum(goal.least_gain, (deviance - goal.rival) / _WINDOWS_TO_CATCH_UP)
+        stop = jnp.where(window_ends & (t.window_value - value < pace), Stop.SLOW.value, 0)
+        stop = jnp.where(step > _SHORTEST_STEP, stop, Stop.STUCK.value)
+        stop = jnp.where(gradient @ inverse @ gradient < goal.tolerance, Stop.CONVERGED.value, stop)
         tally = Tally(
             value=value,
             deviance=deviance,

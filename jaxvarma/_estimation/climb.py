@@ -7,13 +7,15 @@ a barrier, weakened in stages, lets the search slide along the edge.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from .admissible import mirrored
-from .bfgs import Orders, Stop, Tally, search_kernel
+from .bfgs import Goal, Orders, Stop, Tally, search_kernel
 from .problem import Problem
 from .runtime.compiler import Recipe
+from .runtime.jobs import Runner
 
 _BARRIERS = (3e-2, 1e-3, 3e-5, 1e-6)
 _MOST_RESTARTS = 6
@@ -35,30 +37,25 @@ class Climbers:
     inverse: np.ndarray
     table: np.ndarray  # the columns of a Tally
     free: np.ndarray  # which entries may move
-    tolerance: np.ndarray  # the squared distance, in standard errors, that counts as there
-    rival: np.ndarray  # see `Orders`
+    goals: np.ndarray  # the columns of a Goal
 
     @classmethod
-    def at(
-        cls,
-        members: np.ndarray,
-        x: np.ndarray,
-        free: np.ndarray,
-        tolerance: np.ndarray | float = 0,
-        rival: np.ndarray | float = np.inf,
-    ) -> "Climbers":
+    def at(cls, members: np.ndarray, x: np.ndarray, free: np.ndarray, goal: Goal) -> "Climbers":
         """Return searches that have evaluated nothing yet."""
         count, size = x.shape
         table = np.zeros((count, len(Tally._fields)))
         table[:, :3] = np.inf
-        gradient, inverse = np.zeros_like(x), np.zeros((count, size, size))
-        orders = np.full(x.shape, free), np.full(count, tolerance), np.full(count, rival)
-        return cls(members, x.copy(), gradient, inverse, table, *orders)
+        state = x.copy(), np.zeros_like(x), np.zeros((count, size, size)), table
+        return cls(members, *state, np.full(x.shape, free), _columns(goal, count))
 
     @property
     def tally(self) -> Tally:
         """Writable views of the columns."""
         return Tally(*self.table.T)
+
+    @property
+    def goal(self) -> Goal:
+        return Goal(*self.goals.T)
 
     def restart(self, jobs: np.ndarray) -> None:
         """Make these searches evaluate afresh where they stand, keeping their counts."""
@@ -74,11 +71,16 @@ class Climb:
     watcher: Watcher | None = None
     interval: float = np.inf  # iterations between calls of the watcher
 
+    @cached_property
+    def _runner(self) -> Runner:
+        return self.problem.runner(search_kernel)
+
+    @cached_property
     def recipe(self) -> Recipe:
-        """Return what this search compiles."""
-        size, counts = self.problem.structure.size, (len(Tally._fields), len(Orders._fields))
-        shapes = ((size,), (size,), (size, size), (counts[0],), (size,), (counts[1],))
-        return self.problem.runner(search_kernel).recipe(shapes)
+        """What this search compiles."""
+        size = self.problem.structure.size
+        tally, goal, orders = ((len(kind._fields),) for kind in (Tally, Goal, Orders))
+        return self._runner.recipe(((size,), (size,), (size, size), tally, (size,), goal, orders))
 
     def __call__(
         self,
@@ -98,17 +100,21 @@ class Climb:
         barriers = _BARRIERS[-1 if polish else 0 :] if problem.plan.walled else (0.0,)
         for barrier in barriers:
             climbers.restart(everyone)
-            self._settle(climbers, barrier, budget)
+            self._settle(climbers, barrier, budget, polish)
+        climbers.tally.stop[climbers.tally.stop == Stop.SLOW] = Stop.STUCK
 
-    def _settle(self, climbers: Climbers, barrier: float, budget: np.ndarray) -> None:
-        """Search, and search again from a reflected point or where the last one got stuck."""
+    def _settle(self, climbers: Climbers, barrier: float, budget: np.ndarray, polish: bool) -> None:
+        """Search, and search again from a reflected point or where the last one got stuck.
+
+        One that ends behind its rival is left as it is, even past the circle.
+        """
         problem, t = self.problem, climbers.tally
         jobs, before = np.arange(len(budget)), np.full(len(budget), np.inf)
         for restarts_left in reversed(range(_MOST_RESTARTS)):
             self.advance(climbers, jobs, barrier, budget)
-            jobs = jobs[(t.stop[jobs] != Stop.GAVE_UP) | (t.deviance < climbers.rival)[jobs]]
-            again = t.stop[jobs] == Stop.STUCK
-            if not problem.plan.walled and problem.structure.ma_degree:
+            jobs = jobs[((t.stop == Stop.STUCK) | (t.deviance < climbers.goal.rival))[jobs]]
+            again = (t.stop[jobs] == Stop.STUCK) | (polish & (t.stop[jobs] == Stop.SLOW))
+            if len(jobs) and not problem.plan.walled and problem.structure.ma_degree:
                 climbers.x[jobs], excess = mirrored(problem.structure, climbers.x[jobs])
                 again |= excess > 1e-5
             again &= (t.value[jobs] < before[jobs] - _WORTH_A_RESTART) & (t.stop[jobs] != 0)
@@ -120,18 +126,18 @@ class Climb:
 
     def advance(self, c: Climbers, jobs: np.ndarray, barrier: float, budget: np.ndarray) -> None:
         """Run the kernel in short bursts until these searches stop or spend their budgets."""
-        run, t = self.problem.runner(search_kernel), c.tally
-        burst = max(1, int(_SECONDS_PER_SLAB / self.recipe().width / self.problem.seconds))
+        t = c.tally
+        burst = max(1, int(_SECONDS_PER_SLAB / self.recipe.width / self.problem.seconds))
         burst = _VECTORIZED_TURNS if self.problem.vectorize else burst
         while len(jobs := jobs[(t.stop[jobs] == Stop.RUNNING) & (t.evaluations < budget)[jobs]]):
             pause = np.full(len(jobs), np.inf)
             if self.watcher:
                 pause = (t.iterations[jobs] // self.interval + 1) * self.interval
             evaluations = np.minimum(t.evaluations[jobs] + burst, budget[jobs])
-            orders = np.broadcast_arrays(*Orders(barrier, c.tolerance[jobs], c.rival[jobs], evaluations, pause))
+            orders = _columns(Orders(barrier, evaluations, pause), len(jobs))
             state = (c.x, c.gradient, c.inverse, c.table)
-            inputs = (a[jobs] for a in (*state, c.free))
-            results = run(c.members[jobs], *inputs, np.stack(orders, axis=1))
+            inputs = (a[jobs] for a in (*state, c.free, c.goals))
+            results = self._runner(c.members[jobs], *inputs, orders)
             for array, result in zip(state, results, strict=True):
                 array[jobs] = result
             if self.watcher:
@@ -141,6 +147,14 @@ class Climb:
 
 def evaluate(problem: Problem, members: np.ndarray, x: np.ndarray, free: np.ndarray) -> Climbers:
     """Return the value, gradient and inverse information at each `x`, with no barrier."""
-    climbers = Climbers.at(members, x, free)
+    climbers = Climbers.at(members, x, free, Goal())
     Climb(problem).advance(climbers, np.arange(len(x)), 0.0, np.ones(len(x)))
     return climbers
+
+
+def _columns(values: tuple, count: int) -> np.ndarray:
+    """Return numbers and vectors side by side, in `count` rows."""
+    table = np.empty((count, len(values)))
+    for column, value in zip(table.T, values, strict=True):
+        column[:] = value
+    return table

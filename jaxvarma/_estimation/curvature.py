@@ -13,7 +13,7 @@ from .._core.kalman import run_filter
 from .._core.linalg import matmul
 from .._core.terms import factor_unknowns, gram_of
 from .information import information_kernel
-from .objective import Data, Plan, filter_inputs, less_regression, value_and_gradient
+from .objective import Data, Plan, filter_inputs, less_regression, unguarded_gradient
 from .problem import Problem, prepare
 from .runtime.compiler import Recipe
 from .series import column_bucket, with_rows
@@ -71,7 +71,7 @@ def hessian(problem: Problem, members: np.ndarray, x: np.ndarray) -> np.ndarray:
 def hessian_kernel(plan: Plan, x: Array, directions: Array, *arrays: Array) -> tuple[Array]:
     """Return the exact Hessian times each direction, by forward mode over the gradient."""
     data = Data(*arrays)
-    return _slopes(lambda x: value_and_gradient(plan, x, jnp.zeros(()), data)[1], x, directions)
+    return _slopes(lambda x: unguarded_gradient(plan, x, jnp.zeros(()), data)[1], x, directions)
 
 
 def expected_hessian(problem: Problem, x: np.ndarray) -> np.ndarray:

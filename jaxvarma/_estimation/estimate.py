@@ -13,7 +13,7 @@ from .filtering import filter_recipe
 from .model import Model
 from .options import Options
 from .problem import Problem, problems
-from .runtime.compiler import prefetch
+from .runtime.programs import prefetch
 from .screening import screen
 from .search import Search
 from .series import Series
@@ -89,9 +89,11 @@ def estimate(
 def _prefetch(search: Search) -> None:
     """Compile the search, and meanwhile the Hessian and the filter on other cores."""
     problem, options = search.problem, search.options
-    if options.stderr is not None and options.optimizer is None:
-        later = [filter_recipe(problem.structure)] if len(search.members) == 1 else []
-        prefetch([search.climb.recipe(), curvature.hessian_recipe(problem), *later])
+    prefetch(search.climb.recipe)
+    if options.stderr is not None:
+        prefetch(curvature.hessian_recipe(problem))
+        if len(search.members) == 1:
+            prefetch(filter_recipe(problem.structure))
 
 
 def _curvature(search: Search) -> curvature.Inspection:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._core import kalman, mauricio
 from .._core.linalg import cholesky_pair, log_determinant, matmul, transpose
@@ -17,7 +17,7 @@ from .._core.terms import Terms, integrate_unknowns
 from .structure import AR_KEYS, MA_KEYS, Structure
 
 AR_WALL = 1 - 1e-8
-MA_WALL = 1 + 1e-8
+_MA_WALL = 1 + 1e-8
 # Past the circle the recursions grow like radius^n. This much growth costs about four digits.
 _LOG_GROWTH = 5.0
 _NEGLIGIBLE = 1e-11
@@ -51,28 +51,56 @@ class Data(NamedTuple):
 
 def objective(plan: Plan, x: Array, barrier: Array, data: Data) -> tuple[Array, Array]:
     """Return the value to minimise, and minus the log-likelihood; both infinite if inadmissible."""
-    s, process = plan.structure, plan.structure.process(x)
-    value = -integrate_unknowns(_terms(plan, process, s.regression(x), data)).loglike
-    admissible, penalty = jnp.isfinite(value), jnp.zeros(())
-    for key in s.factors:
-        c, wall = getattr(process, key), AR_WALL if key in AR_KEYS else MA_WALL
-        if key in MA_KEYS and not plan.walled:
-            admissible &= is_stable(c, 1 + _LOG_GROWTH * s.spacing(key) / data.length)
-            continue
-        admissible &= is_stable(c, wall)
-        if plan.walled and (key in MA_KEYS or plan.conditional):
-            penalty += _closeness(companion(c) / wall)
-    penalised = value + barrier * penalty
-    admissible &= jnp.isfinite(penalised)
-    return jnp.where(admissible, penalised, jnp.inf), jnp.where(admissible, value, jnp.inf)
+    return _finite_where(_has_admissible_roots(plan, x, data), *_unguarded(plan, x, barrier, data))
 
 
 @partial(jax.jit, static_argnums=0)
 def value_and_gradient(
     plan: Plan, x: Array, barrier: Array, data: Data
 ) -> tuple[tuple[Array, Array], Array]:
-    """`objective` with its gradient. Being jitted, it is traced once for all the kernels."""
-    return jax.value_and_grad(objective, argnums=1, has_aux=True)(plan, x, barrier, data)
+    """Return `objective` with its gradient, which means nothing where the value is infinite."""
+    admissible = _has_admissible_roots(plan, x, data)
+    values, gradient = lax.cond(
+        admissible,
+        lambda: unguarded_gradient(plan, x, barrier, data),
+        lambda: ((x[0], x[0]), x),
+    )
+    return _finite_where(admissible, *values), gradient
+
+
+@partial(jax.jit, static_argnums=0)
+def unguarded_gradient(
+    plan: Plan, x: Array, barrier: Array, data: Data
+) -> tuple[tuple[Array, Array], Array]:
+    """The same for an `x` known to be admissible. Jitted, it is traced once for all kernels."""
+    return jax.value_and_grad(_unguarded, argnums=1, has_aux=True)(plan, x, barrier, data)
+
+
+def _unguarded(plan: Plan, x: Array, barrier: Array, data: Data) -> tuple[Array, Array]:
+    s = plan.structure
+    deviance = -integrate_unknowns(_terms(plan, s.process(x), s.regression(x), data)).loglike
+    barred = [key for key in s.factors if plan.walled and (key in MA_KEYS or plan.conditional)]
+    penalty = sum(_closeness(companion(s.block(x, key)) / wall(key)) for key in barred)
+    return deviance + barrier * penalty, deviance
+
+
+def _has_admissible_roots(plan: Plan, x: Array, data: Data) -> Array:
+    s, admissible = plan.structure, jnp.array(True)
+    for key in s.factors:
+        may_cross = key in MA_KEYS and not plan.walled
+        limit = 1 + _LOG_GROWTH * s.spacing(key) / data.length if may_cross else wall(key)
+        admissible &= is_stable(s.block(x, key), limit)
+    return admissible
+
+
+def _finite_where(admissible: Array, value: Array, deviance: Array) -> tuple[Array, Array]:
+    admissible &= jnp.isfinite(value)
+    return jnp.where(admissible, value, jnp.inf), jnp.where(admissible, deviance, jnp.inf)
+
+
+def wall(key: str) -> float:
+    """Return the modulus that the inverse roots of the factor `key` must stay below."""
+    return AR_WALL if key in AR_KEYS else _MA_WALL
 
 
 def _closeness(transition: Array) -> Array:

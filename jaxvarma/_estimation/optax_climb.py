@@ -54,7 +54,7 @@ class OptaxClimb(Climb):
             z, halvings, idle = z + step, 0, 0 if value < t.value[j] - 1e-7 else idle + 1
             if value <= t.value[j] + 1e-10:
                 c.x[j], c.gradient[j], t.value[j], t.deviance[j] = x, gradient, value, deviance
-                if gradient @ c.inverse[j] @ gradient < c.tolerance[j]:
+                if gradient @ c.inverse[j] @ gradient < c.goal.tolerance[j]:
                     t.stop[j] = Stop.CONVERGED
                     return
             if idle > _WINDOW:

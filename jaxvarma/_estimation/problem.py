@@ -31,6 +31,7 @@ from .structure import LAG_KEYS, Structure
 
 _MOST_INDICATOR_CELLS = 2e7
 _QR_ROWS = 20_000
+_EVALUATIONS_PER_JOB = 30  # roughly
 
 
 @dataclass(frozen=True)
@@ -103,7 +104,8 @@ class Problem:
         effort = Effort.FUSED if fused and is_small else Effort.LIBRARY
         if is_small and not fused and self.structure.size * self.seconds < 1e-3:
             effort = Effort.QUICK
-        return Runner(kernel, self.plan, self.data, effort, self.vectorize, len(self.offset) == 1)
+        seconds = _EVALUATIONS_PER_JOB * self.seconds if len(self.offset) == 1 else 0.0
+        return Runner(kernel, self.plan, self.data, effort, self.vectorize, seconds)
 
     @cached_property
     def seconds(self) -> float:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .admissible import pulled_inside, radii
-from .bfgs import Stop, Tally
+from .bfgs import Goal, Stop, Tally
 from .climb import Climb, Climbers, evaluate
 from .filtering import filter_series
 from .optax_climb import OptaxClimb
@@ -14,8 +14,11 @@ from .problem import Problem
 from .starts import Starts
 
 _SAME_VALUE, _CLOSE_RIVAL = 0.01, 3.0  # differences of log-likelihood
+_TIE = 1e-7
 _SOME_STARTS, _MOST_STARTS = 6, 18  # in all, after the second and the third round
-_ROUGH = 1e-4  # a squared distance from the maximum, in standard errors
+_LEAST_GAIN = 1e-5  # in a window of evaluations, for the last search to go on
+_RACE_WINDOW = 15  # evaluations
+_ROUGH = 1e-3  # a squared distance from the maximum, in standard errors
 _FLAT = 0.2  # a whitened coefficient's standard error
 _SECONDS_FOR_EXTRA_STARTS = 20.0  # by `Problem.seconds`
 _JOB_NUMBERS = 2**24  # in the inverse Hessians held at one time
@@ -39,12 +42,14 @@ class Search:
         self.members, self.source = np.arange(count), Starts(problem)
         if not problem.model.free.all():  # Refuse impossible fixed values before any compilation.
             self.source.points(range(1), self.members[:1])
-        self.best = Climbers.at(self.members, self.source.autoregression, problem.model.free)
+        self.best = Climbers.at(
+            self.members, self.source.autoregression, problem.model.free, Goal()
+        )
         self.evaluations, self.iterations = np.zeros(count, int), np.zeros(count, int)
-        self.edges: dict[str, np.ndarray] = {}  # `near_circle` of the best points
+        self._edges: dict[str, np.ndarray] | None = None
         self.values = np.empty((count, 0))  # where each start ended; NaN if it was not tried
         settings = (problem, options.report and self._watch, options.interval)
-        self.tolerance = (0.3 * options.tol) ** 2
+        self.goal = Goal((0.3 * options.tol) ** 2, 40 + 2 * problem.structure.size, _LEAST_GAIN)
         self.climb = Climb(*settings)
         if options.optimizer is not None:
             self.climb = OptaxClimb(*settings, options.optimizer)
@@ -57,6 +62,13 @@ class Search:
     def starts_at_best(self) -> np.ndarray:
         best = self.best.tally.deviance[:, None]
         return np.maximum(1, (self.values < best + _SAME_VALUE).sum(axis=1))
+
+    @property
+    def edges(self) -> dict[str, np.ndarray]:
+        """`near_circle` of the best points."""
+        if self._edges is None:
+            self._edges = near_circle(self.problem, self.best.x)
+        return self._edges
 
     @property
     def on_edge(self) -> np.ndarray:
@@ -85,7 +97,7 @@ class Search:
                 self._explore(members, points, race=done > 0 and wanted is None)
             done = total
         unsure = (self.starts_at_best < 2) | (self.best.tally.stop != Stop.CONVERGED)
-        unsure |= (self.best.tolerance > self.tolerance) | self.on_edge
+        unsure |= (self.best.goal.tolerance > self.goal.tolerance) | self.on_edge
         self.polish(np.flatnonzero(unsure | problem.plan.walled))
 
     def _wants_more(self, extra: int) -> np.ndarray:
@@ -122,9 +134,11 @@ class Search:
             jobs = np.resize(members, len(x))
             # Later starts mostly confirm the first, which takes no accuracy; a winner is polished.
             is_first = np.arange(len(x)) < len(members) * (self.values.size == 0)
-            tolerance = np.where(is_first, self.tolerance, max(self.tolerance, _ROUGH))
-            rival = self.best.tally.deviance[jobs] if race else np.inf
-            climbers = Climbers.at(jobs, x, self.problem.model.free, tolerance, rival)
+            tolerance = np.maximum(self.goal.tolerance, np.where(is_first, 0, _ROUGH))
+            goal = self.goal._replace(tolerance=tolerance, least_gain=_SAME_VALUE)
+            if race:
+                goal = goal._replace(window=_RACE_WINDOW, rival=self.best.tally.deviance[jobs])
+            climbers = Climbers.at(jobs, x, self.problem.model.free, goal)
             self.climb(climbers, self._budget(jobs, enough), polish=only_uphill)
             self._record(climbers, len(members))
             ended = np.where(climbers.tally.evaluations > 0, climbers.tally.deviance, np.nan)
@@ -138,7 +152,7 @@ class Search:
         if (funded := budget > 0).any():
             members, inverse = members[funded], None if inverse is None else inverse[funded]
             x, free = self.best.x[members], self.problem.model.free
-            climbers = Climbers.at(members, x, free, self.tolerance)
+            climbers = Climbers.at(members, x, free, self.goal)
             self.climb(climbers, budget[funded], inverse, polish=True)
             self._record(climbers, len(members), slack=1e-3)
 
@@ -147,22 +161,24 @@ class Search:
             return np.full(len(members), enough)
         return self.options.max_evals - self.evaluations[members]
 
-    def _record(self, climbers: Climbers, per_round: int, slack: float = -1e-7) -> None:
+    def _record(self, climbers: Climbers, per_round: int, slack: float = -_TIE) -> None:
         """Count the work, and keep each point that is no more than `slack` below the best."""
-        t = climbers.tally
-        np.add.at(self.evaluations, climbers.members, t.evaluations.astype(int))
-        np.add.at(self.iterations, climbers.members, t.iterations.astype(int))
-        t.stop[t.stop == Stop.GAVE_UP] = Stop.STUCK
-        best = self.best.tally.deviance
-        leads = t.deviance < best[climbers.members] + slack
+        t, members = climbers.tally, climbers.members[:per_round]
+        self.evaluations[members] += t.evaluations.reshape(-1, per_round).sum(axis=0, dtype=int)
+        self.iterations[members] += t.iterations.reshape(-1, per_round).sum(axis=0, dtype=int)
+        to_beat = self.best.tally.deviance[members] + slack
+        leads = (t.deviance.reshape(-1, per_round) < to_beat).ravel()
         self._confirm(climbers, np.flatnonzero(leads & (t.stop == Stop.STUCK)))
-        for first in np.unique(np.flatnonzero(leads) // per_round) * per_round:
-            jobs = np.arange(first, first + per_round)
-            jobs = jobs[t.deviance[jobs] < best[climbers.members[jobs]] + slack]
-            for name in ("x", "gradient", "inverse", "table", "tolerance"):
-                getattr(self.best, name)[climbers.members[jobs]] = getattr(climbers, name)[jobs]
-        if leads.any() or not self.edges:
-            self.edges = near_circle(self.problem, self.best.x)
+        by_round = np.where(leads, t.deviance, np.inf).reshape(-1, per_round)
+        lowest = by_round.min(axis=0)
+        rounds = (by_round < np.minimum(lowest + _TIE, to_beat)).argmax(
+            axis=0
+        )  # The first start is the accurate one.
+        if len(better := np.flatnonzero(lowest < to_beat)):
+            jobs = rounds[better] * per_round + better
+            for name in ("x", "gradient", "inverse", "table", "goals"):
+                getattr(self.best, name)[members[better]] = getattr(climbers, name)[jobs]
+            self._edges = None
 
     def _confirm(self, climbers: Climbers, jobs: np.ndarray) -> None:
         """Score these stuck searches again with the Kalman filter.

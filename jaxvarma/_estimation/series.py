@@ -127,7 +127,8 @@ def least_squares(gram: np.ndarray, cross: np.ndarray, fixed: np.ndarray) -> np.
 
     A relative ridge keeps a singular system solvable; the results only scale and start a search.
     """
-    free, known = np.isnan(fixed), np.nan_to_num(fixed)
+    free = np.isnan(fixed)
+    known = np.where(free, 0, fixed)
     diagonal = np.diagonal(gram, axis1=-2, axis2=-1)
     ridge = np.where(free & (diagonal > 0), 1e-13 * diagonal, 1)
     system = gram * (free[..., None] & free[..., None, :]) + ridge[..., None] * np.eye(

@@ -108,7 +108,7 @@ class Structure:
 
     @cached_property
     def duplication(self) -> Any:
-        """The matrix that takes `sigma`'s stored entries to all of them: a product is no scatter."""
+        """The matrix that takes `sigma`'s stored entries to all of them, with no scatter."""
         return np.eye(len(self.triangle[0]))[self.mirror.ravel()]
 
     def block(self, x: Any, key: str) -> Any:

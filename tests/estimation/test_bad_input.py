@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import jaxvarma as jv
-from jaxvarma._estimation.runtime import compiler
+from jaxvarma._estimation.runtime import programs
 
 RNG = np.random.default_rng(0)
 Y = pd.DataFrame(RNG.normal(size=(60, 2)), columns=["a", "b"])
@@ -68,7 +68,7 @@ CASES = [
 
 @pytest.mark.parametrize(("change", "message"), CASES, ids=[case[1] for case in CASES])
 def test_refused_by_name_before_any_compilation(change, message):
-    before = len(compiler._programs)
+    before = len(programs._programs)
     with pytest.raises(ValueError, match=message):
         jv.fit(**{"y": Y, "order": (1, 1)} | change)
-    assert len(compiler._programs) == before
+    assert len(programs._programs) == before

@@ -1,5 +1,6 @@
 """Compilations are few, and the disk cache can only ever cost one."""
 
+import gc
 import os
 import subprocess
 import sys
@@ -12,13 +13,13 @@ from numpy.testing import assert_allclose
 
 import jaxvarma as jv
 from jaxvarma._estimation.bfgs import search_kernel
-from jaxvarma._estimation.runtime import compiler, disk_cache
+from jaxvarma._estimation.runtime import compiler, disk_cache, programs
 from jaxvarma._estimation.runtime.jobs import Runner
 from tests import oracle
 
 
 def searches():
-    return sum(recipe.kernel is search_kernel for recipe in compiler._programs)
+    return sum(recipe.kernel is search_kernel for recipe in programs._programs)
 
 
 def test_rolling_refits_starts_and_fixed_values_reuse_programs():
@@ -53,8 +54,10 @@ def test_the_users_settings_are_neither_changed_nor_felt():
     y = oracle.shipped("nag")
     with jax.numpy_rank_promotion("raise"), jax.debug_nans(True), jax.enable_x64(False):
         before = dict(jax.config.values)
-        fit = jv.fit(y, (1, 0))
+        with jax.transfer_guard("disallow"):
+            fit = jv.fit(y, (1, 0))
         assert dict(jax.config.values) == before
+    assert gc.isenabled()
     assert_allclose(fit.loglike, oracle.loglike(fit.params, y), 1e-11)
 
 
@@ -66,11 +69,11 @@ def cubes(setting, x):
 def cache(tmp_path, monkeypatch):
     """A function that runs a tiny kernel as a new process would, and counts its compilations."""
     monkeypatch.setenv("JAXVARMA_CACHE", str(tmp_path / "cache"))
-    builds, build = [], compiler._build
-    monkeypatch.setattr(compiler, "_build", lambda recipe: builds.append(1) or build(recipe))
+    builds, build = [], programs.lower
+    monkeypatch.setattr(programs, "lower", lambda recipe: builds.append(1) or build(recipe))
 
     def run(setting=1):
-        monkeypatch.setattr(compiler, "_programs", {})
+        monkeypatch.setattr(programs, "_programs", {})
         runner = Runner(cubes, setting, (), compiler.Effort.FUSED)
         assert_allclose(runner(np.arange(2), np.array([2.0, 3]))[0], np.array([8, 27]) + setting)
         return len(builds)
@@ -114,22 +117,48 @@ def test_the_cache_is_bounded(cache, tmp_path, monkeypatch):
     assert not first.exists()
 
 
-def test_processes_share_a_cache_even_for_programs_that_call_lapack(tmp_path):
-    (tmp_path / "job.py").write_text("""
+JOB = """
 import numpy as np, jax.numpy as jnp
 from jaxvarma._estimation.runtime.compiler import Effort
 from jaxvarma._estimation.runtime.jobs import Runner
 def kernel(setting, a):
     return (jnp.linalg.solve(a, jnp.linalg.cholesky(a)),)
 print(Runner(kernel, 0, (), Effort.LIBRARY)(np.arange(1), 4 * np.eye(3)[None])[0].sum())
-""")
+"""
 
-    def run(_):
-        environment = os.environ | {"JAXVARMA_CACHE": str(tmp_path / "cache")}
-        command = [sys.executable, tmp_path / "job.py"]
-        done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
-        return done.stdout + done.stderr
 
+def new_process(folder, **variables):
+    environment = os.environ | {"JAXVARMA_CACHE": str(folder / "cache")} | variables
+    command = [sys.executable, "-c", JOB]
+    return subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+
+
+def test_processes_share_a_cache_even_for_programs_that_call_lapack(tmp_path):
     with ThreadPoolExecutor(2) as pool:
-        assert [*pool.map(run, range(2)), run(2)] == ["1.5\n"] * 3
+        runs = [*pool.map(new_process, [tmp_path] * 2), new_process(tmp_path)]
+    assert [done.stdout + done.stderr for done in runs] == ["1.5\n"] * 3
     assert len(list((tmp_path / "cache").iterdir())) == 1
+
+
+def test_a_program_from_the_cache_of_jax_itself_leaves_no_broken_entry(tmp_path):
+    theirs = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    new_process(tmp_path, JAXVARMA_CACHE="off", **theirs)
+    assert list((tmp_path / "jax").iterdir())
+    new_process(tmp_path, **theirs)
+    assert new_process(tmp_path).stdout == "1.5\n"
+
+
+def test_work_spread_over_threads_keeps_its_order_and_its_errors():
+    runner = Runner(cubes, 1, (), compiler.Effort.FUSED, job_seconds=1.0)
+    x = np.arange(100.0)
+    assert_allclose(runner(np.arange(100), x)[0], x**3 + 1)
+    short = Runner(sums, 0, (np.ones(3),), compiler.Effort.FUSED, job_seconds=1.0)
+    with pytest.raises(IndexError):
+        short(np.array([0, 1, 2, 3]), x[:4])
+
+
+def sums(setting, x, y):
+    return (x + y,)

@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxvarma as jv
-from jaxvarma._estimation.runtime import compiler
+from jaxvarma._estimation.runtime import programs
 from tests import oracle
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxvarma.FitWarning")
@@ -131,9 +131,9 @@ def test_columns_are_aligned_by_name_after_a_bad_first_member():
 def test_many_lengths_share_a_program():
     ys = ragged(40, 1)
     jv.fit(ys[0], (1, 1), stderr=None)
-    before = {recipe for recipe in compiler._programs if recipe.kernel.__name__ == "search_kernel"}
+    before = {recipe for recipe in programs._programs if recipe.kernel.__name__ == "search_kernel"}
     jv.fit_many(ys, (1, 1), stderr=None)
-    assert {r for r in compiler._programs if r.kernel.__name__ == "search_kernel"} == before
+    assert {r for r in programs._programs if r.kernel.__name__ == "search_kernel"} == before
 
 
 def test_an_executor_that_loses_work_loses_no_series():
@@ -204,10 +204,10 @@ def test_vectorized_path_on_several_devices(tmp_path):
     np.save(tmp_path / "ys.npy", ys)
     code = """
 import jax, numpy as np, jaxvarma as jv
-from jaxvarma._estimation.runtime import compiler
+from jaxvarma._estimation.runtime import programs
 fits = jv.fit_many(np.load("ys.npy"), (1, 1), vectorize=True, stderr=None)
-program = next(p.result() for recipe, p in compiler._programs.items() if recipe.vectorize)
-assert len(program.run.output_shardings.device_set) == jax.device_count() == 3
+program = next(p.result() for recipe, p in programs._programs.items() if recipe.vectorize)
+assert len(program.executable.output_shardings.device_set) == jax.device_count() == 3
 np.save("loglike.npy", fits.loglike)
 """
     environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=3"}
@@ -218,9 +218,9 @@ np.save("loglike.npy", fits.loglike)
 
 def test_select_order_nests_and_compiles_once(capsys):
     y = oracle.shipped("nag")
-    before = sum(recipe.kernel.__name__ == "search_kernel" for recipe in compiler._programs)
+    before = sum(recipe.kernel.__name__ == "search_kernel" for recipe in programs._programs)
     choice = jv.select_order(y, 2, 2, criterion="bic", progress=True, stderr=None)
-    assert sum(r.kernel.__name__ == "search_kernel" for r in compiler._programs) <= before + 1
+    assert sum(r.kernel.__name__ == "search_kernel" for r in programs._programs) <= before + 1
     grid = choice.table.pivot(index="p", columns="q", values="loglike").to_numpy()
     assert (np.diff(grid, axis=0) >= 0).all()
     assert (np.diff(grid, axis=1) >= 0).all()

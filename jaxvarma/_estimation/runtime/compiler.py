@@ -7,19 +7,15 @@ cost of a call low, and makes programs easy to shard and to store.
 import contextlib
 import enum
 import functools
+import gc
 import math
-import threading
 from collections.abc import Callable, Hashable, Iterator
-from concurrent.futures import Future
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
-
-from . import disk_cache
 
 Shapes = tuple[tuple[int, ...], ...]
 LARGEST_FUSED = 12  # rows of a matrix
@@ -44,50 +40,6 @@ class Recipe(NamedTuple):
     vectorize: bool  # `vmap` over all local devices, rather than a loop on one
 
 
-class Program(NamedTuple):
-    """`run(slab)` maps `(width, 1 + inputs)` to `(width, outputs)`; column 0 marks live rows."""
-
-    run: Callable[[np.ndarray], Array]
-    shapes: Shapes
-
-
-_programs: dict[Recipe, Future[Program]] = {}
-_registry = threading.Lock()
-_tracing = threading.Lock()
-
-
-def program(recipe: Recipe) -> Program:
-    """Return the program, from memory, from disk or newly compiled. Threads share one build."""
-    with _registry:
-        is_mine = recipe not in _programs
-        future = _programs.setdefault(recipe, Future()) if is_mine else _programs[recipe]
-    if is_mine:
-        try:
-            future.set_result(_load_or_build(recipe))
-        except BaseException as error:
-            del _programs[recipe]
-            future.set_exception(error)
-    return future.result()
-
-
-def run(compiled: Program, slab: np.ndarray) -> np.ndarray:
-    """Run a program, whatever checks the user's own JAX code has switched on."""
-    with own_settings():
-        return np.asarray(compiled.run(slab))
-
-
-def prefetch(recipes: list[Recipe]) -> None:
-    """Start building programs that will soon be needed, each in a thread of its own."""
-
-    def build(recipe: Recipe) -> None:
-        with contextlib.suppress(Exception):  # Whoever needs it will meet the error again.
-            program(recipe)
-
-    for recipe in recipes:
-        if recipe not in _programs:
-            threading.Thread(target=build, args=(recipe,), name="jaxvarma-compile").start()
-
-
 def unpack(flat: Any, shapes: Shapes) -> list[Any]:
     """Cut the last axis of `flat` into arrays of the given shapes."""
     arrays, start = [], 0
@@ -99,32 +51,56 @@ def unpack(flat: Any, shapes: Shapes) -> list[Any]:
 
 
 @contextlib.contextmanager
-def own_settings() -> Iterator[None]:
-    """Hold, in this thread alone, the JAX settings that the kernels are written for."""
+def running_settings() -> Iterator[None]:
+    """Hold, in this thread alone, the JAX settings that a compiled program needs."""
     with (
         jax.enable_x64(True),
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
         jax.debug_nans(False),
         jax.debug_infs(False),
-        jax.disable_jit(False),
         jax.transfer_guard("allow"),
     ):
         yield
 
 
-def _load_or_build(recipe: Recipe) -> Program:
-    key = repr((recipe.kernel.__module__, recipe.kernel.__name__, *recipe[1:]))
-    with own_settings():
-        if not recipe.vectorize and (stored := disk_cache.load(key)):
-            return Program(*stored)
-        executable, shapes, uses_lapack = _build(recipe)
-        if not recipe.vectorize:
-            disk_cache.store(key, executable, uses_lapack, shapes)
-    return Program(executable, shapes)
+@contextlib.contextmanager
+def own_settings() -> Iterator[None]:
+    """Hold those, and the ones that the kernels need while they are traced."""
+    with (
+        running_settings(),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.disable_jit(False),
+    ):
+        yield
 
 
-def _build(recipe: Recipe) -> tuple[Any, Shapes, bool]:
+class Lowered(NamedTuple):
+    """A traced program. `compile` does the rest of the work, without holding the interpreter."""
+
+    compile: Callable[[], Any]
+    shapes: Shapes  # of one job's results
+    uses_lapack: bool
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Tracing makes many objects and little garbage, so looking for it only takes time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+@_without_collection()
+@own_settings()
+def lower(recipe: Recipe) -> Lowered:
+    """Trace the kernel over a slab: `(width, 1 + inputs)` to `(width, outputs)`.
+
+    Column 0 marks the live rows, which come first.
+    """
     shapes: list[tuple[int, ...]] = []
 
     @jax.jit
@@ -133,31 +109,42 @@ def _build(recipe: Recipe) -> tuple[Any, Shapes, bool]:
         shapes[:] = [result.shape for result in results]
         return jnp.concatenate([result.astype(row.dtype).ravel() for result in results])
 
-    @jax.jit
-    def in_turn(slab: Array) -> Array:
-        if recipe.width == 1:
-            return job(slab[0])[None]
-        blank = jnp.zeros((recipe.width, jax.eval_shape(job, slab[0]).size))
-        live = slab[:, 0].sum().astype(jnp.int32)
-        return lax.fori_loop(0, live, lambda i, out: lax.dynamic_update_index_in_dim(
-            out, job(slab[i]), i, 0), blank)  # fmt: skip
-
-    def as_one_function(slab: Array) -> Array:
-        # The mark that XLA itself puts on tiny loops: emit this call as a single native function.
-        return set_xla_metadata(in_turn(slab), xla_cpu_small_call="true", inlineable="false")
-
     columns = 1 + sum(map(math.prod, recipe.shapes))
     slab = jax.ShapeDtypeStruct((recipe.width, columns), np.float64)
     if recipe.vectorize:
-        return _over_devices(jax.vmap(job)).lower(slab).compile(), tuple(shapes), False
-    on_cpu = jax.default_backend() == "cpu"
-    with _tracing:  # Tracing holds the interpreter; in turn, the first can compile meanwhile.
-        traced = in_turn.trace(slab)
-        uses_lapack = _calls_lapack(traced.jaxpr)
-        fuse = on_cpu and recipe.effort is not Effort.LIBRARY and not uses_lapack
-        fuse = fuse and jax.__version_info__ < (0, 11)  # Later releases do it unasked.
-        lowered = jax.jit(as_one_function).lower(slab) if fuse else traced.lower()
-    return lowered.compile(_options(recipe.effort) if on_cpu else {}), tuple(shapes), uses_lapack
+        return Lowered(_over_devices(jax.vmap(job)).lower(slab).compile, tuple(shapes), False)
+    traced = job.trace(jax.ShapeDtypeStruct((columns,), np.float64))
+    on_cpu, uses_lapack = jax.default_backend() == "cpu", _calls_lapack(traced.jaxpr)
+    fuse = on_cpu and recipe.effort is not Effort.LIBRARY and not uses_lapack
+
+    @jax.jit
+    def in_turn(slab: Array) -> Array:
+        def one(row: Array) -> Array:
+            return _as_one_function(job(row)) if fuse else job(row)
+
+        def put(i: Array, results: Array) -> Array:
+            return lax.dynamic_update_index_in_dim(results, one(slab[i]), i, 0)
+
+        if recipe.width == 1:
+            return one(slab[0])[None]
+        blank = jnp.zeros((recipe.width, sum(map(math.prod, shapes))))
+        return lax.fori_loop(0, slab[:, 0].sum().astype(jnp.int32), put, blank)
+
+    options = _options(recipe.effort) if on_cpu else {}
+    compile_it = functools.partial(in_turn.lower(slab).compile, options)
+    return Lowered(compile_it, tuple(shapes), uses_lapack)
+
+
+def _as_one_function(result: Array) -> Array:
+    """Give the call that made `result` the mark that XLA itself puts on tiny loops.
+
+    XLA then emits it as one native function. Releases after 0.10 do that unasked.
+    """
+    if jax.__version_info__ >= (0, 11):
+        return result
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 
 
 def _calls_lapack(item: Any) -> bool:

@@ -103,7 +103,8 @@ def load(key: str) -> tuple[Any, Any] | None:
 def store(key: str, executable: Any, uses_lapack: bool, note: Any) -> None:
     """Write an entry atomically, then drop the least recently used ones past `MOST_BYTES`."""
     with contextlib.suppress(Exception):
-        if (path := _path(key)) is None:
+        # An executable that came from JAX's own cache serialises without its code.
+        if jax.config.values["jax_compilation_cache_dir"] or (path := _path(key)) is None:
             return
         body = pickle.dumps((serialize_executable.serialize(executable), uses_lapack, note))
         handle, partial = tempfile.mkstemp(".partial" + _SUFFIX, dir=path.parent)

@@ -14,12 +14,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from . import compiler
-from .compiler import Effort, Recipe, Shapes
+from . import programs
+from .compiler import Effort, Recipe, Shapes, unpack
 
 _SLAB_NUMBERS = 2**16
 _VECTOR_NUMBERS = 2**22
 _MOST_THREADS = 8
+_WORTH_A_THREAD = 8e-3  # seconds
 _thread = threading.local()
 
 
@@ -35,7 +36,7 @@ class Runner:
     member_arrays: Sequence[np.ndarray]
     effort: Effort
     vectorize: bool = False
-    spread: bool = False  # over the cores: for a single fit, which would leave them idle
+    job_seconds: float = 0.0  # roughly; given, it lets long work spread over idle cores
 
     def recipe(self, job_shapes: Shapes) -> Recipe:
         """Return what to compile for jobs of these shapes. It ignores how many there are."""
@@ -50,7 +51,7 @@ class Runner:
     def __call__(self, members: np.ndarray, *job_arrays: np.ndarray) -> list[np.ndarray]:
         """Run job `j` on `job_arrays[...][j]` and member `members[j]`; stack the results."""
         recipe = self.recipe(tuple(array.shape[1:] for array in job_arrays))
-        program, count = compiler.program(recipe), len(members)
+        program, count = programs.program(recipe), len(members)
         stop, columns = getattr(_thread, "stop", None), 1 + sum(map(math.prod, recipe.shapes))
         results = np.empty((count, sum(map(math.prod, program.shapes))))
 
@@ -62,12 +63,13 @@ class Runner:
             rows += [array[members[part]] for array in self.member_arrays]
             np.concatenate([a.reshape(live, -1) for a in rows], axis=1, out=slab[:live])
             slab[live:] = slab[0] if self.vectorize else 0  # There, spare lanes run too.
-            results[part] = compiler.run(program, slab)[:live]
+            results[part] = program.run(slab)[:live]
 
-        threads = 1 if self.vectorize or not self.spread else min(cores(), _MOST_THREADS, count)
+        is_long = count * self.job_seconds > _WORTH_A_THREAD and not self.vectorize
+        threads = min(cores(), _MOST_THREADS, count) if is_long else 1
         step = recipe.width if threads <= 1 else min(recipe.width, -(-count // (3 * threads)))
         _share(run, deque(slice(i, i + step) for i in range(0, count, step)), threads - 1)
-        return compiler.unpack(results, program.shapes)
+        return unpack(results, program.shapes)
 
 
 def _share(run: Callable[[slice], None], parts: deque[slice], helpers: int) -> None:

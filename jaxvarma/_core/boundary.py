@@ -29,7 +29,7 @@ def in_best_precision(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-        if jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        if jax.enable_x64.value:
             return function(*args, **kwargs)
         if is_traced((args, kwargs)):
             _warn_of_float32()

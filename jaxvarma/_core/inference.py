@@ -67,15 +67,12 @@ def residuals(params: Params, y: ArrayLike, kind: str = "rescaled") -> Array:
 
 @partial(jax.jit, static_argnames="kind")
 def _residuals(params: Params, y: Array, kind: str) -> Array:
+    process, w = Process.of(params), (y - params.mu[None])[:, None]
     if kind == "conditional":
-        return mauricio.conditional_residuals(Process.of(params), (y - params.mu[None])[:, None])[
-            :, 0
-        ]
+        return mauricio.conditional_residuals(process, w)[:, 0]
     admissible = find_fault(params, needs_invertible=kind == "smoothed") == 0
     if kind == "smoothed":
-        w = (y - params.mu[None])[:, None]
-        shocks = mauricio.smoothed_residuals(Process.of(params), w, len(y))
-        return nan_unless(admissible, shocks[:, 0])
+        return nan_unless(admissible, mauricio.smoothed_residuals(process, w, len(y))[:, 0])
     w, observed = centred(params, y)
     steps = kalman.run_filter(*stationary_filter(params), w, observed)[1]
     values = w - steps.predicted if kind == "prediction" else steps.standardized

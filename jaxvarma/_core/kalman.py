@@ -6,6 +6,7 @@ Differencing is folded into the autoregressive polynomial, so the filter runs on
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -117,7 +118,7 @@ def run_filter(
 
     def step(state: State, inputs: tuple[Array, Array, Array]) -> tuple[State, Step]:
         t, row, seen = inputs
-        take = lambda state: filter_step(system, state, row, seen)  # noqa: E731
+        take = partial(filter_step, system, row=row, observed=seen)
         if length is None:
             return take(state)
         nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(take, state)[1])
@@ -176,10 +177,10 @@ def quick_terms(
 
     settled_logdet, rows = log_determinant(root), len(w) + -len(w) % _STRETCH
     start = (state, jnp.zeros((), bool), jnp.zeros((), bool), jnp.int32(0))
-    stretches = tuple(
+    w_parts, seen_parts = (
         resize_rows(a, rows).reshape(-1, _STRETCH, *a.shape[1:]) for a in (w, observed)
     )
-    (*_, filtered), (standardized, logdet) = lax.scan(stretch, start, stretches)  # type: ignore[arg-type]
+    (*_, filtered), (standardized, logdet) = lax.scan(stretch, start, (w_parts, seen_parts))
     standardized, padding = standardized.reshape(rows, *w.shape[1:]), rows - jnp.int32(length)
     count = observed.sum(dtype=jnp.int32)
     return Terms(gram_of(standardized), logdet.sum(), count, filtered - padding)

@@ -176,7 +176,7 @@ def _guarded_jvp(method: str, primals: tuple, tangents: tuple) -> tuple[Evaluati
         return jax.tree.map(lambda t: jnp.where(result.fault == 0, t, 0), tree)
 
     still = np.zeros((), jax.dtypes.float0)
-    return result, Evaluation(*mask(linear(mask(moving))), still, still)  # type: ignore[call-arg,arg-type]
+    return result, Evaluation._make([*mask(linear(mask(moving))), still, still])
 
 
 _compiled = jax.jit(_guarded, static_argnums=0)

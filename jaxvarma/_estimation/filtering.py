@@ -5,6 +5,7 @@ update and a forecast (which filters rows that are all missing) need no further 
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -177,11 +178,13 @@ def _loglike(run: _Run, observed: np.ndarray) -> np.ndarray:
     return -(cells.sum(axis=(1, 2)) + run.logdet.sum(axis=1)) / 2
 
 
-def at_estimates(kernel: object, s: Structure, columns: int = 1, rows: int = 0) -> Runner:
+def at_estimates(
+    kernel: Callable[..., tuple], s: Structure, columns: int = 1, rows: int = 0
+) -> Runner:
     """Return a runner for a kernel that passes once over `rows` rows."""
     effort = Effort.QUICK if rows <= _FEW_ROWS else Effort.FUSED
     is_small = max(s.state_size, columns) <= LARGEST_FUSED
-    return Runner(kernel, s, (), effort if is_small else Effort.LIBRARY)  # type: ignore[arg-type]
+    return Runner(kernel, s, (), effort if is_small else Effort.LIBRARY)
 
 
 def filter_recipe(s: Structure) -> Recipe:

@@ -68,7 +68,7 @@ class Model:
             for regular, seasonal in (AR_KEYS, MA_KEYS)
         )
         mu = s.block(x, "mu").copy() if s.mean else np.zeros(s.m)
-        return Params(phi, theta, s.block(x, "sigma"), mu)  # type: ignore[arg-type]
+        return Params._make([phi, theta, s.block(x, "sigma"), mu])
 
     def vector(self, blocks: Mapping[str, Any], argument: str) -> np.ndarray:
         """Return the vector that arrays and single named entries describe, NaN where silent."""

@@ -74,12 +74,9 @@ def _counts(model: Model, series: Series) -> Iterator[Finding]:
     )
     yield _column(usable < 2, model.series, "column {name!r} has under 2 observations" + after)
     span = series.lengths - s.lost
-    for key in ("seasonal_phi", "seasonal_theta"):
-        lag = s.shapes[key][0] * s.period
-        if lag and model.free[s.slices[key]].any():
-            yield span <= lag, lambda i, lag=lag: (  # type: ignore[misc]
-                f"too few rows: {span[i]}{after}, for a seasonal lag of {lag}"
-            )  # fmt: skip
+    seasonal = ("seasonal_phi", "seasonal_theta")
+    lag = s.period * max(s.shapes[key][0] * model.free[s.slices[key]].any() for key in seasonal)
+    yield span <= lag, lambda i: f"too few rows: {span[i]}{after}, for a seasonal lag of {lag}"
 
 
 def _gaps(model: Model, series: Series) -> Iterator[Finding]:

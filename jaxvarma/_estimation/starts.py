@@ -7,7 +7,7 @@ import numpy as np
 from .admissible import pulled_inside
 from .problem import Problem
 from .series import least_squares
-from .structure import AR_KEYS
+from .structure import AR_KEYS, MA_KEYS
 from .variations import varied
 
 _MOST_ROWS = 20_000
@@ -60,8 +60,10 @@ class Starts:
 
     def _regression(self, shocks: np.ndarray | None) -> np.ndarray:
         s, count = self.structure, len(self.w)
-        keys = [key for key in s.factors if shocks is not None or key in AR_KEYS]
-        sources = {key: self.w if key in AR_KEYS else -shocks for key in keys}  # type: ignore[operator]
+        sources = dict.fromkeys(AR_KEYS, self.w)
+        if shocks is not None:
+            sources |= dict.fromkeys(MA_KEYS, -shocks)
+        keys = [key for key in s.factors if key in sources]
         terms = [
             (sources[key], (lag + 1) * s.spacing(key))
             for key in keys

@@ -41,12 +41,40 @@ def _date_spacing(index: Any) -> Any:
 
     if len(index) < 3 or index.hasnans or not index.is_unique:
         return None
-    if (offset := pd.DatetimeIndex(index.copy(deep=True), freq="infer").freq) is not None:
+    offset = pd.DatetimeIndex(index.copy(deep=True), freq="infer").freq
+    if isinstance(
+        offset, pd.offsets.BusinessHour
+    ):  # pandas takes any eight hours for nine to five.
+        return offset if _dates_after(index[:1], offset, len(index) - 1).equals(index[1:]) else None
+    if offset is not None:
         return offset
     months = np.diff(index.year * 12 + index.month)  # such as the 15th of every month
-    if (index.day == index.day[0]).all() and months[0] > 0 and (months == months[0]).all():
+    same_day = index.day == np.minimum(index.day.max(), index.days_in_month)
+    if same_day.all() and months[0] > 0 and (months == months[0]).all():
         return pd.DateOffset(months=int(months[0]))
     return None
+
+
+def _dates_after(index: Any, step: Any, count: int) -> Any:
+    """Return the `count` dates after the last of `index`. Days and longer steps keep to the clock.
+
+    A time that daylight saving skips moves forward, and of one that it repeats, the first counts.
+    """
+    import pandas as pd
+
+    is_duration = isinstance(step, pd.offsets.Tick) and not isinstance(step, pd.offsets.Day)
+    last = index[-1] if is_duration else index[-1].tz_localize(None)
+    if type(step) is pd.DateOffset and set(step.kwds) == {"months"}:
+        day = int(index.day.max()) if last.is_month_end else last.day  # February must not stick.
+        months = (step.n * step.kwds["months"] * np.arange(1, count + 1)).tolist()
+        later = [last + pd.DateOffset(months=k, day=day) for k in months]
+        dates = pd.DatetimeIndex(later, name=index.name).as_unit(index.unit)
+    else:
+        dates = pd.date_range(last, periods=count + 1, freq=step, name=index.name, unit=index.unit)
+        dates = dates[1:]
+    if is_duration or index.tz is None:
+        return dates
+    return dates.tz_localize(index.tz, ambiguous=np.ones(count, bool), nonexistent="shift_forward")
 
 
 def irregularity(index: Any) -> str | None:
@@ -76,7 +104,7 @@ def following(index: Any, steps: int) -> Any:
     if step is None or numbers is None:
         return pd.RangeIndex(len(index), len(index) + steps)
     if isinstance(index, pd.DatetimeIndex):
-        return pd.date_range(index[-1], periods=steps + 1, freq=step, name=index.name)[1:]
+        return _dates_after(index, step, steps)
     numbers = numbers[-1] + step * np.arange(1, steps + 1)
     if isinstance(index, pd.PeriodIndex):
         return pd.PeriodIndex.from_ordinals(numbers, freq=index.freq, name=index.name)

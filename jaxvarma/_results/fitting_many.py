@@ -109,7 +109,7 @@ def _completed(
         for part, series in batches:
             try:
                 pending[pool.submit(work, series)] = part, series
-            except futures.BrokenExecutor as error:
+            except Exception as error:  # A closed or broken executor raises its own kind.
                 redone.append(error)
                 yield part, work(series)
             if len(pending) >= window:

@@ -154,6 +154,12 @@ def test_vmap_equals_row_by_row_and_isolates_a_bad_member(size, truncate):
     assert_allclose(values[-1], oracle.loglike(last, ys[-1, : lengths[-1]]), 1e-10)
 
 
+def test_an_empty_batch_of_ragged_series_gives_an_empty_result():
+    params = oracle.random_params(0, 2, 1, 1)
+    batch = jax.vmap(lambda y, length: jv.loglike(params, y, length=length))
+    assert jax.eval_shape(batch, np.zeros((0, 9, 2)), np.zeros(0, int)).shape == (0,)
+
+
 @pytest.mark.parametrize("method", ["mauricio", "kalman", "conditional"])
 @pytest.mark.parametrize("orders", [(2, 1, 1), (2, 9, 1)], ids=str)
 def test_lowers_for_cuda_with_no_host_call(method, orders):

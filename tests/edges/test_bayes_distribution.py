@@ -153,3 +153,9 @@ def test_without_numpyro_the_import_says_what_to_install(monkeypatch):
     monkeypatch.delitem(sys.modules, "jaxvarma.bayes")
     with pytest.raises(ImportError, match="pip install numpyro"):
         importlib.import_module("jaxvarma.bayes")
+
+
+def test_the_support_equals_its_copy_and_has_a_name():
+    support = bayes.VARMA(ONE, N).support
+    assert jax.tree.map(lambda leaf: leaf, support) == support
+    assert "RealOrMissing()" in repr(support)

@@ -12,6 +12,8 @@ from jaxvarma._estimation.structure import Structure
 from jaxvarma._estimation.variations import varied
 from tests import oracle
 
+pytestmark = pytest.mark.usefixtures("x64")
+
 
 def test_the_information_is_near_that_of_a_dense_gaussian():
     s, n = Structure(2, (2, 0, 1), regressors=1), 120

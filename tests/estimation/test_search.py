@@ -255,7 +255,7 @@ def test_a_model_with_nothing_free_is_only_evaluated():
     assert_allclose(fit.loglike, oracle.loglike(TRUTH._replace(theta=TRUTH.theta[:0]), Y), 1e-11)
 
 
-def test_ctrl_c_reaches_a_running_search():
+def test_ctrl_c_reaches_a_running_search(ctrl_c):
     jv.fit(Y, (1, 1))
     finished = []
     timer = threading.Timer(0.05, _thread.interrupt_main)

@@ -151,7 +151,15 @@ def test_an_executor_that_loses_work_loses_no_series():
     assert np.array_equal(fits.loglike, jv.fit_many(ys, (1, 1)).loglike)
 
 
-def test_ctrl_c_stops_the_threads_too():
+def test_a_closed_executor_loses_no_series():
+    ys, pool = ragged(3, 1), ThreadPoolExecutor(1)
+    pool.shutdown()
+    with pytest.warns(jv.FitWarning, match="they ran here"):
+        fits = jv.fit_many(ys, (1, 1), executor=pool)
+    assert_allclose(fits.loglike[0], oracle.loglike(fits[0].params, ys[0]), 1e-10)
+
+
+def test_ctrl_c_stops_the_threads_too(ctrl_c):
     ys = ragged(40, 1)
     jv.fit_many(ys[:2], (1, 1), stderr=None)
     before = set(threading.enumerate())

@@ -149,6 +149,10 @@ INDEXES = {
     "mid-month": pd.DatetimeIndex([f"{2020 + i // 12}-{i % 12 + 1}-15" for i in range(50)]),
     "working days": pd.DatetimeIndex(pd.bdate_range("2020-01-01", periods=50).to_numpy()),
     "hours in a zone": pd.date_range("2020-03-28", periods=50, freq="h", tz="Europe/Berlin"),
+    "the 30th, over February": pd.DatetimeIndex(
+        [pd.Timestamp("2019-02-28") + pd.DateOffset(months=i, day=30) for i in range(50)]
+    ),
+    "before 1677": pd.DatetimeIndex(np.arange("1500", "1550", dtype="M8[Y]").astype("M8[s]")),
     "periods": pd.period_range("2001Q3", periods=50, freq="Q", name="quarter"),
     "integers": pd.Index(range(1900, 2150, 5)),
 }
@@ -166,6 +170,27 @@ def test_forecasts_carry_the_labels_that_follow(name, tmp_path):
         assert np.array_equal(mean, plain.forecast(2).mean)
         assert result.update([1.0, 2.0]).forecast(1).mean.index.equals(index[49:])
     assert fit.residuals().index.equals(index[:48])
+
+
+@pytest.mark.parametrize(
+    ("zone", "last", "expected"),
+    [
+        ("America/Santiago", "2022-09-09", "2022-09-11 01:00-03:00"),  # no midnight
+        ("America/Havana", "2022-11-04", "2022-11-06 00:00-04:00"),  # two of them
+        ("Europe/Berlin", "2022-03-26", "2022-03-28 00:00+02:00"),
+    ],
+)
+def test_daily_forecasts_cross_a_change_of_the_clocks(zone, last, expected):
+    fit = jv.fit(NAG.set_axis(pd.date_range(end=last, periods=48, tz=zone)), (1, 0))
+    assert fit.forecast(2).mean.index[-1] == pd.Timestamp(expected)
+
+
+def test_other_working_hours_are_not_taken_for_nine_to_five():
+    hours = pd.offsets.BusinessHour(start="08:00", end="16:00")
+    index = pd.date_range("2024-01-01 08:00", periods=50, freq=hours)
+    assert jv.fit(NAG.set_axis(index[:48]), (1, 0)).forecast(2).mean.index.equals(index[48:])
+    with pytest.warns(jv.FitWarning, match="irregular"):
+        jv.fit(NAG.set_axis(pd.DatetimeIndex(index[:48].to_numpy())), (1, 0))
 
 
 def test_irregular_dates_are_announced_and_change_no_value():

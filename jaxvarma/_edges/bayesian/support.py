@@ -12,11 +12,12 @@ class RealOrMissing(constraints.Constraint):
     def __call__(self, value: Any) -> Any:
         return abs(value) != float("inf")
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, RealOrMissing)
+    def __repr__(self) -> str:
+        return "RealOrMissing()"
 
-    def __hash__(self) -> int:
-        return hash(RealOrMissing)
+    def eq(self, other: object, static: bool = False) -> bool:
+        """NumPyro compares constraints through this, and `==` calls it."""
+        return isinstance(other, RealOrMissing)
 
     def feasible_like(self, prototype: Any) -> Any:
         return jnp.zeros_like(prototype)

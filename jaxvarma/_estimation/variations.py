@@ -13,7 +13,7 @@ from .structure import AR_KEYS, MA_KEYS, Structure
 
 _AR_MODULUS, _MA_MODULUS = 0.88, 0.96  # of the planted inverse roots
 _PAIRS = tuple(zip(AR_KEYS, MA_KEYS, strict=True))
-_NOISE, _NOISE_PER_START = 0.5, 0.01  # in whitened coefficients
+_NOISE, _NOISE_PER_START = 0.5, 0.02  # in whitened coefficients
 
 
 def varied(s: Structure, base: np.ndarray, numbers: range) -> np.ndarray:

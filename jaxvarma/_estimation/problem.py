@@ -144,7 +144,7 @@ def _layout(model: Model, n: int, missing: int) -> str:
     if missing:
         # A column for each gap keeps Mauricio's method, which wins unless the gaps are many.
         columns = column_bucket(missing)
-        is_cheaper = columns <= max(32, 2 * s.state_size)
+        is_cheaper = columns <= max(4, 2.5 * s.state_size)
         return "rows" if is_cheaper and columns * n * s.m <= _MOST_INDICATOR_CELLS else "levels"
     return "moments" if s.factors == ("phi",) and n > 2 * s.ar_degree else "rows"
 

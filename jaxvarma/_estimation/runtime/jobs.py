@@ -19,7 +19,7 @@ from .compiler import Effort, Recipe, Shapes, unpack
 
 _SLAB_NUMBERS = 2**16
 _VECTOR_NUMBERS = 2**22
-_MOST_THREADS = 8
+_MOST_THREADS, _PARTS_PER_THREAD = 8, 2
 _WORTH_A_THREAD = 8e-3  # seconds
 _thread = threading.local()
 
@@ -67,7 +67,11 @@ class Runner:
 
         is_long = count * self.job_seconds > _WORTH_A_THREAD and not self.vectorize
         threads = min(cores(), _MOST_THREADS, count) if is_long else 1
-        step = recipe.width if threads <= 1 else min(recipe.width, -(-count // (3 * threads)))
+        step = (
+            recipe.width
+            if threads <= 1
+            else min(recipe.width, -(-count // (_PARTS_PER_THREAD * threads)))
+        )
         _share(run, deque(slice(i, i + step) for i in range(0, count, step)), threads - 1)
         return unpack(results, program.shapes)
 

@@ -96,9 +96,11 @@ class Search:
                 points = starts.points(range(done, total), members)
                 self._explore(members, points, race=done > 0 and wanted is None)
             done = total
-        unsure = (self.starts_at_best < 2) | (self.best.tally.stop != Stop.CONVERGED)
-        unsure |= (self.best.goal.tolerance > self.goal.tolerance) | self.on_edge
-        self.polish(np.flatnonzero(unsure | problem.plan.walled))
+        stop = self.best.tally.stop
+        is_rough = (stop != Stop.CONVERGED) | (self.best.goal.tolerance > self.goal.tolerance)
+        stop[is_rough & (self._budget(self.members, 1) <= 0)] = Stop.RUNNING
+        unsure = is_rough | (self.starts_at_best < 2) | self.on_edge | problem.plan.walled
+        self.polish(np.flatnonzero(unsure))
 
     def _wants_more(self, extra: int) -> np.ndarray:
         """Signs of trouble: starts that disagree, no convergence, a boundary, a flat maximum."""
@@ -123,21 +125,21 @@ class Search:
         """Climb from rounds of points, one for each of `members` in a round.
 
         `only_uphill` skips the strong barriers, which could push a search off a good point.
-        In a `race`, a search gives up once it is too slow to catch the best point so far.
+        In a `race`, a search gives up once it is too slow to catch the best of earlier calls.
         """
         size, options = points.shape[1], self.options
         in_turn = options.max_evals is not None or options.monitor
         step = len(members) * (1 if in_turn else max(1, _JOB_NUMBERS // size**2 // len(members)))
         enough = (200 + 10 * size) * (1 if options.optimizer is None else 10)
+        window = _RACE_WINDOW if race else self.goal.window
+        rivals = np.where(race, self.best.tally.deviance, np.inf)
         for first in range(0, len(points), step):
             x = points[first : first + step]
             jobs = np.resize(members, len(x))
             # Later starts mostly confirm the first, which takes no accuracy; a winner is polished.
             is_first = np.arange(len(x)) < len(members) * (self.values.size == 0)
             tolerance = np.maximum(self.goal.tolerance, np.where(is_first, 0, _ROUGH))
-            goal = self.goal._replace(tolerance=tolerance, least_gain=_SAME_VALUE)
-            if race:
-                goal = goal._replace(window=_RACE_WINDOW, rival=self.best.tally.deviance[jobs])
+            goal = Goal(tolerance, window, _SAME_VALUE, rivals[jobs])
             climbers = Climbers.at(jobs, x, self.problem.model.free, goal)
             self.climb(climbers, self._budget(jobs, enough), polish=only_uphill)
             self._record(climbers, len(members))
@@ -171,9 +173,8 @@ class Search:
         self._confirm(climbers, np.flatnonzero(leads & (t.stop == Stop.STUCK)))
         by_round = np.where(leads, t.deviance, np.inf).reshape(-1, per_round)
         lowest = by_round.min(axis=0)
-        rounds = (by_round < np.minimum(lowest + _TIE, to_beat)).argmax(
-            axis=0
-        )  # The first start is the accurate one.
+        # Of starts that tie, take the first: it is the one that went to full accuracy.
+        rounds = (by_round < np.minimum(lowest + _TIE, to_beat)).argmax(axis=0)
         if len(better := np.flatnonzero(lowest < to_beat)):
             jobs = rounds[better] * per_round + better
             for name in ("x", "gradient", "inverse", "table", "goals"):

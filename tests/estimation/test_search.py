@@ -175,6 +175,38 @@ def test_running_out_of_evaluations_can_be_resumed():
         assert_allclose(resumed.loglike, jv.fit(Y, (1, 1)).loglike, atol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore::jaxvarma.FitWarning")
+def test_starts_that_give_up_save_work_and_no_monitor_changes_that():
+    fit = jv.fit(NOISE, (1, 1), stderr=None)  # White noise has many maxima.
+    in_full = jv.fit(NOISE, (1, 1), stderr=None, starts=fit.starts)
+    assert fit.starts == 18
+    assert fit.evaluations < in_full.evaluations
+    assert_allclose(fit.loglike, in_full.loglike, atol=1e-3)
+    assert_allclose(fit.loglike, oracle.loglike(fit.params, NOISE), atol=1e-6)
+    watched = jv.fit(NOISE, (1, 1), stderr=None, monitor=lambda progress: None)
+    assert (watched.loglike, watched.evaluations) == (fit.loglike, fit.evaluations)
+
+
+@pytest.mark.filterwarnings("ignore::jaxvarma.FitWarning")
+def test_a_cap_that_leaves_the_best_point_rough_is_reported():
+    statuses = set()
+    for cap in range(20, jv.fit(NOISE, (1, 1), stderr=None).evaluations + 50, 50):
+        fit = jv.fit(NOISE, (1, 1), stderr=None, max_evals=cap)
+        statuses.add(fit.status)
+        assert fit.evaluations <= cap
+        if fit.converged:
+            assert jv.fit(NOISE, (1, 1), stderr=None, start=fit).loglike < fit.loglike + 1e-5
+    assert jv.Status.MAX_EVALS in statuses
+    assert jv.Status.STALLED not in statuses
+
+
+def test_a_start_far_from_the_maximum_needs_few_evaluations():
+    far = jv.Params(-TRUTH.phi, -TRUTH.theta, 30 * np.eye(2), np.zeros(2))
+    fit = jv.fit(Y, (1, 1), start=far)
+    assert_allclose(fit.loglike, jv.fit(Y, (1, 1)).loglike, atol=1e-7)
+    assert fit.evaluations < 60
+
+
 def test_an_exact_function_of_the_past_stalls_and_says_why():
     y = np.column_stack([Y[1:, 0], Y[:-1, 0]])
     fit = warned(jv.Status.STALLED, y, (1, 0))

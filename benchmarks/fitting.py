@@ -23,22 +23,25 @@ common.header(
     "starts",
     "drvarma / ours",
     "statsmodels / ours",
+    "the same, starts=1",
     "least lead in loglike",
 )
 ratios = []
 for m, p, q, n in SHAPES:
-    seconds, leads, starts = np.zeros(3), [], []
+    seconds, leads, starts = np.zeros(4), [], []
     for seed in range(SEEDS):
         y = common.data(seed, common.model(seed, m, p, q), n)
         fit = jv.fit(y, (p, q))
         in_c, result = common.timed(partial(peers.drvarma_fit, y, p, q))
         in_c = common.fastest(partial(peers.drvarma_fit, y, p, q)) if in_c < 0.2 else in_c
         in_python, (value, _) = common.timed(partial(statsmodels_fit, y, p, q))
-        seconds += common.fastest(partial(jv.fit, y, (p, q))), in_c, in_python
+        ours = [common.fastest(partial(jv.fit, y, (p, q), starts=k)) for k in (None, 1)]
+        seconds += *ours, in_c, in_python
         leads.append(fit.loglike - max(value, peers.drvarma_maximum(result, y)))
         starts.append(str(fit.starts))
-    ours = seconds[0]
-    ratios.append(seconds[1] / ours)
+    default, single, in_c, in_python = seconds
+    ratios.append(in_c / default)
     label, lead = f"{m}, {p}, {q}, {n}", f"{min(leads):.4f}"
-    common.row(label, 1e3 * ours / SEEDS, ", ".join(starts), *seconds[1:] / ours, lead)
-common.row("geometric mean", "", "", common.geometric_mean(ratios), "", "")
+    speeds = ratios[-1], in_python / default, in_python / single
+    common.row(label, 1e3 * default / SEEDS, ", ".join(starts), *speeds, lead)
+common.row("geometric mean", "", "", common.geometric_mean(ratios), "", "", "")

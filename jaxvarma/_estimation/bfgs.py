@@ -23,6 +23,7 @@ _RIDGE = 1.0  # the precision of a prior on whitened coefficients, in the inform
 # The information is computed again after a large gain, or after a small one and many iterations.
 _LARGE_GAIN, _SMALL_GAIN, _PERIOD = 1.0, 1e-2, 25
 _WINDOWS_TO_CATCH_UP = 10  # with a rival, at the pace of the last one
+_REACH_GROWTH = 0.25  # of the first reach, with each iteration
 
 
 class Stop(enum.IntEnum):
@@ -50,12 +51,13 @@ class Tally(NamedTuple):
 
 
 class Goal(NamedTuple):
-    """When a search may stop."""
+    """When a search may stop, and how boldly it may step."""
 
     tolerance: Any = 0.0  # on g'Hg, the squared distance from the maximum in standard errors
     window: Any = math.inf  # the evaluations over which its pace is judged
     least_gain: Any = 0.0  # in a window
     rival: Any = math.inf  # a deviance that it must be on course to beat
+    reach: Any = math.inf  # the most that a lag coefficient may move in the first step
 
 
 class Orders(NamedTuple):
@@ -106,13 +108,16 @@ def search_kernel(
         parabola = -slope / (2 * (value - t.value - slope))
         shorter = t.step * jnp.where(value < jnp.inf, jnp.clip(parabola, 0.1, 0.5), 0.3)
         step = jnp.where(accept, jnp.where(is_first, 1, jnp.minimum(1, 10 * t.step)), shorter)
+        direction = inverse @ gradient
+        longest = jnp.abs(direction[: plan.structure.slices["mu"].start]).max(initial=0)
+        step = jnp.minimum(step, goal.reach * (1 + _REACH_GROWTH * t.iterations) / longest)
         value = jnp.where(accept, value, t.value)
         deviance = jnp.where(accept, deviance, t.deviance)
         window_ends = t.window_age >= goal.window
         pace = jnp.maximum(goal.least_gain, (deviance - goal.rival) / _WINDOWS_TO_CATCH_UP)
         stop = jnp.where(window_ends & (t.window_value - value < pace), Stop.SLOW.value, 0)
         stop = jnp.where(step > _SHORTEST_STEP, stop, Stop.STUCK.value)
-        stop = jnp.where(gradient @ inverse @ gradient < goal.tolerance, Stop.CONVERGED.value, stop)
+        stop = jnp.where(gradient @ direction < goal.tolerance, Stop.CONVERGED.value, stop)
         tally = Tally(
             value=value,
             deviance=deviance,

@@ -12,6 +12,7 @@ from .optax_climb import OptaxClimb
 from .options import Options, Progress
 from .problem import Problem
 from .starts import Starts
+from .variations import reach
 
 _SAME_VALUE, _CLOSE_RIVAL = 0.01, 3.0  # differences of log-likelihood
 _TIE = 1e-7
@@ -94,7 +95,7 @@ class Search:
                 members = members[self._wants_more(total - done)[members]]
             if len(members) and total > done:
                 points = starts.points(range(done, total), members)
-                self._explore(members, points, race=done > 0 and wanted is None)
+                self._explore(members, points, varied=done > 0, race=done > 0 and wanted is None)
             done = total
         stop = self.best.tally.stop
         is_rough = (stop != Stop.CONVERGED) | (self.best.goal.tolerance > self.goal.tolerance)
@@ -120,12 +121,18 @@ class Search:
         return trouble & bool(s.factors) & (cost < _SECONDS_FOR_EXTRA_STARTS)
 
     def _explore(
-        self, members: np.ndarray, points: np.ndarray, only_uphill: bool = False, race: bool = False
+        self,
+        members: np.ndarray,
+        points: np.ndarray,
+        only_uphill: bool = False,
+        varied: bool = False,
+        race: bool = False,
     ) -> None:
         """Climb from rounds of points, one for each of `members` in a round.
 
         `only_uphill` skips the strong barriers, which could push a search off a good point.
-        In a `race`, a search gives up once it is too slow to catch the best of earlier calls.
+        From `varied` points the first steps are short. In a `race`, a search gives up once it is
+        too slow to catch the best of earlier calls.
         """
         size, options = points.shape[1], self.options
         in_turn = options.max_evals is not None or options.monitor
@@ -133,13 +140,16 @@ class Search:
         enough = (200 + 10 * size) * (1 if options.optimizer is None else 10)
         window = _RACE_WINDOW if race else self.goal.window
         rivals = np.where(race, self.best.tally.deviance, np.inf)
+        reaches = np.full(len(self.members), np.inf)
+        if varied:
+            reaches = reach(self.problem.structure, self.source.autoregression)
         for first in range(0, len(points), step):
             x = points[first : first + step]
             jobs = np.resize(members, len(x))
             # Later starts mostly confirm the first, which takes no accuracy; a winner is polished.
             is_first = np.arange(len(x)) < len(members) * (self.values.size == 0)
             tolerance = np.maximum(self.goal.tolerance, np.where(is_first, 0, _ROUGH))
-            goal = Goal(tolerance, window, _SAME_VALUE, rivals[jobs])
+            goal = Goal(tolerance, window, _SAME_VALUE, rivals[jobs], reaches[jobs])
             climbers = Climbers.at(jobs, x, self.problem.model.free, goal)
             self.climb(climbers, self._budget(jobs, enough), polish=only_uphill)
             self._record(climbers, len(members))

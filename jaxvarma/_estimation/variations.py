@@ -11,9 +11,10 @@ import numpy as np
 from .lag_algebra import invert
 from .structure import AR_KEYS, MA_KEYS, Structure
 
-_AR_MODULUS, _MA_MODULUS = 0.88, 0.96  # of the planted inverse roots
+_AR_MODULUS, _MA_MODULUS = 0.92, 0.97  # of the planted inverse roots
 _PAIRS = tuple(zip(AR_KEYS, MA_KEYS, strict=True))
 _NOISE, _NOISE_PER_START = 0.5, 0.02  # in whitened coefficients
+_REACH = 0.1  # likewise
 
 
 def varied(s: Structure, base: np.ndarray, numbers: range) -> np.ndarray:
@@ -25,6 +26,16 @@ def varied(s: Structure, base: np.ndarray, numbers: range) -> np.ndarray:
         white = (inverse @ c @ root).reshape(*c.shape[:2], -1, s.m)
         c[:] = root @ (keep[:, None] @ white + add[:, None]).reshape(c.shape) @ inverse
     return x.reshape(-1, s.size)
+
+
+def reach(s: Structure, base: np.ndarray) -> np.ndarray:
+    """Return how far the first step from a variation of each row of `base` may move a coefficient.
+
+    A full Newton step would slide a planted pair along its ridge, past the maxima nearby.
+    """
+    sigma = s.block(base, "sigma")
+    inflation = (sigma * invert(sigma)).diagonal(axis1=1, axis2=2).max(axis=1)
+    return np.sqrt(inflation) * (_REACH if s.ma_degree else np.inf)
 
 
 @functools.lru_cache(maxsize=16)

@@ -61,7 +61,7 @@ def test_a_variation_plants_a_pair_of_roots_at_its_frequency(number, angle):
     s = Structure(3, (2, 0, 2))
     base = s.join(oracle.random_params(0, 3, 2, 2)._asdict())
     (x,) = varied(s, base[None], range(number, number + 1))
-    for key, modulus in (("phi", 0.88), ("theta", 0.96)):
+    for key, modulus in (("phi", 0.92), ("theta", 0.97)):
         roots = inverse_roots(s.block(x, key))
         assert np.abs(roots - modulus * np.exp(1j * angle)).min() < 0.01
     assert np.array_equal(varied(s, base[None], range(2, 6))[number - 2], x)

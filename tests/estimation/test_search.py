@@ -200,6 +200,23 @@ def test_a_cap_that_leaves_the_best_point_rough_is_reported():
     assert jv.Status.STALLED not in statuses
 
 
+@pytest.mark.filterwarnings("ignore::jaxvarma.FitWarning")
+def test_maxima_at_the_ends_of_a_cancelling_ridge_are_found():
+    # The highest maximum of each has phi and theta close together, and beyond 0.8 in size.
+    seeds = (35, 40, 130, 161, 243, 244, 274, 286)
+    ys = np.array([np.random.default_rng(seed).normal(size=200) for seed in seeds])
+    highest = np.full(len(ys), -np.inf)
+    for along in np.linspace(-3, 3, 31):
+        for across in np.linspace(-0.75, 0.75, 7):
+            phi, theta = np.tanh([along, along + across]).reshape(2, 1, 1, 1)
+            cov = oracle.covariance(jv.Params(phi, theta, np.eye(1), np.zeros(1)), 200)
+            root = np.linalg.cholesky(cov)
+            variances = np.mean(np.linalg.solve(root, (ys.T - ys.mean(axis=1))) ** 2, axis=0)
+            profile = -100 * (np.log(2 * np.pi * variances) + 1) - np.log(root.diagonal()).sum()
+            highest = np.maximum(highest, profile)
+    assert (jv.fit_many(ys, (1, 1), stderr=None).loglike > highest - 1e-6).all()
+
+
 def test_a_start_far_from_the_maximum_needs_few_evaluations():
     far = jv.Params(-TRUTH.phi, -TRUTH.theta, 30 * np.eye(2), np.zeros(2))
     fit = jv.fit(Y, (1, 1), start=far)

@@ -54,6 +54,7 @@ def _lag_block(
 
     The information is the mean over frequencies of `(theta^-* sigma^-1 theta^-1) x (X sigma X*)`,
     where `X` takes the shocks to the lagged values and shocks that the coefficients multiply.
+    A block depends on its two lags only through their distance, so each distance is summed once.
     """
     phi, theta, m = getattr(process, ar), getattr(process, ma), len(precision)
     p, q = len(phi), len(theta)
@@ -69,13 +70,17 @@ def _lag_block(
     values = jnp.stack([on_grid(phi), on_grid(theta)])
     inverses = _swept(values)
     transfer, whitener = matmul(inverses, values[::-1])
-    left = weight * _weighed(inverses[1], precision)
-    delays = (z[:, None] ** np.arange(max(p, q)))[:, :, None, None]
-    lagged = jnp.concatenate([delays[:, :p] * transfer[:, None], -delays[:, :q] * np.eye(m)], 1)
-    right = _weighed(transpose(lagged.reshape(len(z), -1, m)), process.sigma)
+    lag, kind = np.r_[:p, :q], np.repeat([0, 1], [p, q])
+    distances, distance = np.unique(lag - lag[:, None], return_inverse=True)
+    delays = weight * z[:, None, None] ** distances[:, None]
+    left = delays * _weighed(inverses[1], precision).reshape(len(z), 1, -1)
+    unlagged = jnp.concatenate([transfer, -jnp.broadcast_to(np.eye(m), transfer.shape)], 1)
+    right = _weighed(transpose(unlagged), process.sigma)
     left, right = left.reshape(len(z), -1), right.reshape(len(z), -1)
-    block = matmul(left.real.T, right.real) - matmul(left.imag.T, right.imag)
-    block = block.reshape(m, m, p + q, m, p + q, m).transpose(2, 0, 3, 4, 1, 5)
+    table = matmul(left.real.T, right.real) - matmul(left.imag.T, right.imag)
+    table = table.reshape(-1, m, m, 2, m, 2, m)
+    block = table[distance.reshape(p + q, -1), :, :, kind[:, None], :, kind]
+    block = block.transpose(0, 2, 4, 1, 3, 5)
     mean = (weight * _weighed(whitener, precision).real).sum(axis=0)
     return block.reshape((p + q) * m * m, -1), whitener[0].real, mean
 

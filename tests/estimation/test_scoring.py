@@ -1,5 +1,6 @@
 """What steers the search: the approximate information, and the planted starts."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -41,6 +42,13 @@ def test_the_information_is_near_that_of_a_dense_gaussian():
     ratios = np.diag(ours) / np.diag(dense)
     assert ratios.min() > 0.5
     assert ratios.max() < 2.5
+
+
+def test_the_information_of_many_lags_needs_less_scratch_than_its_own_size():
+    s = Structure(10, (50, 0, 0))
+    compute = jax.jit(lambda x: information.information(s, x, 1000, np.ones((2, 1, 1))))
+    memory = compute.lower(np.zeros(s.size)).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < memory.output_size_in_bytes
 
 
 @pytest.mark.parametrize("size", [5, 260])

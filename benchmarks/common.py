@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import jaxvarma as jv
-from jaxvarma._estimation.lag_algebra import damp, radius
+from jaxvarma._model.lag_algebra import damp, radius
 
 warnings.simplefilter("ignore")
 

@@ -3,7 +3,7 @@
 import jax
 
 from jaxvarma._core import presample
-from jaxvarma._estimation.lag_algebra import multiply
+from jaxvarma._model.lag_algebra import multiply
 
 from . import common
 

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.testing import assert_allclose
 
-from jaxvarma._estimation.model import specify
-from jaxvarma._estimation.objective import Data, objective, value_and_gradient
-from jaxvarma._estimation.problem import prepare
-from jaxvarma._estimation.series import Series
+from jaxvarma._data.series import Series
+from jaxvarma._estimation.likelihood.objective import Data, objective, value_and_gradient
+from jaxvarma._estimation.likelihood.problem import prepare
+from jaxvarma._model.model import specify
 
 from . import common, peers
 

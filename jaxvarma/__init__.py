@@ -1,20 +1,20 @@
 """The exact likelihood of vector ARMA models as a differentiable JAX function, and fitting."""
 
+from ._analysis.identification import identify
+from ._analysis.varmax import from_statsmodels, to_statsmodels
+from ._calls.fit import Fit
+from ._calls.fits import Fits
+from ._calls.fitting import fit
+from ._calls.fitting_many import fit_many
+from ._calls.selection import select_order
 from ._core.ansley_kohn import constrain, unconstrain
 from ._core.inference import forecast, impute, residuals
 from ._core.likelihood import evaluate, loglike
 from ._core.moments import autocovariance, impulse_response, simulate, variance_decomposition
 from ._core.params import Fault, Params
-from ._edges.reading import read_series
-from ._edges.saving import load
+from ._data.reading import read_series
 from ._estimation.status import FitWarning, Status
-from ._results.analysis.identification import identify
-from ._results.analysis.varmax import from_statsmodels, to_statsmodels
-from ._results.fit import Fit
-from ._results.fits import Fits
-from ._results.fitting import fit
-from ._results.fitting_many import fit_many
-from ._results.selection import select_order
+from ._saving import load
 from ._version import __version__
 
 __all__ = [

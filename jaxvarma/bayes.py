@@ -5,9 +5,9 @@ from importlib.util import find_spec as _find_spec
 if _find_spec("numpyro") is None:
     raise ModuleNotFoundError("jaxvarma.bayes needs NumPyro: pip install numpyro", name="numpyro")
 
-from ._edges.bayesian.distribution import VARMA
-from ._edges.bayesian.posterior import Posterior
-from ._edges.bayesian.priors import prior
-from ._edges.bayesian.sampling import sample
+from ._bayes.distribution import VARMA
+from ._bayes.posterior import Posterior
+from ._bayes.priors import prior
+from ._bayes.sampling import sample
 
 __all__ = ["VARMA", "Posterior", "prior", "sample"]

@@ -25,7 +25,7 @@ def program(page):
         for command, *words in (shlex.split(line, comments=True) for line in code.splitlines()):
             assert command in ("jaxvarma", "make", "pip")
             if command == "jaxvarma":
-                parts.append(f"from jaxvarma._edges.cli import main\nassert main({words}) == 0")
+                parts.append(f"from jaxvarma._cli import main\nassert main({words}) == 0")
     return "\n".join(parts)
 
 

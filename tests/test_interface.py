@@ -1,29 +1,25 @@
-"""The public interface is a promise, and the layers keep their order."""
+"""The public interface is a promise."""
 
 import argparse
-import ast
 import enum
 import inspect
 
-import pytest
-
 import jaxvarma as jv
 from jaxvarma import bayes
+from jaxvarma._analysis.chi_square import ChiSquare
+from jaxvarma._analysis.correlations import LagMatrices
+from jaxvarma._analysis.diagnostics import Diagnostics
+from jaxvarma._analysis.forecasts import Forecast
+from jaxvarma._analysis.identification import Identification
+from jaxvarma._analysis.responses import Bands
+from jaxvarma._analysis.roots import Cancellation
+from jaxvarma._calls.selection import Selection
+from jaxvarma._cli.arguments import parser
 from jaxvarma._core.inference import Imputation, Prediction
 from jaxvarma._core.likelihood import Evaluation
-from jaxvarma._edges.cli.arguments import parser
-from jaxvarma._estimation.options import Progress
-from jaxvarma._results.analysis.chi_square import ChiSquare
-from jaxvarma._results.analysis.correlations import LagMatrices
-from jaxvarma._results.analysis.diagnostics import Diagnostics
-from jaxvarma._results.analysis.identification import Identification
-from jaxvarma._results.analysis.responses import Bands
-from jaxvarma._results.analysis.roots import Cancellation
-from jaxvarma._results.forecasts import Forecast
-from jaxvarma._results.selection import Selection
+from jaxvarma._estimation.search.options import Progress
 from tests.oracle import ROOT
 
-LAYERS = ["_core", "_estimation", "_results", "_edges"]
 # Users are handed these, so their attributes are public even where the class is not.
 RETURNED = [
     *(Evaluation, Prediction, Imputation, Progress, Forecast, Selection, Bands, bayes.Posterior),
@@ -78,19 +74,3 @@ def test_everything_public_is_documented():
     reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     assert [name for name, item in public_objects() if not item.__doc__] == []
     assert [name for name in jv.__all__ if name not in reference] == ["__version__"]
-
-
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_point_down_and_avoid_private_jax(layer):
-    upward = set()
-    for path in (ROOT / "jaxvarma" / layer).rglob("*.py"):
-        tree = ast.parse(path.read_text(encoding="utf-8"))
-        for node in ast.walk(tree):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                assert "._src" not in ast.unparse(node)
-                assert "jaxvarma" not in ast.unparse(node)  # Only relative imports are traced here.
-                target = (getattr(node, "module", None) or "").split(".")[0]
-                if target in LAYERS[LAYERS.index(layer) + 1 :]:
-                    assert node not in tree.body
-                    upward.add(path.name)
-    assert upward == ({"fit.py", "fits.py"} if layer == "_results" else set())

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .model import Model
-from .series import Series, difference, drift
+from .._data.series import Series, difference, drift
+from .._model.model import Model
 
 _EPS = np.finfo(float).eps
 _LARGEST, _SMALLEST = 1e100, 1e-100

@@ -4,9 +4,9 @@ import enum
 
 import numpy as np
 
-from .lag_algebra import inverse_roots
-from .model import Model
-from .structure import AR_KEYS
+from .._model.lag_algebra import inverse_roots
+from .._model.model import Model
+from .._model.structure import AR_KEYS
 
 
 class Status(enum.IntEnum):

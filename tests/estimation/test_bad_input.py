@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import jaxvarma as jv
-from jaxvarma._estimation.runtime import programs
+from jaxvarma._runtime import programs
 
 RNG = np.random.default_rng(0)
 Y = pd.DataFrame(RNG.normal(size=(60, 2)), columns=["a", "b"])

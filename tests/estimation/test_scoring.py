@@ -7,10 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxvarma as jv
-from jaxvarma._estimation import information
-from jaxvarma._estimation.lag_algebra import inverse_roots
-from jaxvarma._estimation.structure import Structure
-from jaxvarma._estimation.variations import varied
+from jaxvarma._estimation.likelihood import information
+from jaxvarma._model.lag_algebra import inverse_roots
+from jaxvarma._model.starts.variations import varied
+from jaxvarma._model.structure import Structure
 from tests import oracle
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -11,7 +11,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxvarma as jv
-from jaxvarma._estimation import lag_algebra
+from jaxvarma._model import lag_algebra
 from tests import oracle
 
 TRUTH = jv.Params(

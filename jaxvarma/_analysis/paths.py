@@ -1,0 +1,60 @@
+"""Future paths of a fit, drawn from its filter's last state."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._core.boundary import checked_count
+from .._estimation.filter.filtering import regression_part
+from .._model.lag_algebra import multiply
+from .._model.structure import Structure
+from .forecasts import checked_steps, later_exog
+
+if TYPE_CHECKING:
+    from .._calls.fit import Fit
+
+_MOST_NUMBERS = 250_000_000
+
+
+def simulate(fit: "Fit", steps: int, paths: int, exog: Any, seed: int) -> np.ndarray:
+    """See `Fit.simulate`. The state is drawn once, then follows `state <- T state + G a`."""
+    s, steps, paths = fit._model.structure, checked_steps(steps), checked_count("paths", paths, 1)
+    if paths * max(steps * s.m, s.state_size) > _MOST_NUMBERS:
+        raise ValueError(
+            f"{paths} paths of {steps} steps need more than {_MOST_NUMBERS} numbers: "
+            "draw fewer at a time, with different seeds"
+        )
+    rng = np.random.default_rng(checked_count("seed", seed))
+    future, start = later_exog(fit._model, exog, steps, fit._labels.index), fit._state
+    if not (np.isfinite(start.mean).all() and np.isfinite(start.cov).all()):
+        raise ValueError(f"the estimates give no forecasts to draw from: {fit.message}")
+    phi, theta, sigma, _ = map(np.asarray, fit.params)
+    spread = np.sqrt(np.diagonal(sigma))
+    feedback = _stacked(_with_differences(phi, s), s)
+    loading = _stacked(np.concatenate([np.eye(s.m)[None], -theta]), s) @ _root(sigma, spread)
+    start_root = _root(start.cov[0], np.resize(spread, s.state_size))
+    state = start.mean[0] + rng.standard_normal((paths, s.state_size)) @ start_root.T
+    result = np.empty((paths, steps, s.m))
+    for t in range(steps):
+        result[:, t], later = state[:, : s.m], state[:, s.m :]
+        state = result[:, t] @ feedback.T + rng.standard_normal((paths, s.m)) @ loading.T
+        state[:, : later.shape[1]] += later
+    result += regression_part(s, fit._estimates.x, future[None], start.rows) + start.origin
+    return result
+
+
+def _with_differences(phi: np.ndarray, s: Structure) -> np.ndarray:
+    for lag in s.lags:
+        phi = multiply(phi, np.eye(s.m)[None], lag)
+    return phi
+
+
+def _stacked(blocks: np.ndarray, s: Structure) -> np.ndarray:
+    """Return the blocks one under another, with zeros down to the state's length."""
+    return np.pad(blocks.reshape(-1, s.m), [(0, s.state_size - len(blocks) * s.m), (0, 0)])
+
+
+def _root(cov: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """Return `f` with `f f' = cov`, which may be singular and mix very different `units`."""
+    values, vectors = np.linalg.eigh(cov / units / units[:, None])
+    return units[:, None] * (vectors * np.sqrt(values.clip(0))) @ vectors.T

@@ -1,0 +1,102 @@
+"""Impulse responses and variance decompositions of a fit, with delta-method bands."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from .._core.boundary import checked_count
+from .._estimation.filter.filtering import at_estimates
+from .._model.structure import Structure
+from .._runtime.jobs import Runner
+from .forecasts import normal_quantile
+from .response_slopes import ORTHOGONAL, PLAIN, SHARES, response_kernel
+
+if TYPE_CHECKING:
+    from .._calls.fit import Fit
+
+_MOST_CELLS = 4_000_000
+_CHUNK_CELLS = 2**20
+
+
+class Bands(NamedTuple):
+    """Estimates, standard errors and pointwise limits, as arrays of one shape.
+
+    All but `mean` are NaN where it depends on a parameter that has no standard error.
+    """
+
+    mean: np.ndarray
+    stderr: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+def impulse_response(
+    fit: "Fit", steps: int, orthogonal: bool, cumulative: bool, levels: bool, level: float
+) -> Bands:
+    """See `Fit.impulse_response`."""
+    count, reach = checked_count("steps", steps) + 1, normal_quantile(level)
+    is_orthogonal = _checked_flag("orthogonal", orthogonal)
+    is_summed = _checked_flag("cumulative", cumulative)
+
+    def select(outputs: np.ndarray) -> np.ndarray:
+        psi = outputs[:, ORTHOGONAL if is_orthogonal else PLAIN, :count]
+        return psi.cumsum(axis=1) if is_summed else psi
+
+    mean, stderr = _delta_method(fit, count, levels, select)
+    return Bands(mean, stderr, mean - reach * stderr, mean + reach * stderr)
+
+
+def variance_decomposition(fit: "Fit", steps: int, levels: bool, level: float) -> Bands:
+    """See `Fit.variance_decomposition`."""
+    count, reach = checked_count("steps", steps, 1), normal_quantile(level)
+    mean, stderr = _delta_method(fit, count, levels, lambda outputs: outputs[:, SHARES, :count])
+    stderr[mean == 1] = 0  # A whole share is at its maximum: any slope there is rounding.
+    return Bands(mean, stderr, *(np.clip(mean + side * stderr, 0, 1) for side in (-reach, reach)))
+
+
+def _checked_flag(name: str, value: bool) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
+def _delta_method(
+    fit: "Fit", count: int, levels: bool, select: Callable[[np.ndarray], np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return a linear selection from the kernel's output, and `sqrt(diag(J cov J'))`.
+
+    With `cov = F F'` that variance is the sum of the squared slopes along the columns of `F`, so
+    the Jacobian `J` is never held whole.
+    """
+    fit._check_fitted()
+    s, x = fit._model.structure, fit._estimates.x
+    if count * s.m**2 > _MOST_CELLS:
+        raise ValueError(f"steps must be below {_MOST_CELLS // s.m**2} for {s.m} series")
+    padded = max(64, 1 << (count - 1).bit_length())  # Nearby horizons share one program.
+    setting = (s, padded, s.lags if _checked_flag("levels", levels) else ())
+    run = Runner(response_kernel, setting, (x,), at_estimates(response_kernel, s).effort)
+
+    def along(directions: np.ndarray) -> list[np.ndarray]:
+        return [select(part) for part in run(np.zeros(len(directions), int), directions)]
+
+    known, unknown = _directions(s, fit._model.free, fit.cov_params)
+    mean, void_slope = (part[0] for part in along(unknown[None]))
+    variance, step = np.zeros_like(mean), max(1, _CHUNK_CELLS // (padded * s.m**2))
+    for first in range(0, len(known), step):
+        variance += (along(known[first : first + step])[1] ** 2).sum(axis=0)
+    return mean.copy(), np.where(void_slope == 0, np.sqrt(variance), np.nan)
+
+
+def _directions(s: Structure, free: np.ndarray, cov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows of `F'`, and one generic direction among the entries that `cov` lacks."""
+    matters = np.ones(s.size, bool)
+    matters[s.slices["mu"]] = matters[s.slices["beta"]] = False
+    places, errors = np.flatnonzero(free), np.sqrt(np.diagonal(cov))
+    used = matters[free] & (errors > 0)
+    errors, void = errors[used], places[np.isnan(errors)]
+    values, vectors = np.linalg.eigh(cov[np.ix_(used, used)] / errors / errors[:, None])
+    known, unknown = np.zeros((len(values), s.size)), np.zeros(s.size)
+    known[:, places[used]] = (vectors * np.sqrt(values.clip(0))).T * errors
+    unknown[void] = np.random.default_rng(0).uniform(1, 2, len(void))
+    return known, unknown

@@ -1,0 +1,160 @@
+"""A prior whose every draw is stationary and invertible, and its sample sites for given `Params`.
+
+Each entry of an Ansley-Kohn free matrix is `scale sinh(z) / sqrt(m)`, with `z` logistic of scale
+1/2. For one series and `scale = 1` the partial autocorrelation is then `tanh(z)`, which is uniform
+on (-1, 1). A normal entry would all but rule out persistent series; sampling `z` in place of the
+entry spares NUTS its heavy tails.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._core.ansley_kohn import params_from_free, unconstrain
+from .._core.boundary import checked_count, is_traced
+from .._core.params import Params
+from .batches import as_array
+
+_DAMPING = 0.99  # pulls the roots of a starting point off the unit circle
+
+
+class Settings(NamedTuple):
+    """The keywords of `prior`."""
+
+    phi_scale: Any
+    theta_scale: Any
+    sigma_scale: Any
+    concentration: Any
+    mu_loc: Any
+    mu_scale: Any
+
+    def in_units_of(self, y: np.ndarray) -> "Settings":
+        """Carry settings meant for standardised series over to `y`, `(n, m)`."""
+        centre, spread = np.nanmean(y, axis=0), np.nanstd(y, axis=0)
+        return self._replace(
+            sigma_scale=spread * self.sigma_scale,
+            mu_loc=centre + spread * self.mu_loc,
+            mu_scale=spread * self.mu_scale,
+        )
+
+
+def prior(
+    m: int,
+    p: int,
+    q: int,
+    *,
+    phi_scale: ArrayLike = 1.0,
+    theta_scale: ArrayLike = 1.0,
+    sigma_scale: ArrayLike = 2.5,
+    concentration: ArrayLike = 1.0,
+    mu_loc: ArrayLike = 0.0,
+    mu_scale: ArrayLike = 2.5,
+) -> Params:
+    """Inside a NumPyro model, sample stationary, invertible `Params` and return them.
+
+    The defaults suit series with mean near 0 and spread near 1. The trace records `phi`, `theta`,
+    `sigma` and `mu`. Inside a plate they have its batch axes.
+
+    Args:
+        phi_scale, theta_scale: The spread of the free matrices; they broadcast to `(p, m, m)` and
+            `(q, m, m)`. For one series, 1 makes each partial autocorrelation uniform on (-1, 1).
+        sigma_scale: The scale of the half-normal standard deviation of each shock, `(m,)`.
+        concentration: Of the LKJ law of the shocks' correlation matrix; 1 is uniform.
+        mu_loc, mu_scale: The mean and standard deviation of the normal `mu`, `(m,)`.
+    """
+    m, p, q = checked_count("m", m, 1), checked_count("p", p), checked_count("q", q)
+    given = Settings(phi_scale, theta_scale, sigma_scale, concentration, mu_loc, mu_scale)
+    settings = checked_settings(given, m, p, q)
+    params = _from_free(
+        _free_matrices("phi_raw", settings.phi_scale, p, m),
+        _free_matrices("theta_raw", settings.theta_scale, q, m),
+        _shock_root(settings, m),
+        _scaled("mu_raw", dist.Normal(), settings.mu_scale, (m,), settings.mu_loc),
+    )
+    for name, value in params._asdict().items():
+        if value.size:
+            numpyro.deterministic(name, value)
+    return params
+
+
+DEFAULTS = Settings(**(prior.__kwdefaults__ or {}))
+
+
+def checked_settings(settings: Settings, m: int, p: int, q: int) -> Settings:
+    """Return each setting as an array, or raise. A traced one is checked for its shape only."""
+    shapes = ((p, m, m), (q, m, m), (m,), (), (m,), (m,))
+    return Settings(*map(_checked_setting, Settings._fields, settings, shapes))
+
+
+def _checked_setting(name: str, given: Any, shape: tuple[int, ...]) -> Any:
+    value = as_array(given)
+    sizes = zip(value.shape[::-1], shape[::-1], strict=False)
+    if value.ndim > len(shape) or any(size not in (1, wanted) for size, wanted in sizes):
+        raise ValueError(f"{name} has shape {value.shape}, which does not broadcast to {shape}")
+    if is_traced(value):
+        return value
+    value = np.asarray(value)
+    least, wanted = (-np.inf, "finite") if name == "mu_loc" else (0, "positive and finite")
+    if value.dtype.kind not in "iuf" or not ((value > least) & (value < np.inf)).all():
+        raise ValueError(f"{name} must be {wanted}, not {given!r}")
+    return value.astype(float)
+
+
+def _site(name: str, law: dist.Distribution, shape: tuple[int, ...]) -> Array:
+    return jnp.asarray(numpyro.sample(name, law.expand(shape).to_event(len(shape))))
+
+
+def _scaled(
+    name: str, law: dist.Distribution, scale: Any, shape: tuple[int, ...], loc: Any = 0.0
+) -> Array:
+    """Sample in standard units, so that NUTS sees numbers near 1 whatever those of the data."""
+    raw = _site(name, law, shape)
+    return jnp.broadcast_to(loc, raw.shape) + jnp.broadcast_to(scale, raw.shape) * raw
+
+
+def _free_matrices(name: str, scale: Any, order: int, m: int) -> Array:
+    if order == 0:
+        return jnp.zeros((0, m, m))
+    raw = _site(name, dist.Logistic(0.0, 0.5), (order, m, m))
+    return jnp.broadcast_to(scale, raw.shape) * jnp.sinh(raw) / m**0.5
+
+
+def _shock_root(settings: Settings, m: int) -> Array:
+    deviations = _scaled("sd_raw", dist.HalfNormal(), settings.sigma_scale, (m,))[..., None]
+    if m == 1:
+        return deviations
+    return deviations * _site("corr_root", dist.LKJCholesky(m, settings.concentration), ())
+
+
+@jax.jit
+def _from_free(free_phi: Array, free_theta: Array, root: Array, mu: Array) -> Params:
+    signature = "(p,m,m),(q,m,m),(m,m),(m)"
+    mapped = jnp.vectorize(
+        lambda *one: tuple(params_from_free(*one)), signature=f"{signature}->{signature}"
+    )
+    return Params(*mapped(free_phi, free_theta, root, mu))
+
+
+def sites_near(params: Params, settings: Settings) -> dict[str, np.ndarray]:
+    """Return values of the sample sites of `prior` that give `params`, with its roots damped."""
+    phi, theta, sigma, mu = map(np.asarray, params)
+    m, p, q = len(mu), len(phi), len(theta)
+    phi, theta = (c * _DAMPING ** np.arange(1, len(c) + 1)[:, None, None] for c in (phi, theta))
+    vector = np.asarray(unconstrain(Params(*map(jnp.asarray, (phi, theta, sigma, mu)))))
+    free = np.nan_to_num(vector[: (p + q) * m * m]).reshape(p + q, m, m) * m**0.5
+    deviations = np.sqrt(np.diag(sigma))
+    sites = {
+        "phi_raw": np.arcsinh(free[:p] / settings.phi_scale),
+        "theta_raw": np.arcsinh(free[p:] / settings.theta_scale),
+        "sd_raw": deviations / settings.sigma_scale,
+        "mu_raw": (mu - settings.mu_loc) / settings.mu_scale,
+    }
+    if m > 1:
+        sites["corr_root"] = np.linalg.cholesky(sigma / np.outer(deviations, deviations))
+    return {name: value for name, value in sites.items() if value.size}

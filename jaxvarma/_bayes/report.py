@@ -1,0 +1,37 @@
+"""The report on a posterior. Draws are `(chains, draws, k)`, in the order of the model's names."""
+
+import textwrap
+
+import numpy as np
+
+from .._model.model import Model
+from .._reports.summary import WIDTH, Summary, aligned, equations, title
+from .convergence import bulk_ess, r_hat
+
+_FORMATS = ("#.6g", "#.4g", "#.6g", "#.6g", ".0f", ".3f")
+
+
+def columns(draws: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the columns of the table of parameters."""
+    lower, upper = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
+    return {
+        "mean": draws.mean(axis=(0, 1)),
+        "sd": draws.std(axis=(0, 1), ddof=1),
+        "lower": lower,
+        "upper": upper,
+        "ess": bulk_ess(draws),
+        "r_hat": r_hat(draws),
+    }
+
+
+def summarize(model: Model, draws: np.ndarray, divergences: int, problems: list[str]) -> Summary:
+    """Return the whole report."""
+    chains, length, _ = draws.shape
+    lines = [f"Posterior of {title(model)}", "", *("    " + line for line in equations(model)), ""]
+    lines.append(f"Chains: {chains}   Draws per chain: {length}   Divergences: {divergences}")
+    for problem in problems:
+        lines += textwrap.wrap(f"Warning: {problem}", WIDTH, subsequent_indent=" " * 9)
+    cells = [["parameter", "mean", "sd", "2.5%", "97.5%", "ESS", "R-hat"]]
+    for name, *row in zip(model.names, *columns(draws).values(), strict=True):
+        cells.append([name, *map(format, row, _FORMATS)])
+    return Summary("\n".join([*lines, "", *aligned(cells)]))

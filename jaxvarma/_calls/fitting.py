@@ -1,0 +1,126 @@
+"""`fit`: one series in, one `Fit` out."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import fields
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._core.params import Params
+from .._data import dates
+from .._data.labels import read_exog, read_y
+from .._data.series import Series
+from .._estimation.estimating import estimate
+from .._estimation.search.options import Options, Progress
+from .._estimation.status import FitWarning, Status
+from .._model.model import Model, specify
+from .._model.structure import LAG_KEYS
+from .fit import Fit
+
+
+def fit(
+    y: Any,
+    order: Sequence[int],
+    *,
+    seasonal_order: Sequence[int] | None = None,
+    mean: bool | None = None,
+    exog: Any = None,
+    fixed: Mapping[str, Any] | None = None,
+    cov: str = "full",
+    method: str = "auto",
+    truncate: float | None = None,
+    stderr: str | None = "hessian",
+    start: Params | Fit | Mapping[str, Any] | None = None,
+    starts: int | None = None,
+    tol: float = 1e-4,
+    max_evals: int | None = None,
+    optimizer: Any = None,
+    monitor: bool | int | Callable[[Progress], Any] | None = None,
+) -> Fit:
+    """Fit a VARMA model by exact maximum likelihood, always in float64.
+
+    Args:
+        y: `(n, m)` or `(n,)`, as NumPy, JAX or pandas data, oldest row first. NaN is missing.
+        order: `(p, q)` or `(p, d, q)`.
+        seasonal_order: `(P, D, Q, s)`.
+        mean: Whether to estimate `mu`, the mean after differencing. By default, only without
+            differencing.
+        exog: `(n, k)` regressors, for a regression with VARMA errors.
+        fixed: Entries to hold: arrays with NaN where free, as in `{"phi": array}`, or single
+            entries, as in `{"phi1[w2,w1]": 0.0}`.
+        cov: `"full"` or `"diagonal"`, the form of `sigma`.
+        method: `"auto"` is the exact likelihood by the fastest route; or one of `loglike`'s.
+        truncate: As in `loglike`.
+        stderr: `"hessian"`, `"fixed_sigma"` (NAG's), `"opg"`, `"robust"` (sandwich) or `None`.
+        start: A `Params`, a `Fit` or a dict like `fit.coef`. Alone, it is the only start.
+        starts: How many starting points to try. `None` adds more on signs of trouble.
+        tol: The accuracy wanted in the estimates, in units of their standard errors.
+        max_evals: A cap on evaluations of the likelihood, over all starts.
+        optimizer: An optax optimizer, in place of the built-in BFGS.
+        monitor: `True` or an interval to print progress, or a function to call with it.
+
+    Raises `ValueError` for bad arguments or data. Any status but `CONVERGED` issues a `FitWarning`.
+    """
+    options = Options(stderr, starts, tol, max_evals, optimizer, monitor)
+    values, labels = read_y(y)
+    regressors, exog_labels = read_exog(exog, len(values), labels.index)
+    model = specify(
+        labels.names, exog_labels.names, order, seasonal_order, mean, fixed, cov, method, truncate
+    )
+    series = Series.of([values], [regressors])
+    estimates = estimate(model, series, options, start_vector(model, start))
+    result = Fit(model, estimates, labels, stderr, series)
+    if result.status == Status.BAD_DATA:
+        raise ValueError(result.message)
+    warn_about(result)
+    return result
+
+
+def split_options(options: dict[str, Any]) -> tuple[Callable[..., Model], Options, Any]:
+    """Sort keyword arguments meant for `fit` into a maker of the model, settings and `start`."""
+    known = fit.__kwdefaults__ or {}
+    if unknown := [name for name in options if name not in known]:
+        raise TypeError(f"unexpected keyword argument {unknown[0]!r}")
+    steering = {field.name for field in fields(Options)}
+    settings = Options(**{name: value for name, value in options.items() if name in steering})
+    form = {name: value for name, value in options.items() if name not in {*steering, "start"}}
+    return partial(specify, **form), settings, options.get("start")
+
+
+def warn_about(result: Fit) -> None:
+    """Issue at most one `FitWarning`, pointing at the user's call."""
+    notes = [f"{result.status}: {result.message}"] if result.status else []
+    notes += filter(None, [dates.irregularity(result._labels.index)])
+    if notes:
+        warnings.warn(" ".join(notes), FitWarning, stacklevel=3)
+
+
+def start_vector(model: Model, start: Any) -> np.ndarray | None:
+    """Return the user's `start` as the model's vector, NaN where it is silent.
+
+    A start of lower order is extended with zeros, and one's `mu` is unused without a mean.
+    """
+    if start is None:
+        return None
+    s = model.structure
+    if isinstance(start, Fit):
+        blocks: dict[str, Any] = {key: np.zeros(s.shapes[key]) for key in s.factors} | start.coef
+    elif isinstance(start, Params):
+        if s.seasonal_order[0] + s.seasonal_order[2]:
+            raise ValueError("start for a seasonal model must be a Fit or a dict like fit.coef")
+        blocks = start._asdict()
+    elif isinstance(start, Mapping):
+        blocks = dict(start)
+    else:
+        raise ValueError(f"start must be a Params, a Fit or a dict, not {type(start).__name__}")
+    if not isinstance(start, Mapping):
+        if not all(np.isfinite(value).all() for value in blocks.values()):
+            raise ValueError("start is inadmissible: it holds NaN or an infinity")
+        blocks = {key: value for key, value in blocks.items() if key != "mu" or s.mean}
+    for key in set(LAG_KEYS) & set(blocks):
+        lags = np.shape(blocks[key])
+        if lags[1:] == (s.m, s.m) and lags[0] < s.shapes[key][0]:
+            blocks[key] = np.pad(blocks[key], ((0, s.shapes[key][0] - lags[0]), (0, 0), (0, 0)))
+    return model.vector(blocks, "start")

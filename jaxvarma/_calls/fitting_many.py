@@ -1,0 +1,91 @@
+"""`fit_many`: chunks of series, on threads, devices or an executor."""
+
+import warnings
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._data import dates
+from .._data.panel import MOST_MEMBERS, chunks, read_panel
+from .._estimation.estimating import Estimates, estimate
+from .._estimation.status import FitWarning
+from .._runtime.executors import completed
+from .._runtime.jobs import cores
+from .._runtime.progress import progress_bar
+from .fits import Fits
+from .fitting import split_options, start_vector
+
+_CHUNK_NUMBERS = 2**21  # in a chunk's Hessians
+
+
+def fit_many(
+    ys: Any,
+    order: Sequence[int],
+    *,
+    id: Any = None,
+    time: Any = None,
+    exog: Any = None,
+    executor: Any = None,
+    progress: bool | None = None,
+    vectorize: bool | None = None,
+    **options: Any,
+) -> Fits:
+    """Fit the same form of model to each of many series. Member `i` equals `fit(ys[i])`.
+
+    Args:
+        ys: A `(B, n, m)` or `(B, n)` array, a list or dict of series of any lengths, or a long
+            DataFrame with `id` (the column that names the series) and `time` (that sorts rows).
+        order: As in `fit`, like the other `options`.
+        exog: A list, dict or `(B, n, k)` array with an entry for each series; one table for all
+            of them; or for a long DataFrame, the names of its columns.
+        executor: A `dask.distributed.Client` or a `concurrent.futures.Executor`. By default,
+            threads on every core.
+        progress: Whether to show a bar; by default, in a terminal or a notebook.
+        vectorize: Whether to `vmap` over all local devices; by default, unless they are CPUs.
+
+    A member that `fit` would refuse gets `Status.BAD_DATA` and its reason. One `FitWarning` sums
+    up any status but `CONVERGED`.
+    """
+    if options.get("monitor"):
+        raise ValueError("monitor follows a single fit; fit_many has progress=True")
+    make_model, settings, start = split_options(options)
+    panel = read_panel(ys, exog, id, time)
+    model = make_model(panel.series, panel.regressors, order)
+    if vectorize is None:
+        vectorize = jax.default_backend() != "cpu"
+    work = partial(estimate, model, options=settings, start=start_vector(model, start))
+    work = partial(work, vectorize=vectorize)
+
+    estimates = Estimates.blank(len(panel.ids), model, settings.stderr is not None)
+    estimates.message[:] = [member.refusal for member in panel.members]
+    readable = np.flatnonzero([not member.refusal for member in panel.members])
+    workers = 1 if vectorize else cores()
+    # Several chunks to a worker, so that a slow member keeps only its own few waiting.
+    shares = 1 if vectorize else 8 * workers if executor is None else 64
+    most = min(MOST_MEMBERS, -(-len(readable) // shares), _CHUNK_NUMBERS // len(model.fixed) ** 2)
+    redone: list[BaseException] = []
+    with progress_bar(len(readable), "series", progress) as bar:
+        batches = chunks(panel.members, readable, most)
+        for part, result in completed(work, batches, executor, workers, redone):
+            estimates.put(part, result)
+            bar.update(len(part))
+    fits = Fits(model, estimates, settings.stderr, panel.ids, panel.members)
+    _warn_about(fits, redone)
+    return fits
+
+
+def _warn_about(fits: Fits, redone: list[BaseException]) -> None:
+    notes = []
+    if fits._estimates.status.any():
+        notes.append(f"Of {len(fits)} series: {fits._counts()}. See .status and .message.")
+    uneven = [i for i, m in enumerate(fits._members) if dates.irregularity(m.labels.index)]
+    if uneven:
+        first = dates.irregularity(fits._members[uneven[0]].labels.index)
+        notes.append(f"{len(uneven)} have uneven dates, first {fits._ids[uneven[0]]!r}: {first}")
+    if redone:
+        notes.append(f"The executor failed on {len(redone)} chunks ({redone[0]!r}); they ran here.")
+    if notes:
+        warnings.warn(" ".join(notes), FitWarning, stacklevel=3)

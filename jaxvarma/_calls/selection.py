@@ -1,0 +1,131 @@
+"""`select_order`: fit every order up to a limit, and choose by an information criterion."""
+
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from .._core.boundary import checked_choice, checked_count
+from .._data.labels import read_exog, read_y
+from .._data.series import Series
+from .._estimation.estimating import Estimates, estimate
+from .._estimation.status import Status
+from .._model.model import Model
+from .._runtime.progress import progress_bar
+from .estimated import CRITERIA
+from .fit import Fit
+from .fitting import split_options, warn_about
+
+Order = tuple[int, int]
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """`best` is the chosen `Fit`. `table` is a DataFrame with a row for each order, and the
+    columns `p`, `q`, `loglike`, `aic`, `aicc`, `bic`, `hqic` and `status`.
+    """
+
+    best: Fit
+    table: Any
+
+
+def select_order(
+    y: Any,
+    max_p: int,
+    max_q: int,
+    *,
+    criterion: str = "aicc",
+    d: int = 0,
+    exog: Any = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Selection:
+    """Fit every order `(p, d, q)` up to `max_p` and `max_q`; return the best by `criterion`.
+
+    `criterion` is `"aic"`, `"aicc"`, `"bic"` or `"hqic"`, and `options` are those of `fit`, with
+    `fixed` written for the largest model. Each order also starts from the ones that it contains,
+    so it never scores below them. An order with too many parameters for the data has the status
+    `BAD_DATA`, and one that did not converge is chosen only if none did.
+    """
+    import pandas as pd
+
+    checked_choice("criterion", criterion, CRITERIA)
+    limits = checked_count("max_p", max_p), checked_count("max_q", max_q)
+    make_model, settings, start = split_options(options)
+    if start is not None:
+        raise ValueError("select_order takes no start: each order starts from the smaller ones")
+    values, labels = read_y(y)
+    regressors, exog_labels = read_exog(exog, len(values), labels.index)
+    largest = make_model(labels.names, exog_labels.names, (max_p, d, max_q))
+    series, quick = Series.of([values], [regressors]), replace(settings, stderr=None)
+
+    def as_fit(order: Order, estimates: Estimates, kind: str | None = None) -> Fit:
+        model, kept = _cut(largest, order)
+        cut = replace(estimates, x=estimates.x[:, kept], gradient=estimates.gradient[:, kept])
+        return Fit(model, cut, labels, kind, series)
+
+    # Every order is the largest with some lags held at zero, so they share one compilation.
+    found: dict[Order, Estimates] = {}
+    orders = list(product(range(limits[0] + 1), range(limits[1] + 1)))
+    with progress_bar(len(orders), "orders", progress) as bar:
+        for order in orders:
+            hints = [smaller.x[0] for smaller in _contained(found, order)]
+            found[order] = estimate(_held(largest, order), series, quick, hints=hints)
+            if order == (0, 0) and found[order].status[0] == Status.BAD_DATA:
+                raise ValueError(found[order].message[0])
+            _keep_nested_gains(found)
+            bar.update()
+
+    fits = {order: as_fit(order, found[order]) for order in orders}
+    usable = [order for order in orders if fits[order].status != Status.BAD_DATA]
+    chosen = min(usable, key=lambda o: (not fits[o].converged, getattr(fits[o], criterion)))
+    if settings.stderr is not None:
+        before, once = found[chosen], replace(settings, starts=1)
+        after = found[chosen] = estimate(_held(largest, chosen), series, once, before.x[0])
+        after.starts, after.starts_at_best = before.starts, before.starts_at_best
+        after.iterations += before.iterations
+        after.evaluations += before.evaluations
+        _keep_nested_gains(found)
+    best = as_fit(chosen, found[chosen], settings.stderr)
+    warn_about(best)
+    rows = [_row(order, as_fit(order, found[order])) for order in orders]
+    return Selection(best, pd.DataFrame(rows))
+
+
+def _row(order: Order, fit: Fit) -> dict[str, Any]:
+    figures = {name: getattr(fit, name) for name in ("loglike", *CRITERIA)}
+    return {"p": order[0], "q": order[1], **figures, "status": str(fit.status)}
+
+
+def _within(largest: Model, order: Order) -> np.ndarray:
+    """Which entries of the largest model's vector a smaller order has."""
+    kept = np.ones(largest.structure.size, bool)
+    for key, count in zip(("phi", "theta"), order, strict=True):
+        largest.structure.block(kept, key)[count:] = False
+    return kept
+
+
+def _held(largest: Model, order: Order) -> Model:
+    return replace(largest, fixed=np.where(_within(largest, order), largest.fixed, 0))
+
+
+def _cut(largest: Model, order: Order) -> tuple[Model, np.ndarray]:
+    s, kept = largest.structure, _within(largest, order)
+    structure = replace(s, order=(order[0], s.order[1], order[1]))
+    return replace(largest, structure=structure, fixed=largest.fixed[kept]), kept
+
+
+def _contained(found: dict[Order, Estimates], order: Order) -> list[Estimates]:
+    """Return the fitted models one lag smaller."""
+    p, q = order
+    near = [found[key] for key in ((p - 1, q), (p, q - 1)) if key in found]
+    return [estimates for estimates in near if np.isfinite(estimates.loglike[0])]
+
+
+def _keep_nested_gains(found: dict[Order, Estimates]) -> None:
+    """Give a model the point of one it contains, where its own search ended a rounding lower."""
+    for order, own in found.items():
+        for smaller in _contained(found, order):
+            if 0 < smaller.loglike[0] - own.loglike[0] < 1e-3:
+                own.x, own.loglike = smaller.x, smaller.loglike

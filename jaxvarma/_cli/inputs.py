@@ -1,0 +1,120 @@
+"""From flags and files to the arguments of the Python functions."""
+
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._data.reading import read_series_quietly
+
+_READING = ("time", "sheet", "encoding", "delimiter", "decimal", "date_order", "header")
+_PASSED_ON = ("seasonal_order", "mean", "cov", "method", "truncate", "starts", "tol", "max_evals")
+
+
+def note(text: Any) -> None:
+    """Tell the user something, on standard error."""
+    print(text, file=sys.stderr)
+
+
+def read(arguments: Namespace, path: str, columns: list[str] | None) -> Any:
+    """Read a table with the user's reading flags, and say what was read."""
+    flags = {name: getattr(arguments, name, None) for name in (*_READING, "skip_rows", "id")}
+    table = read_series_quietly(path, columns=columns, missing=arguments.missing, **flags)
+    for text in table.attrs.pop("notes"):
+        note(text)
+    return table
+
+
+def read_data(arguments: Namespace) -> tuple[Any, Any]:
+    """Return the series, logged if asked, and the regressors or `None`."""
+    exog, columns = arguments.exog, arguments.columns
+    if both := set(exog) & set(columns or ()):
+        raise ValueError(f"column {both.pop()!r} is in both --columns and --exog")
+    table = read(arguments, arguments.file, columns and [*columns, *exog])
+    for name in exog:
+        if name in table.index.names and name not in table.columns and table.index.nlevels == 1:
+            if table.index.dtype.kind not in "if":
+                raise ValueError(f"--exog {name} was read as dates; add --time none for a trend")
+            table[name] = table.index.astype(float)  # a trend, read as the row numbers
+        if name not in table.columns:
+            raise ValueError(f"--exog names {name!r}, but the columns are {list(table.columns)}")
+    y = table.drop(columns=exog)
+    if y.shape[1] == 0:
+        raise ValueError("--exog takes every column, and leaves no series to fit")
+    return _logged(y) if arguments.log else y, table[exog] if exog else None
+
+
+def by_id(table: Any) -> dict[str, Any]:
+    """Split a long file's table into one for each series, in order of first appearance."""
+    return {key: rows.droplevel(0) for key, rows in table.groupby(level=0, sort=False)}
+
+
+def _logged(y: Any) -> Any:
+    if len(cells := np.argwhere(y.to_numpy() <= 0)):
+        row, column = cells[0]
+        raise ValueError(
+            f"--log needs positive values, but column {y.columns[column]!r} is "
+            f"{y.iat[row, column]:g} at {y.index[row]}"
+        )
+    return np.log(y).rename(columns="log({})".format)
+
+
+def fit_options(arguments: Namespace) -> dict[str, Any]:
+    """Return the keyword arguments that `fit` and `select_order` share."""
+    options = {name: getattr(arguments, name) for name in _PASSED_ON}
+    options["stderr"] = None if arguments.stderr == "none" else arguments.stderr
+    options["monitor"] = note if arguments.monitor else None
+    options["fixed"] = dict(map(_fixed_entry, arguments.fix))
+    return options
+
+
+def _fixed_entry(text: str) -> tuple[str, float]:
+    name, _, value = text.rpartition("=")
+    try:
+        if name and np.isfinite(float(value)):
+            return name.strip(), float(value)
+    except ValueError:
+        pass
+    raise ValueError(f"--fix takes NAME=VALUE, such as 'phi1[b,a]=0', not {text!r}")
+
+
+def read_future(arguments: Namespace, regressors: Any) -> Any:
+    """Return the regressors for the forecast rows: a table, a dict of them by id, or `None`."""
+    if arguments.steps is None or not len(regressors):
+        if arguments.future:
+            raise ValueError("--future needs a forecast, and a model with --exog")
+        return None
+    if not arguments.future:
+        raise ValueError(
+            f"to forecast, give the next {arguments.steps} rows of {', '.join(regressors)} "
+            "in a file, as --future FILE"
+        )
+    table = read(arguments, arguments.future, list(regressors))
+
+    def rows(part: Any) -> Any:
+        part = part.iloc[: arguments.steps]
+        return part if part.index.dtype.kind not in "if" else part.reset_index(drop=True)
+
+    if table.index.nlevels == 1:
+        return rows(table)
+    return {key: rows(part) for key, part in by_id(table).items()}
+
+
+def check_paths(arguments: Namespace) -> None:
+    """Refuse, before any work, to write where we cannot or over a file that is being read."""
+    given = vars(arguments)
+    taken = {
+        Path(given[k]).resolve(): "an input" for k in ("file", "saved", "future") if given.get(k)
+    }
+    for flag in ("save", "output", "plot"):
+        if flag == "output" and given.get("start"):  # Only --save may replace the fit it resumes.
+            taken.setdefault(Path(given["start"]).resolve(), "an input")
+        if given.get(flag):
+            path = Path(given[flag]).resolve()
+            if path in taken:
+                raise ValueError(f"--{flag} {given[flag]} would overwrite {taken[path]}")
+            if path.is_dir() or not path.parent.is_dir():
+                raise ValueError(f"--{flag} {given[flag]} must name a file in a folder that exists")
+            taken[path] = f"the --{flag} file"

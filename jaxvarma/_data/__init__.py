@@ -1,0 +1,1 @@
+"""Tables, dates and files, turned into checked arrays and their labels."""

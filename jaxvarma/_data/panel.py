@@ -1,0 +1,170 @@
+"""Many series, in any of the forms that `fit_many` takes, as checked arrays."""
+
+from collections import Counter
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .dates import is_dated
+from .labels import Labels, default_names, is_pandas, read_exog, read_table, read_y
+from .series import Series, bucket
+
+_CHUNK_CELLS = 2**17
+MOST_MEMBERS = 512
+
+
+class Member(NamedTuple):
+    """One series. If it could not be read, `refusal` says why and it has no rows."""
+
+    y: np.ndarray
+    exog: np.ndarray
+    labels: Labels
+    regressors: tuple[str, ...] = ()
+    refusal: str | None = None
+
+
+class Panel(NamedTuple):
+    """The members, with the names that their model will share."""
+
+    ids: list[Any]
+    members: list[Member]
+    series: tuple[str, ...]
+    regressors: tuple[str, ...]
+
+
+def read_panel(ys: Any, exog: Any, id: Any, time: Any) -> Panel:
+    """Read every member. Only a mistake in the whole raises; one in a member refuses it alone."""
+    if id is not None:
+        ids, tables, exogs = _split_long(ys, exog, id, time)
+    elif is_pandas(ys) or time is not None:
+        raise ValueError("a long DataFrame needs id=, the column that tells its series apart")
+    else:
+        ids, tables = _split(ys)
+        exogs = per_member(exog, ids)
+    if not ids:
+        raise ValueError("ys holds no series")
+    members = [_read(*pair) for pair in zip(_aligned(tables), _aligned(exogs), strict=True)]
+    if all(member.refusal for member in members):
+        raise ValueError(f"no series of ys could be read; the first: {members[0].refusal}")
+    readable = [member for member in members if not member.refusal]
+    series = _shared_names([member.labels.names for member in readable], "y")
+    regressors = _shared_names([member.regressors for member in readable], "x")
+    return Panel(ids, [_conforming(m, series, regressors) for m in members], series, regressors)
+
+
+def _split(ys: Any) -> tuple[list[Any], list[Any]]:
+    if isinstance(ys, Mapping):
+        return list(ys), list(ys.values())
+    if not isinstance(ys, list | tuple):
+        ys = np.asanyarray(ys)
+        if ys.ndim not in (2, 3):
+            raise ValueError(
+                "ys must be a (B, n, m) or (B, n) array, a list, a dict or a long DataFrame, "
+                f"not shape {ys.shape}"
+            )
+    return list(range(len(ys))), list(ys)
+
+
+def per_member(exog: Any, ids: list[Any]) -> list[Any]:
+    """Return each member's regressors: from a dict, a list or a 3-D array, or one for all."""
+    if isinstance(exog, Mapping):
+        if absent := [key for key in ids if key not in exog]:
+            raise ValueError(f"exog has no entry for the series {absent[0]!r}")
+        return [exog[key] for key in ids]
+    if isinstance(exog, list | tuple) or np.ndim(exog) == 3:
+        if len(exog) != len(ids):
+            raise ValueError(f"exog has {len(exog)} entries, but there are {len(ids)} series")
+        return list(exog if isinstance(exog, list | tuple) else np.asanyarray(exog))
+    return [exog] * len(ids)
+
+
+def _split_long(table: Any, exog: Any, id: Any, time: Any) -> tuple[list, list, list]:
+    """Split by `id`, in order of first appearance, and sort each series by `time`.
+
+    Without `time` the rows keep their order, and their index if it holds dates.
+    """
+    if not is_pandas(table) or table.ndim != 2:
+        raise ValueError("id= and time= need ys to be a DataFrame")
+    exog = [exog] if isinstance(exog, str) else exog
+    named = exog if isinstance(exog, list | tuple) and all(np.ndim(x) == 0 for x in exog) else []
+    keys = [id] if time is None else [id, time]
+    if not all(isinstance(key, Hashable) for key in keys) or id == time:
+        raise ValueError(f"id and time must each name a column of its own, not {id!r} and {time!r}")
+    if levels := [key for key in keys if key in table.index.names and key not in table.columns]:
+        table = table.reset_index(levels)
+    for key in [*keys, *named]:
+        if key not in table.columns:
+            raise ValueError(f"ys has no column {key!r}; it has {list(table.columns)}")
+    for key in keys:
+        if (empty := table[key].isna().to_numpy()).any():
+            raise ValueError(f"column {key!r} is empty in row {empty.argmax()} (counting from 0)")
+    if time is not None and isinstance(next(iter(table[time]), None), str):
+        raise ValueError(f"column {time!r} holds text, which has no order: use pandas.to_datetime")
+    ids, tables, exogs = [], [], []
+    for key, rows in table.groupby(id, sort=False, observed=True):
+        if time is not None:
+            rows = rows.set_index(time, drop=time not in named).sort_index()
+        elif not is_dated(rows.index):
+            rows = rows.reset_index(drop=True)
+        ids.append(key)
+        tables.append(rows.drop(columns=[id, *named]))
+        if not rows.index.is_unique:
+            tables[-1] = ValueError(
+                f"the time {rows.index[rows.index.duplicated()][0]} is repeated"
+            )
+        exogs.append(rows[list(named)] if named else None)
+    return ids, tables, exogs if named else per_member(exog, ids)
+
+
+def _aligned(tables: list[Any]) -> list[Any]:
+    """Put DataFrames that have the same columns in the order of the first of them."""
+    orders: dict[frozenset[Any], Any] = {}
+    tables = list(tables)
+    for i, table in enumerate(tables):
+        if is_pandas(table) and table.ndim == 2 and table.columns.is_unique:
+            first = orders.setdefault(frozenset(table.columns), table.columns)
+            tables[i] = table if table.columns.equals(first) else table[first]
+    return tables
+
+
+def _read(table: Any, exog: Any) -> Member:
+    try:
+        if isinstance(table, ValueError):
+            raise table
+        y, labels = read_y(table) if len(table) > 1 else read_table(table)
+        values, exog_labels = read_exog(exog, len(y), labels.index)
+    except (ValueError, TypeError) as error:
+        return Member(np.zeros((0, 0)), np.zeros((0, 0)), Labels(()), (), str(error))
+    return Member(y, values, labels, exog_labels.names)
+
+
+def _shared_names(names: list[tuple[str, ...]], prefix: str) -> tuple[str, ...]:
+    """Take the commonest number of columns; their names too, if all members agree on them."""
+    width = Counter(map(len, names)).most_common(1)[0][0]
+    distinct = {own for own in names if len(own) == width}
+    return distinct.pop() if len(distinct) == 1 else default_names(prefix, width)
+
+
+def _conforming(member: Member, series: tuple[str, ...], regressors: tuple[str, ...]) -> Member:
+    refusal = member.refusal
+    for argument, values, names in (("y", member.y, series), ("exog", member.exog, regressors)):
+        if not refusal and values.shape[1] != len(names):
+            refusal = f"{argument} has {values.shape[1]} columns, and most series have {len(names)}"
+    if not refusal:
+        return member
+    empty = np.zeros((0, len(series))), np.zeros((0, len(regressors)))
+    return Member(*empty, Labels(series), regressors, refusal)
+
+
+def chunks(
+    members: Sequence[Member], chosen: np.ndarray, most: int = MOST_MEMBERS
+) -> Iterator[tuple[np.ndarray, Series]]:
+    """Yield the `chosen` members in batches of bounded size and like length, longest first."""
+    sizes = np.array([bucket(len(members[i].y)) for i in chosen])
+    for rows in np.unique(sizes)[::-1]:
+        group = chosen[sizes == rows]
+        step = max(1, min(most, _CHUNK_CELLS // (rows * members[group[0]].y.shape[1])))
+        for first in range(0, len(group), step):
+            part = group[first : first + step]
+            yield part, Series.of([members[i].y for i in part], [members[i].exog for i in part])

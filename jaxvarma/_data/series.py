@@ -1,0 +1,138 @@
+"""A batch of series of different lengths, and the NumPy operations on it.
+
+Arrays are `(members, rows, columns)`. One `fit` is a batch of one.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._model.structure import Structure
+
+
+class Series(NamedTuple):
+    """Data in the user's units. Past a member's length, `y` is NaN and `exog` is zero."""
+
+    y: np.ndarray
+    exog: np.ndarray
+    lengths: np.ndarray
+
+    @classmethod
+    def of(cls, ys: Sequence[np.ndarray], exogs: Sequence[np.ndarray]) -> "Series":
+        """Pad `(n, m)` arrays and their `(n, k)` regressors to one length."""
+        lengths = np.array([len(y) for y in ys])
+        y = np.full((len(ys), lengths.max(), ys[0].shape[1]), np.nan)
+        exog = np.zeros((*y.shape[:2], exogs[0].shape[1]))
+        for i, n in enumerate(lengths):
+            y[i, :n], exog[i, :n] = ys[i], exogs[i]
+        return cls(y, exog, lengths)
+
+    def take(self, members: np.ndarray) -> "Series":
+        """Return some of the members."""
+        rows = self.lengths[members].max(initial=0)
+        return Series(self.y[members, :rows], self.exog[members, :rows], self.lengths[members])
+
+    def resized(self, rows: int, lengths: np.ndarray) -> "Series":
+        """Return the first `lengths` rows of each member, padded to `rows`."""
+        live = (np.arange(rows) < lengths[:, None])[..., None]
+        y, exog = with_rows(self.y, rows), with_rows(self.exog, rows)
+        return Series(np.where(live, y, np.nan), exog * live, lengths)
+
+    def followed_by(self, later: "Series") -> "Series":
+        """Return a single member with `later` rows added."""
+        y, exog = (np.concatenate(pair, axis=1) for pair in zip(self[:2], later[:2], strict=True))
+        return Series(y, exog, self.lengths + later.lengths)
+
+    @property
+    def live(self) -> np.ndarray:
+        """Which rows are not padding, `(members, rows, 1)`."""
+        return (np.arange(self.y.shape[1]) < self.lengths[:, None])[..., None]
+
+    @property
+    def gaps(self) -> np.ndarray:
+        """Which cells are missing."""
+        return np.isnan(self.y) & self.live
+
+
+def bucket(rows: int) -> int:
+    """Round a length up, so that nearby lengths share one compiled program."""
+    power = max(256, 1 << (int(rows) - 1).bit_length())
+    return power * 3 // 4 if power > 512 and rows <= power * 3 // 4 else power
+
+
+def column_bucket(count: int) -> int:
+    """Round a number of unknown cells up, for the same reason."""
+    return count and max(4, 1 << (int(count) - 1).bit_length())
+
+
+def with_rows(a: np.ndarray, rows: int) -> np.ndarray:
+    """Cut the time axis to `rows`, or extend it with zeros."""
+    result = np.zeros((len(a), rows, *a.shape[2:]), a.dtype)
+    result[:, : a.shape[1]] = a[:, :rows]
+    return result
+
+
+def difference(a: np.ndarray, lags: tuple[int, ...]) -> np.ndarray:
+    """Difference along time, dropping the rows that are used up."""
+    for lag in lags:
+        a = a[:, lag:] - a[:, :-lag]
+    return a
+
+
+def drift(rows: int, lags: tuple[int, ...]) -> np.ndarray:
+    """Return the path in levels whose differences are all 1: the mean's regressor."""
+    path = np.ones(rows)
+    for lag in lags:
+        path = np.pad(path, (0, -rows % lag)).reshape(-1, lag).cumsum(axis=0).ravel()[:rows]
+    return path
+
+
+def design(structure: Structure, exog: np.ndarray, first_row: np.ndarray | int = 0) -> np.ndarray:
+    """Return the regression's columns in levels, for rows that start at `first_row`."""
+    if not structure.mean:
+        return exog
+    times = np.reshape(first_row, (-1, 1)) + np.arange(exog.shape[1])
+    column = drift(times.max(initial=0) + 1, structure.lags)[times]
+    return np.concatenate([np.broadcast_to(column, exog.shape[:2])[..., None], exog], axis=2)
+
+
+def first_observed(y: np.ndarray) -> np.ndarray:
+    """Return each column's first number, `(members, 1, m)`."""
+    return np.take_along_axis(y, np.isnan(y).argmin(axis=1)[:, None], axis=1)
+
+
+def interpolated(series: Series) -> np.ndarray:
+    """Return `y` with straight lines across its gaps, and zeros in the padding."""
+    filled, gaps = np.where(series.live, series.y, 0), series.gaps
+    for member, column in zip(*np.nonzero(gaps.any(axis=1)), strict=True):
+        values = series.y[member, :, column]
+        seen, missing = np.flatnonzero(~np.isnan(values)), np.flatnonzero(gaps[member, :, column])
+        filled[member, missing, column] = np.interp(missing, seen, values[seen])
+    return filled
+
+
+def indicators(gaps: np.ndarray, columns: int) -> np.ndarray:
+    """Return `(members, rows, columns, m)`: a column for each gap in turn, 1 at its cell."""
+    result = np.zeros((*gaps.shape[:2], columns, gaps.shape[2]))
+    if columns:
+        member, row, variable = np.nonzero(gaps)
+        turn = np.arange(len(member)) - np.searchsorted(member, member)
+        result[member, row, turn, variable] = 1
+    return result
+
+
+def least_squares(gram: np.ndarray, cross: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+    """Solve normal equations `(..., k, k)`, `(..., k)` for the entries where `fixed` is NaN.
+
+    A relative ridge keeps a singular system solvable; the results only scale and start a search.
+    """
+    free = np.isnan(fixed)
+    known = np.where(free, 0, fixed)
+    diagonal = np.diagonal(gram, axis1=-2, axis2=-1)
+    ridge = np.where(free & (diagonal > 0), 1e-13 * diagonal, 1)
+    system = gram * (free[..., None] & free[..., None, :]) + ridge[..., None] * np.eye(
+        free.shape[-1]
+    )
+    right = (cross[..., None] - gram @ known[..., None]) * free[..., None]
+    return known + np.linalg.solve(system, right)[..., 0]

@@ -1,1 +1,0 @@
-"""Edge layer: command line, file reading, saving, plots and NumPyro."""

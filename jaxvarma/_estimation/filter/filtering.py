@@ -1,0 +1,231 @@
+"""The Kalman filter at given estimates, in the levels and units of the user's data.
+
+One program filters a fixed block of rows and hands on its state, so a series of any length, an
+update and a forecast (which filters rows that are all missing) need no further compilation.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._core import kalman
+from ..._data.series import Series, column_bucket, design, first_observed, indicators, with_rows
+from ..._model.lag_algebra import invert
+from ..._model.structure import Structure
+from ..._runtime.compiler import LARGEST_FUSED, Effort, Recipe
+from ..._runtime.jobs import Runner
+
+_BLOCK = 256
+_FEW_ROWS = 5000
+
+
+class FilterState(NamedTuple):
+    """All that the rows so far say about later ones. Arrays lead with the member."""
+
+    mean: np.ndarray  # of the state of y - origin - regression
+    cov: np.ndarray
+    origin: np.ndarray  # (members, m): a constant taken out, since differencing ignores it
+    rows: np.ndarray  # how many have been taken in
+
+    @classmethod
+    def blank(cls, s: Structure, count: int) -> "FilterState":
+        """Return the states of members that have not been filtered."""
+        shapes = ((s.state_size,), (s.state_size,) * 2, (s.m,))
+        mean, cov, origin = (np.full((count, *shape), np.nan) for shape in shapes)
+        return cls(mean, cov, origin, np.zeros(count, int))
+
+    def take(self, members: np.ndarray | list[int]) -> "FilterState":
+        """Return some of the members."""
+        return FilterState(*(array[members] for array in self))
+
+    def put(self, members: np.ndarray, other: "FilterState") -> None:
+        """Overwrite some of the members."""
+        for whole, part in zip(self, other, strict=True):
+            whole[members] = part
+
+
+class Filtered(NamedTuple):
+    """One-step predictions of `y`, NaN where differencing leaves none, and what follows them."""
+
+    predicted: np.ndarray  # (members, rows, m)
+    cov: np.ndarray  # (members, rows, m, m)
+    loglike: np.ndarray
+    state: FilterState
+
+
+class Deviations(NamedTuple):
+    """`y - baseline` as the first column of `w`, then an indicator for each gap in the first
+    rows. Those rows start the differences, so their gaps are unknowns with a flat prior.
+    """
+
+    w: np.ndarray  # (members, rows, c, m)
+    baseline: np.ndarray
+    origin: np.ndarray
+
+
+def regression_part(
+    s: Structure, x: np.ndarray, exog: np.ndarray, first_row: np.ndarray | int = 0
+) -> np.ndarray:
+    """Return what the mean and the regressors add to the levels, `(members, rows, m)`."""
+    return design(s, exog, first_row) @ s.regression(x).swapaxes(1, 2)
+
+
+def deviations(s: Structure, x: np.ndarray, series: Series) -> Deviations:
+    """Take the regression out of whole series."""
+    baseline = regression_part(s, x, series.exog)
+    origin = first_observed(series.y - baseline) if s.lost else np.zeros((len(x), 1, s.m))
+    early = series.gaps[:, : s.lost]
+    unknown = indicators(early, column_bucket(early.sum(axis=(1, 2)).max()))
+    main = np.nan_to_num(series.y - baseline - origin)[:, :, None]
+    w = np.concatenate([main, with_rows(unknown, main.shape[1])], axis=2)
+    return Deviations(w, baseline + origin, origin[:, 0])
+
+
+def filter_series(s: Structure, x: np.ndarray, series: Series) -> Filtered:
+    """Filter whole series from the stationary state."""
+    (w, baseline, origin), lost = deviations(s, x, series), s.lost
+    observed, size = ~np.isnan(series.y[:, lost:]), s.state_size
+    state = np.zeros((len(x), size, w.shape[2])), np.zeros((len(x), size, size))
+    run = _run_blocks(s, x, state, w[:, :lost], w[:, lost:], observed, series.lengths - lost)
+    predicted, cov, loglike = run.predicted[:, :, 0], run.cov, _loglike(run, observed)
+    mean, state_cov = run.mean[..., 0], run.state_cov
+    for i in np.flatnonzero(series.gaps[:, :lost].any(axis=(1, 2))):
+        unknown = estimate_unknowns(run.standardized[i])
+        loglike[i] += unknown.gain
+        reach = run.mean[i, :, 1:]
+        mean[i] += reach @ unknown.mean
+        state_cov[i] += reach @ unknown.cov @ reach.T
+        _learn_in_turn(run.predicted[i], cov[i], run.standardized[i], observed[i])
+    before = [(0, 0), (lost, 0), (0, 0)]
+    predicted = np.pad(predicted, before, constant_values=np.nan) + baseline
+    cov = np.pad(cov, [*before, (0, 0)], constant_values=np.nan)
+    return Filtered(predicted, cov, loglike, FilterState(mean, state_cov, origin, series.lengths))
+
+
+def filter_more(s: Structure, x: np.ndarray, state: FilterState, later: Series) -> Filtered:
+    """Filter the rows that follow `state`."""
+    baseline = regression_part(s, x, later.exog, state.rows) + state.origin[:, None]
+    w, observed = np.nan_to_num(later.y - baseline)[:, :, None], ~np.isnan(later.y)
+    run = _run_blocks(s, x, (state.mean[..., None], state.cov), None, w, observed, later.lengths)
+    after = FilterState(run.mean[..., 0], run.state_cov, state.origin, state.rows + later.lengths)
+    return Filtered(run.predicted[:, :, 0] + baseline, run.cov, _loglike(run, observed), after)
+
+
+class Unknowns(NamedTuple):
+    """The unknown first levels given all the data, and what integrating them out adds."""
+
+    mean: np.ndarray
+    cov: np.ndarray
+    gain: float
+
+
+def estimate_unknowns(standardized: np.ndarray) -> Unknowns:
+    """Regress the first column of `(rows, c, m)` innovations on the others."""
+    columns = standardized.swapaxes(1, 2).reshape(-1, standardized.shape[1])
+    gram = columns.T @ columns
+    unused = np.diagonal(gram)[1:] == 0
+    precision = gram[1:, 1:] + np.diag(unused)
+    cov = invert(precision)
+    mean = -cov @ gram[1:, 0]
+    volume = (~unused).sum() * math.log(2 * math.pi) - np.linalg.slogdet(precision)[1]
+    return Unknowns(mean, cov, (volume - mean @ gram[1:, 0]) / 2)
+
+
+def _learn_in_turn(
+    predicted: np.ndarray, cov: np.ndarray, standardized: np.ndarray, observed: np.ndarray
+) -> None:
+    """Correct each row's prediction, in place, by what earlier rows said of the unknowns.
+
+    This is recursive least squares from a flat prior. A cell that depends on a direction not yet
+    seen has no prediction; observing it pins that direction down.
+    """
+    size = np.abs(standardized[:, 1:]).max(axis=(0, 2))
+    scale = 1 / np.where(size > 0, size, 1)
+    mean, known = np.zeros(len(size)), np.zeros((len(size), len(size)))
+    unseen = np.diag(size > 0).astype(float)  # projects on the directions not yet seen
+    for t in range(len(predicted)):
+        reach = predicted[t, 1:].T * scale
+        predicted[t, 0] += reach @ mean
+        cov[t] += reach @ known @ reach.T
+        blind = np.abs(reach @ unseen).max(axis=1) > 1e-8 * np.sqrt(np.diagonal(cov[t]))
+        predicted[t, 0, blind] = np.nan
+        for j in np.flatnonzero(observed[t]):
+            row = standardized[t, 1:, j] * scale
+            error, spread, new = standardized[t, 0, j] + row @ mean, known @ row, unseen @ row
+            variance = 1 + row @ spread
+            gain = new / (new @ new) if blind[j] else spread / variance
+            mean -= gain * error
+            known += np.outer(gain, variance * gain - spread) - np.outer(spread, gain)
+            if blind[j]:
+                unseen -= np.outer(gain, new)
+
+
+class _Run(NamedTuple):
+    predicted: np.ndarray  # (members, rows, c, m)
+    cov: np.ndarray
+    standardized: np.ndarray
+    logdet: np.ndarray
+    mean: np.ndarray
+    state_cov: np.ndarray
+
+
+def _loglike(run: _Run, observed: np.ndarray) -> np.ndarray:
+    cells = observed * math.log(2 * math.pi) + run.standardized[:, :, 0] ** 2
+    return -(cells.sum(axis=(1, 2)) + run.logdet.sum(axis=1)) / 2
+
+
+def at_estimates(
+    kernel: Callable[..., tuple], s: Structure, columns: int = 1, rows: int = 0
+) -> Runner:
+    """Return a runner for a kernel that passes once over `rows` rows."""
+    effort = Effort.QUICK if rows <= _FEW_ROWS else Effort.FUSED
+    is_small = max(s.state_size, columns) <= LARGEST_FUSED
+    return Runner(kernel, s, (), effort if is_small else Effort.LIBRARY)
+
+
+def filter_recipe(s: Structure) -> Recipe:
+    """Return what filtering a short series compiles."""
+    size = s.state_size
+    rows = ((s.lost, 1, s.m), (_BLOCK, 1, s.m), (_BLOCK, s.m))
+    return at_estimates(block_kernel, s).recipe(((s.size,), (), (), (size, 1), (size, size), *rows))
+
+
+def _run_blocks(
+    s: Structure,
+    x: np.ndarray,
+    state: tuple[np.ndarray, np.ndarray],
+    head: np.ndarray | None,
+    w: np.ndarray,
+    observed: np.ndarray,
+    lengths: np.ndarray,
+) -> _Run:
+    """Filter from `state`, or if the first rows `head` are given, from the stationary one."""
+    count, rows, columns, m = w.shape
+    run, outputs = at_estimates(block_kernel, s, columns, lengths.sum()), []
+    first_rows = np.zeros((count, s.lost, columns, m)) if head is None else head
+    for start in range(0, rows, _BLOCK):
+        fresh = np.full(count, head is not None and start == 0)
+        block = [with_rows(a[:, start : start + _BLOCK], _BLOCK) for a in (w, observed)]
+        results = run(np.arange(count), x, fresh, lengths - start, *state, first_rows, *block)
+        outputs.append(results[:4])
+        state = results[4], results[5]
+    joined = [np.concatenate(parts, axis=1)[:, :rows] for parts in zip(*outputs, strict=True)]
+    return _Run(*joined, *(a.copy() for a in state))
+
+
+def block_kernel(s: Structure, x: Array, fresh: Array, length: Array, *arrays: Array) -> tuple:
+    """Filter one block of rows; return the fields of `_Run`."""
+    mean, cov, head, w, observed = arrays
+    process = s.process(x)
+    system = kalman.state_space(process, s.lags)
+    state = lax.cond(
+        fresh > 0,
+        lambda: kalman.initial_state(process, system, head, s.lags),
+        lambda: kalman.State(mean, cov),
+    )
+    state, steps = kalman.run_filter(system, state, w, observed > 0, length.astype(jnp.int32))
+    return steps.predicted, steps.cross_cov[:, : s.m], steps.standardized, steps.logdet, *state

@@ -1,0 +1,1 @@
+"""The function to maximise, and the data laid out for it."""

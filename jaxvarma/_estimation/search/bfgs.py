@@ -1,0 +1,150 @@
+"""The compiled search: Fisher scoring and BFGS, which can be paused and resumed exactly.
+
+Far from a maximum the curvature changes faster than BFGS can learn it. So whenever the likelihood
+has risen by enough, the inverse Hessian is replaced by the inverse information at the new point.
+The loop turns once for each evaluation, so the likelihood is compiled in one place only. A fixed
+entry has a zero row and column in the inverse Hessian, and so never moves.
+"""
+
+import enum
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..likelihood.information import information, inverse_on
+from ..likelihood.objective import Data, Plan, value_and_gradient
+
+_ARMIJO = 1e-4
+_ROUNDING = 1e-12  # of the objective, relative to its size
+_SHORTEST_STEP = 1e-10
+_RIDGE = 1.0  # the precision of a prior on whitened coefficients, in the information alone
+# The information is computed again after a large gain, or after a small one and many iterations.
+_LARGE_GAIN, _SMALL_GAIN, _PERIOD = 1.0, 1e-2, 25
+_WINDOWS_TO_CATCH_UP = 10  # with a rival, at the pace of the last one
+_REACH_GROWTH = 0.25  # of the first reach, with each iteration
+
+
+class Stop(enum.IntEnum):
+    """Why a search is not running."""
+
+    RUNNING = 0
+    CONVERGED = 1
+    STUCK = 2  # No step helps.
+    INADMISSIBLE = 3  # The first point has no likelihood.
+    SLOW = 4  # A whole window of evaluations gained too little.
+
+
+class Tally(NamedTuple):
+    """The scalars of a search. A fresh one has the first three infinite, and the others zero."""
+
+    value: Any  # with the barrier
+    deviance: Any  # minus the log-likelihood
+    scored_value: Any  # the value where the information was last computed
+    step: Any
+    stop: Any
+    iterations: Any
+    evaluations: Any
+    window_value: Any
+    window_age: Any
+
+
+class Goal(NamedTuple):
+    """When a search may stop, and how boldly it may step."""
+
+    tolerance: Any = 0.0  # on g'Hg, the squared distance from the maximum in standard errors
+    window: Any = math.inf  # the evaluations over which its pace is judged
+    least_gain: Any = 0.0  # in a window
+    rival: Any = math.inf  # a deviance that it must be on course to beat
+    reach: Any = math.inf  # the most that a lag coefficient may move in the first step
+
+
+class Orders(NamedTuple):
+    """What the host asks of one run of the kernel. The two counts say when to pause."""
+
+    barrier: Any
+    evaluations: Any
+    iterations: Any
+
+
+def search_kernel(
+    plan: Plan, x: Array, gradient: Array, inverse: Array, tally: Array, *arrays: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Advance one search until it stops or must pause; return its four arrays of state.
+
+    `arrays` are which entries are free, the `Goal`, the `Orders`, and the fields of `Data`.
+    """
+    free, goal, asked, member = arrays[0], Goal(*arrays[1]), Orders(*arrays[2]), Data(*arrays[3:])
+    State = tuple[Array, Array, Array, Tally]
+
+    def goes_on(state: State) -> Array:
+        t = state[3]
+        within = (t.evaluations < asked.evaluations) & (t.iterations < asked.iterations)
+        return within & (t.stop == Stop.RUNNING.value)
+
+    def scoring(x: Array) -> Array:
+        matrix = information(plan.structure, x, member.length, member.design_moments, _RIDGE)
+        return inverse_on(matrix, free)
+
+    def evaluate(state: State) -> State:
+        x, gradient, inverse, t = state
+        move = -t.step * (inverse @ gradient)
+        (value, deviance), new_gradient = value_and_gradient(plan, x + move, asked.barrier, member)
+        slope, new_slope = gradient @ move, new_gradient @ move
+        is_first = t.value == jnp.inf
+        noise = _ROUNDING * (jnp.abs(t.value) + member.length)
+        flat_but_closer = (value <= t.value + noise) & (jnp.abs(new_slope) < 0.9 * -slope)
+        lower = (value < t.value + _ARMIJO * slope) | flat_but_closer
+        accept = lower & jnp.isfinite(value + new_slope)
+
+        is_due = (t.iterations + 1) % _PERIOD == 0
+        is_stale = accept & (t.scored_value - value > jnp.where(is_due, _SMALL_GAIN, _LARGE_GAIN))
+        learnt = _update(inverse, move, new_gradient - gradient, -t.step * gradient)
+        inverse = jnp.where(accept & ~is_first, learnt, inverse)
+        inverse = lax.cond(is_stale, lambda: scoring(x + move), lambda: inverse)
+        x, gradient = jnp.where(accept, x + move, x), jnp.where(accept, new_gradient, gradient)
+
+        parabola = -slope / (2 * (value - t.value - slope))
+        shorter = t.step * jnp.where(value < jnp.inf, jnp.clip(parabola, 0.1, 0.5), 0.3)
+        step = jnp.where(accept, jnp.where(is_first, 1, jnp.minimum(1, 10 * t.step)), shorter)
+        direction = inverse @ gradient
+        longest = jnp.abs(direction[: plan.structure.slices["mu"].start]).max(initial=0)
+        step = jnp.minimum(step, goal.reach * (1 + _REACH_GROWTH * t.iterations) / longest)
+        value = jnp.where(accept, value, t.value)
+        deviance = jnp.where(accept, deviance, t.deviance)
+        window_ends = t.window_age >= goal.window
+        pace = jnp.maximum(goal.least_gain, (deviance - goal.rival) / _WINDOWS_TO_CATCH_UP)
+        stop = jnp.where(window_ends & (t.window_value - value < pace), Stop.SLOW.value, 0)
+        stop = jnp.where(step > _SHORTEST_STEP, stop, Stop.STUCK.value)
+        stop = jnp.where(gradient @ direction < goal.tolerance, Stop.CONVERGED.value, stop)
+        tally = Tally(
+            value=value,
+            deviance=deviance,
+            scored_value=jnp.where(is_stale, value, t.scored_value),
+            step=step,
+            stop=jnp.where(is_first & ~accept, Stop.INADMISSIBLE.value, stop).astype(x.dtype),
+            iterations=t.iterations + (accept & ~is_first),
+            evaluations=t.evaluations + 1,
+            window_value=jnp.where(window_ends | is_first, value, t.window_value),
+            window_age=jnp.where(window_ends, 0, t.window_age + 1),
+        )
+        return x, gradient, inverse, tally
+
+    x, gradient, inverse, t = lax.while_loop(
+        goes_on, evaluate, (x, gradient, inverse, Tally(*tally))
+    )
+    return x, gradient, inverse, jnp.stack(t)
+
+
+def _update(inverse: Array, move: Array, change: Array, expected: Array) -> Array:
+    """The BFGS update, with Powell's damping toward the `expected` change of gradient.
+
+    Damping keeps the matrix positive definite, and lengthens the steps where curvature is negative.
+    """
+    found, assumed = move @ change, move @ expected
+    share = jnp.where(found < 0.2 * assumed, 0.8 * assumed / (assumed - found), 1)
+    change = share * change + (1 - share) * expected
+    curvature, image = move @ change, inverse @ change
+    half = ((curvature + change @ image) / (2 * curvature) * move - image) / curvature
+    return inverse + jnp.outer(half, move) + jnp.outer(move, half)

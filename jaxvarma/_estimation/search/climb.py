@@ -1,0 +1,160 @@
+"""Take many starting points, each to its own local maximum inside the admissible region.
+
+Where `Model.mirrorable` holds, the unit circle is a ridge of the likelihood, so a maximum on it is
+an ordinary maximum and the search may cross; roots that end outside are reflected back. Otherwise
+a barrier, weakened in stages, lets the search slide along the edge.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..._model.starts.admissible import mirrored
+from ..._runtime.compiler import Recipe
+from ..._runtime.jobs import Runner
+from ..likelihood.problem import Problem
+from .bfgs import Goal, Orders, Stop, Tally, search_kernel
+
+_BARRIERS = (3e-2, 1e-3, 3e-5, 1e-6)
+_MOST_RESTARTS = 6
+_WORTH_A_RESTART = 1e-4
+_SECONDS_PER_SLAB = 0.7  # by `Problem.seconds`, before Python looks for Ctrl-C
+_VECTORIZED_TURNS = 20  # before finished jobs give up their lanes
+
+# Called with a search's tally and gradient.
+Watcher = Callable[[Tally, np.ndarray], None]
+
+
+@dataclass
+class Climbers:
+    """The state of many searches, one to a row."""
+
+    members: np.ndarray
+    x: np.ndarray
+    gradient: np.ndarray
+    inverse: np.ndarray
+    table: np.ndarray  # the columns of a Tally
+    free: np.ndarray  # which entries may move
+    goals: np.ndarray  # the columns of a Goal
+
+    @classmethod
+    def at(cls, members: np.ndarray, x: np.ndarray, free: np.ndarray, goal: Goal) -> "Climbers":
+        """Return searches that have evaluated nothing yet."""
+        count, size = x.shape
+        table = np.zeros((count, len(Tally._fields)))
+        table[:, :3] = np.inf
+        state = x.copy(), np.zeros_like(x), np.zeros((count, size, size)), table
+        return cls(members, *state, np.full(x.shape, free), _columns(goal, count))
+
+    @property
+    def tally(self) -> Tally:
+        """Writable views of the columns."""
+        return Tally(*self.table.T)
+
+    @property
+    def goal(self) -> Goal:
+        return Goal(*self.goals.T)
+
+    def restart(self, jobs: np.ndarray) -> None:
+        """Make these searches evaluate afresh where they stand, keeping their counts."""
+        t = self.tally
+        t.value[jobs], t.step[jobs], t.stop[jobs], t.window_age[jobs] = np.inf, 0, Stop.RUNNING, 0
+
+
+@dataclass(frozen=True)
+class Climb:
+    """The built-in local search on one `Problem`."""
+
+    problem: Problem
+    watcher: Watcher | None = None
+    interval: float = np.inf  # iterations between calls of the watcher
+
+    @cached_property
+    def _runner(self) -> Runner:
+        return self.problem.runner(search_kernel)
+
+    @cached_property
+    def recipe(self) -> Recipe:
+        """What this search compiles."""
+        size = self.problem.structure.size
+        tally, goal, orders = ((len(kind._fields),) for kind in (Tally, Goal, Orders))
+        return self._runner.recipe(((size,), (size,), (size, size), tally, (size,), goal, orders))
+
+    def __call__(
+        self,
+        climbers: Climbers,
+        budget: np.ndarray,
+        inverse: np.ndarray | None = None,
+        polish: bool = False,
+    ) -> None:
+        """Run fresh searches, with at most `budget` evaluations each.
+
+        One that runs out still has `Stop.RUNNING`. `polish` says that they start near a maximum,
+        and `inverse` may give the inverse Hessian there.
+        """
+        problem, everyone = self.problem, np.arange(len(budget))
+        if inverse is not None:
+            climbers.inverse[:], climbers.tally.scored_value[:] = inverse, -np.inf
+        barriers = _BARRIERS[-1 if polish else 0 :] if problem.plan.walled else (0.0,)
+        for barrier in barriers:
+            climbers.restart(everyone)
+            self._settle(climbers, barrier, budget, polish)
+        climbers.tally.stop[climbers.tally.stop == Stop.SLOW] = Stop.STUCK
+
+    def _settle(self, climbers: Climbers, barrier: float, budget: np.ndarray, polish: bool) -> None:
+        """Search, and search again from a reflected point or where the last one got stuck.
+
+        One that ends behind its rival is left as it is, even past the circle.
+        """
+        problem, t = self.problem, climbers.tally
+        jobs, before = np.arange(len(budget)), np.full(len(budget), np.inf)
+        for restarts_left in reversed(range(_MOST_RESTARTS)):
+            self.advance(climbers, jobs, barrier, budget)
+            jobs = jobs[((t.stop == Stop.STUCK) | (t.deviance < climbers.goal.rival))[jobs]]
+            again = (t.stop[jobs] == Stop.STUCK) | (polish & (t.stop[jobs] == Stop.SLOW))
+            if len(jobs) and not problem.plan.walled and problem.structure.ma_degree:
+                climbers.x[jobs], excess = mirrored(problem.structure, climbers.x[jobs])
+                again |= excess > 1e-5
+            again &= (t.value[jobs] < before[jobs] - _WORTH_A_RESTART) & (t.stop[jobs] != 0)
+            jobs, before = jobs[again], t.value.copy()
+            if len(jobs) == 0 or restarts_left == 0:
+                return
+            climbers.restart(jobs)
+            t.scored_value[jobs] = np.inf
+
+    def advance(self, c: Climbers, jobs: np.ndarray, barrier: float, budget: np.ndarray) -> None:
+        """Run the kernel in short bursts until these searches stop or spend their budgets."""
+        t = c.tally
+        burst = max(1, int(_SECONDS_PER_SLAB / self.recipe.width / self.problem.seconds))
+        burst = _VECTORIZED_TURNS if self.problem.vectorize else burst
+        while len(jobs := jobs[(t.stop[jobs] == Stop.RUNNING) & (t.evaluations < budget)[jobs]]):
+            pause = np.full(len(jobs), np.inf)
+            if self.watcher:
+                pause = (t.iterations[jobs] // self.interval + 1) * self.interval
+            evaluations = np.minimum(t.evaluations[jobs] + burst, budget[jobs])
+            orders = _columns(Orders(barrier, evaluations, pause), len(jobs))
+            state = (c.x, c.gradient, c.inverse, c.table)
+            inputs = (a[jobs] for a in (*state, c.free, c.goals))
+            results = self._runner(c.members[jobs], *inputs, orders)
+            for array, result in zip(state, results, strict=True):
+                array[jobs] = result
+            if self.watcher:
+                for j in jobs[t.iterations[jobs] >= pause]:
+                    self.watcher(Tally(*c.table[j]), c.gradient[j])
+
+
+def evaluate(problem: Problem, members: np.ndarray, x: np.ndarray, free: np.ndarray) -> Climbers:
+    """Return the value, gradient and inverse information at each `x`, with no barrier."""
+    climbers = Climbers.at(members, x, free, Goal())
+    Climb(problem).advance(climbers, np.arange(len(x)), 0.0, np.ones(len(x)))
+    return climbers
+
+
+def _columns(values: tuple, count: int) -> np.ndarray:
+    """Return numbers and vectors side by side, in `count` rows."""
+    table = np.empty((count, len(values)))
+    for column, value in zip(table.T, values, strict=True):
+        column[:] = value
+    return table

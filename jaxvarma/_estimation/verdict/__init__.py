@@ -1,0 +1,1 @@
+"""What a maximum can be trusted for: its curvature, status and standard errors."""

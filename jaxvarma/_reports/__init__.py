@@ -1,0 +1,1 @@
+"""A record shown to a person: summaries and figures."""

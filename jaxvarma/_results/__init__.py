@@ -1,1 +1,0 @@
-"""Results layer: fitted models, summaries, diagnostics, order selection, labels and dates."""

@@ -1,0 +1,160 @@
+"""`bayes.sample` against quadrature, maximum likelihood and ArviZ."""
+
+import warnings
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.stats
+
+import jaxvarma as jv
+from jaxvarma import bayes
+from jaxvarma._bayes import convergence
+from tests import oracle
+
+SHORT = oracle.sample(1, jv.Params([[[0.7]]], np.zeros((0, 1, 1)), [[4.0]], [10.0]), 20)[:, 0]
+SHORT[[5, 6, 13]] = np.nan
+UNITS = np.array([1e4, 1e-2])
+TRUTH = jv.Params(
+    np.array([[[0.6, 0.2], [-0.1, 0.5]]]),
+    np.array([[[-0.4, 0.1], [0.2, -0.3]]]),
+    np.array([[1.0, 0.3], [0.3, 0.8]]),
+    np.array([50.0, -3.0]),
+)
+MONTHS = pd.period_range("1900-01", periods=1000, freq="M")
+LONG = pd.DataFrame(oracle.sample(2, TRUTH, len(MONTHS)) * UNITS, MONTHS, ["big", "small"])
+
+
+@pytest.fixture(scope="module")
+def arviz():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # ArviZ announces its next version.
+        return pytest.importorskip("arviz")
+
+
+@pytest.fixture(scope="module")
+def short():
+    prior = {"mu_loc": 9, "mu_scale": 2}
+    return bayes.sample(
+        SHORT, (1, 0), draws=6000, warmup=500, chains=1, prior=prior, progress=False
+    )
+
+
+@pytest.fixture(scope="module")
+def long():
+    return bayes.sample(LONG, (1, 1), draws=1000, warmup=300)
+
+
+@pytest.fixture(scope="module")
+def grid():
+    """`phi`, shock deviation, `mu` and posterior weight of the AR(1), by the midpoint rule."""
+    mid = (np.arange(120) + 0.5) / 120
+    phi, sd, mu = np.meshgrid(2 * mid - 1, 6 * mid, 20 * mid, indexing="ij")
+    norm, variance = scipy.stats.norm, sd**2 / (1 - phi**2)
+    log_weight = norm.logpdf(sd, 0, 2.5 * np.nanstd(SHORT)) + norm.logpdf(mu, 9, 2)
+    last = None
+    for t in np.flatnonzero(~np.isnan(SHORT)):
+        kept, previous = (0, 0) if last is None else (phi ** (t - last), SHORT[last])
+        spread = np.sqrt(variance * (1 - kept**2))
+        log_weight += norm.logpdf(SHORT[t], mu + kept * (previous - mu), spread)
+        last = t
+    weight = np.exp(log_weight - log_weight.max())
+    return phi, sd, mu, weight / weight.sum()
+
+
+def test_ar1_with_gaps_matches_quadrature(short, grid):
+    phi, sd, mu, weight = grid
+    assert short.params.theta.shape == (6000, 0, 1, 1)
+    for row, values in zip(short.table().itertuples(), (phi, mu, sd**2), strict=True):
+        mean = (weight * values).sum()
+        deviation = np.sqrt((weight * (values - mean) ** 2).sum())
+        assert abs(row.mean - mean) < 4 * deviation / row.ess**0.5
+        assert row.sd == pytest.approx(deviation, rel=0.08)
+
+
+def test_forecasts_match_quadrature(short, grid):
+    phi, sd, mu, weight = grid
+    ahead = short.forecast(3, level=0.9)
+    for k in range(3):
+        kept = phi ** (k + 1)
+        means, variances = mu + kept * (SHORT[-1] - mu), sd**2 * (1 - kept**2) / (1 - phi**2)
+        mean = (weight * means).sum()
+        stderr = np.sqrt((weight * (variances + (means - mean) ** 2)).sum())
+        assert ahead.mean[k, 0] == pytest.approx(mean, abs=0.03 * stderr)
+        assert ahead.stderr[k, 0] == pytest.approx(stderr, rel=0.02)
+        for bound, share in ((ahead.lower, 0.05), (ahead.upper, 0.95)):
+            below = scipy.stats.norm.cdf(bound[k, 0], means, np.sqrt(variances))
+            assert (weight * below).sum() == pytest.approx(share, abs=0.004)
+    for bad, message in (({"steps": 0}, "steps must"), ({"steps": 3, "level": 90}, "level must")):
+        with pytest.raises(ValueError, match=message):
+            short.forecast(**bad)
+
+
+def test_long_sample_in_unlike_units_matches_maximum_likelihood(long):
+    assert not jax.config.jax_enable_x64
+    assert long.params.phi.shape == (2000, 1, 2, 2) and long.params.phi.dtype == np.float64
+    found, fitted = long.table(), jv.fit(LONG, (1, 1)).table()
+    assert list(found.index) == list(fitted.index)
+    np.testing.assert_array_less(abs(found["mean"] - fitted.estimate), 0.35 * fitted.stderr)
+    np.testing.assert_allclose(found.sd, fitted.stderr, rtol=0.12)
+
+
+def test_names_and_dates_are_kept(long):
+    ahead = long.forecast(2)
+    assert list(ahead.upper.index) == [MONTHS[-1] + 1, MONTHS[-1] + 2]
+    assert list(ahead.mean.columns) == ["big", "small"] and ahead.cov.shape == (2, 2, 2)
+    text = long.summary()
+    for part in ("phi1[small,big]", "- theta1 B", "R-hat", "ESS", "Divergences: 0"):
+        assert part in text
+    assert "Warning" not in text
+
+
+def test_arviz_gets_the_draws_and_agrees_on_the_diagnostics(long, arviz):
+    data, row = long.to_arviz(), long.table().loc["phi1[big,small]"]
+    draws = data.posterior["phi"].sel(ar_lag=1, series="big", other="small").values
+    np.testing.assert_array_equal(draws.ravel(), long.params.phi[:, 0, 0, 1])
+    assert data.sample_stats["diverging"].shape == (2, 1000)
+    assert row.r_hat == pytest.approx(arviz.rhat(draws), rel=1e-9)
+    assert row.ess == pytest.approx(arviz.ess(draws), rel=0.05)
+
+
+def test_each_sign_of_poor_mixing_is_named():
+    good = np.random.default_rng(0).normal(size=(2, 1000, 2))
+    assert convergence.problems(good, ["a", "b"], 0) == []
+    assert "3 of 2000 transitions diverged" in convergence.problems(good, ["a", "b"], 3)[0]
+    shifted, wide, stuck = good.copy(), good.copy(), good.copy()
+    shifted[0, :, 1] += 1
+    wide[0, :, 1] *= 3
+    stuck[..., 1] = 0
+    for draws in (shifted, wide, stuck):
+        assert "for b, above 1.01" in convergence.problems(draws, ["a", "b"], 0)[0]
+    assert "for b, below 200" in convergence.problems(shifted, ["a", "b"], 0)[1]
+
+
+def test_too_few_draws_warn_and_the_summary_says_so():
+    with pytest.warns(jv.FitWarning, match="effective sample size") as caught:
+        posterior = bayes.sample(LONG.big[:50], (0, 0), draws=20, warmup=20, chains=1)
+    assert [warning.filename for warning in caught] == [__file__]
+    assert "Warning: The effective sample size" in posterior.summary()
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"order": (1, 1, 0)}, r"difference y yourself and pass order=\(1, 0\)"),
+        ({"order": (-1, 0)}, "order"),
+        ({"y": np.ones(20)}, "constant"),
+        ({"y": np.r_[SHORT, np.inf]}, "inf"),
+        ({"draws": 3}, "draws must"),
+        ({"warmup": 0.5}, "warmup must"),
+        ({"chains": 0}, "chains must"),
+        ({"seed": None}, "seed must"),
+        ({"target_accept": 1}, "target_accept must"),
+        ({"prior": {"scale": 1}}, "keys among phi_scale"),
+        ({"prior": {"mu_scale": -1}}, "mu_scale must be positive"),
+    ],
+)
+def test_bad_input_is_named(change, message):
+    with pytest.raises(ValueError, match=message):
+        bayes.sample(**{"y": SHORT, "order": (1, 0), **change})

@@ -1,0 +1,117 @@
+import io
+import json
+import shlex
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxvarma as jv
+from jaxvarma._cli import main
+from tests import oracle
+
+NAG = oracle.shipped("nag")
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    dated = NAG.set_axis(pd.period_range("2000Q1", periods=48, freq="Q", name="quarter"))
+    dated.to_csv("nag.csv")
+
+    def run(command, expected=0):
+        code = main(shlex.split(command))
+        out, err = capsys.readouterr()
+        assert code == expected, err
+        return out, err
+
+    return run
+
+
+def test_json_is_all_that_the_module_prints():
+    flags = ["--order", "1", "0", "--fix", "phi1[w2,w1]=0", "--json"]
+    command = [sys.executable, "-m", "jaxvarma", "fit", "-", *flags]
+    done = subprocess.run(command, input=NAG.to_csv(index=False), capture_output=True, text=True)
+    result = json.loads(done.stdout)
+    assert (done.returncode, result["status"], round(result["loglike"], 2)) == (
+        0,
+        "CONVERGED",
+        -202.8,
+    )
+    assert round(result["stderr"]["mu"][1], 3) == 0.778
+    assert "w1" in done.stderr
+
+
+def test_fit_save_and_forecast(run, tmp_path):
+    out, _ = run("fit nag.csv --order 1 0 --fix phi1[w2,w1]=0 --forecast 2 --save f.json -o a.csv")
+    assert "-202.80" in out
+    run("forecast f.json --steps 2 --output b.csv --plot b.png")
+    table = pd.read_csv("b.csv")
+    assert table.equals(pd.read_csv("a.csv"))
+    assert list(table.time) == ["2012Q1", "2012Q1", "2012Q2", "2012Q2"]
+    assert_allclose(table["mean"], [7.82, 10.31, 7.28, 9.25], atol=0.006)
+    assert (tmp_path / "b.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_not_converging_exits_1_and_can_be_resumed(run):
+    _, err = run("fit nag.csv --order 1 1 --max-evals 2 --save f.json --monitor", 1)
+    assert "warning: MAX_EVALS" in err
+    assert "iteration" in err
+    assert "-199.64" in run("fit nag.csv --order 1 1 --start f.json --save f.json")[0]
+
+
+def test_log_and_exog(run):
+    pd.DataFrame({"w1": [1.0, 2.0]}).to_csv("future.csv", index=False)
+    flags = "--order 1 0 --exog w1 --log --stderr none --forecast 2 --future future.csv --json"
+    result = json.loads(run(f"fit nag.csv {flags}")[0])
+    fit = jv.fit(np.log(NAG.w2), (1, 0), exog=NAG.w1, stderr=None)
+    assert (result["series"], result["loglike"]) == (["log(w2)"], fit.loglike)
+    assert_allclose(result["forecast"]["mean"], fit.forecast(2, [1, 2]).mean)
+
+
+def test_select(run):
+    result = json.loads(run("select nag.csv --max-order 1 1 --json")[0])
+    assert result["order"] == [1, 0, 0]
+    assert_allclose(result["aicc"], min(row["aicc"] for row in result["table"]))
+
+
+def test_a_long_file_gives_a_row_a_series_and_text_stays_text(run):
+    parts = [NAG.assign(shop="=1+1"), NAG[:30].assign(shop="b")]
+    pd.concat(parts).rename(columns={"w1": "@w1"}).to_csv("long.csv", index=False)
+    table = pd.read_csv(io.StringIO(run("fit long.csv --id shop --order 1 0 --save f.json")[0]))
+    assert list(table.id) == ["'=1+1", "b"]
+    assert_allclose(table.loglike, [jv.fit(y, (1, 0)).loglike for y in (NAG, NAG[:30])])
+    ahead = pd.read_csv(io.StringIO(run("forecast f.json --steps 1")[0]))
+    assert list(ahead.series) == ["'@w1", "w2"] * 2
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("", "COMMAND"),
+        ("fit absent.csv --order 1 0", "absent.csv"),
+        ("fit nag.csv", "--order"),
+        ("fit nag.csv --order 1", "order must be"),
+        ("fit nag.csv --order -1 0", "order's p"),
+        ("fit nag.csv --order 1 0 --columns w3", "w3"),
+        ("fit nag.csv --order 1 0 --fix phi1", "NAME=VALUE"),
+        ("fit nag.csv --order 1 0 --fix phi9[w1,w1]=0", "unknown name"),
+        ("fit nag.csv --order 1 0 --log", "'w1' is -1.49 at 2000Q1"),
+        ("fit nag.csv --order 1 0 --exog w1 --forecast 2", "--future FILE"),
+        ("fit nag.csv --order 1 0 --output nag.csv", "would overwrite an input"),
+        ("fit nag.csv --order 1 0 --start f.json --output f.json", "would overwrite an input"),
+        ("fit nag.csv --order 1 0 --json --plot figure", "must end in a format"),
+        ("fit nag.csv --order 1 0 --json --plot figure.doc", "must end in a format"),
+        ("fit nag.csv --order 1 0 --save no/such.json", "folder that exists"),
+        ("fit nag.csv --order 1 0 --forecast 0", "steps must be"),
+        ("forecast nag.csv --steps 1", "not a saved fit"),
+    ],
+)
+def test_a_mistake_gets_one_line(run, command, message):
+    out, err = run(command, 2)
+    assert out == ""
+    assert err.splitlines()[-1].startswith("jaxvarma: error:")
+    assert message in err.splitlines()[-1]

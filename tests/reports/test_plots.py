@@ -1,0 +1,106 @@
+import io
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxvarma as jv
+from tests import oracle
+
+plt = pytest.importorskip("matplotlib.pyplot")
+Y = oracle.shipped("nag").to_numpy()
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return jv.fit(Y, (1, 0))
+
+
+def band(axes):
+    return axes.collections[0].get_paths()[0].vertices[:, 1]
+
+
+def test_forecast_follows_the_history(fit):
+    figure, ahead = fit.plot_forecast(5, level=0.8), fit.forecast(5, level=0.8)
+    assert "80%" in figure.get_suptitle() and len(figure.axes) == 2
+    for i, axes in enumerate(figure.axes):
+        history, mean = axes.lines
+        np.testing.assert_array_equal(history.get_xydata(), np.c_[range(48), Y[:, i]])
+        np.testing.assert_array_equal(mean.get_xydata(), np.c_[range(48, 53), ahead.mean[:, i]])
+        assert set(band(axes)) == {*ahead.lower[:, i], *ahead.upper[:, i]}
+
+
+@pytest.mark.parametrize(
+    ("index", "following"),
+    [
+        (pd.date_range("2020-01-01", periods=48, freq="MS"), np.datetime64("2024-01-01")),
+        (pd.period_range("2000Q1", periods=48, freq="Q"), np.datetime64("2012-01-01")),
+        (
+            pd.date_range("2020-01-01", periods=48, freq="h", tz="Asia/Tokyo"),
+            np.datetime64("2020-01-03"),
+        ),
+        (pd.Index(range(1950, 1998)), 1998),
+        (pd.Index([f"${k}_$" for k in range(48)]), 48),
+    ],
+)
+def test_time_axis(fit, index, following):
+    dated = replace(fit, _labels=replace(fit._labels, index=index, columns=pd.Index(["a", "b"])))
+    figure = dated.plot_forecast(1)
+    assert figure.axes[0].lines[-1].get_xdata()[0] == following
+    figure.canvas.draw()
+
+
+def test_a_fit_loaded_without_data_plots_what_it_has(fit, tmp_path):
+    fit.save(tmp_path / "fit.json")
+    loaded = jv.load(tmp_path / "fit.json")
+    (mean,) = loaded.plot_forecast(3).axes[0].lines
+    assert mean.get_xdata().tolist() == [48, 49, 50]
+    with pytest.raises(ValueError, match="saved without"):
+        loaded.plot_diagnostics()
+    assert len(plt.get_fignums()) == 1
+
+
+def test_responses_have_a_column_for_each_shock(fit):
+    options = {"orthogonal": True, "cumulative": True, "level": 0.5}
+    figure, bands = fit.plot_impulse_response(4, **options), fit.impulse_response(4, **options)
+    for (i, j), axes in np.ndenumerate(np.reshape(figure.axes, (2, 2))):
+        np.testing.assert_array_equal(axes.lines[-1].get_ydata(), bands.mean[:, i, j])
+        assert set(band(axes)) == {*bands.lower[:, i, j], *bands.upper[:, i, j]}
+
+
+def test_diagnostics_of_a_long_series_with_gaps_keep_the_outlier(fit):
+    rows = oracle.sample(0, fit.params, 4500)
+    rows[3000, 0], rows[100:200], rows[7, 1] = 500, np.nan, np.nan
+    longer = fit.update(rows)
+    over_time, correlations, quantiles = longer.plot_diagnostics(6).axes[:3]
+    peak = np.nanmax(longer.residuals()[:, 0]) / fit.coef["sigma"][0, 0] ** 0.5
+    for axes in (over_time, quantiles):
+        assert np.nanmax(axes.lines[-1].get_ydata()) == pytest.approx(peak)
+    tops = [segment[1, 1] for segment in correlations.collections[-1].get_segments()]
+    np.testing.assert_allclose(tops, longer.diagnose(6).cross_correlation.value[:, 0, 0])
+
+
+@pytest.mark.parametrize("names", [["<b>x</b>", "$a_$"], ["=1+1", "$x^2$"]])
+def test_names_stay_text(names):
+    fit = jv.fit(pd.DataFrame(Y, columns=names), (1, 0))
+    for figure in (fit.plot_forecast(3), fit.plot_diagnostics(), fit.plot_impulse_response(3)):
+        picture = io.StringIO()
+        with plt.rc_context({"svg.fonttype": "none"}):
+            figure.savefig(picture, format="svg")
+        for name in names:
+            assert f">{name.replace('<', '&lt;').replace('>', '&gt;')}</text>" in picture.getvalue()
+
+
+def test_without_matplotlib_the_message_says_what_to_install(fit, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    monkeypatch.delitem(sys.modules, "jaxvarma._reports.plots", raising=False)
+    with pytest.raises(ImportError, match="pip install matplotlib"):
+        fit.plot_forecast(3)

@@ -1,0 +1,112 @@
+import datetime
+import json
+import os
+
+import numpy as np
+import pandas as pd
+import pytest
+from dateutil import tz
+from numpy.testing import assert_allclose
+
+import jaxvarma as jv
+from tests import oracle
+
+NAG = oracle.shipped("nag").set_axis(pd.period_range("2000Q1", periods=48, freq="Q"))
+FIXTURES = oracle.ROOT / "tests" / "saving" / "saved"
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return jv.fit(NAG, (1, 0), fixed={"phi1[w2,w1]": 0})
+
+
+@pytest.mark.parametrize("data", [False, True])
+def test_a_loaded_fit_summarises_forecasts_and_updates_identically(fit, data, tmp_path):
+    fit.save(tmp_path / "fit.json", data)
+    loaded = jv.load(tmp_path / "fit.json")
+    assert loaded.summary() == fit.summary()
+    assert np.array_equal(loaded.cov_params, fit.cov_params)
+    assert loaded.forecast(3).upper.equals(fit.forecast(3).upper)
+    assert loaded.update([1, 2]).forecast(3).upper.equals(fit.update([1, 2]).forecast(3).upper)
+    loaded.save(tmp_path / "again.json", data)
+    assert (tmp_path / "again.json").read_text() == (tmp_path / "fit.json").read_text()
+    if data:
+        assert loaded.residuals().equals(fit.residuals())
+    else:
+        assert (tmp_path / "fit.json").stat().st_size < 4000
+        with pytest.raises(ValueError, match="data=True"):
+            loaded.residuals()
+
+
+@pytest.mark.parametrize("data", [False, True])
+def test_many_fits_with_a_bad_member(data, tmp_path):
+    with pytest.warns(jv.FitWarning):
+        fits = jv.fit_many({"a": NAG, ("b", 1): NAG[:30], 7: NAG * 0, "d": "text"}, (1, 0))
+    fits.save(tmp_path / "fits.json", data)
+    loaded = jv.load(tmp_path / "fits.json")
+    assert loaded.table().equals(fits.table())
+    assert np.array_equal(loaded.forecast(2).mean, fits.forecast(2).mean, equal_nan=True)
+    assert loaded["b", 1].summary() == fits[1].summary()
+
+
+@pytest.mark.filterwarnings("ignore::jaxvarma.FitWarning")
+@pytest.mark.parametrize(
+    "zone",
+    [
+        tz.tzutc(),
+        tz.tzoffset(None, -12600),
+        datetime.timezone(datetime.timedelta(hours=2), "plant"),
+        datetime.timezone(datetime.timedelta(hours=1), "Europe/London"),
+    ],
+)
+@pytest.mark.parametrize("absent", [[48], [3]])
+def test_dates_in_a_zone_without_a_usable_name_come_back(zone, absent, tmp_path):
+    index = pd.date_range("2020-01-01", periods=49, tz=zone).delete(absent)
+    fit = jv.fit(NAG.set_axis(index), (1, 0))
+    fit.save(tmp_path / "fit.json", data=True)
+    loaded = jv.load(tmp_path / "fit.json")
+    for found, expected in (
+        (loaded.fitted(), fit.fitted()),
+        (loaded.forecast(2).mean, fit.forecast(2).mean),
+    ):
+        assert list(map(str, found.index)) == list(map(str, expected.index))
+
+
+def test_version_1_files_open():
+    fit = jv.load(FIXTURES / "fit_v1.json")
+    assert round(fit.loglike, 2) == -202.80
+    assert_allclose(fit.forecast(2).mean, [[7.82, 10.31], [7.28, 9.25]], atol=0.006)
+    later = fit.update([[8.1, 10.2], [8.5, 10.0]]).forecast(1).mean
+    assert_allclose(later.loc[pd.Period("2012Q3")], [7.8, 9.08], atol=0.006)
+    fits = jv.load(FIXTURES / "fits_v1.json")
+    assert list(fits.status) == [jv.Status.CONVERGED, jv.Status.BAD_DATA]
+    assert_allclose(fits.loglike[0], oracle.loglike(fits[0].params, NAG), 1e-10)
+    assert_allclose(fits[0].fitted() + fits[0].residuals("prediction"), NAG)
+
+
+@pytest.mark.parametrize(
+    ("harm", "message"),
+    [
+        (lambda text: text[:200], "damaged"),
+        (lambda text: "", "damaged"),
+        (lambda text: "[1]", "not a fit saved by"),
+        (lambda text: text.replace("-202.8", "-102.8"), "checksum"),
+        (lambda text: json.dumps(json.loads(text) | {"version": 2}), "version 2.*upgrade"),
+    ],
+)
+def test_damaged_and_newer_files_are_refused(harm, message, tmp_path):
+    (tmp_path / "fit.json").write_text(harm((FIXTURES / "fit_v1.json").read_text()))
+    with pytest.raises(ValueError, match=message):
+        jv.load(tmp_path / "fit.json")
+
+
+def test_a_failed_save_leaves_the_old_file(fit, tmp_path, monkeypatch):
+    (tmp_path / "fit.json").write_text("old")
+
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space"):
+        fit.save(tmp_path / "fit.json")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]

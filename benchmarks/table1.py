@@ -11,9 +11,10 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 from jaxvarma._data.series import Series
-from jaxvarma._estimation.likelihood.objective import Data, objective, value_and_gradient
-from jaxvarma._estimation.likelihood.problem import prepare
-from jaxvarma._model.model import specify
+from jaxvarma._estimation.likelihood.objective import objective, value_and_gradient
+from jaxvarma._estimation.likelihood.plan import Data
+from jaxvarma._estimation.likelihood.preparation import ROWS, prepare
+from jaxvarma._model.specification import specify
 
 from . import common, peers
 
@@ -52,13 +53,13 @@ def ratios(p, q, big_p, big_q, period, m, n):
     regular, seasonal = common.model(0, m, p, q), common.model(1, m, big_p, big_q)
     blocks = regular._asdict() | {"seasonal_phi": seasonal.phi, "seasonal_theta": seasonal.theta}
     x, y = model.structure.join(blocks), np.random.default_rng(0).normal(size=(n, m))
-    problem = prepare(model, Series.of([y], [y[:, :0]]), "rows", 0, False)
-    peer = peers.drvarma_value(model.params(x), y, shea=True)
+    problem = prepare(model, Series.of([y], [y[:, :0]]), ROWS)
+    peer = peers.drvarma_value(model.structure.params(x), y, shea=True)
     theirs, found = common.fastest(peer, 0.1), []
     for kernel, count in ((values, 1), (gradients, len(x) + 1)):
 
         def run(kernel=kernel):
-            return problem.runner(kernel)(np.zeros(1, int), problem.scaled(x))[1]
+            return problem.runner(kernel)(np.zeros(1, int), problem.coordinates.scaled(x))[1]
 
         assert_allclose(problem.jacobian - run(), peer(), 1e-7)
         found.append(count * theirs / (common.fastest(run, 0.1) / TURNS))

@@ -6,6 +6,7 @@ from ._calls.fit import Fit
 from ._calls.fits import Fits
 from ._calls.fitting import fit
 from ._calls.fitting_many import fit_many
+from ._calls.loading import load
 from ._calls.selection import select_order
 from ._core.ansley_kohn import constrain, unconstrain
 from ._core.inference import forecast, impute, residuals
@@ -14,7 +15,6 @@ from ._core.moments import autocovariance, impulse_response, simulate, variance_
 from ._core.params import Fault, Params
 from ._data.reading import read_series
 from ._estimation.status import FitWarning, Status
-from ._saving import load
 from ._version import __version__
 
 __all__ = [

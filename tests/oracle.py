@@ -1,5 +1,6 @@
 """Independent answers in NumPy and SciPy: dense covariance matrices, with no recursion of ours."""
 
+import dataclasses
 import functools
 import json
 from pathlib import Path
@@ -29,6 +30,11 @@ def reference_cases(name):
 
 def shipped(name):
     return pd.read_csv(ROOT / "data" / f"{name}.csv")
+
+
+def altered(fit, **changes):
+    """A fit whose record has these fields changed."""
+    return jv.Fit(dataclasses.replace(fit._record, **changes))
 
 
 def radius(c):

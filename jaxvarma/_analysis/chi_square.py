@@ -1,4 +1,4 @@
-"""Chi-square tests, without the start-up time of SciPy."""
+"""Chi-square tests, by a finite sum: importing SciPy's tail would slow every first summary."""
 
 import math
 from typing import NamedTuple

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.boundary import checked_count
-from .._reports.summary import WIDTH
+from .text import WIDTH
 
 _MOST_CELLS = 10**7
 

@@ -1,20 +1,18 @@
 """Whether a fit has left only noise."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._estimation.record import Checks, Record
+from .._estimation.status import Status
+from .._model.model import Model
 from .._model.structure import Structure
-from .._reports.summary import Report, aligned, labelled
 from . import correlations, innovations, roots, whiteness
 from .chi_square import ChiSquare
 from .correlations import SIGN_KEY, LagMatrices, sign_table
+from .text import Report, aligned, labelled
 
-if TYPE_CHECKING:
-    from .._calls.fit import Fit
-
-Checks = list[tuple[str, str]]
 _STALE = ("Checks", "the residual tests above predate the rows that update took in")
 
 
@@ -61,23 +59,23 @@ class Diagnostics(Report):
         ]
 
 
-def diagnose(fit: "Fit", lags: int | None) -> Diagnostics:
+def diagnose(record: Record, lags: int | None) -> Diagnostics:
     """Test the one-step residuals, and look at the roots."""
-    s, x = fit._model.structure, fit._estimates.x[0]
-    standardized = correlations.trimmed(innovations.standardized(fit))
+    s, x = record.structure, record.plain
+    standardized = correlations.trimmed(innovations.standardized(record))
     seen = ~np.isnan(standardized)
     counts = seen.sum(axis=0)
-    _check_residuals(standardized, counts, fit._model.series)
+    _check_residuals(standardized, counts, record.model.series)
     lags = default_lags(s, len(seen)) if lags is None else lags
     lags = correlations.checked_lags(lags, len(seen), s.m, "residuals")
     pairs, z = correlations.pair_counts(seen, lags), whiteness.orthonormal(standardized, seen)
-    rescaled = innovations.rescaled(standardized, seen, s.block(x, "sigma"))
+    rescaled = innovations.rescaled(record, standardized)
     moments, found = whiteness.shape_moments(z, counts), roots.factor_roots(s, x)
     return Diagnostics(
-        fit._model.series,
+        record.model.series,
         lags,
         correlations.cross_correlation(correlations.standardize(rescaled)[0], pairs),
-        *whiteness.portmanteau(z, pairs, fitted_within(s, fit._model.free, lags)),
+        *whiteness.portmanteau(z, pairs, fitted_within(record.model, lags)),
         whiteness.jarque_bera(*moments, counts),
         *moments,
         found,
@@ -85,19 +83,23 @@ def diagnose(fit: "Fit", lags: int | None) -> Diagnostics:
     )
 
 
-def headline(fit: "Fit") -> Checks:
+def headline(record: Record) -> Checks:
     """Return the summary's lines. Where there can be no tests, they say why."""
+    if record.status == Status.BAD_DATA:
+        return []
+    if record.series is None:
+        return record.known_checks or []
     try:
-        return diagnose(fit, None)._checks
+        return diagnose(record, None)._checks
     except ValueError as error:
-        s, x = fit._model.structure, fit._estimates.x[0]
+        s, x = record.structure, record.plain
         found = roots.factor_roots(s, x) if np.isfinite(x).all() else {}
         return [("Residual tests", f"none: {error}"), *roots.root_checks(found, ())]
 
 
 def outdated(checks: Checks) -> Checks:
     """Return saved lines with a note, once, that rows have been added since."""
-    return checks if not checks or _STALE in checks else [*checks, _STALE]
+    return checks if _STALE in checks else [*checks, _STALE]
 
 
 def default_lags(s: Structure, rows: int) -> int:
@@ -107,12 +109,14 @@ def default_lags(s: Structure, rows: int) -> int:
     return min(wanted, max(rows // 4, least), rows - 1)
 
 
-def fitted_within(s: Structure, free: np.ndarray, lags: int) -> int:
+def fitted_within(model: Model, lags: int) -> int:
     """Count the free AR and MA coefficients at lags up to `lags`.
 
     One at a later lag, such as a seasonal one, takes nothing from the correlations under test.
     """
-    return sum(int(s.block(free, key)[: lags // s.spacing(key)].sum()) for key in s.factors)
+    form, spacing = model.form, model.structure.spacing
+    later = sum(form.block(model.free, key)[lags // spacing(key) :].sum() for key in form.factors)
+    return int(model.free[form.dynamics].sum() - later)
 
 
 def _check_residuals(values: np.ndarray, counts: np.ndarray, names: tuple[str, ...]) -> None:

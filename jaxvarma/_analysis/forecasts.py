@@ -2,18 +2,22 @@
 
 from numbers import Real
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._core.boundary import checked_count
 from .._data import dates
+from .._data.kinds import Frame, Index, Table
 from .._data.labels import Labels, read_rows
+from .._data.panel import per_member
 from .._data.series import Series
 from .._estimation.filter.filtering import FilterState, filter_more
+from .._estimation.record import Record, Records
 from .._model.model import Model
 
 MOST_STEPS = 1_000_000
+_MEMBERS_AT_ONCE = 512
 
 
 class Forecast(NamedTuple):
@@ -23,10 +27,10 @@ class Forecast(NamedTuple):
     an array that leads with the member.
     """
 
-    mean: Any
-    stderr: Any
-    lower: Any
-    upper: Any
+    mean: Frame
+    stderr: Frame
+    lower: Frame
+    upper: Frame
     cov: np.ndarray
 
 
@@ -56,7 +60,7 @@ def checked_steps(steps: int) -> int:
     return int(steps)
 
 
-def later_exog(model: Model, exog: Any, rows: int, index: Any) -> np.ndarray:
+def later_exog(model: Model, exog: "Table | None", rows: int, index: "Index | None") -> np.ndarray:
     """Return the regressors for the `rows` rows that follow `index`."""
     if not model.regressors:
         if exog is not None:
@@ -72,6 +76,36 @@ def later_exog(model: Model, exog: Any, rows: int, index: Any) -> np.ndarray:
         raise ValueError(f"exog has {len(values)} rows, but {rows} are needed")
     dates.check_follows(given, index, "exog")
     return values
+
+
+def forecast(record: Record, steps: int, exog: "Table | None", level: float) -> Forecast:
+    """See `Fit.forecast`."""
+    future = later_exog(record.model, exog, checked_steps(steps), record.labels.index)
+    result = forecast_from(record.model, record.estimates.plain, record.state, future[None], level)
+    return with_labels(Forecast(*(part[0] for part in result)), record.labels)
+
+
+def forecast_many(records: Records, steps: int, exog: object, level: float) -> Forecast:
+    """See `Fits.forecast`."""
+    steps, m, fitted = checked_steps(steps), records.structure.m, records.fitted
+    check_level(level)
+    given = per_member(exog, records.ids)
+
+    def future_of(i: int) -> np.ndarray:
+        try:
+            return later_exog(records.model, given[i], steps, records.members[i].labels.index)
+        except ValueError as error:
+            raise ValueError(f"series {records.ids[i]!r}: {error}") from None
+
+    shapes = [(m,)] * 4 + [(m, m)]
+    result = Forecast(*(np.full((len(given), steps, *shape), np.nan) for shape in shapes))
+    for first in range(0, len(fitted), _MEMBERS_AT_ONCE):
+        part = fitted[first : first + _MEMBERS_AT_ONCE]
+        x, state = records.estimates.plain[part], records.state.take(part)
+        found = forecast_from(records.model, x, state, np.stack([*map(future_of, part)]), level)
+        for whole, piece in zip(result, found, strict=True):
+            whole[part] = piece
+    return result
 
 
 def forecast_from(

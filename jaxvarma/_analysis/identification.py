@@ -1,16 +1,16 @@
 """The sample statistics from which orders are guessed."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from .._data.kinds import Table
 from .._data.labels import check_finite, read_y
-from .._model.model import LARGEST_STATE
-from .._reports.summary import Report, aligned
+from .._model.specification import LARGEST_STATE
 from . import correlations, partials
 from .chi_square import ChiSquare
 from .correlations import SIGN_KEY, LagMatrices, sign_table
+from .text import Report, aligned
 
 _MOST_UNASKED = 24  # lags
 
@@ -44,7 +44,7 @@ class Identification(Report):
         return [*lines, *SIGN_KEY, *(["", heading, *aligned(cells)] if cells[1:] else [])]
 
 
-def identify(y: Any, lags: int | None = None) -> Identification:
+def identify(y: Table, lags: int | None = None) -> Identification:
     """Return the sample statistics that suggest orders for a stationary `y`, at lags 1 to `lags`.
 
     `.cross_correlation`, `.partial_lag_correlation` and `.partial_autoregression` each have

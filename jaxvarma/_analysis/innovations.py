@@ -1,39 +1,59 @@
-"""One-step residuals, in pieces: the covariances of a long, wide series would fill the memory."""
+"""A fit's residuals, in pieces: the covariances of a long, wide series would fill the memory."""
 
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._core import one_step
+from .._core.boundary import checked_choice
+from .._core.inference import RESIDUAL_KINDS
 from .._data.series import Series
+from .._estimation.filter import smoothing
 from .._estimation.filter.filtering import filter_more, filter_series
-from .residuals import one_step
-
-if TYPE_CHECKING:
-    from .._calls.fit import Fit
+from .._estimation.record import Record
 
 PIECE_NUMBERS = 2**23
 
 
-def standardized(fit: "Fit") -> np.ndarray:
-    """Return `fit.residuals("standardized")` as an array."""
-    fit._check_fitted()
-    sigma, pieces = fit._model.structure.block(fit._estimates.x[0], "sigma"), []
-    for errors, cov in _prediction_errors(fit):
-        pieces.append(one_step(errors, cov, sigma, "standardized"))
-        if (np.isnan(pieces[-1]) != np.isnan(errors)).any():
-            raise ValueError("sigma is singular, so the residuals cannot be standardized")
+def residuals(record: Record, kind: str) -> np.ndarray:
+    """See `Fit.residuals`."""
+    checked_choice("kind", kind, RESIDUAL_KINDS)
+    record.check_fitted()
+    if kind in ("smoothed", "conditional"):
+        return smoothing.shocks(record.structure, record.plain, record.data, kind == "smoothed")
+    if kind == "prediction":
+        return np.concatenate([errors for errors, _ in _prediction_errors(record)])
+    try:
+        values = _standardized(record)
+        return rescaled(record, values) if kind == "rescaled" else values
+    except np.linalg.LinAlgError:  # sigma has collapsed, as the fit's message says
+        return np.full_like(record.data.y[0], np.nan)
+
+
+def standardized(record: Record) -> np.ndarray:
+    """Return the standardized residuals, or raise if there are none."""
+    record.check_fitted()
+    try:
+        return _standardized(record)
+    except np.linalg.LinAlgError:
+        raise ValueError("sigma is singular, so the residuals cannot be standardized") from None
+
+
+def _standardized(record: Record) -> np.ndarray:
+    pieces = []
+    for errors, cov in _prediction_errors(record):
+        seen = ~np.isnan(errors)
+        pieces.append(np.where(seen, one_step.standardized(errors, cov, seen), np.nan))
     return np.concatenate(pieces)
 
 
-def _prediction_errors(fit: "Fit") -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _prediction_errors(record: Record) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield the errors and their covariances for consecutive runs of rows."""
-    s, x, (y, exog, (n,)) = fit._model.structure, fit._estimates.x, fit._data
-    count = -(-n * s.m**2 // PIECE_NUMBERS)
-    parts = [slice(a, b) for a, b in pairwise(np.arange(count + 1) * n // count)]
-    if count == 1 or np.isnan(y[0, : s.lost]).any():  # Early gaps are estimated from all rows.
-        whole = fit._filtered
+    s, x, (y, exog, (n,)) = record.structure, record.estimates.plain, record.data
+    parts = _pieces(n, s.m)
+    if len(parts) == 1 or np.isnan(y[0, : s.lost]).any():  # Early gaps are estimated from all rows.
+        whole = record.filtered
         yield from ((y[0, part] - whole.predicted[0, part], whole.cov[0, part]) for part in parts)
         return
     state = None
@@ -44,11 +64,17 @@ def _prediction_errors(fit: "Fit") -> Iterator[tuple[np.ndarray, np.ndarray]]:
         yield y[0, part] - filtered.predicted[0], filtered.cov[0]
 
 
-def rescaled(values: np.ndarray, seen: np.ndarray, sigma: np.ndarray) -> np.ndarray:
-    """Give each row of standardized `values` the covariance of its observed block of `sigma`."""
+def rescaled(record: Record, values: np.ndarray) -> np.ndarray:
+    """Turn standardized residuals, NaN at a gap, into rescaled ones."""
+    sigma, seen = record.structure.block(record.plain, "sigma"), ~np.isnan(values)
     result = values @ np.linalg.cholesky(sigma).T
-    broken, step = np.flatnonzero(~seen.all(axis=1)), max(1, PIECE_NUMBERS // sigma.size)
-    for first in range(0, len(broken), step):
-        rows = broken[first : first + step]
-        result[rows] = one_step(values[rows], np.eye(len(sigma)), sigma, "rescaled")
-    return result
+    broken = np.flatnonzero(~seen.all(axis=1))
+    for part in _pieces(len(broken), len(sigma)):
+        rows = broken[part]
+        result[rows] = one_step.rescaled(values[rows], sigma, seen[rows])
+    return np.where(seen, result, np.nan)
+
+
+def _pieces(rows: int, m: int) -> list[slice]:
+    count = max(1, -(-rows * m**2 // PIECE_NUMBERS))
+    return [slice(a, b) for a, b in pairwise(np.arange(count + 1) * rows // count)]

@@ -1,34 +1,33 @@
 """Future paths of a fit, drawn from its filter's last state."""
 
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
 
 from .._core.boundary import checked_count
+from .._data.kinds import Table
 from .._estimation.filter.filtering import regression_part
+from .._estimation.record import Record
 from .._model.lag_algebra import multiply
 from .._model.structure import Structure
 from .forecasts import checked_steps, later_exog
 
-if TYPE_CHECKING:
-    from .._calls.fit import Fit
-
 _MOST_NUMBERS = 250_000_000
 
 
-def simulate(fit: "Fit", steps: int, paths: int, exog: Any, seed: int) -> np.ndarray:
+def simulate(record: Record, steps: int, paths: int, exog: "Table | None", seed: int) -> np.ndarray:
     """See `Fit.simulate`. The state is drawn once, then follows `state <- T state + G a`."""
-    s, steps, paths = fit._model.structure, checked_steps(steps), checked_count("paths", paths, 1)
+    s, steps, paths = record.structure, checked_steps(steps), checked_count("paths", paths, 1)
     if paths * max(steps * s.m, s.state_size) > _MOST_NUMBERS:
         raise ValueError(
             f"{paths} paths of {steps} steps need more than {_MOST_NUMBERS} numbers: "
             "draw fewer at a time, with different seeds"
         )
     rng = np.random.default_rng(checked_count("seed", seed))
-    future, start = later_exog(fit._model, exog, steps, fit._labels.index), fit._state
+    future, start = later_exog(record.model, exog, steps, record.labels.index), record.state
     if not (np.isfinite(start.mean).all() and np.isfinite(start.cov).all()):
-        raise ValueError(f"the estimates give no forecasts to draw from: {fit.message}")
-    phi, theta, sigma, _ = map(np.asarray, fit.params)
+        raise ValueError(
+            f"the estimates give no forecasts to draw from: {record.estimates.message[0]}"
+        )
+    phi, theta, sigma, _ = map(np.asarray, s.params(record.plain))
     spread = np.sqrt(np.diagonal(sigma))
     feedback = _stacked(_with_differences(phi, s), s)
     loading = _stacked(np.concatenate([np.eye(s.m)[None], -theta]), s) @ _root(sigma, spread)
@@ -39,7 +38,7 @@ def simulate(fit: "Fit", steps: int, paths: int, exog: Any, seed: int) -> np.nda
         result[:, t], later = state[:, : s.m], state[:, s.m :]
         state = result[:, t] @ feedback.T + rng.standard_normal((paths, s.m)) @ loading.T
         state[:, : later.shape[1]] += later
-    result += regression_part(s, fit._estimates.x, future[None], start.rows) + start.origin
+    result += regression_part(s, record.estimates.plain, future[None], start.rows) + start.origin
     return result
 
 

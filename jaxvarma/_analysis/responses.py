@@ -1,19 +1,17 @@
 """Impulse responses and variance decompositions of a fit, with delta-method bands."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._core.boundary import checked_count
 from .._estimation.filter.filtering import at_estimates
-from .._model.structure import Structure
+from .._estimation.record import Record
 from .._runtime.jobs import Runner
+from .figures import covariance
 from .forecasts import normal_quantile
 from .response_slopes import ORTHOGONAL, PLAIN, SHARES, response_kernel
-
-if TYPE_CHECKING:
-    from .._calls.fit import Fit
 
 _MOST_CELLS = 4_000_000
 _CHUNK_CELLS = 2**20
@@ -32,7 +30,7 @@ class Bands(NamedTuple):
 
 
 def impulse_response(
-    fit: "Fit", steps: int, orthogonal: bool, cumulative: bool, levels: bool, level: float
+    record: Record, steps: int, orthogonal: bool, cumulative: bool, levels: bool, level: float
 ) -> Bands:
     """See `Fit.impulse_response`."""
     count, reach = checked_count("steps", steps) + 1, normal_quantile(level)
@@ -43,14 +41,14 @@ def impulse_response(
         psi = outputs[:, ORTHOGONAL if is_orthogonal else PLAIN, :count]
         return psi.cumsum(axis=1) if is_summed else psi
 
-    mean, stderr = _delta_method(fit, count, levels, select)
+    mean, stderr = _delta_method(record, count, levels, select)
     return Bands(mean, stderr, mean - reach * stderr, mean + reach * stderr)
 
 
-def variance_decomposition(fit: "Fit", steps: int, levels: bool, level: float) -> Bands:
+def variance_decomposition(record: Record, steps: int, levels: bool, level: float) -> Bands:
     """See `Fit.variance_decomposition`."""
     count, reach = checked_count("steps", steps, 1), normal_quantile(level)
-    mean, stderr = _delta_method(fit, count, levels, lambda outputs: outputs[:, SHARES, :count])
+    mean, stderr = _delta_method(record, count, levels, lambda outputs: outputs[:, SHARES, :count])
     stderr[mean == 1] = 0  # A whole share is at its maximum: any slope there is rounding.
     return Bands(mean, stderr, *(np.clip(mean + side * stderr, 0, 1) for side in (-reach, reach)))
 
@@ -62,15 +60,15 @@ def _checked_flag(name: str, value: bool) -> bool:
 
 
 def _delta_method(
-    fit: "Fit", count: int, levels: bool, select: Callable[[np.ndarray], np.ndarray]
+    record: Record, count: int, levels: bool, select: Callable[[np.ndarray], np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return a linear selection from the kernel's output, and `sqrt(diag(J cov J'))`.
 
     With `cov = F F'` that variance is the sum of the squared slopes along the columns of `F`, so
     the Jacobian `J` is never held whole.
     """
-    fit._check_fitted()
-    s, x = fit._model.structure, fit._estimates.x
+    record.check_fitted()
+    s, x = record.structure, record.estimates.plain
     if count * s.m**2 > _MOST_CELLS:
         raise ValueError(f"steps must be below {_MOST_CELLS // s.m**2} for {s.m} series")
     padded = max(64, 1 << (count - 1).bit_length())  # Nearby horizons share one program.
@@ -80,7 +78,7 @@ def _delta_method(
     def along(directions: np.ndarray) -> list[np.ndarray]:
         return [select(part) for part in run(np.zeros(len(directions), int), directions)]
 
-    known, unknown = _directions(s, fit._model.free, fit.cov_params)
+    known, unknown = _directions(record)
     mean, void_slope = (part[0] for part in along(unknown[None]))
     variance, step = np.zeros_like(mean), max(1, _CHUNK_CELLS // (padded * s.m**2))
     for first in range(0, len(known), step):
@@ -88,15 +86,21 @@ def _delta_method(
     return mean.copy(), np.where(void_slope == 0, np.sqrt(variance), np.nan)
 
 
-def _directions(s: Structure, free: np.ndarray, cov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the rows of `F'`, and one generic direction among the entries that `cov` lacks."""
-    matters = np.ones(s.size, bool)
-    matters[s.slices["mu"]] = matters[s.slices["beta"]] = False
+def _directions(record: Record) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows of `F'`, and one generic direction among the entries that `cov` lacks.
+
+    Both are directions of the plain vector.
+    """
+    form, free, (cov,) = record.model.form, record.model.free, covariance(record)
+    matters = ~form.mask(*({"mu", "beta"} & set(form.shared)))
     places, errors = np.flatnonzero(free), np.sqrt(np.diagonal(cov))
     used = matters[free] & (errors > 0)
     errors, void = errors[used], places[np.isnan(errors)]
     values, vectors = np.linalg.eigh(cov[np.ix_(used, used)] / errors / errors[:, None])
-    known, unknown = np.zeros((len(values), s.size)), np.zeros(s.size)
+    known, unknown = np.zeros((len(values), form.size)), np.zeros(form.size)
     known[:, places[used]] = (vectors * np.sqrt(values.clip(0))).T * errors
     unknown[void] = np.random.default_rng(0).uniform(1, 2, len(void))
-    return known, unknown
+    if form.is_plain:
+        return known, unknown
+    (jacobian,) = record.estimates.jacobian
+    return known @ jacobian.T, jacobian @ unknown

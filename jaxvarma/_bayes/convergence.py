@@ -1,4 +1,7 @@
-"""Whether chains have mixed: rank-normalised split R-hat and bulk effective sample size."""
+"""Whether chains have mixed: rank-normalised split R-hat and bulk effective sample size.
+
+The estimators are NumPyro's. ArviZ would add the splitting and the ranks, but it is optional.
+"""
 
 import numpy as np
 from numpyro.diagnostics import effective_sample_size, gelman_rubin

@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from numpyro.infer import MCMC
 
+from .._analysis.figures import frozen
 from .._analysis.forecasts import Forecast, check_level, checked_steps, with_labels
-from .._calls.estimated import frozen
+from .._analysis.text import Summary
 from .._core.params import Params
 from .._data.labels import Labels
 from .._model.model import Model
-from .._reports.summary import Summary
 from . import convergence, report
 from .predictive import predictive
 

@@ -4,8 +4,8 @@ import textwrap
 
 import numpy as np
 
+from .._analysis.text import WIDTH, Summary, aligned
 from .._model.model import Model
-from .._reports.summary import WIDTH, Summary, aligned, equations, title
 from .convergence import bulk_ess, r_hat
 
 _FORMATS = ("#.6g", "#.4g", "#.6g", "#.6g", ".0f", ".3f")
@@ -27,7 +27,7 @@ def columns(draws: np.ndarray) -> dict[str, np.ndarray]:
 def summarize(model: Model, draws: np.ndarray, divergences: int, problems: list[str]) -> Summary:
     """Return the whole report."""
     chains, length, _ = draws.shape
-    lines = [f"Posterior of {title(model)}", "", *("    " + line for line in equations(model)), ""]
+    lines = [f"Posterior of {model.title}", "", *("    " + line for line in model.equations), ""]
     lines.append(f"Chains: {chains}   Draws per chain: {length}   Divergences: {divergences}")
     for problem in problems:
         lines += textwrap.wrap(f"Warning: {problem}", WIDTH, subsequent_indent=" " * 9)

@@ -19,7 +19,8 @@ from .._core.params import Params
 from .._data import dates
 from .._data.labels import read_y
 from .._estimation.status import FitWarning
-from .._model.model import Model, specify
+from .._model.model import Model
+from .._model.specification import specify
 from . import priors
 from .distribution import VARMA
 from .posterior import Posterior

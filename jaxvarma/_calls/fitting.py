@@ -7,32 +7,38 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._core.params import Params
 from .._data import dates
+from .._data.kinds import Table
 from .._data.labels import read_exog, read_y
 from .._data.series import Series
 from .._estimation.estimating import estimate
+from .._estimation.record import Record
 from .._estimation.search.options import Options, Progress
 from .._estimation.status import FitWarning, Status
-from .._model.model import Model, specify
+from .._model.model import Model
+from .._model.specification import specify
 from .._model.structure import LAG_KEYS
 from .fit import Fit
 
+Start = Params | Fit | Mapping[str, ArrayLike]
+
 
 def fit(
-    y: Any,
+    y: Table,
     order: Sequence[int],
     *,
     seasonal_order: Sequence[int] | None = None,
     mean: bool | None = None,
-    exog: Any = None,
-    fixed: Mapping[str, Any] | None = None,
+    exog: "Table | None" = None,
+    fixed: Mapping[str, ArrayLike] | None = None,
     cov: str = "full",
     method: str = "auto",
     truncate: float | None = None,
     stderr: str | None = "hessian",
-    start: Params | Fit | Mapping[str, Any] | None = None,
+    start: Start | None = None,
     starts: int | None = None,
     tol: float = 1e-4,
     max_evals: int | None = None,
@@ -71,14 +77,14 @@ def fit(
     )
     series = Series.of([values], [regressors])
     estimates = estimate(model, series, options, start_vector(model, start))
-    result = Fit(model, estimates, labels, stderr, series)
-    if result.status == Status.BAD_DATA:
-        raise ValueError(result.message)
-    warn_about(result)
-    return result
+    record = Record(model, estimates, stderr, labels, series)
+    if record.status == Status.BAD_DATA:
+        raise ValueError(estimates.message[0])
+    warn_about(record)
+    return Fit(record)
 
 
-def split_options(options: dict[str, Any]) -> tuple[Callable[..., Model], Options, Any]:
+def split_options(options: dict[str, Any]) -> tuple[Callable[..., Model], Options, Start | None]:
     """Sort keyword arguments meant for `fit` into a maker of the model, settings and `start`."""
     known = fit.__kwdefaults__ or {}
     if unknown := [name for name in options if name not in known]:
@@ -89,15 +95,15 @@ def split_options(options: dict[str, Any]) -> tuple[Callable[..., Model], Option
     return partial(specify, **form), settings, options.get("start")
 
 
-def warn_about(result: Fit) -> None:
+def warn_about(record: Record) -> None:
     """Issue at most one `FitWarning`, pointing at the user's call."""
-    notes = [f"{result.status}: {result.message}"] if result.status else []
-    notes += filter(None, [dates.irregularity(result._labels.index)])
+    notes = [f"{record.status}: {record.estimates.message[0]}"] if record.status else []
+    notes += filter(None, [dates.irregularity(record.labels.index)])
     if notes:
         warnings.warn(" ".join(notes), FitWarning, stacklevel=3)
 
 
-def start_vector(model: Model, start: Any) -> np.ndarray | None:
+def start_vector(model: Model, start: Start | None) -> np.ndarray | None:
     """Return the user's `start` as the model's vector, NaN where it is silent.
 
     A start of lower order is extended with zeros, and one's `mu` is unused without a mean.

@@ -1,7 +1,7 @@
 """`fit_many`: chunks of series, on threads, devices or an executor."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,8 +10,10 @@ import numpy as np
 
 from .._data import dates
 from .._data.panel import MOST_MEMBERS, chunks, read_panel
-from .._estimation.estimating import Estimates, estimate
-from .._estimation.status import FitWarning
+from .._estimation.estimates import Estimates
+from .._estimation.estimating import estimate
+from .._estimation.record import Records
+from .._estimation.status import FitWarning, tally
 from .._runtime.executors import completed
 from .._runtime.jobs import cores
 from .._runtime.progress import progress_bar
@@ -25,8 +27,8 @@ def fit_many(
     ys: Any,
     order: Sequence[int],
     *,
-    id: Any = None,
-    time: Any = None,
+    id: Hashable = None,
+    time: Hashable = None,
     exog: Any = None,
     executor: Any = None,
     progress: bool | None = None,
@@ -72,19 +74,20 @@ def fit_many(
         for part, result in completed(work, batches, executor, workers, redone):
             estimates.put(part, result)
             bar.update(len(part))
-    fits = Fits(model, estimates, settings.stderr, panel.ids, panel.members)
-    _warn_about(fits, redone)
-    return fits
+    records = Records(model, estimates, settings.stderr, panel.ids, panel.members)
+    _warn_about(records, redone)
+    return Fits(records)
 
 
-def _warn_about(fits: Fits, redone: list[BaseException]) -> None:
+def _warn_about(records: Records, redone: list[BaseException]) -> None:
     notes = []
-    if fits._estimates.status.any():
-        notes.append(f"Of {len(fits)} series: {fits._counts()}. See .status and .message.")
-    uneven = [i for i, m in enumerate(fits._members) if dates.irregularity(m.labels.index)]
+    if records.estimates.status.any():
+        counts = tally(records.estimates.status)
+        notes.append(f"Of {len(records.ids)} series: {counts}. See .status and .message.")
+    uneven = [i for i, m in enumerate(records.members) if dates.irregularity(m.labels.index)]
     if uneven:
-        first = dates.irregularity(fits._members[uneven[0]].labels.index)
-        notes.append(f"{len(uneven)} have uneven dates, first {fits._ids[uneven[0]]!r}: {first}")
+        first = dates.irregularity(records.members[uneven[0]].labels.index)
+        notes.append(f"{len(uneven)} have uneven dates, first {records.ids[uneven[0]]!r}: {first}")
     if redone:
         notes.append(f"The executor failed on {len(redone)} chunks ({redone[0]!r}); they ran here.")
     if notes:

@@ -6,14 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from .._analysis.figures import CRITERIA
 from .._core.boundary import checked_choice, checked_count
+from .._data.kinds import DataFrame, Table
 from .._data.labels import read_exog, read_y
 from .._data.series import Series
-from .._estimation.estimating import Estimates, estimate
+from .._estimation.estimates import Estimates
+from .._estimation.estimating import estimate
+from .._estimation.record import Record
 from .._estimation.status import Status
 from .._model.model import Model
+from .._model.specification import plain_form
 from .._runtime.progress import progress_bar
-from .estimated import CRITERIA
 from .fit import Fit
 from .fitting import split_options, warn_about
 
@@ -27,17 +31,17 @@ class Selection:
     """
 
     best: Fit
-    table: Any
+    table: DataFrame
 
 
 def select_order(
-    y: Any,
+    y: Table,
     max_p: int,
     max_q: int,
     *,
     criterion: str = "aicc",
     d: int = 0,
-    exog: Any = None,
+    exog: "Table | None" = None,
     progress: bool | None = None,
     **options: Any,
 ) -> Selection:
@@ -62,8 +66,8 @@ def select_order(
 
     def as_fit(order: Order, estimates: Estimates, kind: str | None = None) -> Fit:
         model, kept = _cut(largest, order)
-        cut = replace(estimates, x=estimates.x[:, kept], gradient=estimates.gradient[:, kept])
-        return Fit(model, cut, labels, kind, series)
+        vectors = {name: getattr(estimates, name)[:, kept] for name in ("x", "plain", "gradient")}
+        return Fit(Record(model, replace(estimates, **vectors), kind, labels, series))
 
     # Every order is the largest with some lags held at zero, so they share one compilation.
     found: dict[Order, Estimates] = {}
@@ -88,7 +92,7 @@ def select_order(
         after.evaluations += before.evaluations
         _keep_nested_gains(found)
     best = as_fit(chosen, found[chosen], settings.stderr)
-    warn_about(best)
+    warn_about(best._record)
     rows = [_row(order, as_fit(order, found[order])) for order in orders]
     return Selection(best, pd.DataFrame(rows))
 
@@ -113,7 +117,7 @@ def _held(largest: Model, order: Order) -> Model:
 def _cut(largest: Model, order: Order) -> tuple[Model, np.ndarray]:
     s, kept = largest.structure, _within(largest, order)
     structure = replace(s, order=(order[0], s.order[1], order[1]))
-    return replace(largest, structure=structure, fixed=largest.fixed[kept]), kept
+    return replace(largest, form=plain_form(structure), fixed=largest.fixed[kept]), kept
 
 
 def _contained(found: dict[Order, Estimates], order: Order) -> list[Estimates]:
@@ -128,4 +132,4 @@ def _keep_nested_gains(found: dict[Order, Estimates]) -> None:
     for order, own in found.items():
         for smaller in _contained(found, order):
             if 0 < smaller.loglike[0] - own.loglike[0] < 1e-3:
-                own.x, own.loglike = smaller.x, smaller.loglike
+                own.x, own.plain, own.loglike = smaller.x, smaller.plain, smaller.loglike

@@ -3,7 +3,7 @@
 import argparse
 from typing import Any, NoReturn
 
-from .._calls.estimated import CRITERIA
+from .._analysis.figures import CRITERIA
 from .._core.likelihood import METHODS
 from .._estimation.search.options import STDERR_KINDS
 from .._version import __version__

@@ -11,16 +11,17 @@ from .._calls import fitting
 from .._calls.fit import Fit
 from .._calls.fits import Fits
 from .._calls.fitting_many import fit_many
+from .._calls.loading import load
 from .._calls.selection import select_order
 from .._runtime.atomic import write_text
-from .._saving import load
 from . import inputs, outputs
 
 
 def fit(arguments: Namespace) -> int:
     """Fit one model, or with `--id` one to each series of a long file."""
     _check(arguments, many=bool(arguments.id))
-    options = inputs.fit_options(arguments) | {"start": arguments.start and load(arguments.start)}
+    options = inputs.fit_options(arguments)
+    options["start"] = arguments.start and load(arguments.start)
     y, exog = inputs.read_data(arguments)
     future = inputs.read_future(arguments, arguments.exog)
     if not arguments.id:
@@ -55,7 +56,7 @@ def forecast(arguments: Namespace) -> int:
     _check(arguments, many=isinstance(result, Fits))
     if not np.all(result.converged):
         inputs.note("jaxvarma: warning: the saved fit had not converged")
-    future = inputs.read_future(arguments, result._model.regressors)
+    future = inputs.read_future(arguments, result._record.model.regressors)
     return _report(arguments, result, future, "" if isinstance(result, Fit) else None, None)
 
 

@@ -5,18 +5,20 @@ from typing import Any
 
 import numpy as np
 
+from .._analysis.figures import CRITERIA
 from .._analysis.forecasts import Forecast
-from .._calls.estimated import CRITERIA
 from .._calls.fit import Fit
 from .._calls.fits import Fits
-from .._saving.records import plain
+from .._data.kinds import DataFrame
+from .._estimation.record import Record
+from .._saving.contents import plain
 
 _PARTS = ("mean", "stderr", "lower", "upper")
 
 
 def as_object(result: Fit | Fits) -> dict[str, Any]:
     """Return the figures of a fit. For many, each value is a list with an entry a series."""
-    model = result._model
+    model = result._record.model
     content: dict[str, Any] = {"id": list(map(str, result.ids))} if isinstance(result, Fits) else {}
     content |= {
         "series": model.series,
@@ -36,11 +38,12 @@ def as_object(result: Fit | Fits) -> dict[str, Any]:
 
 def forecast_times(result: Fit | Fits, steps: int) -> list[list[str]]:
     """Return each member's forecast labels as text; row numbers where it has none."""
-    labels = [result._labels] if isinstance(result, Fit) else [m.labels for m in result._members]
+    record = result._record
+    labels = [record.labels] if isinstance(record, Record) else [m.labels for m in record.members]
     indexes = [own.future(steps) for own in labels]
     return [
         [str(n + h) for h in range(steps)] if index is None else list(index.astype(str))
-        for index, n in zip(indexes, result._state.rows, strict=True)
+        for index, n in zip(indexes, record.state.rows, strict=True)
     ]
 
 
@@ -52,11 +55,11 @@ def forecast_object(
     return {"time": times[0] if isinstance(result, Fit) else times, **parts}
 
 
-def forecast_table(result: Fit | Fits, forecast: Forecast, times: list[list[str]]) -> Any:
+def forecast_table(result: Fit | Fits, forecast: Forecast, times: list[list[str]]) -> DataFrame:
     """Return a row for each member, time and series."""
     import pandas as pd
 
-    series, steps = result._model.series, len(times[0])
+    series, steps = result._record.model.series, len(times[0])
     columns: dict[str, Any] = {}
     if isinstance(result, Fits):
         columns["id"] = [key for key in result.ids for _ in range(steps * len(series))]
@@ -65,7 +68,7 @@ def forecast_table(result: Fit | Fits, forecast: Forecast, times: list[list[str]
     return pd.DataFrame(columns | {name: np.ravel(getattr(forecast, name)) for name in _PARTS})
 
 
-def as_csv(table: Any) -> str:
+def as_csv(table: DataFrame) -> str:
     """Return CSV in which no text can run as a spreadsheet's formula."""
     safe = table.apply(lambda column: column if column.dtype.kind in "fib" else column.map(_inert))
     return safe.rename(columns=_inert).to_csv(index=False, lineterminator="\n")

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from . import kalman, mauricio
+from . import kalman, mauricio, one_step
 from .boundary import (
     checked_choice,
     checked_count,
@@ -21,7 +21,6 @@ from .boundary import (
     nan_unless,
 )
 from .likelihood import centred, has_known_gaps, stationary_filter
-from .linalg import cholesky_pair, matmul
 from .params import Params, Process
 from .smoother import smooth_rows
 
@@ -75,11 +74,10 @@ def _residuals(params: Params, y: Array, kind: str) -> Array:
         return nan_unless(admissible, mauricio.smoothed_residuals(process, w, len(y))[:, 0])
     w, observed = centred(params, y)
     steps = kalman.run_filter(*stationary_filter(params), w, observed)[1]
-    values = w - steps.predicted if kind == "prediction" else steps.standardized
+    values = (w - steps.predicted if kind == "prediction" else steps.standardized)[:, 0]
     if kind == "rescaled":
-        root = jax.vmap(lambda seen: cholesky_pair(kalman.observed_block(params.sigma, seen))[0])
-        values = matmul(values, root(observed).swapaxes(1, 2))
-    return nan_unless(admissible & observed, values[:, 0])
+        values = one_step.rescaled(values, params.sigma, observed)
+    return nan_unless(admissible & observed, values)
 
 
 @in_best_precision

@@ -5,10 +5,14 @@ stops XLA from compiling the loop around it as one piece. Small cases are theref
 element-wise operations; large ones go to the library.
 """
 
+from typing import TypeVar
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+Numbers = TypeVar("Numbers", np.ndarray, Array)  # for code that serves the host and the kernels
 _LARGEST_FUSED_PRODUCT = 1024  # multiplications
 _LARGEST_LOOPED_CHOLESKY = 12  # rows
 

@@ -8,8 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._model.structure import Structure
-
 
 class Series(NamedTuple):
     """Data in the user's units. Past a member's length, `y` is NaN and `exog` is zero."""
@@ -80,23 +78,6 @@ def difference(a: np.ndarray, lags: tuple[int, ...]) -> np.ndarray:
     return a
 
 
-def drift(rows: int, lags: tuple[int, ...]) -> np.ndarray:
-    """Return the path in levels whose differences are all 1: the mean's regressor."""
-    path = np.ones(rows)
-    for lag in lags:
-        path = np.pad(path, (0, -rows % lag)).reshape(-1, lag).cumsum(axis=0).ravel()[:rows]
-    return path
-
-
-def design(structure: Structure, exog: np.ndarray, first_row: np.ndarray | int = 0) -> np.ndarray:
-    """Return the regression's columns in levels, for rows that start at `first_row`."""
-    if not structure.mean:
-        return exog
-    times = np.reshape(first_row, (-1, 1)) + np.arange(exog.shape[1])
-    column = drift(times.max(initial=0) + 1, structure.lags)[times]
-    return np.concatenate([np.broadcast_to(column, exog.shape[:2])[..., None], exog], axis=2)
-
-
 def first_observed(y: np.ndarray) -> np.ndarray:
     """Return each column's first number, `(members, 1, m)`."""
     return np.take_along_axis(y, np.isnan(y).argmin(axis=1)[:, None], axis=1)
@@ -120,19 +101,3 @@ def indicators(gaps: np.ndarray, columns: int) -> np.ndarray:
         turn = np.arange(len(member)) - np.searchsorted(member, member)
         result[member, row, turn, variable] = 1
     return result
-
-
-def least_squares(gram: np.ndarray, cross: np.ndarray, fixed: np.ndarray) -> np.ndarray:
-    """Solve normal equations `(..., k, k)`, `(..., k)` for the entries where `fixed` is NaN.
-
-    A relative ridge keeps a singular system solvable; the results only scale and start a search.
-    """
-    free = np.isnan(fixed)
-    known = np.where(free, 0, fixed)
-    diagonal = np.diagonal(gram, axis1=-2, axis2=-1)
-    ridge = np.where(free & (diagonal > 0), 1e-13 * diagonal, 1)
-    system = gram * (free[..., None] & free[..., None, :]) + ridge[..., None] * np.eye(
-        free.shape[-1]
-    )
-    right = (cross[..., None] - gram @ known[..., None]) * free[..., None]
-    return known + np.linalg.solve(system, right)[..., 0]

@@ -1,19 +1,19 @@
 """Find the members of a batch that no model could be fitted to, and say why."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
-from .._data.series import Series, difference, drift
+from .._data.series import Series, difference
 from .._model.model import Model
+from .._model.structure import drift
 
 _EPS = np.finfo(float).eps
 _LARGEST, _SMALLEST = 1e100, 1e-100
 _COLLINEAR = 1e-13  # an eigenvalue of the correlation matrix
 
 # Which members fail, and the message for one of them.
-Finding = tuple[Any, Callable[[int], str]]
+Finding = tuple[np.ndarray | np.bool_, Callable[[int], str]]
 
 
 def screen(model: Model, series: Series) -> list[str | None]:
@@ -75,7 +75,7 @@ def _counts(model: Model, series: Series) -> Iterator[Finding]:
     yield _column(usable < 2, model.series, "column {name!r} has under 2 observations" + after)
     span = series.lengths - s.lost
     seasonal = ("seasonal_phi", "seasonal_theta")
-    lag = s.period * max(s.shapes[key][0] * model.free[s.slices[key]].any() for key in seasonal)
+    lag = s.period * max(s.shapes[key][0] * model.varies(key).any() for key in seasonal)
     yield span <= lag, lambda i: f"too few rows: {span[i]}{after}, for a seasonal lag of {lag}"
 
 
@@ -107,8 +107,8 @@ def _columns(model: Model, series: Series) -> Iterator[Finding]:
     if s.lost:
         flat = _is_flat(w, series.y) & ((~np.isnan(w)).sum(axis=1) > 2)
         yield _column(flat, model.series, "column {name!r} is constant" + after)
-    estimated = s.block(model.free, "beta").any(axis=0)
-    mean = bool(s.block(model.free, "mu").any())
+    estimated = model.varies("beta").any(axis=0)
+    mean = bool(model.varies("mu").any())
     if estimated.any():
         names = tuple(np.array(model.regressors, object)[estimated])
         exog, x = exog[..., estimated], x[..., estimated]
@@ -121,7 +121,7 @@ def _columns(model: Model, series: Series) -> Iterator[Finding]:
         yield _collinear(x, names, mean, "exog columns {names} are collinear" + after)
         for j, name in enumerate(model.series):
             rows = np.where(np.isnan(series.y[..., j, None]), np.nan, np.abs(exog))
-            unseen = ~(np.fmax.reduce(rows, axis=1) > 0) & s.block(model.free, "beta")[j, estimated]
+            unseen = ~(np.fmax.reduce(rows, axis=1) > 0) & model.varies("beta")[j, estimated]
             where = repr(name).replace("{", "{{").replace("}", "}}")
             yield _column(unseen, names, "exog {name!r} is zero wherever " + where + " is observed")
         both = np.concatenate([w, x], axis=2)

@@ -5,8 +5,7 @@ import enum
 import numpy as np
 
 from .._model.lag_algebra import inverse_roots
-from .._model.model import Model
-from .._model.structure import AR_KEYS
+from .._model.structure import AR_KEYS, Structure
 
 
 class Status(enum.IntEnum):
@@ -37,11 +36,17 @@ MAX_EVALS_MESSAGE = (
 )
 
 
-def boundary_message(model: Model, x: np.ndarray, keys: list[str]) -> str:
+def tally(codes: np.ndarray) -> str:
+    """Say how many members ended with each status."""
+    counts = enumerate(np.bincount(codes))
+    return ", ".join(f"{count} {Status(code)}" for code, count in counts if count)
+
+
+def boundary_message(structure: Structure, x: np.ndarray, keys: list[str]) -> str:
     """Name each root on the circle, and its usual cause."""
     roots = []
     for key in keys:
-        values = inverse_roots(model.structure.block(x, key))
+        values = inverse_roots(structure.block(x, key))
         z = complex(values[np.abs(values).argmax()])
         place = f"{z.real:.4f}" + (f" +/- {abs(z.imag):.4f}i" if abs(z.imag) > 5e-5 else "")
         side = "AR" if key in AR_KEYS else "MA"

@@ -1,14 +1,16 @@
-"""The shape of a model, and the one place that knows how a flat vector becomes coefficients."""
+"""The plain VARMA that every form stands for, and how its flat vector becomes coefficients."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from .._core.linalg import matmul
-from .._core.params import Process
+from .._core.linalg import Numbers, matmul
+from .._core.params import Params, Process
+from .blocks import Blocks, Shapes
+from .lag_algebra import multiply
 
 AR_KEYS = ("phi", "seasonal_phi")
 MA_KEYS = ("theta", "seasonal_theta")
@@ -16,8 +18,8 @@ LAG_KEYS = ("phi", "theta", "seasonal_phi", "seasonal_theta")
 
 
 @dataclass(frozen=True)
-class Structure:
-    """Everything about a model that sets an array's shape, and so a compilation.
+class Structure(Blocks):
+    """Everything about a process that sets an array's shape, and so a compilation.
 
     The flat vector holds `phi`, `theta`, `seasonal_phi`, `seasonal_theta`, `mu`, `beta` and the
     lower triangle of `sigma`, in that order, fixed entries included.
@@ -66,28 +68,11 @@ class Structure:
         return self.period if key.startswith("seasonal") else 1
 
     @cached_property
-    def shapes(self) -> dict[str, tuple[int, ...]]:
+    def shapes(self) -> Shapes:
         """The shape of every block; those that the model lacks are empty."""
         m, counts = self.m, (*self.order[::2], *self.seasonal_order[:3:2])
         lagged = {key: (count, m, m) for key, count in zip(LAG_KEYS, counts, strict=True)}
         return {**lagged, "mu": (m * self.mean,), "beta": (m, self.regressors), "sigma": (m, m)}
-
-    @cached_property
-    def slices(self) -> dict[str, slice]:
-        """Where each block lies in the vector."""
-        sizes = {key: math.prod(shape) for key, shape in self.shapes.items()}
-        sizes["sigma"] = self.m * (self.m + 1) // 2
-        ends = np.cumsum(list(sizes.values())).tolist()
-        return {key: slice(end - sizes[key], end) for key, end in zip(sizes, ends, strict=True)}
-
-    @property
-    def size(self) -> int:
-        return self.slices["sigma"].stop
-
-    @cached_property
-    def keys(self) -> tuple[str, ...]:
-        """The blocks that the model has."""
-        return tuple(key for key, shape in self.shapes.items() if math.prod(shape))
 
     @cached_property
     def factors(self) -> tuple[str, ...]:
@@ -95,50 +80,18 @@ class Structure:
         return tuple(key for key in LAG_KEYS if key in self.keys)
 
     @cached_property
-    def triangle(self) -> tuple[np.ndarray, ...]:
-        """The rows and columns of `sigma`'s stored entries."""
-        return np.tril_indices(self.m)
-
-    @cached_property
-    def mirror(self) -> np.ndarray:
-        """For each entry of `sigma`, its place among the stored ones."""
-        places = np.zeros((self.m, self.m), int)
-        places[self.triangle] = range(len(self.triangle[0]))
-        return np.maximum(places, places.T)
-
-    @cached_property
-    def duplication(self) -> Any:
+    def duplication(self) -> np.ndarray:
         """The matrix that takes `sigma`'s stored entries to all of them, with no scatter."""
         return np.eye(len(self.triangle[0]))[self.mirror.ravel()]
 
-    def block(self, x: Any, key: str) -> Any:
-        """Return one block of vectors `(..., size)`. All but `sigma` are views."""
-        part = x[..., self.slices[key]]
-        if key == "sigma":
-            return part[..., self.mirror]
-        return part.reshape(x.shape[:-1] + self.shapes[key])
-
-    def split(self, x: np.ndarray) -> dict[str, np.ndarray]:
-        """Return the blocks that the model has, with the leading axes of `x`."""
-        return {key: self.block(x, key) for key in self.keys}
-
-    def join(self, blocks: dict[str, Any], batch: tuple[int, ...] = ()) -> np.ndarray:
-        """Invert `split`. Blocks broadcast, and those not given are zero."""
-        x = np.zeros((*batch, self.size))
-        for key, value in blocks.items():
-            if key == "sigma":
-                x[..., self.slices[key]] = value[(..., *self.triangle)]
-            elif key in self.keys:
-                self.block(x, key)[...] = value
-        return x
-
-    def process(self, x: Any) -> Process:
+    def process(self, x: Array) -> Process:
         """Return the process of one JAX vector."""
-        sigma = matmul(self.duplication, x[self.slices["sigma"], None]).reshape(self.m, self.m)
+        stored = x[self.slices["sigma"], None]
+        sigma = matmul(jnp.asarray(self.duplication), stored).reshape(self.m, self.m)
         phi, theta, seasonal_phi, seasonal_theta = (self.block(x, key) for key in LAG_KEYS)
         return Process(phi, theta, seasonal_phi, seasonal_theta, sigma, self.period)
 
-    def regression(self, x: Any) -> Any:
+    def regression(self, x: Numbers) -> Numbers:
         """Return `mu` beside `beta` as `(..., m, design_width)`, for NumPy or JAX vectors."""
         mu = self.block(x, "mu").reshape(*x.shape[:-1], self.m, int(self.mean))
         return x.__array_namespace__().concatenate([mu, self.block(x, "beta")], axis=-1)
@@ -148,16 +101,27 @@ class Structure:
         first = int(self.mean)
         return {"mu": coefficients[..., :first].sum(axis=-1), "beta": coefficients[..., first:]}
 
-    def names(self, series: tuple[str, ...], regressors: tuple[str, ...]) -> list[str]:
-        """Return the label of every entry of the vector."""
-        labels = [
-            f"{key}{lag + 1}[{a},{b}]"
-            for key in LAG_KEYS
-            for lag in range(self.shapes[key][0])
-            for a in series
-            for b in series
-        ]
-        labels += [f"mu[{a}]" for a in series if self.mean]
-        labels += [f"beta[{a},{x}]" for a in series for x in regressors]
-        pairs = zip(*self.triangle, strict=True)
-        return labels + [f"sigma[{series[i]},{series[j]}]" for i, j in pairs]
+    def params(self, x: np.ndarray) -> Params:
+        """Return one vector as NumPy `Params`, with the seasonal factors multiplied out."""
+        phi, theta = (
+            multiply(self.block(x, regular), self.block(x, seasonal), self.period)
+            for regular, seasonal in (AR_KEYS, MA_KEYS)
+        )
+        mu = self.block(x, "mu").copy() if self.mean else np.zeros(self.m)
+        return Params._make([phi, theta, self.block(x, "sigma"), mu])
+
+    def design(self, exog: np.ndarray, first_row: np.ndarray | int = 0) -> np.ndarray:
+        """Return the regression's columns in levels, for rows that start at `first_row`."""
+        if not self.mean:
+            return exog
+        times = np.reshape(first_row, (-1, 1)) + np.arange(exog.shape[1])
+        column = drift(times.max(initial=0) + 1, self.lags)[times]
+        return np.concatenate([np.broadcast_to(column, exog.shape[:2])[..., None], exog], axis=2)
+
+
+def drift(rows: int, lags: tuple[int, ...]) -> np.ndarray:
+    """Return the path in levels whose differences are all 1: the mean's regressor."""
+    path = np.ones(rows)
+    for lag in lags:
+        path = np.pad(path, (0, -rows % lag)).reshape(-1, lag).cumsum(axis=0).ravel()[:rows]
+    return path

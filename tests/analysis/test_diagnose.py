@@ -11,7 +11,7 @@ from statsmodels.stats.diagnostic import acorr_ljungbox
 from statsmodels.tsa.api import VAR
 
 import jaxvarma as jv
-from jaxvarma._analysis import innovations
+from jaxvarma._analysis import diagnostics, innovations
 from tests import oracle
 
 TRUTH = jv.Params(
@@ -28,9 +28,13 @@ def fit():
     return jv.fit(Y, (1, 1))
 
 
+def checks(fit):
+    return diagnostics.headline(fit._record)
+
+
 def moved(fit, **blocks):
-    x = fit._model.structure.join(fit.coef | blocks, (1,))
-    return replace(fit, _estimates=replace(fit._estimates, x=x))
+    x = fit._record.structure.join(fit.coef | blocks, (1,))
+    return oracle.altered(fit, estimates=replace(fit._record.estimates, x=x, plain=x))
 
 
 def test_statistics_are_those_of_statsmodels(fit):
@@ -73,7 +77,7 @@ def test_size():
 def test_size_with_gaps(fit):
     """The true model takes in rows with a fifth of their cells missing, so nothing is fitted."""
     known, rng, p = moved(fit, **TRUTH._asdict()), np.random.default_rng(4), []
-    known = replace(known, _series=known._data.resized(1, np.array([1])))
+    known = oracle.altered(known, series=known._record.data.resized(1, np.array([1])))
     for seed in range(150):
         rows = oracle.sample(seed, TRUTH, 230)
         rows[rng.random(rows.shape) < 0.2] = rows[:10] = np.nan
@@ -97,7 +101,7 @@ def test_gaps_and_pieces_give_the_residuals_of_the_fit(fit, airline, monkeypatch
     monkeypatch.setattr(innovations, "PIECE_NUMBERS", 64)
     np.testing.assert_allclose(longer.diagnose(5).cross_correlation, expected, atol=1e-12)
     expected = airline.residuals("standardized")
-    np.testing.assert_allclose(innovations.standardized(airline), expected, atol=1e-9)
+    np.testing.assert_allclose(innovations.standardized(airline._record), expected, atol=1e-9)
 
 
 def test_roots_make_the_determinant_vanish(fit):
@@ -134,13 +138,13 @@ def test_summary_keeps_the_checks_through_saving_and_says_when_they_are_old(fit,
         loaded.diagnose()
     loaded.update(Y[:2]).save(tmp_path / "later.json")
     later = jv.load(tmp_path / "later.json").update(Y[2:4])
-    assert later.summary().count("predate") == 1 and later._checks[:-1] == fit._checks
+    assert later.summary().count("predate") == 1 and checks(later)[:-1] == checks(fit)
     assert "predate" not in fit.update(Y[:2]).summary()
 
 
 def test_summary_never_raises(fit):
     for n in (1, 2, 4, 5, 6, 9):
-        short = replace(fit, _series=fit._data.resized(n, np.array([n])))
+        short = oracle.altered(fit, series=fit._record.data.resized(n, np.array([n])))
         assert ("the tests need 5" if n < 5 else "Hosking") in short.summary()
     broken = [{"sigma": np.ones((2, 2))}, {"phi": np.eye(2)}, {"mu": np.array([np.nan, 0])}]
     for blocks in broken:

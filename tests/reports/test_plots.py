@@ -52,7 +52,9 @@ def test_forecast_follows_the_history(fit):
     ],
 )
 def test_time_axis(fit, index, following):
-    dated = replace(fit, _labels=replace(fit._labels, index=index, columns=pd.Index(["a", "b"])))
+    dated = oracle.altered(
+        fit, labels=replace(fit._record.labels, index=index, columns=pd.Index(["a", "b"]))
+    )
     figure = dated.plot_forecast(1)
     assert figure.axes[0].lines[-1].get_xdata()[0] == following
     figure.canvas.draw()

@@ -1,6 +1,8 @@
 import datetime
 import json
 import os
+import pickle
+import pickletools
 
 import numpy as np
 import pandas as pd
@@ -70,6 +72,31 @@ def test_dates_in_a_zone_without_a_usable_name_come_back(zone, absent, tmp_path)
         (loaded.forecast(2).mean, fit.forecast(2).mean),
     ):
         assert list(map(str, found.index)) == list(map(str, expected.index))
+
+
+def test_a_pickle_names_nothing_private_and_loses_nothing(fit, tmp_path):
+    fit.save(tmp_path / "fit.json")
+    key = frozenset("ab")  # JSON would make text of it.
+    for original in (fit, jv.load(tmp_path / "fit.json"), jv.fit_many({key: NAG}, (1, 0))):
+        content = pickle.dumps(original)
+        names = [word for _, word, _ in pickletools.genops(content) if isinstance(word, str)]
+        assert not [name for name in names if name.startswith("jaxvarma.")]
+        copy = pickle.loads(content)
+        assert copy.table().equals(original.table())
+        assert np.array_equal(copy.forecast(3).upper, original.forecast(3).upper)
+    assert copy.ids == [key]
+    assert copy[0].residuals().equals(original[0].residuals())
+
+
+def test_pickles_of_the_first_release_open():
+    fit, without_data, fits = pickle.loads((FIXTURES / "pickles_v1.bin").read_bytes())
+    for one in (fit, without_data):
+        assert round(one.loglike, 2) == -202.80
+        assert_allclose(one.forecast(2).mean, [[7.82, 10.31], [7.28, 9.25]], atol=0.006)
+        assert "Hosking" in one.summary()
+    assert_allclose(fit.fitted() + fit.residuals("prediction"), NAG)
+    assert (fits.ids, list(fits.status)) == (["a", "b"], [jv.Status.CONVERGED, jv.Status.BAD_DATA])
+    assert_allclose(fits.forecast(1).mean[0], jv.forecast(fits[0].params, NAG.to_numpy(), 1).mean)
 
 
 def test_version_1_files_open():

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._core import kalman
-from ..._data.series import Series, column_bucket, design, first_observed, indicators, with_rows
+from ..._data.series import Series, column_bucket, first_observed, indicators, with_rows
 from ..._model.lag_algebra import invert
 from ..._model.structure import Structure
 from ..._runtime.compiler import LARGEST_FUSED, Effort, Recipe
@@ -71,7 +71,7 @@ def regression_part(
     s: Structure, x: np.ndarray, exog: np.ndarray, first_row: np.ndarray | int = 0
 ) -> np.ndarray:
     """Return what the mean and the regressors add to the levels, `(members, rows, m)`."""
-    return design(s, exog, first_row) @ s.regression(x).swapaxes(1, 2)
+    return s.design(exog, first_row) @ s.regression(x).swapaxes(1, 2)
 
 
 def deviations(s: Structure, x: np.ndarray, series: Series) -> Deviations:

@@ -34,16 +34,11 @@ def information(s: Structure, x: Array, n: Array, moments: Array, ridge: float =
     if s.design_width:
         level_precision = matmul(matmul(gain.T, precision), gain)
         blocks.append(_regression_block(s, moments, level_precision, mean_precision))
-    duplicate = s.duplication
+    duplicate = jnp.asarray(s.duplication)
     blocks.append(n / 2 * matmul(duplicate.T, matmul(jnp.kron(precision, precision), duplicate)))
     ends = np.cumsum([len(block) for block in blocks]).tolist()
     pairs = zip(blocks, ends, strict=True)
     return jnp.concatenate([jnp.pad(b, ((0, 0), (e - len(b), s.size - e))) for b, e in pairs])
-
-
-def information_kernel(s: Structure, x: Array, n: Array, moments: Array) -> tuple[Array]:
-    """`information` as a kernel of its own."""
-    return (information(s, x, n, moments),)
 
 
 def _lag_block(

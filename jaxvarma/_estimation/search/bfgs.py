@@ -8,14 +8,18 @@ entry has a zero row and column in the inverse Hessian, and so never moves.
 
 import enum
 import math
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from ..likelihood.information import information, inverse_on
-from ..likelihood.objective import Data, Plan, value_and_gradient
+from ..._core.linalg import Numbers
+from ..likelihood.information import inverse_on
+from ..likelihood.objective import expected_curvature, value_and_gradient
+from ..likelihood.plan import Data, Plan
 
+Setting = float | np.ndarray | Array  # one for all searches, or one for each
 _ARMIJO = 1e-4
 _ROUNDING = 1e-12  # of the objective, relative to its size
 _SHORTEST_STEP = 1e-10
@@ -36,36 +40,36 @@ class Stop(enum.IntEnum):
     SLOW = 4  # A whole window of evaluations gained too little.
 
 
-class Tally(NamedTuple):
+class Tally(NamedTuple, Generic[Numbers]):
     """The scalars of a search. A fresh one has the first three infinite, and the others zero."""
 
-    value: Any  # with the barrier
-    deviance: Any  # minus the log-likelihood
-    scored_value: Any  # the value where the information was last computed
-    step: Any
-    stop: Any
-    iterations: Any
-    evaluations: Any
-    window_value: Any
-    window_age: Any
+    value: Numbers  # with the barrier
+    deviance: Numbers  # minus the log-likelihood
+    scored_value: Numbers  # the value where the information was last computed
+    step: Numbers
+    stop: Numbers
+    iterations: Numbers
+    evaluations: Numbers
+    window_value: Numbers
+    window_age: Numbers
 
 
 class Goal(NamedTuple):
     """When a search may stop, and how boldly it may step."""
 
-    tolerance: Any = 0.0  # on g'Hg, the squared distance from the maximum in standard errors
-    window: Any = math.inf  # the evaluations over which its pace is judged
-    least_gain: Any = 0.0  # in a window
-    rival: Any = math.inf  # a deviance that it must be on course to beat
-    reach: Any = math.inf  # the most that a lag coefficient may move in the first step
+    tolerance: Setting = 0.0  # on g'Hg, the squared distance from the maximum in standard errors
+    window: Setting = math.inf  # the evaluations over which its pace is judged
+    least_gain: Setting = 0.0  # in a window
+    rival: Setting = math.inf  # a deviance that it must be on course to beat
+    reach: Setting = math.inf  # the most that a lag coefficient may move in the first step
 
 
 class Orders(NamedTuple):
     """What the host asks of one run of the kernel. The two counts say when to pause."""
 
-    barrier: Any
-    evaluations: Any
-    iterations: Any
+    barrier: Setting
+    evaluations: Setting
+    iterations: Setting
 
 
 def search_kernel(
@@ -84,8 +88,7 @@ def search_kernel(
         return within & (t.stop == Stop.RUNNING.value)
 
     def scoring(x: Array) -> Array:
-        matrix = information(plan.structure, x, member.length, member.design_moments, _RIDGE)
-        return inverse_on(matrix, free)
+        return inverse_on(expected_curvature(plan, x, member, _RIDGE), free)
 
     def evaluate(state: State) -> State:
         x, gradient, inverse, t = state
@@ -109,7 +112,7 @@ def search_kernel(
         shorter = t.step * jnp.where(value < jnp.inf, jnp.clip(parabola, 0.1, 0.5), 0.3)
         step = jnp.where(accept, jnp.where(is_first, 1, jnp.minimum(1, 10 * t.step)), shorter)
         direction = inverse @ gradient
-        longest = jnp.abs(direction[: plan.structure.slices["mu"].start]).max(initial=0)
+        longest = jnp.abs(direction[plan.form.dynamics]).max(initial=0)
         step = jnp.minimum(step, goal.reach * (1 + _REACH_GROWTH * t.iterations) / longest)
         value = jnp.where(accept, value, t.value)
         deviance = jnp.where(accept, deviance, t.deviance)

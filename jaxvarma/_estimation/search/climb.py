@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._model.starts.admissible import mirrored
+from ..._model.admissible import mirrored
 from ..._runtime.compiler import Recipe
 from ..._runtime.jobs import Runner
 from ..likelihood.problem import Problem
@@ -49,13 +49,18 @@ class Climbers:
         return cls(members, *state, np.full(x.shape, free), _columns(goal, count))
 
     @property
-    def tally(self) -> Tally:
+    def tally(self) -> Tally[np.ndarray]:
         """Writable views of the columns."""
         return Tally(*self.table.T)
 
     @property
     def goal(self) -> Goal:
         return Goal(*self.goals.T)
+
+    def put(self, rows: np.ndarray, other: "Climbers", jobs: np.ndarray) -> None:
+        """Overwrite some of the searches with the `jobs` of `other`."""
+        for name in ("x", "gradient", "inverse", "table", "goals"):
+            getattr(self, name)[rows] = getattr(other, name)[jobs]
 
     def restart(self, jobs: np.ndarray) -> None:
         """Make these searches evaluate afresh where they stand, keeping their counts."""
@@ -78,7 +83,7 @@ class Climb:
     @cached_property
     def recipe(self) -> Recipe:
         """What this search compiles."""
-        size = self.problem.structure.size
+        size = self.problem.model.form.size
         tally, goal, orders = ((len(kind._fields),) for kind in (Tally, Goal, Orders))
         return self._runner.recipe(((size,), (size,), (size, size), tally, (size,), goal, orders))
 
@@ -115,7 +120,7 @@ class Climb:
             jobs = jobs[((t.stop == Stop.STUCK) | (t.deviance < climbers.goal.rival))[jobs]]
             again = (t.stop[jobs] == Stop.STUCK) | (polish & (t.stop[jobs] == Stop.SLOW))
             if len(jobs) and not problem.plan.walled and problem.structure.ma_degree:
-                climbers.x[jobs], excess = mirrored(problem.structure, climbers.x[jobs])
+                climbers.x[jobs], excess = mirrored(problem.model.form, climbers.x[jobs])
                 again |= excess > 1e-5
             again &= (t.value[jobs] < before[jobs] - _WORTH_A_RESTART) & (t.stop[jobs] != 0)
             jobs, before = jobs[again], t.value.copy()

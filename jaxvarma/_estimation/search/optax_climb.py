@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 
 from ..._runtime.compiler import own_settings
-from ..likelihood.objective import Data, Plan, objective, value_and_gradient
-from .bfgs import Stop, Tally
+from ..likelihood.objective import objective, value_and_gradient
+from ..likelihood.plan import Data, Plan
+from .bfgs import Goal, Stop, Tally
 from .climb import Climb, Climbers, evaluate
 
 _WINDOW = 500  # steps that may pass with no gain
@@ -54,7 +55,7 @@ class OptaxClimb(Climb):
             z, halvings, idle = z + step, 0, 0 if value < t.value[j] - 1e-7 else idle + 1
             if value <= t.value[j] + 1e-10:
                 c.x[j], c.gradient[j], t.value[j], t.deviance[j] = x, gradient, value, deviance
-                if gradient @ c.inverse[j] @ gradient < c.goal.tolerance[j]:
+                if gradient @ c.inverse[j] @ gradient < Goal(*c.goals[j]).tolerance:
                     t.stop[j] = Stop.CONVERGED
                     return
             if idle > _WINDOW:

@@ -7,10 +7,14 @@ from typing import Any
 import matplotlib.dates
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..._data import dates
+from ..._data.kinds import Index
 
 # Names come from users' files, so a dollar sign or an underscore in one is never markup.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -19,7 +23,7 @@ BAND: dict[str, Any] = {"color": MODEL, "alpha": 0.2, "linewidth": 0}
 _MOST_POINTS = 4000
 
 
-def new_figure(title: str, width: float, height: float) -> Any:
+def new_figure(title: str, width: float, height: float) -> Figure:
     """Return an empty pyplot figure."""
     figure = plt.figure(figsize=(width, height), layout="constrained")
     figure.suptitle(title, **LITERAL)
@@ -43,12 +47,12 @@ def percent(level: float) -> str:
     return f"{100 * level:g}%"
 
 
-def whole_ticks(axis: Any, most: int = 6) -> None:
+def whole_ticks(axis: Axis, most: int = 6) -> None:
     """Put ticks at whole numbers only."""
     axis.set_major_locator(MaxNLocator(most, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
 
 
-def times(index: Any, rows: int, steps: int = 0) -> np.ndarray:
+def times(index: "Index | None", rows: int, steps: int = 0) -> np.ndarray:
     """Return where `rows` rows and `steps` later ones go: dates, labels, or else row numbers."""
     if index is None or dates.spacing(index) is None:
         return np.arange(rows + steps)
@@ -62,7 +66,7 @@ def times(index: Any, rows: int, steps: int = 0) -> np.ndarray:
     return (index.tz_localize(None) if hasattr(index, "tz_localize") else index).to_numpy()
 
 
-def time_ticks(axes: Any, x: np.ndarray) -> None:
+def time_ticks(axes: Axes, x: np.ndarray) -> None:
     """Label the horizontal axis of a plot against `x`."""
     if x.dtype.kind == "M":
         locator = matplotlib.dates.AutoDateLocator(minticks=3, maxticks=8)
@@ -73,7 +77,7 @@ def time_ticks(axes: Any, x: np.ndarray) -> None:
         axes.ticklabel_format(axis="x", useOffset=False)
 
 
-def draw_series(axes: Any, x: np.ndarray, y: np.ndarray) -> None:
+def draw_series(axes: Axes, x: np.ndarray, y: np.ndarray) -> None:
     """Draw a line, with a dot for a value between two gaps; a long one, by its envelope."""
     if len(y) > _MOST_POINTS:
         starts = np.linspace(0, len(y), _MOST_POINTS // 2, endpoint=False).astype(int)
@@ -84,10 +88,12 @@ def draw_series(axes: Any, x: np.ndarray, y: np.ndarray) -> None:
     axes.plot(x, y, color=DATA, linewidth=0.9, marker=".", markersize=3, markevery=alone.tolist())
 
 
-def draw_estimate(axes: Any, x: np.ndarray, mean: Any, lower: Any, upper: Any) -> None:
+def draw_estimate(
+    axes: Axes, x: np.ndarray, mean: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> None:
     """Draw a line in its band. A single point gets a bar."""
     if len(x) == 1:
-        axes.vlines(x, lower, upper, **BAND | {"linewidth": 6})
+        axes.vlines(x, lower, upper, color=MODEL, alpha=BAND["alpha"], linewidth=6)
     else:
         axes.fill_between(x, lower, upper, **BAND)
     axes.plot(x, mean, color=MODEL, marker="." if len(x) <= 12 else "")

@@ -1,27 +1,30 @@
 """A page of diagnostics: a row for each series' residuals, and a row for the whole model."""
 
 from statistics import NormalDist
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
+from ..._analysis import innovations
 from ..._analysis.correlations import LagMatrices
-from ..._analysis.diagnostics import Diagnostics
-from ..._calls.fit import Fit
+from ..._analysis.diagnostics import Diagnostics, diagnose
+from ..._analysis.text import labelled
+from ..._estimation.record import Record
 from ..._model.structure import AR_KEYS
-from ..summary import labelled, title
 from . import canvas
 
 _MOST_QUANTILES = 200
 
 
-def plot_diagnostics(fit: Fit, lags: int | None) -> Any:
+def plot_diagnostics(record: Record, lags: int | None) -> Figure:
     """See `Fit.plot_diagnostics`."""
-    report, names = fit.diagnose(lags), fit._model.series
-    residuals = fit._residuals("rescaled") / np.sqrt(np.diagonal(fit.coef["sigma"]))
-    x, m = canvas.times(fit._labels.index, len(residuals)), len(names)
+    report, names = diagnose(record, lags), record.model.series
+    sigma = record.structure.block(record.plain, "sigma")
+    residuals = innovations.residuals(record, "rescaled") / np.sqrt(np.diagonal(sigma))
+    x, m = canvas.times(record.labels.index, len(residuals)), len(names)
     heights = [1.7] * m + [2.6]
-    figure = canvas.new_figure(f"{title(fit._model)}: diagnostics", 12, 0.9 + sum(heights))
+    figure = canvas.new_figure(f"{record.model.title}: diagnostics", 12, 0.9 + sum(heights))
     grid = figure.subplots(m + 1, 3, width_ratios=[2, 1.3, 1], height_ratios=heights)
     for i, name in enumerate(names):
         grid[i, 0].axhline(0, color=canvas.GUIDE, linewidth=0.8)
@@ -40,7 +43,7 @@ def plot_diagnostics(fit: Fit, lags: int | None) -> Any:
     return figure
 
 
-def _autocorrelations(axes: Any, value: np.ndarray, stderr: np.ndarray) -> None:
+def _autocorrelations(axes: Axes, value: np.ndarray, stderr: np.ndarray) -> None:
     lags, edges = np.arange(1, len(value) + 1), np.arange(len(value) + 1) + 0.5
     reach = np.append(2 * stderr, 2 * stderr[-1])
     axes.fill_between(edges, -reach, reach, step="post", **canvas.BAND)
@@ -50,7 +53,7 @@ def _autocorrelations(axes: Any, value: np.ndarray, stderr: np.ndarray) -> None:
     canvas.whole_ticks(axes.xaxis)
 
 
-def _quantiles(axes: Any, residuals: np.ndarray) -> None:
+def _quantiles(axes: Axes, residuals: np.ndarray) -> None:
     """Draw sorted residuals against normal ones. Thinning a long series spares its tails."""
     ordered = np.sort(residuals[~np.isnan(residuals)])
     n = len(ordered)
@@ -63,14 +66,14 @@ def _quantiles(axes: Any, residuals: np.ndarray) -> None:
     axes.plot(expected, ordered[ranks], ".", color=canvas.DATA, markersize=3)
 
 
-def _tests(axes: Any, report: Diagnostics) -> None:
+def _tests(axes: Axes, report: Diagnostics) -> None:
     text = "\n".join(labelled(report._checks, 66))
     label = axes.text(0, 1, text, va="top", family="monospace", fontsize=8, **canvas.LITERAL)
     label.set_in_layout(False)
     axes.set_axis_off()
 
 
-def _cross_correlations(axes: Any, matrices: LagMatrices) -> None:
+def _cross_correlations(axes: Axes, matrices: LagMatrices) -> None:
     """Draw a dot for each ordered pair of different series at each lag."""
     lags, m, _ = matrices.value.shape
     if m == 1:
@@ -85,7 +88,7 @@ def _cross_correlations(axes: Any, matrices: LagMatrices) -> None:
     canvas.whole_ticks(axes.xaxis)
 
 
-def _roots(axes: Any, roots: dict[str, np.ndarray]) -> None:
+def _roots(axes: Axes, roots: dict[str, np.ndarray]) -> None:
     circle = np.exp(2j * np.pi * np.linspace(0, 1, 200))
     axes.plot(circle.real, circle.imag, color=canvas.GUIDE, linewidth=0.8)
     for key, z in roots.items():

@@ -1,23 +1,23 @@
 """A grid of impulse responses: a row for each series, a column for each shock."""
 
-from typing import Any
-
 import numpy as np
+from matplotlib.figure import Figure
 
-from ..._calls.fit import Fit
+from ..._analysis.responses import impulse_response
+from ..._estimation.record import Record
 from . import canvas
 
 
 def plot_impulse_response(
-    fit: Fit, steps: int, orthogonal: bool, cumulative: bool, levels: bool, level: float
-) -> Any:
+    record: Record, steps: int, orthogonal: bool, cumulative: bool, levels: bool, level: float
+) -> Figure:
     """See `Fit.plot_impulse_response`."""
-    mean, stderr, lower, upper = fit.impulse_response(
-        steps, orthogonal, cumulative=cumulative, levels=levels, level=level
+    mean, stderr, lower, upper = impulse_response(
+        record, steps, orthogonal, cumulative, levels, level
     )
-    names, m = fit._model.series, len(fit._model.series)
+    names, m = record.model.series, len(record.model.series)
     heading = "Cumulative responses" if cumulative else "Responses"
-    if fit._model.structure.lost:
+    if record.structure.lost:
         heading += " of the levels" if levels else " of the differences"
     heading += " to orthogonal shocks" if orthogonal else " to unit shocks"
     heading += f"\n{canvas.percent(level)} pointwise bands"

@@ -1,49 +1,48 @@
 """What `Fit` and `Fits` both say about their estimates."""
 
-from functools import cached_property
-from typing import Any
+from itertools import compress
+from typing import Any, Self
 
 import numpy as np
 
-from .._estimation.estimating import Estimates
+from .._analysis import figures
+from .._analysis.figures import frozen
+from .._estimation.record import Record, Records
 from .._estimation.status import Status
-from .._model.model import Model
-
-CRITERIA = ("aic", "aicc", "bic", "hqic")
-
-
-def frozen(array: np.ndarray) -> np.ndarray:
-    """Return a view that cannot be written to."""
-    view = array.view()
-    view.flags.writeable = False
-    return view
+from .._saving import first_pickles, pickles
+from .._saving.contents import Content
 
 
-class Estimated:
+class Figures:
     """Read-only figures, as scalars on a `Fit` and with a leading member axis on `Fits`."""
 
-    _model: Model
-    _estimates: Estimates
+    _record: Record | Records
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"a {type(self).__name__} is immutable")
 
     def __delattr__(self, name: str) -> None:
         raise AttributeError(f"a {type(self).__name__} is immutable")
+
+    def __getstate__(self) -> Content:
+        return pickles.pickled(self._record)
+
+    def __setstate__(self, state: Content) -> None:
+        current = state if "content" in state else first_pickles.migrated(state)
+        vars(self)["_record"] = pickles.unpickled(current)
+
+    def __copy__(self) -> Self:
+        return self
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
 
     def _present(self, values: np.ndarray) -> Any:
         """Return an array that leads with the member in the form that users get."""
         return frozen(values)
 
     def _blocks(self, x: np.ndarray) -> dict[str, np.ndarray]:
-        return {key: self._present(v) for key, v in self._model.structure.split(x).items()}
-
-    @cached_property
-    def _errors(self) -> np.ndarray:
-        cov, free = self._estimates.cov, self._model.free
-        errors = np.zeros_like(self._estimates.x)
-        errors[:, free] = np.sqrt(np.diagonal(cov, axis1=1, axis2=2)) if cov.size else np.nan
-        return errors
+        return {key: self._present(v) for key, v in self._record.model.form.split(x).items()}
 
     @property
     def coef(self) -> dict[str, np.ndarray]:
@@ -53,30 +52,28 @@ class Estimated:
         The first four are `(lags, m, m)`, `mu` is `(m,)`, `beta` is `(m, regressors)`, and `sigma`
         is `(m, m)`.
         """
-        return self._blocks(self._estimates.x)
+        return self._blocks(self._record.estimates.x)
 
     @property
     def stderr(self) -> dict[str, np.ndarray]:
         """Standard errors, shaped like `coef`: 0 for a fixed entry, NaN where there is none."""
-        return self._blocks(self._errors)
+        return self._blocks(figures.standard_errors(self._record))
 
     @property
     def gradient(self) -> dict[str, np.ndarray]:
         """The log-likelihood's slope in each free parameter, shaped like `coef`; 0 if fixed."""
-        return self._blocks(self._estimates.gradient)
+        return self._blocks(self._record.estimates.gradient)
 
     @property
     def names(self) -> list[str]:
         """The labels of the free parameters, in the order of `cov_params`."""
-        return [
-            name for name, free in zip(self._model.names, self._model.free, strict=True) if free
-        ]
+        model = self._record.model
+        return list(compress(model.names, model.free))
 
     @property
     def cov_params(self) -> np.ndarray:
         """The `(k, k)` covariance of the free parameters; NaN where there is no standard error."""
-        cov, size = self._estimates.cov, int(self._model.free.sum())
-        return self._present(cov if cov.size else np.full((len(cov), size, size), np.nan))
+        return self._present(figures.covariance(self._record))
 
     @property
     def corr_params(self) -> np.ndarray:
@@ -87,23 +84,15 @@ class Estimated:
     @property
     def loglike(self) -> Any:
         """The log-likelihood; with differencing, that of the differences."""
-        return self._present(self._estimates.loglike)
+        return self._present(self._record.estimates.loglike)
 
     @property
     def nobs(self) -> Any:
         """The number of rows with an observation, less those that differencing uses up."""
-        return self._present(self._estimates.nobs)
+        return self._present(self._record.estimates.nobs)
 
     def _criterion(self, name: str) -> Any:
-        k, n = self._model.free.sum(), np.maximum(self._estimates.nobs, 2)
-        spare = n * self._model.structure.m - k - 1.0
-        penalties = {
-            "aic": 2 * k,
-            "aicc": np.where(spare > 0, 2 * k * (1 + (k + 1) / np.maximum(spare, 1)), np.inf),
-            "bic": k * np.log(n),
-            "hqic": 2 * k * np.log(np.log(n)),
-        }
-        return self._present(penalties[name] - 2 * self._estimates.loglike)
+        return self._present(figures.criterion(self._record, name))
 
     @property
     def aic(self) -> Any:
@@ -128,29 +117,29 @@ class Estimated:
     @property
     def converged(self) -> Any:
         """Whether the status is `CONVERGED`, `BOUNDARY` or `NOT_IDENTIFIED`."""
-        return self._present(self._estimates.status <= Status.NOT_IDENTIFIED)
+        return self._present(self._record.estimates.status <= Status.NOT_IDENTIFIED)
 
     @property
     def message(self) -> Any:
         """What happened, and what to try if it was not an interior maximum."""
-        return self._present(self._estimates.message)
+        return self._present(self._record.estimates.message)
 
     @property
     def iterations(self) -> Any:
         """The number of steps taken, over all starting points."""
-        return self._present(self._estimates.iterations)
+        return self._present(self._record.estimates.iterations)
 
     @property
     def evaluations(self) -> Any:
         """How often the search computed the likelihood and its gradient, over all starts."""
-        return self._present(self._estimates.evaluations)
+        return self._present(self._record.estimates.evaluations)
 
     @property
     def starts(self) -> Any:
         """The number of starting points tried."""
-        return self._present(self._estimates.starts)
+        return self._present(self._record.estimates.starts)
 
     @property
     def starts_at_best(self) -> Any:
         """How many of them ended within 0.01 of the best log-likelihood."""
-        return self._present(self._estimates.starts_at_best)
+        return self._present(self._record.estimates.starts_at_best)

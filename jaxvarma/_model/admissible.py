@@ -4,12 +4,20 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._estimation.likelihood.objective import AR_WALL, wall
-from ..lag_algebra import damp, radius, reflect
-from ..model import Model
-from ..structure import AR_KEYS, MA_KEYS, Structure
+from .blocks import Blocks
+from .forms.base import Form
+from .lag_algebra import damp, radius, reflect
+from .model import Model
+from .structure import AR_KEYS, MA_KEYS, Structure
 
+AR_WALL = 1 - 1e-8
+_MA_WALL = 1 + 1e-8
 _AR_START, _MA_START = 0.9995, 0.97  # the largest inverse roots
+
+
+def wall(key: str) -> float:
+    """Return the modulus that the inverse roots of the factor `key` must stay below."""
+    return AR_WALL if key in AR_KEYS else _MA_WALL
 
 
 def radii(structure: Structure, x: np.ndarray) -> dict[str, np.ndarray]:
@@ -45,18 +53,18 @@ def check_start(structure: Structure, x: np.ndarray) -> None:
             )
 
 
-def mirrored(structure: Structure, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def mirrored(form: Form, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Reflect the MA roots that lie past the circle. Also return how far the worst one lay."""
     x, excess = x.copy(), np.zeros(len(x))
-    for key in (key for key in MA_KEYS if key in structure.factors):
-        theta = structure.block(x, key)
+    for key in (key for key in MA_KEYS if key in form.factors):
+        theta = form.block(x, key)
         size = radius(theta)
         excess = np.maximum(excess, size - 1)
         if len(jobs := np.flatnonzero(size > 1)):
-            new, sigma = reflect(theta[jobs], structure.block(x[jobs], "sigma"))
+            new, sigma = reflect(theta[jobs], form.block(x[jobs], "sigma"))
             sound = np.isfinite(new).all(axis=(1, 2, 3)) & _is_positive(np.nan_to_num(sigma))
             theta[jobs[sound]] = new[sound]
-            x[jobs[sound], structure.slices["sigma"]] = sigma[sound][(..., *structure.triangle)]
+            x[jobs[sound], form.slices["sigma"]] = form.stored(sigma[sound])
             theta[jobs] = damp(theta[jobs], 1 / np.maximum(radius(theta[jobs]), 1))
     return x, excess
 
@@ -68,10 +76,10 @@ def pulled_inside(
 
     `gently` moves only what lies on or past the edge, for points that were chosen with care.
     """
-    s = model.structure
+    form = model.form
     x = np.where(model.free, x, fixed)
-    for key in s.factors:
-        c, free = s.block(x, key), s.block(model.free, key)
+    for key in form.factors:
+        c, free = form.block(x, key), form.block(model.free, key)
         target = AR_WALL - 1e-8 if gently else _AR_START if key in AR_KEYS else _MA_START
         size = radius(c)
         for attempt in range(20 if free.any() else 0):
@@ -84,12 +92,14 @@ def pulled_inside(
             if not _is_inside(key, radius(c[j])):
                 kind = "stationary" if key in AR_KEYS else "invertible"
                 raise ValueError(f"found no {kind} model with the entries of {key} in fixed")
-    if gently or not model.free[s.slices["sigma"]].all():
-        _make_positive(s, x[:, s.slices["sigma"]], model.free[s.slices["sigma"]])
+    if "sigma" in form.shared:
+        stored, free = x[:, form.slices["sigma"]], model.free[form.slices["sigma"]]
+        if gently or not free.all():
+            _make_positive(form, stored, free)
     return x
 
 
-def _make_positive(s: Structure, stored: np.ndarray, free: np.ndarray) -> None:
+def _make_positive(s: Blocks, stored: np.ndarray, free: np.ndarray) -> None:
     """Shrink the free covariances and grow the free variances until `sigma` is positive."""
     change = np.where(free, np.where(np.equal(*s.triangle), 1.5, 0.3), 1)
     for _ in range(60):

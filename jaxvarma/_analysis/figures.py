@@ -1,0 +1,40 @@
+"""Figures that follow from the estimates alone, for one member or many."""
+
+import numpy as np
+
+from .._estimation.record import Estimated
+
+CRITERIA = ("aic", "aicc", "bic", "hqic")
+
+
+def frozen(array: np.ndarray) -> np.ndarray:
+    """Return a view that cannot be written to."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def covariance(record: Estimated) -> np.ndarray:
+    """Return `(members, k, k)` for the free entries; NaN where there is no standard error."""
+    cov, k = record.estimates.cov, int(record.model.free.sum())
+    return cov if cov.size else np.full((len(cov), k, k), np.nan)
+
+
+def standard_errors(record: Estimated) -> np.ndarray:
+    """Return `(members, size)`: zero for a fixed entry, NaN where there is none."""
+    cov, errors = record.estimates.cov, np.zeros_like(record.estimates.x)
+    errors[:, record.model.free] = np.sqrt(cov.diagonal(axis1=1, axis2=2)) if cov.size else np.nan
+    return errors
+
+
+def criterion(record: Estimated, name: str) -> np.ndarray:
+    """Return one of the `CRITERIA` for each member."""
+    k, n = record.model.free.sum(), np.maximum(record.estimates.nobs, 2)
+    spare = n * record.structure.m - k - 1.0
+    penalties = {
+        "aic": 2 * k,
+        "aicc": np.where(spare > 0, 2 * k * (1 + (k + 1) / np.maximum(spare, 1)), np.inf),
+        "bic": k * np.log(n),
+        "hqic": 2 * k * np.log(np.log(n)),
+    }
+    return penalties[name] - 2 * record.estimates.loglike

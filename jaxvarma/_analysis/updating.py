@@ -1,0 +1,36 @@
+"""Take in later rows, at the same estimates."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._data.kinds import Table
+from .._data.labels import read_rows
+from .._data.series import Series
+from .._estimation.filter.filtering import filter_more
+from .._estimation.record import Record
+from . import diagnostics
+from .forecasts import later_exog
+
+
+def update(record: Record, rows: Table, exog: "Table | None") -> Record:
+    """See `Fit.update`."""
+    values, index = read_rows(rows, record.labels, "rows")
+    if len(values) == 0:
+        return record
+    labels = record.labels.extended(len(values), index)
+    later = Series.of([values], [later_exog(record.model, exog, len(values), record.labels.index)])
+    filtered = filter_more(record.structure, record.estimates.plain, record.state, later)
+    estimates = replace(
+        record.estimates,
+        loglike=record.estimates.loglike + filtered.loglike,
+        nobs=record.estimates.nobs + (~np.isnan(values)).any(axis=1).sum(),
+    )
+    return replace(
+        record,
+        estimates=estimates,
+        labels=labels,
+        series=record.series and record.series.followed_by(later),
+        known_state=filtered.state,
+        known_checks=record.known_checks and diagnostics.outdated(record.known_checks),
+    )

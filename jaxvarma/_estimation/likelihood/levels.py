@@ -1,0 +1,55 @@
+"""The undifferenced rows, for the Kalman filter. Only gaps in the first rows need indicators."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._core import kalman
+from ..._core.polynomials import transform
+from ..._core.terms import Terms
+from ..._data.series import first_observed
+from ..._model.structure import Structure
+from .plan import Data, Layout, Plan
+from .scaling import Scaled
+
+
+@dataclass(frozen=True)
+class Levels(Layout):
+    """`extra` is 1 where a cell is observed."""
+
+    def unknowns(self, s: Structure, gaps: np.ndarray) -> np.ndarray:
+        return gaps[:, : s.lost]
+
+    def arrays(self, s: Structure, scaled: Scaled, indicators: np.ndarray) -> list[np.ndarray]:
+        y, columns = scaled.series.y, scaled.columns
+        residuals = y - columns @ scaled.slopes.mT
+        if s.lost:  # Differencing ignores a constant, and rounding does not.
+            residuals, columns = residuals - first_observed(residuals), columns - columns[:, :1]
+        main = np.nan_to_num(residuals / scaled.scale[:, None])[:, :, None]
+        w = np.concatenate([main, indicators], axis=2)
+        return [w, columns / scaled.x_scale[:, None], ~np.isnan(y)]
+
+    def terms(self, plan: Plan, x: Array, data: Data[Array]) -> Terms:
+        inputs = (*filter_inputs(plan, x, data), data.length.astype(jnp.int32))
+        if plan.truncated:
+            return kalman.quick_terms(*inputs, data.truncate)
+        return kalman.exact_terms(*inputs)
+
+    def filter_numbers(self, s: Structure, columns: int) -> int:
+        return s.state_size * (s.state_size + columns)
+
+
+def filter_inputs(
+    plan: Plan, x: Array, data: Data[Array]
+) -> tuple[kalman.System, kalman.State, Array, Array]:
+    """Return the Kalman filter's arguments at the plain vector `x`."""
+    s, w = plan.structure, data.w
+    if s.design_width:
+        fitted = transform(s.regression(x), data.design)[:, None]
+        w = w - jnp.pad(fitted, ((0, 0), (0, w.shape[1] - 1), (0, 0)))
+    process = s.process(x)
+    system = kalman.state_space(process, s.lags)
+    state = kalman.initial_state(process, system, w[: s.lost], s.lags, not plan.conditional)
+    return system, state, w[s.lost :], data.extra[s.lost :] > 0

@@ -1,0 +1,71 @@
+"""How a likelihood is computed: the static `Plan`, its `Layout`, and the `Data` that go with it."""
+
+import abc
+from dataclasses import dataclass
+from typing import ClassVar, Generic, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from ..._core.linalg import Numbers
+from ..._core.terms import Terms
+from ..._model.forms.base import Form
+from ..._model.structure import Structure
+from .scaling import Scaled
+
+
+class Data(NamedTuple, Generic[Numbers]):
+    """One member's scaled data, all as floats. On the host, each array leads with the member."""
+
+    w: Numbers  # (rows, c, m): the data, then an indicator column for each unknown cell
+    design: Numbers  # (rows, k)
+    extra: Numbers  # whatever else the layout needs
+    design_moments: Numbers  # (2, k, k): cross-products of the differenced design, and of its jumps
+    length: Numbers  # rows left after differencing
+    truncate: Numbers
+    frame: Numbers  # (2, ..): offsets and units of the form's vector, then of the plain one
+
+
+@dataclass(frozen=True)
+class Layout(abc.ABC):
+    """A way to hold the data, with the likelihood that reads them."""
+
+    loses_digits: ClassVar[bool] = False  # where coefficients are huge and roots on the circle
+
+    @abc.abstractmethod
+    def unknowns(self, s: Structure, gaps: np.ndarray) -> np.ndarray:
+        """Return the part of `gaps`, `(members, rows, m)`, that needs indicator columns."""
+
+    @abc.abstractmethod
+    def arrays(self, s: Structure, scaled: Scaled, indicators: np.ndarray) -> list[np.ndarray]:
+        """Return `w`, `design` and `extra`, given the `indicators` of the unknowns."""
+
+    @abc.abstractmethod
+    def terms(self, plan: "Plan", x: Array, data: Data[Array]) -> Terms:
+        """Return the likelihood of the plain vector `x`."""
+
+    def filter_numbers(self, s: Structure, columns: int) -> int:
+        """Return how many numbers a filter carries from row to row, if there is one."""
+        return 0
+
+
+class Plan(NamedTuple):
+    """All that a compiled likelihood depends on, besides the shapes of its `Data`."""
+
+    form: Form
+    layout: Layout
+    conditional: bool
+    truncated: bool
+    walled: bool  # Roots are kept inside the circle by a barrier, and not left to cross it.
+
+    @property
+    def structure(self) -> Structure:
+        return self.form.structure
+
+
+def plain_vector(plan: Plan, x: Array, frame: Array) -> Array:
+    """Return the plain vector of the scaled data, from a search vector of the form."""
+    if plan.form.is_plain:
+        return x
+    (offset, unit), (plain_offset, plain_unit) = frame[:, : len(x)], frame[:, len(x) :]
+    return (plan.form.plain(offset + unit * x) - plain_offset) / plain_unit

@@ -1,0 +1,95 @@
+"""From a model and its data to `Problem`s: choose each member's layout, and build the arrays."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..._data.series import Series, bucket, column_bucket, indicators, with_rows
+from ..._model.model import Model
+from ..._model.starts.base import MOST_ROWS, Sample
+from .cross_products import CrossProducts
+from .levels import Levels
+from .plan import Data, Layout, Plan
+from .problem import Problem
+from .rows import Rows
+from .scaling import Coordinates, Scaled, plain_frame, scale_data
+
+_MOST_INDICATOR_CELLS = 2e7
+ROWS, CROSS_PRODUCTS, LEVELS = Rows(), CrossProducts(), Levels()
+
+
+def problems(
+    model: Model, series: Series, vectorize: bool = False
+) -> Iterator[tuple[np.ndarray, Problem]]:
+    """Group screened members by what they compile to; yield their positions and `Problem`."""
+    s = model.structure
+    if series.gaps.any():  # Empty rows at the end say nothing about the parameters.
+        rows, is_empty = series.y.shape[1], np.isnan(series.y).all(axis=2)
+        series = series.resized(rows, rows - is_empty[:, ::-1].argmin(axis=1))
+    gaps, groups = series.gaps, dict[tuple[Layout, int, int], list[int]]()
+    lengths, counts = (series.lengths - s.lost).tolist(), gaps.sum(axis=(1, 2)).tolist()
+    for i, (n, missing) in enumerate(zip(lengths, counts, strict=True)):
+        layout = _cheapest_layout(model, n, missing)
+        columns = missing and column_bucket(layout.unknowns(s, gaps[i : i + 1]).sum())
+        groups.setdefault((layout, bucket(n), columns), []).append(i)
+    for (layout, *_), members in groups.items():
+        chosen = np.array(members)
+        yield chosen, prepare(model, series.take(chosen), layout, vectorize)
+
+
+def _cheapest_layout(model: Model, n: int, missing: int) -> Layout:
+    s = model.structure
+    if model.method == "kalman" or (missing and model.truncate):
+        return LEVELS
+    if missing:
+        # A column for each gap keeps Mauricio's method, which wins unless the gaps are many.
+        columns = column_bucket(missing)
+        is_cheaper = columns <= max(4, 2.5 * s.state_size)
+        return ROWS if is_cheaper and columns * n * s.m <= _MOST_INDICATOR_CELLS else LEVELS
+    return CROSS_PRODUCTS if s.factors == ("phi",) and n > 2 * s.ar_degree else ROWS
+
+
+def prepare(model: Model, series: Series, layout: Layout, vectorize: bool = False) -> Problem:
+    """Build the `Problem` of members that share a layout."""
+    s, scaled = model.structure, scale_data(model, series)
+    series, lengths = scaled.series, series.lengths - s.lost
+    coordinates, frame = _coordinates(model, scaled)
+    data = Data._make(
+        [
+            *layout.arrays(s, scaled, _indicators(layout.unknowns(s, series.gaps), series)),
+            _moments(scaled.x),
+            lengths,
+            np.full(len(lengths), model.truncate or 0.0),
+            frame,
+        ]
+    )
+    conditional, truncated = model.method == "conditional", model.truncate is not None
+    plan = Plan(model.form, layout, conditional, truncated, not model.mirrorable)
+    cells = (~np.isnan(series.y)).sum(axis=1) - s.lost
+    jacobian = -(cells * np.log(scaled.scale)).sum(axis=1)
+    w = scaled.w * scaled.seen if s.lost else scaled.w
+    fixed = coordinates.scaled(model.fixed)
+    sample = Sample(w[:, :MOST_ROWS], np.minimum(lengths, MOST_ROWS), fixed)
+    return Problem(model, series, plan, data, coordinates, jacobian, sample, vectorize)
+
+
+def _coordinates(model: Model, scaled: Scaled) -> tuple[Coordinates, np.ndarray]:
+    """Return the coordinates of the search, and the `frame` of `Data`."""
+    form, (plain_offset, plain_unit) = model.form, plain_frame(model.structure, scaled)
+    if form.is_plain:
+        empty = np.zeros((len(plain_unit), 2, 0))
+        return Coordinates(model, plain_offset, plain_unit, scaled.centre), empty
+    offset = form.from_plain(plain_offset, {})
+    unit = form.from_plain(plain_unit, form.own_units(scaled.scale))
+    frame = np.stack([np.hstack([offset, plain_offset]), np.hstack([unit, plain_unit])], axis=1)
+    return Coordinates(model, offset, unit, scaled.centre), frame
+
+
+def _indicators(unknowns: np.ndarray, series: Series) -> np.ndarray:
+    columns = column_bucket(unknowns.sum(axis=(1, 2)).max())
+    return with_rows(indicators(unknowns, columns), series.y.shape[1])
+
+
+def _moments(design: np.ndarray) -> np.ndarray:
+    jumps = np.diff(design, axis=1, prepend=0, append=0)
+    return np.stack([columns.mT @ columns for columns in (design, jumps)], axis=1)

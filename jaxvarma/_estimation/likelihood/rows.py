@@ -1,0 +1,61 @@
+"""The differenced rows, for Mauricio's method. Each gap is an indicator column."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._core import mauricio
+from ..._core.params import Process
+from ..._core.roots import decay_lag
+from ..._core.terms import Terms
+from ..._data.series import difference
+from ..._model.structure import MA_KEYS, Structure
+from .plan import Data, Layout, Plan
+from .scaling import Scaled
+
+_NEGLIGIBLE = 1e-11
+
+
+@dataclass(frozen=True)
+class Rows(Layout):
+    """`extra` is empty."""
+
+    loses_digits = True
+
+    def unknowns(self, s: Structure, gaps: np.ndarray) -> np.ndarray:
+        return gaps
+
+    def arrays(self, s: Structure, scaled: Scaled, indicators: np.ndarray) -> list[np.ndarray]:
+        w = np.concatenate([scaled.w[:, :, None], difference(indicators, s.lags)], axis=2)
+        return [w, scaled.x, np.zeros((len(w), 0))]
+
+    def terms(self, plan: Plan, x: Array, data: Data[Array]) -> Terms:
+        process, length = plan.structure.process(x), data.length.astype(jnp.int32)
+        columns, loading = with_design(plan.structure, x, data)
+        if plan.conditional:
+            return mauricio.conditional_terms(process, columns, length, loading)
+        horizon = _horizon(plan, process, data) if plan.structure.ma_degree else None
+        return mauricio.exact_terms(process, columns, length, horizon, loading)
+
+
+def with_design(s: Structure, x: Array, data: Data[Array]) -> tuple[Array, Array]:
+    """Return the data beside the design, and the `loading` that takes the regression out."""
+    design = jnp.pad(data.design[:, None], ((0, 0), (0, data.w.shape[1] - 1), (0, 0)))
+    loading = jnp.concatenate([jnp.eye(s.m), -s.regression(x)], axis=1)
+    return jnp.concatenate([data.w, design], axis=2), loading
+
+
+def _horizon(plan: Plan, process: Process, data: Data[Array]) -> Array:
+    """Return the row from which the presample has no effect that rounding would keep."""
+    s = plan.structure
+    degree = max(s.ar_degree, s.ma_degree)
+    if plan.truncated:
+        return mauricio.truncation_point(process, data.truncate, data.length.astype(int)) + degree
+    rows = jnp.float64(degree)
+    for key in MA_KEYS:
+        c = getattr(process, key)
+        # A nilpotent factor dies at once, but its first two derivatives take three times as long.
+        rows += s.spacing(key) * jnp.maximum(decay_lag(c, _NEGLIGIBLE), 3 * len(c) * s.m)
+    return jnp.minimum(rows, data.length).astype(jnp.int32)

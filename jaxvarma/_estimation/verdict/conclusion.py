@@ -1,0 +1,111 @@
+"""From a finished search to `Estimates`: how it ended, and what to tell the user."""
+
+import numpy as np
+
+from ..._model.admissible import has_collapsed
+from .. import status
+from ..estimates import Estimates
+from ..search.bfgs import Stop
+from ..search.climb import evaluate
+from ..search.search import Search
+from ..status import Status
+from . import curvature
+from .errors import covariance
+from .inspection import WORST_CONDITION, Inspection, inspect, squared_distance
+
+# Squared distances from a stationary point, in standard errors.
+_CLOSE_ENOUGH = 1e-3  # for a search that rounding stopped
+_ON_A_RIDGE = 1.0  # for one that crept along a ridge or the circle
+
+
+def conclude(search: Search) -> Estimates:
+    """Judge each member's best point, and put it in the user's units."""
+    problem, ledger, kind = search.problem, search.ledger, search.options.stderr
+    seen = _final_curvature(search)
+    x, deviance, gradient = ledger.best.x, ledger.best.tally.deviance, search.gradient()
+    result = Estimates.blank(len(x), problem.model, kind is not None)
+    result.x = problem.coordinates.unscaled(x, problem.members)
+    result.plain, result.jacobian = problem.plain_in_units(x, problem.members)
+    result.gradient = problem.coordinates.unscaled_gradient(-gradient)
+    result.loglike = problem.jacobian - deviance
+    has_a_value = (~np.isnan(problem.series.y)).any(axis=2)
+    result.nobs = np.maximum(has_a_value.sum(axis=1) - problem.structure.lost, 1)
+    result.iterations, result.evaluations = ledger.iterations, ledger.evaluations
+    result.starts, result.starts_at_best = ledger.starts, ledger.starts_at_best
+    result.status = _statuses(search, seen)
+    result.message[:] = status.CONVERGED_MESSAGE
+    for i in np.flatnonzero(result.status).tolist():
+        result.message[i] = _message(Status(result.status[i]), i, search, seen)
+    if kind is not None:
+        result.cov = covariance(ledger, kind, seen, gradient, result.status)
+    search.tell(deviance[0], gradient[0], condition=float(seen.condition[0]))
+    return result
+
+
+def _final_curvature(search: Search) -> Inspection:
+    """Return the Hessian at the best points, after a last Newton step where it shows a need.
+
+    Without standard errors, the information matrix stands in for it.
+    """
+    problem, options, best = search.problem, search.options, search.ledger.best
+    free, t = problem.model.free, best.tally
+    if options.stderr is None:
+        return inspect(curvature.expected_hessian(problem, best.x))
+    matrix = np.full((len(best.x), free.sum(), free.sum()), np.nan)
+    members = np.flatnonzero(np.isin(t.stop, (Stop.CONVERGED, Stop.STUCK)))
+    matrix[members] = curvature.hessian(problem, members, best.x[members])
+    seen = inspect(matrix)
+    short = squared_distance(best.gradient[:, free], seen.inverse) > options.tol**2
+    short &= (seen.condition < WORST_CONDITION) & (t.stop == Stop.CONVERGED)
+    if len(members := np.flatnonzero(short)) and options.optimizer is None:
+        before, inverse = t.deviance[members], np.zeros_like(best.inverse[members])
+        inverse[np.ix_(np.arange(len(members)), free, free)] = seen.inverse[members]
+        search.polish(members, inverse)
+        moved = members[before - t.deviance[members] > 1e-7]
+        matrix[moved] = curvature.hessian(problem, moved, best.x[moved])
+        return inspect(matrix)
+    return seen
+
+
+def _statuses(search: Search, seen: Inspection) -> np.ndarray:
+    t, distance = search.ledger.best.tally, _distance_if_stuck(search)
+    rules = [
+        (~np.isfinite(t.deviance), Status.BAD_DATA),
+        (t.stop == Stop.RUNNING, Status.MAX_EVALS),
+        (~(distance < _ON_A_RIDGE), Status.STALLED),
+        (search.ledger.on_edge, Status.BOUNDARY),
+        (seen.condition >= WORST_CONDITION, Status.NOT_IDENTIFIED),
+        (distance > _CLOSE_ENOUGH, Status.STALLED),
+    ]
+    return np.select([rule for rule, _ in rules], [int(code) for _, code in rules])
+
+
+def _distance_if_stuck(search: Search) -> np.ndarray:
+    """Return the squared distance from a maximum of each search that got stuck; else zero."""
+    problem, best, s = search.problem, search.ledger.best, search.problem.structure
+    distance = np.zeros(len(best.x))
+    if len(stuck := np.flatnonzero(best.tally.stop == Stop.STUCK)):
+        at_the_edge = np.zeros((len(best.x), s.size), bool)  # There a slope is to be expected.
+        for key, near in search.ledger.edges.items():
+            at_the_edge[near, s.slices[key]] = True
+        movable = problem.model.free & ~problem.behind(best.x, at_the_edge)
+        inverse = evaluate(problem, stuck, best.x[stuck], movable[stuck]).inverse
+        distance[stuck] = np.abs(squared_distance(best.gradient[stuck], inverse))
+        distance[stuck[has_collapsed(s, problem.plain(best.x[stuck], stuck))]] = np.inf
+    return distance
+
+
+def _message(code: Status, i: int, search: Search, seen: Inspection) -> str:
+    model, ledger = search.problem.model, search.ledger
+    (plain,) = search.problem.plain(ledger.best.x[[i]], np.array([i]))
+    if code == Status.BOUNDARY:
+        keys = [key for key, near in ledger.edges.items() if near[i]]
+        return status.boundary_message(model.structure, plain, keys)
+    if code == Status.NOT_IDENTIFIED:
+        names = np.array(model.names, object)[model.free][seen.involved[i]].tolist()
+        return status.unidentified_message(names, seen.indefinite[i], seen.condition[i])
+    if code == Status.STALLED:
+        return status.stalled_message(bool(has_collapsed(model.structure, plain)))
+    if code == Status.MAX_EVALS:
+        return status.MAX_EVALS_MESSAGE
+    return "no starting point has a finite likelihood: check fixed and start against the data"

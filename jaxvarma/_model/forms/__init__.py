@@ -1,0 +1,1 @@
+"""Forms of model. Each maps its own free numbers to a plain VARMA."""

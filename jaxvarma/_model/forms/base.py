@@ -1,0 +1,148 @@
+"""What every form of model provides."""
+
+import abc
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..blocks import Blocks, Shapes
+from ..starts.base import Sample, Starts
+from ..structure import LAG_KEYS, Structure
+
+
+@dataclass(frozen=True)
+class Form(Blocks):
+    """A map from a vector of parameters to the vector of a plain VARMA, `structure`.
+
+    The vector holds the form's `own` blocks, from which it computes the `derived` blocks of the
+    plain one; then all the plain one's other blocks, which it shares. A form sets shapes, and so
+    is compiled for. Anything that may differ without a compilation belongs in `fixed`.
+    """
+
+    structure: Structure
+
+    derived: ClassVar[tuple[str, ...]] = ()
+
+    @property
+    def own(self) -> Shapes:
+        """The shapes of the form's own blocks."""
+        return {}
+
+    def derive(self, blocks: dict[str, Array]) -> dict[str, Array]:
+        """Return the `derived` blocks, from all the blocks of one vector."""
+        return {}
+
+    def own_labels(self, key: str, series: Sequence[str]) -> list[str]:
+        """Return the labels of an own block's entries. By default, those of a lag polynomial."""
+        return lag_labels(key, self.shapes[key][0], series)
+
+    def own_units(self, scale: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the units of the own blocks, when the series have the units `(members, m)`."""
+        return dict.fromkeys(self.own, lag_units(scale))
+
+    @abc.abstractmethod
+    def starts(self, sample: Sample) -> Starts:
+        """Return where to begin the search."""
+
+    @property
+    @abc.abstractmethod
+    def title(self) -> str:
+        """The model's name, without the number of series."""
+
+    @property
+    @abc.abstractmethod
+    def equation(self) -> str:
+        """How `w(t)` depends on its past and on the shocks `a(t)`."""
+
+    @cached_property
+    def shared(self) -> Shapes:
+        """The shapes of the blocks that go into the plain vector as they are."""
+        return {key: s for key, s in self.structure.shapes.items() if key not in self.derived}
+
+    @cached_property
+    def shapes(self) -> Shapes:
+        return self.own | self.shared
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the form's vector is the plain one."""
+        return not self.derived
+
+    @cached_property
+    def factors(self) -> tuple[str, ...]:
+        """The lag polynomials that the form shares."""
+        return tuple(key for key in self.structure.factors if key in self.shared)
+
+    @cached_property
+    def dynamics(self) -> slice:
+        """The entries that say how the series depend on their past."""
+        return slice(
+            max(self.slices[key].stop for key in (*self.own, *LAG_KEYS) if key in self.slices)
+        )
+
+    def plain(self, x: Array) -> Array:
+        """Return the plain vector of one JAX vector."""
+        if self.is_plain:
+            return x
+        s = self.structure
+        found = self.derive({key: self.block(x, key) for key in self.shapes})
+        if "sigma" in found:
+            found["sigma"] = s.stored(found["sigma"])
+        parts = [x[self.slices[key]] if key in self.shared else found[key] for key in s.keys]
+        return jnp.concatenate([part.ravel() for part in parts])
+
+    def from_plain(self, plain: np.ndarray, own: dict[str, np.ndarray]) -> np.ndarray:
+        """Return vectors with the `own` blocks given, and the shared ones of `plain`."""
+        x = self.join(own, plain.shape[:-1])
+        for key in self.shared:
+            x[..., self.slices[key]] = plain[..., self.structure.slices[key]]
+        return x
+
+    def known(self, fixed: np.ndarray) -> np.ndarray:
+        """Return the entries of the plain vector that `fixed` settles; NaN for the others."""
+        plain = np.full(self.structure.size, np.nan)
+        for key in self.shared:
+            plain[self.structure.slices[key]] = fixed[self.slices[key]]
+        return plain
+
+    def labels(self, series: Sequence[str], regressors: Sequence[str]) -> list[str]:
+        """Return the label of every entry of the vector."""
+        s = self.structure
+        shared = {key: lag_labels(key, s.shapes[key][0], series) for key in LAG_KEYS}
+        shared["mu"] = entry_labels("mu", series)
+        shared["beta"] = entry_labels("beta", series, regressors)
+        shared["sigma"] = [f"sigma[{series[i]},{series[j]}]" for i, j in np.transpose(s.triangle)]
+        return [
+            label
+            for key in self.keys
+            for label in (self.own_labels(key, series) if key in self.own else shared[key])
+        ]
+
+
+def entry_labels(name: str, *axes: Sequence[object]) -> list[str]:
+    """Return labels such as `beta[a,x]`, by rows."""
+    return [f"{name}[{','.join(map(str, place))}]" for place in product(*axes)]
+
+
+def lag_labels(key: str, lags: int, series: Sequence[str]) -> list[str]:
+    """Return labels such as `phi1[a,b]`, lag after lag."""
+    each = (entry_labels(f"{key}{lag + 1}", series, series) for lag in range(lags))
+    return [label for labels in each for label in labels]
+
+
+def lag_units(scale: np.ndarray) -> np.ndarray:
+    """Return the units of lag coefficients, `(members, 1, m, m)`."""
+    return scale[:, None, :, None] / scale[:, None, None, :]
+
+
+def polynomial(key: str, lags: int, spacing: int = 1, first: str = "I") -> str:
+    """Write out a lag polynomial, such as `(I - phi1 B - phi2 B^2) `; nothing if it is `I`."""
+    terms = [f"{key}{j} B^{j * spacing}".removesuffix("^1") for j in range(1, lags + 1)]
+    shown = terms if len(terms) < 4 else [terms[0], "...", terms[-1]]
+    return f"({' - '.join([first, *shown])}) " if terms else ""

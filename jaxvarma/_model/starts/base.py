@@ -1,0 +1,34 @@
+"""What a form's starting points are made from, and what they offer the search."""
+
+import abc
+from typing import NamedTuple
+
+import numpy as np
+
+MOST_ROWS = 20_000
+
+
+class Sample(NamedTuple):
+    """The first `MOST_ROWS` rows of each member, as the search sees them."""
+
+    w: np.ndarray  # (members, rows, m): scaled, differenced, less the regression, gaps filled
+    lengths: np.ndarray
+    fixed: np.ndarray  # (members, size): search vectors, NaN where free
+
+
+class Starts(abc.ABC):
+    """Search vectors, numbered from 0. Start `i` of a member depends on no other member."""
+
+    @property
+    @abc.abstractmethod
+    def simplest(self) -> np.ndarray:
+        """Each member's most cautious point, which also completes a user's partial start."""
+
+    @abc.abstractmethod
+    def points(self, numbers: range, members: np.ndarray) -> np.ndarray:
+        """Return the starts `numbers` of each member, `(len(numbers) * len(members), size)`."""
+
+    @property
+    def reach(self) -> np.ndarray:
+        """How far each member's first step from a later start may move a lag coefficient."""
+        return np.full(len(self.simplest), np.inf)

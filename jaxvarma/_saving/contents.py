@@ -1,0 +1,145 @@
+"""Records as plain lists and dicts, and back."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._analysis.diagnostics import headline
+from .._data.labels import Labels
+from .._data.panel import Member
+from .._data.series import Series
+from .._estimation.estimates import COUNTS, Estimates
+from .._estimation.filter.filtering import FilterState
+from .._estimation.record import Record, Records
+from .._estimation.status import Status
+from .._model.model import Model
+from .._model.specification import plain_form, specify_structure
+from . import indexes
+
+Content = dict[str, Any]  # as JSON holds it
+
+
+def plain(values: ArrayLike) -> Any:
+    """Return numbers as nested lists, with `None` for any that JSON cannot hold."""
+    values = np.asarray(values, float)
+    return np.where(np.isfinite(values), values, np.array(None)).tolist()
+
+
+def _triangle(matrix: np.ndarray) -> Any:
+    return plain(matrix[np.tril_indices(len(matrix))])
+
+
+def _symmetric(triangle: list, size: int) -> np.ndarray:
+    matrix, lower = np.zeros((size, size)), np.tril_indices(size)
+    matrix[lower] = matrix.T[lower] = np.array(triangle, float).reshape(len(lower[0]))
+    return matrix
+
+
+def to_content(record: Record | Records, data: bool) -> Content:
+    """Return the content of a file."""
+    if isinstance(record, Record):
+        state = None if record.status == Status.BAD_DATA else record.state
+        kind, members = "Fit", [_member(record, state, data)]
+    else:
+        kind, members = "Fits", []
+        for i, key in enumerate(record.ids):
+            one = record.member(i)
+            state = None if one.status == Status.BAD_DATA else record.state.take([i])
+            members.append({"id": indexes.label_record(key)} | _member(one, state, data))
+    model = _model_content(record.model) | {"stderr": record.stderr_kind}
+    return {"kind": kind, "model": model, "members": members}
+
+
+def _model_content(model: Model) -> Content:
+    s = model.structure
+    return {
+        "series": model.series,
+        "regressors": model.regressors,
+        "order": s.order,
+        "seasonal_order": s.seasonal_order,
+        "mean": s.mean,
+        "fixed": plain(model.fixed),
+        "method": model.method,
+        "truncate": model.truncate,
+    }
+
+
+def _model_from(content: Content) -> Model:
+    series, regressors = tuple(content["series"]), tuple(content["regressors"])
+    orders = content["order"], content["seasonal_order"]
+    form = plain_form(specify_structure(len(series), len(regressors), *orders, content["mean"]))
+    fixed = np.array(content["fixed"], float).reshape(form.size)
+    return Model(form, fixed, series, regressors, content["method"], content["truncate"])
+
+
+def _member(record: Record, state: FilterState | None, data: bool) -> Content:
+    e = record.estimates
+    content = {
+        "status": record.status.name,
+        "message": e.message[0],
+        "loglike": plain(e.loglike[0]),
+        **{name: int(getattr(e, name)[0]) for name in COUNTS},
+        "estimates": plain(e.x[0]),
+        "gradient": plain(e.gradient[0]),
+        "cov": _triangle(e.cov[0]),
+        "columns": indexes.to_record(record.labels.columns),
+        "index": indexes.to_record(record.labels.index),
+    }
+    if state:
+        content["state"] = {
+            "mean": plain(state.mean[0]),
+            "cov": _triangle(state.cov[0]),
+            "origin": plain(state.origin[0]),
+            "rows": int(state.rows[0]),
+        }
+    if data:
+        content["data"] = {"y": plain(record.data.y[0]), "exog": plain(record.data.exog[0])}
+    else:
+        content["checks"] = headline(record)
+    return content
+
+
+def from_content(content: Content) -> Record | Records:
+    """Invert `to_content`."""
+    model, kind = _model_from(content["model"]), content["model"]["stderr"]
+    saved = content["members"]
+    estimates, state = _estimates_from(saved, model, kind is not None), _state_from(saved, model)
+    members, has_data = [_member_from(one, model) for one in saved], "data" in saved[0]
+    checks = [[(label, text) for label, text in one.get("checks", [])] for one in saved]
+    if content["kind"] == "Fits":
+        ids = [indexes.label_from(one["id"]) for one in saved]
+        return Records(model, estimates, kind, ids, members, None if has_data else (state, checks))
+    y, exog, labels, *_ = members[0]
+    if has_data:
+        known = state if "state" in saved[0] else None
+        return Record(model, estimates, kind, labels, Series.of([y], [exog]), known)
+    return Record(model, estimates, kind, labels, None, state, checks[0])
+
+
+def _estimates_from(saved: list[Content], model: Model, with_errors: bool) -> Estimates:
+    e = Estimates.blank(len(saved), model, with_errors)
+    for i, one in enumerate(saved):
+        e.status[i], e.message[i] = Status[one["status"]], one["message"]
+        e.x[i] = e.plain[i] = one["estimates"]
+        e.cov[i] = _symmetric(one["cov"], e.cov.shape[1])
+        for name in ("gradient", "loglike", *COUNTS):
+            getattr(e, name)[i] = one[name]
+    return e
+
+
+def _state_from(saved: list[Content], model: Model) -> FilterState:
+    s, state = model.structure, FilterState.blank(model.structure, len(saved))
+    for i, one in enumerate(saved):
+        if own := one.get("state"):
+            state.mean[i], state.cov[i] = own["mean"], _symmetric(own["cov"], s.state_size)
+            state.origin[i], state.rows[i] = own["origin"], own["rows"]
+    return state
+
+
+def _member_from(saved: Content, model: Model) -> Member:
+    data = saved.get("data", {"y": [], "exog": []})
+    y = np.array(data["y"], float).reshape(-1, len(model.series))
+    exog = np.array(data["exog"], float).reshape(len(y), len(model.regressors))
+    labels = Labels(model.series, *(indexes.from_record(saved[k]) for k in ("columns", "index")))
+    return Member(y, exog, labels, model.regressors)

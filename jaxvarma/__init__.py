@@ -2,12 +2,13 @@
 
 from ._analysis.identification import identify
 from ._analysis.varmax import from_statsmodels, to_statsmodels
+from ._calls.choosing.auto import auto
+from ._calls.choosing.selection import select_order
 from ._calls.fit import Fit
 from ._calls.fits import Fits
 from ._calls.fitting import fit
 from ._calls.fitting_many import fit_many
 from ._calls.loading import load
-from ._calls.selection import select_order
 from ._core.ansley_kohn import constrain, unconstrain
 from ._core.inference import forecast, impute, residuals
 from ._core.likelihood import evaluate, loglike
@@ -25,6 +26,7 @@ __all__ = [
     "Params",
     "Status",
     "__version__",
+    "auto",
     "autocovariance",
     "constrain",
     "evaluate",

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.linalg
+import scipy.stats
 
 import jaxvarma as jv
 
@@ -58,11 +59,13 @@ def random_params(seed, m, p, q, ar=0.8, ma=0.7):
     return jv.Params(polynomial(p, ar), polynomial(q, ma), sigma, rng.normal(size=m))
 
 
-def sample(seed, params, n):
+def sample(seed, params, n, df=None):
     """A series from the defining recursion, after a burn-in."""
     phi, theta, sigma, mu = map(np.asarray, params)
     total = n + 300 + len(phi) + len(theta)
     a = np.random.default_rng(seed).normal(size=(total, len(mu))) @ np.linalg.cholesky(sigma).T
+    if df:
+        a *= np.sqrt((df - 2) / np.random.default_rng([seed, 1]).chisquare(df, (total, 1)))
     w = np.zeros_like(a)
     for t in range(len(phi) + len(theta), total):
         w[t] = a[t] + sum(c @ w[t - 1 - i] for i, c in enumerate(phi))
@@ -113,6 +116,33 @@ def loglike(params, y):
     return gaussian(w[seen], covariance(params, len(y))[np.ix_(seen, seen)])
 
 
+def student(deviation, cov, rows, df):
+    """The log density of cells whose one-step errors, row by row, are t with these covariances."""
+    root = np.linalg.cholesky(cov)
+    z, total = scipy.linalg.solve_triangular(root, deviation, lower=True), 0.0
+    for row in np.unique(rows):
+        own = z[rows == row]
+        total += scipy.stats.multivariate_t(0 * own, (df - 2) / df * np.eye(len(own)), df).logpdf(
+            own
+        )
+    return total - np.log(np.diag(root)).sum()
+
+
+def student_loglike(params, y, df):
+    w = (np.asarray(y).reshape(len(y), -1) - np.asarray(params.mu)).ravel()
+    seen, rows = ~np.isnan(w), np.arange(len(w)) // len(params.mu)
+    return student(w[seen], covariance(params, len(y))[np.ix_(seen, seen)], rows[seen], df)
+
+
+def projected(params, y, projection):
+    """`integrated`, where `y(t) - projection y(t-1)` has the model `params`."""
+    n = len(y)
+    operator = np.kron(np.eye(n)[1:], np.eye(len(projection))) - np.kron(np.eye(n)[:-1], projection)
+    y = y.copy()
+    y[0, ~projection.any(axis=0)] = 0  # These cells enter nowhere.
+    return _with_flat_gaps(params, y, operator)
+
+
 def condition(params, y):
     """Mean and standard error of every cell given the observed ones."""
     w = (y - params.mu).ravel()
@@ -128,7 +158,11 @@ def integrated(params, y, lags):
     operator = np.eye(n)
     for lag in lags:
         operator = operator[lag:] - operator[:-lag]
-    operator = np.kron(operator, np.eye(m))
+    return _with_flat_gaps(params, y, np.kron(operator, np.eye(m)))
+
+
+def _with_flat_gaps(params, y, operator):
+    n, m = y.shape
     cov, gaps = covariance(params, len(operator) // m), np.isnan(y).ravel()
     levels = np.nan_to_num(y).ravel()
     deviation = operator @ levels - np.tile(params.mu, len(operator) // m)

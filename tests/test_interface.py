@@ -13,7 +13,7 @@ from jaxvarma._analysis.forecasts import Forecast
 from jaxvarma._analysis.identification import Identification
 from jaxvarma._analysis.responses import Bands
 from jaxvarma._analysis.roots import Cancellation
-from jaxvarma._calls.selection import Selection
+from jaxvarma._calls.choosing.selection import Selection
 from jaxvarma._cli.arguments import parser
 from jaxvarma._core.inference import Imputation, Prediction
 from jaxvarma._core.likelihood import Evaluation

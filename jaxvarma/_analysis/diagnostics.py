@@ -6,11 +6,11 @@ import numpy as np
 
 from .._estimation.record import Checks, Record
 from .._estimation.status import Status
-from .._model.model import Model
 from .._model.structure import Structure
 from . import correlations, innovations, roots, whiteness
 from .chi_square import ChiSquare
 from .correlations import SIGN_KEY, LagMatrices, sign_table
+from .tails import normal_scores
 from .text import Report, aligned, labelled
 
 _STALE = ("Checks", "the residual tests above predate the rows that update took in")
@@ -30,13 +30,16 @@ class Diagnostics(Report):
     kurtosis: np.ndarray
     inverse_roots: dict[str, np.ndarray]
     cancellations: tuple[roots.Cancellation, ...]
+    _is_student: bool  # Then every test is on the residuals' normal scores.
 
     @property
     def _checks(self) -> Checks:
         return [
             ("Portmanteau", f"Hosking {self.hosking} (to lag {self.lags})"),
             ("", f"Li-McLeod {self.li_mcleod}"),
-            ("Normality", f"Jarque-Bera {self.normality}"),
+            ("Shape of the t", f"Jarque-Bera on normal scores {self.normality}")
+            if self._is_student
+            else ("Normality", f"Jarque-Bera {self.normality}"),
             *roots.root_checks(self.inverse_roots, self.cancellations),
         ]
 
@@ -62,7 +65,9 @@ class Diagnostics(Report):
 def diagnose(record: Record, lags: int | None) -> Diagnostics:
     """Test the one-step residuals, and look at the roots."""
     s, x = record.structure, record.plain
-    standardized = correlations.trimmed(innovations.standardized(record))
+    standardized = correlations.trimmed(
+        normal_scores(innovations.standardized(record), float(s.df(x)))
+    )
     seen = ~np.isnan(standardized)
     counts = seen.sum(axis=0)
     _check_residuals(standardized, counts, record.model.series)
@@ -75,11 +80,12 @@ def diagnose(record: Record, lags: int | None) -> Diagnostics:
         record.model.series,
         lags,
         correlations.cross_correlation(correlations.standardize(rescaled)[0], pairs),
-        *whiteness.portmanteau(z, pairs, fitted_within(record.model, lags)),
+        *whiteness.portmanteau(z, pairs, fitted_within(record, lags)),
         whiteness.jarque_bera(*moments, counts),
         *moments,
         found,
-        roots.cancellations(s, x, found),
+        () if record.model.shrinkage else roots.cancellations(s, x, found),
+        s.student,
     )
 
 
@@ -109,14 +115,16 @@ def default_lags(s: Structure, rows: int) -> int:
     return min(wanted, max(rows // 4, least), rows - 1)
 
 
-def fitted_within(model: Model, lags: int) -> int:
+def fitted_within(record: Record, lags: int) -> int:
     """Count the free AR and MA coefficients at lags up to `lags`.
 
     One at a later lag, such as a seasonal one, takes nothing from the correlations under test.
+    A shrunk one counts by as much as the data determine it.
     """
-    form, spacing = model.form, model.structure.spacing
+    model, form, spacing = record.model, record.model.form, record.structure.spacing
+    spared = model.free.sum() - record.estimates.parameters[0]
     later = sum(form.block(model.free, key)[lags // spacing(key) :].sum() for key in form.factors)
-    return int(model.free[form.dynamics].sum() - later)
+    return max(0, round(model.free[form.dynamics].sum() - later - spared))
 
 
 def _check_residuals(values: np.ndarray, counts: np.ndarray, names: tuple[str, ...]) -> None:

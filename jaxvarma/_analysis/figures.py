@@ -29,7 +29,7 @@ def standard_errors(record: Estimated) -> np.ndarray:
 
 def criterion(record: Estimated, name: str) -> np.ndarray:
     """Return one of the `CRITERIA` for each member."""
-    k, n = record.model.free.sum(), np.maximum(record.estimates.nobs, 2)
+    k, n = record.estimates.parameters, np.maximum(record.estimates.nobs, 2)
     spare = n * record.structure.m - k - 1.0
     penalties = {
         "aic": 2 * k,

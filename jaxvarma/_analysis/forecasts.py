@@ -1,7 +1,5 @@
 """Forecasts with intervals, from a filter's state."""
 
-from numbers import Real
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +13,7 @@ from .._data.series import Series
 from .._estimation.filter.filtering import FilterState, filter_more
 from .._estimation.record import Record, Records
 from .._model.model import Model
+from .tails import check_level, forecast_quantile
 
 MOST_STEPS = 1_000_000
 _MEMBERS_AT_ONCE = 512
@@ -39,18 +38,6 @@ def with_labels(forecast: Forecast, labels: Labels) -> Forecast:
     index = labels.future(len(forecast.mean))
     mean, stderr, lower, upper = (labels.frame(part, index) for part in forecast[:4])
     return Forecast(mean, stderr, lower, upper, forecast.cov)
-
-
-def check_level(level: float) -> None:
-    """Raise unless `level` can be the probability of an interval."""
-    if not isinstance(level, Real) or not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
-
-
-def normal_quantile(level: float) -> float:
-    """Return how many standard errors a two-sided interval of this `level` reaches."""
-    check_level(level)
-    return NormalDist().inv_cdf((1 + level) / 2)
 
 
 def checked_steps(steps: int) -> int:
@@ -113,10 +100,11 @@ def forecast_from(
 ) -> Forecast:
     """Forecast each member over the rows of `exog`, `(members, steps, k)`."""
     count, steps, _ = exog.shape
-    reach = normal_quantile(level)
+    check_level(level)
     unknown = Series(
         np.full((count, steps, model.structure.m), np.nan), exog, np.full(count, steps)
     )
     mean, cov, *_ = filter_more(model.structure, x, state, unknown)
     stderr = np.sqrt(np.diagonal(cov, axis1=2, axis2=3))
-    return Forecast(mean, stderr, mean - reach * stderr, mean + reach * stderr, cov)
+    reach = stderr * forecast_quantile(level, model.structure.df(x), stderr**2)
+    return Forecast(mean, stderr, mean - reach, mean + reach, cov)

@@ -28,24 +28,32 @@ def simulate(record: Record, steps: int, paths: int, exog: "Table | None", seed:
             f"the estimates give no forecasts to draw from: {record.estimates.message[0]}"
         )
     phi, theta, sigma, _ = map(np.asarray, s.params(record.plain))
-    spread = np.sqrt(np.diagonal(sigma))
-    feedback = _stacked(_with_differences(phi, s), s)
+    spread, df = np.sqrt(np.diagonal(sigma)), float(s.df(record.plain))
+    feedback = _stacked(_with_differences(phi, s, record.plain), s)
     loading = _stacked(np.concatenate([np.eye(s.m)[None], -theta]), s) @ _root(sigma, spread)
     start_root = _root(start.cov[0], np.resize(spread, s.state_size))
-    state = start.mean[0] + rng.standard_normal((paths, s.state_size)) @ start_root.T
+    state = start.mean[0] + _draws(rng, (paths, s.state_size), df) @ start_root.T
     result = np.empty((paths, steps, s.m))
     for t in range(steps):
         result[:, t], later = state[:, : s.m], state[:, s.m :]
-        state = result[:, t] @ feedback.T + rng.standard_normal((paths, s.m)) @ loading.T
+        state = result[:, t] @ feedback.T + _draws(rng, (paths, s.m), df) @ loading.T
         state[:, : later.shape[1]] += later
     result += regression_part(s, record.estimates.plain, future[None], start.rows) + start.origin
     return result
 
 
-def _with_differences(phi: np.ndarray, s: Structure) -> np.ndarray:
+def _draws(rng: np.random.Generator, shape: tuple[int, int], df: float) -> np.ndarray:
+    """Return rows of unit covariance, each multivariate t or, if `df` is infinite, normal."""
+    normal = rng.standard_normal(shape)
+    if np.isinf(df):
+        return normal
+    return normal * np.sqrt((df - 2) / rng.chisquare(df, (shape[0], 1)))
+
+
+def _with_differences(phi: np.ndarray, s: Structure, x: np.ndarray) -> np.ndarray:
     for lag in s.lags:
         phi = multiply(phi, np.eye(s.m)[None], lag)
-    return phi
+    return multiply(phi, s.projection(x)[None]) if s.integration else phi
 
 
 def _stacked(blocks: np.ndarray, s: Structure) -> np.ndarray:

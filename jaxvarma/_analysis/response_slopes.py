@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core import moments, polynomials
+from .._core.differencing import UNDIFFERENCED
 from .._core.params import Params
 from .._model.structure import Structure
 
@@ -12,18 +13,18 @@ PLAIN, ORTHOGONAL, SHARES = range(3)  # along the first axis of the kernel's res
 
 
 def response_kernel(
-    setting: tuple[Structure, int, tuple[int, ...]], direction: Array, x: Array
+    setting: tuple[Structure, int, bool], direction: Array, x: Array
 ) -> tuple[Array, Array]:
     """Return the plain and orthogonal responses and the shares, and their slopes in `direction`.
 
-    The differences at `lags` join the AR polynomial, which gives the responses of the levels.
+    For the responses of the `levels`, the differences join the AR polynomial.
     """
-    s, count, lags = setting
+    s, count, levels = setting
 
     def outputs(x: Array) -> Array:
-        process = s.process(x)
-        ar = polynomials.weights(process.ar, len(process.ar) + sum(lags) + 1)
-        phi = -polynomials.difference(ar, lags)[1:]
+        process, differencing = s.process(x), s.differencing(x) if levels else UNDIFFERENCED
+        ar = polynomials.weights(process.ar, len(process.ar) + differencing.degree + 1)
+        phi = -differencing.after(ar)[1:]
         params = Params(phi, process.ma, process.sigma, jnp.zeros(s.m))
         psi = [moments.responses(params, count, orthogonal, False) for orthogonal in (False, True)]
         return jnp.stack([*psi, moments.variance_shares(params, count)])

@@ -10,8 +10,8 @@ from .._estimation.filter.filtering import at_estimates
 from .._estimation.record import Record
 from .._runtime.jobs import Runner
 from .figures import covariance
-from .forecasts import normal_quantile
 from .response_slopes import ORTHOGONAL, PLAIN, SHARES, response_kernel
+from .tails import normal_quantile
 
 _MOST_CELLS = 4_000_000
 _CHUNK_CELLS = 2**20
@@ -72,7 +72,8 @@ def _delta_method(
     if count * s.m**2 > _MOST_CELLS:
         raise ValueError(f"steps must be below {_MOST_CELLS // s.m**2} for {s.m} series")
     padded = max(64, 1 << (count - 1).bit_length())  # Nearby horizons share one program.
-    setting = (s, padded, s.lags if _checked_flag("levels", levels) else ())
+    in_levels = _checked_flag("levels", levels) or record.model.outline.in_levels
+    setting = (s, padded, in_levels and s.lost > 0)
     run = Runner(response_kernel, setting, (x,), at_estimates(response_kernel, s).effort)
 
     def along(directions: np.ndarray) -> list[np.ndarray]:
@@ -92,7 +93,7 @@ def _directions(record: Record) -> tuple[np.ndarray, np.ndarray]:
     Both are directions of the plain vector.
     """
     form, free, (cov,) = record.model.form, record.model.free, covariance(record)
-    matters = ~form.mask(*({"mu", "beta"} & set(form.shared)))
+    matters = ~form.mask(*({"mu", "beta", "df"} & set(form.shared)))
     places, errors = np.flatnonzero(free), np.sqrt(np.diagonal(cov))
     used = matters[free] & (errors > 0)
     errors, void = errors[used], places[np.isnan(errors)]

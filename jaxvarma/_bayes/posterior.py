@@ -9,7 +9,8 @@ import numpy as np
 from numpyro.infer import MCMC
 
 from .._analysis.figures import frozen
-from .._analysis.forecasts import Forecast, check_level, checked_steps, with_labels
+from .._analysis.forecasts import Forecast, checked_steps, with_labels
+from .._analysis.tails import check_level
 from .._analysis.text import Summary
 from .._core.params import Params
 from .._data.labels import Labels

@@ -98,7 +98,7 @@ def sample(
 def _stationary_model(names: tuple[str, ...], order: Sequence[int]) -> Model:
     model = specify(names, (), order)
     p, d, q = model.structure.order
-    if d:
+    if model.structure.lost:
         raise ValueError(
             f"order has d={d}, but bayes.sample takes stationary models only: difference y "
             f"yourself and pass order=({p}, {q})"

@@ -9,8 +9,9 @@ from .._analysis import figures
 from .._analysis.figures import frozen
 from .._estimation.record import Record, Records
 from .._estimation.status import Status
+from .._model.shrinkage import GROUPS
 from .._saving import first_pickles, pickles
-from .._saving.contents import Content
+from .._saving.numbers import Content
 
 
 class Figures:
@@ -42,12 +43,14 @@ class Figures:
         return frozen(values)
 
     def _blocks(self, x: np.ndarray) -> dict[str, np.ndarray]:
-        return {key: self._present(v) for key, v in self._record.model.form.split(x).items()}
+        model = self._record.model
+        blocks = model.form.split(x).items()
+        return {key: self._present(v) for key, v in blocks if key != "integration"}
 
     @property
     def coef(self) -> dict[str, np.ndarray]:
         """The estimates, under those of the keys `phi`, `theta`, `seasonal_phi`, `seasonal_theta`,
-        `mu`, `beta` and `sigma` that the model has.
+        `mu`, `beta`, `sigma` and `df` that the model has.
 
         The first four are `(lags, m, m)`, `mu` is `(m,)`, `beta` is `(m, regressors)`, and `sigma`
         is `(m, m)`.
@@ -83,7 +86,7 @@ class Figures:
 
     @property
     def loglike(self) -> Any:
-        """The log-likelihood; with differencing, that of the differences."""
+        """The log-likelihood, with no penalty; with differencing, that of the differences."""
         return self._present(self._record.estimates.loglike)
 
     @property
@@ -96,7 +99,10 @@ class Figures:
 
     @property
     def aic(self) -> Any:
-        """`-2 loglike + 2 k`, for `k` free parameters, those of `sigma` included."""
+        """`-2 loglike + 2 k`, for `k` free parameters, those of `sigma` included.
+
+        With `shrink`, `k` is their effective number.
+        """
         return self._criterion("aic")
 
     @property
@@ -118,6 +124,25 @@ class Figures:
     def converged(self) -> Any:
         """Whether the status is `CONVERGED`, `BOUNDARY` or `NOT_IDENTIFIED`."""
         return self._present(self._record.estimates.status <= Status.NOT_IDENTIFIED)
+
+    @property
+    def degenerate(self) -> Any:
+        """Whether the maximum is an accident of the sample, so that forecasts are unreliable."""
+        return self._present(self._record.estimates.degenerate)
+
+    @property
+    def df(self) -> Any:
+        """The degrees of freedom of t shocks; infinite for normal ones."""
+        return self._present(self._record.structure.df(self._record.estimates.plain))
+
+    @property
+    def shrink(self) -> dict[str, Any] | None:
+        """The prior's standard deviations at lag 1, under `own`, `cross`, `own_ma` and `cross_ma`;
+        or `None` without `shrink`.
+        """
+        if not self._record.model.shrinkage:
+            return None
+        return dict(zip(GROUPS, map(self._present, self._record.estimates.shrink.T), strict=True))
 
     @property
     def message(self) -> Any:

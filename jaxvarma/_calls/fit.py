@@ -44,9 +44,9 @@ class Fit(Figures):
         return self._record.status
 
     @property
-    def order(self) -> tuple[int, int, int]:
-        """`(p, d, q)`."""
-        return self._record.structure.order
+    def order(self) -> tuple[int, int | tuple[int, ...], int]:
+        """`(p, d, q)`. Where only some series are differenced, `d` has an entry for each."""
+        return self._record.model.outline.order
 
     @property
     def seasonal_order(self) -> tuple[int, int, int, int] | None:
@@ -71,7 +71,7 @@ class Fit(Figures):
         """
         import pandas as pd
 
-        index = pd.Index(self._record.model.names, name="parameter")
+        index = pd.Index(summary.labels(self._record), name="parameter")
         return pd.DataFrame(summary.columns(self._record), index)
 
     def __repr__(self) -> str:

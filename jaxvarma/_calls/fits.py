@@ -81,7 +81,8 @@ class Fits(Figures):
         free = self._record.model.free
         columns: dict[str, Any] = {"status": [str(status) for status in self.status]}
         columns |= {
-            name: getattr(self, name) for name in ("converged", "nobs", "loglike", *CRITERIA)
+            name: getattr(self, name)
+            for name in ("converged", "degenerate", "nobs", "loglike", *CRITERIA)
         }
         columns |= zip(self.names, self._record.estimates.x[:, free].T, strict=True)
         if self._record.stderr_kind:

@@ -1,6 +1,5 @@
 """`fit`: one series in, one `Fit` out."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
 from functools import partial
@@ -10,17 +9,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.params import Params
-from .._data import dates
 from .._data.kinds import Table
 from .._data.labels import read_exog, read_y
 from .._data.series import Series
 from .._estimation.estimating import estimate
 from .._estimation.record import Record
 from .._estimation.search.options import Options, Progress
-from .._estimation.status import FitWarning, Status
+from .._estimation.status import Status
 from .._model.model import Model
-from .._model.specification import specify
+from .._model.shrinkage import Shrink
+from .._model.specification import Order, specify
 from .._model.structure import LAG_KEYS
+from .alerts import warn_about
 from .fit import Fit
 
 Start = Params | Fit | Mapping[str, ArrayLike]
@@ -28,7 +28,7 @@ Start = Params | Fit | Mapping[str, ArrayLike]
 
 def fit(
     y: Table,
-    order: Sequence[int],
+    order: Order,
     *,
     seasonal_order: Sequence[int] | None = None,
     mean: bool | None = None,
@@ -44,12 +44,14 @@ def fit(
     max_evals: int | None = None,
     optimizer: Any = None,
     monitor: bool | int | Callable[[Progress], Any] | None = None,
+    shrink: Shrink | None = None,
+    shocks: str = "normal",
 ) -> Fit:
     """Fit a VARMA model by exact maximum likelihood, always in float64.
 
     Args:
         y: `(n, m)` or `(n,)`, as NumPy, JAX or pandas data, oldest row first. NaN is missing.
-        order: `(p, q)` or `(p, d, q)`.
+        order: `(p, q)` or `(p, d, q)`. `d` may hold a 0 or 1 for each series.
         seasonal_order: `(P, D, Q, s)`.
         mean: Whether to estimate `mu`, the mean after differencing. By default, only without
             differencing.
@@ -66,14 +68,30 @@ def fit(
         max_evals: A cap on evaluations of the likelihood, over all starts.
         optimizer: An optax optimizer, in place of the built-in BFGS.
         monitor: `True` or an interval to print progress, or a function to call with it.
+        shrink: `"auto"` puts a Gaussian prior on the lag coefficients, and learns its strength. A
+            dict like `fit.shrink` gives the strength.
+        shocks: `"normal"`, or `"t"` for Student t one-step errors, whose `df` is estimated.
 
-    Raises `ValueError` for bad arguments or data. Any status but `CONVERGED` issues a `FitWarning`.
+    Raises `ValueError` for bad arguments or data. Any status but `CONVERGED`, and a degenerate
+    maximum, issues a `FitWarning`.
     """
-    options = Options(stderr, starts, tol, max_evals, optimizer, monitor)
+    options = Options.checked(
+        stderr, starts=starts, tol=tol, max_evals=max_evals, optimizer=optimizer, monitor=monitor
+    )
     values, labels = read_y(y)
     regressors, exog_labels = read_exog(exog, len(values), labels.index)
     model = specify(
-        labels.names, exog_labels.names, order, seasonal_order, mean, fixed, cov, method, truncate
+        labels.names,
+        exog_labels.names,
+        order,
+        seasonal_order,
+        mean,
+        fixed,
+        cov,
+        method,
+        truncate,
+        shrink,
+        shocks,
     )
     series = Series.of([values], [regressors])
     estimates = estimate(model, series, options, start_vector(model, start))
@@ -90,23 +108,17 @@ def split_options(options: dict[str, Any]) -> tuple[Callable[..., Model], Option
     if unknown := [name for name in options if name not in known]:
         raise TypeError(f"unexpected keyword argument {unknown[0]!r}")
     steering = {field.name for field in fields(Options)}
-    settings = Options(**{name: value for name, value in options.items() if name in steering})
+    settings = Options.checked(
+        **{name: value for name, value in options.items() if name in steering}
+    )
     form = {name: value for name, value in options.items() if name not in {*steering, "start"}}
     return partial(specify, **form), settings, options.get("start")
-
-
-def warn_about(record: Record) -> None:
-    """Issue at most one `FitWarning`, pointing at the user's call."""
-    notes = [f"{record.status}: {record.estimates.message[0]}"] if record.status else []
-    notes += filter(None, [dates.irregularity(record.labels.index)])
-    if notes:
-        warnings.warn(" ".join(notes), FitWarning, stacklevel=3)
 
 
 def start_vector(model: Model, start: Start | None) -> np.ndarray | None:
     """Return the user's `start` as the model's vector, NaN where it is silent.
 
-    A start of lower order is extended with zeros, and one's `mu` is unused without a mean.
+    A start of lower order is extended with zeros, and its `mu` and `df` may go unused.
     """
     if start is None:
         return None
@@ -124,7 +136,8 @@ def start_vector(model: Model, start: Start | None) -> np.ndarray | None:
     if not isinstance(start, Mapping):
         if not all(np.isfinite(value).all() for value in blocks.values()):
             raise ValueError("start is inadmissible: it holds NaN or an infinity")
-        blocks = {key: value for key, value in blocks.items() if key != "mu" or s.mean}
+        unused = {"mu", "df"} - set(s.keys)
+        blocks = {key: value for key, value in blocks.items() if key not in unused}
     for key in set(LAG_KEYS) & set(blocks):
         lags = np.shape(blocks[key])
         if lags[1:] == (s.m, s.m) and lags[0] < s.shapes[key][0]:

@@ -1,7 +1,6 @@
 """`fit_many`: chunks of series, on threads, devices or an executor."""
 
-import warnings
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from functools import partial
 from typing import Any
 
@@ -13,10 +12,12 @@ from .._data.panel import MOST_MEMBERS, chunks, read_panel
 from .._estimation.estimates import Estimates
 from .._estimation.estimating import estimate
 from .._estimation.record import Records
-from .._estimation.status import FitWarning, tally
+from .._estimation.status import DEGENERATE_MESSAGE, tally
+from .._model.specification import Order
 from .._runtime.executors import completed
 from .._runtime.jobs import cores
 from .._runtime.progress import progress_bar
+from .alerts import warn
 from .fits import Fits
 from .fitting import split_options, start_vector
 
@@ -25,7 +26,7 @@ _CHUNK_NUMBERS = 2**21  # in a chunk's Hessians
 
 def fit_many(
     ys: Any,
-    order: Sequence[int],
+    order: Order,
     *,
     id: Hashable = None,
     time: Hashable = None,
@@ -84,11 +85,12 @@ def _warn_about(records: Records, redone: list[BaseException]) -> None:
     if records.estimates.status.any():
         counts = tally(records.estimates.status)
         notes.append(f"Of {len(records.ids)} series: {counts}. See .status and .message.")
+    if count := records.estimates.degenerate.sum():
+        notes.append(f"{count} are degenerate (see .degenerate). {DEGENERATE_MESSAGE}")
     uneven = [i for i, m in enumerate(records.members) if dates.irregularity(m.labels.index)]
     if uneven:
         first = dates.irregularity(records.members[uneven[0]].labels.index)
         notes.append(f"{len(uneven)} have uneven dates, first {records.ids[uneven[0]]!r}: {first}")
     if redone:
         notes.append(f"The executor failed on {len(redone)} chunks ({redone[0]!r}); they ran here.")
-    if notes:
-        warnings.warn(" ".join(notes), FitWarning, stacklevel=3)
+    warn(notes)

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from .._analysis.forecasts import check_level, checked_steps
+from .._analysis.forecasts import checked_steps
+from .._analysis.tails import check_level
 from .._calls import fitting
+from .._calls.choosing.selection import select_order
 from .._calls.fit import Fit
 from .._calls.fits import Fits
 from .._calls.fitting_many import fit_many
 from .._calls.loading import load
-from .._calls.selection import select_order
 from .._runtime.atomic import write_text
 from . import inputs, outputs
 

@@ -11,7 +11,7 @@ from .._calls.fit import Fit
 from .._calls.fits import Fits
 from .._data.kinds import DataFrame
 from .._estimation.record import Record
-from .._saving.contents import plain
+from .._saving.numbers import plain
 
 _PARTS = ("mean", "stderr", "lower", "upper")
 
@@ -23,14 +23,16 @@ def as_object(result: Fit | Fits) -> dict[str, Any]:
     content |= {
         "series": model.series,
         "regressors": model.regressors,
-        "order": model.structure.order,
+        "order": model.outline.order,
     }
     content["status"] = (
         str(result.status) if isinstance(result, Fit) else list(map(str, result.status))
     )
-    for name in ("converged", "message", "nobs", "iterations", "evaluations"):
+    for name in ("converged", "degenerate", "message", "nobs", "iterations", "evaluations"):
         content[name] = np.asarray(getattr(result, name)).tolist()
     content |= {name: plain(getattr(result, name)) for name in ("loglike", *CRITERIA)}
+    content["df"] = plain(result.df)
+    content["shrink"] = result.shrink and {k: plain(scale) for k, scale in result.shrink.items()}
     for name in ("coef", "stderr"):
         content[name] = {key: plain(value) for key, value in getattr(result, name).items()}
     return content

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .differencing import UNDIFFERENCED, Differencing
 from .linalg import (
     cholesky_pair,
     log_determinant,
@@ -23,7 +24,7 @@ from .linalg import (
     symmetrize,
 )
 from .params import Process
-from .polynomials import difference, weights
+from .polynomials import weights
 from .presample import in_units, presample_covariance
 from .terms import Terms, gram_of
 
@@ -54,24 +55,28 @@ class Step(NamedTuple):
     logdet: Array  # log |F| over the observed cells
 
 
-def state_space(process: Process, lags: tuple[int, ...] = ()) -> System:
-    """Return the system of a series whose differences at `lags` follow `process`."""
+def state_space(process: Process, differencing: Differencing = UNDIFFERENCED) -> System:
+    """Return the system of a series whose differences follow `process`."""
     m = len(process.sigma)
-    r = max(len(process.ar) + sum(lags), len(process.ma) + 1)
-    feedback = -difference(weights(process.ar, r + 1), lags)[1:]
+    r = max(len(process.ar) + differencing.degree, len(process.ma) + 1)
+    feedback = -differencing.after(weights(process.ar, r + 1))[1:]
     loading = weights(process.ma, r).reshape(-1, m)
     return System(feedback.reshape(-1, m), symmetrize(sandwich(loading, process.sigma)))
 
 
 def initial_state(
-    process: Process, system: System, head: Array, lags: tuple[int, ...] = (), exact: bool = True
+    process: Process,
+    system: System,
+    head: Array,
+    differencing: Differencing = UNDIFFERENCED,
+    exact: bool = True,
 ) -> State:
-    """Return the stationary state, given the `sum(lags)` rows `head` that differencing uses up.
+    """Return the stationary state, given the rows `head` that differencing uses up.
 
     Without `exact`, presample values and shocks are zero: the conditional likelihood.
     """
     (size, m), (lost, c, _) = system.feedback.shape, head.shape
-    carried = -difference(pad_rows(head, after=lost), lags)[lost:]
+    carried = -differencing.of(pad_rows(head, after=lost))[lost:]
     mean = process.apply_ar(resize_rows(carried, size // m)).swapaxes(1, 2).reshape(size, c)
     if not exact or len(process.ar) + len(process.ma) == 0:
         return State(mean, system.noise)

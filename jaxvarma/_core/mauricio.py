@@ -59,7 +59,7 @@ def conditional_terms(
     process: Process, w: Array, length: Array | int, loading: Array | None = None
 ) -> Terms:
     """Return the likelihood with presample values and shocks set to zero."""
-    white = _whiten(process, w, length, None, loading)
+    white = whiten(process, w, length, None, loading)
     return _terms(white, gram_of(eta_recursion(white.process, white.u, white.length)), 0.0)
 
 
@@ -73,7 +73,7 @@ def exact_terms(
     """Return the exact likelihood. The presample is inferred from the first `horizon` rows."""
     if _degree(process) == 0:
         return conditional_terms(process, w, length, loading)
-    white = _whiten(process, w, length, horizon, loading)
+    white = whiten(process, w, length, horizon, loading)
     return _terms(white, *_gram_and_logdet(white, *_presample_system(white)))
 
 
@@ -86,7 +86,7 @@ def smoothed_residuals(process: Process, w: Array, length: Array | int) -> Array
     """Return `E[a(t) | all data] = a0(t) - sum_j Xi(t-j) d_j`, `(n, c, m)`."""
     if _degree(process) == 0:
         return w
-    white = _whiten(process, w, length)
+    white = whiten(process, w, length)
     steps = cholesky_steps(*_presample_system(white), _h_vector(white))
     return polynomials.transform(white.root, _smoothed(white, steps.presample))
 
@@ -122,13 +122,14 @@ def _degree(process: Process) -> int:
     return max(len(process.ar), len(process.ma))
 
 
-def _whiten(
+def whiten(
     process: Process,
     w: Array,
     length: Array | int,
     horizon: Array | None = None,
     loading: Array | None = None,
 ) -> Whitened:
+    """Return the process with unit shocks, and `R phi(B) w`."""
     root, inverse = cholesky_pair(process.sigma)
     white = process.whitened(root, inverse)
     rows = None if isinstance(length, int) else length

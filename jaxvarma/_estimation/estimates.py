@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from .._model.model import Model
+from .._model.shrinkage import GROUPS
 from .status import Status
 
 
@@ -18,6 +19,9 @@ class Estimates:
     gradient: np.ndarray  # of the log-likelihood
     cov: np.ndarray  # of the free entries; of size zero without standard errors
     loglike: np.ndarray
+    parameters: np.ndarray  # the number of free ones; with `shrink`, the effective number
+    shrink: np.ndarray  # the prior's scales; of size zero without one
+    degenerate: np.ndarray
     status: np.ndarray
     message: np.ndarray
     nobs: np.ndarray
@@ -42,6 +46,9 @@ class Estimates:
             gradient=unknown(size),
             cov=unknown(free, free),
             loglike=unknown(),
+            parameters=np.full(count, float(model.free.sum())),
+            shrink=unknown(len(GROUPS) if model.shrinkage else 0),
+            degenerate=np.zeros(count, bool),
             status=np.full(count, Status.BAD_DATA),
             message=np.full(count, "", object),
             **{name: np.zeros(count, int) for name in COUNTS},

@@ -49,7 +49,7 @@ def _prefetch(search: Search) -> None:
     """Compile the search, and meanwhile the Hessian and the filter on other cores."""
     problem = search.problem
     prefetch(search.climb.recipe)
-    if search.options.stderr is not None:
+    if search.options.needs_hessian:
         prefetch(hessian_recipe(problem))
-        if len(problem.members) == 1:
-            prefetch(filter_recipe(problem.structure))
+    if search.options.stderr is not None and len(problem.members) == 1:
+        prefetch(filter_recipe(problem.structure))

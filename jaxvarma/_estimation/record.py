@@ -39,6 +39,7 @@ class Record(Estimated):
     series: Series | None  # None after loading a file saved without the data
     known_state: FilterState | None = None
     known_checks: Checks | None = None  # for want of the data
+    decisions: tuple[tuple[str, str], ...] = ()  # what `auto` chose, and why: labels and texts
 
     @property
     def status(self) -> Status:

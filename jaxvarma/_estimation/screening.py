@@ -59,7 +59,7 @@ def _cells(model: Model, series: Series) -> Iterator[Finding]:
 
 
 def _counts(model: Model, series: Series) -> Iterator[Finding]:
-    s, free = model.structure, int(model.free.sum())
+    s, free = model.structure, _unshrunk_count(model)
     seen = (~np.isnan(series.y)).sum(axis=1)
     yield series.lengths == 0, lambda i: "y has no rows"
     yield _column(seen == 0, model.series, "column {name!r} is all missing")
@@ -79,6 +79,12 @@ def _counts(model: Model, series: Series) -> Iterator[Finding]:
     yield span <= lag, lambda i: f"too few rows: {span[i]}{after}, for a seasonal lag of {lag}"
 
 
+def _unshrunk_count(model: Model) -> int:
+    """Count the free parameters that only the data can determine."""
+    shrunk = model.form.mask(*model.form.shrunk) & bool(model.shrinkage)
+    return int((model.free & ~shrunk).sum())
+
+
 def _gaps(model: Model, series: Series) -> Iterator[Finding]:
     s, gaps = model.structure, series.gaps
     if model.method in ("mauricio", "conditional"):
@@ -88,7 +94,7 @@ def _gaps(model: Model, series: Series) -> Iterator[Finding]:
     for i, j in zip(*np.nonzero(gaps[:, : s.lost].any(axis=1)), strict=True):
         # Differencing is blind to these paths, so the observed rows must tell them apart.
         n = series.lengths[i]
-        impulse = np.diff(drift(n, s.lags), prepend=0)
+        impulse = np.diff(drift(n, s.every_lag), prepend=0)
         paths = np.stack([np.pad(impulse, (t, 0))[:n] for t in range(s.lost)], axis=1)
         unanchored[i, j] = np.linalg.matrix_rank(paths[~gaps[i, :n, j]]) < s.lost
     yield _column(
@@ -103,12 +109,13 @@ def _columns(model: Model, series: Series) -> Iterator[Finding]:
     after = " after differencing" if s.lost else ""
     exog = np.where(series.live, series.exog, np.nan)
     yield _column(_is_flat(series.y, series.y), model.series, "column {name!r} is constant")
-    w, x = difference(series.y, s.lags), difference(exog, s.lags)
+    w, x = difference(series.y, s.every_lag), difference(exog, s.every_lag)
     if s.lost:
         flat = _is_flat(w, series.y) & ((~np.isnan(w)).sum(axis=1) > 2)
         yield _column(flat, model.series, "column {name!r} is constant" + after)
     estimated = model.varies("beta").any(axis=0)
-    mean = bool(model.varies("mu").any())
+    free_means = model.varies("mu")
+    mean = bool(free_means.all() if s.integration else free_means.any())
     if estimated.any():
         names = tuple(np.array(model.regressors, object)[estimated])
         exog, x = exog[..., estimated], x[..., estimated]

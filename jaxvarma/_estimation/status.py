@@ -26,10 +26,14 @@ class Status(enum.IntEnum):
 
 
 class FitWarning(UserWarning):
-    """A fit ended with a status other than `CONVERGED`, or its dates are irregular."""
+    """A fit has a status other than `CONVERGED`, a degenerate maximum or irregular dates."""
 
 
 CONVERGED_MESSAGE = "Converged to an interior maximum."
+DEGENERATE_MESSAGE = (
+    "This maximum is an accident of the sample, so forecasts from it are unreliable, above all "
+    "after update. To forecast, use auto(y), shrink='auto' or lower orders."
+)
 MAX_EVALS_MESSAGE = (
     "Ran out of evaluations before reaching a maximum, so there are no standard errors. "
     "To go on, pass this fit as start=, or raise max_evals."
@@ -57,8 +61,8 @@ def boundary_message(structure: Structure, x: np.ndarray, keys: list[str]) -> st
     if any(key in AR_KEYS for key in keys):
         advice = "The data may not be stationary: try differencing, or a trend in exog."
     return (
-        f"The maximum is on or next to the unit circle: {'; '.join(roots)}. The likelihood and "
-        f"forecasts hold, but standard errors that rely on an interior maximum are NaN. {advice}"
+        f"The maximum is on or next to the unit circle: {'; '.join(roots)}. The likelihood "
+        f"holds, but standard errors that rely on an interior maximum are NaN. {advice}"
     )
 
 

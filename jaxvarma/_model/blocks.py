@@ -82,7 +82,7 @@ class Blocks(abc.ABC):
         self, blocks: Mapping[str, ArrayLike], batch: tuple[int, ...] = (), fill: float = 0.0
     ) -> np.ndarray:
         """Invert `split`. Blocks broadcast, and those not given hold `fill`."""
-        x = np.full((*batch, self.size), fill)
+        x = np.full((*batch, self.size), float(fill))
         for key in set(blocks) & set(self.keys):
             if key == self.symmetric:
                 x[..., self.slices[key]] = self.stored(np.asarray(blocks[key]))

@@ -2,26 +2,35 @@
 
 import difflib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .forms.base import Form
+from .forms.outline import Outline, Setting, Specification
+from .shrinkage import Shrinkage
 from .structure import MA_KEYS, Structure
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """A `Form`, with all that can change without changing a shape: names and restrictions."""
+    """A form, with all that can change without changing a shape: names, restrictions, a prior."""
 
-    form: Form
+    specification: Specification
+    setting: Setting
+    outline: Outline  # what those two come to
     fixed: np.ndarray  # the form's vector, NaN where free
     series: tuple[str, ...]
     regressors: tuple[str, ...] = ()
     method: str = "auto"
     truncate: float | None = None
+    shrinkage: Shrinkage | None = None
+
+    @property
+    def form(self) -> Form:
+        return self.outline.form
 
     @property
     def structure(self) -> Structure:
@@ -30,6 +39,16 @@ class Model:
     @cached_property
     def free(self) -> np.ndarray:
         return np.isnan(self.fixed)
+
+    @cached_property
+    def hidden(self) -> np.ndarray:
+        """Which entries are no parameters at all, but only the way that the form is stored."""
+        return ~np.isnan(self.outline.held)
+
+    def shrunk(self, shrinkage: Shrinkage) -> "Model":
+        """Return the model with this prior. What it gives no spread is held at zero."""
+        held = self.free & shrinkage.ruled_out(self.form)
+        return replace(self, fixed=np.where(held, 0, self.fixed), shrinkage=shrinkage)
 
     @cached_property
     def known(self) -> np.ndarray:
@@ -48,17 +67,15 @@ class Model:
     @property
     def title(self) -> str:
         """The model's name, such as `VARIMA(0,1,1)(0,1,1)[12] of 2 series`."""
-        return self.form.title + (f" of {len(self.series)} series" if len(self.series) > 1 else "")
+        m = len(self.series)
+        return self.outline.title + (f" of {m} series" if m > 1 else "")
 
     @property
     def equations(self) -> list[str]:
         """The model written out, with the minus sign of `theta`."""
-        s = self.structure
-        level = "y(t) - beta x(t)" if s.regressors else "y(t)"
-        if s.lost:
-            differences = "".join(f"(1 - B^{lag})".replace("^1)", ")") for lag in s.lags)
-            level = f"{differences} " + (f"({level})" if s.regressors else level)
-        return [f"w(t) = {level}{' - mu' * s.mean}", f"{self.form.equation},   a(t) ~ N(0, sigma)"]
+        *earlier, last = self.outline.equations
+        law = "t(df), of covariance sigma" if self.structure.student else "N(0, sigma)"
+        return [*earlier, f"{last},   a(t) ~ {law}"]
 
     @cached_property
     def mirrorable(self) -> bool:
@@ -71,6 +88,8 @@ class Model:
             return False
         if s.ma_degree == 0:
             return True
+        if self.shrinkage:
+            return False  # A mirror image has another prior.
         if "theta" in self.form.derived or not self.varies("sigma").all():
             return False
         if s.m > 1 and set(MA_KEYS) <= set(s.keys):

@@ -1,102 +1,161 @@
 """From the arguments of `fit` to a checked `Model`."""
 
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.boundary import checked_choice, checked_count
 from .._core.likelihood import METHODS, check_truncate
-from .forms.varma import Varma
+from .forms.outline import Setting, Specification
+from .forms.varma import Orders
 from .model import Model
+from .shrinkage import Shrink, checked_shrinkage
 from .structure import Structure
 
 MOST_SERIES = 50
 MOST_PARAMETERS = 8000
 LARGEST_STATE = 2000
-# Equal models share one object, so that its tables are computed once.
-_shared_structure, plain_form = lru_cache(maxsize=64)(Structure), lru_cache(maxsize=64)(Varma)
+SHOCKS = ("normal", "t")
+Order = Sequence[int | Sequence[int]] | Specification
 
 
 def specify(
     series: tuple[str, ...],
     regressors: tuple[str, ...],
-    order: Sequence[int],
+    order: Order,
     seasonal_order: Sequence[int] | None = None,
     mean: bool | None = None,
     fixed: Mapping[str, ArrayLike] | None = None,
     cov: str = "full",
     method: str = "auto",
     truncate: float | None = None,
+    shrink: Shrink | None = None,
+    shocks: str = "normal",
 ) -> Model:
     """Check the model arguments of `fit`, and return the `Model`."""
     checked_choice("cov", cov, ("full", "diagonal"))
     checked_choice("method", method, METHODS)
+    checked_choice("shocks", shocks, SHOCKS)
     check_truncate(truncate)
-    structure = specify_structure(len(series), len(regressors), order, seasonal_order, mean)
-    check_limits(structure)
-    form = plain_form(structure)
-    if not isinstance(fixed, Mapping | None):
-        raise ValueError(f"fixed must be a dict, such as {{'phi1[y2,y1]': 0.0}}, not {fixed!r}")
-    values = np.full(form.size, np.nan)
-    if fixed:
-        values = Model(form, values, series, regressors).vector(fixed, "fixed")
-    sigma, crossed = values[form.slices["sigma"]], np.not_equal(*structure.triangle)
-    if (sigma[~crossed] <= 0).any():
-        raise ValueError("fixed gives sigma a variance that is not positive")
-    if cov == "diagonal":
-        if np.nan_to_num(sigma[crossed]).any():
-            raise ValueError("fixed gives sigma a covariance, but cov='diagonal' makes it zero")
-        sigma[crossed] = 0
-    tolerance = None if truncate is None else float(truncate)
-    return Model(form, values, series, regressors, method, tolerance)
-
-
-def specify_structure(
-    m: int,
-    regressors: int,
-    order: Sequence[int],
-    seasonal_order: Sequence[int] | None,
-    mean: bool | None,
-) -> Structure:
-    """Check the orders, and return the `Structure`."""
-    if np.shape(order) not in ((2,), (3,)):
-        raise ValueError(f"order must be (p, q) or (p, d, q), not {order!r}")
-    full = (order[0], 0, order[1]) if len(order) == 2 else order
-    p, d, q = (checked_count(f"order's {name}", n) for name, n in zip("pdq", full, strict=True))
-    seasonal = (0, 0, 0, 1)
-    if seasonal_order is not None:
-        if np.shape(seasonal_order) != (4,):
-            raise ValueError(f"seasonal_order must be (P, D, Q, s), not {seasonal_order!r}")
-        pairs = zip("PDQs", seasonal_order, strict=True)
-        P, D, Q, s = (checked_count(f"seasonal_order's {name}", n) for name, n in pairs)
-        if P + D + Q:
-            seasonal = (P, D, Q, checked_count("seasonal_order's period s", s, 2))
+    if truncate is not None and shocks == "t":
+        raise ValueError("truncate does not go with shocks='t', which needs every row's error")
     if not isinstance(mean, bool | np.bool_ | None):
         raise ValueError(f"mean must be True, False or None, not {mean!r}")
-    has_mean = d + seasonal[1] == 0 if mean is None else bool(mean)
-    return _shared_structure(m, (p, d, q), seasonal, has_mean, regressors)
-
-
-def check_limits(structure: Structure) -> None:
-    """Refuse a model whose matrices would not fit in an ordinary machine's memory."""
-    m, (_, d, _), (_, seasonal_d, _, period) = (
-        structure.m,
-        structure.order,
-        structure.seasonal_order,
+    specification, seasons = checked_order(order), _checked_seasons(seasonal_order)
+    has_mean = None if mean is None else bool(mean)
+    setting = Setting(len(series), len(regressors), seasons, has_mean, shocks == "t")
+    _check_size(setting, specification)
+    outline = specification._outline(setting)
+    _check_limits(outline.form.structure)
+    tolerance = None if truncate is None else float(truncate)
+    model = Model(
+        specification, setting, outline, outline.held, series, regressors, method, tolerance
     )
-    if m > MOST_SERIES:
+    model = _with_fixed(model, fixed)
+    if cov == "diagonal":
+        model = _with_diagonal_sigma(model)
+    if shrinkage := checked_shrinkage(shrink, model.form):
+        model = model.shrunk(shrinkage)
+    return model
+
+
+def with_order(model: Model, order: Order) -> Model:
+    """Return `model` with another order, and nothing fixed."""
+    specification = checked_order(order)
+    outline = specification._outline(model.setting)
+    return replace(model, specification=specification, outline=outline, fixed=outline.held)
+
+
+def checked_order(order: Order) -> Specification:
+    """Return a form as it is, and a tuple as `Orders`."""
+    if isinstance(order, Specification):
+        return order
+    is_listed = isinstance(order, Sequence | np.ndarray) or np.ndim(order) == 1
+    if isinstance(order, str) or not is_listed or len(order) not in (2, 3):
+        raise ValueError(f"order must be (p, q) or (p, d, q), not {order!r}")
+    p, *middle, q = order
+    d = _checked_differences(middle[0] if middle else 0)
+    return Orders(checked_count("order's p", p), d, checked_count("order's q", q))
+
+
+def _checked_differences(d: int | Sequence[int]) -> int | tuple[int, ...]:
+    if np.ndim(d) == 0:
+        return checked_count("order's d", d)
+    each = tuple(checked_count("each entry of order's d", one) for one in np.asarray(d).tolist())
+    if max(each, default=0) > 1:
+        raise ValueError(f"a d for each series must hold only 0 and 1, not {each}")
+    return each
+
+
+def _checked_seasons(seasonal_order: Sequence[int] | None) -> tuple[int, int, int, int]:
+    if seasonal_order is None:
+        return (0, 0, 0, 1)
+    if np.shape(seasonal_order) != (4,):
+        raise ValueError(f"seasonal_order must be (P, D, Q, s), not {seasonal_order!r}")
+    pairs = zip("PDQs", seasonal_order, strict=True)
+    P, D, Q, s = (checked_count(f"seasonal_order's {name}", n) for name, n in pairs)
+    if P + D + Q == 0:
+        return (0, 0, 0, 1)
+    return (P, D, Q, checked_count("seasonal_order's period s", s, 2))
+
+
+def _with_fixed(model: Model, fixed: Mapping[str, ArrayLike] | None) -> Model:
+    if not isinstance(fixed, Mapping | None):
+        raise ValueError(f"fixed must be a dict, such as {{'phi1[y2,y1]': 0.0}}, not {fixed!r}")
+    if not fixed:
+        return model
+    if "df" in fixed and "df" not in model.form.keys:
+        raise ValueError("fixed holds df, which needs shocks='t'")
+    values = model.vector(fixed, "fixed")
+    if (clash := model.hidden & ~np.isnan(values) & (values != model.fixed)).any():
+        i = clash.argmax()
+        raise ValueError(f"fixed sets {model.names[i]}, which is not free in {model.outline.title}")
+    model = replace(model, fixed=np.where(model.hidden, model.fixed, values))
+    s = model.structure
+    if (s.block(model.known, "sigma").diagonal() <= 0).any():
+        raise ValueError("fixed gives sigma a variance that is not positive")
+    if (s.block(model.known, "df") <= 2).any():
+        raise ValueError("fixed must hold df above 2, so that the shocks have a covariance")
+    return model
+
+
+def _with_diagonal_sigma(model: Model) -> Model:
+    form, fixed = model.form, model.fixed.copy()
+    if "sigma" not in form.shared:
+        raise ValueError(f"cov='diagonal' does not go with {model.outline.title}, which sets sigma")
+    sigma, crossed = fixed[form.slices["sigma"]], np.not_equal(*form.triangle)
+    if np.nan_to_num(sigma[crossed]).any():
+        raise ValueError("fixed gives sigma a covariance, but cov='diagonal' makes it zero")
+    sigma[crossed] = 0
+    return replace(model, fixed=fixed)
+
+
+def _check_size(setting: Setting, specification: Specification) -> None:
+    """Refuse sizes so large that even the outline would not fit in memory."""
+    if setting.m > MOST_SERIES:
         raise ValueError(
-            f"y has {m} series, and the limit is {MOST_SERIES}. Time must run down the rows; "
-            "for separate models of many series, use fit_many"
+            f"y has {setting.m} series, and the limit is {MOST_SERIES}. Time must run down the "
+            "rows; for separate models of many series, use fit_many"
         )
-    if d + seasonal_d * period > LARGEST_STATE or structure.state_size > LARGEST_STATE:
-        raise ValueError(
-            f"the orders are too large: the number of series times the longest lag, seasons and "
-            f"differences included, must be at most {LARGEST_STATE}"
-        )
+    P, D, Q, period = setting.seasonal_order
+    orders = [n for n in vars(specification).values() if isinstance(n, int)]
+    _check_state(setting.m * max(*orders, P * period, D * period, Q * period))
+
+
+def _check_limits(structure: Structure) -> None:
+    """Refuse a model whose matrices would not fit in an ordinary machine's memory."""
+    _check_state(structure.state_size)
     if structure.size > MOST_PARAMETERS:
         raise ValueError(
             f"the model has {structure.size} parameters, and the limit is {MOST_PARAMETERS}"
+        )
+
+
+def _check_state(size: int) -> None:
+    if size > LARGEST_STATE:
+        raise ValueError(
+            "the orders are too large: the number of series times the longest lag, seasons and "
+            f"differences included, must be at most {LARGEST_STATE}"
         )

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._core.differencing import Differencing
 from .._core.linalg import Numbers, matmul
 from .._core.params import Params, Process
 from .blocks import Blocks, Shapes
@@ -21,8 +22,11 @@ LAG_KEYS = ("phi", "theta", "seasonal_phi", "seasonal_theta")
 class Structure(Blocks):
     """Everything about a process that sets an array's shape, and so a compilation.
 
-    The flat vector holds `phi`, `theta`, `seasonal_phi`, `seasonal_theta`, `mu`, `beta` and the
-    lower triangle of `sigma`, in that order, fixed entries included.
+    The flat vector holds `phi`, `theta`, `seasonal_phi`, `seasonal_theta`, `mu`, `beta`,
+    `integration`, the lower triangle of `sigma` and `df`, in that order, fixed entries included.
+
+    With `integration`, the series also pass through `(I - K B)`. That block is the projection `K`:
+    its `"diagonal"`, which is then fixed, or the `"full"` matrix.
     """
 
     m: int
@@ -30,6 +34,8 @@ class Structure(Blocks):
     seasonal_order: tuple[int, int, int, int] = (0, 0, 0, 1)  # P, D, Q, period
     mean: bool = True
     regressors: int = 0
+    student: bool = False
+    integration: str = ""
 
     @property
     def period(self) -> int:
@@ -41,9 +47,14 @@ class Structure(Blocks):
         return (1,) * self.order[1] + (self.period,) * self.seasonal_order[1]
 
     @property
+    def every_lag(self) -> tuple[int, ...]:
+        """The lags of the differences of a series that `K` integrates."""
+        return (*self.lags, 1) if self.integration else self.lags
+
+    @property
     def lost(self) -> int:
         """How many rows differencing uses up."""
-        return sum(self.lags)
+        return sum(self.every_lag)
 
     @property
     def ar_degree(self) -> int:
@@ -61,7 +72,7 @@ class Structure(Blocks):
     @property
     def design_width(self) -> int:
         """The number of regression columns, the mean's included."""
-        return self.mean + self.regressors
+        return self.mean + bool(self.integration) + self.regressors
 
     def spacing(self, key: str) -> int:
         """The number of rows between the lags of the factor `key`."""
@@ -72,7 +83,14 @@ class Structure(Blocks):
         """The shape of every block; those that the model lacks are empty."""
         m, counts = self.m, (*self.order[::2], *self.seasonal_order[:3:2])
         lagged = {key: (count, m, m) for key, count in zip(LAG_KEYS, counts, strict=True)}
-        return {**lagged, "mu": (m * self.mean,), "beta": (m, self.regressors), "sigma": (m, m)}
+        return {
+            **lagged,
+            "mu": (m * self.mean,),
+            "beta": (m, self.regressors),
+            "integration": {"": (0,), "diagonal": (m,), "full": (m, m)}[self.integration],
+            "sigma": (m, m),
+            "df": () if self.student else (0,),
+        }
 
     @cached_property
     def factors(self) -> tuple[str, ...]:
@@ -91,13 +109,33 @@ class Structure(Blocks):
         phi, theta, seasonal_phi, seasonal_theta = (self.block(x, key) for key in LAG_KEYS)
         return Process(phi, theta, seasonal_phi, seasonal_theta, sigma, self.period)
 
+    def projection(self, x: Numbers) -> Numbers:
+        """Return `K` as `(..., m, m)`."""
+        block = self.block(x, "integration")
+        return block if self.integration == "full" else block[..., None] * np.eye(self.m)
+
+    def differencing(self, x: Array) -> Differencing:
+        """Return what takes the levels to the process of one JAX vector."""
+        return Differencing(self.lags, self.projection(x) if self.integration else None)
+
+    def df(self, x: np.ndarray) -> np.ndarray:
+        """Return the degrees of freedom of vectors in the user's units; infinite if normal."""
+        return self.block(x, "df") if self.student else np.full(x.shape[:-1], np.inf)
+
     def regression(self, x: Numbers) -> Numbers:
-        """Return `mu` beside `beta` as `(..., m, design_width)`, for NumPy or JAX vectors."""
+        """Return the coefficients of the `design`, `(..., m, design_width)`.
+
+        With `integration`, the mean `mu` is made of a level `(I - K) mu` and a drift `K mu`.
+        """
         mu = self.block(x, "mu").reshape(*x.shape[:-1], self.m, int(self.mean))
-        return x.__array_namespace__().concatenate([mu, self.block(x, "beta")], axis=-1)
+        xp, beta = x.__array_namespace__(), self.block(x, "beta")
+        if not self.integration:
+            return xp.concatenate([mu, beta], axis=-1)
+        slope = self.projection(x) @ mu
+        return xp.concatenate([mu - slope, slope, beta], axis=-1)
 
     def regression_blocks(self, coefficients: np.ndarray) -> dict[str, np.ndarray]:
-        """Invert `regression`."""
+        """Return `mu` and `beta`, from the two side by side."""
         first = int(self.mean)
         return {"mu": coefficients[..., :first].sum(axis=-1), "beta": coefficients[..., first:]}
 
@@ -115,8 +153,9 @@ class Structure(Blocks):
         if not self.mean:
             return exog
         times = np.reshape(first_row, (-1, 1)) + np.arange(exog.shape[1])
-        column = drift(times.max(initial=0) + 1, self.lags)[times]
-        return np.concatenate([np.broadcast_to(column, exog.shape[:2])[..., None], exog], axis=2)
+        kinds = [self.lags, self.every_lag] if self.integration else [self.lags]
+        paths = np.stack([drift(times.max(initial=0) + 1, lags)[times] for lags in kinds], axis=2)
+        return np.concatenate([np.broadcast_to(paths, (*exog.shape[:2], len(kinds))), exog], axis=2)
 
 
 def drift(rows: int, lags: tuple[int, ...]) -> np.ndarray:

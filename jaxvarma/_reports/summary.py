@@ -3,29 +3,41 @@
 import html
 import math
 from collections.abc import Iterable
+from itertools import compress
 
 import numpy as np
 
 from .._analysis import diagnostics
 from .._analysis.figures import CRITERIA, criterion, standard_errors
-from .._analysis.forecasts import normal_quantile
+from .._analysis.tails import normal_quantile
 from .._analysis.text import Summary, aligned, escaped, labelled
 from .._estimation.record import Record
+from .._estimation.status import DEGENERATE_MESSAGE
+from .._model.shrinkage import GROUPS
 
 _ERRORS = {
     "hessian": "from the exact Hessian",
     "fixed_sigma": "from the exact Hessian, with sigma held fixed",
     "opg": "from the outer product of the scores",
     "robust": "robust (sandwich)",
+    "information": "from the information matrix",
     None: "not computed",
 }
 
 
+def labels(record: Record) -> list[str]:
+    """Return the names of the rows of the table of parameters."""
+    return list(compress(record.model.names, ~record.model.hidden))
+
+
 def columns(record: Record) -> dict[str, np.ndarray]:
     """Return the columns of the table of parameters."""
-    estimate, stderr, free = record.estimates.x[0], standard_errors(record)[0], record.model.free
+    shown = ~record.model.hidden
+    estimate, stderr = record.estimates.x[0, shown], standard_errors(record)[0, shown]
+    free = record.model.free[shown]
     usable = np.where(free, stderr, np.nan)
     z, reach = estimate / usable, normal_quantile(0.95) * usable
+    z[record.model.form.mask("df")[shown]] = np.nan  # Zero is no value that it could have.
     return {
         "estimate": estimate.copy(),
         "stderr": stderr.copy(),
@@ -48,14 +60,27 @@ def _facts(record: Record) -> list[tuple[str, str]]:
     criteria = (f"{name.upper()} {criterion(record, name)[0]:.2f}" for name in CRITERIA)
     return [
         ("Series", ", ".join(model.series)),
+        *record.decisions,
         ("Observations", f"{e.nobs[0]} rows, for {model.free.sum()} free parameters"),
+        *_shrinkage(record),
         ("Log-likelihood", f"{e.loglike[0]:.2f} ({kind})"),
         ("Criteria", "   ".join(criteria)),
         ("Status", f"{record.status}. {e.message[0]}"),
+        *([("Degenerate", DEGENERATE_MESSAGE)] if e.degenerate[0] else []),
         ("Search", search),
         ("Standard errors", _ERRORS[record.stderr_kind]),
         *diagnostics.headline(record),
     ]
+
+
+def _shrinkage(record: Record) -> list[tuple[str, str]]:
+    e = record.estimates
+    if not record.model.shrinkage:
+        return []
+    scales = ", ".join(
+        f"{name} {scale:.3g}" for name, scale in zip(GROUPS, e.shrink[0], strict=True)
+    )
+    return [("Shrinkage", f"{scales}; {e.parameters[0]:.1f} effective parameters")]
 
 
 def _cells(record: Record) -> list[list[str]]:
@@ -63,7 +88,7 @@ def _cells(record: Record) -> list[list[str]]:
         return "" if np.isnan(value) else format(value, form)
 
     table, rows = columns(record), [["parameter", "estimate", "stderr", "z", "p"]]
-    for i, name in enumerate(record.model.names):
+    for i, name in enumerate(labels(record)):
         error = "fixed" if table["fixed"][i] else number(table["stderr"][i], "#.4g") or "n/a"
         tests = [number(table["z"][i], ".2f"), number(table["p_value"][i], ".3f")]
         rows.append([name, number(table["estimate"][i], "#.6g"), error, *tests])

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .._analysis.diagnostics import headline
 from .._data.labels import Labels
@@ -14,16 +13,9 @@ from .._estimation.filter.filtering import FilterState
 from .._estimation.record import Record, Records
 from .._estimation.status import Status
 from .._model.model import Model
-from .._model.specification import plain_form, specify_structure
 from . import indexes
-
-Content = dict[str, Any]  # as JSON holds it
-
-
-def plain(values: ArrayLike) -> Any:
-    """Return numbers as nested lists, with `None` for any that JSON cannot hold."""
-    values = np.asarray(values, float)
-    return np.where(np.isfinite(values), values, np.array(None)).tolist()
+from .models import model_content, model_from
+from .numbers import Content, plain
 
 
 def _triangle(matrix: np.ndarray) -> Any:
@@ -47,30 +39,8 @@ def to_content(record: Record | Records, data: bool) -> Content:
             one = record.member(i)
             state = None if one.status == Status.BAD_DATA else record.state.take([i])
             members.append({"id": indexes.label_record(key)} | _member(one, state, data))
-    model = _model_content(record.model) | {"stderr": record.stderr_kind}
+    model = model_content(record.model) | {"stderr": record.stderr_kind}
     return {"kind": kind, "model": model, "members": members}
-
-
-def _model_content(model: Model) -> Content:
-    s = model.structure
-    return {
-        "series": model.series,
-        "regressors": model.regressors,
-        "order": s.order,
-        "seasonal_order": s.seasonal_order,
-        "mean": s.mean,
-        "fixed": plain(model.fixed),
-        "method": model.method,
-        "truncate": model.truncate,
-    }
-
-
-def _model_from(content: Content) -> Model:
-    series, regressors = tuple(content["series"]), tuple(content["regressors"])
-    orders = content["order"], content["seasonal_order"]
-    form = plain_form(specify_structure(len(series), len(regressors), *orders, content["mean"]))
-    fixed = np.array(content["fixed"], float).reshape(form.size)
-    return Model(form, fixed, series, regressors, content["method"], content["truncate"])
 
 
 def _member(record: Record, state: FilterState | None, data: bool) -> Content:
@@ -83,9 +53,15 @@ def _member(record: Record, state: FilterState | None, data: bool) -> Content:
         "estimates": plain(e.x[0]),
         "gradient": plain(e.gradient[0]),
         "cov": _triangle(e.cov[0]),
+        "parameters": float(e.parameters[0]),
+        "shrink": plain(e.shrink[0]),
+        "degenerate": bool(e.degenerate[0]),
+        "decisions": record.decisions,
         "columns": indexes.to_record(record.labels.columns),
         "index": indexes.to_record(record.labels.index),
     }
+    if not record.model.form.is_plain:
+        content |= {"plain": plain(e.plain[0]), "jacobian": plain(e.jacobian[0])}
     if state:
         content["state"] = {
             "mean": plain(state.mean[0]),
@@ -102,7 +78,7 @@ def _member(record: Record, state: FilterState | None, data: bool) -> Content:
 
 def from_content(content: Content) -> Record | Records:
     """Invert `to_content`."""
-    model, kind = _model_from(content["model"]), content["model"]["stderr"]
+    model, kind = model_from(content["model"]), content["model"]["stderr"]
     saved = content["members"]
     estimates, state = _estimates_from(saved, model, kind is not None), _state_from(saved, model)
     members, has_data = [_member_from(one, model) for one in saved], "data" in saved[0]
@@ -111,19 +87,23 @@ def from_content(content: Content) -> Record | Records:
         ids = [indexes.label_from(one["id"]) for one in saved]
         return Records(model, estimates, kind, ids, members, None if has_data else (state, checks))
     y, exog, labels, *_ = members[0]
+    decisions = tuple((label, text) for label, text in saved[0]["decisions"])
     if has_data:
         known = state if "state" in saved[0] else None
-        return Record(model, estimates, kind, labels, Series.of([y], [exog]), known)
-    return Record(model, estimates, kind, labels, None, state, checks[0])
+        return Record(
+            model, estimates, kind, labels, Series.of([y], [exog]), known, None, decisions
+        )
+    return Record(model, estimates, kind, labels, None, state, checks[0], decisions)
 
 
 def _estimates_from(saved: list[Content], model: Model, with_errors: bool) -> Estimates:
     e = Estimates.blank(len(saved), model, with_errors)
     for i, one in enumerate(saved):
         e.status[i], e.message[i] = Status[one["status"]], one["message"]
-        e.x[i] = e.plain[i] = one["estimates"]
+        e.x[i], e.plain[i] = one["estimates"], one.get("plain", one["estimates"])
+        e.jacobian[i] = one.get("jacobian", 0)
         e.cov[i] = _symmetric(one["cov"], e.cov.shape[1])
-        for name in ("gradient", "loglike", *COUNTS):
+        for name in ("gradient", "loglike", "parameters", "shrink", "degenerate", *COUNTS):
             getattr(e, name)[i] = one[name]
     return e
 

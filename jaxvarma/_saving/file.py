@@ -7,10 +7,12 @@ from pathlib import Path
 
 from .._estimation.record import Record, Records
 from .._runtime.atomic import write_text
-from .contents import Content, from_content, to_content
+from .contents import from_content, to_content
+from .migrations import from_version_1
+from .numbers import Content
 
 MARK = "jaxvarma"
-VERSION = 1
+VERSION = 2
 
 
 def _checksum(content: Content) -> str:
@@ -27,7 +29,7 @@ def opened(content: Content, source: object) -> Record | Records:
     """Invert `sealed`. Errors name the `source`."""
     _check_version(content, source)
     try:
-        return from_content(content)
+        return from_content(from_version_1(content) if content["version"] == 1 else content)
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise ValueError(f"{source} is damaged: {error!r}") from None
 

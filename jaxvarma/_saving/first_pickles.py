@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .contents import Content
 from .file import MARK
+from .numbers import Content
 
 _VANISHED = {
     "_estimation.estimate": ["Estimates"],

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 from .._data.labels import Labels
 from .._estimation.record import Record, Records
-from .contents import Content
 from .file import opened, sealed
+from .numbers import Content
 
 
 def pickled(record: Record | Records) -> Content:

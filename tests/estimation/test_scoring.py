@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxvarma as jv
-from jaxvarma._estimation.likelihood import information
+from jaxvarma._estimation.likelihood import information, inversion
 from jaxvarma._model.lag_algebra import inverse_roots
 from jaxvarma._model.starts.variations import varied
 from jaxvarma._model.structure import Structure
@@ -56,7 +56,7 @@ def test_the_inverse_covers_the_free_entries_and_is_always_positive(size):
     rng = np.random.default_rng(size)
     root, free = rng.normal(size=(size, 2 * size)) * rng.lognormal(0, 3, (size, 1)), np.ones(size)
     matrix, free[1] = root @ root.T, 0
-    inverse_on, kept = oracle.jit_once(information.inverse_on), np.ix_(free > 0, free > 0)
+    inverse_on, kept = oracle.jit_once(inversion.inverse_on), np.ix_(free > 0, free > 0)
     inverse = np.asarray(inverse_on(matrix, free))
     assert_allclose(inverse[kept], np.linalg.inv(matrix[kept]), 1e-6)
     assert not inverse[1].any()

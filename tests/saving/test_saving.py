@@ -118,7 +118,7 @@ def test_version_1_files_open():
         (lambda text: "", "damaged"),
         (lambda text: "[1]", "not a fit saved by"),
         (lambda text: text.replace("-202.8", "-102.8"), "checksum"),
-        (lambda text: json.dumps(json.loads(text) | {"version": 2}), "version 2.*upgrade"),
+        (lambda text: json.dumps(json.loads(text) | {"version": 3}), "version 3.*upgrade"),
     ],
 )
 def test_damaged_and_newer_files_are_refused(harm, message, tmp_path):

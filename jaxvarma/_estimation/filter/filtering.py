@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._core import kalman
+from ..._core import kalman, student
 from ..._data.series import Series, column_bucket, first_observed, indicators, with_rows
 from ..._model.lag_algebra import invert
 from ..._model.structure import Structure
@@ -53,7 +53,7 @@ class Filtered(NamedTuple):
 
     predicted: np.ndarray  # (members, rows, m)
     cov: np.ndarray  # (members, rows, m, m)
-    loglike: np.ndarray
+    loglike: np.ndarray  # NaN for t shocks after a gap in the first rows, which need the search's
     state: FilterState
 
 
@@ -78,6 +78,8 @@ def deviations(s: Structure, x: np.ndarray, series: Series) -> Deviations:
     """Take the regression out of whole series."""
     baseline = regression_part(s, x, series.exog)
     origin = first_observed(series.y - baseline) if s.lost else np.zeros((len(x), 1, s.m))
+    if s.integration and not s.lags:
+        origin = origin @ s.projection(x).mT
     early = series.gaps[:, : s.lost]
     unknown = indicators(early, column_bucket(early.sum(axis=(1, 2)).max()))
     main = np.nan_to_num(series.y - baseline - origin)[:, :, None]
@@ -91,11 +93,11 @@ def filter_series(s: Structure, x: np.ndarray, series: Series) -> Filtered:
     observed, size = ~np.isnan(series.y[:, lost:]), s.state_size
     state = np.zeros((len(x), size, w.shape[2])), np.zeros((len(x), size, size))
     run = _run_blocks(s, x, state, w[:, :lost], w[:, lost:], observed, series.lengths - lost)
-    predicted, cov, loglike = run.predicted[:, :, 0], run.cov, _loglike(run, observed)
+    predicted, cov, loglike = run.predicted[:, :, 0], run.cov, run.density.sum(axis=1)
     mean, state_cov = run.mean[..., 0], run.state_cov
     for i in np.flatnonzero(series.gaps[:, :lost].any(axis=(1, 2))):
         unknown = estimate_unknowns(run.standardized[i])
-        loglike[i] += unknown.gain
+        loglike[i] += np.nan if s.student else unknown.gain
         reach = run.mean[i, :, 1:]
         mean[i] += reach @ unknown.mean
         state_cov[i] += reach @ unknown.cov @ reach.T
@@ -112,7 +114,7 @@ def filter_more(s: Structure, x: np.ndarray, state: FilterState, later: Series) 
     w, observed = np.nan_to_num(later.y - baseline)[:, :, None], ~np.isnan(later.y)
     run = _run_blocks(s, x, (state.mean[..., None], state.cov), None, w, observed, later.lengths)
     after = FilterState(run.mean[..., 0], run.state_cov, state.origin, state.rows + later.lengths)
-    return Filtered(run.predicted[:, :, 0] + baseline, run.cov, _loglike(run, observed), after)
+    return Filtered(run.predicted[:, :, 0] + baseline, run.cov, run.density.sum(axis=1), after)
 
 
 class Unknowns(NamedTuple):
@@ -168,14 +170,9 @@ class _Run(NamedTuple):
     predicted: np.ndarray  # (members, rows, c, m)
     cov: np.ndarray
     standardized: np.ndarray
-    logdet: np.ndarray
+    density: np.ndarray  # of each row of the first column
     mean: np.ndarray
     state_cov: np.ndarray
-
-
-def _loglike(run: _Run, observed: np.ndarray) -> np.ndarray:
-    cells = observed * math.log(2 * math.pi) + run.standardized[:, :, 0] ** 2
-    return -(cells.sum(axis=(1, 2)) + run.logdet.sum(axis=1)) / 2
 
 
 def at_estimates(
@@ -220,12 +217,18 @@ def _run_blocks(
 def block_kernel(s: Structure, x: Array, fresh: Array, length: Array, *arrays: Array) -> tuple:
     """Filter one block of rows; return the fields of `_Run`."""
     mean, cov, head, w, observed = arrays
-    process = s.process(x)
-    system = kalman.state_space(process, s.lags)
+    process, differencing = s.process(x), s.differencing(x)
+    system = kalman.state_space(process, differencing)
     state = lax.cond(
         fresh > 0,
-        lambda: kalman.initial_state(process, system, head, s.lags),
+        lambda: kalman.initial_state(process, system, head, differencing),
         lambda: kalman.State(mean, cov),
     )
     state, steps = kalman.run_filter(system, state, w, observed > 0, length.astype(jnp.int32))
-    return steps.predicted, steps.cross_cov[:, : s.m], steps.standardized, steps.logdet, *state
+    squares, cells = jnp.square(steps.standardized[:, 0]).sum(axis=1), observed.sum(axis=1)
+    if s.student:
+        density = student.row_densities(squares, cells, s.m, s.block(x, "df"))
+    else:
+        density = -(cells * math.log(2 * math.pi) + squares) / 2
+    density -= steps.logdet / 2
+    return steps.predicted, steps.cross_cov[:, : s.m], steps.standardized, density, *state

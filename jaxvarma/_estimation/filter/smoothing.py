@@ -31,14 +31,17 @@ def impute(s: Structure, x: np.ndarray, series: Series) -> tuple[np.ndarray, np.
         unknown = estimate_unknowns(errors)
         filled += reach @ unknown.mean
         variance += (reach @ unknown.cov * reach).sum(axis=2)
+    if s.integration:  # The model says nothing of a first cell that `K` has no use for.
+        unused = gaps[0] & ~s.projection(x).any(axis=0)
+        filled[0, unused] = variance[0, unused] = np.nan
     return np.where(gaps, filled, y), np.sqrt(np.maximum(variance, 0)) * gaps
 
 
 def smoother_kernel(s: Structure, x: Array, head: Array, w: Array, observed: Array) -> tuple:
     """Return the smoothed means and variances, and the standardized innovations."""
-    process = s.process(x)
-    system = kalman.state_space(process, s.lags)
-    state = kalman.initial_state(process, system, head, s.lags)
+    process, differencing = s.process(x), s.differencing(x)
+    system = kalman.state_space(process, differencing)
+    state = kalman.initial_state(process, system, head, differencing)
     steps = kalman.run_filter(system, state, w, observed > 0)[1]
     return *smooth_rows(system, steps), steps.standardized
 
@@ -47,6 +50,9 @@ def shocks(s: Structure, x: np.ndarray, series: Series, smoothed: bool) -> np.nd
     """Return the smoothed or the conditional residuals, `(n, m)`; NaN in the first rows."""
     y = impute(s, x, series)[0] if smoothed else series.y[0]
     w = difference(y - regression_part(s, x[None], series.exog), s.lags)
+    if s.integration:  # A cell that `K` has no use for may be missing.
+        projection = s.projection(x)
+        w = w[:, 1:] - np.where(projection.any(axis=0), w[:, :-1], 0) @ projection.T
     n = w.shape[1]
     run = at_estimates(shock_kernel, s, rows=n)
     both = run(_ONLY, x[None], np.array([n]), with_rows(w[:, :, None], bucket(n)))

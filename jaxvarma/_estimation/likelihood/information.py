@@ -1,48 +1,96 @@
 """A cheap approximation to the Fisher information, from the model's spectrum.
 
 Its inverse lets the search take nearly Newton steps, whatever the correlation or persistence of
-the data. It is never used for standard errors.
+the data. On a finer grid of frequencies it also gives `auto` its standard errors.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from ..._core.linalg import cholesky_pair, matmul, symmetrize, transpose
+from ..._core.linalg import matmul, transpose
 from ..._core.params import Process
 from ..._model.structure import AR_KEYS, MA_KEYS, Structure
+from .inversion import swept
 
-_LARGEST_SWEPT = 256  # rows
+_LEAST_ON_DF = 0.1  # The information on log(df - 2) vanishes as the shocks near the normal.
 
 
-def information(s: Structure, x: Array, n: Array, moments: Array, ridge: float = 0.0) -> Array:
-    """Return the information in `n` rows at the vector `x`, `(size, size)`.
+def information(
+    s: Structure, x: Array, n: Array, moments: Array, ridge: float = 0.0, fineness: int = 1
+) -> Array:
+    """Return the information in `n` rows at the search vector `x`, `(size, size)`.
 
     `moments` are those of `Data`. `ridge` adds the precision of a prior on the whitened
     coefficients, since the information itself is singular wherever factors cancel.
     """
     process = s.process(x)
-    precision = _swept(process.sigma)
+    precision = swept(process.sigma)
     blocks, gain, mean_precision = [], jnp.eye(s.m), precision
     for ar, ma in zip(AR_KEYS, MA_KEYS, strict=True):
         if ar in s.factors or ma in s.factors:
             inside = 1 / (1 + 2 * s.spacing(ar) / n)  # A sample cannot resolve a sharper peak.
-            block, at_zero, mean = _lag_block(process, ar, ma, precision, inside)
+            block, at_zero, mean = _lag_block(process, ar, ma, precision, inside, fineness)
             prior = jnp.kron(jnp.eye(len(block) // s.m**2), jnp.kron(precision, process.sigma))
             blocks.append(n * block + ridge * prior)
             gain, mean_precision = matmul(at_zero, gain), mean if ar == "phi" else mean_precision
     if s.design_width:
         level_precision = matmul(matmul(gain.T, precision), gain)
-        blocks.append(_regression_block(s, moments, level_precision, mean_precision))
-    duplicate = jnp.asarray(s.duplication)
-    blocks.append(n / 2 * matmul(duplicate.T, matmul(jnp.kron(precision, precision), duplicate)))
+        regression = _integrated_block if s.integration else _regression_block
+        blocks.append(regression(s, x, moments, level_precision, mean_precision))
+    if s.student:
+        df = searched_df(s, x)
+        efficiency = (df + s.m) / (df + s.m + 2) * df / (df - 2)
+        blocks = [*(efficiency * block for block in blocks), _student_block(s, precision, df, n)]
+    else:
+        blocks.append(n * _sigma_block(s, precision))
     ends = np.cumsum([len(block) for block in blocks]).tolist()
     pairs = zip(blocks, ends, strict=True)
     return jnp.concatenate([jnp.pad(b, ((0, 0), (e - len(b), s.size - e))) for b, e in pairs])
 
 
+def searched_df(s: Structure, x: Array) -> Array:
+    """Return the degrees of freedom of a search vector, which holds `log(df - 2)`."""
+    return 2 + jnp.exp(s.block(x, "df"))
+
+
+def _sigma_block(s: Structure, precision: Array) -> Array:
+    """Return one normal row's information on the stored entries of `sigma`."""
+    duplicate = jnp.asarray(s.duplication)
+    return matmul(duplicate.T, matmul(jnp.kron(precision, precision), duplicate)) / 2
+
+
+def _student_block(s: Structure, precision: Array, df: Array, n: Array) -> Array:
+    """Return the information on `sigma` and `log(df - 2)` (Lange, Little and Taylor, 1989).
+
+    Theirs is for the scatter `S = sigma (df - 2) / df`, and in terms of `trace(S^-1 dS)`.
+    """
+    m, wide = s.m, df + s.m + 2
+    of_sigma = matmul(precision.reshape(1, -1), jnp.asarray(s.duplication))[0]
+    last = jnp.append(jnp.zeros_like(of_sigma), 1)
+    trace, of_df = jnp.append(of_sigma, 2 * m / df), last * (df - 2)
+    normal = jnp.pad(_sigma_block(s, precision), (0, 1)) + _both_ways(trace, last) / df
+    normal -= 2 * m / df**2 * jnp.outer(last, last)
+    own = (_trigamma(df / 2) - _trigamma((df + m) / 2)) / 4
+    own -= m * (wide + 2) / (2 * df * (df + m) * wide)
+    block = (df + m) / wide * normal - jnp.outer(trace, trace) / (2 * wide)
+    block += own * jnp.outer(of_df, of_df) - _both_ways(trace, of_df) / ((df + m) * wide)
+    return n * block + _LEAST_ON_DF * jnp.outer(last, last)
+
+
+def _both_ways(a: Array, b: Array) -> Array:
+    return jnp.outer(a, b) + jnp.outer(b, a)
+
+
+def _trigamma(x: Array) -> Array:
+    """Two steps of the recurrence, then the asymptotic series: five digits from `x = 1` on."""
+    r = 1 / (x + 2)
+    return 1 / x**2 + 1 / (x + 1) ** 2 + r + r**2 / 2 + r**3 / 6 - r**5 / 30 + r**7 / 42
+
+
 def _lag_block(
-    process: Process, ar: str, ma: str, precision: Array, inside: Array
+    process: Process, ar: str, ma: str, precision: Array, inside: Array, fineness: int
 ) -> tuple[Array, Array, Array]:
     """Return one row's information on a pair of factors; `theta^-1 phi` at frequency zero; and the
     mean of their inverse spectrum. Every inverse root is first multiplied by `inside`.
@@ -53,7 +101,7 @@ def _lag_block(
     """
     phi, theta, m = getattr(process, ar), getattr(process, ma), len(precision)
     p, q = len(phi), len(theta)
-    count = max(12, 3 * (p + q))
+    count = fineness * max(12, 3 * (p + q))
     grid = np.append(0, np.arange(count) + 0.5) / count  # squared below: data peak near zero
     z, weight = np.exp(1j * np.pi * grid**2), (2 * grid / count)[:, None, None]
 
@@ -63,7 +111,7 @@ def _lag_block(
         return jnp.eye(m) - terms.reshape(-1, m, m)
 
     values = jnp.stack([on_grid(phi), on_grid(theta)])
-    inverses = _swept(values)
+    inverses = swept(values)
     transfer, whitener = matmul(inverses, values[::-1])
     lag, kind = np.r_[:p, :q], np.repeat([0, 1], [p, q])
     distances, distance = np.unique(lag - lag[:, None], return_inverse=True)
@@ -85,45 +133,22 @@ def _weighed(a: Array, middle: Array) -> Array:
     return matmul(transpose(a).conj(), matmul(middle.astype(complex), a))
 
 
-def _regression_block(s: Structure, moments: Array, at_zero: Array, mean: Array) -> Array:
+def _regression_block(s: Structure, x: Array, moments: Array, at_zero: Array, mean: Array) -> Array:
     """Weigh a regressor's level by the inverse spectrum at zero, and its jumps by the mean one."""
     block = jnp.kron(at_zero, moments[0]) + jnp.kron(mean / 2, moments[1])
     order = np.argsort(s.regression(np.arange(s.size)).ravel())
     return block[order[:, None], order] if s.mean and s.regressors else block
 
 
-def inverse_on(matrix: Array, free: Array) -> Array:
-    """Invert the rows and columns of a positive matrix where `free` is 1; the others are zero.
+def _integrated_block(s: Structure, x: Array, moments: Array, at_zero: Array, mean: Array) -> Array:
+    """The same where a row is regressed on 1, the regressors now and before, and the row before."""
+    part = slice(s.slices["mu"].start, s.slices["integration"].stop)
 
-    If rounding leaves no positive inverse, the diagonal's inverse stands in.
-    """
-    identity = jnp.eye(len(matrix))
-    scale = free / jnp.sqrt(jnp.abs((matrix * identity).sum(axis=0)) + 1e-300)
-    outer = scale[:, None] * scale
-    scaled = matrix * outer + jnp.where(free > 0, 1e-13, 1) * identity
-    if len(matrix) <= _LARGEST_SWEPT:
-        inverse = symmetrize(_swept(scaled))
-    else:
-        root = cholesky_pair(scaled)[1]
-        inverse = matmul(root.T, root)
-    is_positive = ((inverse * identity).sum(axis=0) > 0).all()
-    return jnp.where(is_positive, inverse, identity) * outer
+    def coefficients(entries: Array) -> Array:
+        whole = jnp.pad(entries, (part.start, s.size - part.stop))
+        mu, beta, projection = s.block(whole, "mu"), s.block(whole, "beta"), s.projection(whole)
+        return jnp.hstack([mu[:, None], beta, -projection @ beta, projection]).ravel()
 
-
-def _swept(a: Array) -> Array:
-    """Invert a stack of matrices by Gauss-Jordan sweeps, with no pivoting and no library call."""
-    size = a.shape[-1]
-    if size == 1:
-        return 1 / a
-
-    def sweep(k: Array, a: Array) -> Array:
-        row, column = (
-            lax.dynamic_slice_in_dim(a, k, 1, axis, allow_negative_indices=False)
-            for axis in (a.ndim - 2, a.ndim - 1)
-        )
-        pivot = lax.dynamic_slice_in_dim(row, k, 1, a.ndim - 1, allow_negative_indices=False)
-        at_k = lax.iota(k.dtype, size) == k
-        row = jnp.where(at_k, 1, row) / pivot
-        return jnp.where(at_k[:, None], row, jnp.where(at_k, 0, a) - column * row)
-
-    return lax.fori_loop(0, size, sweep, a)
+    slopes = jax.jacfwd(coefficients)(x[part])
+    block = jnp.kron(at_zero, moments[0]) + jnp.kron(mean / 2, moments[1])
+    return matmul(slopes.T, matmul(block, slopes))

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from ..._core import kalman
+from ..._core.innovations import Innovations, by_filter
 from ..._core.polynomials import transform
 from ..._core.terms import Terms
 from ..._data.series import first_observed
@@ -25,7 +26,7 @@ class Levels(Layout):
     def arrays(self, s: Structure, scaled: Scaled, indicators: np.ndarray) -> list[np.ndarray]:
         y, columns = scaled.series.y, scaled.columns
         residuals = y - columns @ scaled.slopes.mT
-        if s.lost:  # Differencing ignores a constant, and rounding does not.
+        if s.lags:  # Differencing ignores a constant, and rounding does not.
             residuals, columns = residuals - first_observed(residuals), columns - columns[:, :1]
         main = np.nan_to_num(residuals / scaled.scale[:, None])[:, :, None]
         w = np.concatenate([main, indicators], axis=2)
@@ -36,6 +37,9 @@ class Levels(Layout):
         if plan.truncated:
             return kalman.quick_terms(*inputs, data.truncate)
         return kalman.exact_terms(*inputs)
+
+    def innovations(self, plan: Plan, x: Array, data: Data[Array]) -> Innovations:
+        return by_filter(*filter_inputs(plan, x, data))
 
     def filter_numbers(self, s: Structure, columns: int) -> int:
         return s.state_size * (s.state_size + columns)
@@ -49,7 +53,7 @@ def filter_inputs(
     if s.design_width:
         fitted = transform(s.regression(x), data.design)[:, None]
         w = w - jnp.pad(fitted, ((0, 0), (0, w.shape[1] - 1), (0, 0)))
-    process = s.process(x)
-    system = kalman.state_space(process, s.lags)
-    state = kalman.initial_state(process, system, w[: s.lost], s.lags, not plan.conditional)
+    process, differencing = s.process(x), s.differencing(x)
+    system = kalman.state_space(process, differencing)
+    state = kalman.initial_state(process, system, w[: s.lost], differencing, not plan.conditional)
     return system, state, w[s.lost :], data.extra[s.lost :] > 0

@@ -1,4 +1,4 @@
-"""The function that the search minimises: minus the log-likelihood of a form's search vector."""
+"""The function that the search minimises: minus the log-likelihood, with any prior's penalty."""
 
 from functools import partial
 
@@ -6,14 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._core import student
 from ..._core.linalg import cholesky_pair, log_determinant, matmul
 from ..._core.polynomials import companion
 from ..._core.roots import is_stable
 from ..._core.stein import solve_stein
 from ..._core.terms import integrate_unknowns
 from ..._model.admissible import wall
+from ..._model.penalty import Penalty
 from ..._model.structure import MA_KEYS
-from .information import information
+from .information import information, searched_df
 from .plan import Data, Plan, plain_vector
 
 # Past the circle the recursions grow like radius^n. This much growth costs about four digits.
@@ -22,7 +24,7 @@ Values = tuple[Array, Array]  # to minimise; and the deviance, which is that wit
 
 
 def objective(plan: Plan, x: Array, barrier: Array, data: Data[Array]) -> Values:
-    """Return the value to minimise, and minus the log-likelihood; both infinite if inadmissible."""
+    """Return the value to minimise, and the deviance; both infinite if inadmissible."""
     return _finite_where(_has_admissible_roots(plan, x, data), *_unguarded(plan, x, barrier, data))
 
 
@@ -48,22 +50,45 @@ def unguarded_gradient(
     return jax.value_and_grad(_unguarded, argnums=1, has_aux=True)(plan, x, barrier, data)
 
 
-def expected_curvature(plan: Plan, x: Array, data: Data[Array], ridge: float = 0.0) -> Array:
-    """Return the approximate information in the form's parameters, `J' I J`."""
+def expected_curvature(
+    plan: Plan, x: Array, data: Data[Array], ridge: float = 0.0, fineness: int = 1
+) -> Array:
+    """Return the approximate information in the form's parameters, `J' I J`, and the prior's."""
     plain = plain_vector(plan, x, data.frame)
-    matrix = information(plan.structure, plain, data.length, data.design_moments, ridge)
-    if plan.form.is_plain:
-        return matrix
-    jacobian = jax.jacfwd(plain_vector, argnums=1)(plan, x, data.frame)
-    return matmul(jacobian.T, matmul(matrix, jacobian))
+    matrix = information(plan.structure, plain, data.length, data.design_moments, ridge, fineness)
+    if not plan.form.is_plain:
+        jacobian = jax.jacfwd(plain_vector, argnums=1)(plan, x, data.frame)
+        matrix = matmul(jacobian.T, matmul(matrix, jacobian))
+    if data.prior.size:
+        prior = Penalty(*data.prior)
+        matrix += jnp.diag(jnp.where(prior.is_slack(x), 0, prior.precision))
+    return matrix
 
 
 def _unguarded(plan: Plan, x: Array, barrier: Array, data: Data[Array]) -> Values:
     s, plain = plan.structure, plain_vector(plan, x, data.frame)
-    deviance = -integrate_unknowns(plan.layout.terms(plan, plain, data)).loglike
+    deviance = _penalty(plan, x, plain, data) - _loglike(plan, plain, data)
     barred = [key for key in s.factors if plan.walled and (key in MA_KEYS or plan.conditional)]
     closeness = sum(_closeness(companion(s.block(plain, key)) / wall(key)) for key in barred)
     return deviance + barrier * closeness, deviance
+
+
+def _loglike(plan: Plan, plain: Array, data: Data[Array]) -> Array:
+    if plan.structure.student:
+        df = searched_df(plan.structure, plain)
+        return student.loglike(plan.layout.innovations(plan, plain, data), df)
+    return integrate_unknowns(plan.layout.terms(plan, plain, data)).loglike
+
+
+def _penalty(plan: Plan, x: Array, plain: Array, data: Data[Array]) -> Array | float:
+    """Return minus the log prior. Shrunk coefficients also take their rows from `sigma`'s count,
+    as integrating them out would, or `sigma` would be too small.
+    """
+    penalty = Penalty(*data.prior).at(x) if data.prior.size else 0.0
+    if plan.shrunk:
+        root = cholesky_pair(plan.structure.process(plain).sigma)[0]
+        penalty -= data.spent / 2 * log_determinant(root)
+    return penalty
 
 
 def _has_admissible_roots(plan: Plan, x: Array, data: Data[Array]) -> Array:

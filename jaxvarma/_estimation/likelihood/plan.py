@@ -7,6 +7,7 @@ from typing import ClassVar, Generic, NamedTuple
 import numpy as np
 from jax import Array
 
+from ..._core.innovations import Innovations
 from ..._core.linalg import Numbers
 from ..._core.terms import Terms
 from ..._model.forms.base import Form
@@ -23,6 +24,8 @@ class Data(NamedTuple, Generic[Numbers]):
     design_moments: Numbers  # (2, k, k): cross-products of the differenced design, and of its jumps
     length: Numbers  # rows left after differencing
     truncate: Numbers
+    prior: Numbers  # (3, size): the fields of a `Penalty`, where there is one
+    spent: Numbers  # the effective number of coefficients in an equation, with `shrink`
     frame: Numbers  # (2, ..): offsets and units of the form's vector, then of the plain one
 
 
@@ -44,6 +47,10 @@ class Layout(abc.ABC):
     def terms(self, plan: "Plan", x: Array, data: Data[Array]) -> Terms:
         """Return the likelihood of the plain vector `x`."""
 
+    def innovations(self, plan: "Plan", x: Array, data: Data[Array]) -> Innovations:
+        """Return each row's one-step errors at the plain vector `x`."""
+        raise TypeError(f"{self} keeps no rows")
+
     def filter_numbers(self, s: Structure, columns: int) -> int:
         """Return how many numbers a filter carries from row to row, if there is one."""
         return 0
@@ -57,6 +64,7 @@ class Plan(NamedTuple):
     conditional: bool
     truncated: bool
     walled: bool  # Roots are kept inside the circle by a barrier, and not left to cross it.
+    shrunk: bool
 
     @property
     def structure(self) -> Structure:

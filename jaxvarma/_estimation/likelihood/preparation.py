@@ -6,7 +6,9 @@ import numpy as np
 
 from ..._data.series import Series, bucket, column_bucket, indicators, with_rows
 from ..._model.model import Model
+from ..._model.penalty import bounds_on_df
 from ..._model.starts.base import MOST_ROWS, Sample
+from ..._model.structure import Structure
 from .cross_products import CrossProducts
 from .levels import Levels
 from .plan import Data, Layout, Plan
@@ -44,9 +46,11 @@ def _cheapest_layout(model: Model, n: int, missing: int) -> Layout:
     if missing:
         # A column for each gap keeps Mauricio's method, which wins unless the gaps are many.
         columns = column_bucket(missing)
-        is_cheaper = columns <= max(4, 2.5 * s.state_size)
-        return ROWS if is_cheaper and columns * n * s.m <= _MOST_INDICATOR_CELLS else LEVELS
-    return CROSS_PRODUCTS if s.factors == ("phi",) and n > 2 * s.ar_degree else ROWS
+        is_cheaper = columns <= max(4, (0.5 if s.student else 2.5) * s.state_size)
+        cells = columns * n * max(s.m, columns * s.student)
+        return ROWS if is_cheaper and cells <= _MOST_INDICATOR_CELLS else LEVELS
+    is_gaussian_var = s.factors == ("phi",) and not s.student and not s.integration
+    return CROSS_PRODUCTS if is_gaussian_var and n > 2 * s.ar_degree else ROWS
 
 
 def prepare(model: Model, series: Series, layout: Layout, vectorize: bool = False) -> Problem:
@@ -54,28 +58,32 @@ def prepare(model: Model, series: Series, layout: Layout, vectorize: bool = Fals
     s, scaled = model.structure, scale_data(model, series)
     series, lengths = scaled.series, series.lengths - s.lost
     coordinates, frame = _coordinates(model, scaled)
-    data = Data._make(
-        [
-            *layout.arrays(s, scaled, _indicators(layout.unknowns(s, series.gaps), series)),
-            _moments(scaled.x),
-            lengths,
-            np.full(len(lengths), model.truncate or 0.0),
-            frame,
-        ]
+    fixed = coordinates.scaled(model.fixed)
+    sample = Sample(scaled.stationary[:, :MOST_ROWS], np.minimum(lengths, MOST_ROWS), fixed)
+    w, design, extra = layout.arrays(
+        s, scaled, _indicators(layout.unknowns(s, series.gaps), series)
+    )
+    data = Data(
+        w=w,
+        design=design,
+        extra=extra,
+        design_moments=_moments(s, scaled),
+        length=lengths,
+        truncate=np.full(len(lengths), model.truncate or 0.0),
+        prior=_prior(model, len(lengths)),
+        spent=np.zeros(len(lengths)),
+        frame=frame,
     )
     conditional, truncated = model.method == "conditional", model.truncate is not None
-    plan = Plan(model.form, layout, conditional, truncated, not model.mirrorable)
-    cells = (~np.isnan(series.y)).sum(axis=1) - s.lost
-    jacobian = -(cells * np.log(scaled.scale)).sum(axis=1)
-    w = scaled.w * scaled.seen if s.lost else scaled.w
-    fixed = coordinates.scaled(model.fixed)
-    sample = Sample(w[:, :MOST_ROWS], np.minimum(lengths, MOST_ROWS), fixed)
+    walled, shrunk = not model.mirrorable, model.shrinkage is not None
+    plan = Plan(model.form, layout, conditional, truncated, walled, shrunk)
+    jacobian = -(_cells(model, series) * np.log(scaled.scale)).sum(axis=1)
     return Problem(model, series, plan, data, coordinates, jacobian, sample, vectorize)
 
 
 def _coordinates(model: Model, scaled: Scaled) -> tuple[Coordinates, np.ndarray]:
     """Return the coordinates of the search, and the `frame` of `Data`."""
-    form, (plain_offset, plain_unit) = model.form, plain_frame(model.structure, scaled)
+    form, (plain_offset, plain_unit) = model.form, plain_frame(model.structure, model.known, scaled)
     if form.is_plain:
         empty = np.zeros((len(plain_unit), 2, 0))
         return Coordinates(model, plain_offset, plain_unit, scaled.centre), empty
@@ -90,6 +98,29 @@ def _indicators(unknowns: np.ndarray, series: Series) -> np.ndarray:
     return with_rows(indicators(unknowns, columns), series.y.shape[1])
 
 
-def _moments(design: np.ndarray) -> np.ndarray:
+def _cells(model: Model, series: Series) -> np.ndarray:
+    """Return how many cells of each series the likelihood describes."""
+    s = model.structure
+    cells = (~np.isnan(series.y)).sum(axis=1) - s.lost
+    if s.integration:  # The first row is lost in any case, even where `K` makes no use of it.
+        cells += series.gaps[:, 0] & ~(np.nan_to_num(s.projection(model.known), nan=1) != 0).any(
+            axis=0
+        )
+    return cells
+
+
+def _prior(model: Model, count: int) -> np.ndarray:
+    """Return the `prior` of `Data`, before any shrinkage is learned."""
+    if not (model.shrinkage or model.structure.student):
+        return np.zeros((count, 3, 0))
+    return np.tile(bounds_on_df(model.form, model.free), (count, 1, 1))
+
+
+def _moments(s: Structure, scaled: Scaled) -> np.ndarray:
+    design = scaled.x
+    if s.integration:  # the columns of `information._integrated_block`
+        now, before = design[:, 1:], design[:, :-1]
+        design = np.concatenate([now[..., :1], now[..., 2:], before[..., 2:], scaled.w[:, :-1]], 2)
+        design = design * scaled.series.live[:, s.lost :]
     jumps = np.diff(design, axis=1, prepend=0, append=0)
     return np.stack([columns.mT @ columns for columns in (design, jumps)], axis=1)

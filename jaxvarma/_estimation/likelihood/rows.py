@@ -6,8 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core import mauricio
+from ..._core import innovations, mauricio
+from ..._core.innovations import Innovations
 from ..._core.params import Process
+from ..._core.polynomials import transform
 from ..._core.roots import decay_lag
 from ..._core.terms import Terms
 from ..._data.series import difference
@@ -39,12 +41,26 @@ class Rows(Layout):
         horizon = _horizon(plan, process, data) if plan.structure.ma_degree else None
         return mauricio.exact_terms(process, columns, length, horizon, loading)
 
+    def innovations(self, plan: Plan, x: Array, data: Data[Array]) -> Innovations:
+        process, length = plan.structure.process(x), data.length.astype(jnp.int32)
+        columns, loading = with_design(plan.structure, x, data)
+        if plan.conditional:
+            return innovations.conditional(process, columns, length, loading)
+        return innovations.exact(process, columns, length, _horizon(plan, process, data), loading)
+
 
 def with_design(s: Structure, x: Array, data: Data[Array]) -> tuple[Array, Array]:
-    """Return the data beside the design, and the `loading` that takes the regression out."""
+    """Return the data beside the design, and the `loading` that takes the regression out.
+
+    With `integration` the regression must go before `K` is applied, so both are done here.
+    """
     design = jnp.pad(data.design[:, None], ((0, 0), (0, data.w.shape[1] - 1), (0, 0)))
     loading = jnp.concatenate([jnp.eye(s.m), -s.regression(x)], axis=1)
-    return jnp.concatenate([data.w, design], axis=2), loading
+    columns = jnp.concatenate([data.w, design], axis=2)
+    if not s.integration:
+        return columns, loading
+    levels = transform(loading, columns)
+    return levels[1:] - transform(s.projection(x), levels[:-1]), jnp.eye(s.m)
 
 
 def _horizon(plan: Plan, process: Process, data: Data[Array]) -> Array:

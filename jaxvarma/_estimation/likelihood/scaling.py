@@ -20,35 +20,71 @@ class Scaled(NamedTuple):
     """Padded data, less a first guess at their regression, and the units taken out of them."""
 
     series: Series  # in the user's units
-    columns: np.ndarray  # (members, rows, k): the regression's, in levels
-    centre: np.ndarray  # (members, regressors), taken out of those; zero unless all of mu is free
+    columns: np.ndarray  # (members, rows, k): the design, in levels
+    centre: np.ndarray  # (members, regressors), taken out of that; zero unless all of mu is free
     slopes: np.ndarray  # (members, m, k), in the user's units
     scale: np.ndarray  # (members, m)
     x_scale: np.ndarray  # (members, k)
-    w: np.ndarray  # the scaled residuals of the differenced regression, gaps filled
-    x: np.ndarray  # its scaled columns
-    seen: np.ndarray  # which cells of `w` rest on no gap
+    w: np.ndarray  # the scaled residuals, differenced at the structure's `lags`, gaps filled
+    x: np.ndarray  # the scaled design, likewise
+    stationary: np.ndarray  # `w` with any known `integration` applied too: for starts
 
 
 def scale_data(model: Model, series: Series) -> Scaled:
     """Pad the members to a shared length, regress them, and scale the residuals."""
-    s, lengths = model.structure, series.lengths - model.structure.lost
+    s = model.structure
     # With shapes that ignore the rest of the batch, a member's rounding does too.
-    series = series.resized(bucket(lengths.max()) + s.lost, series.lengths)
+    series = series.resized(bucket(series.lengths.max() - s.lost) + s.lost, series.lengths)
+    if s.integration:
+        return _scale_integrated(model, series)
     live = series.live[:, s.lost :]
     columns, centre = _centred_design(model, series)
     w, x = (difference(a, s.lags) * live for a in (interpolated(series), columns))
     x_scale = _root_mean_square(x, live)
     x = x / x_scale[:, None]
-
-    seen = ~np.isnan(difference(series.y, s.lags))
-    has_enough = 4 * seen.sum(axis=1, keepdims=True) >= lengths[:, None, None]
-    seen = np.where(has_enough, seen, live)
-    slopes = _regress(w, x, seen, s.regression(model.known) * x_scale[:, None])
+    seen = _seen(difference(series.y, s.lags), live)
+    slopes = _regress(w, x[:, None], seen, s.regression(model.known) * x_scale[:, None])
     w = w - x @ slopes.mT
     scale = _root_mean_square(w, seen)
     slopes, w = slopes / x_scale[:, None], w / scale[:, None]
-    return Scaled(series, columns, centre, slopes, scale, x_scale, w, x, seen)
+    return Scaled(series, columns, centre, slopes, scale, x_scale, w, x, w * seen if s.lost else w)
+
+
+def _scale_integrated(model: Model, series: Series) -> Scaled:
+    """Regress and scale each series in its own differences. While `K` is unknown, in first ones."""
+    s, live = model.structure, series.live[:, model.structure.lost :]
+    is_known = s.integration == "diagonal"
+    d = s.block(model.known, "integration") if is_known else np.ones(s.m)
+    columns = s.design(series.exog)
+    y, x = (difference(a, s.lags) for a in (interpolated(series), columns))
+    own_y = (y[:, 1:] - d * y[:, :-1]) * live
+    own_x = (x[:, None, 1:, 2:] - d[:, None, None] * x[:, None, :-1, 2:]) * live[:, None]
+    own_x = np.concatenate([np.broadcast_to(live[:, None], (*own_x.shape[:3], 1)), own_x], axis=3)
+    with_gaps = difference(series.y, s.lags)
+    seen = _seen(with_gaps[:, 1:] - np.where(d > 0, with_gaps[:, :-1], 0), live)
+    mu = s.block(model.known, "mu") if is_known else np.full(s.m, np.nan)
+    found = _regress(own_y, own_x, seen, np.column_stack([mu, s.block(model.known, "beta")]))
+    residuals = own_y - (own_x @ found[..., None])[..., 0].mT
+    scale = _root_mean_square(residuals, seen)
+    mu, beta = found[..., 0] * is_known, found[..., 1:]
+    slopes = np.concatenate([np.stack([mu * (1 - d), mu * d], axis=2), beta], axis=2)
+    if is_known:  # Differencing ignores a constant, and rounding does not.
+        slopes[..., 0] += d * (y[:, :1] - x[:, :1] @ slopes.mT)[:, 0] * (not s.lags)
+    x_scale = np.ones((len(y), s.design_width))
+    x_scale[:, 2:] = _root_mean_square(np.diff(x[..., 2:], axis=1), live)
+    w = (y - x @ slopes.mT) / scale[:, None] * series.live[:, sum(s.lags) :]
+    stationary = residuals * seen / scale[:, None] if is_known else w[:, 1:]
+    centre = np.zeros((len(y), s.regressors))
+    x = x / x_scale[:, None] * series.live[:, sum(s.lags) :]
+    return Scaled(series, columns, centre, slopes, scale, x_scale, w, x, stationary)
+
+
+def _seen(w: np.ndarray, live: np.ndarray) -> np.ndarray:
+    """Return which cells rest on no gap; or all, in a column that would have too few."""
+    seen = ~np.isnan(w)
+    return np.where(
+        4 * seen.sum(axis=1, keepdims=True) >= live.sum(axis=1, keepdims=True), seen, live
+    )
 
 
 def _centred_design(model: Model, series: Series) -> tuple[np.ndarray, np.ndarray]:
@@ -68,25 +104,32 @@ def _root_mean_square(values: np.ndarray, counted: np.ndarray) -> np.ndarray:
 
 
 def _regress(w: np.ndarray, x: np.ndarray, seen: np.ndarray, fixed: np.ndarray) -> np.ndarray:
-    """Regress each series on `x` over its own observed rows, `(members, m, k)`."""
-    weighted = x.mT[:, None] * seen.mT[:, :, None]
+    """Regress each series over its own rows on `x`, `(members, 1 or m, rows, k)`."""
+    weighted = x.mT * seen.mT[:, :, None]
     cross = weighted @ w.mT[..., None]
-    return least_squares(weighted @ x[:, None], cross[..., 0], fixed)
+    return least_squares(weighted @ x, cross[..., 0], fixed)
 
 
-def plain_frame(s: Structure, scaled: Scaled) -> tuple[np.ndarray, np.ndarray]:
+def plain_frame(s: Structure, known: np.ndarray, scaled: Scaled) -> tuple[np.ndarray, np.ndarray]:
     """Return the offset and the unit of each entry of the plain vector."""
-    scale, batch = scaled.scale, (len(scaled.scale),)
+    scale, slopes, x_scale = scaled.scale, scaled.slopes, scaled.x_scale
+    if s.integration:  # Its design has two columns for `mu`: a level, and a drift.
+        is_drifting = s.block(known, "integration") > 0 if s.integration == "diagonal" else True
+        mu = np.where(is_drifting, slopes[..., 1], slopes[..., 0])
+        slopes, x_scale = np.concatenate([mu[..., None], slopes[..., 2:]], axis=2), x_scale[:, 1:]
     units = dict.fromkeys(LAG_KEYS, lag_units(scale))
-    units |= s.regression_blocks(scale[:, :, None] / scaled.x_scale[:, None])
+    units |= s.regression_blocks(scale[:, :, None] / x_scale[:, None])
     units["sigma"] = scale[:, :, None] * scale[:, None]
-    return s.join(s.regression_blocks(scaled.slopes), batch), s.join(units, batch)
+    if s.integration == "full":
+        units["integration"] = lag_units(scale)[:, 0]
+    batch = (len(scale),)
+    return s.join(s.regression_blocks(slopes), batch), s.join(units, batch, fill=1)
 
 
 @dataclass(frozen=True)
 class Coordinates:
     """A search vector `x` stands for `offset + unit * x` in the user's units, except that its `mu`
-    is the mean with the regressors at `centre`.
+    is the mean with the regressors at `centre`, and its `df` is `log(df - 2)`.
     """
 
     model: Model
@@ -96,22 +139,26 @@ class Coordinates:
 
     def scaled(self, x: np.ndarray) -> np.ndarray:
         """Return a vector in the user's units as each member's search vector."""
-        moved = self._moved(np.broadcast_to(x, self.unit.shape), self.centre)
-        return (moved - self.offset) / self.unit
+        x = (
+            self._moved(np.broadcast_to(x, self.unit.shape), self.centre) - self.offset
+        ) / self.unit
+        x[:, self._df] = np.log(x[:, self._df] - 2)
+        return x
 
     def unscaled(self, x: np.ndarray, members: np.ndarray) -> np.ndarray:
         """Return search vectors in the user's units, with the fixed entries exactly as given."""
         values = self._moved(self.offset[members] + self.unit[members] * x, -self.centre[members])
+        values[:, self._df] = 2 + np.exp(x[:, self._df])
         return np.where(self.model.free, values, self.model.fixed)
 
-    def unscaled_gradient(self, gradient: np.ndarray) -> np.ndarray:
+    def unscaled_gradient(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """Return each member's gradient in the user's parameters; zero in the fixed ones."""
-        block, result = self.model.form.block, gradient / self.unit
+        block, result = self.model.form.block, gradient / self._slopes(x)
         if self.centre.any():
             block(result, "beta")[:] += block(result, "mu")[..., None] * self.centre[:, None]
         return np.where(self.model.free, result, 0)
 
-    def unscaled_cov(self, cov: np.ndarray) -> np.ndarray:
+    def unscaled_cov(self, x: np.ndarray, cov: np.ndarray) -> np.ndarray:
         """Return each member's covariance of the free entries in the user's parameters."""
         free = self.model.free
 
@@ -120,10 +167,21 @@ class Coordinates:
             whole[..., free] = cov
             return self._moved(whole, -self.centre[:, None])[..., free].mT
 
-        cov = cov * self.unit[:, free, None] * self.unit[:, None, free]
+        slopes = self._slopes(x)[:, free]
+        cov = cov * slopes[:, :, None] * slopes[:, None]
         if self.centre.any():
             cov = moved_and_transposed(moved_and_transposed(cov))
         return cov / 2 + cov.mT / 2
+
+    @property
+    def _df(self) -> slice:
+        return self.model.form.slices["df"]
+
+    def _slopes(self, x: np.ndarray) -> np.ndarray:
+        """Return the slope of each of the user's parameters in its own entry of `x`."""
+        slopes = self.unit.copy()
+        slopes[:, self._df] = np.exp(x[:, self._df])
+        return slopes
 
     def _moved(self, x: np.ndarray, shift: np.ndarray) -> np.ndarray:
         """Return `x` with `beta shift` added to `mu`."""

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._core.linalg import Numbers
-from ..likelihood.information import inverse_on
+from ..likelihood.inversion import inverse_on
 from ..likelihood.objective import expected_curvature, value_and_gradient
 from ..likelihood.plan import Data, Plan
 
@@ -24,6 +24,7 @@ _ARMIJO = 1e-4
 _ROUNDING = 1e-12  # of the objective, relative to its size
 _SHORTEST_STEP = 1e-10
 _RIDGE = 1.0  # the precision of a prior on whitened coefficients, in the information alone
+_RIDGE_BESIDE_A_PRIOR = 1e-3
 # The information is computed again after a large gain, or after a small one and many iterations.
 _LARGE_GAIN, _SMALL_GAIN, _PERIOD = 1.0, 1e-2, 25
 _WINDOWS_TO_CATCH_UP = 10  # with a rival, at the pace of the last one
@@ -88,7 +89,8 @@ def search_kernel(
         return within & (t.stop == Stop.RUNNING.value)
 
     def scoring(x: Array) -> Array:
-        return inverse_on(expected_curvature(plan, x, member, _RIDGE), free)
+        ridge = _RIDGE_BESIDE_A_PRIOR if plan.shrunk else _RIDGE
+        return inverse_on(expected_curvature(plan, x, member, ridge), free)
 
     def evaluate(state: State) -> State:
         x, gradient, inverse, t = state

@@ -17,7 +17,8 @@ from ..._runtime.jobs import Runner
 from ..likelihood.problem import Problem
 from .bfgs import Goal, Orders, Stop, Tally, search_kernel
 
-_BARRIERS = (3e-2, 1e-3, 3e-5, 1e-6)
+WEAKEST_BARRIER = 1e-6
+_BARRIERS = (3e-2, 1e-3, 3e-5, WEAKEST_BARRIER)
 _MOST_RESTARTS = 6
 _WORTH_A_RESTART = 1e-4
 _SECONDS_PER_SLAB = 0.7  # by `Problem.seconds`, before Python looks for Ctrl-C
@@ -150,9 +151,14 @@ class Climb:
                     self.watcher(Tally(*c.table[j]), c.gradient[j])
 
 
-def evaluate(problem: Problem, members: np.ndarray, x: np.ndarray, free: np.ndarray) -> Climbers:
-    """Return the value, gradient and inverse information at each `x`, with no barrier."""
+def evaluate(
+    problem: Problem, members: np.ndarray, x: np.ndarray, free: np.ndarray, scoring: bool = True
+) -> Climbers:
+    """Return the value and gradient at each `x`, with no barrier. `scoring` adds the inverse
+    information.
+    """
     climbers = Climbers.at(members, x, free, Goal())
+    climbers.tally.scored_value[:] = np.inf if scoring else -np.inf
     Climb(problem).advance(climbers, np.arange(len(x)), 0.0, np.ones(len(x)))
     return climbers
 

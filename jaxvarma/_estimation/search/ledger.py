@@ -90,7 +90,8 @@ class Ledger:
         lose digits, and a search would be drawn to wherever the error is in its favour.
         """
         problem, plan, t = self.problem, self.problem.plan, climbers.tally
-        if len(jobs) and plan.layout.loses_digits and not (plan.conditional or plan.truncated):
+        is_exact_likelihood = not (plan.conditional or plan.truncated or problem.data.prior.size)
+        if len(jobs) and plan.layout.loses_digits and is_exact_likelihood:
             members = climbers.members[jobs]
             plain = problem.plain_in_units(climbers.x[jobs], members)[0]
             loglike = filter_series(problem.structure, plain, problem.series.take(members)).loglike

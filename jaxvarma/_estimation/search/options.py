@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from ..._core.boundary import checked_choice, checked_count
 
 STDERR_KINDS = ("hessian", "fixed_sigma", "opg", "robust", None)
+BY_INFORMATION = "information"  # the kind that `auto` uses, which needs no Hessian
 MOST_STARTS = 1000
 
 
@@ -45,7 +46,6 @@ class Options:
     monitor: Any = None
 
     def __post_init__(self) -> None:
-        checked_choice("stderr", self.stderr, STDERR_KINDS)
         if self.starts is not None and checked_count("starts", self.starts, 1) > MOST_STARTS:
             raise ValueError(f"starts is {self.starts}, and the limit is {MOST_STARTS}")
         if self.max_evals is not None:
@@ -56,6 +56,16 @@ class Options:
             raise ValueError("optimizer must be an optax optimizer, such as optax.adam(0.02)")
         if not (isinstance(self.monitor, bool | None) or callable(self.monitor)):
             checked_count("monitor (an interval, unless True or a callable)", self.monitor, 1)
+
+    @classmethod
+    def checked(cls, stderr: str | None = "hessian", **others: Any) -> "Options":
+        """Return the options that a user gave."""
+        checked_choice("stderr", stderr, STDERR_KINDS)
+        return cls(stderr, **others)
+
+    @property
+    def needs_hessian(self) -> bool:
+        return self.stderr not in (None, BY_INFORMATION)
 
     @property
     def report(self) -> Callable[[Progress], Any] | None:

@@ -127,4 +127,6 @@ def is_rough(ledger: Ledger, final: Goal) -> np.ndarray:
 def needs_polish(ledger: Ledger, final: Goal) -> np.ndarray:
     """Return which members' best points deserve one more search."""
     is_unconfirmed = (ledger.starts_at_best < 2) | ledger.on_edge | ledger.problem.plan.walled
+    if ledger.problem.plan.shrunk:  # Its one start was a polish already.
+        is_unconfirmed &= ledger.starts > 1
     return is_rough(ledger, final) | is_unconfirmed

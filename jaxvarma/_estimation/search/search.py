@@ -9,6 +9,7 @@ from ..likelihood.problem import Problem
 from . import policy
 from .bfgs import Stop, Tally
 from .climb import Climb, Climbers, evaluate
+from .evidence import Learned, learn
 from .ledger import Ledger
 from .optax_climb import OptaxClimb
 from .options import Options, Progress
@@ -22,7 +23,13 @@ class Search:
 
     def __init__(self, problem: Problem, options: Options) -> None:
         self.problem, self.options = problem, options
-        self.source = problem.model.form.starts(problem.sample)
+        form, sample, shrinkage = problem.model.form, problem.sample, problem.model.shrinkage
+        self.shape = shrinkage and shrinkage.shape(form, sample)
+        self.learned: Learned | None = None
+        if self.shape:  # Least squares may not even exist, so start near the prior's mean.
+            is_shrunk = np.isfinite(self.shape.spread)
+            sample = sample._replace(fixed=np.where(is_shrunk, 0.9 * self.shape.mean, sample.fixed))
+        self.source = form.starts(sample)
         if not problem.model.free.all():  # Refuse impossible fixed values before any compilation.
             self._points(range(1), problem.members[:1])
         self.ledger = Ledger(problem, self.source.simplest)
@@ -35,16 +42,35 @@ class Search:
     def run(self, start: np.ndarray | None, hints: Sequence[np.ndarray] = ()) -> None:
         """Search from the user's `start`, or else from our own points; and from the `hints`."""
         members = self.problem.members
-        if start is not None:
+        if self.shape:
+            self._learn(start)
+        elif start is not None:
             self._explore(members, self._completed(start), Manner())
         for hint in hints:
             self._explore(members, self._completed(hint), Manner(only_uphill=True))
-        for step in policy.rounds(self.problem.model, self.options, start is not None):
+        has_start = start is not None or self.shape is not None
+        for step in policy.rounds(self.problem.model, self.options, has_start):
             if step.only_in_doubt:
                 members = members[policy.in_doubt(self.ledger, len(step.numbers))[members]]
             if len(members):
                 self._explore(members, self._points(step.numbers, members), step.manner)
         self._finish()
+
+    def _learn(self, start: np.ndarray | None) -> None:
+        """Find the prior's scales, on the way to the first maximum."""
+        problem, ledger, members = self.problem, self.ledger, self.problem.members
+        assert problem.model.shrinkage and self.shape
+        x = self._points(range(1, 2), members) if start is None else self._completed(start)
+        budget = self._budget(members, np.inf)
+        self.learned = learned = learn(problem, problem.model.shrinkage, self.shape, x, budget)
+        ledger.iterations += learned.iterations
+        ledger.evaluations += learned.evaluations
+        climbers = Climbers.at(members, learned.x, problem.model.free, self.goal)
+        inverse = learned.inverse if learned.evaluations.all() else None
+        self.climb(
+            climbers, self._budget(members, policy.polish_evaluations(problem)), inverse, True
+        )
+        ledger.enter_starts(climbers, members)
 
     def _points(self, numbers: range, members: np.ndarray) -> np.ndarray:
         """Return the form's starts, made admissible."""
@@ -108,7 +134,7 @@ class Search:
         stale = self.problem.plan.walled | (best.tally.stop != Stop.CONVERGED)
         if len(members := np.flatnonzero(stale | self.ledger.on_edge)):
             x, free = best.x[members], self.problem.model.free
-            gradient[members] = evaluate(self.problem, members, x, free).gradient
+            gradient[members] = evaluate(self.problem, members, x, free, scoring=False).gradient
         return gradient
 
     def _watch(self, tally: Tally, gradient: np.ndarray) -> None:

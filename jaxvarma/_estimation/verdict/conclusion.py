@@ -1,15 +1,19 @@
 """From a finished search to `Estimates`: how it ended, and what to tell the user."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..._model.admissible import has_collapsed
 from .. import status
 from ..estimates import Estimates
+from ..likelihood.problem import Problem
 from ..search.bfgs import Stop
 from ..search.climb import evaluate
 from ..search.search import Search
 from ..status import Status
 from . import curvature
+from .degeneracy import is_degenerate
 from .errors import covariance
 from .inspection import WORST_CONDITION, Inspection, inspect, squared_distance
 
@@ -26,13 +30,22 @@ def conclude(search: Search) -> Estimates:
     result = Estimates.blank(len(x), problem.model, kind is not None)
     result.x = problem.coordinates.unscaled(x, problem.members)
     result.plain, result.jacobian = problem.plain_in_units(x, problem.members)
-    result.gradient = problem.coordinates.unscaled_gradient(-gradient)
+    deviance, slope = (
+        _without_prior(problem, x) if problem.data.prior.size else (deviance, gradient)
+    )
+    result.gradient = problem.coordinates.unscaled_gradient(x, -slope)
     result.loglike = problem.jacobian - deviance
+    if search.learned:
+        result.shrink, result.parameters = (
+            search.learned.scales,
+            result.parameters - search.learned.spared,
+        )
     has_a_value = (~np.isnan(problem.series.y)).any(axis=2)
     result.nobs = np.maximum(has_a_value.sum(axis=1) - problem.structure.lost, 1)
     result.iterations, result.evaluations = ledger.iterations, ledger.evaluations
     result.starts, result.starts_at_best = ledger.starts, ledger.starts_at_best
     result.status = _statuses(search, seen)
+    result.degenerate = is_degenerate(problem.structure, result.plain, result.nobs)
     result.message[:] = status.CONVERGED_MESSAGE
     for i in np.flatnonzero(result.status).tolist():
         result.message[i] = _message(Status(result.status[i]), i, search, seen)
@@ -42,15 +55,23 @@ def conclude(search: Search) -> Estimates:
     return result
 
 
+def _without_prior(problem: Problem, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return minus the log-likelihood at each member's `x`, and its gradient."""
+    data = problem.data
+    flat = data._replace(prior=np.zeros_like(data.prior), spent=np.zeros_like(data.spent))
+    found = evaluate(replace(problem, data=flat), problem.members, x, problem.model.free, False)
+    return found.tally.deviance, found.gradient
+
+
 def _final_curvature(search: Search) -> Inspection:
     """Return the Hessian at the best points, after a last Newton step where it shows a need.
 
-    Without standard errors, the information matrix stands in for it.
+    Where no Hessian is asked for, the information matrix stands in for it.
     """
     problem, options, best = search.problem, search.options, search.ledger.best
     free, t = problem.model.free, best.tally
-    if options.stderr is None:
-        return inspect(curvature.expected_hessian(problem, best.x))
+    if not options.needs_hessian:
+        return inspect(curvature.expected_hessian(problem, best.x, options.stderr is not None))
     matrix = np.full((len(best.x), free.sum(), free.sum()), np.nan)
     members = np.flatnonzero(np.isin(t.stop, (Stop.CONVERGED, Stop.STUCK)))
     matrix[members] = curvature.hessian(problem, members, best.x[members])

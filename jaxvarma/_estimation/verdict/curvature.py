@@ -11,9 +11,12 @@ from jax import Array
 
 from ..._core.kalman import run_filter
 from ..._core.linalg import matmul
+from ..._core.student import row_densities
 from ..._core.terms import factor_unknowns, gram_of
 from ..._data.series import with_rows
+from ..._model.penalty import Penalty
 from ..._runtime.compiler import Recipe
+from ..likelihood.information import searched_df
 from ..likelihood.levels import filter_inputs
 from ..likelihood.objective import expected_curvature, unguarded_gradient
 from ..likelihood.plan import Data, Plan, plain_vector
@@ -21,6 +24,7 @@ from ..likelihood.preparation import LEVELS, prepare
 from ..likelihood.problem import Kernel, Problem
 
 _BLOCK_NUMBERS = 2**18
+_FINENESS = 6
 
 
 def _block(problem: Problem) -> int:
@@ -70,14 +74,17 @@ def hessian_kernel(plan: Plan, x: Array, directions: Array, *arrays: Array) -> t
     return _slopes(lambda x: unguarded_gradient(plan, x, jnp.zeros(()), data)[1], x, directions)
 
 
-def expected_hessian(problem: Problem, x: np.ndarray) -> np.ndarray:
+def expected_hessian(problem: Problem, x: np.ndarray, finely: bool) -> np.ndarray:
     """Return the approximate information in the free entries of each member's `x`."""
     free, data = problem.model.free, problem.data
     # Without the rows, one program serves every length.
     without_rows = data._replace(
         w=data.w[:, :0], design=data.design[:, :0], extra=data.extra[:, :0]
     )
-    run = replace(problem.runner(information_kernel), member_arrays=without_rows)
+    run = replace(
+        problem.runner(fine_information_kernel if finely else information_kernel),
+        member_arrays=without_rows,
+    )
     return run(problem.members, x)[0][:, free][:, :, free]
 
 
@@ -86,25 +93,42 @@ def information_kernel(plan: Plan, x: Array, *arrays: Array) -> tuple[Array]:
     return (expected_curvature(plan, x, Data(*arrays)),)
 
 
+def fine_information_kernel(plan: Plan, x: Array, *arrays: Array) -> tuple[Array]:
+    """Return the information from a grid of frequencies fine enough for standard errors."""
+    return (expected_curvature(plan, x, Data(*arrays), fineness=_FINENESS),)
+
+
 def score_products(problem: Problem, x: np.ndarray) -> np.ndarray:
     """Return the sum over rows of the outer product of each row's score, in the free entries."""
     levels = prepare(problem.model, problem.series, LEVELS)
     scores = _along_free(levels, score_kernel, np.arange(len(x)), x)
-    return scores @ scores.swapaxes(1, 2)
+    products = scores @ scores.swapaxes(1, 2)
+    if problem.plan.shrunk:  # The prior counts as further observations.
+        precision = Penalty(*problem.data.prior.swapaxes(0, 1)).precision
+        free, is_df = problem.model.free, problem.model.form.mask("df")
+        products += (precision * ~is_df)[:, free, None] * np.eye(free.sum())
+    return products
 
 
 def score_kernel(plan: Plan, x: Array, directions: Array, *arrays: Array) -> tuple[Array]:
     """Return the slope of each row's prediction density. Unknown first levels take their means."""
-    data = Data(*arrays)
+    s, data = plan.structure, Data(*arrays)
 
     def by_row(x: Array) -> Array:
-        steps = run_filter(*filter_inputs(plan, plain_vector(plan, x, data.frame), data))[1]
+        plain = plain_vector(plan, x, data.frame)
+        *_, observed = inputs = filter_inputs(plan, plain, data)
+        steps = run_filter(*inputs)[1]
         errors = steps.standardized[:, 0]
         if data.w.shape[1] > 1:
             gram = gram_of(steps.standardized)
             inverse = factor_unknowns(gram)[1]
             unknown = matmul(inverse.T, matmul(inverse, gram[1:, :1]))
             errors -= (steps.standardized[:, 1:] * unknown).sum(axis=1)
-        return (steps.logdet + (errors**2).sum(axis=1)) / 2
+        squares = (errors**2).sum(axis=1)
+        if not s.student:
+            return (steps.logdet + squares) / 2
+        return steps.logdet / 2 - row_densities(
+            squares, observed.sum(axis=1), s.m, searched_df(s, plain)
+        )
 
     return _slopes(by_row, x, directions)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..._model.penalty import bounds_on_df
 from ..._model.structure import AR_KEYS
 from ..likelihood.problem import Problem
 from ..search.ledger import Ledger
@@ -17,10 +18,14 @@ def covariance(
 ) -> np.ndarray:
     """Return the covariance of the free entries in the user's units; NaN where there is none."""
     problem = ledger.problem
-    cov = problem.coordinates.unscaled_cov(_of_kind(problem, ledger.best.x, seen, kind))
+    cov = problem.coordinates.unscaled_cov(
+        ledger.best.x, _of_kind(problem, ledger.best.x, seen, kind)
+    )
     is_sloping = squared_distance(gradient[:, problem.model.free], seen.inverse) > _SLOPING
     hopeless = (codes > Status.NOT_IDENTIFIED) | seen.indefinite | is_sloping
-    return _without(cov, _at_an_edge(ledger) | seen.involved | hopeless[:, None])
+    return _without(
+        cov, _at_an_edge(ledger) | _df_at_a_bound(ledger) | seen.involved | hopeless[:, None]
+    )
 
 
 def _of_kind(problem: Problem, x: np.ndarray, seen: Inspection, kind: str) -> np.ndarray:
@@ -47,3 +52,9 @@ def _at_an_edge(ledger: Ledger) -> np.ndarray:
         # Near an AR unit root the mean and a trend are not estimable either.
         void[on_edge] |= s.mask(key, "mu", "beta") if key in AR_KEYS else s.mask(key)
     return problem.behind(ledger.best.x, void)[:, problem.model.free]
+
+
+def _df_at_a_bound(ledger: Ledger) -> np.ndarray:
+    """Return which free entries are degrees of freedom that only their bounds hold in place."""
+    form, free = ledger.problem.model.form, ledger.problem.model.free
+    return (form.mask("df") & ~bounds_on_df(form, free).is_slack(ledger.best.x))[:, free]

@@ -50,16 +50,6 @@ class Form(Blocks):
     def starts(self, sample: Sample) -> Starts:
         """Return where to begin the search."""
 
-    @property
-    @abc.abstractmethod
-    def title(self) -> str:
-        """The model's name, without the number of series."""
-
-    @property
-    @abc.abstractmethod
-    def equation(self) -> str:
-        """How `w(t)` depends on its past and on the shocks `a(t)`."""
-
     @cached_property
     def shared(self) -> Shapes:
         """The shapes of the blocks that go into the plain vector as they are."""
@@ -68,6 +58,20 @@ class Form(Blocks):
     @cached_property
     def shapes(self) -> Shapes:
         return self.own | self.shared
+
+    @property
+    def shrunk(self) -> tuple[str, ...]:
+        """The blocks of lag coefficients, which `shrink` puts its prior on."""
+        return self.factors
+
+    @property
+    def shrink_guesses(self) -> dict[str, float]:
+        """Scales of that prior to start from, where the usual ones do not suit the form."""
+        return {}
+
+    def described(self, sample: Sample) -> np.ndarray:
+        """Return the series that the `shrunk` coefficients multiply."""
+        return sample.w
 
     @property
     def is_plain(self) -> bool:
@@ -117,6 +121,7 @@ class Form(Blocks):
         shared = {key: lag_labels(key, s.shapes[key][0], series) for key in LAG_KEYS}
         shared["mu"] = entry_labels("mu", series)
         shared["beta"] = entry_labels("beta", series, regressors)
+        shared["integration"], shared["df"] = entry_labels("d", series), ["df"]
         shared["sigma"] = [f"sigma[{series[i]},{series[j]}]" for i, j in np.transpose(s.triangle)]
         return [
             label

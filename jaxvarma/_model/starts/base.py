@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 MOST_ROWS = 20_000
+FIRST_DF = 1.5  # as the search holds it: log(df - 2)
 
 
 class Sample(NamedTuple):

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..structure import AR_KEYS, MA_KEYS, Structure
 from . import variations
-from .base import Sample, Starts
+from .base import FIRST_DF, Sample, Starts
 from .least_squares import regress, residual_covariance
 
 
@@ -61,6 +61,7 @@ class RegressionStarts(Starts):
             skipped = np.minimum(longest, n // 4)
             x[:, places], residuals = regress(w, terms, fixed, skipped, n)
         x[:, s.slices["sigma"]] = s.stored(residual_covariance(residuals, n - skipped))
+        x[:, s.slices["df"]] = FIRST_DF
         return x
 
 

@@ -1,10 +1,9 @@
 """A page of diagnostics: a row for each series' residuals, and a row for the whole model."""
 
-from statistics import NormalDist
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy.special import stdtrit
 
 from ..._analysis import innovations
 from ..._analysis.correlations import LagMatrices
@@ -32,8 +31,12 @@ def plot_diagnostics(record: Record, lags: int | None) -> Figure:
         canvas.time_ticks(grid[i, 0], x)
         grid[i, 0].set_ylabel(canvas.folded(name, 16), **canvas.LITERAL)
         _autocorrelations(grid[i, 1], *(part[:, i, i] for part in report.cross_correlation))
-        _quantiles(grid[i, 2], residuals[:, i])
-    headings = "Residuals, in standard deviations", "Autocorrelations by lag", "Normal quantiles"
+        _quantiles(grid[i, 2], residuals[:, i], float(record.structure.df(record.plain)))
+    headings = (
+        "Residuals, in standard deviations",
+        "Autocorrelations by lag",
+        "Quantiles of the t" if record.structure.student else "Normal quantiles",
+    )
     for axes, heading in zip(grid[0], headings, strict=True):
         axes.set_title(heading, fontsize="medium")
     _tests(grid[m, 0], report)
@@ -53,15 +56,15 @@ def _autocorrelations(axes: Axes, value: np.ndarray, stderr: np.ndarray) -> None
     canvas.whole_ticks(axes.xaxis)
 
 
-def _quantiles(axes: Axes, residuals: np.ndarray) -> None:
-    """Draw sorted residuals against normal ones. Thinning a long series spares its tails."""
+def _quantiles(axes: Axes, residuals: np.ndarray, df: float) -> None:
+    """Draw sorted residuals against those of the model. Thinning a long series spares its tails."""
     ordered = np.sort(residuals[~np.isnan(residuals)])
     n = len(ordered)
     ranks = np.arange(n)
     if n > 2 * _MOST_QUANTILES:
         lower = np.geomspace(1, n / 2, _MOST_QUANTILES).astype(int) - 1
         ranks = np.union1d(lower, n - 1 - lower)
-    expected = [NormalDist().inv_cdf((rank + 0.5) / n) for rank in ranks]
+    expected = stdtrit(df, (ranks + 0.5) / n) * np.sqrt(1 - 2 / df)
     axes.axline((0, 0), slope=1, color=canvas.MODEL, linewidth=0.8)
     axes.plot(expected, ordered[ranks], ".", color=canvas.DATA, markersize=3)
 

@@ -18,6 +18,7 @@ def plot_impulse_response(
     names, m = record.model.series, len(record.model.series)
     heading = "Cumulative responses" if cumulative else "Responses"
     if record.structure.lost:
+        levels = levels or record.model.outline.in_levels
         heading += " of the levels" if levels else " of the differences"
     heading += " to orthogonal shocks" if orthogonal else " to unit shocks"
     heading += f"\n{canvas.percent(level)} pointwise bands"

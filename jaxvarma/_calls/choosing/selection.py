@@ -1,25 +1,27 @@
 """`select_order`: fit every order up to a limit, and choose by an information criterion."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
 import numpy as np
 
-from .._analysis.figures import CRITERIA
-from .._core.boundary import checked_choice, checked_count
-from .._data.kinds import DataFrame, Table
-from .._data.labels import read_exog, read_y
-from .._data.series import Series
-from .._estimation.estimates import Estimates
-from .._estimation.estimating import estimate
-from .._estimation.record import Record
-from .._estimation.status import Status
-from .._model.model import Model
-from .._model.specification import plain_form
-from .._runtime.progress import progress_bar
-from .fit import Fit
-from .fitting import split_options, warn_about
+from ..._analysis.figures import CRITERIA
+from ..._core.boundary import checked_choice, checked_count
+from ..._data.kinds import DataFrame, Table
+from ..._data.labels import read_exog, read_y
+from ..._data.series import Series
+from ..._estimation.estimates import Estimates
+from ..._estimation.estimating import estimate
+from ..._estimation.record import Record
+from ..._estimation.status import Status
+from ..._model.model import Model
+from ..._model.specification import with_order
+from ..._runtime.progress import progress_bar
+from ..alerts import warn_about
+from ..fit import Fit
+from ..fitting import split_options
 
 Order = tuple[int, int]
 
@@ -27,7 +29,7 @@ Order = tuple[int, int]
 @dataclass(frozen=True, eq=False)
 class Selection:
     """`best` is the chosen `Fit`. `table` is a DataFrame with a row for each order, and the
-    columns `p`, `q`, `loglike`, `aic`, `aicc`, `bic`, `hqic` and `status`.
+    columns `p`, `q`, `loglike`, `aic`, `aicc`, `bic`, `hqic`, `status` and `degenerate`.
     """
 
     best: Fit
@@ -40,7 +42,7 @@ def select_order(
     max_q: int,
     *,
     criterion: str = "aicc",
-    d: int = 0,
+    d: int | Sequence[int] = 0,
     exog: "Table | None" = None,
     progress: bool | None = None,
     **options: Any,
@@ -50,7 +52,7 @@ def select_order(
     `criterion` is `"aic"`, `"aicc"`, `"bic"` or `"hqic"`, and `options` are those of `fit`, with
     `fixed` written for the largest model. Each order also starts from the ones that it contains,
     so it never scores below them. An order with too many parameters for the data has the status
-    `BAD_DATA`, and one that did not converge is chosen only if none did.
+    `BAD_DATA`, and one that is degenerate or did not converge is chosen only if all are.
     """
     import pandas as pd
 
@@ -78,28 +80,39 @@ def select_order(
             found[order] = estimate(_held(largest, order), series, quick, hints=hints)
             if order == (0, 0) and found[order].status[0] == Status.BAD_DATA:
                 raise ValueError(found[order].message[0])
-            _keep_nested_gains(found)
+            _keep_nested_gains(found, largest)
             bar.update()
 
     fits = {order: as_fit(order, found[order]) for order in orders}
     usable = [order for order in orders if fits[order].status != Status.BAD_DATA]
-    chosen = min(usable, key=lambda o: (not fits[o].converged, getattr(fits[o], criterion)))
+    chosen = min(usable, key=lambda order: preference(fits[order], criterion))
     if settings.stderr is not None:
         before, once = found[chosen], replace(settings, starts=1)
         after = found[chosen] = estimate(_held(largest, chosen), series, once, before.x[0])
         after.starts, after.starts_at_best = before.starts, before.starts_at_best
         after.iterations += before.iterations
         after.evaluations += before.evaluations
-        _keep_nested_gains(found)
+        _keep_nested_gains(found, largest)
     best = as_fit(chosen, found[chosen], settings.stderr)
     warn_about(best._record)
     rows = [_row(order, as_fit(order, found[order])) for order in orders]
     return Selection(best, pd.DataFrame(rows))
 
 
+def preference(fit: Fit, criterion: str) -> tuple[bool, bool, float]:
+    """Return a key that sorts the best fit first."""
+    return fit.degenerate, not fit.converged, getattr(fit, criterion)
+
+
 def _row(order: Order, fit: Fit) -> dict[str, Any]:
     figures = {name: getattr(fit, name) for name in ("loglike", *CRITERIA)}
-    return {"p": order[0], "q": order[1], **figures, "status": str(fit.status)}
+    return {
+        "p": order[0],
+        "q": order[1],
+        **figures,
+        "status": str(fit.status),
+        "degenerate": fit.degenerate,
+    }
 
 
 def _within(largest: Model, order: Order) -> np.ndarray:
@@ -115,9 +128,9 @@ def _held(largest: Model, order: Order) -> Model:
 
 
 def _cut(largest: Model, order: Order) -> tuple[Model, np.ndarray]:
-    s, kept = largest.structure, _within(largest, order)
-    structure = replace(s, order=(order[0], s.order[1], order[1]))
-    return replace(largest, form=plain_form(structure), fixed=largest.fixed[kept]), kept
+    kept = _within(largest, order)
+    smaller = with_order(largest, (order[0], largest.outline.order[1], order[1]))
+    return replace(smaller, fixed=largest.fixed[kept]), kept
 
 
 def _contained(found: dict[Order, Estimates], order: Order) -> list[Estimates]:
@@ -127,9 +140,12 @@ def _contained(found: dict[Order, Estimates], order: Order) -> list[Estimates]:
     return [estimates for estimates in near if np.isfinite(estimates.loglike[0])]
 
 
-def _keep_nested_gains(found: dict[Order, Estimates]) -> None:
+def _keep_nested_gains(found: dict[Order, Estimates], largest: Model) -> None:
     """Give a model the point of one it contains, where its own search ended a rounding lower."""
+    if largest.shrinkage:  # The likelihood is then not what was maximised.
+        return
     for order, own in found.items():
         for smaller in _contained(found, order):
             if 0 < smaller.loglike[0] - own.loglike[0] < 1e-3:
                 own.x, own.plain, own.loglike = smaller.x, smaller.plain, smaller.loglike
+                own.degenerate = smaller.degenerate

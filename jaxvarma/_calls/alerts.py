@@ -1,0 +1,49 @@
+"""The one warning of a call. A caller of many fits gathers theirs, and sums them up."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator, Sequence
+from contextvars import ContextVar
+
+from .._data import dates
+from .._estimation.record import Record
+from .._estimation.status import DEGENERATE_MESSAGE, FitWarning, Status
+
+# `warnings.catch_warnings` would not do: it acts on every thread at once.
+_gathered: ContextVar[list[str] | None] = ContextVar("gathered", default=None)
+
+
+@contextlib.contextmanager
+def gathering() -> Iterator[list[str]]:
+    """Put this thread's warnings in a list, in place of issuing them."""
+    notes: list[str] = []
+    token = _gathered.set(notes)
+    try:
+        yield notes
+    finally:
+        _gathered.reset(token)
+
+
+def warn(notes: Sequence[str]) -> None:
+    """Issue the notes, if any, as one `FitWarning` that points at the user's call.
+
+    Call this from a helper of the function that the user called.
+    """
+    if not notes:
+        return
+    if (gathered := _gathered.get()) is None:
+        warnings.warn(" ".join(notes), FitWarning, stacklevel=4)
+    else:
+        gathered.append(" ".join(notes))
+
+
+def warn_about(record: Record, tolerated: Status = Status.CONVERGED) -> None:
+    """Warn of a status past the `tolerated` one, a degenerate maximum, and irregular dates."""
+    e, notes = record.estimates, []
+    if record.status > tolerated:
+        notes.append(f"{record.status}: {e.message[0]}")
+    if e.degenerate[0]:
+        notes.append(DEGENERATE_MESSAGE)
+    if irregularity := dates.irregularity(record.labels.index):
+        notes.append(irregularity)
+    warn(notes)

@@ -1,0 +1,1 @@
+"""Calls that choose a model."""

@@ -1,0 +1,45 @@
+"""Inverses inside a kernel. Small ones make no library call, which would split the program."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._core.linalg import cholesky_pair, matmul, symmetrize
+
+_LARGEST_SWEPT = 256  # rows
+
+
+def inverse_on(matrix: Array, free: Array) -> Array:
+    """Invert the rows and columns of a positive matrix where `free` is 1; the others are zero.
+
+    If rounding leaves no positive inverse, the diagonal's inverse stands in.
+    """
+    identity = jnp.eye(len(matrix))
+    scale = free / jnp.sqrt(jnp.abs((matrix * identity).sum(axis=0)) + 1e-300)
+    outer = scale[:, None] * scale
+    scaled = matrix * outer + jnp.where(free > 0, 1e-13, 1) * identity
+    if len(matrix) <= _LARGEST_SWEPT:
+        inverse = symmetrize(swept(scaled))
+    else:
+        root = cholesky_pair(scaled)[1]
+        inverse = matmul(root.T, root)
+    is_positive = ((inverse * identity).sum(axis=0) > 0).all()
+    return jnp.where(is_positive, inverse, identity) * outer
+
+
+def swept(a: Array) -> Array:
+    """Invert a stack of matrices by Gauss-Jordan sweeps, with no pivoting and no library call."""
+    size = a.shape[-1]
+    if size == 1:
+        return 1 / a
+
+    def sweep(k: Array, a: Array) -> Array:
+        row, column = (
+            lax.dynamic_slice_in_dim(a, k, 1, axis, allow_negative_indices=False)
+            for axis in (a.ndim - 2, a.ndim - 1)
+        )
+        pivot = lax.dynamic_slice_in_dim(row, k, 1, a.ndim - 1, allow_negative_indices=False)
+        at_k = lax.iota(k.dtype, size) == k
+        row = jnp.where(at_k, 1, row) / pivot
+        return jnp.where(at_k[:, None], row, jnp.where(at_k, 0, a) - column * row)
+
+    return lax.fori_loop(0, size, sweep, a)

@@ -1,0 +1,56 @@
+"""What a user's `order` comes to, once the data say how many series and regressors there are."""
+
+import abc
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..structure import Structure
+from .base import Form
+
+
+class Setting(NamedTuple):
+    """The arguments that every form shares."""
+
+    m: int
+    regressors: int
+    seasonal_order: tuple[int, int, int, int]
+    mean: bool | None
+    student: bool
+
+    def structure(
+        self, order: tuple[int, int, int], mean: bool, integration: str = ""
+    ) -> Structure:
+        """Return the plain VARMA of this order."""
+        shared = (self.regressors, self.student, integration)
+        return Structure(self.m, order, self.seasonal_order, mean, *shared)
+
+
+class Outline(NamedTuple):
+    """A form, with what tells it from the others that share its compilation."""
+
+    form: Form
+    held: np.ndarray  # the entries that are no parameters of it, and are not shown; NaN for others
+    order: tuple[int, int | tuple[int, ...], int]
+    title: str
+    equations: Sequence[str]  # in terms of `y(t)`, for the shocks `a(t)`
+    in_levels: bool = False  # whether responses describe `y` itself unasked
+
+
+class Specification(abc.ABC):
+    """What `fit` takes as an `order`. Each kind is a dataclass, whose fields are what is saved."""
+
+    @abc.abstractmethod
+    def _outline(self, setting: Setting) -> Outline:
+        """Return the outline, or raise if `setting` does not suit this form."""
+
+
+def deviation(s: Structure) -> str:
+    """Write out `y(t)`, less any regression, and differenced at the lags of `s`."""
+    level = "y(t) - beta x(t)" if s.regressors else "y(t)"
+    differences = "".join(f"(1 - B^{lag})".replace("^1)", ")") for lag in s.lags)
+    differences = ("(I - D B)" if s.integration == "diagonal" else "") + differences
+    if not differences:
+        return level
+    return f"{differences} ({level})" if s.regressors else f"{differences} {level}"

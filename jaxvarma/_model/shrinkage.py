@@ -1,0 +1,122 @@
+"""`shrink`: a Gaussian prior on the lag coefficients, free of units and of the order of columns."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import NamedTuple
+
+import numpy as np
+
+from .forms.base import Form, lag_units
+from .starts.base import Sample
+from .starts.least_squares import regress
+from .structure import MA_KEYS
+
+GROUPS = ("own", "cross", "own_ma", "cross_ma")
+NO_GROUP = len(GROUPS)
+Shrink = str | Mapping[str, float]
+_CONFIDENCE = (3.0, 1.0, 10.0, 1.0)  # in each group's first guess, as a number of coefficients
+_PERSISTENT = 0.8  # an autocorrelation at lag 1
+_SCALE_LAGS = 4
+
+
+class Shape(NamedTuple):
+    """The prior of each member's search vector, but for the scales of its groups."""
+
+    mean: np.ndarray  # (members, size)
+    spread: np.ndarray  # the standard deviation at a scale of 1; infinite where there is no prior
+    group: np.ndarray  # (size,): a position in `GROUPS`, or `NO_GROUP`
+
+    def precision(self, scales: np.ndarray) -> np.ndarray:
+        """Return each entry's precision, given each member's scales of the `GROUPS`."""
+        by_entry = np.column_stack([scales, np.ones(len(scales))])[:, self.group]
+        return 1 / (by_entry * self.spread) ** 2
+
+
+class Diagonal(NamedTuple):
+    """Another prior for each series' own coefficient at the first lag of a factor."""
+
+    key: str
+    means: Sequence[float]
+    spreads: Sequence[float]  # in units of the group's scale
+
+
+@dataclass(frozen=True)
+class Shrinkage:
+    """A coefficient at lag `l` has the standard deviation `scale / l`, once each series is divided
+    by the size of its own shocks. Its mean is 0, or 1 at the first own lag of a persistent series.
+    """
+
+    scales: tuple[float, ...]  # of the `GROUPS`: given, or where learning starts
+    learned: tuple[bool, ...]
+    diagonals: tuple[Diagonal, ...] = ()
+
+    @property
+    def confidence(self) -> np.ndarray:
+        """The weight of each starting scale against the data."""
+        return np.array(_CONFIDENCE)
+
+    def ruled_out(self, form: Form) -> np.ndarray:
+        """Return which entries belong to a group of scale zero."""
+        return np.append(np.equal(self.scales, 0), False)[_groups(form)]
+
+    def shape(self, form: Form, sample: Sample) -> Shape:
+        """Return the prior for this sample. Fixed entries have none."""
+        batch, w = (len(sample.w),), form.described(sample)
+        units = lag_units(_shock_sizes(w, sample.lengths))
+        spreads = {
+            key: units / np.arange(1, form.shapes[key][0] + 1)[:, None, None] for key in form.shrunk
+        }
+        mean = np.zeros((*batch, form.size))
+        if "phi" in form.factors:
+            first_lag = form.block(mean, "phi")[:, 0]
+            first_lag[:] = (_autocorrelation(w) > _PERSISTENT)[:, None] * np.eye(form.structure.m)
+        own = np.arange(form.structure.m)
+        for key, means, relative in self.diagonals:
+            form.block(mean, key)[:, 0, own, own], spreads[key][:, 0, own, own] = means, relative
+        free = np.isnan(sample.fixed[0])
+        spread = np.where(free, form.join(spreads, batch, fill=np.inf), np.inf)
+        return Shape(mean, spread, np.where(free, _groups(form), NO_GROUP))
+
+
+def _groups(form: Form) -> np.ndarray:
+    is_cross = 1 - np.eye(form.structure.m)
+    blocks = {key: 2 * (key in MA_KEYS) + is_cross for key in form.shrunk}
+    return form.join(blocks, fill=NO_GROUP).astype(int)
+
+
+def _autocorrelation(w: np.ndarray) -> np.ndarray:
+    """Return the autocorrelation at lag 1 of centred series, `(members, rows, m)`."""
+    return (w[:, 1:] * w[:, :-1]).sum(axis=1) / np.maximum((w**2).sum(axis=1), 1e-300)
+
+
+def _shock_sizes(w: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Return the size of the residuals of each series' own autoregression, `(members, m)`."""
+    count, rows, m = w.shape
+    each, n = w.mT.reshape(count * m, rows, 1), np.repeat(lengths, m)
+    lags = np.minimum(_SCALE_LAGS, n // 4)
+    fixed = np.where(np.arange(_SCALE_LAGS) < lags[:, None], np.nan, 0)[:, None]
+    terms = [(each, lag + 1) for lag in range(_SCALE_LAGS)]
+    squares = (regress(each, terms, fixed, lags, n)[1] ** 2).sum(axis=(1, 2))
+    return np.sqrt(np.maximum(squares / (n - 2 * lags), 1e-12)).reshape(count, m)
+
+
+def checked_shrinkage(shrink: Shrink | None, form: Form) -> Shrinkage | None:
+    """Return the prior that the argument `shrink` asks for. Scales that it omits are learned."""
+    if shrink is None:
+        return None
+    given = {} if isinstance(shrink, str) and shrink == "auto" else shrink
+    if not isinstance(given, Mapping) or not set(given) <= set(GROUPS):
+        raise ValueError(
+            f"shrink must be None, 'auto' or a dict with keys among {', '.join(GROUPS)}, "
+            f"not {shrink!r}"
+        )
+    for name, scale in given.items():
+        if isinstance(scale, bool) or not isinstance(scale, Real) or not 0 <= scale < math.inf:
+            raise ValueError(f"shrink[{name!r}] must be a number from 0 up, not {scale!r}")
+    # The other series share one allowance. Free cross MA terms forecast worse.
+    cross = 0.1 / math.sqrt(max(form.structure.m - 1, 1))
+    guesses = {"own": 0.2, "cross": cross, "own_ma": 0.3, "cross_ma": 0.0} | form.shrink_guesses
+    scales = tuple(float(given.get(name, guesses[name])) for name in GROUPS)
+    return Shrinkage(scales, tuple(name not in given and guesses[name] > 0 for name in GROUPS))

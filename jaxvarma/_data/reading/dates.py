@@ -1,46 +1,17 @@
 """Turn a column of written dates into points in time, never guessing between day and month."""
 
 import re
-from dataclasses import dataclass
 
 import numpy as np
 
 from .cells import Column
 from .date_forms import read_clock, read_date
 from .messages import Notes, quote, setting
+from .ticks import DAY, Times, calendar_days, is_even, periods
 
-DAY = 86_400 * 10**6
 _ISO = re.compile(r"[12]\d{3}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?", re.ASCII)
 _LAST_YEAR = 2049
 _KINDS = {"Q": 0, "M": 1, "day": 2, "either": 3}
-
-
-@dataclass(frozen=True)
-class Times:
-    """One integer per row, read from `columns`.
-
-    `unit` is "Y", "Q" or "M" (periods since 1970), "us" or "utc" (microseconds since 1970), or
-    "row" (plain integers).
-    """
-
-    ticks: np.ndarray
-    unit: str
-    columns: tuple[Column, ...]
-
-
-def periods(year: np.ndarray, part: np.ndarray, per_year: int) -> np.ndarray:
-    """Count months or quarters since 1970."""
-    return (year - 1970) * per_year + part - 1
-
-
-def calendar_days(
-    year: np.ndarray, month: np.ndarray, day: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return days since 1970, and which of the dates exist."""
-    months = periods(year, month, 12).astype("datetime64[M]")
-    days = months.astype("datetime64[D]") + (day - 1).astype("timedelta64[D]")
-    exists = (year >= 1) & (month >= 1) & (month <= 12) & (days.astype("datetime64[M]") == months)
-    return days.astype(np.int64), exists
 
 
 def not_a_date(column: Column, row: int, problem: str = "is not a date") -> ValueError:
@@ -66,7 +37,7 @@ def read_dates(column: Column, order: str | None, notes: Notes) -> Times:
     require((family == family[0]) & (zoned == zoned[0]), column, unlike)
     short = year < 100
     if family[0] == _KINDS["day"]:
-        ticks = _days(column, fields, order) * DAY + clock
+        ticks = _days(column, fields, order, notes) * DAY + clock
         unit = "utc" if zoned[0] else "us"
     else:
         unit, per_year = ("Q", 4) if kind[0] == _KINDS["Q"] else ("M", 12)
@@ -125,8 +96,8 @@ def _days_in_order(fields: np.ndarray, order: str) -> tuple[np.ndarray, np.ndarr
     return calendar_days(_full_years(year), month, day)
 
 
-def _days(column: Column, fields: np.ndarray, order: str | None) -> np.ndarray:
-    """Use the order given, or else the only one in which every date exists."""
+def _days(column: Column, fields: np.ndarray, order: str | None, notes: Notes) -> np.ndarray:
+    """Use the order given, or the only one in which the dates exist, or are evenly spaced."""
     either = fields[:, 0] == _KINDS["either"]
     orders = ["dmy", "mdy", "ymd"] if either.any() else ["ymd"]
     if either.any() and any(column.cells[row][1] in "-/." for row in np.flatnonzero(either)):
@@ -146,16 +117,22 @@ def _days(column: Column, fields: np.ndarray, order: str | None) -> np.ndarray:
     if not possible:
         best = max(orders, key=lambda name: readings[name][1].sum())
         require(readings[best][1], column, "is not a date in the order of the other rows")
-    days = readings[possible[0]][0]
-    for other in possible[1:]:
-        if (differs := days != readings[other][0]).any():
-            row = int(differs.argmax())
-            choices = " or ".join(
-                f"{setting('date_order', name)} for {readings[name][0][row].astype('M8[D]')}"
-                for name in possible
-            )
-            raise ValueError(
-                f"{column.where(row)}: the order of day and month in {quote(column.cells[row])} "
-                f"cannot be told from the file; use {choices}."
-            )
-    return days
+    days = {name: readings[name][0] for name in possible}
+    differs = np.any([other != days[possible[0]] for other in days.values()], axis=0)
+    if not differs.any():
+        return days[possible[0]]
+    even = [name for name in possible if is_even(days[name] * DAY + fields[:, 4])]
+    if len(even) == 1:
+        notes.add(
+            f"Read the dates with {setting('date_order', even[0])}, the only order in which they "
+            "are evenly spaced."
+        )
+        return days[even[0]]
+    row = int(differs.argmax())
+    choices = " or ".join(
+        f"{setting('date_order', name)} for {days[name][row].astype('M8[D]')}" for name in possible
+    )
+    raise ValueError(
+        f"{column.where(row)}: the order of day and month in {quote(column.cells[row])} "
+        f"cannot be told from the file; use {choices}."
+    )

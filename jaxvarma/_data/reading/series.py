@@ -10,7 +10,6 @@ import numpy as np
 
 from . import timeline
 from .cells import Column, Grid, Table
-from .dates import Times
 from .decoding import to_lines
 from .delimited import split_text
 from .layout import find_table
@@ -19,6 +18,7 @@ from .numbers import NumberReader
 from .options import Options, check_options
 from .selection import default_series, find_column, named_series, read_ids
 from .source import Source, fetch
+from .ticks import Times
 from .time_column import TimeFinder
 from .workbook import is_workbook, split_workbook
 

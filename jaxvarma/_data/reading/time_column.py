@@ -4,10 +4,11 @@ import numpy as np
 
 from .cells import Column, Table
 from .date_forms import MONTHS, read_clock, read_date
-from .dates import DAY, Times, calendar_days, periods, read_dates, require
+from .dates import read_dates, require
 from .messages import Notes
 from .numbers import NumberReader
 from .options import Options
+from .ticks import DAY, Times, calendar_days, periods
 from .time_numbers import (
     as_calendar,
     is_time,

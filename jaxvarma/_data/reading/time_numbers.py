@@ -5,8 +5,9 @@ import re
 import numpy as np
 
 from .cells import Column
-from .dates import DAY, Times, calendar_days, periods, require
+from .dates import require
 from .messages import Notes, quote
+from .ticks import DAY, SECOND, Times, calendar_days, periods
 
 _ROLES = {
     "year": "year yr yyyy jahr année annee año ano anno jaar år rok год 年",
@@ -92,7 +93,7 @@ def read_time_numbers(values: np.ndarray, column: Column, notes: Notes) -> Times
     if kind == "date" and _within(values, 10_000, 80_000):
         notes.add(f"Read column {quote(column.name)} as spreadsheet day numbers (1900 system).")
         seconds = np.round((values - _SPREADSHEET_1970) * 86_400).astype(np.int64)
-        return Times(seconds * 10**6, "us", (column,))
+        return Times(seconds * SECOND, "us", (column,))
     require(is_whole(values), column, "is not a date or a whole number")
     return Times(values.astype(np.int64), "row", (column,))
 

@@ -1,12 +1,18 @@
 """Put the rows in order of time, refuse repeats, and make gaps of the periods without a row."""
 
-from typing import Any, NamedTuple
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from .dates import DAY, Times
 from .messages import Notes, count, on_lines, quote, setting
+from .ticks import Times, are_working_days, as_months, month_starts, without_drift
 from .time_numbers import steps
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 ABSENT = -1
 
@@ -36,6 +42,9 @@ def with_empty_lines(lines: list[int], empty: list[int], notes: Notes) -> Timeli
 
 
 def in_time_order(times: Times, groups: np.ndarray, has_id: bool, notes: Notes) -> Timeline:
+    if times.unit in ("us", "utc") and (rounded := without_drift(times.ticks)) is not None:
+        notes.add("Rounded the times to whole seconds, which spaces them evenly.")
+        times = replace(times, ticks=rounded)
     rows = np.lexsort((times.ticks, groups))
     line = Timeline(rows, groups[rows], times.ticks[rows])
     _refuse_repeats(line, times, has_id)
@@ -71,41 +80,17 @@ def _refuse_repeats(line: Timeline, times: Times, has_id: bool) -> None:
     )
 
 
-def _as_months(ticks: np.ndarray) -> tuple[np.ndarray, int] | None:
-    """If all dates are one day of the month, or all the last: months, and the shift from day 1."""
-    for shift in (-DAY, int(ticks[0] - _month_starts(_months(ticks[:1]))[0])):
-        months = _months(ticks - shift)
-        if shift < 28 * DAY and (_month_starts(months) + shift == ticks).all():
-            return months, shift
-    return None
-
-
-def _months(ticks: np.ndarray) -> np.ndarray:
-    return ticks.astype("M8[us]").astype("M8[M]").astype(np.int64)
-
-
-def _month_starts(months: np.ndarray) -> np.ndarray:
-    return months.astype("M8[M]").astype("M8[us]").astype(np.int64)
-
-
-def _skips_weekends(ticks: np.ndarray, inside: np.ndarray) -> bool:
-    """True if the dates span a weekend and none of them falls on one."""
-    days = (ticks // DAY).astype("M8[D]")
-    weekend_between = np.busday_count(days[:-1], days[1:]) < np.diff(ticks) // DAY
-    return bool(np.is_busday(days).all() and weekend_between[inside].any())
-
-
 def _fill(line: Timeline, times: Times, notes: Notes) -> Timeline:
     """Add the rows that an even spacing lacks, unless they would outnumber those of the file."""
     is_date = times.unit in ("us", "utc")
-    monthly = _as_months(line.ticks) if is_date else None
+    monthly = as_months(line.ticks) if is_date else None
     ticks = line.ticks if monthly is None else monthly[0]
     inside = np.diff(line.groups) == 0
     changes = np.diff(ticks)
     if not inside.any() or (changes[inside] == (step := changes[inside].min())).all():
         return line
     jumps = inside & (changes != step)
-    if is_date and monthly is None and step == DAY and _skips_weekends(ticks, inside):
+    if is_date and monthly is None and are_working_days(ticks, inside, in_utc=times.unit == "utc"):
         notes.add("The dates are working days; days without a row are not counted as gaps.")
         return line
     after = line.rows[jumps.argmax()]
@@ -124,11 +109,11 @@ def _fill(line: Timeline, times: Times, notes: Notes) -> Timeline:
     return Timeline(
         np.where(offsets == 0, np.repeat(line.rows, spans), ABSENT),
         np.repeat(line.groups, spans),
-        ticks if monthly is None else _month_starts(ticks) + monthly[1],
+        ticks if monthly is None else month_starts(ticks) + monthly[1],
     )
 
 
-def to_index(ticks: np.ndarray, times: Times | None) -> Any:
+def to_index(ticks: np.ndarray, times: Times | None) -> pd.Index:
     import pandas as pd
 
     if times is None:

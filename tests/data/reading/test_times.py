@@ -181,3 +181,46 @@ def test_long_file_without_dates():
     frame = read("shop,x\nb,4\na,2\nb,7\nTotal,13\n", id="shop")
     assert list(frame.index) == [("b", 0), ("b", 1), ("a", 0)]
     assert_array_equal(frame["x"], [4, 7, 2])
+
+
+@pytest.mark.parametrize(
+    ("form", "order"), [("%d.%m.%Y", "dmy"), ("%m/%d/%Y", "mdy"), ("%d/%m/%y", "dmy")]
+)
+@pytest.mark.parametrize("step", ["MS", "QS"])
+@pytest.mark.parametrize("direction", [1, -1])
+def test_even_spacing_shows_the_order_of_day_and_month(form, order, step, direction):
+    dates = pd.date_range("2021-01-01", periods=14, freq=step)
+    frame = read(dated("|".join(dates[::direction].strftime(form))))
+    assert list(frame.index) == list(dates)
+    assert f"--date-order {order}), the only order" in " ".join(frame.attrs["notes"])
+
+
+def test_even_spacing_counts_hours_and_not_repeats():
+    hours = pd.date_range("2021-03-01", periods=30, freq="h")
+    rows = [f"{shop},{hour:%d/%m/%Y %H:%M},1.5" for shop in "ab" for hour in hours]
+    assert list(read("\n".join(["shop,date,x", *rows]), id="shop").loc["b"].index) == list(hours)
+
+
+def test_uneven_dates_show_no_order():
+    with pytest.raises(ValueError, match="cannot be told"):
+        read(dated("01/02/2020|01/03/2020|01/07/2020|01/01/2021"))
+
+
+@pytest.mark.parametrize("zone", [None, "America/New_York", "Europe/London", "Asia/Tokyo"])
+@pytest.mark.parametrize("last", ["2024-03-08", "2024-04-30"])
+def test_working_days_may_skip_holidays(zone, last):
+    days = pd.bdate_range("2024-03-04", last, tz=zone).delete(2)
+    frame = read_series(io.StringIO(dated("|".join(map(str, days)))))
+    assert list(frame.index) == list(days)
+
+
+def test_times_that_drift_from_even_seconds_are_rounded():
+    frame = read(dated("2020-01-01 00:00|2020-01-01 00:59:59.999|2020-01-01 01:59:59.998"))
+    assert list(frame.index) == list(pd.date_range("2020-01-01", periods=3, freq="h"))
+    assert "Rounded" in " ".join(frame.attrs["notes"])
+
+
+@pytest.mark.parametrize("step", ["1ms", "250ms", "1001ms", "1h"])
+def test_true_fractions_of_a_second_are_kept(step):
+    times = pd.date_range("2020-01-01 00:00:00.002", periods=30, freq=step)
+    assert list(read(dated("|".join(map(str, times)))).index) == list(times)

@@ -16,6 +16,12 @@ class Stored(str):
     __slots__ = ()
 
 
+class Formula(str):
+    """A workbook's formula that was never calculated. It stands where a value should."""
+
+    __slots__ = ()
+
+
 @dataclass(frozen=True)
 class Grid:
     """Every row of a file, trimmed. An empty line is `()`; a row of empty cells is not."""
@@ -24,6 +30,7 @@ class Grid:
     lines: list[int]
     delimiter: str | None
     from_workbook: bool = False
+    date_system: int = 1900
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +51,11 @@ class Table:
     """The data of a file, without titles, notes and blank rows.
 
     `empty_lines` are the blank rows that are gaps unless a time or id column places the rows.
+    `date_system` is the year from which a spreadsheet's day numbers count.
     """
 
     columns: list[Column]
     lines: list[int]
     empty_lines: list[int]
     has_header: bool
+    date_system: int

@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 
-from .cells import Column
+from .cells import Column, Formula
 from .date_forms import read_clock, read_date
-from .messages import Notes, quote, setting
+from .messages import UNCALCULATED, Notes, quote, setting
 from .ticks import DAY, Times, calendar_days, is_even, periods
 
 _ISO = re.compile(r"[12]\d{3}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?", re.ASCII)
@@ -15,10 +15,16 @@ _KINDS = {"Q": 0, "M": 1, "day": 2, "either": 3}
 
 
 def not_a_date(column: Column, row: int, problem: str = "is not a date") -> ValueError:
+    """The error for this row, or for the column's first uncalculated formula."""
+    formulas = [i for i, cell in enumerate(column.cells) if isinstance(cell, Formula)]
+    row = formulas[0] if formulas else row
     cell = quote(column.cells[row]) if column.cells[row] else "the empty cell"
+    start = f"{column.where(row)}: {cell} in column {quote(column.name)}"
+    if formulas:
+        return ValueError(f"{start} {UNCALCULATED}")
     return ValueError(
-        f"{column.where(row)}: {cell} in column {quote(column.name)} {problem}; correct it, or "
-        f"use {setting('time', 'NAME')} for another column or {setting('time', False)} for none."
+        f"{start} {problem}; correct it, or use {setting('time', 'NAME')} for another column or "
+        f"{setting('time', False)} for none."
     )
 
 

@@ -1,12 +1,14 @@
 """Tell values from words, to find the shape of a file before anything is converted."""
 
-from .cells import Row
+from .cells import Formula, Row
 from .date_forms import read_date
 from .numerals import read_numeral
 
 
 def is_value(cell: str) -> bool:
-    return read_numeral(cell) is not None or read_date(cell) is not None
+    return (
+        isinstance(cell, Formula) or read_numeral(cell) is not None or read_date(cell) is not None
+    )
 
 
 def is_word(cell: str, gaps: frozenset[str]) -> bool:

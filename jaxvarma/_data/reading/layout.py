@@ -25,7 +25,7 @@ def find_table(grid: Grid, options: Options, notes: Notes) -> Table:
     _report_margins(grid, top, end, options, notes)
     columns = _columns(top.names, _even_out(rows, lines, width, grid, notes), lines, width)
     empty = _empty_lines(grid, range(top.start, end), len(columns), notes)
-    return Table(columns, lines, empty, top.names is not None)
+    return Table(columns, lines, empty, top.names is not None, grid.date_system)
 
 
 def _report_margins(grid: Grid, top: Top, end: int, options: Options, notes: Notes) -> None:

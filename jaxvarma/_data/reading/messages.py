@@ -4,6 +4,11 @@ import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+UNCALCULATED = (
+    "is a formula with no stored result; recalculate the file in a spreadsheet program and save "
+    "it again."
+)
+
 
 @dataclass
 class Notes:

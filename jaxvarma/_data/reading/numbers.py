@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .cells import Column, Stored
-from .messages import Notes, quote, setting
+from .cells import Column, Formula, Stored
+from .messages import UNCALCULATED, Notes, quote, setting
 from .numerals import read_numeral
 from .options import Options
 
@@ -109,6 +109,8 @@ class NumberReader:
         if sample and all(map(read_numeral, sample[:: len(sample) // 10 + 1])):
             return True
         words = [cell for cell in sample if read_numeral(cell) is None]
+        if any(isinstance(cell, Formula) for cell in words):
+            return True
         return len(sample) - len(words) >= max(len(set(words)), 1)
 
     def peek(self, column: Column) -> np.ndarray:
@@ -203,10 +205,7 @@ def _stray_word(column: Column, row: int) -> ValueError:
     cell = column.cells[row]
     start = f"{column.where(row)}: {quote(cell)} in column {quote(column.name)}"
     if cell.startswith("="):
-        return ValueError(
-            f"{start} is a formula with no stored result; open the file in a spreadsheet "
-            "program and save it again."
-        )
+        return ValueError(f"{start} {UNCALCULATED}")
     other = f"choose other columns with {setting('columns', 'NAME')}"
     if row == 0 and column.lines[0] > 1:
         other = f"make this line the header with {setting('skip_rows', column.lines[0] - 1)}"

@@ -82,7 +82,8 @@ class TimeFinder:
     def read(self, column: Column) -> Times:
         if self.holds_dates(column) or not self._numbers.is_numeric(column):
             return self._with_clock(read_dates(column, self._options.date_order, self._notes))
-        times = read_time_numbers(self._numbers.peek(column), column, self._notes)
+        values = self._numbers.peek(column)
+        times = read_time_numbers(values, column, self._table.date_system, self._notes)
         return self._with_parts(times) if times.unit == "Y" else times
 
     def _named(self, wanted: str) -> Column | None:

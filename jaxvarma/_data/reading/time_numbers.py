@@ -21,7 +21,7 @@ _ROLES = {
     "rownumber step",
 }
 _ROLE_OF = {name: role for role, names in _ROLES.items() for name in names.split()}
-_SPREADSHEET_1970 = 25_569
+_DAY_NUMBER_OF_1970 = {1900: 25_569, 1904: 24_107}
 
 
 def role(column: Column) -> str | None:
@@ -83,7 +83,7 @@ def as_calendar(values: np.ndarray, column: Column) -> Times | None:
     return None
 
 
-def read_time_numbers(values: np.ndarray, column: Column, notes: Notes) -> Times:
+def read_time_numbers(values: np.ndarray, column: Column, date_system: int, notes: Notes) -> Times:
     """Read a numeric column that is known to be the time."""
     require(np.isfinite(values), column, "is not a date or a row number")
     kind = role(column)
@@ -91,8 +91,10 @@ def read_time_numbers(values: np.ndarray, column: Column, notes: Notes) -> Times
     if times is not None and not (times.unit == "Y" and kind != "year" and values.min() < 1500):
         return times
     if kind == "date" and _within(values, 10_000, 80_000):
-        notes.add(f"Read column {quote(column.name)} as spreadsheet day numbers (1900 system).")
-        seconds = np.round((values - _SPREADSHEET_1970) * 86_400).astype(np.int64)
+        notes.add(
+            f"Read column {quote(column.name)} as spreadsheet day numbers ({date_system} system)."
+        )
+        seconds = np.round((values - _DAY_NUMBER_OF_1970[date_system]) * 86_400).astype(np.int64)
         return Times(seconds * SECOND, "us", (column,))
     require(is_whole(values), column, "is not a date or a whole number")
     return Times(values.astype(np.int64), "row", (column,))

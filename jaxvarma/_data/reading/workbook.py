@@ -1,24 +1,33 @@
 """Read one sheet of an xlsx workbook as rows of cells."""
 
+from __future__ import annotations
+
 import io
 import re
 import warnings
 import zipfile
 from contextlib import closing
 from datetime import date
-from itertools import islice
-from typing import Any
+from itertools import chain, islice
+from typing import TYPE_CHECKING
 
-from .cells import Grid, Row, Stored
+from .cells import Formula, Grid, Row, Stored
 from .kinds import has_value
 from .messages import Notes, listing, quote, setting
 from .options import Options
 from .source import MAX_CELLS, MAX_LINES, check_size
 
+if TYPE_CHECKING:
+    from openpyxl import Workbook
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
+
 MAX_UNPACKED_BYTES = 100_000_000
-_UNCALCULATED = re.compile(
+_NO_RESULT = re.compile(
     rb'<c (?![^>]{0,200}t="str")[^>]{0,200}><f[^<]*(?:</f>|/>)(?:<v ?/>|<v></v>)?</c>'
 )
+_ZERO_RESULT = re.compile(rb"(?:</f>|<f [^<]*/>)<v>0</v>")
+# A program that cannot calculate stores 0 for each formula, and marks the results as not current.
+_NOT_CURRENT = re.compile(rb'fullCalcOnLoad="(?:1|true)"|calcOnSave="(?:0|false)"')
 _DAMAGED = "The file is a damaged workbook or another kind of zip archive; save it as xlsx or CSV."
 
 
@@ -27,42 +36,63 @@ def is_workbook(content: bytes) -> bool:
 
 
 def split_workbook(content: bytes, options: Options, notes: Notes) -> Grid:
-    uncalculated = _inspect(content)
+    placeholders = _inspect(content)
     with warnings.catch_warnings():
         # openpyxl warns about styles and extensions, which have no bearing on values.
         warnings.filterwarnings("ignore", module="openpyxl")
         with closing(_open(content, values=True)) as book:
             sheet = _choose_sheet(book, options.sheet, notes)
             rows = _rows(sheet)
-        if uncalculated:
+            date_system = 1904 if book.epoch.year == 1904 else 1900
+        if placeholders:
             with closing(_open(content, values=False)) as book:
-                formulas = _rows(book[sheet.title])
-            rows = [
-                tuple(value or formula for value, formula in zip(*pair, strict=True))
-                for pair in zip(rows, formulas, strict=True)
-            ]
+                rows = _with_formulas(rows, book[sheet.title], placeholders)
     start = options.skip_rows or 0
-    return Grid(rows[start:], list(range(start + 1, len(rows) + 1)), None, from_workbook=True)
+    lines = list(range(start + 1, len(rows) + 1))
+    return Grid(rows[start:], lines, None, from_workbook=True, date_system=date_system)
 
 
-def _inspect(content: bytes) -> bool:
-    """Check the unpacked size, and return whether some formula has no stored result."""
+def _inspect(content: bytes) -> set[str]:
+    """Check the unpacked size, and return what uncalculated formulas hold in place of a result."""
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             size = sum(member.file_size for member in archive.infolist())
             sheets = [name for name in archive.namelist() if "worksheets/" in name]
-            found = size <= MAX_UNPACKED_BYTES and any(
-                _UNCALCULATED.search(archive.read(name)) for name in sheets
-            )
+            placeholders = _placeholders(archive, sheets) if size <= MAX_UNPACKED_BYTES else set()
     except Exception as error:  # a damaged archive can fail in many ways
         raise ValueError(_DAMAGED) from error
     check_size(size, MAX_UNPACKED_BYTES, "bytes for an unpacked workbook")
     if not sheets:
         raise ValueError(_DAMAGED)
-    return found
+    return placeholders
 
 
-def _open(content: bytes, *, values: bool) -> Any:
+def _placeholders(archive: zipfile.ZipFile, sheets: list[str]) -> set[str]:
+    books = [name for name in archive.namelist() if name.endswith("workbook.xml")]
+    patterns = {"": _NO_RESULT}
+    if any(_NOT_CURRENT.search(archive.read(name)) for name in books):
+        patterns["0"] = _ZERO_RESULT
+    parts = map(archive.read, sheets)
+    return {held for part in parts for held, pattern in patterns.items() if pattern.search(part)}
+
+
+def _with_formulas(rows: list[Row], sheet: ReadOnlyWorksheet, placeholders: set[str]) -> list[Row]:
+    """Put each uncalculated formula in its cell, or in all the cells of its array."""
+    from openpyxl.utils import range_boundaries
+
+    cells = [list(row) for row in rows]
+    sheet.reset_dimensions()
+    for cell in chain.from_iterable(sheet.iter_rows()):
+        if cell.data_type != "f" or rows[cell.row - 1][cell.column - 1] not in placeholders:
+            continue
+        formula = Formula(getattr(cell.value, "text", cell.value))
+        left, top, right, bottom = range_boundaries(getattr(cell.value, "ref", cell.coordinate))
+        for row in cells[top - 1 : bottom]:
+            row[left - 1 : right] = [formula] * len(row[left - 1 : right])
+    return list(map(tuple, cells))
+
+
+def _open(content: bytes, *, values: bool) -> Workbook:
     try:
         import openpyxl
     except ImportError:
@@ -73,7 +103,7 @@ def _open(content: bytes, *, values: bool) -> Any:
         raise ValueError(_DAMAGED) from error
 
 
-def _choose_sheet(book: Any, wanted: str | int | None, notes: Notes) -> Any:
+def _choose_sheet(book: Workbook, wanted: str | int | None, notes: Notes) -> ReadOnlyWorksheet:
     sheets = book.worksheets
     names = [sheet.title for sheet in sheets]
     positions = [str(n) for n in range(1, len(names) + 1)]
@@ -99,11 +129,11 @@ def _choose_sheet(book: Any, wanted: str | int | None, notes: Notes) -> Any:
     return chosen
 
 
-def _holds_data(sheet: Any) -> bool:
+def _holds_data(sheet: ReadOnlyWorksheet) -> bool:
     return sum(map(has_value, _rows(sheet, 200))) > 2
 
 
-def _rows(sheet: Any, limit: int = MAX_LINES + 1) -> list[Row]:
+def _rows(sheet: ReadOnlyWorksheet, limit: int = MAX_LINES + 1) -> list[Row]:
     sheet.reset_dimensions()  # some programs declare a wrong extent
     rows, cells = [], 0
     try:
@@ -119,7 +149,7 @@ def _rows(sheet: Any, limit: int = MAX_LINES + 1) -> list[Row]:
     return rows
 
 
-def _as_text(value: Any) -> str:
+def _as_text(value: object) -> str:
     if value is None:
         return ""
     if type(value) in (int, float):

@@ -117,6 +117,8 @@ def _reading_flags(add: Any) -> None:
     add("--delimiter", help="a character, tab or space")
     add("--decimal", choices=(".", ","), metavar="MARK", help="a point or a comma")
     add("--date-order", choices=("dmy", "mdy", "ymd"), help="the order of day, month and year")
+    frequencies = ("yearly", "quarterly", "monthly")
+    add("--frequency", choices=frequencies, help="the rows to read, if there are several kinds")
     add("--header", action=argparse.BooleanOptionalAction, help="whether a row names the columns")
     add("--skip-rows", type=int, metavar="N", help="lines to ignore at the top")
     add("--missing", nargs="+", default=(), metavar="TEXT", help="more marks of a missing value")

@@ -9,7 +9,18 @@ import numpy as np
 
 from .._data.reading import read_series_quietly
 
-_READING = ("time", "sheet", "encoding", "delimiter", "decimal", "date_order", "header")
+_READING = (
+    "time",
+    "sheet",
+    "encoding",
+    "delimiter",
+    "decimal",
+    "date_order",
+    "frequency",
+    "header",
+    "skip_rows",
+    "id",
+)
 _PASSED_ON = ("seasonal_order", "mean", "cov", "method", "truncate", "starts", "tol", "max_evals")
 
 
@@ -20,7 +31,7 @@ def note(text: Any) -> None:
 
 def read(arguments: Namespace, path: str, columns: list[str] | None) -> Any:
     """Read a table with the user's reading flags, and say what was read."""
-    flags = {name: getattr(arguments, name, None) for name in (*_READING, "skip_rows", "id")}
+    flags = {name: getattr(arguments, name, None) for name in _READING}
     table = read_series_quietly(path, columns=columns, missing=arguments.missing, **flags)
     for text in table.attrs.pop("notes"):
         note(text)

@@ -51,11 +51,13 @@ class Table:
     """The data of a file, without titles, notes and blank rows.
 
     `empty_lines` are the blank rows that are gaps unless a time or id column places the rows.
-    `date_system` is the year from which a spreadsheet's day numbers count.
+    `date_system` is the year from which a spreadsheet's day numbers count. `start` holds the
+    time of the first row, where a line above the data declares it.
     """
 
     columns: list[Column]
     lines: list[int]
     empty_lines: list[int]
-    has_header: bool
+    header_line: int | None
     date_system: int
+    start: Column | None

@@ -123,20 +123,22 @@ def _days(column: Column, fields: np.ndarray, order: str | None, notes: Notes) -
     if not possible:
         best = max(orders, key=lambda name: readings[name][1].sum())
         require(readings[best][1], column, "is not a date in the order of the other rows")
-    days = {name: readings[name][0] for name in possible}
-    differs = np.any([other != days[possible[0]] for other in days.values()], axis=0)
+    first = readings[possible[0]][0]
+    differs = np.any([readings[name][0] != first for name in possible], axis=0)
     if not differs.any():
-        return days[possible[0]]
-    even = [name for name in possible if is_even(days[name] * DAY + fields[:, 4])]
+        return first
+    clock = fields[:, 4]
+    even = [name for name in possible if is_even(readings[name][0] * DAY + clock)]
     if len(even) == 1:
         notes.add(
             f"Read the dates with {setting('date_order', even[0])}, the only order in which they "
             "are evenly spaced."
         )
-        return days[even[0]]
+        return readings[even[0]][0]
     row = int(differs.argmax())
     choices = " or ".join(
-        f"{setting('date_order', name)} for {days[name][row].astype('M8[D]')}" for name in possible
+        f"{setting('date_order', name)} for {readings[name][0][row].astype('M8[D]')}"
+        for name in possible
     )
     raise ValueError(
         f"{column.where(row)}: the order of day and month in {quote(column.cells[row])} "

@@ -17,7 +17,7 @@ _CANDIDATES = ("\t", ";", "|", ",", WHITESPACE, _ONE_COLUMN)
 _MONTH = "|".join(MONTHS)
 # A date that holds a space stays one cell: "Jan 2020", "2020 Q1", "2020-01-31 12:00".
 _TOKEN = re.compile(
-    rf'"([^"]*)"|((?:(?:{_MONTH}|q[1-4]) \d{{4}}|\d{{4}} q[1-4])(?![^ \t])'
+    rf'"([^"]*)"|((?:(?:{_MONTH}|q[1-4]) \d{{4}}|\d{{4}} q[1-4]|<\d{{4}} \w+>)(?![^ \t])'
     r"|[^ \t]+(?: \d\d?:\d\d[^ \t]*)?)",
     re.IGNORECASE,
 )

@@ -1,6 +1,9 @@
 """Cut the data out of a file's rows and name the columns."""
 
+import re
+
 from .cells import Column, Grid, Row, Table
+from .kinds import is_date_or_year
 from .margins import Margins, Top
 from .messages import Notes, count, on_lines, quote_row, setting
 from .options import WHITESPACE, Options
@@ -22,19 +25,30 @@ def find_table(grid: Grid, options: Options, notes: Notes) -> Table:
     if grid.from_workbook:
         width = max(width, *map(len, rows))
     check_size(width * len(rows), MAX_CELLS, "cells")
+    start = _declared_start(grid, top)
+    header_line = grid.lines[top.header[0]] if top.header else None
     _report_margins(grid, top, end, options, notes)
     columns = _columns(top.names, _even_out(rows, lines, width, grid, notes), lines, width)
     empty = _empty_lines(grid, range(top.start, end), len(columns), notes)
-    return Table(columns, lines, empty, top.names is not None, grid.date_system)
+    return Table(columns, lines, empty, header_line, grid.date_system, start)
+
+
+def _declared_start(grid: Grid, top: Top) -> Column | None:
+    """A line such as <1990 Q1> above the data gives the time of the first row."""
+    for row, line in zip(grid.rows[: top.start], grid.lines, strict=False):
+        found = re.fullmatch(r"<(.+)>", " ".join(filter(None, row)))
+        if found and is_date_or_year(found[1].strip()):
+            return Column(found[0], False, [found[1].strip()], [line])
+    return None
 
 
 def _report_margins(grid: Grid, top: Top, end: int, options: Options, notes: Notes) -> None:
     if options.skip_rows:
         notes.add(f"Skipped the first {count(options.skip_rows, 'line')}.")
-    first = top.start if top.header is None else top.header
+    first = min(top.header, default=top.start)
     for place, span in [
         ("above the data", range(first)),
-        ("under the header", range(first + 1, top.start)),
+        ("under the header", [i for i in range(first, top.start) if i not in top.header]),
         ("below the data", range(end, len(grid.rows))),
     ]:
         if filled := [i for i in span if any(grid.rows[i])]:
@@ -42,7 +56,7 @@ def _report_margins(grid: Grid, top: Top, end: int, options: Options, notes: Not
             notes.add(f"Left out {on_lines([grid.lines[i] for i in filled])} {place}: {text}.")
         if blank := [grid.lines[i] for i in span if not any(grid.rows[i])]:
             notes.add(f"Left out {count(len(blank), 'blank row')} {place} ({on_lines(blank)}).")
-    if top.header is None:
+    if not top.header:
         notes.add("The file has no header, so its columns are named y1, y2, ...")
 
 

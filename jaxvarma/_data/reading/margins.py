@@ -2,14 +2,16 @@
 
 import re
 from collections import Counter
-from itertools import islice, pairwise
+from itertools import islice, pairwise, takewhile
 from typing import NamedTuple
 
 from .cells import Grid, Row
 from .date_forms import read_date
-from .kinds import counts_up, has_value, is_value, is_word
+from .kinds import are_times, counts_up, has_value, is_date_or_year, is_value, is_word
 from .messages import count, quote_row, setting
+from .names import header_layers, join_labels
 from .options import WHITESPACE, Options
+from .time_numbers import is_time_name
 
 _SEARCHED = 2000
 _UNIT = re.compile(r"|[(\[].*[)\]]|[-=:_%$€£]+|units?:?", re.IGNORECASE)
@@ -18,14 +20,16 @@ _SUMMARY = re.compile(
     r"((grand |sub)?totals?|sum|summe|gesamt|insgesamt|totale|mean|average|median|min|max)\W*",
     re.IGNORECASE,
 )
-_REMARK = re.compile(r"#(?!\w+[/!?])|[*`©]|[-=_]{3}|\D[^:]*:(?!\d)|(sources?|notes?)\b", re.I)
+_REMARK = re.compile(
+    r"#(?!\w+[/!?])|[*`©]|<\d.*>|[-=_]{3}|\D[^:]*:(?!\d)|(sources?|notes?)\b", re.I
+)
 
 
 class Top(NamedTuple):
-    """The column names, the row that holds them, and the first row of data."""
+    """The column names, the rows that hold them, and the first row of data."""
 
     names: Row | None
-    header: int | None
+    header: list[int]
     start: int
 
 
@@ -52,6 +56,12 @@ class Margins:
         self._valued = [j for j in self._used if self._mostly_values(columns[j])]
         self._dated = [j for j in self._valued if read_date(columns[j][len(columns[j]) // 2])]
         self._lead = self._used[0]
+        self._time_leads = len(self._used) > 1 and are_times(columns[self._lead])
+        gaps = options.gaps
+        worded = [j for j in self._used if any(is_word(cell, gaps) for cell in columns[j])]
+        self._labelling = {*self._dated, *(j for j in worded if j not in self._valued)}
+        if self._time_leads:
+            self._labelling.add(self._lead)
 
     def _cells(self, j: int) -> list[str]:
         return [row[j] for row in self._sample if j < len(row)]
@@ -96,37 +106,74 @@ class Margins:
         )
 
     def _belongs_under(self, row: Row, above: Row) -> bool:
-        """Of two rows of words the lower is the header, unless it is units or may be data."""
+        """Of two rows of words the lower is the header, unless it is units, data or half a name."""
         names = list(filter(None, row))
         if any(map(_FAILED_VALUE.fullmatch, names)) or all(map(_UNIT.fullmatch, row)):
             return True
         if len(self._used) == 1:
             return not self._is_remark(above) and len(" ".join(above).split()) == 1
         unlabelled = not any(row[: self._lead + 1]) and any(above[: self._lead + 1])
-        return unlabelled or len(set(names)) < len(names) == len(set(above))
+        columns = self._series_columns([above, row])
+        _, used = join_labels(header_layers([above, row], columns)[::-1])
+        spans = len(above) >= len(row) or self._grid.from_workbook
+        return unlabelled or (spans and len(used) > 1)
+
+    def _series_columns(self, header: list[Row]) -> list[int]:
+        named = {j for row in header for j, cell in enumerate(row) if cell}
+        return sorted(named - self._labelling)
+
+    def _label(self, row: Row) -> str:
+        return row[self._lead] if self._lead < len(row) else ""
+
+    def _row_of_times(self) -> int | None:
+        """The header of a table whose series run across: the first row to fill those columns."""
+        for n, i in enumerate(self._head[:50]):
+            row = self._rows[i]
+            times = [j for j, cell in enumerate(row) if is_date_or_year(cell)]
+            if len(times) > 2 and times[0] > self._lead and are_times(row):
+                above = (self._rows[k][times[0] :] for k in self._head[:n])
+                is_first = all(2 * sum(map(bool, cells)) <= len(times) for cells in above)
+                return i if is_first and not set(times) & set(self._dated) else None
+        return None
 
     def top(self) -> Top:
         options, rows = self._options, self._rows
         if options.skip_rows is not None and options.header is not None:
             first = self._head[0]
-            return self._under(first) if options.header else Top(None, None, first)
+            return self._under(first) if options.header else Top(None, [], first)
         clean = next((i for i in self._head if self._is_clean_data(rows[i])), None)
         if clean is None:
             clean = next(i for i in self._head if has_value(rows[i]))
         above = [i for i in self._head if i < clean]
         candidates = [i for i in above if self._is_names(rows[i])]
         if options.header is False:
-            return Top(None, None, self._start_without_header(clean))
+            return Top(None, [], self._start_without_header(clean))
+        if (across := self._row_of_times()) is not None:
+            return self._under(across)
         if not candidates:
             return self._top_without_names(clean)
-        header = candidates.pop() if options.skip_rows is None else candidates[0]
+        if options.skip_rows is not None:
+            return self._under(candidates[0])
+        header = candidates[-1]
         while header - 1 in candidates and self._belongs_under(rows[header], rows[header - 1]):
             header -= 1
-        return self._under(header)
+        return self._under(self._first_of_list(header, candidates, above[-1]))
+
+    def _first_of_list(self, header: int, candidates: list[int], last: int) -> int:
+        """A list of properties (title, unit, release) ends in no header: its first names them."""
+        labels = [self._label(self._rows[i]) for i in (header, last)]
+        if not self._time_leads or last in candidates or any(map(is_time_name, labels)):
+            return header
+        listed = takewhile(lambda i: self._label(self._rows[i]), range(last, -1, -1))
+        full = [i for i in listed if i in candidates and self._fills_columns(self._rows[i])]
+        return min([header, *full])
+
+    def _fills_columns(self, row: Row) -> bool:
+        return all(j < len(row) and row[j] for j in self._valued)
 
     def _under(self, header: int) -> Top:
-        """The data start under the header and any rows of units."""
-        names, start = self._rows[header], header + 1
+        """The data start under the header and any rows that describe the columns."""
+        names = self._rows[header]
         if names and names[0].startswith("#") and names[0] != "#":
             names = (names[0].removeprefix("# "), *names[1:])
         elif names[0] == "#" and len(names) == self.width + 1:
@@ -139,14 +186,43 @@ class Margins:
                 f"{count(len(names), 'name')} for {count(self.width, 'column')}; put names that "
                 f"hold spaces in quotation marks, or use {setting('header', False)}."
             )
-        for row in self._rows[start : start + 5]:
-            words = self._words(row)
-            names_index = words == [0] and not names[0]
-            units = self._dated or names_index or all(map(_UNIT.fullmatch, row))
-            if not words or has_value(row) or not units:
+        below = [i for i in self._head if i > header]
+        names, used = self._joined(names, below)
+        start = used[-1] + 1 if used else header + 1
+        for i in (i for i in below if i not in used):
+            row = self._rows[i]
+            if i >= start and not self._describes_columns(row, names):
                 break
-            start += 1
-        return Top(names, header, start)
+            start = max(start, i + 1)
+            if is_time_name(self._label(row)) and not is_time_name(self._label(names)):
+                names = (*names[: self._lead], row[self._lead], *names[self._lead + 1 :])
+                used += [] if any(row[self._lead + 1 :]) else [i]
+        return Top(names, [header, *used], start)
+
+    def _joined(self, names: Row, below: list[int]) -> tuple[Row, list[int]]:
+        """Where names repeat, the rows of words below complete them. Return those rows too."""
+        stacked = list(takewhile(lambda i: self._is_names(self._rows[i]), below[:3]))
+        rows = [names, *(self._rows[i] for i in stacked)]
+        columns = self._series_columns(rows)
+        joined, used = join_labels(header_layers(rows, columns))
+        if len(used) == 1:
+            return names, []
+        lowest = {j: cell for k in used for j, cell in enumerate(rows[k]) if cell}
+        chosen = lowest | dict(zip(columns, joined, strict=True))
+        width = max(len(rows[k]) for k in used)
+        return tuple(chosen.get(j, "") for j in range(width)), [stacked[k - 1] for k in used[1:]]
+
+    def _describes_columns(self, row: Row, names: Row) -> bool:
+        """Units or codes. A row of numbers is one only if a plain word stands for its time."""
+        words = self._words(row)
+        timed = self._time_leads or (
+            self._lead in self._valued and is_time_name(self._label(names))
+        )
+        if has_value(row):
+            return timed and self._lead in words and not re.search(r"\d", row[self._lead])
+        names_index = words == [0] and not names[0]
+        units = self._time_leads or self._dated or names_index or all(map(_UNIT.fullmatch, row))
+        return bool(words and units)
 
     def _start_without_header(self, clean: int) -> int:
         """Rows of gaps, or of values with a stray word, above the first clean row are data."""
@@ -180,7 +256,7 @@ class Margins:
                 f"Line {self._grid.lines[start]}: {quote_row(row)} could be column names or data; "
                 f"use {setting('header', True)} or {setting('header', False)}."
             )
-        return Top(None, None, start)
+        return Top(None, [], start)
 
     def end(self, start: int) -> int:
         """One past the last row of data."""
@@ -227,7 +303,9 @@ class Margins:
             prose = len(text.split()) > (2 if text[0].isdigit() else len(words))
             ragged = len(self._used) > 1 and (len(row) != self.width or bool(self._dated))
             return set_apart or prose or ragged or self._is_remark(row)
-        if self._lead not in misplaced and len(row) == self.width:
+        # A workbook's row ends at its last value, so a short one may be whole.
+        ends_early = self._grid.from_workbook and not misplaced and not self._is_remark(row)
+        if ends_early or (self._lead not in misplaced and len(row) == self.width):
             return False
         prose = len(row) != self.width and len(words) > 1
         return self._is_remark(row) or prose or len(row[words[0]].split()) > 2

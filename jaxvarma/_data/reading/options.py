@@ -8,6 +8,7 @@ from .cells import GAP_MARKERS
 from .messages import quote, setting
 
 WHITESPACE = " "
+FREQUENCIES = {"yearly": "Y", "quarterly": "Q", "monthly": "M"}
 _DELIMITER_NAMES = {
     "tab": "\t",
     "\\t": "\t",
@@ -30,6 +31,7 @@ class Options:
     delimiter: str | None
     decimal: str | None
     date_order: str | None
+    frequency: str | None
     header: bool | None
     skip_rows: int | None
     gaps: frozenset[str]
@@ -68,6 +70,12 @@ def _rules(options: Options) -> list[tuple[str, bool, str, str | int]]:
         ("delimiter", one_mark, 'one separating character, "tab" or "space"', ";"),
         ("decimal", options.decimal in (".", ","), "a point or a comma", ","),
         ("date_order", options.date_order in ("dmy", "mdy", "ymd"), "dmy, mdy or ymd", "dmy"),
+        (
+            "frequency",
+            options.frequency in list(FREQUENCIES),
+            "yearly, quarterly or monthly",
+            "monthly",
+        ),
         ("header", isinstance(options.header, bool), "True or False", True),
         ("skip_rows", type(skip) is int and skip >= 0, "a number of lines", 2),
     ]

@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from . import timeline
+from .across import with_series_down
 from .cells import Column, Grid, Table
 from .decoding import to_lines
 from .delimited import split_text
+from .frequencies import check_frequency, with_one_frequency
 from .layout import find_table
 from .messages import Notes, count, listing, on_lines, quote, setting
 from .numbers import NumberReader
@@ -37,6 +39,7 @@ def read_series(
     delimiter: str | None = None,
     decimal: str | None = None,
     date_order: str | None = None,
+    frequency: str | None = None,
     header: bool | None = None,
     skip_rows: int | None = None,
     missing: str | float | Iterable[str | float] = (),
@@ -57,6 +60,8 @@ def read_series(
         delimiter: One character, "tab", or "space" for runs of whitespace.
         decimal: "." or ",".
         date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/2020.
+        frequency: "yearly", "quarterly" or "monthly": the rows to read from a file that lists
+            several frequencies. By default, the finest.
         header: Whether the file has a row of column names.
         skip_rows: The number of lines above the header, or above the data if there is none.
         missing: More spellings of a gap, such as "-" or -999.
@@ -84,6 +89,7 @@ def read_series(
         delimiter=delimiter,
         decimal=decimal,
         date_order=date_order,
+        frequency=frequency,
         header=header,
         skip_rows=skip_rows,
         missing=missing,
@@ -110,10 +116,24 @@ def _read_grid(source: Source, options: Options, notes: Notes) -> Grid:
     return split_text(to_lines(content, options.encoding, notes), options, notes)
 
 
+def _read_table(
+    grid: Grid, options: Options, notes: Notes
+) -> tuple[Table, Column | Literal[False] | None]:
+    """Return the table, and its time column if that is already known (False if it has none)."""
+    table = with_series_down(find_table(grid, options, notes), options, notes)
+    time = _time_setting(table, options.time)
+    if time is False:
+        return table, False
+    series = named_series(table, options.columns or [])
+    candidates = [time] if time else [c for c in table.columns if c.name != options.id]
+    table, stacked = with_one_frequency(table, candidates, series, options, notes)
+    return table, stacked or time
+
+
 def _read(source: Source, options: Options) -> tuple[pd.DataFrame, Notes]:
     notes = Notes()
     grid = _read_grid(source, options, notes)
-    table = find_table(grid, options, notes)
+    table, time = _read_table(grid, options, notes)
     numbers = NumberReader(table.columns, grid.delimiter, options, notes)
     del grid
 
@@ -122,10 +142,13 @@ def _read(source: Source, options: Options) -> tuple[pd.DataFrame, Notes]:
     others = [column for column in table.columns if column is not id_column]
     finder = TimeFinder(table, others, groups, numbers, options, notes)
     series = named_series(table, options.columns or [])
-    time = _time_setting(table, options.time)
     if id_column is not None and (time is id_column or id_column in series):
         raise ValueError(f"The column of {setting('id', id_column.name)} can have no other use.")
     times = finder.find() if time is None else finder.read(time) if time else None
+    undated = time is None and (times is None or times.unit == "row")
+    start = finder.declared_start() if undated else None
+    times = start or times
+    check_frequency(times, options.frequency, notes)
 
     others = [column for column in others if not (times and column in times.columns)]
     if not series:
@@ -134,7 +157,9 @@ def _read(source: Source, options: Options) -> tuple[pd.DataFrame, Notes]:
         notes.add(f"Left out the columns not asked for: {listing(unused)}.")
     values = np.column_stack([_values(column, numbers) for column in series])
 
-    line = _order_rows(table, times, groups, bool(ids), notes)
+    line = _order_rows(table, None if start else times, groups, bool(ids), notes)
+    if start:
+        line = line._replace(ticks=line.ticks + start.ticks[0])
     frame = _frame(values, [column.name for column in series], line, times, id_column, ids)
     frame.attrs["notes"] = [*_summary(frame, times, id_column, len(ids)), *notes.sentences]
     return frame, notes

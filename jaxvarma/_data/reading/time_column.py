@@ -43,7 +43,8 @@ class TimeFinder:
     def _is_row_label(self, column: Column) -> bool:
         """The unnamed first column that pandas and R write."""
         unnamed = not column.named or column.name == "Unnamed: 0"
-        return self._table.has_header and unnamed and column is self._table.columns[0]
+        has_header = self._table.header_line is not None
+        return has_header and unnamed and column is self._table.columns[0]
 
     def _counts_time(self, column: Column) -> bool:
         if len(self._columns) == 1 or not self._numbers.is_numeric(column):
@@ -85,6 +86,12 @@ class TimeFinder:
         values = self._numbers.peek(column)
         times = read_time_numbers(values, column, self._table.date_system, self._notes)
         return self._with_parts(times) if times.unit == "Y" else times
+
+    def declared_start(self) -> Times | None:
+        """The year, quarter or month of the first row, if the file declares it."""
+        start = self._table.start
+        times = None if start is None else self.read(start)
+        return times if times and times.unit in ("Y", "Q", "M") else None
 
     def _named(self, wanted: str) -> Column | None:
         return next((column for column in self._columns if role(column) == wanted), None)

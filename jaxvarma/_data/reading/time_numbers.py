@@ -28,7 +28,15 @@ def role(column: Column) -> str | None:
     """What the column's name says about it, if anything."""
     if re.fullmatch(r"Unnamed: \d+", column.name):
         return "row"
-    return _ROLE_OF.get(re.sub(r"[ _.-]", "", column.name.lower())) if column.named else None
+    return _role_of(column.name) if column.named else None
+
+
+def is_time_name(name: str) -> bool:
+    return _role_of(name) not in (None, "row")
+
+
+def _role_of(name: str) -> str | None:
+    return _ROLE_OF.get(re.sub(r"[ _.-]", "", name.lower()))
 
 
 def steps(values: np.ndarray, groups: np.ndarray) -> np.ndarray:

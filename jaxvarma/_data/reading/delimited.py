@@ -161,7 +161,8 @@ def _lined_up(lines: list[str]) -> bool:
 
 
 def _unexplained(row: Row, gaps: frozenset[str]) -> int:
-    return sum(len(cell) for cell in row if is_word(cell, gaps))
+    """Spaces do not count, or splitting at them would seem to explain some of every name."""
+    return sum(len(cell) - cell.count(" ") for cell in row if is_word(cell, gaps))
 
 
 def _one_column_or_several(mark: str, sample: dict[int, str], above: str, options: Options) -> str:

@@ -27,7 +27,7 @@ def find_table(grid: Grid, options: Options, notes: Notes) -> Table:
     check_size(width * len(rows), MAX_CELLS, "cells")
     start = _declared_start(grid, top)
     header_line = grid.lines[top.header[0]] if top.header else None
-    _report_margins(grid, top, end, options, notes)
+    _report_margins(grid, top, end, start, options, notes)
     columns = _columns(top.names, _even_out(rows, lines, width, grid, notes), lines, width)
     empty = _empty_lines(grid, range(top.start, end), len(columns), notes)
     return Table(columns, lines, empty, header_line, grid.date_system, start)
@@ -42,12 +42,15 @@ def _declared_start(grid: Grid, top: Top) -> Column | None:
     return None
 
 
-def _report_margins(grid: Grid, top: Top, end: int, options: Options, notes: Notes) -> None:
+def _report_margins(
+    grid: Grid, top: Top, end: int, start: Column | None, options: Options, notes: Notes
+) -> None:
     if options.skip_rows:
         notes.add(f"Skipped the first {count(options.skip_rows, 'line')}.")
     first = min(top.header, default=top.start)
+    declaring = start.lines if start else []
     for place, span in [
-        ("above the data", range(first)),
+        ("above the data", [i for i in range(first) if grid.lines[i] not in declaring]),
         ("under the header", [i for i in range(first, top.start) if i not in top.header]),
         ("below the data", range(end, len(grid.rows))),
     ]:

@@ -52,16 +52,17 @@ class Margins:
             )
         self.width = Counter(map(len, reversed(self._sample))).most_common(1)[0][0]
         columns = [self._cells(j) for j in range(max(map(len, self._sample)))]
+        self._reach = len(columns)
         self._used = [j for j, cells in enumerate(columns) if any(cells)]
         self._valued = [j for j in self._used if self._mostly_values(columns[j])]
         self._dated = [j for j in self._valued if read_date(columns[j][len(columns[j]) // 2])]
         self._lead = self._used[0]
-        self._time_leads = len(self._used) > 1 and are_times(columns[self._lead])
-        gaps = options.gaps
-        worded = [j for j in self._used if any(is_word(cell, gaps) for cell in columns[j])]
-        self._labelling = {*self._dated, *(j for j in worded if j not in self._valued)}
-        if self._time_leads:
-            self._labelling.add(self._lead)
+        timed = [j for j in self._valued if len(self._used) > 1 and are_times(columns[j])]
+        # Dates beyond the first column need not be the time if the user has chosen.
+        self._timed = self._lead in timed or (bool(timed) and options.time is None)
+        self._side = timed[0] if self._timed else self._lead  # the column that labels the rows
+        worded = [j for j in self._used if any(is_word(c, options.gaps) for c in columns[j])]
+        self._labelling = {*self._dated, *timed, *(j for j in worded if j not in self._valued)}
 
     def _cells(self, j: int) -> list[str]:
         return [row[j] for row in self._sample if j < len(row)]
@@ -119,11 +120,11 @@ class Margins:
         return unlabelled or (spans and len(used) > 1)
 
     def _series_columns(self, header: list[Row]) -> list[int]:
-        named = {j for row in header for j, cell in enumerate(row) if cell}
+        named = {j for row in header for j, cell in enumerate(row[: self._reach]) if cell}
         return sorted(named - self._labelling)
 
     def _label(self, row: Row) -> str:
-        return row[self._lead] if self._lead < len(row) else ""
+        return row[self._side] if self._side < len(row) else ""
 
     def _row_of_times(self) -> int | None:
         """The header of a table whose series run across: the first row to fill those columns."""
@@ -162,14 +163,17 @@ class Margins:
     def _first_of_list(self, header: int, candidates: list[int], last: int) -> int:
         """A list of properties (title, unit, release) ends in no header: its first names them."""
         labels = [self._label(self._rows[i]) for i in (header, last)]
-        if not self._time_leads or last in candidates or any(map(is_time_name, labels)):
+        ends_in_header = last in candidates and (
+            self._fills_columns(self._rows[last]) or self._lacks_index_name(self._rows[last])
+        )
+        if not self._timed or ends_in_header or any(map(is_time_name, labels)):
             return header
         listed = takewhile(lambda i: self._label(self._rows[i]), range(last, -1, -1))
         full = [i for i in listed if i in candidates and self._fills_columns(self._rows[i])]
         return min([header, *full])
 
     def _fills_columns(self, row: Row) -> bool:
-        return all(j < len(row) and row[j] for j in self._valued)
+        return all(j < len(row) and row[j] for j in self._valued if j != self._side)
 
     def _under(self, header: int) -> Top:
         """The data start under the header and any rows that describe the columns."""
@@ -195,8 +199,9 @@ class Margins:
                 break
             start = max(start, i + 1)
             if is_time_name(self._label(row)) and not is_time_name(self._label(names)):
-                names = (*names[: self._lead], row[self._lead], *names[self._lead + 1 :])
-                used += [] if any(row[self._lead + 1 :]) else [i]
+                names = (*names[: self._side], self._label(row), *names[self._side + 1 :])
+                if sum(map(bool, row)) == 1:
+                    used.append(i)
         return Top(names, [header, *used], start)
 
     def _joined(self, names: Row, below: list[int]) -> tuple[Row, list[int]]:
@@ -209,20 +214,22 @@ class Margins:
             return names, []
         lowest = {j: cell for k in used for j, cell in enumerate(rows[k]) if cell}
         chosen = lowest | dict(zip(columns, joined, strict=True))
+        if is_time_name(self._label(names)):
+            chosen[self._side] = self._label(names)
         width = max(len(rows[k]) for k in used)
         return tuple(chosen.get(j, "") for j in range(width)), [stacked[k - 1] for k in used[1:]]
 
     def _describes_columns(self, row: Row, names: Row) -> bool:
         """Units or codes. A row of numbers is one only if a plain word stands for its time."""
-        words = self._words(row)
-        timed = self._time_leads or (
-            self._lead in self._valued and is_time_name(self._label(names))
-        )
+        words, label = self._words(row), self._label(row)
+        named_time = is_time_name(self._label(names)) or is_time_name(label)
+        timed = self._timed or (named_time and self._side in self._valued and len(self._used) > 1)
         if has_value(row):
-            return timed and self._lead in words and not re.search(r"\d", row[self._lead])
+            return timed and self._side in words and not re.search(r"\d", label)
         names_index = words == [0] and not names[0]
-        units = self._time_leads or self._dated or names_index or all(map(_UNIT.fullmatch, row))
-        return bool(words and units)
+        return bool(
+            words and (timed or self._dated or names_index or all(map(_UNIT.fullmatch, row)))
+        )
 
     def _start_without_header(self, clean: int) -> int:
         """Rows of gaps, or of values with a stray word, above the first clean row are data."""

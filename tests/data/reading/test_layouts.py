@@ -220,3 +220,35 @@ def test_other_starts(start, first, table):
     frame = read(f"/* sales */\n<{start}>\n{table}")
     assert list(frame.index) == list(pd.period_range(pd.Period(first), periods=3))
     assert_array_equal(frame["x"], [4.5, np.nan, 2.5])
+
+
+def test_codes_under_a_header_whose_dates_come_last():
+    assert_array_equal(read("a,b,when\n5,2,codes\n4,1,2020Q1\n7,3,2020Q2\n"), [[4, 1], [7, 3]])
+
+
+def test_a_word_in_another_column_of_dates_keeps_its_row():
+    frame = read("t,x,revised\n1,4,never\n2,2,2020Q1\n3,7,2020Q2\n", time="t", columns="x")
+    assert frame["x"].tolist() == [4, 2, 7]
+
+
+def test_two_header_rows_above_day_numbers():
+    frame = read("Price,a,a,b\nTicker,x,y,x\nDate,,,\n43831,4,2,7\n43832,5,9,6\n")
+    assert list(frame.columns) == ["a x", "a y", "b x"]
+    assert list(frame.index) == list(pd.date_range("2020-01-01", periods=2))
+
+
+@pytest.mark.parametrize("title", ["Quarterly sales report", "Sales of the two largest shops"])
+@pytest.mark.parametrize("header", ["a b", "when a b"])
+def test_a_title_is_no_part_of_the_names(title, header):
+    frame = read(f"{title}\n{header}\n2020Q1 4.5 2.5\n2020Q2 5.5 9.5\n")
+    assert list(frame.columns) == ["a", "b"]
+
+
+def test_tabs_between_labels_that_hold_spaces():
+    text = text_of("years_across.csv")
+    assert_array_equal(read(text.replace(",", "\t").replace('"', "")), read(text))
+
+
+def test_joined_names_keep_the_name_of_the_time():
+    frame = read("date,a,a,b\n(days),x,y,x\n43831,4,2,7\n43832,5,9,6\n")
+    assert list(frame.index) == list(pd.date_range("2020-01-01", periods=2))

@@ -17,7 +17,7 @@ _CANDIDATES = ("\t", ";", "|", ",", WHITESPACE, _ONE_COLUMN)
 _MONTH = "|".join(MONTHS)
 # A date that holds a space stays one cell: "Jan 2020", "2020 Q1", "2020-01-31 12:00".
 _TOKEN = re.compile(
-    rf'"([^"]*)"|((?:(?:{_MONTH}|q[1-4]) \d{{4}}|\d{{4}} q[1-4])(?![^ \t])'
+    rf'"([^"]*)"|((?:(?:{_MONTH}|q[1-4]) \d{{4}}|\d{{4}} q[1-4]|<\d{{4}} \w+>)(?![^ \t])'
     r"|[^ \t]+(?: \d\d?:\d\d[^ \t]*)?)",
     re.IGNORECASE,
 )
@@ -161,7 +161,8 @@ def _lined_up(lines: list[str]) -> bool:
 
 
 def _unexplained(row: Row, gaps: frozenset[str]) -> int:
-    return sum(len(cell) for cell in row if is_word(cell, gaps))
+    """Spaces do not count, or splitting at them would seem to explain some of every name."""
+    return sum(len(cell) - cell.count(" ") for cell in row if is_word(cell, gaps))
 
 
 def _one_column_or_several(mark: str, sample: dict[int, str], above: str, options: Options) -> str:

@@ -4,10 +4,11 @@ import numpy as np
 
 from .cells import Column, Table
 from .date_forms import MONTHS, read_clock, read_date
-from .dates import DAY, Times, calendar_days, periods, read_dates, require
+from .dates import read_dates, require
 from .messages import Notes
 from .numbers import NumberReader
 from .options import Options
+from .ticks import DAY, Times, calendar_days, periods
 from .time_numbers import (
     as_calendar,
     is_time,
@@ -42,7 +43,8 @@ class TimeFinder:
     def _is_row_label(self, column: Column) -> bool:
         """The unnamed first column that pandas and R write."""
         unnamed = not column.named or column.name == "Unnamed: 0"
-        return self._table.has_header and unnamed and column is self._table.columns[0]
+        has_header = self._table.header_line is not None
+        return has_header and unnamed and column is self._table.columns[0]
 
     def _counts_time(self, column: Column) -> bool:
         if len(self._columns) == 1 or not self._numbers.is_numeric(column):
@@ -81,8 +83,15 @@ class TimeFinder:
     def read(self, column: Column) -> Times:
         if self.holds_dates(column) or not self._numbers.is_numeric(column):
             return self._with_clock(read_dates(column, self._options.date_order, self._notes))
-        times = read_time_numbers(self._numbers.peek(column), column, self._notes)
+        values = self._numbers.peek(column)
+        times = read_time_numbers(values, column, self._table.date_system, self._notes)
         return self._with_parts(times) if times.unit == "Y" else times
+
+    def declared_start(self) -> Times | None:
+        """The year, quarter or month of the first row, if the file declares it."""
+        start = self._table.start
+        times = None if start is None else self.read(start)
+        return times if times and times.unit in ("Y", "Q", "M") else None
 
     def _named(self, wanted: str) -> Column | None:
         return next((column for column in self._columns if role(column) == wanted), None)

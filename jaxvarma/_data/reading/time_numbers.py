@@ -5,8 +5,9 @@ import re
 import numpy as np
 
 from .cells import Column
-from .dates import DAY, Times, calendar_days, periods, require
+from .dates import require
 from .messages import Notes, quote
+from .ticks import DAY, SECOND, Times, calendar_days, periods
 
 _ROLES = {
     "year": "year yr yyyy jahr année annee año ano anno jaar år rok год 年",
@@ -20,14 +21,22 @@ _ROLES = {
     "rownumber step",
 }
 _ROLE_OF = {name: role for role, names in _ROLES.items() for name in names.split()}
-_SPREADSHEET_1970 = 25_569
+_DAY_NUMBER_OF_1970 = {1900: 25_569, 1904: 24_107}
 
 
 def role(column: Column) -> str | None:
     """What the column's name says about it, if anything."""
     if re.fullmatch(r"Unnamed: \d+", column.name):
         return "row"
-    return _ROLE_OF.get(re.sub(r"[ _.-]", "", column.name.lower())) if column.named else None
+    return _role_of(column.name) if column.named else None
+
+
+def is_time_name(name: str) -> bool:
+    return _role_of(name) not in (None, "row")
+
+
+def _role_of(name: str) -> str | None:
+    return _ROLE_OF.get(re.sub(r"[ _.-]", "", name.lower()))
 
 
 def steps(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
@@ -82,7 +91,7 @@ def as_calendar(values: np.ndarray, column: Column) -> Times | None:
     return None
 
 
-def read_time_numbers(values: np.ndarray, column: Column, notes: Notes) -> Times:
+def read_time_numbers(values: np.ndarray, column: Column, date_system: int, notes: Notes) -> Times:
     """Read a numeric column that is known to be the time."""
     require(np.isfinite(values), column, "is not a date or a row number")
     kind = role(column)
@@ -90,9 +99,11 @@ def read_time_numbers(values: np.ndarray, column: Column, notes: Notes) -> Times
     if times is not None and not (times.unit == "Y" and kind != "year" and values.min() < 1500):
         return times
     if kind == "date" and _within(values, 10_000, 80_000):
-        notes.add(f"Read column {quote(column.name)} as spreadsheet day numbers (1900 system).")
-        seconds = np.round((values - _SPREADSHEET_1970) * 86_400).astype(np.int64)
-        return Times(seconds * 10**6, "us", (column,))
+        notes.add(
+            f"Read column {quote(column.name)} as spreadsheet day numbers ({date_system} system)."
+        )
+        seconds = np.round((values - _DAY_NUMBER_OF_1970[date_system]) * 86_400).astype(np.int64)
+        return Times(seconds * SECOND, "us", (column,))
     require(is_whole(values), column, "is not a date or a whole number")
     return Times(values.astype(np.int64), "row", (column,))
 

@@ -1,5 +1,6 @@
 """The exact likelihood of vector ARMA models as a differentiable JAX function, and fitting."""
 
+from . import _runtime  # noqa: F401 (first, to note the source files before any is imported)
 from ._analysis.identification import identify
 from ._analysis.varmax import from_statsmodels, to_statsmodels
 from ._calls.fit import Fit

@@ -10,14 +10,18 @@ import functools
 import gc
 import math
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.stages import Compiled, Wrapped
+
+from . import hardware
 
 Shapes = tuple[tuple[int, ...], ...]
+Flat = TypeVar("Flat", np.ndarray, Array)
 LARGEST_FUSED = 12  # rows of a matrix
 
 
@@ -37,10 +41,11 @@ class Recipe(NamedTuple):
     shapes: Shapes
     width: int  # jobs in a slab
     effort: Effort
-    vectorize: bool  # `vmap` over all local devices, rather than a loop on one
+    vectorize: bool  # `vmap` over the devices, rather than a loop on one
+    devices: tuple[jax.Device, ...]
 
 
-def unpack(flat: Any, shapes: Shapes) -> list[Any]:
+def unpack(flat: Flat, shapes: Shapes) -> list[Flat]:
     """Cut the last axis of `flat` into arrays of the given shapes."""
     arrays, start = [], 0
     for shape in shapes:
@@ -63,13 +68,15 @@ def running_settings() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def own_settings() -> Iterator[None]:
-    """Hold those, and the ones that the kernels need while they are traced."""
+def own_settings(device: jax.Device | None = None) -> Iterator[None]:
+    """Hold those, and the ones that the kernels need while they are traced for `device`."""
     with (
         running_settings(),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
         jax.disable_jit(False),
+        jax.default_matmul_precision(None),
+        jax.default_device(device or hardware.devices(vectorize=False)[0]),
     ):
         yield
 
@@ -77,7 +84,7 @@ def own_settings() -> Iterator[None]:
 class Lowered(NamedTuple):
     """A traced program. `compile` does the rest of the work, without holding the interpreter."""
 
-    compile: Callable[[], Any]
+    compile: Callable[[], Compiled]
     shapes: Shapes  # of one job's results
     uses_lapack: bool
 
@@ -94,13 +101,16 @@ def _without_collection() -> Iterator[None]:
             gc.enable()
 
 
-@_without_collection()
-@own_settings()
 def lower(recipe: Recipe) -> Lowered:
     """Trace the kernel over a slab: `(width, 1 + inputs)` to `(width, outputs)`.
 
     Column 0 marks the live rows, which come first.
     """
+    with _without_collection(), own_settings(recipe.devices[0]):
+        return _lower(recipe)
+
+
+def _lower(recipe: Recipe) -> Lowered:
     shapes: list[tuple[int, ...]] = []
 
     @jax.jit
@@ -112,9 +122,10 @@ def lower(recipe: Recipe) -> Lowered:
     columns = 1 + sum(map(math.prod, recipe.shapes))
     slab = jax.ShapeDtypeStruct((recipe.width, columns), np.float64)
     if recipe.vectorize:
-        return Lowered(_over_devices(jax.vmap(job)).lower(slab).compile, tuple(shapes), False)
+        lowered = _over_devices(jax.vmap(job), recipe.devices).lower(slab)
+        return Lowered(lowered.compile, tuple(shapes), False)
     traced = job.trace(jax.ShapeDtypeStruct((columns,), np.float64))
-    on_cpu, uses_lapack = jax.default_backend() == "cpu", _calls_lapack(traced.jaxpr)
+    on_cpu, uses_lapack = recipe.devices[0].platform == "cpu", _calls_lapack(traced.jaxpr)
     fuse = on_cpu and recipe.effort is not Effort.LIBRARY and not uses_lapack
 
     @jax.jit
@@ -158,17 +169,17 @@ def _calls_lapack(item: Any) -> bool:
     )
 
 
-def _over_devices(function: Callable[[Array], Array]) -> Any:
-    """Give each local device its own share of the rows, with no communication between them."""
-    mesh = jax.sharding.Mesh(np.array(jax.local_devices()), ("jobs",))
+def _over_devices(function: Callable[[Array], Array], devices: tuple[jax.Device, ...]) -> Wrapped:
+    """Give each device its own share of the rows, with no communication between them."""
+    mesh = jax.sharding.Mesh(np.array(devices), ("jobs",))
     rows = jax.sharding.PartitionSpec("jobs")
     sharded = jax.shard_map(function, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
     return jax.jit(sharded, in_shardings=jax.sharding.NamedSharding(mesh, rows))
 
 
-def _options(effort: Effort) -> dict[str, Any]:
+def _options(effort: Effort) -> dict[str, str | int]:
     """Return XLA's options for this one program, less any that this release does not know."""
-    wanted: dict[str, Any] = {
+    wanted: dict[str, str | int] = {
         "xla_cpu_use_fusion_emitters": False,
         "xla_cpu_experimental_ynn_fusion_type": "",
         "xla_backend_optimization_level": 0 if effort is Effort.QUICK else 1,
@@ -177,7 +188,7 @@ def _options(effort: Effort) -> dict[str, Any]:
 
 
 @functools.cache
-def _is_known(name: str, value: Any) -> bool:
+def _is_known(name: str, value: str | int) -> bool:
     try:
         jax.jit(lambda x: x).lower(np.float32(0)).compile({name: value})
     except jax.errors.JaxRuntimeError:

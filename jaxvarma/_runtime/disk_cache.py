@@ -11,22 +11,24 @@ import hashlib
 import os
 import pickle
 import platform
+import re
 import sys
 import tempfile
-import threading
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
+from jax.stages import Compiled
+
+from . import sources
+from .compiler import Shapes
 
 MOST_BYTES = 256 * 2**20
 _SUFFIX = ".program"
-_loading = threading.Lock()
+_WIDE_FEATURES = re.compile(rb",\+(avx512[a-z0-9]+|prefer-no-gather|prefer-no-scatter)(?=,)")
 
 
 def folder() -> Path | None:
@@ -35,17 +37,23 @@ def folder() -> Path | None:
     if setting.lower() in ("0", "off", "false", "no"):
         return None
     is_default = setting.lower() in ("", "1", "on", "true", "yes")
-    path = _user_cache_directory() / "jaxvarma" if is_default else Path(setting)
+    path = _user_cache_directory() / "jaxvarma" if is_default else Path(setting).expanduser()
     path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    return path if _is_private(path) else None
+
+
+def _is_private(path: Path) -> bool:
+    """Python cannot read Windows's access lists, so there only the user's own profile counts."""
+    if not hasattr(os, "getuid"):
+        return path.resolve().is_relative_to(Path.home().resolve())
     status = path.stat()
-    if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
-        return None
-    return path
+    return status.st_uid == os.getuid() and not status.st_mode & 0o022
 
 
 def _user_cache_directory() -> Path:
-    if os.environ.get("XDG_CACHE_HOME"):
-        return Path(os.environ["XDG_CACHE_HOME"])
+    chosen = Path(os.environ.get("XDG_CACHE_HOME", "")).expanduser()
+    if chosen.is_absolute():  # The XDG standard calls a relative path invalid.
+        return chosen
     if sys.platform == "win32":
         return Path(os.environ["LOCALAPPDATA"])
     return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
@@ -53,7 +61,7 @@ def _user_cache_directory() -> Path:
 
 @functools.cache
 def _fingerprint() -> bytes:
-    """Digest all that compiled code depends on: our source, the libraries and the processor."""
+    """Digest what compiled code depends on besides our source: the libraries and the processor."""
     processor = [platform.machine()]
     try:
         with open("/proc/cpuinfo") as lines:
@@ -61,50 +69,50 @@ def _fingerprint() -> bytes:
     except (OSError, StopIteration):
         processor += [platform.node(), platform.processor()]
     versions = (sys.version, jax.__version__, jaxlib.__version__, os.environ.get("XLA_FLAGS"))
-    digest = hashlib.sha256(repr((processor, versions, jax.device_count())).encode())
-    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(source.read_bytes())
-    return digest.digest()
+    return hashlib.sha256(repr((processor, versions, jax.device_count())).encode()).digest()
 
 
 def _path(key: str) -> Path | None:
-    directory = folder() if jax.default_backend() == "cpu" else None
-    name = hashlib.sha256(_fingerprint() + key.encode()).hexdigest()[:40]
-    return directory and directory / (name + _SUFFIX)
+    if (directory := folder()) is None or (source := sources.digest()) is None:
+        return None
+    name = hashlib.sha256(source + _fingerprint() + key.encode()).hexdigest()[:40]
+    return directory / (name + _SUFFIX)
 
 
 def _checksum(path: Path, body: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + body).digest()
 
 
-def load(key: str) -> tuple[Any, Any] | None:
-    """Return the executable and the note stored under `key`, if a sound entry is there."""
+def load(key: str, device: jax.Device) -> tuple[Compiled, Shapes] | None:
+    """Return the executable under `key` and its results' shapes, if a sound entry is there."""
     with contextlib.suppress(Exception):
         if (path := _path(key)) is None:
             return None
         content = path.read_bytes()
         if content[:32] != _checksum(path, content[32:]):
             return None
-        (code, inputs, outputs), uses_lapack, note = pickle.loads(content[32:])
+        (code, inputs, outputs), uses_lapack, shapes = pickle.loads(content[32:])
         if uses_lapack:  # Lowering a call is what binds LAPACK; without that, running crashes.
             jax.jit(jnp.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
-        with _loading, _without_loader_noise():
-            executable = serialize_executable.deserialize_and_load(
-                code, inputs, outputs, execution_devices=jax.local_devices()[:1]
-            )
+        executable = serialize_executable.deserialize_and_load(
+            code, inputs, outputs, backend=device.client, execution_devices=[device]
+        )
         with contextlib.suppress(OSError):
             path.touch()
-        return executable, note
+        return executable, shapes
     return None
 
 
-def store(key: str, executable: Any, uses_lapack: bool, note: Any) -> None:
+def store(key: str, executable: Compiled, uses_lapack: bool, shapes: Shapes) -> None:
     """Write an entry atomically, then drop the least recently used ones past `MOST_BYTES`."""
     with contextlib.suppress(Exception):
         # An executable that came from JAX's own cache serialises without its code.
         if jax.config.values["jax_compilation_cache_dir"] or (path := _path(key)) is None:
             return
-        body = pickle.dumps((serialize_executable.serialize(executable), uses_lapack, note))
+        if not sources.are_unchanged():  # A module imported since then may be another release's.
+            return
+        code, inputs, outputs = serialize_executable.serialize(executable)
+        body = pickle.dumps(((_silent_to_load(code), inputs, outputs), uses_lapack, shapes))
         handle, partial = tempfile.mkstemp(".partial" + _SUFFIX, dir=path.parent)
         with open(handle, "wb") as file:
             file.write(_checksum(path, body) + body)
@@ -117,16 +125,10 @@ def store(key: str, executable: Any, uses_lapack: bool, note: Any) -> None:
                 entry.unlink(missing_ok=True)
 
 
-@contextlib.contextmanager
-def _without_loader_noise() -> Iterator[None]:
-    """Drop the false `cpu_aot_loader` errors that JAX 0.10 prints; pass on all other output."""
-    with tempfile.TemporaryFile() as captured:
-        original = os.dup(2)
-        os.dup2(captured.fileno(), 2)
-        try:
-            yield
-        finally:
-            os.dup2(original, 2)
-            os.close(original)
-            captured.seek(0)
-            os.write(2, b"".join(line for line in captured if b"cpu_aot_loader" not in line))
+def _silent_to_load(code: bytes) -> bytes:
+    """Switch AVX-512 off in the list of features that XLA checks on loading. The code is as it was.
+
+    To a list with AVX-512, XLA adds two tuning flags, and then prints errors because no processor
+    has them (openxla/xla issue 44565). `_fingerprint` already ties an entry to its processor.
+    """
+    return _WIDE_FEATURES.sub(rb",-\1", code)

@@ -1,10 +1,13 @@
 """Independent tasks on threads, or on the user's executor."""
 
 import inspect
+import queue
 import threading
 from collections.abc import Callable, Iterator
 from concurrent import futures
 from typing import Any, TypeVar
+
+import jax
 
 from .jobs import stop_when
 
@@ -25,35 +28,51 @@ def completed(
     finished = threading.Event()
     threads = futures.ThreadPoolExecutor(workers, initializer=stop_when, initargs=(finished,))
     pool = threads if executor is None else _as_executor(executor)
+    submitted = _on_this_device(work) if isinstance(pool, futures.ThreadPoolExecutor) else work
     window = 2 * workers if executor is None else _REMOTE_TASKS
     pending: dict[futures.Future, tuple[Key, Task]] = {}
+    # `futures.wait` never hears of a task that is cancelled by a shutdown; a callback does.
+    ended: queue.SimpleQueue[futures.Future] = queue.SimpleQueue()
 
-    def collect() -> Iterator[tuple[Key, Result]]:
-        for future in futures.wait(pending, return_when=futures.FIRST_COMPLETED).done:
-            key, task = pending.pop(future)
-            error = futures.CancelledError() if future.cancelled() else future.exception()
-            if error and executor is not None:
-                redone.append(error)
-                yield key, work(task)
-            else:
-                yield key, future.result()
+    def collect() -> tuple[Key, Result]:
+        future = ended.get()
+        key, task = pending.pop(future)
+        error = futures.CancelledError() if future.cancelled() else future.exception()
+        if error and executor is not None:
+            redone.append(error)
+            return key, work(task)
+        return key, future.result()
 
     try:
         for key, task in tasks:
             try:
-                pending[pool.submit(work, task)] = key, task
+                future = pool.submit(submitted, task)
             except Exception as error:  # A closed or broken executor raises its own kind.
                 redone.append(error)
                 yield key, work(task)
-            if len(pending) >= window:
-                yield from collect()
+                continue
+            pending[future] = key, task
+            future.add_done_callback(ended.put)
+            while len(pending) >= window or not ended.empty():
+                yield collect()
         while pending:
-            yield from collect()
+            yield collect()
     finally:
         for future in pending:
             future.cancel()
         finished.set()
         threads.shutdown(wait=False)
+
+
+def _on_this_device(work: Callable[[Task], Result]) -> Callable[[Task], Result]:
+    """Carry `jax.default_device`, which each thread has for itself, to the threads of a pool."""
+    device = jax.default_device.value
+
+    def carried(task: Task) -> Result:
+        with jax.default_device(device):
+            return work(task)
+
+    return carried
 
 
 def _as_executor(executor: Any) -> futures.Executor:

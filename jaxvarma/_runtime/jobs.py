@@ -9,13 +9,13 @@ from collections import deque
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any
 
-import jax
 import numpy as np
+from jax import Array
 
 from . import programs
 from .compiler import Effort, Recipe, Shapes, unpack
+from .hardware import cores, devices
 
 _SLAB_NUMBERS = 2**16
 _VECTOR_NUMBERS = 2**22
@@ -31,7 +31,7 @@ class Runner:
     The kernel is called as `kernel(setting, *job_arrays, *member_arrays)`, all in float64.
     """
 
-    kernel: Callable[..., Any]
+    kernel: Callable[..., tuple[Array, ...]]
     setting: Hashable
     member_arrays: Sequence[np.ndarray]
     effort: Effort
@@ -42,11 +42,12 @@ class Runner:
         """Return what to compile for jobs of these shapes. It ignores how many there are."""
         shapes = job_shapes + tuple(array.shape[1:] for array in self.member_arrays)
         numbers = sum(map(math.prod, shapes)) + 1
+        where = devices(self.vectorize)
         if self.vectorize:
-            width = jax.local_device_count() * max(1, min(128, _VECTOR_NUMBERS // numbers))
+            width = len(where) * max(1, min(128, _VECTOR_NUMBERS // numbers))
         else:
             width = max(1, min(16, _SLAB_NUMBERS // numbers))
-        return Recipe(self.kernel, self.setting, shapes, width, self.effort, self.vectorize)
+        return Recipe(self.kernel, self.setting, shapes, width, self.effort, self.vectorize, where)
 
     def __call__(self, members: np.ndarray, *job_arrays: np.ndarray) -> list[np.ndarray]:
         """Run job `j` on `job_arrays[...][j]` and member `members[j]`; stack the results."""
@@ -108,8 +109,3 @@ def _helpers(process: int) -> ThreadPoolExecutor:
 def stop_when(event: threading.Event) -> None:
     """Make this thread's runs give up once `event` is set: Ctrl-C reaches only the main thread."""
     _thread.stop = event
-
-
-def cores() -> int:
-    """Return how many cores this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,5 +1,9 @@
-"""The compiled programs of this process: each is loaded from disk or built, once."""
+"""The compiled programs of this process: loaded from disk or built, and kept while there is room.
 
+A program that is dropped lives on for as long as a thread is running it.
+"""
+
+import gc
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -8,8 +12,11 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from . import disk_cache
+from . import disk_cache, memory
 from .compiler import Lowered, Recipe, Shapes, lower, own_settings, running_settings
+
+MOST_PROGRAMS = 128
+_ALWAYS_KEPT = 6
 
 
 class Program(NamedTuple):
@@ -24,7 +31,8 @@ class Program(NamedTuple):
             return np.asarray(self.executable(slab))
 
 
-_programs: dict[Recipe, Future[Program]] = {}
+_programs: dict[Recipe, Future[Program]] = {}  # from the least recently used to the most
+_lock = threading.Lock()
 
 
 def program(recipe: Recipe) -> Program:
@@ -34,14 +42,15 @@ def program(recipe: Recipe) -> Program:
 
 def prefetch(recipe: Recipe) -> Future[Program]:
     """Load or trace the program now, and leave its compilation to another thread."""
-    if known := _programs.get(recipe):
-        return known
-    future: Future[Program] = Future()
-    if (known := _programs.setdefault(recipe, future)) is not future:
+    with _lock:
+        known = _programs.pop(recipe, None)
+        future = _programs[recipe] = known or Future()
+    if known:
         return known
     try:
-        with own_settings():
-            stored = None if recipe.vectorize else disk_cache.load(_key(recipe))
+        _make_room()
+        with own_settings(recipe.devices[0]):
+            stored = disk_cache.load(_key(recipe), recipe.devices[0]) if _is_kept(recipe) else None
         if stored:
             future.set_result(Program(*stored))
         else:
@@ -53,11 +62,24 @@ def prefetch(recipe: Recipe) -> Future[Program]:
     return future
 
 
+def _make_room() -> None:
+    """Drop the older half of the programs if there are too many, or memory maps run short."""
+    count = len(_programs)
+    if count <= _ALWAYS_KEPT or (count <= MOST_PROGRAMS and not memory.is_crowded()):
+        return
+    with _lock:
+        for recipe in list(_programs)[: -max(_ALWAYS_KEPT, count // 2)]:
+            if _programs[recipe].done():
+                del _programs[recipe]
+    memory.clear_jitted_functions()
+    gc.collect()  # JAX's traces refer to one another, and their code goes only when they do.
+
+
 def _compile(recipe: Recipe, lowered: Lowered, future: Future[Program]) -> None:
     try:
-        with own_settings():
+        with own_settings(recipe.devices[0]):
             executable = lowered.compile()
-            if not recipe.vectorize:
+            if _is_kept(recipe):
                 disk_cache.store(_key(recipe), executable, lowered.uses_lapack, lowered.shapes)
         future.set_result(Program(executable, lowered.shapes))
     except BaseException as error:
@@ -66,8 +88,14 @@ def _compile(recipe: Recipe, lowered: Lowered, future: Future[Program]) -> None:
 
 def _give_up(recipe: Recipe, future: Future[Program], error: BaseException) -> None:
     """Tell those who wait, and let the next caller try afresh."""
-    _programs.pop(recipe, None)
+    with _lock:
+        _programs.pop(recipe, None)
     future.set_exception(error)
+
+
+def _is_kept(recipe: Recipe) -> bool:
+    """Whether the program is of the kind that goes to disk."""
+    return not recipe.vectorize and recipe.devices[0].platform == "cpu"
 
 
 def _key(recipe: Recipe) -> str:

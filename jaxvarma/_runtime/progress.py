@@ -1,10 +1,13 @@
 """Progress bars, on standard error."""
 
 import sys
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 
-def progress_bar(total: int, unit: str, show: bool | None) -> Any:
+def progress_bar(total: int, unit: str, show: bool | None) -> "tqdm":
     """Return a tqdm bar. With `show=None` it appears only in a terminal or a notebook."""
     from tqdm import tqdm
 

@@ -61,7 +61,7 @@ class OptaxClimb(Climb):
                 t.stop[j] = Stop.STUCK
                 return
             frame = (origin, basis, barrier, data)
-            moved = _stepper(self.optimizer)(plan, frame, z, value / n, gradient @ basis / n, state)
+            moved = _stepper(self.optimizer, plan)(frame, z, value / n, gradient @ basis / n, state)
             step, state = np.asarray(moved[0]), moved[1]
             t.evaluations[j] += int(moved[2])
             t.iterations[j] += 1
@@ -70,11 +70,11 @@ class OptaxClimb(Climb):
 
 
 @functools.lru_cache(maxsize=4)
-def _stepper(optimizer: Any) -> Any:
+def _stepper(optimizer: Any, plan: Plan) -> Any:
     """Return a compiled update that also counts the evaluations of its line search."""
     import optax
 
-    def step(plan: Plan, frame: tuple, z: Array, value: Array, slope: Array, state: Any) -> tuple:
+    def step(frame: tuple, z: Array, value: Array, slope: Array, state: Any) -> tuple:
         origin, basis, barrier, data = frame
 
         def per_row(z: Array) -> Array:
@@ -84,4 +84,4 @@ def _stepper(optimizer: Any) -> Any:
         change, state = update(slope, state, z, value=value, grad=slope, value_fn=per_row)
         return change, state, optax.tree_utils.tree_get(state, "num_linesearch_steps", 0)
 
-    return jax.jit(step, static_argnums=0)
+    return jax.jit(step)

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 
 from .._data import dates
@@ -13,7 +12,7 @@ from .._data.panel import MOST_MEMBERS, chunks, read_panel
 from .._estimation.estimating import Estimates, estimate
 from .._estimation.status import FitWarning
 from .._runtime.executors import completed
-from .._runtime.jobs import cores
+from .._runtime.hardware import cores, has_accelerator
 from .._runtime.progress import progress_bar
 from .fits import Fits
 from .fitting import split_options, start_vector
@@ -55,7 +54,7 @@ def fit_many(
     panel = read_panel(ys, exog, id, time)
     model = make_model(panel.series, panel.regressors, order)
     if vectorize is None:
-        vectorize = jax.default_backend() != "cpu"
+        vectorize = has_accelerator()
     work = partial(estimate, model, options=settings, start=start_vector(model, start))
     work = partial(work, vectorize=vectorize)
 

@@ -138,8 +138,33 @@ def _terms(
 def _unguarded(
     method: str, params: Params, y: Array, tolerance: Array | None, length: Array | None
 ) -> Evaluation:
-    terms = _terms(method, params, y, tolerance, length)
     fault = find_fault(params, needs_invertible=method != "kalman")
+    return _judged(method, _terms(method, params, y, tolerance, length), fault, y, length)
+
+
+def _shielded(
+    method: str, params: Params, y: Array, tolerance: Array | None, length: Array | None
+) -> Evaluation:
+    """`_unguarded`, for a derivative that may itself be differentiated.
+
+    In reverse, the outer derivative multiplies a zero by the NaN that a fault leaves among the
+    intermediate values. So bad parameters cut the way back to the inputs, and infinite data are
+    kept out of the arithmetic.
+    """
+    fault = find_fault(params, needs_invertible=method != "kalman")
+    infinite = jnp.isinf(y)
+    params, finite_y = jax.tree.map(
+        lambda x: jnp.where(fault == 0, x, jax.lax.stop_gradient(x)),
+        (params, jnp.where(infinite, 0, y)),
+    )
+    terms = _terms(method, params, finite_y, tolerance, length)
+    counts = keep_rows(infinite, len(y) if length is None else length).any()
+    terms = terms._replace(logdet=jnp.where(counts, jnp.inf, terms.logdet))
+    return _judged(method, terms, fault, y, length)
+
+
+def _judged(method: str, terms: Terms, fault: Array, y: Array, length: Array | None) -> Evaluation:
+    """Add the fault that only the result shows, and give any fault its infinities."""
     rows = len(y) if length is None else length
     value = jnp.where((rows < 0) | (rows > len(y)), jnp.nan, terms.loglike)
     broken = ~jnp.isfinite(value)
@@ -167,7 +192,7 @@ def _guarded_jvp(method: str, primals: tuple, tangents: tuple) -> tuple[Evaluati
 
     def of_moving(values: dict[int, Array]) -> tuple[tuple[Array, ...], Evaluation]:
         merged = [values.get(i, leaf) for i, leaf in enumerate(leaves)]
-        result = _unguarded(method, *jax.tree.unflatten(structure, merged))
+        result = _shielded(method, *jax.tree.unflatten(structure, merged))
         return result[:3], result
 
     _, linear, result = jax.linearize(of_moving, {i: leaves[i] for i in moving}, has_aux=True)

@@ -14,7 +14,7 @@ from .._core.params import Params
 _RANKS = (3, 3, 2, 1)
 
 
-def as_array(value: Any) -> Any:
+def as_array(value: Any) -> Array | np.ndarray:
     """Return an array without cutting NumPy's float64 to float32. Masked cells become NaN."""
     if isinstance(value, jax.Array) or is_traced(value):
         return jnp.asarray(value)
@@ -24,18 +24,25 @@ def as_array(value: Any) -> Any:
 
 
 def checked_batch(params: Params) -> Params:
-    """Return `params` as arrays, or raise if their trailing axes are not those of one model."""
+    """Return `params` as arrays, or raise if their trailing axes are not those of one model.
+
+    All get the same number of batch axes, so they stay aligned when `scan` or `vmap` adds one.
+    """
     if not isinstance(params, tuple) or len(params) != 4:
         raise ValueError(f"params must be Params(phi, theta, sigma, mu), not {type(params)}")
     phi, theta, sigma, mu = map(as_array, params)
     m = sigma.shape[-1] if sigma.ndim else 0
     phi, theta = (c.reshape(0, m, m) if c.shape == (0,) else c for c in (phi, theta))
-    batch = Params(phi, theta, sigma, mu)
+    batch = Params._make((phi, theta, sigma, mu))
     one = [
         jax.ShapeDtypeStruct(x.shape[-r:], jnp.float32) for x, r in zip(batch, _RANKS, strict=True)
     ]
     jax.eval_shape(checked_params, tuple(one))
-    return batch
+    axes = len(batch_shape(batch))
+    return Params._make(
+        x.reshape((1,) * (axes + rank - x.ndim) + x.shape)
+        for x, rank in zip(batch, _RANKS, strict=True)
+    )
 
 
 def batch_shape(params: Params) -> tuple[int, ...]:
@@ -48,7 +55,7 @@ def batch_shape(params: Params) -> tuple[int, ...]:
         raise ValueError(f"the batch shapes of params do not broadcast: {found}") from None
 
 
-def over_batch(function: Callable[..., Array], axes: str, params: Params, *others: Any) -> Array:
+def over_batch(function: Callable[..., Array], axes: str, params: Params, *others: Array) -> Array:
     """Apply `function(params, *others)` to each model.
 
     `axes` ends a `jnp.vectorize` signature: the axes of `others` and the result, as `",(n,m)->()"`.

@@ -1,5 +1,6 @@
 """The law of `n` rows of a stationary VARMA process, as a NumPyro distribution."""
 
+import copy
 from functools import partial
 from typing import Any
 
@@ -7,12 +8,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 from numpyro.distributions import Distribution
+from numpyro.distributions.batch_util import promote_batch_shape
 
-from .._core.boundary import as_floats, checked_choice, checked_count, in_best_precision, is_traced
+from .._core.boundary import (
+    as_floats,
+    checked_choice,
+    checked_count,
+    checked_params,
+    find_fault,
+    in_best_precision,
+    is_traced,
+)
 from .._core.likelihood import METHODS, has_known_gaps, loglike
 from .._core.moments import autocovariance, simulate
-from .._core.params import Params
+from .._core.params import Fault, Params
 from .batches import as_array, batch_shape, checked_batch, over_batch
 from .support import series_with_gaps
 
@@ -25,6 +36,7 @@ class VARMA(Distribution):
             have `log_prob` minus infinity, and their samples are NaN.
         method: As in `loglike`, except that `"auto"` also finds the gaps in traced data. For that
             it compiles two likelihoods; name one of them to save the time.
+        validate_args: If true, concrete parameters that are inadmissible raise `ValueError`.
 
     A NaN in an observed value is a gap, and is integrated out.
     """
@@ -39,9 +51,23 @@ class VARMA(Distribution):
         checked_choice("method", method, METHODS)
         self.params, self.method = checked_batch(params), method
         event_shape = (checked_count("n", n, 1), self.params.mu.shape[-1])
-        super().__init__(batch_shape(self.params), event_shape, validate_args=validate_args)
+        # NumPyro validates unless told not to; here the default is a density of zero.
+        super().__init__(batch_shape(self.params), event_shape, validate_args=bool(validate_args))
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+    def validate_args(self, strict: bool = True) -> None:
+        """Raise if a model is inadmissible. Traced ones cannot be checked: `strict` says so."""
+        if is_traced(self.params):
+            if strict:
+                raise RuntimeError("traced parameters cannot be validated")
+            return
+        with jax.ensure_compile_time_eval():
+            faults = np.asarray(_faults(self.params, self.method != "kalman"))
+        if faults.any():
+            first = tuple(np.argwhere(faults)[0].tolist())
+            place = f" at {first} of the batch" if first else ""
+            raise ValueError(f"VARMA got invalid params{place}: {Fault(faults[first]).name}")
+
+    def log_prob(self, value: ArrayLike, intermediates: list[Any] | None = None) -> Array:
         """Return the log density of the observed cells of `value`, `(..., n, m)`."""
         y, method = self._checked_value(value), self.method
         if not is_traced(y):
@@ -52,7 +78,7 @@ class VARMA(Distribution):
                 raise ValueError(f'y holds NaN, which method="{method}" cannot take: use "auto"')
         return _log_prob(self.params, y, method)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         """Draw `(*sample_shape, *batch_shape, n, m)` from the stationary law."""
         shape = (*sample_shape, *batch_shape(self.params))
         return _sample(key, self.params, shape, self.event_shape[0])
@@ -71,7 +97,7 @@ class VARMA(Distribution):
         shape = (*batch_shape(self.params), *self.event_shape)
         return row.__array_namespace__().broadcast_to(row[..., None, :], shape)
 
-    def _checked_value(self, value: Any) -> Any:
+    def _checked_value(self, value: ArrayLike) -> Array | np.ndarray:
         y, batch = as_array(value), batch_shape(self.params)
         if y.ndim == 1 and self.event_shape[1] == 1:
             y = y[:, None]
@@ -86,8 +112,22 @@ class VARMA(Distribution):
         return y
 
 
+@promote_batch_shape.register
+def _with_scanned_axes(law: VARMA) -> VARMA:
+    """NumPyro's `scan` stacks the parameters of its steps, and then asks for the new shape."""
+    promoted = copy.copy(law)
+    promoted._batch_shape = batch_shape(law.params)
+    return promoted
+
+
 @in_best_precision
-def _log_prob(params: Params, y: Any, method: str) -> Array:
+@partial(jax.jit, static_argnums=1)
+def _faults(params: Params, needs_invertible: bool) -> Array:
+    return over_batch(lambda one: find_fault(checked_params(one), needs_invertible), "->()", params)
+
+
+@in_best_precision
+def _log_prob(params: Params, y: Array | np.ndarray, method: str) -> Array:
     def by(method: str, y: Array) -> Array:
         return over_batch(partial(loglike, method=method), ",(n,m)->()", params, y)
 

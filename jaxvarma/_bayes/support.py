@@ -1,29 +1,23 @@
 """The support of a series with gaps. NumPyro's `real` would give a NaN the density zero."""
 
-from typing import Any
-
 import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 from numpyro.distributions import constraints, transforms
 
 
-class RealOrMissing(constraints.Constraint):
+class RealOrMissing(constraints.ParameterFreeConstraint):
     """A finite number, or NaN."""
 
-    def __call__(self, value: Any) -> Any:
+    def __call__(self, value: Array | np.ndarray) -> ArrayLike:
         return abs(value) != float("inf")
 
     def __repr__(self) -> str:
         return "RealOrMissing()"
 
-    def eq(self, other: object, static: bool = False) -> bool:
-        """NumPyro compares constraints through this, and `==` calls it."""
-        return isinstance(other, RealOrMissing)
-
-    def feasible_like(self, prototype: Any) -> Any:
+    def feasible_like(self, prototype: Array | np.ndarray) -> Array:
         return jnp.zeros_like(prototype)
-
-    def tree_flatten(self) -> tuple[tuple, tuple]:
-        return (), ((), {})
 
 
 @transforms.biject_to.register(RealOrMissing)

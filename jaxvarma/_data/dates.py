@@ -1,32 +1,32 @@
 """Row labels: their spacing, the ones that follow, and whether two sets agree."""
 
-from typing import Any
+from __future__ import annotations
+
+import contextlib
+import itertools
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .index_kinds import in_kind_of, is_positional, is_row_numbers, order_of, ordinals, standard
+from .working_days import are_working_days
 
-def is_dated(index: Any) -> bool:
-    """Whether a pandas index holds times or periods."""
+if TYPE_CHECKING:
     import pandas as pd
 
-    return isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
 
+def spacing(index: pd.Index) -> pd.offsets.BaseOffset | float | None:
+    """Return the step between all the labels: a number, a pandas offset, or `None` if uneven.
 
-def _ordinals(index: Any) -> np.ndarray | None:
-    """Return labels that have an order as numbers."""
-    if is_dated(index):
-        return index.asi8
-    return index.to_numpy() if index.dtype.kind in "iuf" else None
-
-
-def spacing(index: Any) -> Any:
-    """Return the step between all the labels: a number, a pandas offset, or `None` if uneven."""
+    Working days are a business day apart, whatever holidays they skip.
+    """
     import pandas as pd
 
+    index = standard(index)
     if isinstance(index, pd.DatetimeIndex):
         # A reversed index keeps its `freq`, negated.
         return (index.freq or _date_spacing(index)) if index.is_monotonic_increasing else None
-    numbers = _ordinals(index)
+    numbers = ordinals(index)
     if numbers is None:
         return None
     steps = np.diff(numbers)
@@ -36,15 +36,13 @@ def spacing(index: Any) -> Any:
     return steps[0].item() if is_even and numbers[1] > numbers[0] else None
 
 
-def _date_spacing(index: Any) -> Any:
+def _date_spacing(index: pd.DatetimeIndex) -> pd.offsets.BaseOffset | None:
     import pandas as pd
 
     if len(index) < 3 or index.hasnans or not index.is_unique:
         return None
     offset = pd.DatetimeIndex(index.copy(deep=True), freq="infer").freq
-    if isinstance(
-        offset, pd.offsets.BusinessHour
-    ):  # pandas takes any eight hours for nine to five.
+    if isinstance(offset, pd.offsets.BusinessHour):  # pandas calls any eight hours nine to five.
         return offset if _dates_after(index[:1], offset, len(index) - 1).equals(index[1:]) else None
     if offset is not None:
         return offset
@@ -52,10 +50,12 @@ def _date_spacing(index: Any) -> Any:
     same_day = index.day == np.minimum(index.day.max(), index.days_in_month)
     if same_day.all() and months[0] > 0 and (months == months[0]).all():
         return pd.DateOffset(months=int(months[0]))
-    return None
+    return pd.offsets.BusinessDay() if are_working_days(index) else None
 
 
-def _dates_after(index: Any, step: Any, count: int) -> Any:
+def _dates_after(
+    index: pd.DatetimeIndex, step: pd.offsets.BaseOffset, count: int
+) -> pd.DatetimeIndex:
     """Return the `count` dates after the last of `index`. Days and longer steps keep to the clock.
 
     A time that daylight saving skips moves forward, and of one that it repeats, the first counts.
@@ -72,21 +72,27 @@ def _dates_after(index: Any, step: Any, count: int) -> Any:
     else:
         dates = pd.date_range(last, periods=count + 1, freq=step, name=index.name, unit=index.unit)
         dates = dates[1:]
+        if len(dates) != count:  # pandas takes `count` steps for one step `count` times as long.
+            walk = itertools.accumulate([step] * count, initial=last)
+            dates = pd.DatetimeIndex(list(walk)[1:], name=index.name).as_unit(index.unit)
     if is_duration or index.tz is None:
         return dates
     return dates.tz_localize(index.tz, ambiguous=np.ones(count, bool), nonexistent="shift_forward")
 
 
-def irregularity(index: Any) -> str | None:
-    """Say how the labels are uneven, if they are."""
-    if index is None or (numbers := _ordinals(index)) is None or spacing(index) is not None:
+def irregularity(index: pd.Index | None) -> str | None:
+    """Say how the labels are uneven, if they are. Of text and durations, only the order counts."""
+    if index is None or len(index) < 3:
+        return None
+    times = standard(index)
+    if spacing(times) is not None or (numbers := order_of(times)) is None:
         return None
     steps = np.diff(numbers.astype(float))
-    if len(steps) < 2:
-        return None
     if (steps <= 0).any():
         row = int((steps <= 0).argmax())
         problem, advice = "is not in increasing order", "Sort the rows, oldest first."
+    elif ordinals(times) is None:
+        return None
     else:
         row = int(np.abs(steps - np.median(steps)).argmax())
         problem, advice = "is irregular or skips dates", "To model a gap, insert a row of NaN."
@@ -96,31 +102,51 @@ def irregularity(index: Any) -> str | None:
     )
 
 
-def following(index: Any, steps: int) -> Any:
-    """Return the `steps` labels after `index`, or row numbers if it has no even spacing."""
+def following(index: pd.Index, steps: int, given: pd.Index | None = None) -> pd.Index:
+    """Return the `steps` labels after `index`, or row numbers if it has no even spacing.
+
+    Labels that the user has `given` for those rows say which working days are holidays.
+    """
     import pandas as pd
 
-    step, numbers = spacing(index), _ordinals(index)
+    times = standard(index)
+    step, numbers = spacing(times), ordinals(times)
     if step is None or numbers is None:
         return pd.RangeIndex(len(index), len(index) + steps)
-    if isinstance(index, pd.DatetimeIndex):
-        return _dates_after(index, step, steps)
+    if isinstance(times, pd.DatetimeIndex):
+        own = None if given is None else _later_working_days(times, step, standard(given))
+        return in_kind_of(index, _dates_after(times, step, steps) if own is None else own)
     numbers = numbers[-1] + step * np.arange(1, steps + 1)
-    if isinstance(index, pd.PeriodIndex):
-        return pd.PeriodIndex.from_ordinals(numbers, freq=index.freq, name=index.name)
+    if isinstance(times, pd.PeriodIndex):
+        return pd.PeriodIndex.from_ordinals(numbers, freq=times.freq, name=index.name)
     return pd.Index(numbers, name=index.name)
 
 
-def _is_positional(index: Any) -> bool:
-    """Whether `index` is absent, or only pandas's default numbering from zero."""
-    return index is None or (index.dtype.kind == "i" and np.array_equal(index, range(len(index))))
+def _later_working_days(
+    index: pd.DatetimeIndex, step: pd.offsets.BaseOffset, given: pd.Index
+) -> pd.DatetimeIndex | None:
+    """Return `given` in the zone and unit of `index`, if it continues its working days."""
+    import pandas as pd
+
+    if step != pd.offsets.BusinessDay() or not isinstance(given, pd.DatetimeIndex):
+        return None
+    if (given.tz is None) != (index.tz is None):
+        return None
+    later = given if index.tz is None else given.tz_convert(index.tz)
+    if not are_working_days(index.append(later)):
+        return None
+    return later.as_unit(index.unit).rename(index.name)
 
 
-def check_same(given: Any, expected: Any, argument: str, beside: str) -> None:
+def check_same(
+    given: pd.Index | None, expected: pd.Index | None, argument: str, beside: str
+) -> None:
     """Raise if two indexes of one length differ."""
     if given is None or expected is None or given.equals(expected):
         return
-    for row, (a, b) in enumerate(zip(given, expected, strict=True)):
+    if is_row_numbers(given) or is_row_numbers(expected):
+        return
+    for row, (a, b) in enumerate(zip(standard(given), standard(expected), strict=True)):
         if a != b:
             raise ValueError(
                 f"the index of {argument} differs from that of {beside}: row {row} (counting from "
@@ -128,33 +154,46 @@ def check_same(given: Any, expected: Any, argument: str, beside: str) -> None:
             )
 
 
-def check_follows(given: Any, index: Any, argument: str) -> None:
+def check_follows(given: pd.Index | None, index: pd.Index | None, argument: str) -> None:
     """Raise unless the `given` labels of later rows are the ones that follow `index`.
 
     After an uneven index those are unknown, and any labels that keep it increasing will do.
     """
-    if index is None or _is_positional(given):
+    if index is None or given is None or is_positional(given):
         return
-    expected = following(index, len(given))
+    expected = following(index, len(given), given)
     if spacing(index) is not None:
         check_same(given, expected, argument, "the rows that follow y")
-    elif _ordinals(index) is not None and index.is_monotonic_increasing and index.is_unique:
-        joined = index[-1:].append(given)
-        if given.equals(expected) or (numbers := _ordinals(joined)) is None:
-            return
-        if (early := numbers[1:] <= numbers[:-1]).any():
-            row = int(early.argmax())
-            raise ValueError(
-                f"the index of {argument} must follow that of y: row {row} (counting from 0) is "
-                f"{joined[row + 1]}, which is not after {joined[row]}"
-            )
+        return
+    joined = standard(index).append(standard(given))
+    if given.equals(expected) or (numbers := order_of(joined)) is None:
+        return
+    early = np.flatnonzero(numbers[1:] <= numbers[:-1]) + 1
+    if len(early) and early[0] >= len(index):
+        raise ValueError(
+            f"the index of {argument} must follow that of y: row {early[0] - len(index)} (counting "
+            f"from 0) is {joined[early[0]]}, which is not after {joined[early[0] - 1]}"
+        )
 
 
-def extend(index: Any, steps: int, given: Any) -> Any:
+def extend(index: pd.Index, steps: int, given: pd.Index | None) -> pd.Index:
     """Return `index` with the labels of `steps` later rows."""
     import pandas as pd
 
     check_follows(given, index, "rows")
     if spacing(index) is not None:
-        return index.append(following(index, steps))
-    return pd.RangeIndex(len(index) + steps) if _is_positional(given) else index.append(given)
+        joined = index.append(following(index, steps, given))
+        return with_freq(joined, index.freq) if isinstance(index, pd.DatetimeIndex) else joined
+    if given is None or is_positional(given):
+        return pd.RangeIndex(len(index) + steps)
+    return index.append(given)
+
+
+def with_freq(index: pd.DatetimeIndex, step: pd.offsets.BaseOffset | None) -> pd.DatetimeIndex:
+    """Give `index` this `freq`, if its dates keep to it. They alone cannot name later holidays."""
+    import pandas as pd
+
+    if step is not None and index.freq is None:
+        with contextlib.suppress(ValueError):
+            return pd.DatetimeIndex(index.copy(deep=True), freq=step)
+    return index

@@ -1,16 +1,24 @@
 """Users' tables in, users' tables out: checked arrays, column names and row labels.
 
-Labels never change a value. pandas is imported only once it is known to be in use.
+Labels never change a value. pandas is imported only once it is known to be in use. A polars
+or Arrow table becomes a pandas one at the door.
 """
+
+from __future__ import annotations
 
 import sys
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from . import dates
+from .foreign import as_pandas, is_foreign
+from .index_kinds import is_dated, is_positional
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,10 +26,10 @@ class Labels:
     """The names of a table's columns, and its pandas labels if it had them."""
 
     names: tuple[str, ...]
-    columns: Any = None
-    index: Any = None
+    columns: pd.Index | None = None
+    index: pd.Index | None = None
 
-    def frame(self, values: np.ndarray, index: Any = None) -> Any:
+    def frame(self, values: np.ndarray, index: pd.Index | None = None) -> Any:
         """Return `(rows, m)` values as the user gave theirs: a DataFrame or an array."""
         if self.index is None:
             return values
@@ -29,18 +37,25 @@ class Labels:
 
         return pd.DataFrame(values, self.index if index is None else index, self.columns)
 
-    def future(self, steps: int) -> Any:
+    def future(self, steps: int, given: pd.Index | None = None) -> pd.Index | None:
         """Return the labels of the `steps` rows that follow, or `None` for plain arrays."""
-        return None if self.index is None else dates.following(self.index, steps)
+        return None if self.index is None else dates.following(self.index, steps, given)
 
-    def extended(self, steps: int, given: Any) -> "Labels":
-        """Return the labels with `steps` more rows, whose own index is `given` if they have one."""
+    def extended(
+        self, steps: int, given: pd.Index | None, of_exog: pd.Index | None = None
+    ) -> Labels:
+        """Return the labels with `steps` more rows, which may have an index, as may their exog."""
         if self.index is None:
             return self
+        if of_exog is not None and is_dated(of_exog):
+            if given is None or is_positional(given):
+                given = of_exog if dates.spacing(self.index) is not None else given
+            elif is_dated(given):
+                dates.check_same(of_exog, given, "exog", "rows")
         return replace(self, index=dates.extend(self.index, steps, given))
 
 
-def is_pandas(value: Any) -> bool:
+def is_pandas(value: object) -> bool:
     """Whether `value` is a DataFrame or a Series."""
     pd = sys.modules.get("pandas")
     return pd is not None and isinstance(value, pd.DataFrame | pd.Series)
@@ -54,6 +69,7 @@ def default_names(prefix: str, count: int) -> tuple[str, ...]:
 def read_table(table: Any, argument: str = "y", prefix: str = "y") -> tuple[np.ndarray, Labels]:
     """Return a private float64 `(n, m)` copy of `table`, and its labels."""
     columns = index = None
+    table = as_pandas(table, argument)
     if is_pandas(table):
         if table.ndim == 1:
             table = table.to_frame(f"{prefix}1" if table.name is None else table.name)
@@ -70,7 +86,7 @@ def read_table(table: Any, argument: str = "y", prefix: str = "y") -> tuple[np.n
     return _numbers(values, names, argument), Labels(names, columns, index)
 
 
-def _frame_values(table: Any, argument: str) -> np.ndarray:
+def _frame_values(table: pd.DataFrame, argument: str) -> np.ndarray:
     for name, dtype in zip(table.columns, table.dtypes, strict=True):
         if dtype.kind in "Mmc" or str(dtype).startswith("period"):
             raise ValueError(
@@ -129,7 +145,9 @@ def read_y(y: Any) -> tuple[np.ndarray, Labels]:
     return values, labels
 
 
-def read_exog(exog: Any, rows: int, index: Any, beside: str = "y") -> tuple[np.ndarray, Labels]:
+def read_exog(
+    exog: Any, rows: int, index: pd.Index | None, beside: str = "y"
+) -> tuple[np.ndarray, Labels]:
     """Return regressors for `rows` rows. If both sides have an index, they must agree."""
     if exog is None:
         return np.zeros((rows, 0)), Labels(())
@@ -140,7 +158,7 @@ def read_exog(exog: Any, rows: int, index: Any, beside: str = "y") -> tuple[np.n
     return values, labels
 
 
-def read_rows(table: Any, known: Labels, argument: str) -> tuple[np.ndarray, Any]:
+def read_rows(table: Any, known: Labels, argument: str) -> tuple[np.ndarray, pd.Index | None]:
     """Return further rows of the `known` columns, and their index if any. One row may be flat.
 
     Columns are matched by label, and by position where either side has no names of its own.
@@ -151,6 +169,10 @@ def read_rows(table: Any, known: Labels, argument: str) -> tuple[np.ndarray, Any
     spellings = [names, known.names]
     if m > 1 and unnamed in spellings:
         spellings.append(_as_text(range(m)))  # pandas's own numbering
+    if is_foreign(table):
+        table = as_pandas(table, argument)
+        if table.ndim == 1 and m > 1:  # Such a column has no labels, so it is one flat row.
+            table = table.to_numpy()
     if is_pandas(table):
         if table.ndim == 1 and _places(table.index, spellings):
             table = table.to_frame(0 if table.name is None else table.name).T
@@ -169,11 +191,11 @@ def read_rows(table: Any, known: Labels, argument: str) -> tuple[np.ndarray, Any
     return values, labels.index
 
 
-def _as_text(labels: Iterable[Any]) -> tuple[str, ...]:
+def _as_text(labels: Iterable[object]) -> tuple[str, ...]:
     return tuple(map(str, labels))
 
 
-def _places(labels: Any, spellings: list[tuple[str, ...]]) -> list[int] | None:
+def _places(labels: pd.Index, spellings: list[tuple[str, ...]]) -> list[int] | None:
     """Return where each known column is among `labels`, if they are one of its `spellings`."""
     given = _as_text(labels)
     for names in spellings:

@@ -1,14 +1,20 @@
 """Many series, in any of the forms that `fit_many` takes, as checked arrays."""
 
+from __future__ import annotations
+
 from collections import Counter
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .dates import is_dated
+from .foreign import as_pandas, indexed_by_date, is_foreign, with_all_columns
+from .index_kinds import holds_dates, row_numbers
 from .labels import Labels, default_names, is_pandas, read_exog, read_table, read_y
 from .series import Series, bucket
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _CHUNK_CELLS = 2**17
 MOST_MEMBERS = 512
@@ -27,24 +33,25 @@ class Member(NamedTuple):
 class Panel(NamedTuple):
     """The members, with the names that their model will share."""
 
-    ids: list[Any]
+    ids: list[Hashable]
     members: list[Member]
     series: tuple[str, ...]
     regressors: tuple[str, ...]
 
 
-def read_panel(ys: Any, exog: Any, id: Any, time: Any) -> Panel:
+def read_panel(ys: Any, exog: Any, id: Hashable, time: Hashable) -> Panel:
     """Read every member. Only a mistake in the whole raises; one in a member refuses it alone."""
     if id is not None:
         ids, tables, exogs = _split_long(ys, exog, id, time)
-    elif is_pandas(ys) or time is not None:
+    elif is_pandas(ys) or _is_foreign_table(ys) or time is not None:
         raise ValueError("a long DataFrame needs id=, the column that tells its series apart")
     else:
         ids, tables = _split(ys)
         exogs = per_member(exog, ids)
     if not ids:
         raise ValueError("ys holds no series")
-    members = [_read(*pair) for pair in zip(_aligned(tables), _aligned(exogs), strict=True)]
+    tables, exogs = _aligned(_in_pandas(tables, "y")), _aligned(_in_pandas(exogs, "exog"))
+    members = [_read(*pair) for pair in zip(tables, exogs, strict=True)]
     if all(member.refusal for member in members):
         raise ValueError(f"no series of ys could be read; the first: {members[0].refusal}")
     readable = [member for member in members if not member.refusal]
@@ -53,7 +60,11 @@ def read_panel(ys: Any, exog: Any, id: Any, time: Any) -> Panel:
     return Panel(ids, [_conforming(m, series, regressors) for m in members], series, regressors)
 
 
-def _split(ys: Any) -> tuple[list[Any], list[Any]]:
+def _is_foreign_table(value: object) -> bool:
+    return is_foreign(value) and hasattr(type(value), "columns")
+
+
+def _split(ys: Any) -> tuple[list[Hashable], list[Any]]:
     if isinstance(ys, Mapping):
         return list(ys), list(ys.values())
     if not isinstance(ys, list | tuple):
@@ -66,12 +77,14 @@ def _split(ys: Any) -> tuple[list[Any], list[Any]]:
     return list(range(len(ys))), list(ys)
 
 
-def per_member(exog: Any, ids: list[Any]) -> list[Any]:
+def per_member(exog: Any, ids: Sequence[Hashable]) -> list[Any]:
     """Return each member's regressors: from a dict, a list or a 3-D array, or one for all."""
     if isinstance(exog, Mapping):
         if absent := [key for key in ids if key not in exog]:
             raise ValueError(f"exog has no entry for the series {absent[0]!r}")
         return [exog[key] for key in ids]
+    if is_foreign(exog):
+        return [as_pandas(exog, "exog")] * len(ids)
     if isinstance(exog, list | tuple) or np.ndim(exog) == 3:
         if len(exog) != len(ids):
             raise ValueError(f"exog has {len(exog)} entries, but there are {len(ids)} series")
@@ -79,15 +92,21 @@ def per_member(exog: Any, ids: list[Any]) -> list[Any]:
     return [exog] * len(ids)
 
 
-def _split_long(table: Any, exog: Any, id: Any, time: Any) -> tuple[list, list, list]:
+def _split_long(
+    table: Any, exog: Any, id: Hashable, time: Hashable
+) -> tuple[list[Hashable], list[Any], list[Any]]:
     """Split by `id`, in order of first appearance, and sort each series by `time`.
 
-    Without `time` the rows keep their order, and their index if it holds dates.
+    Without `time` the rows keep their order, and their dates: a pandas index that holds them, or
+    the date column of a table that has no index.
     """
+    has_index = not is_foreign(table)
+    if not has_index:
+        table = with_all_columns(table, "ys")
     if not is_pandas(table) or table.ndim != 2:
         raise ValueError("id= and time= need ys to be a DataFrame")
     exog = [exog] if isinstance(exog, str) else exog
-    named = exog if isinstance(exog, list | tuple) and all(np.ndim(x) == 0 for x in exog) else []
+    named = exog if isinstance(exog, list | tuple) and all(map(_is_name, exog)) else []
     keys = [id] if time is None else [id, time]
     if not all(isinstance(key, Hashable) for key in keys) or id == time:
         raise ValueError(f"id and time must each name a column of its own, not {id!r} and {time!r}")
@@ -100,13 +119,18 @@ def _split_long(table: Any, exog: Any, id: Any, time: Any) -> tuple[list, list, 
         if (empty := table[key].isna().to_numpy()).any():
             raise ValueError(f"column {key!r} is empty in row {empty.argmax()} (counting from 0)")
     if time is not None and isinstance(next(iter(table[time]), None), str):
-        raise ValueError(f"column {time!r} holds text, which has no order: use pandas.to_datetime")
+        raise ValueError(f"column {time!r} holds text, which has no order: convert it to dates")
+    if time is None and not has_index:
+        table = indexed_by_date(table, "ys", [id, *named])
+    keeps_index = time is None and holds_dates(table.index)
     ids, tables, exogs = [], [], []
     for key, rows in table.groupby(id, sort=False, observed=True):
         if time is not None:
             rows = rows.set_index(time, drop=time not in named).sort_index()
-        elif not is_dated(rows.index):
-            rows = rows.reset_index(drop=True)
+        elif not keeps_index:
+            rows = (
+                rows.reset_index(drop=True) if has_index else rows.set_axis(row_numbers(len(rows)))
+            )
         ids.append(key)
         tables.append(rows.drop(columns=[id, *named]))
         if not rows.index.is_unique:
@@ -117,9 +141,24 @@ def _split_long(table: Any, exog: Any, id: Any, time: Any) -> tuple[list, list, 
     return ids, tables, exogs if named else per_member(exog, ids)
 
 
+def _is_name(value: Any) -> bool:
+    return not is_foreign(value) and np.ndim(value) == 0
+
+
+def _in_pandas(tables: list[Any], argument: str) -> list[Any]:
+    """Convert polars and Arrow tables. The error stands in for one that cannot be converted."""
+    converted = []
+    for table in tables:
+        try:
+            converted.append(as_pandas(table, argument))
+        except ValueError as error:
+            converted.append(error)
+    return converted
+
+
 def _aligned(tables: list[Any]) -> list[Any]:
     """Put DataFrames that have the same columns in the order of the first of them."""
-    orders: dict[frozenset[Any], Any] = {}
+    orders: dict[frozenset[Hashable], pd.Index] = {}
     tables = list(tables)
     for i, table in enumerate(tables):
         if is_pandas(table) and table.ndim == 2 and table.columns.is_unique:
@@ -130,8 +169,9 @@ def _aligned(tables: list[Any]) -> list[Any]:
 
 def _read(table: Any, exog: Any) -> Member:
     try:
-        if isinstance(table, ValueError):
-            raise table
+        for given in (table, exog):
+            if isinstance(given, ValueError):
+                raise given
         y, labels = read_y(table) if len(table) > 1 else read_table(table)
         values, exog_labels = read_exog(exog, len(y), labels.index)
     except (ValueError, TypeError) as error:

@@ -1,13 +1,20 @@
 """pandas labels as JSON. Evenly spaced ones take a few numbers, however many there are."""
 
+from __future__ import annotations
+
 import contextlib
 import datetime
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._data.dates import spacing
+from .._data.dates import spacing, with_freq
+from .._data.index_kinds import standard
+from . import offsets
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def label_record(label: Any) -> Any:
@@ -38,33 +45,41 @@ def label_from(record: Any) -> Any:
     return pd.Timestamp(record["time"])
 
 
-def to_record(index: Any) -> dict[str, Any] | None:
+def to_record(index: pd.Index | None) -> dict[str, Any] | None:
     """Return an index, by its first label and step where that restores it exactly."""
     if index is None:
         return None
     import pandas as pd
 
     record: dict[str, Any] = {"kind": "labels", "names": label_record(tuple(index.names))}
+    if len(index) and type(index[0]) is not datetime.date:  # Plain dates are kept as labels.
+        index = standard(index)
+    step = spacing(index)
     if isinstance(index, pd.DatetimeIndex):
         index = _in_named_zone(index)
         zone = None if index.tz is None else str(index.tz)
-        record |= {"kind": "times", "unit": index.unit, "zone": zone, "freq": _offset(index)}
+        freq = None if step is None else offsets.to_record(step)
+        record |= {"kind": "times", "unit": index.unit, "zone": zone, "freq": freq}
         values = index.asi8.tolist()
     elif isinstance(index, pd.PeriodIndex):
         record |= {"kind": "periods", "freq": index.freqstr}
         values = index.asi8.tolist()
     else:
         values = [label_record(label) for label in index]
-    if spacing(index) is not None and len(index):
-        step = None if record["kind"] == "times" else spacing(index)
-        short = record | {"first": values[0], "step": step, "count": len(index)}
+    is_time = record["kind"] == "times"
+    if len(index) and step is not None and (is_time or isinstance(step, int | float)):
+        short = record | {
+            "first": values[0],
+            "step": None if is_time else step,
+            "count": len(index),
+        }
         with contextlib.suppress(ValueError, TypeError):
-            if from_record(short).equals(index):
+            if _index_from(short).equals(index):
                 return short
     return record | {"values": values}
 
 
-def _in_named_zone(index: Any) -> Any:
+def _in_named_zone(index: pd.DatetimeIndex) -> pd.DatetimeIndex:
     """Return the same instants in a zone that pandas can find again by its name.
 
     A zone without such a name, as dateutil's are, becomes its offset, or UTC if that varies.
@@ -74,37 +89,16 @@ def _in_named_zone(index: Any) -> Any:
     with contextlib.suppress(KeyError, ValueError, TypeError):
         if index.tz_convert(str(index.tz)).tz_localize(None).equals(index.tz_localize(None)):
             return index
-    offsets = (index.tz_localize(None) - index.tz_convert(None)).dropna().unique()
-    return index.tz_convert(datetime.timezone(offsets[0]) if len(offsets) == 1 else "UTC")
+    shifts = (index.tz_localize(None) - index.tz_convert(None)).dropna().unique()
+    return index.tz_convert(datetime.timezone(shifts[0]) if len(shifts) == 1 else "UTC")
 
 
-def _offset(index: Any) -> dict[str, Any] | None:
-    import pandas as pd
-
-    step = spacing(index)
-    if step is None:
-        return None
-    if type(step) is pd.DateOffset:
-        return {"n": step.n, "calendar": {key: int(value) for key, value in step.kwds.items()}}
-    if type(step) is pd.offsets.CustomBusinessDay:
-        return {"n": step.n, "weekmask": step.weekmask, "holidays": list(map(str, step.holidays))}
-    return {"name": step.freqstr}
-
-
-def _offset_from(record: dict[str, Any] | None) -> Any:
-    import pandas as pd
-
-    if record is None or "name" in record:
-        return record and record["name"]
-    if "calendar" in record:
-        return pd.DateOffset(record["n"], **record["calendar"])
-    return pd.offsets.CustomBusinessDay(**record)
-
-
-def from_record(record: dict[str, Any] | None) -> Any:
+def from_record(record: dict[str, Any] | None) -> pd.Index | None:
     """Invert `to_record`."""
-    if record is None:
-        return None
+    return None if record is None else _index_from(record)
+
+
+def _index_from(record: dict[str, Any]) -> pd.Index:
     import pandas as pd
 
     values = record.get("values")
@@ -113,9 +107,11 @@ def from_record(record: dict[str, Any] | None) -> Any:
         index = pd.DatetimeIndex(ticks)
         if record["zone"]:
             index = index.tz_localize("UTC").tz_convert(record["zone"])
+        step = record["freq"] and offsets.from_record(record["freq"])
         if values is None:
-            step, count = _offset_from(record["freq"]), record["count"]
-            index = pd.date_range(index[0], periods=count, freq=step, unit=record["unit"])
+            index = pd.date_range(index[0], periods=record["count"], freq=step, unit=record["unit"])
+        else:
+            index = with_freq(index, step)
     else:
         if values is None:
             values = (record["first"] + record["step"] * np.arange(record["count"])).tolist()

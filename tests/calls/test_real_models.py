@@ -208,7 +208,7 @@ def test_rows_that_run_backwards_are_announced(name):
     assert list(fit.forecast(1).mean.index) == [48]
 
 
-@pytest.mark.parametrize("name", ["working days", "periods", "integers"])
+@pytest.mark.parametrize("name", ["month ends", "periods", "integers"])
 def test_later_rows_must_be_later_than_an_uneven_index(name):
     table = NAG.set_axis(INDEXES[name].delete([10, 11]))
     with pytest.warns(jv.FitWarning, match="skips dates"):

@@ -1,0 +1,99 @@
+"""polars and Arrow tables as pandas ones, through narwhals.
+
+Columns are copied one at a time, because polars's own `to_pandas` needs pyarrow.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any
+
+from .index_kinds import holds_dates, row_numbers, standard
+
+if TYPE_CHECKING:
+    import narwhals.stable.v2 as nw
+    import pandas as pd
+
+
+def is_foreign(value: object) -> bool:
+    """Whether `value` is a table or a named column of polars, Arrow or narwhals."""
+    libraries = {kind.__module__.partition(".")[0] for kind in type(value).__mro__}
+    if libraries.isdisjoint(("polars", "pyarrow", "narwhals")):
+        return False
+    return hasattr(type(value), "columns") or hasattr(type(value), "to_frame")
+
+
+def as_pandas(value: Any, argument: str) -> Any:
+    """Return a foreign table as a DataFrame with its date column as the index, a foreign column as
+    a Series, and anything else as it is.
+    """
+    if not is_foreign(value):
+        return value
+    table = with_all_columns(value, argument)
+    return table if table.ndim == 1 else indexed_by_date(table, argument)
+
+
+def with_all_columns(value: Any, argument: str) -> pd.DataFrame | pd.Series:
+    """Return a foreign table or column in pandas, with its rows numbered."""
+    import narwhals.stable.v2 as nw
+    import pandas as pd
+
+    if type(value).__name__ == "RecordBatch":  # narwhals takes only Arrow's Table.
+        import pyarrow as pa
+
+        value = pa.table(value)
+    try:
+        table = nw.from_native(value, allow_series=True)
+    except nw.exceptions.DuplicateError as error:
+        raise ValueError(f"{argument} has two columns of one name. {error}") from None
+    if isinstance(table, nw.LazyFrame):
+        raise ValueError(f"{argument} is a lazy table: call its collect() first")
+    if table.implementation.is_pandas_like():
+        return table.to_pandas()
+    if isinstance(table, nw.Series):
+        result = _column(table).rename(table.name or None)
+    else:
+        result = pd.DataFrame({name: _column(table[name]) for name in table.columns})
+    return result.set_axis(row_numbers(len(result)))
+
+
+def _column(column: nw.Series) -> pd.Series:
+    import narwhals.stable.v2 as nw
+    import pandas as pd
+
+    dtype = column.dtype
+    if dtype.is_integer() and not column.null_count():
+        return pd.Series(column.to_numpy())  # They may be ids or times.
+    if dtype.is_numeric():
+        return pd.Series(column.cast(nw.Float64).to_numpy())
+    if not isinstance(dtype, nw.Date | nw.Datetime | nw.Duration):
+        return pd.Series(column.to_list(), dtype=object)
+    times = pd.Series(column.to_numpy())  # in UTC, if they have a zone
+    if isinstance(dtype, nw.Datetime) and dtype.time_zone:
+        return times.dt.tz_localize("UTC").dt.tz_convert(dtype.time_zone)
+    return times
+
+
+def indexed_by_date(
+    table: pd.DataFrame, argument: str, others: Sequence[Hashable] = ()
+) -> pd.DataFrame:
+    """Move the date column, if there is one besides the `others`, to the index."""
+    import pandas as pd
+
+    candidates = {
+        name: standard(pd.Index(table[name]))
+        for name in table.columns
+        if name not in others and table[name].dtype.kind in "MO"
+    }
+    dated = [name for name, labels in candidates.items() if holds_dates(labels.dropna())]
+    if not dated:
+        return table
+    if len(dated) > 1:
+        raise ValueError(f"{argument} has the date columns {dated}: keep only one")
+    index = candidates[dated[0]]
+    if index.hasnans:
+        raise ValueError(
+            f"column {dated[0]!r} of {argument} has no date in row {index.isna().argmax()} "
+            "(counting from 0)"
+        )
+    return table.drop(columns=dated).set_axis(index)

@@ -30,9 +30,9 @@ class Forecast(NamedTuple):
     cov: np.ndarray
 
 
-def with_labels(forecast: Forecast, labels: Labels) -> Forecast:
+def with_labels(forecast: Forecast, labels: Labels, given: Any = None) -> Forecast:
     """Give one series' forecast the columns of its `y`, and the row labels that follow."""
-    index = labels.future(len(forecast.mean))
+    index = labels.future(len(forecast.mean), given)
     mean, stderr, lower, upper = (labels.frame(part, index) for part in forecast[:4])
     return Forecast(mean, stderr, lower, upper, forecast.cov)
 
@@ -72,6 +72,11 @@ def later_exog(model: Model, exog: Any, rows: int, index: Any) -> np.ndarray:
         raise ValueError(f"exog has {len(values)} rows, but {rows} are needed")
     dates.check_follows(given, index, "exog")
     return values
+
+
+def exog_index(model: Model, exog: Any) -> Any:
+    """Return the row labels of later regressors, if any. They may skip holidays."""
+    return None if exog is None else read_rows(exog, Labels(model.regressors), "exog")[1]
 
 
 def forecast_from(

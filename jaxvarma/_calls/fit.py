@@ -8,7 +8,14 @@ from typing import Any
 import numpy as np
 
 from .._analysis import diagnostics, responses
-from .._analysis.forecasts import Forecast, checked_steps, forecast_from, later_exog, with_labels
+from .._analysis.forecasts import (
+    Forecast,
+    checked_steps,
+    exog_index,
+    forecast_from,
+    later_exog,
+    with_labels,
+)
 from .._analysis.paths import simulate
 from .._analysis.residuals import one_step
 from .._core.boundary import checked_choice
@@ -149,7 +156,8 @@ class Fit(Estimated):
         steps = checked_steps(steps)
         future = later_exog(self._model, exog, steps, self._labels.index)
         result = forecast_from(self._model, self._estimates.x, self._state, future[None], level)
-        return with_labels(Forecast(*(part[0] for part in result)), self._labels)
+        given = exog_index(self._model, exog)
+        return with_labels(Forecast(*(part[0] for part in result)), self._labels, given)
 
     def update(self, rows: Any, exog: Any = None) -> "Fit":
         """Return a new `Fit` with the same estimates that has taken in the later `rows`.
@@ -160,10 +168,10 @@ class Fit(Estimated):
         values, index = read_rows(rows, self._labels, "rows")
         if len(values) == 0:
             return self
-        labels = self._labels.extended(len(values), index)
         later = Series.of(
             [values], [later_exog(self._model, exog, len(values), self._labels.index)]
         )
+        labels = self._labels.extended(len(values), index, exog_index(self._model, exog))
         filtered = filter_more(self._model.structure, self._estimates.x, self._state, later)
         estimates = replace(
             self._estimates,

@@ -177,9 +177,9 @@ def _over_devices(function: Callable[[Array], Array], devices: tuple[jax.Device,
     return jax.jit(sharded, in_shardings=jax.sharding.NamedSharding(mesh, rows))
 
 
-def _options(effort: Effort) -> dict[str, str | int]:
+def _options(effort: Effort) -> dict[str, Any]:
     """Return XLA's options for this one program, less any that this release does not know."""
-    wanted: dict[str, str | int] = {
+    wanted: dict[str, Any] = {
         "xla_cpu_use_fusion_emitters": False,
         "xla_cpu_experimental_ynn_fusion_type": "",
         "xla_backend_optimization_level": 0 if effort is Effort.QUICK else 1,
@@ -188,7 +188,7 @@ def _options(effort: Effort) -> dict[str, str | int]:
 
 
 @functools.cache
-def _is_known(name: str, value: str | int) -> bool:
+def _is_known(name: str, value: Any) -> bool:
     try:
         jax.jit(lambda x: x).lower(np.float32(0)).compile({name: value})
     except jax.errors.JaxRuntimeError:

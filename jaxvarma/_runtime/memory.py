@@ -6,6 +6,7 @@ does not survive reaching that limit.
 
 import sys
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -39,7 +40,7 @@ def clear_jitted_functions() -> None:
 
     `jax.clear_caches` would make the user's own functions compile again too.
     """
-    jitted = type(jax.jit(clear_jitted_functions))
+    jitted: Any = type(jax.jit(clear_jitted_functions))
     for name, module in sys.modules.copy().items():
         if name.partition(".")[0] == _PACKAGE and module is not None:
             for value in vars(module).copy().values():

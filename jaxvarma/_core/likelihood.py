@@ -152,13 +152,12 @@ def _shielded(
     kept out of the arithmetic.
     """
     fault = find_fault(params, needs_invertible=method != "kalman")
-    infinite = jnp.isinf(y)
     params, finite_y = jax.tree.map(
         lambda x: jnp.where(fault == 0, x, jax.lax.stop_gradient(x)),
-        (params, jnp.where(infinite, 0, y)),
+        (params, jnp.where(jnp.isinf(y), 0, y)),
     )
     terms = _terms(method, params, finite_y, tolerance, length)
-    counts = keep_rows(infinite, len(y) if length is None else length).any()
+    counts = jnp.isinf(keep_rows(y, len(y) if length is None else length)).any()
     terms = terms._replace(logdet=jnp.where(counts, jnp.inf, terms.logdet))
     return _judged(method, terms, fault, y, length)
 

@@ -3,6 +3,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 import warnings
 from concurrent.futures import Future, ThreadPoolExecutor
 
@@ -163,9 +164,16 @@ def test_ctrl_c_stops_the_threads_too(ctrl_c):
     ys = ragged(40, 1)
     jv.fit_many(ys[:2], (1, 1), stderr=None)
     before = set(threading.enumerate())
-    timer = threading.Timer(0.1, signal.pthread_kill, (threading.get_ident(), signal.SIGINT))
+
+    def interrupt():
+        # Not while the series are read: JAX's hook in the garbage collector can swallow it.
+        while len(set(threading.enumerate()) - before) < 2:
+            time.sleep(0.01)
+        time.sleep(0.3)
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+
     with pytest.raises(KeyboardInterrupt):
-        timer.start()
+        threading.Thread(target=interrupt, daemon=True).start()
         jv.fit_many(ys * 200, (1, 1), stderr=None, starts=1000)  # minutes for each chunk
     for thread in set(threading.enumerate()) - before:
         thread.join(60)

@@ -33,9 +33,9 @@ class Forecast(NamedTuple):
     cov: np.ndarray
 
 
-def with_labels(forecast: Forecast, labels: Labels) -> Forecast:
+def with_labels(forecast: Forecast, labels: Labels, given: "Index | None" = None) -> Forecast:
     """Give one series' forecast the columns of its `y`, and the row labels that follow."""
-    index = labels.future(len(forecast.mean))
+    index = labels.future(len(forecast.mean), given)
     mean, stderr, lower, upper = (labels.frame(part, index) for part in forecast[:4])
     return Forecast(mean, stderr, lower, upper, forecast.cov)
 
@@ -69,7 +69,8 @@ def forecast(record: Record, steps: int, exog: "Table | None", level: float) -> 
     """See `Fit.forecast`."""
     future = later_exog(record.model, exog, checked_steps(steps), record.labels.index)
     result = forecast_from(record.model, record.estimates.plain, record.state, future[None], level)
-    return with_labels(Forecast(*(part[0] for part in result)), record.labels)
+    given = exog_index(record.model, exog)
+    return with_labels(Forecast(*(part[0] for part in result)), record.labels, given)
 
 
 def forecast_many(records: Records, steps: int, exog: object, level: float) -> Forecast:
@@ -93,6 +94,11 @@ def forecast_many(records: Records, steps: int, exog: object, level: float) -> F
         for whole, piece in zip(result, found, strict=True):
             whole[part] = piece
     return result
+
+
+def exog_index(model: Model, exog: "Table | None") -> "Index | None":
+    """Return the row labels of later regressors, if any. They may skip holidays."""
+    return None if exog is None else read_rows(exog, Labels(model.regressors), "exog")[1]
 
 
 def forecast_from(

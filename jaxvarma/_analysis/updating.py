@@ -10,7 +10,7 @@ from .._data.series import Series
 from .._estimation.filter.filtering import filter_more
 from .._estimation.record import Record
 from . import diagnostics
-from .forecasts import later_exog
+from .forecasts import exog_index, later_exog
 
 
 def update(record: Record, rows: Table, exog: "Table | None") -> Record:
@@ -18,8 +18,8 @@ def update(record: Record, rows: Table, exog: "Table | None") -> Record:
     values, index = read_rows(rows, record.labels, "rows")
     if len(values) == 0:
         return record
-    labels = record.labels.extended(len(values), index)
     later = Series.of([values], [later_exog(record.model, exog, len(values), record.labels.index)])
+    labels = record.labels.extended(len(values), index, exog_index(record.model, exog))
     filtered = filter_more(record.structure, record.estimates.plain, record.state, later)
     estimates = replace(
         record.estimates,

@@ -4,7 +4,6 @@ from collections.abc import Hashable
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 
 from .._data import dates
@@ -15,7 +14,7 @@ from .._estimation.record import Records
 from .._estimation.status import DEGENERATE_MESSAGE, tally
 from .._model.specification import Order
 from .._runtime.executors import completed
-from .._runtime.jobs import cores
+from .._runtime.hardware import cores, has_accelerator
 from .._runtime.progress import progress_bar
 from .alerts import warn
 from .fits import Fits
@@ -58,7 +57,7 @@ def fit_many(
     panel = read_panel(ys, exog, id, time)
     model = make_model(panel.series, panel.regressors, order)
     if vectorize is None:
-        vectorize = jax.default_backend() != "cpu"
+        vectorize = has_accelerator()
     work = partial(estimate, model, options=settings, start=start_vector(model, start))
     work = partial(work, vectorize=vectorize)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .dates import is_dated
+from .index_kinds import is_dated
 from .kinds import Index
 
 _DAY = 86400  # seconds

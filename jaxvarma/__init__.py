@@ -3,7 +3,9 @@
 from . import _runtime  # noqa: F401 (first, to note the source files before any is imported)
 from ._analysis.identification import identify
 from ._analysis.varmax import from_statsmodels, to_statsmodels
+from ._calls.backtesting import backtest
 from ._calls.choosing.auto import auto
+from ._calls.choosing.indices import select_indices
 from ._calls.choosing.selection import select_order
 from ._calls.fit import Fit
 from ._calls.fits import Fits
@@ -17,9 +19,15 @@ from ._core.moments import autocovariance, impulse_response, simulate, variance_
 from ._core.params import Fault, Params
 from ._data.reading import read_series
 from ._estimation.status import FitWarning, Status
+from ._model.forms.custom import Custom
+from ._model.forms.echelon import Echelon
+from ._model.forms.error_correction import ErrorCorrection
 from ._version import __version__
 
 __all__ = [
+    "Custom",
+    "Echelon",
+    "ErrorCorrection",
     "Fault",
     "Fit",
     "FitWarning",
@@ -29,6 +37,7 @@ __all__ = [
     "__version__",
     "auto",
     "autocovariance",
+    "backtest",
     "constrain",
     "evaluate",
     "fit",
@@ -42,6 +51,7 @@ __all__ = [
     "loglike",
     "read_series",
     "residuals",
+    "select_indices",
     "select_order",
     "simulate",
     "to_statsmodels",

@@ -17,6 +17,8 @@ import jaxvarma as jv
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT.parent / "shared" / "reference"
 
+needs_reference = pytest.mark.skipif(not REFERENCE.exists(), reason="no ../shared/reference")
+
 # For programs that run once: optimising a second derivative takes far longer than running it.
 jit_once = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 
@@ -184,3 +186,16 @@ def slope(f, x, step=1e-4):
         return (8 * (f(x + e) - f(x - e)) - f(x + 2 * e) + f(x - 2 * e)) / (12 * step)
 
     return np.stack([along(e) for e in step * np.eye(len(x))], axis=-1)
+
+
+def assert_is_maximum(fit, dense, x):
+    """`fit` has the value of `dense` at `x`, no slope, and its curvature, in seeded directions."""
+    assert fit.status == jv.Status.CONVERGED, fit.message
+    top, size = dense(x), 0.01
+    np.testing.assert_allclose(fit.loglike, top, 1e-9)
+    directions = np.random.default_rng(0).normal(size=(5, len(x)))
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    for step in size * directions @ np.linalg.cholesky(fit.cov_params).T:
+        up, down = dense(x + step), dense(x - step)
+        assert abs(up - down) / (2 * size) < 3e-4
+        np.testing.assert_allclose(2 * top - up - down, size**2, 2e-3)

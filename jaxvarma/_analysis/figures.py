@@ -24,6 +24,25 @@ def standard_errors(record: Estimated) -> np.ndarray:
     """Return `(members, size)`: zero for a fixed entry, NaN where there is none."""
     cov, errors = record.estimates.cov, np.zeros_like(record.estimates.x)
     errors[:, record.model.free] = np.sqrt(cov.diagonal(axis1=1, axis2=2)) if cov.size else np.nan
+    if not record.model.form.is_plain:
+        errors += _of_dependent_entries(record)
+    return errors
+
+
+def _of_dependent_entries(record: Estimated) -> np.ndarray:
+    """Return the errors of entries that follow from the others, by the delta method.
+
+    `completed` is a polynomial, so a step along the imaginary axis gives its slopes exactly.
+    """
+    model, step = record.model, 1e-100
+    directions, errors = np.eye(model.form.size)[model.free], np.zeros_like(record.estimates.x)
+    for i, (x, cov) in enumerate(zip(record.estimates.x, covariance(record), strict=True)):
+        slopes = model.form.completed(x + 1j * step * directions).imag / step
+        for place in np.flatnonzero(~model.free & slopes.any(axis=0)):
+            used = slopes[:, place] != 0
+            errors[i, place] = np.sqrt(
+                slopes[used, place] @ cov[used][:, used] @ slopes[used, place]
+            )
     return errors
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._core.boundary import checked_count
 from .._data import dates
+from .._data.cells import check_cells
 from .._data.kinds import Frame, Index, Table
 from .._data.labels import Labels, read_rows
 from .._data.panel import per_member
@@ -47,7 +48,13 @@ def checked_steps(steps: int) -> int:
     return int(steps)
 
 
-def later_exog(model: Model, exog: "Table | None", rows: int, index: "Index | None") -> np.ndarray:
+def later_exog(
+    model: Model,
+    exog: "Table | None",
+    rows: int,
+    index: "Index | None",
+    may_be_missing: np.ndarray | bool = False,
+) -> np.ndarray:
     """Return the regressors for the `rows` rows that follow `index`."""
     if not model.regressors:
         if exog is not None:
@@ -61,6 +68,7 @@ def later_exog(model: Model, exog: "Table | None", rows: int, index: "Index | No
     values, given = read_rows(exog, Labels(model.regressors), "exog")
     if len(values) != rows:
         raise ValueError(f"exog has {len(values)} rows, but {rows} are needed")
+    check_cells(values, model.regressors, "exog", may_be_missing)
     dates.check_follows(given, index, "exog")
     return values
 

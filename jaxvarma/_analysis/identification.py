@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._data.cells import check_cells
 from .._data.kinds import Table
-from .._data.labels import check_finite, read_y
+from .._data.labels import read_y
 from .._model.specification import LARGEST_STATE
 from . import correlations, partials
 from .chi_square import ChiSquare
@@ -74,7 +75,7 @@ def identify(y: Table, lags: int | None = None) -> Identification:
 
 
 def _check_columns(values: np.ndarray, names: tuple[str, ...]) -> None:
-    check_finite(values, names, "y")
+    check_cells(values, names, "y", True)
     for name, column in zip(names, values.T, strict=True):
         observed = column[~np.isnan(column)]
         if len(observed) < 3:

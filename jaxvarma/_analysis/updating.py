@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._data.cells import empty_rows
 from .._data.kinds import Table
 from .._data.labels import read_rows
 from .._data.series import Series
@@ -18,7 +19,10 @@ def update(record: Record, rows: Table, exog: "Table | None") -> Record:
     values, index = read_rows(rows, record.labels, "rows")
     if len(values) == 0:
         return record
-    later = Series.of([values], [later_exog(record.model, exog, len(values), record.labels.index)])
+    regressors = later_exog(
+        record.model, exog, len(values), record.labels.index, empty_rows(values)
+    )
+    later = Series.of([values], [regressors])
     labels = record.labels.extended(len(values), index, exog_index(record.model, exog))
     filtered = filter_more(record.structure, record.estimates.plain, record.state, later)
     estimates = replace(

@@ -45,7 +45,11 @@ class Figures:
     def _blocks(self, x: np.ndarray) -> dict[str, np.ndarray]:
         model = self._record.model
         blocks = model.form.split(x).items()
-        return {key: self._present(v) for key, v in blocks if key != "integration"}
+        return {
+            key: self._present(v)
+            for key, v in blocks
+            if key != "integration" or key in model.form.own
+        }
 
     @property
     def coef(self) -> dict[str, np.ndarray]:

@@ -19,7 +19,6 @@ from .._estimation.status import Status
 from .._model.model import Model
 from .._model.shrinkage import Shrink
 from .._model.specification import Order, specify
-from .._model.structure import LAG_KEYS
 from .alerts import warn_about
 from .fit import Fit
 
@@ -51,7 +50,8 @@ def fit(
 
     Args:
         y: `(n, m)` or `(n,)`, as NumPy, JAX or pandas data, oldest row first. NaN is missing.
-        order: `(p, q)` or `(p, d, q)`. `d` may hold a 0 or 1 for each series.
+        order: `(p, q)` or `(p, d, q)`. `d` may hold a 0 or 1 for each series. Or a form:
+            `Echelon`, `ErrorCorrection` or `Custom`.
         seasonal_order: `(P, D, Q, s)`.
         mean: Whether to estimate `mu`, the mean after differencing. By default, only without
             differencing.
@@ -122,12 +122,16 @@ def start_vector(model: Model, start: Start | None) -> np.ndarray | None:
     """
     if start is None:
         return None
-    s = model.structure
+    form, s = model.form, model.structure
     if isinstance(start, Fit):
-        blocks: dict[str, Any] = {key: np.zeros(s.shapes[key]) for key in s.factors} | start.coef
+        blocks: dict[str, Any] = {
+            key: np.zeros(form.shapes[key]) for key in form.lagged
+        } | start.coef
     elif isinstance(start, Params):
-        if s.seasonal_order[0] + s.seasonal_order[2]:
-            raise ValueError("start for a seasonal model must be a Fit or a dict like fit.coef")
+        if s.seasonal_order[0] + s.seasonal_order[2] or not form.is_plain:
+            raise ValueError(
+                "start for a seasonal model or a form must be a Fit or a dict like fit.coef"
+            )
         blocks = start._asdict()
     elif isinstance(start, Mapping):
         blocks = dict(start)
@@ -136,10 +140,10 @@ def start_vector(model: Model, start: Start | None) -> np.ndarray | None:
     if not isinstance(start, Mapping):
         if not all(np.isfinite(value).all() for value in blocks.values()):
             raise ValueError("start is inadmissible: it holds NaN or an infinity")
-        unused = {"mu", "df"} - set(s.keys)
+        unused = {"mu", "df"} - set(form.keys)
         blocks = {key: value for key, value in blocks.items() if key not in unused}
-    for key in set(LAG_KEYS) & set(blocks):
-        lags = np.shape(blocks[key])
-        if lags[1:] == (s.m, s.m) and lags[0] < s.shapes[key][0]:
-            blocks[key] = np.pad(blocks[key], ((0, s.shapes[key][0] - lags[0]), (0, 0), (0, 0)))
+    for key in set(form.lagged) & set(blocks):
+        lags, wanted = np.shape(blocks[key]), form.shapes[key][0]
+        if lags[1:] == (s.m, s.m) and lags[0] < wanted:
+            blocks[key] = np.pad(blocks[key], ((0, wanted - lags[0]), (0, 0), (0, 0)))
     return model.vector(blocks, "start")

@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from . import kalman, mauricio
+from . import innovations, kalman, mauricio, student
 from .boundary import (
+    as_floats,
     checked_choice,
     checked_data,
     checked_length,
@@ -19,9 +20,10 @@ from .boundary import (
     in_best_precision,
     is_traced,
 )
+from .innovations import Innovations
 from .linalg import keep_rows
 from .params import Fault, Params, Process
-from .terms import Terms
+from .terms import Terms, gram_of
 
 METHODS = ("auto", "mauricio", "kalman", "conditional")
 
@@ -29,7 +31,7 @@ METHODS = ("auto", "mauricio", "kalman", "conditional")
 class Evaluation(NamedTuple):
     """`loglike = -(cells log(2 pi) + logdet + sum_of_squares) / 2`, over the observed cells.
 
-    `steps` is where `truncate` took effect, or the number of rows. `fault` compares with `Fault`;
+    With `df`, the two parts are still the Gaussian ones. `steps` is where `truncate` took effect, or the number of rows. `fault` compares with `Fault`;
     with one, `loglike` is `-inf` and the two parts are `inf`.
     """
 
@@ -43,30 +45,34 @@ class Evaluation(NamedTuple):
 def loglike(
     params: Params,
     y: ArrayLike,
+    df: ArrayLike | None = None,
     *,
     method: str = "auto",
     truncate: float | None = None,
     length: ArrayLike | None = None,
 ) -> Array:
-    """Return the Gaussian log-likelihood of `y`, `(n, m)` or `(n,)`, as a scalar.
+    """Return the log-likelihood of `y`, `(n, m)` or `(n,)`, as a scalar.
 
     Args:
+        df: `None` for normal shocks. Otherwise each one-step error is Student t with so many
+            degrees of freedom, above 2, and the Gaussian model's covariance. May be traced.
         method: `"mauricio"` is exact for complete data, and NaN if `y` holds one. `"kalman"` is
             exact for any pattern of NaN, and takes a non-invertible `theta`. `"conditional"` sets
-            the presample to zero. `"auto"` is `"kalman"` when `y` is concrete and holds NaN, and
-            otherwise `"mauricio"`.
+            the presample to zero. `"auto"` is `"kalman"` when `y` is concrete and holds NaN, or
+            traced with a `df`; and otherwise `"mauricio"`.
         truncate: Mauricio's `XITOL` or AS 154's `DELTA`. `None` is exact.
         length: Only the first `length` rows count; the rest may hold anything. May be traced.
 
     Inadmissible parameters give `-inf` and a zero gradient; `evaluate` says why.
     """
-    return evaluate(params, y, method=method, truncate=truncate, length=length).loglike
+    return evaluate(params, y, df, method=method, truncate=truncate, length=length).loglike
 
 
 @in_best_precision
 def evaluate(
     params: Params,
     y: ArrayLike,
+    df: ArrayLike | None = None,
     *,
     method: str = "auto",
     truncate: float | None = None,
@@ -79,9 +85,21 @@ def evaluate(
     data = checked_data(y, params)
     rows = checked_length(length, len(data))
     if method == "auto":
-        method = "kalman" if has_known_gaps(y, length) else "mauricio"
+        may_have_gaps = has_known_gaps(y, length) or (df is not None and is_traced(y))
+        method = "kalman" if may_have_gaps else "mauricio"
     tolerance = None if truncate is None else jnp.asarray(truncate, data.dtype)
-    return _compiled(method, params, data, tolerance, rows)
+    return _compiled(method, params, _checked_df(df, truncate), data, tolerance, rows)
+
+
+def _checked_df(df: ArrayLike | None, truncate: float | None) -> Array | None:
+    if df is None:
+        return None
+    if truncate is not None:
+        raise ValueError("truncate does not go with df, which needs every row's error")
+    value = as_floats("df", df)
+    if value.shape != ():
+        raise ValueError(f"df has shape {value.shape}, but must be one number")
+    return value
 
 
 def check_truncate(truncate: Any) -> None:
@@ -135,15 +153,59 @@ def _terms(
     return mauricio.exact_terms(process, w, rows, horizon)._replace(steps=steps)
 
 
-def _unguarded(
-    method: str, params: Params, y: Array, tolerance: Array | None, length: Array | None
-) -> Evaluation:
+def _innovations(method: str, params: Params, y: Array, length: Array | None) -> Innovations:
+    if method == "kalman":
+        return innovations.by_filter(*stationary_filter(params), *centred(params, y, length))
+    rows = jnp.int32(len(y)) if length is None else length
+    process, w = Process.of(params), (keep_rows(y, rows) - params.mu[None])[:, None]
+    if method == "conditional":
+        return innovations.conditional(process, w, rows)
+    return innovations.exact(process, w, rows, mauricio.horizon(process, rows))
+
+
+def _value(
+    method: str,
+    params: Params,
+    df: Array | None,
+    y: Array,
+    tolerance: Array | None,
+    length: Array | None,
+) -> tuple[Array, Terms]:
+    """Return the log-likelihood, and the parts of the Gaussian one."""
+    if df is None:
+        terms = _terms(method, params, y, tolerance, length)
+        return terms.loglike, terms
+    found, rows = _innovations(method, params, y, length), len(y) if length is None else length
+    terms = Terms(gram_of(found.standardized), found.logdet, found.cells.sum(), jnp.int32(rows))
+    return student.loglike(found, df), terms
+
+
+def _fault(method: str, params: Params, df: Array | None) -> Array:
     fault = find_fault(params, needs_invertible=method != "kalman")
-    return _judged(method, _terms(method, params, y, tolerance, length), fault, y, length)
+    if df is None:
+        return fault
+    return jnp.where((fault == 0) & ~(df > 2), jnp.int32(Fault.DF_NOT_ABOVE_TWO), fault)
+
+
+def _unguarded(
+    method: str,
+    params: Params,
+    df: Array | None,
+    y: Array,
+    tolerance: Array | None,
+    length: Array | None,
+) -> Evaluation:
+    fault = _fault(method, params, df)
+    return _judged(method, *_value(method, params, df, y, tolerance, length), fault, y, length)
 
 
 def _shielded(
-    method: str, params: Params, y: Array, tolerance: Array | None, length: Array | None
+    method: str,
+    params: Params,
+    df: Array | None,
+    y: Array,
+    tolerance: Array | None,
+    length: Array | None,
 ) -> Evaluation:
     """`_unguarded`, for a derivative that may itself be differentiated.
 
@@ -151,21 +213,22 @@ def _shielded(
     intermediate values. So bad parameters cut the way back to the inputs, and infinite data are
     kept out of the arithmetic.
     """
-    fault = find_fault(params, needs_invertible=method != "kalman")
-    params, finite_y = jax.tree.map(
+    fault = _fault(method, params, df)
+    params, df, finite_y = jax.tree.map(
         lambda x: jnp.where(fault == 0, x, jax.lax.stop_gradient(x)),
-        (params, jnp.where(jnp.isinf(y), 0, y)),
+        (params, df, jnp.where(jnp.isinf(y), 0, y)),
     )
-    terms = _terms(method, params, finite_y, tolerance, length)
+    value, terms = _value(method, params, df, finite_y, tolerance, length)
     counts = jnp.isinf(keep_rows(y, len(y) if length is None else length)).any()
-    terms = terms._replace(logdet=jnp.where(counts, jnp.inf, terms.logdet))
-    return _judged(method, terms, fault, y, length)
+    return _judged(method, jnp.where(counts, -jnp.inf, value), terms, fault, y, length)
 
 
-def _judged(method: str, terms: Terms, fault: Array, y: Array, length: Array | None) -> Evaluation:
+def _judged(
+    method: str, value: Array, terms: Terms, fault: Array, y: Array, length: Array | None
+) -> Evaluation:
     """Add the fault that only the result shows, and give any fault its infinities."""
     rows = len(y) if length is None else length
-    value = jnp.where((rows < 0) | (rows > len(y)), jnp.nan, terms.loglike)
+    value = jnp.where((rows < 0) | (rows > len(y)), jnp.nan, value)
     broken = ~jnp.isfinite(value)
     if method != "kalman":  # A gap is no fault of the parameters: the answer is NaN.
         broken = jax.lax.cond(broken, lambda: ~jnp.isnan(keep_rows(y, rows)).any(), lambda: False)

@@ -29,10 +29,12 @@ from .linalg import (
 )
 from .params import Process
 from .presample import presample_covariance
+from .roots import decay_lag
 from .stein import finite_stein_sum
 from .terms import Terms, gram_of
 
 _LONGEST_DOUBLED = 4  # blocks of H'H; past that, the Xi recursion is faster
+_NEGLIGIBLE = 1e-11
 
 
 class Whitened(NamedTuple):
@@ -235,6 +237,15 @@ def _gram_and_logdet_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]
     squares, d_squares = jax.jvp(partial(_sum_of_squares, steps=steps), primals[:2], tangents[:2])
     d_logdet = (steps.covariance_slope * d_covariance + steps.gram_slope * d_gram).sum()
     return (squares, steps.logdet), (d_squares, d_logdet)
+
+
+def horizon(process: Process, length: Array) -> Array:
+    """Return the row from which the presample has no effect that rounding would keep."""
+    rows, m = jnp.asarray(_degree(process), process.sigma.dtype), len(process.sigma)
+    for c, spacing in ((process.theta, 1), (process.seasonal_theta, process.period)):
+        # A nilpotent factor dies at once, but its first two derivatives take three times as long.
+        rows += spacing * jnp.maximum(decay_lag(c, _NEGLIGIBLE), 3 * len(c) * m)
+    return jnp.minimum(rows, length.astype(rows.dtype)).astype(jnp.int32)
 
 
 def truncation_point(process: Process, tolerance: Array, length: Array | int) -> Array:

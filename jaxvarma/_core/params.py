@@ -35,6 +35,7 @@ class Fault(enum.IntEnum):
     NOT_STATIONARY = 2
     NOT_INVERTIBLE = 3
     NUMERICAL = 4
+    DF_NOT_ABOVE_TWO = 5
 
 
 @jax.tree_util.register_dataclass

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from . import dates
+from .cells import check_cells
 from .foreign import as_pandas, is_foreign
 from .index_kinds import is_dated, is_positional
 
@@ -187,7 +188,7 @@ def read_rows(table: Any, known: Labels, argument: str) -> tuple[np.ndarray, pd.
         values = values[:, places]
     elif labels.names != unnamed and names not in (unnamed, _as_text(range(m))):
         raise ValueError(f"{argument} has the columns {labels.names}, but the model has {names}")
-    check_finite(values, names, argument)
+    check_cells(values, names, argument, True)
     return values, labels.index
 
 
@@ -202,14 +203,3 @@ def _places(labels: pd.Index, spellings: list[tuple[str, ...]]) -> list[int] | N
         if sorted(given) == sorted(names):
             return [given.index(name) for name in names]
     return None
-
-
-def check_finite(values: np.ndarray, names: Sequence[str], argument: str) -> None:
-    """Refuse an infinity in `(n, m)` values, and in `exog` a NaN too."""
-    bad = ~np.isfinite(values) if argument == "exog" else np.isinf(values)
-    if bad.any():
-        row, column = np.argwhere(bad)[0]
-        found = "nan" if np.isnan(values[row, column]) else "infinite"
-        raise ValueError(
-            f"column {names[column]!r} of {argument} is {found} in row {row} (counting from 0)"
-        )

@@ -10,7 +10,10 @@ import numpy as np
 
 
 class Series(NamedTuple):
-    """Data in the user's units. Past a member's length, `y` is NaN and `exog` is zero."""
+    """Data in the user's units. Past a member's length, `y` is NaN and `exog` is zero.
+
+    `exog` may be NaN in a row where all of `y` is.
+    """
 
     y: np.ndarray
     exog: np.ndarray
@@ -35,7 +38,7 @@ class Series(NamedTuple):
         """Return the first `lengths` rows of each member, padded to `rows`."""
         live = (np.arange(rows) < lengths[:, None])[..., None]
         y, exog = with_rows(self.y, rows), with_rows(self.exog, rows)
-        return Series(np.where(live, y, np.nan), exog * live, lengths)
+        return Series(np.where(live, y, np.nan), np.where(live, exog, 0), lengths)
 
     def followed_by(self, later: "Series") -> "Series":
         """Return a single member with `later` rows added."""
@@ -83,13 +86,14 @@ def first_observed(y: np.ndarray) -> np.ndarray:
     return np.take_along_axis(y, np.isnan(y).argmin(axis=1)[:, None], axis=1)
 
 
-def interpolated(series: Series) -> np.ndarray:
-    """Return `y` with straight lines across its gaps, and zeros in the padding."""
-    filled, gaps = np.where(series.live, series.y, 0), series.gaps
+def interpolated(values: np.ndarray, live: np.ndarray) -> np.ndarray:
+    """Return `values` with straight lines across their gaps, and zeros in the padding."""
+    filled, gaps = np.where(live, values, 0), np.isnan(values) & live
     for member, column in zip(*np.nonzero(gaps.any(axis=1)), strict=True):
-        values = series.y[member, :, column]
-        seen, missing = np.flatnonzero(~np.isnan(values)), np.flatnonzero(gaps[member, :, column])
-        filled[member, missing, column] = np.interp(missing, seen, values[seen])
+        own = values[member, :, column]
+        seen = np.flatnonzero(~np.isnan(own) & live[member, :, 0])
+        missing = np.flatnonzero(gaps[member, :, column])
+        filled[member, missing, column] = np.interp(missing, seen, own[seen])
     return filled
 
 

@@ -30,6 +30,8 @@ def estimate(
 
     `start` is a vector in the user's units, NaN where we may choose. `hints` are further points.
     """
+    if options.stderr == "fixed_sigma" and "sigma" not in model.form.shared:
+        raise ValueError(f"stderr='fixed_sigma' does not go with {model.title}, which sets sigma")
     if start is not None:
         start = np.where(model.free, start, model.fixed)
         check_start(model.structure, model.form.known(start))

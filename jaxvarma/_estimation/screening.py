@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from .._data.cells import empty_rows, unusable
 from .._data.series import Series, difference
 from .._model.model import Model
 from .._model.structure import drift
@@ -46,11 +47,11 @@ def _column(bad: np.ndarray, names: tuple[str, ...], text: str) -> Finding:
 
 def _cells(model: Model, series: Series) -> Iterator[Finding]:
     y, exog = series.y, series.exog
-    yield _cell(np.isinf(y), model.series, "column {name!r} of y has an infinity in {row}")
+    yield _cell(unusable(y, True), model.series, "column {name!r} of y has an infinity in {row}")
     yield _cell(
-        ~np.isfinite(exog),
+        unusable(exog, empty_rows(y)),
         model.regressors,
-        "exog {name!r} is NaN or infinite in {row}; regressors must be complete",
+        "exog {name!r} is NaN or infinite in {row}; it may be missing only where all of y is",
     )
     for values, names in ((y, model.series), (exog, model.regressors)):
         size = np.fmax.reduce(np.abs(values), axis=1, initial=0)
@@ -81,7 +82,7 @@ def _counts(model: Model, series: Series) -> Iterator[Finding]:
 
 def _unshrunk_count(model: Model) -> int:
     """Count the free parameters that only the data can determine."""
-    shrunk = model.form.mask(*model.form.shrunk) & bool(model.shrinkage)
+    shrunk = model.form.mask(*model.form.lagged) & bool(model.shrinkage)
     return int((model.free & ~shrunk).sum())
 
 

@@ -8,11 +8,11 @@ from .blocks import Blocks
 from .forms.base import Form
 from .lag_algebra import damp, radius, reflect
 from .model import Model
+from .starts.base import AR_START, MA_START
 from .structure import AR_KEYS, MA_KEYS, Structure
 
 AR_WALL = 1 - 1e-8
 _MA_WALL = 1 + 1e-8
-_AR_START, _MA_START = 0.9995, 0.97  # the largest inverse roots
 
 
 def wall(key: str) -> float:
@@ -82,7 +82,7 @@ def pulled_inside(
     x = np.where(model.free, x, fixed)
     for key in form.factors:
         c, free = form.block(x, key), form.block(model.free, key)
-        target = AR_WALL - 1e-8 if gently else _AR_START if key in AR_KEYS else _MA_START
+        target = AR_WALL - 1e-8 if gently else AR_START if key in AR_KEYS else MA_START
         size = radius(c)
         for attempt in range(20 if free.any() else 0):
             if not (far := size > target * (1 + 1e-9)).any():

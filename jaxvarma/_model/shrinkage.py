@@ -66,7 +66,7 @@ class Shrinkage:
         batch, w = (len(sample.w),), form.described(sample)
         units = lag_units(_shock_sizes(w, sample.lengths))
         spreads = {
-            key: units / np.arange(1, form.shapes[key][0] + 1)[:, None, None] for key in form.shrunk
+            key: units / np.arange(1, form.shapes[key][0] + 1)[:, None, None] for key in form.lagged
         }
         mean = np.zeros((*batch, form.size))
         if "phi" in form.factors:
@@ -82,7 +82,7 @@ class Shrinkage:
 
 def _groups(form: Form) -> np.ndarray:
     is_cross = 1 - np.eye(form.structure.m)
-    blocks = {key: 2 * (key in MA_KEYS) + is_cross for key in form.shrunk}
+    blocks = {key: 2 * (key in MA_KEYS) + is_cross for key in form.lagged}
     return form.join(blocks, fill=NO_GROUP).astype(int)
 
 
@@ -106,6 +106,10 @@ def checked_shrinkage(shrink: Shrink | None, form: Form) -> Shrinkage | None:
     """Return the prior that the argument `shrink` asks for. Scales that it omits are learned."""
     if shrink is None:
         return None
+    if not form.can_shrink:
+        raise ValueError(
+            "shrink does not go with Custom, whose parameters are not lag coefficients"
+        )
     given = {} if isinstance(shrink, str) and shrink == "auto" else shrink
     if not isinstance(given, Mapping) or not set(given) <= set(GROUPS):
         raise ValueError(

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from .._core.boundary import checked_choice, checked_count
 from .._core.likelihood import METHODS, check_truncate
+from .admissible import check_start
 from .forms.outline import Setting, Specification
 from .forms.varma import Orders
 from .model import Model
@@ -49,6 +50,8 @@ def specify(
     _check_size(setting, specification)
     outline = specification._outline(setting)
     _check_limits(outline.form.structure)
+    if outline.first is not None:
+        check_start(outline.form.structure, outline.first)
     tolerance = None if truncate is None else float(truncate)
     model = Model(
         specification, setting, outline, outline.held, series, regressors, method, tolerance
@@ -74,7 +77,7 @@ def checked_order(order: Order) -> Specification:
         return order
     is_listed = isinstance(order, Sequence | np.ndarray) or np.ndim(order) == 1
     if isinstance(order, str) or not is_listed or len(order) not in (2, 3):
-        raise ValueError(f"order must be (p, q) or (p, d, q), not {order!r}")
+        raise ValueError(f"order must be (p, q) or (p, d, q), or a form, not {order!r}")
     p, *middle, q = order
     d = _checked_differences(middle[0] if middle else 0)
     return Orders(checked_count("order's p", p), d, checked_count("order's q", q))
@@ -109,10 +112,12 @@ def _with_fixed(model: Model, fixed: Mapping[str, ArrayLike] | None) -> Model:
     if "df" in fixed and "df" not in model.form.keys:
         raise ValueError("fixed holds df, which needs shocks='t'")
     values = model.vector(fixed, "fixed")
-    if (clash := model.hidden & ~np.isnan(values) & (values != model.fixed)).any():
+    merged = np.where(model.hidden, model.fixed, values)
+    agrees = np.isnan(values) | np.isclose(values, model.form.completed(merged), 1e-9, 0)
+    if (clash := model.hidden & ~agrees).any():
         i = clash.argmax()
         raise ValueError(f"fixed sets {model.names[i]}, which is not free in {model.outline.title}")
-    model = replace(model, fixed=np.where(model.hidden, model.fixed, values))
+    model = replace(model, fixed=merged)
     s = model.structure
     if (s.block(model.known, "sigma").diagonal() <= 0).any():
         raise ValueError("fixed gives sigma a variance that is not positive")
@@ -140,7 +145,8 @@ def _check_size(setting: Setting, specification: Specification) -> None:
             "rows; for separate models of many series, use fit_many"
         )
     P, D, Q, period = setting.seasonal_order
-    orders = [n for n in vars(specification).values() if isinstance(n, int)]
+    fields = [n if isinstance(n, tuple) else (n,) for n in vars(specification).values()]
+    orders = [n for field in fields for n in field if isinstance(n, int)]
     _check_state(setting.m * max(*orders, P * period, D * period, Q * period))
 
 

@@ -4,10 +4,17 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
+from .._model.forms.custom import SavedCustom
+from .._model.forms.echelon import Echelon
+from .._model.forms.error_correction import ErrorCorrection
+from .._model.forms.outline import Specification
+from .._model.forms.varma import Orders
 from .._model.model import Model
 from .._model.shrinkage import Diagonal, Shrinkage
 from .._model.specification import specify
 from .numbers import Content, plain
+
+_FORMS = {"echelon": Echelon, "error_correction": ErrorCorrection, "custom": SavedCustom}
 
 
 def model_content(model: Model) -> Content:
@@ -16,6 +23,7 @@ def model_content(model: Model) -> Content:
         "series": model.series,
         "regressors": model.regressors,
         "order": model.outline.order,
+        "form": _form_content(model.outline.saved_as or model.specification),
         "seasonal_order": model.setting.seasonal_order,
         "mean": model.setting.mean,
         "fixed": plain(model.fixed),
@@ -30,7 +38,7 @@ def model_from(content: Content) -> Model:
     """Invert `model_content`."""
     names = tuple(content["series"]), tuple(content["regressors"])
     options = {k: content[k] for k in ("seasonal_order", "mean", "method", "truncate", "shocks")}
-    model = specify(*names, content["order"], **options)
+    model = specify(*names, _form_from(content) or content["order"], **options)
     prior = content["shrinkage"]
     return replace(
         model,
@@ -42,3 +50,15 @@ def model_from(content: Content) -> Model:
 def _shrinkage_from(content: Content) -> Shrinkage:
     diagonals = tuple(Diagonal(*one) for one in content["diagonals"])
     return Shrinkage(tuple(content["scales"]), tuple(content["learned"]), diagonals)
+
+
+def _form_content(specification: Specification) -> Content | None:
+    if isinstance(specification, Orders):
+        return None
+    (kind,) = (name for name, form in _FORMS.items() if isinstance(specification, form))
+    return {"kind": kind, **vars(specification)}
+
+
+def _form_from(content: Content) -> Specification | None:
+    fields = dict(content["form"] or {})
+    return _FORMS[fields.pop("kind")](**fields) if fields else None

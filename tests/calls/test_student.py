@@ -29,12 +29,7 @@ def dense(x, y=Y):
 
 def test_the_fit_is_a_dense_maximum_with_its_curvature(fit):
     x = fit.table().estimate.to_numpy()
-    assert fit.status == jv.Status.CONVERGED and 2.5 < fit.df < 8
-    assert_allclose(fit.loglike, dense(x), 1e-11)
-    slope = oracle.slope(dense, x)
-    assert slope @ fit.cov_params @ slope < 1e-7
-    for step in 0.02 * np.linalg.cholesky(fit.cov_params).T[[0, 5, 12, 13]]:
-        assert_allclose(2 * dense(x) - dense(x + step) - dense(x - step), 0.02**2, 1e-3)
+    oracle.assert_is_maximum(fit, dense, x)
     assert fit.aic == pytest.approx(28 - 2 * fit.loglike)
     assert "t(df)" in fit.summary() and "Shape of the t" in fit.summary()
 

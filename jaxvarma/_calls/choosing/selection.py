@@ -84,8 +84,7 @@ def select_order(
             bar.update()
 
     fits = {order: as_fit(order, found[order]) for order in orders}
-    usable = [order for order in orders if fits[order].status != Status.BAD_DATA]
-    chosen = min(usable, key=lambda order: preference(fits[order], criterion))
+    chosen = min(orders, key=lambda order: preference(fits[order], criterion))
     if settings.stderr is not None:
         before, once = found[chosen], replace(settings, starts=1)
         after = found[chosen] = estimate(_held(largest, chosen), series, once, before.x[0])
@@ -95,24 +94,19 @@ def select_order(
         _keep_nested_gains(found, largest)
     best = as_fit(chosen, found[chosen], settings.stderr)
     warn_about(best._record)
-    rows = [_row(order, as_fit(order, found[order])) for order in orders]
+    rows = [{"p": p, "q": q} | verdict(as_fit((p, q), found[p, q])) for p, q in orders]
     return Selection(best, pd.DataFrame(rows))
 
 
-def preference(fit: Fit, criterion: str) -> tuple[bool, bool, float]:
+def preference(fit: Fit, criterion: str) -> tuple[bool, bool, bool, float]:
     """Return a key that sorts the best fit first."""
-    return fit.degenerate, not fit.converged, getattr(fit, criterion)
+    return fit.status == Status.BAD_DATA, fit.degenerate, not fit.converged, getattr(fit, criterion)
 
 
-def _row(order: Order, fit: Fit) -> dict[str, Any]:
+def verdict(fit: Fit) -> dict[str, object]:
+    """Return a fit's cells in a table of candidates."""
     figures = {name: getattr(fit, name) for name in ("loglike", *CRITERIA)}
-    return {
-        "p": order[0],
-        "q": order[1],
-        **figures,
-        "status": str(fit.status),
-        "degenerate": fit.degenerate,
-    }
+    return {**figures, "status": str(fit.status), "degenerate": fit.degenerate}
 
 
 def _within(largest: Model, order: Order) -> np.ndarray:

@@ -33,7 +33,8 @@ def impute(s: Structure, x: np.ndarray, series: Series) -> tuple[np.ndarray, np.
         variance += (reach @ unknown.cov * reach).sum(axis=2)
     if s.integration:  # The model says nothing of a first cell that `K` has no use for.
         unused = gaps[0] & ~s.projection(x).any(axis=0)
-        filled[0, unused] = variance[0, unused] = np.nan
+        filled[0, unused] = np.nan
+    variance[np.isnan(filled) & gaps] = np.nan
     return np.where(gaps, filled, y), np.sqrt(np.maximum(variance, 0)) * gaps
 
 
@@ -48,6 +49,7 @@ def smoother_kernel(s: Structure, x: Array, head: Array, w: Array, observed: Arr
 
 def shocks(s: Structure, x: np.ndarray, series: Series, smoothed: bool) -> np.ndarray:
     """Return the smoothed or the conditional residuals, `(n, m)`; NaN in the first rows."""
+    series = series._replace(exog=np.nan_to_num(series.exog))
     y = impute(s, x, series)[0] if smoothed else series.y[0]
     w = difference(y - regression_part(s, x[None], series.exog), s.lags)
     if s.integration:  # A cell that `K` has no use for may be missing.

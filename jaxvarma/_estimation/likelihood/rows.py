@@ -10,14 +10,11 @@ from ..._core import innovations, mauricio
 from ..._core.innovations import Innovations
 from ..._core.params import Process
 from ..._core.polynomials import transform
-from ..._core.roots import decay_lag
 from ..._core.terms import Terms
 from ..._data.series import difference
-from ..._model.structure import MA_KEYS, Structure
+from ..._model.structure import Structure
 from .plan import Data, Layout, Plan
 from .scaling import Scaled
-
-_NEGLIGIBLE = 1e-11
 
 
 @dataclass(frozen=True)
@@ -64,14 +61,8 @@ def with_design(s: Structure, x: Array, data: Data[Array]) -> tuple[Array, Array
 
 
 def _horizon(plan: Plan, process: Process, data: Data[Array]) -> Array:
-    """Return the row from which the presample has no effect that rounding would keep."""
-    s = plan.structure
-    degree = max(s.ar_degree, s.ma_degree)
-    if plan.truncated:
-        return mauricio.truncation_point(process, data.truncate, data.length.astype(int)) + degree
-    rows = jnp.float64(degree)
-    for key in MA_KEYS:
-        c = getattr(process, key)
-        # A nilpotent factor dies at once, but its first two derivatives take three times as long.
-        rows += s.spacing(key) * jnp.maximum(decay_lag(c, _NEGLIGIBLE), 3 * len(c) * s.m)
-    return jnp.minimum(rows, data.length).astype(jnp.int32)
+    """Return the row from which the presample is taken to have no effect."""
+    if not plan.truncated:
+        return mauricio.horizon(process, data.length)
+    degree = max(plan.structure.ar_degree, plan.structure.ma_degree)
+    return mauricio.truncation_point(process, data.truncate, data.length.astype(int)) + degree

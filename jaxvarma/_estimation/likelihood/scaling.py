@@ -5,6 +5,7 @@ entry. Arrays lead with the member.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -35,11 +36,13 @@ def scale_data(model: Model, series: Series) -> Scaled:
     s = model.structure
     # With shapes that ignore the rest of the batch, a member's rounding does too.
     series = series.resized(bucket(series.lengths.max() - s.lost) + s.lost, series.lengths)
+    if np.isnan(series.exog).any():  # in rows where any value would do
+        series = series._replace(exog=interpolated(series.exog, series.live))
     if s.integration:
         return _scale_integrated(model, series)
     live = series.live[:, s.lost :]
     columns, centre = _centred_design(model, series)
-    w, x = (difference(a, s.lags) * live for a in (interpolated(series), columns))
+    w, x = (difference(a, s.lags) * live for a in (interpolated(series.y, series.live), columns))
     x_scale = _root_mean_square(x, live)
     x = x / x_scale[:, None]
     seen = _seen(difference(series.y, s.lags), live)
@@ -56,7 +59,7 @@ def _scale_integrated(model: Model, series: Series) -> Scaled:
     is_known = s.integration == "diagonal"
     d = s.block(model.known, "integration") if is_known else np.ones(s.m)
     columns = s.design(series.exog)
-    y, x = (difference(a, s.lags) for a in (interpolated(series), columns))
+    y, x = (difference(a, s.lags) for a in (interpolated(series.y, series.live), columns))
     own_y = (y[:, 1:] - d * y[:, :-1]) * live
     own_x = (x[:, None, 1:, 2:] - d[:, None, None] * x[:, None, :-1, 2:]) * live[:, None]
     own_x = np.concatenate([np.broadcast_to(live[:, None], (*own_x.shape[:3], 1)), own_x], axis=3)
@@ -173,9 +176,9 @@ class Coordinates:
             cov = moved_and_transposed(moved_and_transposed(cov))
         return cov / 2 + cov.mT / 2
 
-    @property
-    def _df(self) -> slice:
-        return self.model.form.slices["df"]
+    @cached_property
+    def _df(self) -> np.ndarray:
+        return self.model.form.mask("df")
 
     def _slopes(self, x: np.ndarray) -> np.ndarray:
         """Return the slope of each of the user's parameters in its own entry of `x`."""

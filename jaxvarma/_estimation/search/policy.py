@@ -74,7 +74,7 @@ def _is_flat(ledger: Ledger) -> np.ndarray:
     sigma = problem.structure.block(problem.plain(best.x, best.members), "sigma")
     shocks = sigma.diagonal(axis1=1, axis2=2)[:, None]
     variances, flat = best.inverse.diagonal(axis1=1, axis2=2), np.zeros(len(best.x), bool)
-    for key in form.factors:
+    for key in form.lagged:
         whitened = form.block(variances, key) * shocks[:, :, None] / shocks[..., None]
         flat |= whitened.max(axis=(1, 2, 3)) > _FLAT**2
     return flat

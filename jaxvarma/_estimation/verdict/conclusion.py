@@ -28,7 +28,7 @@ def conclude(search: Search) -> Estimates:
     seen = _final_curvature(search)
     x, deviance, gradient = ledger.best.x, ledger.best.tally.deviance, search.gradient()
     result = Estimates.blank(len(x), problem.model, kind is not None)
-    result.x = problem.coordinates.unscaled(x, problem.members)
+    result.x = problem.model.form.completed(problem.coordinates.unscaled(x, problem.members))
     result.plain, result.jacobian = problem.plain_in_units(x, problem.members)
     deviance, slope = (
         _without_prior(problem, x) if problem.data.prior.size else (deviance, gradient)
@@ -51,8 +51,24 @@ def conclude(search: Search) -> Estimates:
         result.message[i] = _message(Status(result.status[i]), i, search, seen)
     if kind is not None:
         result.cov = covariance(ledger, kind, seen, gradient, result.status)
+    if not problem.model.form.is_plain:
+        _hear_objections(search, seen, result)
     search.tell(deviance[0], gradient[0], condition=float(seen.condition[0]))
     return result
+
+
+def _hear_objections(search: Search, seen: Inspection, result: Estimates) -> None:
+    """Let the form say that it does not suit a member."""
+    model, x = search.problem.model, search.ledger.best.x
+    for i in np.flatnonzero(result.status != Status.BAD_DATA):
+        cov = np.zeros((model.form.size,) * 2)
+        cov[np.ix_(model.free, model.free)] = seen.inverse[i] + np.diag(1e100 * seen.involved[i])
+        exact = cov if search.options.needs_hessian else None
+        if objection := model.form.objection(x[i], exact, model.series):
+            result.message[i] = (
+                f"{result.message[i]} {objection}" if result.status[i] else objection
+            )
+            result.status[i] = result.status[i] or Status.NOT_IDENTIFIED
 
 
 def _without_prior(problem: Problem, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

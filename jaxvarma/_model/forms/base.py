@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._core.linalg import Numbers
 from ..blocks import Blocks, Shapes
 from ..starts.base import Sample, Starts
 from ..structure import LAG_KEYS, Structure
@@ -28,13 +29,14 @@ class Form(Blocks):
     structure: Structure
 
     derived: ClassVar[tuple[str, ...]] = ()
+    can_shrink: ClassVar[bool] = True
 
     @property
     def own(self) -> Shapes:
         """The shapes of the form's own blocks."""
         return {}
 
-    def derive(self, blocks: dict[str, Array]) -> dict[str, Array]:
+    def derive(self, blocks: dict[str, Numbers]) -> dict[str, Numbers]:
         """Return the `derived` blocks, from all the blocks of one vector."""
         return {}
 
@@ -45,6 +47,14 @@ class Form(Blocks):
     def own_units(self, scale: np.ndarray) -> dict[str, np.ndarray]:
         """Return the units of the own blocks, when the series have the units `(members, m)`."""
         return dict.fromkeys(self.own, lag_units(scale))
+
+    def completed(self, x: np.ndarray) -> np.ndarray:
+        """Fill in any entries that follow from the others, and that the search holds at zero."""
+        return x
+
+    def objection(self, x: np.ndarray, cov: np.ndarray | None, series: Sequence[str]) -> str | None:
+        """Say why the form does not suit a search vector of this covariance, if it does not."""
+        return None
 
     @abc.abstractmethod
     def starts(self, sample: Sample) -> Starts:
@@ -60,7 +70,7 @@ class Form(Blocks):
         return self.own | self.shared
 
     @property
-    def shrunk(self) -> tuple[str, ...]:
+    def lagged(self) -> tuple[str, ...]:
         """The blocks of lag coefficients, which `shrink` puts its prior on."""
         return self.factors
 
@@ -70,7 +80,7 @@ class Form(Blocks):
         return {}
 
     def described(self, sample: Sample) -> np.ndarray:
-        """Return the series that the `shrunk` coefficients multiply."""
+        """Return the series that the `lagged` coefficients multiply."""
         return sample.w
 
     @property
@@ -87,7 +97,7 @@ class Form(Blocks):
     def dynamics(self) -> slice:
         """The entries that say how the series depend on their past."""
         return slice(
-            max(self.slices[key].stop for key in (*self.own, *LAG_KEYS) if key in self.slices)
+            max(self.slices[key].stop for key in (*self.own, *LAG_KEYS) if key in self.shapes)
         )
 
     def plain(self, x: Array) -> Array:

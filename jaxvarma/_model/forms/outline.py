@@ -26,6 +26,13 @@ class Setting(NamedTuple):
         shared = (self.regressors, self.student, integration)
         return Structure(self.m, order, self.seasonal_order, mean, *shared)
 
+    def refuse_seasons(self, form: str) -> None:
+        """Raise if there is a `seasonal_order`, for a `form` that takes none."""
+        if self.seasonal_order[3] > 1:
+            raise ValueError(
+                f"seasonal_order does not go with {form}: put seasonal dummies in exog"
+            )
+
 
 class Outline(NamedTuple):
     """A form, with what tells it from the others that share its compilation."""
@@ -36,6 +43,8 @@ class Outline(NamedTuple):
     title: str
     equations: Sequence[str]  # in terms of `y(t)`, for the shocks `a(t)`
     in_levels: bool = False  # whether responses describe `y` itself unasked
+    first: np.ndarray | None = None  # the plain vector at a start that came with the form
+    saved_as: "Specification | None" = None  # if not as the specification itself
 
 
 class Specification(abc.ABC):

@@ -20,6 +20,16 @@ def least_squares(gram: np.ndarray, cross: np.ndarray, fixed: np.ndarray) -> np.
     return known + np.linalg.solve(system, right)[..., 0]
 
 
+def lagged_columns(terms: list[Term]) -> np.ndarray:
+    """Return the delayed series one under another, `(members, columns, rows)`, zero at first."""
+    count, rows, _ = terms[0][0].shape
+    ends = np.cumsum([source.shape[2] for source, _ in terms])
+    lagged = np.zeros((count, ends[-1], rows))
+    for (source, lag), end in zip(terms, ends, strict=True):
+        lagged[:, end - source.shape[2] : end, lag:] = source[:, : max(rows - lag, 0)].mT
+    return lagged
+
+
 def regress(
     w: np.ndarray, terms: list[Term], fixed: np.ndarray, first: np.ndarray, stop: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -27,12 +37,7 @@ def regress(
 
     `fixed` is `(members, m, columns)`, or has one row if all the equations share it.
     """
-    count, rows, _ = w.shape
-    ends = np.cumsum([source.shape[2] for source, _ in terms])
-    lagged = np.zeros((count, ends[-1], rows))
-    for (source, lag), end in zip(terms, ends, strict=True):
-        lagged[:, end - source.shape[2] : end, lag:] = source[:, : max(rows - lag, 0)].mT
-    times = np.arange(rows)
+    lagged, times = lagged_columns(terms), np.arange(w.shape[1])
     counted = (times >= first[:, None]) & (times < stop[:, None])
     lagged *= counted[:, None]
     coefficients = least_squares((lagged @ lagged.mT)[:, None], (lagged @ w).mT, fixed)

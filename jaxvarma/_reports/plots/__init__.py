@@ -5,9 +5,16 @@ from importlib.util import find_spec
 if find_spec("matplotlib") is None:
     raise ModuleNotFoundError("Plots need matplotlib: pip install matplotlib", name="matplotlib")
 
+from .backtest import plot_backtest
 from .canvas import check_format
 from .diagnostics import plot_diagnostics
 from .forecast import plot_forecast
 from .responses import plot_impulse_response
 
-__all__ = ["check_format", "plot_diagnostics", "plot_forecast", "plot_impulse_response"]
+__all__ = [
+    "check_format",
+    "plot_backtest",
+    "plot_diagnostics",
+    "plot_forecast",
+    "plot_impulse_response",
+]

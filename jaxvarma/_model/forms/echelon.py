@@ -1,0 +1,190 @@
+"""The echelon form: the restrictions that identify a VARMA, from its Kronecker indices."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..._core.boundary import checked_count
+from ..._core.linalg import Numbers
+from ..blocks import Shapes
+from ..lag_algebra import damp, radius
+from ..starts import variations
+from ..starts.base import AR_START, FIRST_DF, MA_START, Sample, Starts
+from ..starts.least_squares import Term, regress, residual_covariance
+from ..starts.regressions import estimated_shocks
+from .base import Form, entry_labels, lag_units, polynomial
+from .outline import Outline, Setting, Specification, deviation
+
+
+@dataclass(frozen=True)
+class Echelon(Specification):
+    """The echelon form with these Kronecker `indices`, one for each series. Pass it as `order`.
+
+        phi0 w(t) = sum phi_i w(t-i) + phi0 a(t) - sum theta_j a(t-j)
+
+    Equation `k` has lags up to `indices[k]`, with Lütkepohl's pattern of zeros, and `phi0` is unit
+    lower triangular. `fit.coef` has `phi0`, `phi` and `theta`; `fit.params` is the plain VARMA.
+    """
+
+    indices: Sequence[int]
+
+    def __post_init__(self) -> None:
+        if np.ndim(self.indices) != 1 or len(self.indices) == 0:
+            raise ValueError(f"Echelon needs an index for each series, not {self.indices!r}")
+        indices = tuple(checked_count("each of Echelon's indices", k) for k in self.indices)
+        object.__setattr__(self, "indices", indices)
+
+    def _outline(self, setting: Setting) -> Outline:
+        title, p = f"Echelon({','.join(map(str, self.indices))})", max(*self.indices, 1)
+        setting.refuse_seasons(title)
+        if len(self.indices) != setting.m:
+            raise ValueError(f"{title} has {len(self.indices)} indices, for {setting.m} series")
+        s = setting.structure((p, 0, p), setting.mean is not False)
+        ar, ma = free_entries(self.indices, p)
+        held = {
+            "phi0": np.where(ar[0], np.nan, np.eye(s.m)),
+            "phi": np.where(ar[1:], np.nan, 0),
+            "theta": np.where(ma, np.nan, 0),
+        }
+        form = EchelonForm(s)
+        left, right = (polynomial(key, p, first="phi0") for key in ("phi", "theta"))
+        equations = [f"w(t) = {deviation(s)}{' - mu' * s.mean}", f"{left}w(t) = {right}a(t)"]
+        return Outline(form, form.join(held, fill=np.nan), s.order, title, equations)
+
+
+def free_entries(indices: Sequence[int], p: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return which entries are free at the AR lags 0 to `p`, and at the MA lags 1 to `p`.
+
+    With `n[k]` the indices, series `i` enters equation `k` at its last `min(n[k], n[i])` lags, or
+    `min(n[k] + 1, n[i])` if `i` comes before `k`.
+    """
+    own, other = np.array(indices)[:, None], np.array(indices)[None]
+    count = np.minimum(own + np.tri(len(indices), k=-1, dtype=int), other)
+    lags = np.arange(p + 1)[:, None, None]
+    is_within = np.broadcast_to(lags <= own, (p + 1, *count.shape))
+    return is_within & (lags > own - count), is_within[1:]
+
+
+@dataclass(frozen=True)
+class EchelonForm(Form):
+    """All the indices with one maximum share it: their zeros are fixed entries."""
+
+    derived = ("phi", "theta")
+
+    @property
+    def own(self) -> Shapes:
+        shapes = self.structure.shapes
+        return {"phi0": shapes["sigma"], "phi": shapes["phi"], "theta": shapes["theta"]}
+
+    def derive(self, blocks: dict[str, Numbers]) -> dict[str, Numbers]:
+        """Divide by `phi0 = I - N`, whose inverse is `(I + N)(I + N^2)(I + N^4)...`."""
+        power, phi, theta = (
+            np.eye(self.structure.m) - blocks["phi0"],
+            blocks["phi"],
+            blocks["theta"],
+        )
+        for _ in range((self.structure.m - 1).bit_length()):
+            phi, theta, power = phi + power @ phi, theta + power @ theta, power @ power
+        return {"phi": phi, "theta": theta}
+
+    def own_labels(self, key: str, series: Sequence[str]) -> list[str]:
+        if key == "phi0":
+            return entry_labels(key, series, series)
+        return super().own_labels(key, series)
+
+    def own_units(self, scale: np.ndarray) -> dict[str, np.ndarray]:
+        return super().own_units(scale) | {"phi0": lag_units(scale)[:, 0]}
+
+    @property
+    def lagged(self) -> tuple[str, ...]:
+        return ("phi", "theta")
+
+    @property
+    def shrink_guesses(self) -> dict[str, float]:
+        """The form has few coefficients, and needs its cross MA terms."""
+        return {"own": 0.5, "cross": 0.3, "own_ma": 0.5, "cross_ma": 0.3}
+
+    def starts(self, sample: Sample) -> Starts:
+        return EchelonStarts(self, sample)
+
+
+def regression_terms(form: Form, sample: Sample) -> list[Term]:
+    """Return the regressors of `w(t)`: `w(t) - a(t)`, past `w` and past `-a`, with estimated `a`.
+
+    Their coefficients are `I - phi0`, `phi` and `theta`.
+    """
+    w, shocks = sample.w, estimated_shocks(form.structure, sample)
+    lags = range(1, form.structure.ar_degree + 1)
+    return [(w - shocks, 0), *((w, lag) for lag in lags), *((-shocks, lag) for lag in lags)]
+
+
+class EchelonStarts(Starts):
+    """Start 0 is the regression on estimated shocks, start 1 has no MA part, and the others are
+    the plain form's variations, cut to the pattern.
+    """
+
+    def __init__(self, form: EchelonForm, sample: Sample) -> None:
+        self.form, self.sample = form, sample
+        self.terms = regression_terms(form, sample)
+
+    @cached_property
+    def simplest(self) -> np.ndarray:
+        fixed = self.sample.fixed
+        return self._regression(np.where(self.form.mask("theta"), np.nan_to_num(fixed), fixed))
+
+    def points(self, numbers: range, members: np.ndarray) -> np.ndarray:
+        form, s = self.form, self.form.structure
+        first = [
+            self.simplest if i else self._regression(self.sample.fixed) for i in numbers if i < 2
+        ]
+        parts = [x[members] for x in first]
+        if later := numbers[len(first) :]:
+            plain = variations.varied(s, self._plain(self.simplest[members]), later)
+            phi0 = np.tile(form.block(self.simplest[members], "phi0"), (len(later), 1, 1))
+            own = {key: phi0[:, None] @ s.block(plain, key) for key in form.derived}
+            x = form.from_plain(plain, own | {"phi0": phi0})
+            fixed = np.tile(self.sample.fixed[members], (len(later), 1))
+            parts.append(self._damped(np.where(np.isnan(fixed), x, fixed), fixed))
+        return np.concatenate(parts)
+
+    @cached_property
+    def reach(self) -> np.ndarray:
+        return variations.reach(self.form.structure, self._plain(self.simplest))
+
+    def _regression(self, fixed: np.ndarray) -> np.ndarray:
+        form, (w, n, _) = self.form, self.sample
+        m, p = form.structure.m, form.structure.ar_degree
+        known = [
+            np.eye(m) - form.block(fixed, "phi0")[:, None],
+            *(form.block(fixed, key) for key in form.derived),
+        ]
+        wide = np.concatenate(known, axis=1).swapaxes(1, 2).reshape(len(w), m, -1)
+        skipped = np.minimum(2 * p, n // 4)
+        found, residuals = regress(w, self.terms, wide, skipped, n)
+        blocks = found.reshape(len(w), m, -1, m).swapaxes(1, 2)
+        own = {
+            "phi0": np.eye(m) - blocks[:, 0],
+            "phi": blocks[:, 1 : p + 1],
+            "theta": blocks[:, p + 1 :],
+        }
+        noise = {"sigma": residual_covariance(residuals, n - skipped), "df": np.array(FIRST_DF)}
+        return self._damped(form.join(own | noise, (len(w),)), fixed)
+
+    def _plain(self, x: np.ndarray) -> np.ndarray:
+        blocks = self.form.split(x)
+        derived = self.form.derive(blocks | {"phi0": blocks["phi0"][:, None]})
+        return self.form.structure.join(blocks | derived, (len(x),))
+
+    def _damped(self, x: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+        """Pull the roots inside. That keeps the zeros; other fixed values may need a few tries."""
+        for key, target in (("phi", AR_START), ("theta", MA_START)):
+            c, held = self.form.block(x, key), self.form.block(fixed, key)
+            for attempt in range(20):
+                size = radius(self.form.structure.block(self._plain(x), key))
+                if not (far := size > target * (1 + 1e-9)).any():
+                    break
+                smaller = damp(c[far], target / size[far] * 0.9**attempt)
+                c[far] = np.where(np.isnan(held[far]), smaller, held[far])
+        return x

@@ -82,7 +82,7 @@ def compare(trials: Trials, a: str, b: str) -> DataFrame:
 
 
 def _diebold_mariano(differences: np.ndarray, steps: int) -> tuple[float, float]:
-    """Test that differences of loss have mean zero, with Harvey, Leybourne and Newbold's correction.
+    """Test that differences of loss have mean zero, as Harvey, Leybourne and Newbold correct it.
 
     They overlap, so their variance takes in `steps - 1` autocovariances; with Bartlett's weights
     if it would otherwise not be positive.

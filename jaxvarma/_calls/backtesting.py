@@ -113,7 +113,7 @@ def backtest(
 def _check_models(models: Mapping[str, Maker]) -> None:
     if not isinstance(models, Mapping) or not all(map(callable, models.values())):
         raise ValueError(
-            f"models must be a dict of functions that fit, such as {{'auto': jv.auto}}, not {models!r}"
+            f"models must be a dict of functions, such as {{'auto': jv.auto}}, not {models!r}"
         )
     if taken := [name for name in _BASELINES if name in models]:
         raise ValueError(f"the model {taken[0]!r} is always there: give yours another name")

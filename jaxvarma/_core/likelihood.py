@@ -31,8 +31,9 @@ METHODS = ("auto", "mauricio", "kalman", "conditional")
 class Evaluation(NamedTuple):
     """`loglike = -(cells log(2 pi) + logdet + sum_of_squares) / 2`, over the observed cells.
 
-    With `df`, the two parts are still the Gaussian ones. `steps` is where `truncate` took effect, or the number of rows. `fault` compares with `Fault`;
-    with one, `loglike` is `-inf` and the two parts are `inf`.
+    `steps` is where `truncate` took effect, or the number of rows. `fault` compares with `Fault`;
+    with one, `loglike` is `-inf` and the two parts are `inf`. With `df`, the parts are still the
+    Gaussian ones.
     """
 
     loglike: Array

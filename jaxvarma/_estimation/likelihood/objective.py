@@ -86,8 +86,10 @@ def _penalty(plan: Plan, x: Array, plain: Array, data: Data[Array]) -> Array | f
     """
     penalty = Penalty(*data.prior).at(x) if data.prior.size else 0.0
     if plan.shrunk:
-        root = cholesky_pair(plan.structure.process(plain).sigma)[0]
-        penalty -= data.spent / 2 * log_determinant(root)
+        scatter = plan.structure.process(plain).sigma
+        if plan.structure.student:  # The covariance itself would reward a `df` of 2.
+            scatter *= 1 - 2 / searched_df(plan.structure, plain)
+        penalty -= data.spent / 2 * log_determinant(cholesky_pair(scatter)[0])
     return penalty
 
 

@@ -1,4 +1,4 @@
-"""The command line: `jaxvarma fit`, `select` and `forecast`."""
+"""The command line: `jaxvarma forecast`, `backtest`, `fit` and `select`."""
 
 import io
 import os

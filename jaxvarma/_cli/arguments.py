@@ -1,24 +1,34 @@
 """The flags of each command, and their help."""
 
 import argparse
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 from .._analysis.figures import CRITERIA
 from .._core.likelihood import METHODS
 from .._estimation.search.options import STDERR_KINDS
+from .._model.specification import SHOCKS
 from .._version import __version__
 from . import commands
 
 _EXAMPLES = {
+    "forecast": """\
+  jaxvarma forecast rates.csv --steps 8 --plot rates.png
+  jaxvarma forecast rates.json --steps 12 --output forecasts.csv""",
+    "backtest": """\
+  jaxvarma backtest rates.csv --steps 4
+  jaxvarma backtest rates.csv --order 2 0 --steps 4 --refit 8 --plot errors.png""",
     "fit": """\
+  jaxvarma fit rates.csv --save rates.json
   jaxvarma fit rates.csv --order 1 1 --forecast 8 --save rates.json
   jaxvarma fit nag.csv --order 1 0 --fix 'phi1[w2,w1]=0' --json
   jaxvarma fit air.csv --log --order 0 1 1 --seasonal-order 0 1 1 12 --plot air.png
   jaxvarma fit sales.csv --order 1 0 --exog price --forecast 4 --future prices.csv
+  jaxvarma fit levels.csv --order 2 1 --rank 1 --mean --shocks t
   jaxvarma fit stores.csv --id store --order 1 1 --output estimates.csv""",
     "select": "  jaxvarma select rates.csv --max-order 2 2 --criterion bic --save best.json",
-    "forecast": "  jaxvarma forecast rates.json --steps 12 --output forecasts.csv",
 }
+Adder = Callable[..., object]  # a parser's or a group's `add_argument`
 _EXIT_CODES = "exit codes: 0 converged, 1 not converged, 2 bad input"
 
 
@@ -37,40 +47,81 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"jaxvarma {__version__}")
     choices = top.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
-    def command(name: str, purpose: str) -> Any:
-        sub = choices.add_parser(name, help=purpose, **_help(purpose, _EXAMPLES[name]))
-        sub.set_defaults(run=getattr(commands, name))
-        return sub
-
-    fit, select = command("fit", "Fit a model to a file."), command("select", "Choose the orders.")
-    orders: Any = {"nargs": "+", "type": int, "metavar": "N", "required": True}
-    fit.add_argument("--order", help="P Q, or P D Q with D differences", **orders)
-    fit.add_argument("--id", metavar="COLUMN", help="fit each series of a long file")
-    fit.add_argument("--start", metavar="SAVED", help="start from a saved fit")
-    select.add_argument("--max-order", help="the largest P Q; or P D Q, with D fixed", **orders)
-    select.add_argument("--criterion", choices=CRITERIA, default="aicc", help="default: aicc")
-    for sub in (fit, select):
-        sub.add_argument(
-            "file", metavar="FILE", help="CSV, TSV, text or xlsx; - for standard input"
-        )
-        _model_flags(sub.add_argument_group("model").add_argument)
-        _search_flags(sub.add_argument_group("search").add_argument)
-        add = sub.add_argument_group("results").add_argument
-        add("--forecast", dest="steps", type=int, metavar="H", help="forecast H rows")
-        add("--save", metavar="F", help="save the fit as JSON")
-        add("--save-data", action="store_true", help="put the data in that file too")
-        _result_flags(add)
-        add = sub.add_argument_group("reading FILE").add_argument
-        add("--columns", nargs="+", metavar="NAME", help="the series (default: all numeric ones)")
-        _reading_flags(add)
-
-    forecast = command("forecast", "Forecast from a saved fit.")
-    forecast.add_argument("saved", metavar="SAVED", help="a file that --save wrote")
-    forecast.add_argument("--steps", type=int, metavar="H", required=True, help="rows ahead")
-    forecast.add_argument("--id", metavar="COLUMN", help="the id column of a long --future file")
-    _result_flags(forecast.add_argument)
-    _reading_flags(forecast.add_argument_group("reading the --future file").add_argument)
+    for name, (purpose, add_flags) in _COMMANDS.items():
+        command = choices.add_parser(name, help=purpose, **_help(purpose, _EXAMPLES[name]))
+        command.set_defaults(run=getattr(commands, name))
+        add_flags(command)
+        _reading_flags(command.add_argument_group("reading files").add_argument)
     return top
+
+
+def _forecast_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("file", metavar="FILE", help="data, to forecast by the automatic model; or a saved fit")
+    add("--steps", type=int, metavar="H", required=True, help="rows ahead")
+    add("--id", metavar="COLUMN", help="the id column of long files")
+    _result_flags(add)
+    _data_flags(command.add_argument_group("for data").add_argument)
+
+
+def _backtest_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    _order_flags(add)
+    add("--steps", type=int, metavar="H", default=1, help="rows ahead (default: 1)")
+    add("--start", type=float, default=0.6, help="rows before the first origin, or their share")
+    add("--refit", type=int, metavar="N", default=1, help="fit at every N-th origin (default: 1)")
+    add("--window", type=int, metavar="N", help="the most rows that a fit sees")
+    _fitting_flags(command)
+    _output_flags(command.add_argument_group("results").add_argument)
+
+
+def _fit_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    _order_flags(add)
+    add("--id", metavar="COLUMN", help="fit each series of a long file")
+    add("--start", dest="resumed", metavar="SAVED", help="start from a saved fit")
+    _fitting_flags(command)
+    _keeping_flags(command.add_argument_group("results").add_argument)
+
+
+def _select_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_mutually_exclusive_group(required=True).add_argument
+    add("--max-order", nargs="+", type=int, metavar="N", help="the largest P Q; or P D Q, D fixed")
+    add("--max-index", type=int, metavar="K", help="the largest Kronecker index of an echelon form")
+    command.add_argument("--criterion", choices=CRITERIA, help="default: aicc; for indices, bic")
+    _fitting_flags(command)
+    _keeping_flags(command.add_argument_group("results").add_argument)
+
+
+_COMMANDS = {
+    "forecast": ("Forecast from a file of data, or from a saved fit.", _forecast_flags),
+    "backtest": ("Score a model's forecasts out of sample.", _backtest_flags),
+    "fit": ("Fit a model to a file.", _fit_flags),
+    "select": ("Choose the orders.", _select_flags),
+}
+
+
+def _order_flags(add: Adder) -> None:
+    numbers: dict[str, Any] = {"nargs": "+", "type": int, "metavar": "N"}
+    add("--order", help="P Q, or P D Q with D differences (default: chosen for you)", **numbers)
+    add("--rank", type=int, metavar="R", help="with --order P Q: error correction of this rank")
+    add("--echelon", help="the Kronecker indices of an echelon form", **numbers)
+
+
+def _fitting_flags(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "file", metavar="FILE", help="CSV, TSV, text or xlsx; - for standard input"
+    )
+    _data_flags(command.add_argument_group("data").add_argument)
+    _model_flags(command.add_argument_group("model").add_argument)
+    _search_flags(command.add_argument_group("search").add_argument)
+
+
+def _data_flags(add: Adder) -> None:
+    add("--columns", nargs="+", metavar="NAME", help="the series (default: all numeric ones)")
+    add("--exog", nargs="+", default=[], metavar="NAME", help="columns to use as regressors")
+    add("--log", action="store_true", help="model and forecast the logarithms of the series")
+    add("--period", type=int, metavar="S", help="rows in a season, for the automatic model")
 
 
 def _help(description: str, examples: str) -> dict[str, Any]:
@@ -82,35 +133,51 @@ def _help(description: str, examples: str) -> dict[str, Any]:
     }
 
 
-def _model_flags(add: Any) -> None:
+def _model_flags(add: Adder) -> None:
     add("--seasonal-order", "--seasonal", nargs=4, type=int, metavar=tuple("PDQS"), help="period S")
     add("--mean", action=argparse.BooleanOptionalAction, help="default: yes, unless differencing")
-    add("--exog", nargs="+", default=[], metavar="NAME", help="columns to use as regressors")
-    add("--log", action="store_true", help="model and forecast the logarithms of the series")
-    add("--fix", action="extend", nargs="+", default=[], metavar="NAME=VALUE", help="hold an entry")
-    add("--cov", choices=("full", "diagonal"), default="full", help="the form of sigma")
-    add("--method", choices=METHODS, default="auto", help="the likelihood (default: exact)")
+    add("--shrink", action="store_true", help="shrink the lag coefficients, as the data suggest")
+    add("--shocks", choices=SHOCKS, help="their law (default: normal)")
+    add("--fix", action="extend", nargs="+", metavar="NAME=VALUE", help="hold an entry")
+    add("--cov", choices=("full", "diagonal"), help="the form of sigma")
+    add("--method", choices=METHODS, help="the likelihood (default: exact)")
     add("--truncate", type=float, metavar="TOL", help="trade accuracy for time")
     kinds = [kind or "none" for kind in STDERR_KINDS]
-    add("--stderr", choices=kinds, default="hessian", help="default: hessian")
+    add("--stderr", choices=kinds, help="default: hessian")
 
 
-def _search_flags(add: Any) -> None:
+def _search_flags(add: Adder) -> None:
     add("--starts", type=int, metavar="N", help="starting points (default: from the data)")
-    add("--tol", type=float, default=1e-4, help="accuracy of the estimates (default: 1e-4)")
+    add("--tol", type=float, help="accuracy of the estimates (default: 1e-4)")
     add("--max-evals", type=int, metavar="N", help="cap on evaluations of the likelihood")
-    add("--monitor", action="store_true", help="print each iteration to standard error")
+    add(
+        "--monitor",
+        action="store_true",
+        default=None,
+        help="print each iteration to standard error",
+    )
 
 
-def _result_flags(add: Any) -> None:
+def _keeping_flags(add: Adder) -> None:
+    add("--forecast", dest="steps", type=int, metavar="H", help="forecast H rows")
+    add("--save", metavar="F", help="save the fit as JSON")
+    add("--save-data", action="store_true", help="put the data in that file too")
+    _result_flags(add)
+
+
+def _result_flags(add: Adder) -> None:
     add("--future", metavar="F", help="a file with the regressors for the forecast rows")
+    _output_flags(add)
+
+
+def _output_flags(add: Adder) -> None:
     add("--level", type=float, default=0.95, help="coverage of the intervals (default: 0.95)")
     add("--json", action="store_true", help="print one JSON object and nothing else")
     add("--output", "-o", metavar="F", help="write the forecasts, or else the table, as CSV")
     add("--plot", metavar="F", help="draw the forecasts, or else the diagnostics")
 
 
-def _reading_flags(add: Any) -> None:
+def _reading_flags(add: Adder) -> None:
     add("--time", metavar="COLUMN", help="the column of dates or row numbers, or none")
     add("--sheet", help="a workbook's sheet, by name or position from 1")
     add("--encoding", help="such as utf-8 or cp1252")

@@ -1,64 +1,114 @@
 """What each command does. Results go to standard output, and all else to standard error."""
 
-import json
 from argparse import Namespace
-from typing import Any
 
 import numpy as np
 
 from .._analysis.forecasts import checked_steps
 from .._analysis.tails import check_level
-from .._calls import fitting
+from .._analysis.text import labelled
+from .._calls import backtesting
+from .._calls.choosing.indices import select_indices
 from .._calls.choosing.selection import select_order
 from .._calls.fit import Fit
 from .._calls.fits import Fits
 from .._calls.fitting_many import fit_many
 from .._calls.loading import load
-from .._runtime.atomic import write_text
-from . import inputs, outputs
+from .._estimation.status import DEGENERATE_MESSAGE
+from . import inputs, models, outputs
+from .each import auto_for_each
+from .reporting import report, show
+
+
+def forecast(arguments: Namespace) -> int:
+    """Forecast from a file of data by `auto`, or from a saved `Fit` or `Fits`."""
+    if inputs.is_saved_fit(arguments.file):
+        return _forecast_saved(arguments)
+    _check(arguments, many=bool(arguments.id))
+    y, exog = inputs.read_data(arguments)
+    future = inputs.read_future(arguments, arguments.exog)
+    if arguments.id:
+        return auto_for_each(arguments, y, exog, future)
+    result = models.fitter(arguments)(y, exog=exog)
+    text = "\n".join([result._record.model.title, *labelled(list(result._record.decisions))])
+    return report(arguments, result, future, text, None)
+
+
+def _forecast_saved(arguments: Namespace) -> int:
+    result = load(arguments.file)
+    for name in ("columns", "exog", "log", "period"):
+        if getattr(arguments, name):
+            raise ValueError(f"--{name} is for a file of data, and {arguments.file} is a saved fit")
+    _check(arguments, many=isinstance(result, Fits))
+    if not np.all(result.converged):
+        inputs.note("jaxvarma: warning: the saved fit had not converged")
+    if np.any(result.degenerate):
+        inputs.note(f"jaxvarma: warning: {DEGENERATE_MESSAGE}")
+    future = inputs.read_future(arguments, result._record.model.regressors)
+    return report(arguments, result, future, "" if isinstance(result, Fit) else None, None)
+
+
+def backtest(arguments: Namespace) -> int:
+    """Score one model beside the mean and the last value."""
+    _check(arguments, many=False)
+    name = "auto" if models.order_of(arguments) is None else "model"
+    y, exog = inputs.read_data(arguments)
+    options = {key: getattr(arguments, key) for key in ("steps", "refit", "window", "level")}
+    start = int(arguments.start) if arguments.start.is_integer() else arguments.start
+    make = models.fitter(arguments, stderr=None)
+    test = backtesting.backtest(y, {name: make}, start=start, exog=exog, **options)
+    if len(test.failures) == len(test.origins):
+        raise ValueError(test.failures[0].message.partition(": ")[2])
+    table = test.table.reset_index()
+    failures = [failure._asdict() for failure in test.failures]
+    show(arguments, {"table": outputs.as_rows(table), "failures": failures}, repr(test), table)
+    if arguments.plot:
+        test.plot().savefig(arguments.plot)
+    return 1 if failures else 0
 
 
 def fit(arguments: Namespace) -> int:
     """Fit one model, or with `--id` one to each series of a long file."""
     _check(arguments, many=bool(arguments.id))
-    options = inputs.fit_options(arguments)
-    options["start"] = arguments.start and load(arguments.start)
+    order, start = models.order_of(arguments), arguments.resumed and load(arguments.resumed)
     y, exog = inputs.read_data(arguments)
     future = inputs.read_future(arguments, arguments.exog)
     if not arguments.id:
-        result = fitting.fit(y, arguments.order, exog=exog, **options)
-        table = result.table().reset_index()
-        return _report(arguments, result, future, str(result.summary()), table)
-    regressors = None if exog is None else inputs.by_id(exog)
-    fits = fit_many(inputs.by_id(y), arguments.order, exog=regressors, **options)
-    return _report(arguments, fits, future, None, fits.table().reset_index())
+        result = models.fitter(arguments, start=start)(y, exog=exog)
+        return report(
+            arguments, result, future, str(result.summary()), result.table().reset_index()
+        )
+    if order is None:
+        return auto_for_each(arguments, y, exog, future)
+    regressors, options = (
+        None if exog is None else inputs.by_id(exog),
+        models.fit_options(arguments),
+    )
+    fits = fit_many(inputs.by_id(y), order, exog=regressors, start=start, **options)
+    return report(arguments, fits, future, None, fits.table().reset_index())
 
 
 def select(arguments: Namespace) -> int:
-    """Fit every order up to the largest, and report the best."""
+    """Choose among orders or Kronecker indices, and report the best."""
     _check(arguments, many=False)
-    if len(arguments.max_order) not in (2, 3):
+    if arguments.period is not None:
+        raise ValueError("--period is for the automatic model; with select, use --seasonal-order")
+    if arguments.max_order and len(arguments.max_order) not in (2, 3):
         raise ValueError("--max-order takes P Q, or P D Q")
-    max_p, *d, max_q = arguments.max_order
-    options = inputs.fit_options(arguments)
-    options.update(criterion=arguments.criterion, d=sum(d))
+    options = models.fit_options(arguments)
+    options["criterion"] = arguments.criterion or ("aicc" if arguments.max_order else "bic")
     y, exog = inputs.read_data(arguments)
     future = inputs.read_future(arguments, arguments.exog)
-    choice = select_order(y, max_p, max_q, exog=exog, **options)
-    listing = choice.table.to_string(index=False, float_format="{:.2f}".format)
-    text = f"{listing}\n\nThe best by {arguments.criterion.upper()}: {choice.best.summary()}"
-    rows = json.loads(choice.table.to_json(orient="records", double_precision=15))
-    return _report(arguments, choice.best, future, text, choice.table, {"table": rows})
-
-
-def forecast(arguments: Namespace) -> int:
-    """Forecast from a saved `Fit` or `Fits`."""
-    result = load(arguments.saved)
-    _check(arguments, many=isinstance(result, Fits))
-    if not np.all(result.converged):
-        inputs.note("jaxvarma: warning: the saved fit had not converged")
-    future = inputs.read_future(arguments, result._record.model.regressors)
-    return _report(arguments, result, future, "" if isinstance(result, Fit) else None, None)
+    if arguments.max_order:
+        max_p, *d, max_q = arguments.max_order
+        by_order = select_order(y, max_p, max_q, d=sum(d), exog=exog, **options)
+        best, table = by_order.best, by_order.table
+    else:
+        by_indices = select_indices(y, arguments.max_index, exog=exog, **options)
+        best, table = by_indices.best, by_indices.table
+    listing = table.to_string(index=False, float_format="{:.2f}".format)
+    text = f"{listing}\n\nThe best by {options['criterion'].upper()}: {best.summary()}"
+    return report(arguments, best, future, text, table, {"table": outputs.as_rows(table)})
 
 
 def _check(arguments: Namespace, many: bool) -> None:
@@ -75,39 +125,3 @@ def _check(arguments: Namespace, many: bool) -> None:
         from .._reports.plots import check_format
 
         check_format(arguments.plot)
-
-
-def _report(
-    arguments: Namespace,
-    result: Fit | Fits,
-    future: Any,
-    text: str | None,
-    table: Any,
-    more: dict[str, Any] | None = None,
-) -> int:
-    """Save, forecast, print and draw. Without `text`, the table itself is printed, as CSV."""
-    if getattr(arguments, "save", None):
-        result.save(arguments.save, arguments.save_data)
-    content = outputs.as_object(result) | (more or {}) if arguments.json else {}
-    if arguments.steps:
-        found = result.forecast(arguments.steps, future, arguments.level)
-        times = outputs.forecast_times(result, arguments.steps)
-        table = outputs.forecast_table(result, found, times)
-        content["forecast"] = outputs.forecast_object(result, found, times)
-        if text is not None:
-            heading = f"Forecasts, with {100 * arguments.level:g}% intervals"
-            text = f"{text}\n\n{heading}\n{table.to_string(index=False)}".lstrip()
-    if arguments.json:
-        print(json.dumps(content, allow_nan=False))
-    elif text is not None:
-        print(text)
-    elif not arguments.output:
-        print(outputs.as_csv(table), end="")
-    if arguments.output:
-        write_text(arguments.output, outputs.as_csv(table))
-    if arguments.plot and isinstance(result, Fit):
-        if arguments.steps:
-            result.plot_forecast(arguments.steps, future, arguments.level).savefig(arguments.plot)
-        else:
-            result.plot_diagnostics().savefig(arguments.plot)
-    return 0 if np.all(result.converged) else 1

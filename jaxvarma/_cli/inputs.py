@@ -2,11 +2,13 @@
 
 import sys
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from .._data.kinds import DataFrame
 from .._data.reading import read_series_quietly
 
 _READING = (
@@ -21,15 +23,14 @@ _READING = (
     "skip_rows",
     "id",
 )
-_PASSED_ON = ("seasonal_order", "mean", "cov", "method", "truncate", "starts", "tol", "max_evals")
 
 
-def note(text: Any) -> None:
+def note(text: object) -> None:
     """Tell the user something, on standard error."""
     print(text, file=sys.stderr)
 
 
-def read(arguments: Namespace, path: str, columns: list[str] | None) -> Any:
+def read(arguments: Namespace, path: str, columns: list[str] | None) -> DataFrame:
     """Read a table with the user's reading flags, and say what was read."""
     flags = {name: getattr(arguments, name, None) for name in _READING}
     table = read_series_quietly(path, columns=columns, missing=arguments.missing, **flags)
@@ -38,7 +39,7 @@ def read(arguments: Namespace, path: str, columns: list[str] | None) -> Any:
     return table
 
 
-def read_data(arguments: Namespace) -> tuple[Any, Any]:
+def read_data(arguments: Namespace) -> tuple[DataFrame, "DataFrame | None"]:
     """Return the series, logged if asked, and the regressors or `None`."""
     exog, columns = arguments.exog, arguments.columns
     if both := set(exog) & set(columns or ()):
@@ -57,12 +58,12 @@ def read_data(arguments: Namespace) -> tuple[Any, Any]:
     return _logged(y) if arguments.log else y, table[exog] if exog else None
 
 
-def by_id(table: Any) -> dict[str, Any]:
+def by_id(table: DataFrame) -> dict[str, DataFrame]:
     """Split a long file's table into one for each series, in order of first appearance."""
     return {key: rows.droplevel(0) for key, rows in table.groupby(level=0, sort=False)}
 
 
-def _logged(y: Any) -> Any:
+def _logged(y: DataFrame) -> DataFrame:
     if len(cells := np.argwhere(y.to_numpy() <= 0)):
         row, column = cells[0]
         raise ValueError(
@@ -72,26 +73,17 @@ def _logged(y: Any) -> Any:
     return np.log(y).rename(columns="log({})".format)
 
 
-def fit_options(arguments: Namespace) -> dict[str, Any]:
-    """Return the keyword arguments that `fit` and `select_order` share."""
-    options = {name: getattr(arguments, name) for name in _PASSED_ON}
-    options["stderr"] = None if arguments.stderr == "none" else arguments.stderr
-    options["monitor"] = note if arguments.monitor else None
-    options["fixed"] = dict(map(_fixed_entry, arguments.fix))
-    return options
+def is_saved_fit(path: str) -> bool:
+    """Whether `path` holds a saved fit, and not data. A pipe, which cannot be tried, does."""
+    if path == "-":
+        return False
+    if Path(path).suffix.lower() == ".json" or not Path(path).is_file():
+        return True
+    with open(path, "rb") as file:
+        return file.read(64).lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{")
 
 
-def _fixed_entry(text: str) -> tuple[str, float]:
-    name, _, value = text.rpartition("=")
-    try:
-        if name and np.isfinite(float(value)):
-            return name.strip(), float(value)
-    except ValueError:
-        pass
-    raise ValueError(f"--fix takes NAME=VALUE, such as 'phi1[b,a]=0', not {text!r}")
-
-
-def read_future(arguments: Namespace, regressors: Any) -> Any:
+def read_future(arguments: Namespace, regressors: Sequence[str]) -> Any:
     """Return the regressors for the forecast rows: a table, a dict of them by id, or `None`."""
     if arguments.steps is None or not len(regressors):
         if arguments.future:
@@ -104,7 +96,7 @@ def read_future(arguments: Namespace, regressors: Any) -> Any:
         )
     table = read(arguments, arguments.future, list(regressors))
 
-    def rows(part: Any) -> Any:
+    def rows(part: DataFrame) -> DataFrame:
         part = part.iloc[: arguments.steps]
         return part if part.index.dtype.kind not in "if" else part.reset_index(drop=True)
 
@@ -116,12 +108,10 @@ def read_future(arguments: Namespace, regressors: Any) -> Any:
 def check_paths(arguments: Namespace) -> None:
     """Refuse, before any work, to write where we cannot or over a file that is being read."""
     given = vars(arguments)
-    taken = {
-        Path(given[k]).resolve(): "an input" for k in ("file", "saved", "future") if given.get(k)
-    }
+    taken = {Path(given[k]).resolve(): "an input" for k in ("file", "future") if given.get(k)}
     for flag in ("save", "output", "plot"):
-        if flag == "output" and given.get("start"):  # Only --save may replace the fit it resumes.
-            taken.setdefault(Path(given["start"]).resolve(), "an input")
+        if flag == "output" and given.get("resumed"):  # Only --save may replace the fit it resumes.
+            taken.setdefault(Path(given["resumed"]).resolve(), "an input")
         if given.get(flag):
             path = Path(given[flag]).resolve()
             if path in taken:

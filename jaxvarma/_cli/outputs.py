@@ -1,5 +1,6 @@
 """Results as JSON objects, tables and CSV."""
 
+import json
 import re
 from typing import Any
 
@@ -23,6 +24,7 @@ def as_object(result: Fit | Fits) -> dict[str, Any]:
     content |= {
         "series": model.series,
         "regressors": model.regressors,
+        "model": model.title,
         "order": model.outline.order,
     }
     content["status"] = (
@@ -38,15 +40,22 @@ def as_object(result: Fit | Fits) -> dict[str, Any]:
     return content
 
 
-def forecast_times(result: Fit | Fits, steps: int) -> list[list[str]]:
+def forecast_times(result: Fit | Fits, forecast: Forecast) -> list[list[str]]:
     """Return each member's forecast labels as text; row numbers where it has none."""
-    record = result._record
-    labels = [record.labels] if isinstance(record, Record) else [m.labels for m in record.members]
-    indexes = [own.future(steps) for own in labels]
+    record, steps = result._record, np.shape(forecast.mean)[-2]
+    if isinstance(record, Record):
+        indexes = [getattr(forecast.mean, "index", None)]
+    else:
+        indexes = [member.labels.future(steps) for member in record.members]
     return [
         [str(n + h) for h in range(steps)] if index is None else list(index.astype(str))
         for index, n in zip(indexes, record.state.rows, strict=True)
     ]
+
+
+def as_rows(table: DataFrame) -> list[dict[str, Any]]:
+    """Return a table for JSON."""
+    return json.loads(table.to_json(orient="records", double_precision=15))
 
 
 def forecast_object(

@@ -21,6 +21,7 @@ def run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     dated = NAG.set_axis(pd.period_range("2000Q1", periods=48, freq="Q", name="quarter"))
     dated.to_csv("nag.csv")
+    dated.to_csv("other.json")
 
     def run(command, expected=0):
         code = main(shlex.split(command))
@@ -78,6 +79,46 @@ def test_select(run):
     assert_allclose(result["aicc"], min(row["aicc"] for row in result["table"]))
 
 
+def test_without_an_order_the_model_is_that_of_auto(run):
+    expected = jv.auto(jv.read_series("nag.csv")).forecast(2)
+    out, _ = run("forecast nag.csv --steps 2 --output a.csv")
+    assert "Differences" in out and "2012Q2" in out
+    assert "Chosen by auto" in run("fit nag.csv --save saved")[0]
+    run("forecast saved --steps 2 --output b.csv")
+    for name in ("a.csv", "b.csv"):
+        assert_allclose(pd.read_csv(name).upper, expected.upper.to_numpy().ravel())
+    pd.concat([NAG.assign(shop="a"), (0 * NAG).assign(shop="b")]).to_csv("long.csv", index=False)
+    out, err = run("forecast long.csv --id shop --steps 2 --period 4", 1)
+    assert_allclose(pd.read_csv(io.StringIO(out)).upper, expected.upper.to_numpy().ravel())
+    assert "series 'b': column 'w1' is constant" in err
+
+
+def test_backtest(run, tmp_path):
+    command = "backtest nag.csv --order 1 0 --steps 2 --start 40 --refit 4"
+    rows = pd.DataFrame(json.loads(run(f"{command} --json --plot b.png")[0])["table"])
+    test = jv.backtest(NAG, {"model": lambda y: jv.fit(y, (1, 0))}, steps=2, start=40, refit=4)
+    assert_allclose(rows.rmse, test.table.rmse, 1e-5)
+    assert "RMSE at 2" in run(command)[0]
+    assert (tmp_path / "b.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.filterwarnings("ignore::jaxvarma.FitWarning")
+def test_forms_and_their_options(run):
+    cases = {
+        "fit nag.csv --echelon 1 0": jv.fit(NAG, jv.Echelon((1, 0))),
+        "select nag.csv --max-index 1": jv.select_indices(NAG, 1).best,
+        "fit nag.csv --order 1 0 --rank 1 --stderr none": jv.fit(
+            NAG, jv.ErrorCorrection(1, 0, 1), stderr=None
+        ),
+        "fit nag.csv --order 4 1 --shrink --shocks t --stderr none": jv.fit(
+            NAG, (4, 1), shrink="auto", shocks="t", stderr=None
+        ),
+    }
+    for command, fit in cases.items():
+        result = json.loads(run(f"{command} --json")[0])
+        assert (result["loglike"], result["shrink"]) == (fit.loglike, fit.shrink)
+
+
 def test_a_long_file_gives_a_row_a_series_and_text_stays_text(run):
     parts = [NAG.assign(shop="=1+1"), NAG[:30].assign(shop="b")]
     pd.concat(parts).rename(columns={"w1": "@w1"}).to_csv("long.csv", index=False)
@@ -93,7 +134,13 @@ def test_a_long_file_gives_a_row_a_series_and_text_stays_text(run):
     [
         ("", "COMMAND"),
         ("fit absent.csv --order 1 0", "absent.csv"),
-        ("fit nag.csv", "--order"),
+        ("fit nag.csv --fix mu[w1]=0", "--fix needs --order"),
+        ("fit nag.csv --rank 0", "--rank needs --order"),
+        ("fit nag.csv --no-mean", "--mean needs --order"),
+        ("fit nag.csv --order 1 0 --period 4", "--period is for"),
+        ("fit nag.csv --order 1 0 --echelon 1 1", "--echelon does not go with --order"),
+        ("backtest nag.csv --order 1 0 --start 99", "start must be"),
+        ("backtest nag.csv --order 1 0 --fix a=0", "unknown name"),
         ("fit nag.csv --order 1", "order must be"),
         ("fit nag.csv --order -1 0", "order's p"),
         ("fit nag.csv --order 1 0 --columns w3", "w3"),
@@ -107,7 +154,7 @@ def test_a_long_file_gives_a_row_a_series_and_text_stays_text(run):
         ("fit nag.csv --order 1 0 --json --plot figure.doc", "must end in a format"),
         ("fit nag.csv --order 1 0 --save no/such.json", "folder that exists"),
         ("fit nag.csv --order 1 0 --forecast 0", "steps must be"),
-        ("forecast nag.csv --steps 1", "not a saved fit"),
+        ("forecast other.json --steps 1", "not a saved fit"),
     ],
 )
 def test_a_mistake_gets_one_line(run, command, message):

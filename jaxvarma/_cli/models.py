@@ -1,0 +1,79 @@
+"""From the flags that describe a model to a call that fits it."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._calls.choosing.auto import auto
+from .._calls.fit import Fit
+from .._calls.fitting import fit
+from .._model.forms.echelon import Echelon
+from .._model.forms.error_correction import ErrorCorrection
+from .._model.specification import Order
+from .inputs import note
+
+_PASSED_ON = (
+    *("seasonal_order", "mean", "cov", "method", "truncate", "shocks"),
+    *("starts", "tol", "max_evals"),
+)
+_NOT_FOR_AUTO = (*_PASSED_ON, "fix", "stderr", "monitor", "resumed", "rank")
+
+
+def order_of(arguments: Namespace) -> Order | None:
+    """Return the order or the form that the flags ask for, or `None` for `auto`."""
+    given = vars(arguments)
+    order, indices, rank = (given.get(name) for name in ("order", "echelon", "rank"))
+    if indices and (order or rank is not None):
+        raise ValueError("--echelon does not go with --order or --rank")
+    if not (order or indices):
+        _check_suits_auto(given)
+        return None
+    if arguments.period is not None:
+        raise ValueError("--period is for the automatic model; with an order, use --seasonal-order")
+    if indices:
+        return Echelon(indices)
+    if rank is None:
+        return order
+    if len(arguments.order) != 2:
+        raise ValueError("--rank takes --order P Q, with P the AR order in levels")
+    return ErrorCorrection(arguments.order[0], arguments.order[1], rank)
+
+
+def _check_suits_auto(given: dict[str, Any]) -> None:
+    for name in _NOT_FOR_AUTO:
+        if given.get(name) is not None and (name, given[name]) != ("shocks", "t"):
+            flag = "start" if name == "resumed" else name.replace("_", "-")
+            raise ValueError(f"--{flag} needs --order: without one, the model is chosen for you")
+
+
+def fitter(arguments: Namespace, **more: Any) -> Callable[..., Fit]:
+    """Return a function of `y` and `exog` that fits what the flags describe."""
+    order = order_of(arguments)
+    if order is None:
+        return partial(auto, period=arguments.period)
+    return partial(fit, order=order, **fit_options(arguments) | more)
+
+
+def fit_options(arguments: Namespace) -> dict[str, Any]:
+    """Return the keyword arguments of `fit` that were given, less `order` and `start`."""
+    given = {name: getattr(arguments, name) for name in _PASSED_ON}
+    options = {name: value for name, value in given.items() if value is not None}
+    if arguments.stderr:
+        options["stderr"] = None if arguments.stderr == "none" else arguments.stderr
+    options["shrink"] = "auto" if arguments.shrink else None
+    options["monitor"] = note if arguments.monitor else None
+    options["fixed"] = dict(map(_fixed_entry, arguments.fix or ()))
+    return options
+
+
+def _fixed_entry(text: str) -> tuple[str, float]:
+    name, _, value = text.rpartition("=")
+    try:
+        if name and np.isfinite(float(value)):
+            return name.strip(), float(value)
+    except ValueError:
+        pass
+    raise ValueError(f"--fix takes NAME=VALUE, such as 'phi1[b,a]=0', not {text!r}")

@@ -1,0 +1,54 @@
+"""Save, forecast, print and draw, as the flags ask."""
+
+import json
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+from .._calls.fit import Fit
+from .._calls.fits import Fits
+from .._data.kinds import DataFrame
+from .._runtime.atomic import write_text
+from . import outputs
+
+
+def report(
+    arguments: Namespace,
+    result: Fit | Fits,
+    future: Any,
+    text: str | None,
+    table: "DataFrame | None",
+    more: dict[str, Any] | None = None,
+) -> int:
+    """Report on one fit or many, and return the exit code."""
+    if getattr(arguments, "save", None):
+        result.save(arguments.save, arguments.save_data)
+    content = outputs.as_object(result) | (more or {}) if arguments.json else {}
+    if arguments.steps:
+        found = result.forecast(arguments.steps, future, arguments.level)
+        times = outputs.forecast_times(result, found)
+        table = outputs.forecast_table(result, found, times)
+        content["forecast"] = outputs.forecast_object(result, found, times)
+        if text is not None:
+            heading = f"Forecasts, with {100 * arguments.level:g}% intervals"
+            text = f"{text}\n\n{heading}\n{table.to_string(index=False)}".lstrip()
+    show(arguments, content, text, table)
+    if arguments.plot and isinstance(result, Fit):
+        if arguments.steps:
+            result.plot_forecast(arguments.steps, future, arguments.level).savefig(arguments.plot)
+        else:
+            result.plot_diagnostics().savefig(arguments.plot)
+    return 0 if np.all(result.converged) else 1
+
+
+def show(arguments: Namespace, content: object, text: str | None, table: DataFrame) -> None:
+    """Print and write the results. Without `text`, the table itself is printed, as CSV."""
+    if arguments.json:
+        print(json.dumps(content, allow_nan=False))
+    elif text is not None:
+        print(text)
+    elif not arguments.output:
+        print(outputs.as_csv(table), end="")
+    if arguments.output:
+        write_text(arguments.output, outputs.as_csv(table))

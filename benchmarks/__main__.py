@@ -18,6 +18,7 @@ NAMES = [
     "bayes_speed",
     "maxima",
     "coverage",
+    "cointegration",
     "bayes_calibration",
 ]
 

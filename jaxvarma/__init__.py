@@ -1,10 +1,10 @@
 """The exact likelihood of vector ARMA models as a differentiable JAX function, and fitting."""
 
 from . import _runtime  # noqa: F401 (first, to note the source files before any is imported)
-from ._analysis.identification import identify
 from ._analysis.varmax import from_statsmodels, to_statsmodels
 from ._calls.choosing.auto import auto
 from ._calls.choosing.selection import select_order
+from ._calls.describing import cointegration_test, identify
 from ._calls.fit import Fit
 from ._calls.fits import Fits
 from ._calls.fitting import fit
@@ -29,6 +29,7 @@ __all__ = [
     "__version__",
     "auto",
     "autocovariance",
+    "cointegration_test",
     "constrain",
     "evaluate",
     "fit",

@@ -7,6 +7,7 @@ import inspect
 import jaxvarma as jv
 from jaxvarma import bayes
 from jaxvarma._analysis.chi_square import ChiSquare
+from jaxvarma._analysis.cointegration.johansen import CointegrationTest
 from jaxvarma._analysis.correlations import LagMatrices
 from jaxvarma._analysis.diagnostics import Diagnostics
 from jaxvarma._analysis.forecasts import Forecast
@@ -23,7 +24,7 @@ from tests.oracle import ROOT
 # Users are handed these, so their attributes are public even where the class is not.
 RETURNED = [
     *(Evaluation, Prediction, Imputation, Progress, Forecast, Selection, Bands, bayes.Posterior),
-    *(Diagnostics, Identification, LagMatrices, ChiSquare, Cancellation),
+    *(Diagnostics, Identification, LagMatrices, ChiSquare, Cancellation, CointegrationTest),
 ]
 
 

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._data.kinds import Table
-from .._data.labels import check_finite, read_y
+from .._data.labels import check_finite
 from .._model.specification import LARGEST_STATE
 from . import correlations, partials
 from .chi_square import ChiSquare
@@ -44,16 +43,11 @@ class Identification(Report):
         return [*lines, *SIGN_KEY, *(["", heading, *aligned(cells)] if cells[1:] else [])]
 
 
-def identify(y: Table, lags: int | None = None) -> Identification:
-    """Return the sample statistics that suggest orders for a stationary `y`, at lags 1 to `lags`.
-
-    `.cross_correlation`, `.partial_lag_correlation` and `.partial_autoregression` each have
-    `.value`, `.stderr` and `.signs` of shape `(lags, m, m)`, where `[k, i, j]` pairs series `i`
-    with series `j`, `k + 1` rows earlier. `.order_tests[k]` tests the last lag of a VAR(k + 1).
-    `y` may have gaps. `lags` defaults to between 10 and 24, and at most a quarter of the rows.
-    """
-    values, labels = read_y(y)
-    _check_columns(values, labels.names)
+def sample_statistics(
+    values: np.ndarray, names: tuple[str, ...], lags: int | None
+) -> Identification:
+    """See `identify`."""
+    _check_columns(values, names)
     values = correlations.trimmed(values)
     (n, m), seen = values.shape, ~np.isnan(values)
     if lags is None:
@@ -70,7 +64,7 @@ def identify(y: Table, lags: int | None = None) -> Identification:
         value = partials.partial_lag_correlation(z.T @ z / n, cross.value)
         partial = LagMatrices(value, np.where(np.isnan(value), np.nan, cross.stderr))
     nobs = int(seen.any(axis=1).sum())
-    return Identification(labels.names, nobs, cross, partial, fitted.autoregression, fitted.tests)
+    return Identification(names, nobs, cross, partial, fitted.autoregression, fitted.tests)
 
 
 def _check_columns(values: np.ndarray, names: tuple[str, ...]) -> None:

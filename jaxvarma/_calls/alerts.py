@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextvars import ContextVar
 
 from .._data import dates
+from .._data.labels import Labels
 from .._estimation.record import Record
 from .._estimation.status import DEGENERATE_MESSAGE, FitWarning, Status
 
@@ -47,3 +48,9 @@ def warn_about(record: Record, tolerated: Status = Status.CONVERGED) -> None:
     if irregularity := dates.irregularity(record.labels.index):
         notes.append(irregularity)
     warn(notes)
+
+
+def warn_about_table(labels: Labels, notes: Sequence[str] = ()) -> None:
+    """Warn of the `notes`, and of irregular dates, for a call that fits no model."""
+    irregularity = dates.irregularity(labels.index, will_forecast=False)
+    warn([*notes, irregularity] if irregularity else notes)

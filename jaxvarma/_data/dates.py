@@ -80,7 +80,7 @@ def _dates_after(
     return dates.tz_localize(index.tz, ambiguous=np.ones(count, bool), nonexistent="shift_forward")
 
 
-def irregularity(index: pd.Index | None) -> str | None:
+def irregularity(index: pd.Index | None, will_forecast: bool = True) -> str | None:
     """Say how the labels are uneven, if they are. Of text and durations, only the order counts."""
     if index is None or len(index) < 3:
         return None
@@ -96,9 +96,10 @@ def irregularity(index: pd.Index | None) -> str | None:
     else:
         row = int(np.abs(steps - np.median(steps)).argmax())
         problem, advice = "is irregular or skips dates", "To model a gap, insert a row of NaN."
+    on_forecasts = ", and forecasts are labelled by row number" if will_forecast else ""
     return (
         f"The index of y {problem}: {index[row]} is followed by {index[row + 1]}. The rows were "
-        f"taken as they stand, equally spaced, and forecasts are labelled by row number. {advice}"
+        f"taken as they stand, equally spaced{on_forecasts}. {advice}"
     )
 
 

@@ -134,6 +134,14 @@ def test_bad_input(y, lags, message):
         jv.identify(y, lags)
 
 
+def test_rows_that_run_backwards_are_warned_of():
+    y = pd.DataFrame(Y, pd.date_range("2000-01-01", periods=len(Y)))
+    jv.identify(y)
+    with pytest.warns(jv.FitWarning, match="not in increasing order") as caught:
+        jv.identify(y[::-1])
+    assert caught[0].filename == __file__ and "forecasts" not in str(caught[0].message)
+
+
 @pytest.mark.parametrize("df", [1, 2, 3, 4, 7, 40, 1001, 20_000])
 def test_chi_square_tail(df):
     for p in (1 - 1e-9, 0.9, 0.5, 0.05, 1e-12, 1e-200):

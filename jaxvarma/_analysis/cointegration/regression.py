@@ -1,0 +1,115 @@
+"""The regression behind the tests: its columns, and their canonical correlations.
+
+y(t) - y(t-1) = Pi long_run(t) + Gamma short_run(t) + a(t)
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ..._data.labels import check_finite
+
+TRENDS = ("none", "level", "drift", "trend")
+WITH_FREE_CONSTANT = ("drift", "trend")
+_ROUNDING = 16 * np.finfo(float).eps
+
+
+class Column(NamedTuple):
+    """A variable at the usable rows, in units of the largest number that it was made from.
+
+    So rounding has disturbed every column about equally.
+    """
+
+    source: str
+    values: np.ndarray
+
+
+class Regression(NamedTuple):
+    """Lagged changes and free terms; lagged levels and terms of the relations; the changes."""
+
+    short_run: list[Column]
+    long_run: list[Column]
+    changes: list[Column]
+
+
+def usable_rows(y: np.ndarray, p: int) -> np.ndarray:
+    """Return the positions of the rows that are complete, as are the `p` before them."""
+    if len(y) <= p:
+        return np.arange(0)
+    is_complete = ~np.isnan(y).any(axis=1)
+    return p + np.flatnonzero(sliding_window_view(is_complete, p + 1).all(axis=1))
+
+
+def least_rows(m: int, regressors: int, p: int, trend: str) -> int:
+    """Return how many usable rows leave the residuals a covariance of full rank."""
+    deterministic = {"none": 0, "level": 1, "drift": 1, "trend": 2}[trend]
+    return m * p + regressors + deterministic + m
+
+
+def series_columns(
+    y: np.ndarray, names: Sequence[str], rows: np.ndarray, p: int, trend: str
+) -> Regression:
+    """Return the regression at `rows`, without regressors."""
+    regression = Regression([], [], [])
+    for name, series in zip(names, y.T, strict=True):
+        levels, changes = series[rows - 1], np.diff(series, prepend=np.nan)
+        source, size = f"column {name!r} of y", np.nanmax(np.abs(series))
+        if np.abs(changes[rows]).max() <= _ROUNDING * size:
+            raise ValueError(f"{source} is constant in the rows that the test can use")
+        if trend != "none":  # The constant absorbs the shift, which saves digits.
+            levels = levels - levels[0]
+        regression.changes.append(Column(source, changes[rows] / size))
+        regression.long_run.append(Column(source, levels / size))
+        regression.short_run.extend(Column(source, changes[rows - i] / size) for i in range(1, p))
+    constant = Column(f"the constant of trend={trend!r}", np.ones(len(rows)))
+    if trend == "level":
+        regression.long_run.append(constant)
+    if trend in WITH_FREE_CONSTANT:
+        regression.short_run.append(constant)
+    if trend == "trend":
+        regression.long_run.append(Column("the line of trend='trend'", rows / rows[-1]))
+    return regression
+
+
+def exog_columns(exog: np.ndarray, names: Sequence[str], rows: np.ndarray) -> list[Column]:
+    """Return the regressors at `rows`."""
+    check_finite(exog, names, "exog")
+    columns = []
+    for name, values in zip(names, exog[rows].T, strict=True):
+        if not values.any():
+            raise ValueError(f"exog {name!r} is zero in all the rows that the test can use")
+        columns.append(Column(f"exog {name!r}", values / np.abs(values).max()))
+    return columns
+
+
+def eigenvalues(regression: Regression) -> tuple[np.ndarray, np.ndarray]:
+    """Return the `m` roots of `|x S11 - S10 S00^-1 S01| = 0`, largest first, and `-log(1 - x)`.
+
+    The triangular factor of all the columns splits the changes, less the short run, into the part
+    that the long run explains and the rest. The singular values of the one over the other are
+    `sqrt(x / (1 - x))`, which keeps its digits at both ends and forms no cross product.
+    """
+    columns = [*regression.short_run, *regression.long_run, *regression.changes]
+    factor = np.linalg.qr(np.column_stack([column.values for column in columns]), mode="r")
+    _check_independent(factor, columns)
+    first, m = len(regression.short_run), len(regression.changes)
+    explained, rest = factor[first:-m, -m:], factor[-m:, -m:]
+    odds = np.linalg.svdvals(np.linalg.solve(rest.T, explained.T)) ** 2
+    return odds / (1 + odds), np.log1p(odds)
+
+
+def _check_independent(factor: np.ndarray, columns: list[Column]) -> None:
+    """Raise if some combination of the columns is no larger than their rounding."""
+    noise = _ROUNDING * np.sqrt(len(columns) * len(columns[0].values))
+    if np.linalg.svdvals(factor)[-1] > noise:
+        return
+    combination = np.linalg.svd(factor).Vh[-1]
+    parts = np.abs(combination) * np.maximum(np.linalg.norm(factor, axis=0), noise)
+    involved = [columns[j].source for j in np.flatnonzero(parts > 1e-4 * parts.max())]
+    raise ValueError(
+        "the test's regression is collinear, to within rounding: an exact relation holds among "
+        f"the levels, changes or lags of {', '.join(dict.fromkeys(involved))}. Drop a column that "
+        "the rest determine"
+    )

@@ -5,7 +5,7 @@ import enum
 import inspect
 
 import jaxvarma as jv
-from jaxvarma import bayes
+from jaxvarma import bayes, sktime
 from jaxvarma._analysis.chi_square import ChiSquare
 from jaxvarma._analysis.cointegration.johansen import CointegrationTest
 from jaxvarma._analysis.correlations import LagMatrices
@@ -35,7 +35,7 @@ def signature(function):
 
 
 def public_objects():
-    for module in (jv, bayes):
+    for module in (jv, bayes, sktime):
         for name in set(module.__all__) - {"__version__"}:
             item = getattr(module, name)
             yield f"{module.__name__}.{name}", item
@@ -56,8 +56,10 @@ def interface():
     for name, item in public_objects():
         if isinstance(item, enum.EnumType):
             yield from (f"{name}.{member.name} = {member.value}" for member in item)
-        elif inspect.isfunction(item) or item in (jv.Params, bayes.VARMA):
-            yield name + signature(item.__init__ if item is bayes.VARMA else item)
+        elif item in (bayes.VARMA, sktime.VARMA, sktime.AutoVARMA):
+            yield name + signature(item.__init__)
+        elif inspect.isfunction(item) or item is jv.Params:
+            yield name + signature(item)
         else:
             yield name
     (commands,) = (a for a in parser()._actions if isinstance(a, argparse._SubParsersAction))

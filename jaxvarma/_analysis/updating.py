@@ -1,13 +1,13 @@
-"""Take in later rows, at the same estimates."""
+"""Take in later or revised rows, at the same estimates."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from .._data.kinds import Table
-from .._data.labels import read_rows
+from .._data.labels import check_finite, read_exog, read_rows, read_y
 from .._data.series import Series
-from .._estimation.filter.filtering import filter_more
+from .._estimation.filter.filtering import filter_more, filter_series
 from .._estimation.record import Record
 from . import diagnostics
 from .forecasts import exog_index, later_exog
@@ -33,4 +33,21 @@ def update(record: Record, rows: Table, exog: "Table | None") -> Record:
         series=record.series and record.series.followed_by(later),
         known_state=filtered.state,
         known_checks=record.known_checks and diagnostics.outdated(record.known_checks),
+    )
+
+
+def with_other_data(record: Record, y: Table, exog: "Table | None") -> Record:
+    """Return the record with these data, whose columns are its own, in place of all its rows."""
+    (values, labels), lost = read_y(y), record.structure.lost
+    check_finite(values, labels.names, "y")
+    regressors, exog_labels = read_exog(exog, len(values), labels.index)
+    check_finite(regressors, exog_labels.names, "exog")
+    if (~np.isnan(values)).sum(axis=0).min() <= lost:
+        raise ValueError(f"too few rows: each column of y needs at least {lost + 1} observed")
+    series = Series.of([values], [regressors])
+    filtered = filter_series(record.structure, record.estimates.plain, series)
+    nobs = np.array([(~np.isnan(values)).any(axis=1).sum() - lost])
+    estimates = replace(record.estimates, loglike=filtered.loglike, nobs=nobs)
+    return replace(
+        record, estimates=estimates, labels=labels, series=series, known_state=filtered.state
     )

@@ -20,7 +20,7 @@ import sys, os, jax
 before, environment = dict(jax.config.values), dict(os.environ)
 import jaxvarma
 assert dict(jax.config.values) == before and dict(os.environ) == environment
-assert not {"pandas", "tqdm", "optax", "matplotlib", "numpyro"} & set(sys.modules)
+assert not {"pandas", "tqdm", "optax", "matplotlib", "numpyro", "sktime"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", code], check=True)
 

@@ -92,7 +92,8 @@ def eigenvalues(regression: Regression) -> tuple[np.ndarray, np.ndarray]:
     `sqrt(x / (1 - x))`, which keeps its digits at both ends and forms no cross product.
     """
     columns = [*regression.short_run, *regression.long_run, *regression.changes]
-    factor = np.linalg.qr(np.column_stack([column.values for column in columns]), mode="r")
+    matrix = np.column_stack([column.values for column in columns])
+    factor = np.asarray(np.linalg.qr(matrix, mode="r"))
     _check_independent(factor, columns)
     first, m = len(regression.short_run), len(regression.changes)
     explained, rest = factor[first:-m, -m:], factor[-m:, -m:]

@@ -1,0 +1,111 @@
+"""`fit` and `auto` as sktime forecasters, for its pipelines, tuners and evaluations."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from ._calls.choosing.auto import auto
+from ._calls.fit import Fit
+from ._calls.fitting import Start, fit
+from ._estimation.search.options import Progress
+from ._model.shrinkage import Shrink
+from ._model.specification import Order
+from ._sktime.forecaster import Forecaster
+
+__all__ = ["VARMA", "AutoVARMA"]
+
+
+class VARMA(Forecaster):
+    """A VARMA model by exact maximum likelihood, as an sktime forecaster.
+
+    The arguments are those of `jaxvarma.fit`, whose `exog` is sktime's `X`. Once fitted, `fit_` is
+    the `jaxvarma.Fit`.
+
+    Examples
+    --------
+    >>> from sktime.datasets import load_airline
+    >>> from jaxvarma.sktime import VARMA
+    >>> forecaster = VARMA((1, 0), stderr=None).fit(load_airline().diff())
+    >>> forecaster.predict_interval([1, 2, 3], coverage=0.9).shape
+    (3, 2)
+    """
+
+    def __init__(
+        self,
+        order: Order,
+        *,
+        seasonal_order: Sequence[int] | None = None,
+        mean: bool | None = None,
+        fixed: Mapping[str, ArrayLike] | None = None,
+        cov: str = "full",
+        method: str = "auto",
+        truncate: float | None = None,
+        stderr: str | None = "hessian",
+        start: Start | None = None,
+        starts: int | None = None,
+        tol: float = 1e-4,
+        max_evals: int | None = None,
+        optimizer: Any = None,
+        monitor: bool | int | Callable[[Progress], Any] | None = None,
+        shrink: Shrink | None = None,
+        shocks: str = "normal",
+    ) -> None:
+        self.order = order
+        self.seasonal_order = seasonal_order
+        self.mean = mean
+        self.fixed = fixed
+        self.cov = cov
+        self.method = method
+        self.truncate = truncate
+        self.stderr = stderr
+        self.start = start
+        self.starts = starts
+        self.tol = tol
+        self.max_evals = max_evals
+        self.optimizer = optimizer
+        self.monitor = monitor
+        self.shrink = shrink
+        self.shocks = shocks
+        super().__init__()
+
+    def _estimate(self, y: pd.DataFrame, exog: pd.DataFrame | None) -> Fit:
+        return fit(y, exog=exog, **self.get_params(deep=False))
+
+    @classmethod
+    def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
+        """Return settings for sktime's checks. They share a shape, and so their compiled code."""
+        return [
+            {"order": (1, 0), "stderr": None},
+            {"order": (1, 0, 0), "stderr": None, "starts": 1, "tol": 1e-2},
+        ]
+
+
+class AutoVARMA(Forecaster):
+    """The model that `jaxvarma.auto` chooses, as an sktime forecaster.
+
+    The arguments are those of `jaxvarma.auto`, whose `exog` is sktime's `X`. Once fitted, `fit_` is
+    the `jaxvarma.Fit`, whose summary says what was chosen.
+
+    Examples
+    --------
+    >>> from sktime.datasets import load_airline
+    >>> from jaxvarma.sktime import AutoVARMA
+    >>> forecaster = AutoVARMA(period=1).fit(load_airline().diff())
+    >>> forecaster.predict([1, 2, 3]).shape
+    (3,)
+    """
+
+    def __init__(self, *, period: int | None = None, progress: bool | None = False) -> None:
+        self.period = period
+        self.progress = progress
+        super().__init__()
+
+    def _estimate(self, y: pd.DataFrame, exog: pd.DataFrame | None) -> Fit:
+        return auto(y, exog=exog, **self.get_params(deep=False))
+
+    @classmethod
+    def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
+        """Return settings for sktime's checks. Each length of season would compile anew."""
+        return [{"period": 1}, {"period": 1, "progress": None}]

@@ -61,8 +61,8 @@ def boundary_message(structure: Structure, x: np.ndarray, keys: list[str]) -> st
     if any(key in AR_KEYS for key in keys):
         advice = "The data may not be stationary: try differencing, or a trend in exog."
     return (
-        f"The maximum is on or next to the unit circle: {'; '.join(roots)}. The likelihood "
-        f"holds, but standard errors that rely on an interior maximum are NaN. {advice}"
+        f"The maximum is on or next to the unit circle: {'; '.join(roots)}. Standard errors that "
+        f"mean nothing there are NaN. {advice}"
     )
 
 

@@ -3,13 +3,14 @@
 import numpy as np
 
 from ..._model.penalty import bounds_on_df
-from ..._model.structure import AR_KEYS
+from ..._model.structure import AR_KEYS, MA_KEYS
 from ..likelihood.problem import Problem
 from ..search.ledger import Ledger
 from ..status import Status
 from .curvature import score_products
 from .inspection import Inspection, inspect, squared_distance
 
+_AT_THE_WALL = 1e-7  # of the circle, where the search stops an AR root
 _SLOPING = 0.1  # a squared distance from a stationary point, in standard errors
 
 
@@ -45,12 +46,20 @@ def _without(cov: np.ndarray, void: np.ndarray) -> np.ndarray:
 
 
 def _at_an_edge(ledger: Ledger) -> np.ndarray:
-    """Return which free entries have errors that a root on the circle makes meaningless."""
-    problem, s = ledger.problem, ledger.problem.structure
+    """Return which free entries have errors that a root on the circle makes meaningless.
+
+    An AR root near 1 leaves the mean undetermined. But the exact likelihood falls away toward the
+    circle, so that maximum is interior, and the other errors hold, as those of least squares do;
+    unless an MA root cancels it, or the likelihood is the conditional one.
+    """
+    problem, s, edges = ledger.problem, ledger.problem.structure, ledger.edges
     void = np.zeros((len(problem.members), s.size), bool)
-    for key, on_edge in ledger.edges.items():
-        # Near an AR unit root the mean and a trend are not estimable either.
-        void[on_edge] |= s.mask(key, "mu", "beta") if key in AR_KEYS else s.mask(key)
+    for key, on_edge in edges.items():
+        void[on_edge] |= s.mask("mu" if key in AR_KEYS else key)
+    for ar in set(AR_KEYS) & set(edges):
+        is_cancelled = edges.get(MA_KEYS[AR_KEYS.index(ar)], False)
+        is_at_the_wall = ledger.radii[ar] > 1 - _AT_THE_WALL
+        void[edges[ar] & (is_cancelled | is_at_the_wall | problem.plan.conditional)] |= s.mask(ar)
     return problem.behind(ledger.best.x, void)[:, problem.model.free]
 
 

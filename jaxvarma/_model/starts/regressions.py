@@ -4,10 +4,13 @@ from functools import cached_property
 
 import numpy as np
 
+from ..lag_algebra import invert
 from ..structure import AR_KEYS, MA_KEYS, Structure
 from . import variations
 from .base import FIRST_DF, Sample, Starts
 from .least_squares import regress, residual_covariance
+
+_PLACES = (0.0, 1.0, -1.0, 2.0, 0.25, 0.75)  # of a mean, from the first row (0) to the last (1)
 
 
 class RegressionStarts(Starts):
@@ -34,6 +37,26 @@ class RegressionStarts(Starts):
         if later := numbers[len(first) :]:
             parts.append(variations.varied(self.structure, self.simplest[members], later))
         return np.concatenate(parts)
+
+    def along_the_trend(self, members: np.ndarray) -> np.ndarray:
+        """Autoregressions around other means than the sample's.
+
+        A stationary model imitates a trend by a slow drift to, or a slow cycle about, a distant
+        mean, and each place for that mean has a maximum of its own. The first is that of least
+        squares with an intercept; the others lie on the line from the first row to the last.
+        """
+        s, (w, n, fixed) = self.structure, (part[members] for part in self.sample)
+        is_live = (np.arange(w.shape[1]) < n[:, None])[..., None]
+        first, last = w[:, 0], w[np.arange(len(w)), n - 1]
+        means = [_implied_mean(w, n, max(s.order[0], 1))]
+        means += [first + share * (last - first) for share in _PLACES]
+        points = []
+        for mu in means:
+            mu = np.where(np.isnan(s.block(fixed, "mu")), mu, s.block(fixed, "mu"))
+            x = RegressionStarts(s, Sample((w - mu[:, None]) * is_live, n, fixed)).simplest
+            x[:, s.slices["mu"]] = mu
+            points.append(x)
+        return np.concatenate(points)
 
     @cached_property
     def reach(self) -> np.ndarray:
@@ -63,6 +86,15 @@ class RegressionStarts(Starts):
         x[:, s.slices["sigma"]] = s.stored(residual_covariance(residuals, n - skipped))
         x[:, s.slices["df"]] = FIRST_DF
         return x
+
+
+def _implied_mean(w: np.ndarray, n: np.ndarray, p: int) -> np.ndarray:
+    """Return the mean of a least-squares VAR(`p`) with an intercept."""
+    count, rows, m = w.shape
+    terms = [(np.ones((count, rows, 1)), 0), *((w, lag + 1) for lag in range(p))]
+    found = regress(w, terms, np.full((count, 1, 1 + p * m), np.nan), np.minimum(p, n // 4), n)[0]
+    total = found[..., 1:].reshape(count, m, p, m).sum(axis=2)
+    return (invert(np.eye(m) - total) @ found[..., :1])[..., 0]
 
 
 def estimated_shocks(s: Structure, sample: Sample) -> np.ndarray:

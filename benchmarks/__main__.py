@@ -7,6 +7,10 @@ import sys
 from importlib.metadata import version
 
 NAMES = [
+    "forecasting",
+    "m3",
+    "auto",
+    "echelon",
     "likelihood",
     "fitting",
     "startup",

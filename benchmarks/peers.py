@@ -34,6 +34,19 @@ def drvarma_maximum(result, y):
     return float(jv.loglike(params, padded, method="kalman", length=len(y)))
 
 
+def drvarma_echelon(y, indices):
+    """Its exact fit of an echelon form with a mean, untruncated."""
+    import fue
+    from drvarma.ladder import Ladder, LadderSeries
+
+    series = []
+    for i, column in enumerate(y.T):
+        data = fue.TimeSeries(column, freq=1, name=f"y{i}")
+        model = fue.Model(data, mu=column.mean(), estimate_mu=True, boxlam=1.0, refactor=1.0)
+        series.append(LadderSeries(data.name, data, model))
+    return Ladder(series, echelon=indices, own="free", method=2).fit()
+
+
 def statsmodels_model(y, p, q):
     from statsmodels.tsa.statespace.varmax import VARMAX
 

@@ -43,11 +43,14 @@ def autocorrelation(x: np.ndarray) -> float:
 def kpss(x: np.ndarray) -> float:
     """Return Kwiatkowski, Phillips, Schmidt and Shin's statistic against a constant level.
 
-    The long-run variance has Bartlett's weights, over `3 sqrt(n) / 13` lags.
+    The long-run variance has Bartlett's weights, over `3 sqrt(n) / 13` lags. It is at least that
+    of an AR(1), without which the test would often reject for a stationary one.
     """
     x, lags = x - x.mean(), int(3 * math.sqrt(len(x)) / 13)
     products = [(1 - k / (lags + 1)) * (x[k:] @ x[:-k]) for k in range(1, lags + 1)]
-    return float(np.sum(x.cumsum() ** 2) / len(x) / (x @ x + 2 * sum(products) + _TINY))
+    r = autocorrelation(x)
+    long_run = max(x @ x + 2 * sum(products), x @ x * (1 + r) / (1 - r))
+    return float(np.sum(x.cumsum() ** 2) / len(x) / (long_run + _TINY))
 
 
 def drift_ratio(x: np.ndarray) -> float:

@@ -19,6 +19,7 @@ Shrink = str | Mapping[str, float]
 _CONFIDENCE = (3.0, 1.0, 10.0, 1.0)  # in each group's first guess, as a number of coefficients
 _PERSISTENT = 0.8  # an autocorrelation at lag 1
 _SCALE_LAGS = 4
+_DRIFT_SPREAD = 4.0  # in standard errors of the mean of independent shocks
 
 
 class Shape(NamedTuple):
@@ -44,13 +45,16 @@ class Diagonal(NamedTuple):
 
 @dataclass(frozen=True)
 class Shrinkage:
-    """A coefficient at lag `l` has the standard deviation `scale / l`, once each series is divided
-    by the size of its own shocks. Its mean is 0, or 1 at the first own lag of a persistent series.
+    """With each series divided by the size of its own shocks, a coefficient at lag `l` has the
+    standard deviation `scale / l` on its own series, and `scale / l^2` on another. Its mean is 0,
+    or 1 at the first own lag of a persistent series. The other fields are `auto`'s.
     """
 
     scales: tuple[float, ...]  # of the `GROUPS`: given, or where learning starts
     learned: tuple[bool, ...]
-    diagonals: tuple[Diagonal, ...] = ()
+    diagonals: Sequence[Diagonal] = ()
+    drifts: Sequence[bool] = ()  # which series have a prior on `mu`, around zero
+    repulsion: float = 0.0  # the prior has the factor (1 - |z|^2) to this power, for each MA root z
 
     @property
     def confidence(self) -> np.ndarray:
@@ -64,9 +68,10 @@ class Shrinkage:
     def shape(self, form: Form, sample: Sample) -> Shape:
         """Return the prior for this sample. Fixed entries have none."""
         batch, w = (len(sample.w),), form.described(sample)
-        units = lag_units(_shock_sizes(w, sample.lengths))
+        sizes, decay = _shock_sizes(w, sample.lengths), 2 - np.eye(form.structure.m)
         spreads = {
-            key: units / np.arange(1, form.shapes[key][0] + 1)[:, None, None] for key in form.lagged
+            key: lag_units(sizes) / np.arange(1, form.shapes[key][0] + 1)[:, None, None] ** decay
+            for key in form.lagged
         }
         mean = np.zeros((*batch, form.size))
         if "phi" in form.factors:
@@ -75,6 +80,10 @@ class Shrinkage:
         own = np.arange(form.structure.m)
         for key, means, relative in self.diagonals:
             form.block(mean, key)[:, 0, own, own], spreads[key][:, 0, own, own] = means, relative
+        if any(self.drifts):
+            spread_of_a_mean = sizes / np.sqrt(sample.lengths)[:, None]
+            spreads["mu"] = np.where(self.drifts, _DRIFT_SPREAD * spread_of_a_mean, np.inf)
+            form.block(mean, "mu")[:] = form.block(sample.zero, "mu")
         free = np.isnan(sample.fixed[0])
         spread = np.where(free, form.join(spreads, batch, fill=np.inf), np.inf)
         return Shape(mean, spread, np.where(free, _groups(form), NO_GROUP))

@@ -48,8 +48,7 @@ def model_from(content: Content) -> Model:
 
 
 def _shrinkage_from(content: Content) -> Shrinkage:
-    diagonals = tuple(Diagonal(*one) for one in content["diagonals"])
-    return Shrinkage(tuple(content["scales"]), tuple(content["learned"]), diagonals)
+    return replace(Shrinkage(**content), diagonals=[Diagonal(*one) for one in content["diagonals"]])
 
 
 def _form_content(specification: Specification) -> Content | None:

@@ -23,7 +23,8 @@ from .decisions import Decisions, decide
 
 _LAGS, _MONTHLY_LAGS = 4, 6
 _MOST_COEFFICIENTS = 800  # in phi
-_MOST_SEASONAL_STATE = 400
+_MOST_SEASONAL_STATE, _CHEAP_STATE = 400, 100
+_REPULSION = 0.5
 _MOST_MA_STATE_FOR_T = 60  # The t's filter costs its square at every row.
 _MOST_CELLS = 2_000_000
 _MOST_FILTER_NUMBERS = 5_000_000  # rows times the square of a state that is filtered
@@ -31,6 +32,7 @@ _LEAST_ROWS_USED = 1000
 _MOST_FOR_A_HESSIAN = 300  # parameters
 # Prior means and spreads of a series' own seasonal AR and MA coefficients.
 _WITHOUT_SEASONS = {"seasonal_phi": (0.5, 0.25), "seasonal_theta": (0.5, 0.15)}
+_AR_ALONE = {"seasonal_phi": (0.0, 0.5)}
 _WITH_SEASONS = {"seasonal_phi": (0.9, 0.4), "seasonal_theta": (0.7, 0.5)}
 _AFTER_A_DIFFERENCE = {"seasonal_phi": (0.0, 0.25), "seasonal_theta": (0.6, 0.3)}
 
@@ -77,34 +79,58 @@ def _model(decisions: Decisions, series: tuple[str, ...], regressors: tuple[str,
     """Return the model. Its shape depends on little, so that data sets share compilations."""
     m, period, d = len(series), decisions.period, decisions.is_differenced.astype(int).tolist()
     p = max(1, min(_MONTHLY_LAGS if period == 12 else _LAGS, _MOST_COEFFICIENTS // m**2))
-    # For one series seasonal factors are cheap, and catch a pattern too weak for the test.
-    wants_factors = period > 1 and (decisions.is_seasonal.any() or m == 1)
-    factors = int(wants_factors and m * (period + p) <= _MOST_SEASONAL_STATE)
+    P, Q = _seasonal_orders(decisions, m, p)
     fixed = {"mu": np.where(decisions.is_differenced & ~decisions.has_drift, 0, np.nan)}
-    if factors:
+    if P:
         fixed["seasonal_phi"] = np.where(np.eye(m), np.nan, 0)
     model = specify(
         series,
         regressors,
         (p, d[0] if len(set(d)) == 1 else d, 1),
-        (factors, int(decisions.seasonal_difference), factors, period),
+        (P, int(decisions.seasonal_difference), Q, period),
         mean=True,
         fixed=fixed,
         shrink="auto",
-        shocks="t" if m * (1 + factors * period) <= _MOST_MA_STATE_FOR_T else "normal",
+        shocks="t" if m * (1 + Q * period) <= _MOST_MA_STATE_FOR_T else "normal",
     )
-    if not (factors and model.shrinkage):
-        return model
-    return replace(model, shrinkage=replace(model.shrinkage, diagonals=_seasonal_prior(decisions)))
+    assert model.shrinkage
+    # With regressors, `mu` is only a part of the drift.
+    drifts = [] if regressors else decisions.has_drift.tolist()
+    diagonals = _diagonals(decisions, P, Q)
+    prior = replace(model.shrinkage, diagonals=diagonals, drifts=drifts, repulsion=_REPULSION)
+    return replace(model, shrinkage=prior)
 
 
-def _seasonal_prior(decisions: Decisions) -> tuple[Diagonal, ...]:
+def _seasonal_orders(decisions: Decisions, m: int, p: int) -> tuple[int, int]:
+    """Seasonal factors also catch what is too weak for the test, as seasonal adjustment leaves.
+
+    So they are there without a clear pattern too, as far as they are cheap.
+    """
+    state = m * (decisions.period + p)
+    if decisions.period == 1 or state > _MOST_SEASONAL_STATE:
+        return 0, 0
+    if decisions.is_seasonal.any() or (m == 1 and state <= _CHEAP_STATE):
+        return 1, 1
+    return int(state <= _CHEAP_STATE), 0
+
+
+def _diagonals(decisions: Decisions, P: int, Q: int) -> list[Diagonal]:
+    """Centre each series' first AR and MA coefficients on its memory, and its seasonal ones on
+    the values that its kind of seasons usually has.
+    """
+    memory, ones = decisions.memory, [1.0] * len(decisions.memory)
+    diagonals = [
+        Diagonal("phi", memory.clip(0).tolist(), ones),
+        Diagonal("theta", (-1.5 * memory).clip(0, 0.8).tolist(), ones),
+    ]
     with_seasons = _AFTER_A_DIFFERENCE if decisions.seasonal_difference else _WITH_SEASONS
-    each = [with_seasons if one else _WITHOUT_SEASONS for one in decisions.is_seasonal]
-    return tuple(
-        Diagonal(key, [one[key][0] for one in each], [one[key][1] for one in each])
-        for key in _WITH_SEASONS
-    )
+    without = _WITHOUT_SEASONS if Q else _AR_ALONE
+    each = [with_seasons if is_seasonal else without for is_seasonal in decisions.is_seasonal]
+    for key in ("seasonal_phi", "seasonal_theta")[: P + Q]:
+        diagonals.append(
+            Diagonal(key, [one[key][0] for one in each], [one[key][1] for one in each])
+        )
+    return diagonals
 
 
 def _rows_to_use(model: Model, y: np.ndarray) -> int:

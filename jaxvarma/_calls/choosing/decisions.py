@@ -11,7 +11,8 @@ from ..._data import patterns
 _SEASONAL_P_VALUE = 1e-3
 _STRONG_SEASONS = 0.9  # the share of the detrended variance
 _PERSISTENT = 0.8  # an autocorrelation at lag 1, corrected for its bias
-_KPSS_LIMIT = 0.46  # the test's 5% point
+_CLEARLY_BELOW_ONE = 50  # over the rows: Dickey and Fuller's 1% point is 21
+_KPSS_LIMIT = 0.57  # the test's 2.5% point
 _LEAST_DRIFT = 1.0  # standard errors
 _LEAST_ROWS = 5
 _MOST_ROWS = 20_000
@@ -25,6 +26,7 @@ class Decisions(NamedTuple):
     seasonal_difference: bool
     is_differenced: np.ndarray
     has_drift: np.ndarray
+    memory: np.ndarray  # the autocorrelation at lag 1 that is left after differencing
     reasons: list[tuple[str, str]]  # for the summary
 
 
@@ -42,13 +44,16 @@ def decide(y: np.ndarray, exog: np.ndarray, names: Sequence[str], period: int) -
     is_seasonal = np.array([one is not None and one.p_value < _SEASONAL_P_VALUE for one in found])
     is_strong = is_seasonal.all() and all(one and one.strength > _STRONG_SEASONS for one in found)
     seasonal_difference = bool(is_strong and not _repeats(exog, period).any())
-    trends = []
+    trends, memory = [], []
     for column, one, has_seasons in zip(columns, found, is_seasonal, strict=True):
         if seasonal_difference:
             column = column[period:] - column[:-period]
         elif one and has_seasons:
             column = one.adjusted
-        trends.append(_trend(column[~np.isnan(column)]))
+        observed = column[~np.isnan(column)]
+        trends.append(trend := _trend(observed))
+        left = np.diff(observed) if trend.is_persistent or trend.wanders else observed
+        memory.append(patterns.autocorrelation(left) if len(left) >= _LEAST_ROWS else 0.0)
     is_persistent, wanders, drifts = np.transpose(trends)
     may_drift = not seasonal_difference and not _repeats(np.diff(exog, axis=0), 1).any()
     has_drift = is_persistent & drifts & may_drift
@@ -60,7 +65,15 @@ def decide(y: np.ndarray, exog: np.ndarray, names: Sequence[str], period: int) -
         reasons.append(("Drift", _on_drift(names, has_drift)))
     period = period if any(found) else 1
     is_differenced = is_persistent | wanders
-    return Decisions(period, is_seasonal, seasonal_difference, is_differenced, has_drift, reasons)
+    return Decisions(
+        period,
+        is_seasonal,
+        seasonal_difference,
+        is_differenced,
+        has_drift,
+        np.array(memory),
+        reasons,
+    )
 
 
 def _less_regression(column: np.ndarray, exog: np.ndarray) -> np.ndarray:
@@ -92,8 +105,9 @@ def _seasons(column: np.ndarray, period: int) -> patterns.Seasons | None:
 def _trend(x: np.ndarray) -> _Trend:
     if len(x) < _LEAST_ROWS:
         return _Trend(False, False, False)
+    limit = max(_PERSISTENT, 1 - _CLEARLY_BELOW_ONE / len(x))
     return _Trend(
-        is_persistent=patterns.autocorrelation(x) + min(3 / len(x), 0.2) > _PERSISTENT,
+        is_persistent=patterns.autocorrelation(x) + min(3 / len(x), 0.2) > limit,
         wanders=patterns.kpss(x) > _KPSS_LIMIT,
         drifts=patterns.drift_ratio(x) > _LEAST_DRIFT,
     )

@@ -26,6 +26,7 @@ class Data(NamedTuple, Generic[Numbers]):
     truncate: Numbers
     prior: Numbers  # (3, size): the fields of a `Penalty`, where there is one
     spent: Numbers  # the effective number of coefficients in an equation, with `shrink`
+    repulsion: Numbers  # the weight of the barrier as a part of the prior
     frame: Numbers  # (2, ..): offsets and units of the form's vector, then of the plain one
 
 

@@ -58,8 +58,8 @@ def prepare(model: Model, series: Series, layout: Layout, vectorize: bool = Fals
     s, scaled = model.structure, scale_data(model, series)
     series, lengths = scaled.series, series.lengths - s.lost
     coordinates, frame = _coordinates(model, scaled)
-    fixed = coordinates.scaled(model.fixed)
-    sample = Sample(scaled.stationary[:, :MOST_ROWS], np.minimum(lengths, MOST_ROWS), fixed)
+    fixed, zero = coordinates.scaled(model.fixed), -coordinates.offset / coordinates.unit
+    sample = Sample(scaled.stationary[:, :MOST_ROWS], np.minimum(lengths, MOST_ROWS), fixed, zero)
     w, design, extra = layout.arrays(
         s, scaled, _indicators(layout.unknowns(s, series.gaps), series)
     )
@@ -72,6 +72,7 @@ def prepare(model: Model, series: Series, layout: Layout, vectorize: bool = Fals
         truncate=np.full(len(lengths), model.truncate or 0.0),
         prior=_prior(model, len(lengths)),
         spent=np.zeros(len(lengths)),
+        repulsion=np.full(len(lengths), model.shrinkage.repulsion if model.shrinkage else 0.0),
         frame=frame,
     )
     conditional, truncated = model.method == "conditional", model.truncate is not None

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._model.admissible import pulled_inside
+from ..._model.shrinkage import NO_GROUP
 from ..likelihood.problem import Problem
 from . import policy
 from .bfgs import Stop, Tally
@@ -27,7 +28,7 @@ class Search:
         self.shape = shrinkage and shrinkage.shape(form, sample)
         self.learned: Learned | None = None
         if self.shape:  # Least squares may not even exist, so start near the prior's mean.
-            is_shrunk = np.isfinite(self.shape.spread)
+            is_shrunk = self.shape.group != NO_GROUP
             sample = sample._replace(fixed=np.where(is_shrunk, 0.9 * self.shape.mean, sample.fixed))
         self.source = form.starts(sample)
         if not problem.model.free.all():  # Refuse impossible fixed values before any compilation.

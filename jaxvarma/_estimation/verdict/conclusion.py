@@ -74,7 +74,7 @@ def _hear_objections(search: Search, seen: Inspection, result: Estimates) -> Non
 def _without_prior(problem: Problem, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return minus the log-likelihood at each member's `x`, and its gradient."""
     data = problem.data
-    flat = data._replace(prior=np.zeros_like(data.prior), spent=np.zeros_like(data.spent))
+    flat = data._replace(prior=0 * data.prior, spent=0 * data.spent, repulsion=0 * data.repulsion)
     found = evaluate(replace(problem, data=flat), problem.members, x, problem.model.free, False)
     return found.tally.deviance, found.gradient
 

@@ -154,7 +154,7 @@ class EchelonStarts(Starts):
         return variations.reach(self.form.structure, self._plain(self.simplest))
 
     def _regression(self, fixed: np.ndarray) -> np.ndarray:
-        form, (w, n, _) = self.form, self.sample
+        form, w, n = self.form, self.sample.w, self.sample.lengths
         m, p = form.structure.m, form.structure.ar_degree
         known = [
             np.eye(m) - form.block(fixed, "phi0")[:, None],

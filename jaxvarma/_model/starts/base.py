@@ -16,6 +16,7 @@ class Sample(NamedTuple):
     w: np.ndarray  # (members, rows, m): scaled, differenced, less the regression, gaps filled
     lengths: np.ndarray
     fixed: np.ndarray  # (members, size): search vectors, NaN where free
+    zero: np.ndarray  # (members, size): the search vectors of a user's vector of zeros
 
 
 class Starts(abc.ABC):

@@ -45,7 +45,7 @@ class RegressionStarts(Starts):
         mean, and each place for that mean has a maximum of its own. The first is that of least
         squares with an intercept; the others lie on the line from the first row to the last.
         """
-        s, (w, n, fixed) = self.structure, (part[members] for part in self.sample)
+        s, (w, n, fixed, zero) = self.structure, (part[members] for part in self.sample)
         is_live = (np.arange(w.shape[1]) < n[:, None])[..., None]
         first, last = w[:, 0], w[np.arange(len(w)), n - 1]
         means = [_implied_mean(w, n, max(s.order[0], 1))]
@@ -53,7 +53,7 @@ class RegressionStarts(Starts):
         points = []
         for mu in means:
             mu = np.where(np.isnan(s.block(fixed, "mu")), mu, s.block(fixed, "mu"))
-            x = RegressionStarts(s, Sample((w - mu[:, None]) * is_live, n, fixed)).simplest
+            x = RegressionStarts(s, Sample((w - mu[:, None]) * is_live, n, fixed, zero)).simplest
             x[:, s.slices["mu"]] = mu
             points.append(x)
         return np.concatenate(points)
@@ -63,7 +63,7 @@ class RegressionStarts(Starts):
         return variations.reach(self.structure, self.simplest)
 
     def _regression(self, shocks: np.ndarray | None) -> np.ndarray:
-        s, (w, n, known) = self.structure, self.sample
+        s, (w, n, known, _) = self.structure, self.sample
         sources = dict.fromkeys(AR_KEYS, w)
         if shocks is not None:
             sources |= dict.fromkeys(MA_KEYS, -shocks)
@@ -99,7 +99,7 @@ def _implied_mean(w: np.ndarray, n: np.ndarray, p: int) -> np.ndarray:
 
 def estimated_shocks(s: Structure, sample: Sample) -> np.ndarray:
     """Return the residuals of an autoregression as long as each member can afford."""
-    w, n, _ = sample
+    w, n = sample.w, sample.lengths
 
     def wanted(n: np.ndarray) -> np.ndarray:
         order = np.maximum(s.order[0] + s.order[2], np.log(n).round()) + 1

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import json
+import warnings
 from pathlib import Path
 
 import jax
@@ -29,6 +30,10 @@ def reference_cases(name):
         return [pytest.param(None, marks=pytest.mark.skip(reason="no ../shared/reference"))]
     cases = json.loads((REFERENCE / name).read_text())
     return [pytest.param(c, id=c.get("name") or f"{c['file'][5:-4]}{c['order']}") for c in cases]
+
+
+def quietly():
+    return warnings.catch_warnings(action="ignore", category=jv.FitWarning)
 
 
 def shipped(name):

@@ -14,6 +14,8 @@ from jaxvarma._analysis.forecasts import Forecast
 from jaxvarma._analysis.identification import Identification
 from jaxvarma._analysis.responses import Bands
 from jaxvarma._analysis.roots import Cancellation
+from jaxvarma._calls.backtest import Backtest, Failure
+from jaxvarma._calls.choosing.indices import IndexSelection
 from jaxvarma._calls.choosing.selection import Selection
 from jaxvarma._cli.arguments import parser
 from jaxvarma._core.inference import Imputation, Prediction
@@ -24,8 +26,10 @@ from tests.oracle import ROOT
 # Users are handed these, so their attributes are public even where the class is not.
 RETURNED = [
     *(Evaluation, Prediction, Imputation, Progress, Forecast, Selection, Bands, bayes.Posterior),
+    *(Backtest, Failure, IndexSelection),
     *(Diagnostics, Identification, LagMatrices, ChiSquare, Cancellation, CointegrationTest),
 ]
+CONSTRUCTED = (jv.Params, bayes.VARMA, jv.Echelon, jv.ErrorCorrection, jv.Custom)
 
 
 def signature(function):

@@ -1,0 +1,119 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from statsmodels.tsa.stattools import kpss
+
+import jaxvarma as jv
+from jaxvarma._calls.choosing import auto, decisions
+from jaxvarma._data import patterns
+from jaxvarma._data.periods import period_of
+from tests import oracle
+
+RNG, T = np.random.default_rng(0), np.arange(200)
+NOISE = RNG.normal(size=(200, 4))
+WAVE = np.sin(np.pi * T / 2) + 0.5 * (-1) ** T
+
+
+def decide(*columns, period=4, exog=None):
+    y = np.column_stack(columns)
+    exog = y[:, :0] if exog is None else exog
+    return decisions.decide(y, exog, list("abcd")[: len(columns)], period)
+
+
+def test_each_series_is_judged_alone():
+    walk = NOISE[:, 2].cumsum()
+    walk -= T * walk[-1] / 199
+    found = decide(NOISE[:, 0], walk, walk + 0.5 * T, NOISE[:, 3] + WAVE)
+    assert found.is_differenced.tolist() == [False, True, True, False]
+    assert found.has_drift.tolist() == [False, False, True, False]
+    assert found.is_seasonal.tolist() == [False, False, False, True]
+    assert not found.seasonal_difference and decide(NOISE[:, 0] + 20 * WAVE).seasonal_difference
+    assert decide((NOISE[:, 0] + WAVE)[:11]).period == 1
+
+
+def test_what_the_regressors_explain_is_no_pattern():
+    exog = np.column_stack([T, np.eye(4)[T % 4, :3]])
+    found = decide(NOISE[:, 0] + 20 * WAVE + T, exog=exog)
+    assert not (found.is_seasonal.any() or found.is_differenced.any())
+
+
+def test_stationary_series_are_seldom_differenced_and_walks_nearly_always():
+    ar = jv.Params(np.full((1, 1, 1), 0.6), np.zeros((0, 1, 1)), np.eye(1), np.zeros(1))
+    ys = [oracle.sample(seed, ar, 200)[:, 0] for seed in range(200)]
+    assert np.mean([decide(y).is_differenced for y in ys]) < 0.05
+    assert np.mean([decide(y.cumsum()).is_differenced for y in ys]) > 0.99
+    assert not decide(oracle.sample(0, ar._replace(phi=1.5 * ar.phi), 5000)).is_differenced
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_kpss_is_that_of_statsmodels():
+    x = NOISE[1:, 0] - 0.6 * NOISE[:-1, 0] + 0.3 * NOISE[:-1, 1].cumsum() / 10
+    x = x + np.roll(x, 2)
+    assert patterns.kpss(x) == pytest.approx(kpss(x, nlags=3)[0])
+
+
+@pytest.mark.parametrize(
+    ("freq", "period"), [("Y", 1), ("Q", 4), ("M", 12), ("W", 52), ("D", 7), ("h", 24), ("s", 1)]
+)
+def test_the_period_comes_from_the_dates(freq, period):
+    periods = pd.period_range("2001", periods=30, freq=freq)
+    assert period_of(periods) == period_of(periods.to_timestamp()) == period
+    assert period_of(pd.bdate_range("2020", periods=30).delete(9)) == 5
+    assert period_of(pd.RangeIndex(30)) == period_of(None) == 1
+
+
+@pytest.fixture(scope="module")
+def table():
+    columns = {"trend": (0.5 + NOISE[:, 0]).cumsum(), "<b>calm</b>": 10 + NOISE[:, 1]}
+    return pd.DataFrame(columns)
+
+
+def test_a_trending_column_beside_a_stationary_one(table, tmp_path):
+    fit = jv.auto(table)
+    assert isinstance(fit, jv.Fit) and fit.order == (4, (1, 0), 1) and not fit.degenerate
+    ahead = fit.forecast(100)
+    assert_allclose(ahead.mean.iloc[-1] - [table.trend.iloc[-1], 0], [50, 10], 0.15)
+    assert_allclose(ahead.stderr.iloc[-1], [10, 1], 0.25)
+    w = table.to_numpy()[1:] - table.to_numpy()[:-1] * [1, 0]
+    assert_allclose(fit.loglike, oracle.student_loglike(fit.params, w, fit.df), 1e-10)
+    assert_allclose(fit.stderr["mu"], 200**-0.5, 0.3)
+    assert (
+        "once, of trend (autocorrelation" in fit.summary() and "in trend (the mean" in fit.summary()
+    )
+    fit.save(tmp_path / "fit.json")
+    assert jv.load(tmp_path / "fit.json").summary() == fit.summary()
+    other = jv.auto(table.iloc[:, ::-1] * 1e6)
+    assert_allclose(other.forecast(100).upper / 1e6, ahead.upper.iloc[:, ::-1], 1e-3)
+
+
+def test_a_long_series_is_estimated_from_its_end_and_filtered_whole(table, monkeypatch):
+    monkeypatch.setattr(auto, "_MOST_CELLS", 300)
+    monkeypatch.setattr(auto, "_LEAST_ROWS_USED", 50)
+    fit, last = jv.auto(table), jv.auto(table[50:])
+    assert "last 150 of 200 rows" in " ".join(fit.summary().split()) and len(fit.residuals()) == 200
+    assert_allclose(fit.forecast(3).mean, last.forecast(3).mean, 1e-3)
+
+
+def test_seasons_are_forecast_through_gaps():
+    y = pd.Series(NOISE[:, 0] + 2 * WAVE, pd.period_range("1970Q1", periods=200, freq="Q"))
+    y.iloc[[0, 77, 199]] = np.nan
+    fit = jv.auto(y)
+    assert fit.seasonal_order == (1, 0, 1, 4) and "a pattern of period 4" in fit.summary()
+    assert_allclose(fit.forecast(8).mean.iloc[:, 0], 2 * WAVE[:8], atol=0.8)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"period": 0}, "period must be"),
+        ({"y": np.ones(40)}, "is constant"),
+        ({"y": np.full((40, 2), np.nan)}, "all missing"),
+        ({"y": [1.0, 2, np.inf, 4, 3, 1]}, "infinity in row 2"),
+        ({"y": [1.0, 2]}, "too few"),
+        ({"exog": np.ones(200)}, "constant"),
+    ],
+)
+def test_bad_input(change, message):
+    with pytest.raises(ValueError, match=message):
+        jv.auto(**{"y": NOISE[:, 0]} | change)

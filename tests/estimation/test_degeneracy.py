@@ -1,0 +1,70 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxvarma as jv
+from jaxvarma._estimation.verdict.degeneracy import is_degenerate
+from jaxvarma._model.structure import Structure
+from tests import oracle
+
+NOISE = np.random.default_rng(3).normal(size=(121, 2))
+TURN = np.array([[0.6, -0.8], [0.8, 0.6]])
+SHEAR = np.array([[0.3, 40], [0, 0.3]])
+
+
+@pytest.mark.parametrize(
+    ("d", "phi", "theta", "expected"),
+    [
+        (0, 0.5 * np.eye(2), 0.9 * TURN, False),
+        (0, 0.5 * np.eye(2), TURN, True),
+        (1, 0.5 * np.eye(2), np.diag([-1, 0]), True),
+        (0, 0.5 * np.eye(2), np.eye(2), False),  # differenced beforehand
+        (0, np.diag([0.9, 0]), np.diag([1, 0]), True),
+        (1, np.diag([0.9, 0]), np.diag([1, 0]), False),
+        (0, SHEAR, SHEAR - 0.1 * np.eye(2), True),
+        (0, SHEAR, 0.5 * np.eye(2), False),
+    ],
+)
+def test_the_rule_is_free_of_units(d, phi, theta, expected):
+    s, units = Structure(2, (1, d, 1)), np.array([1e-4, 1e3])
+    ratio = units[:, None] / units
+    x = s.join({"phi": phi * ratio, "theta": theta * ratio, "sigma": np.diag(units**2)})
+    assert is_degenerate(s, np.stack([x, np.nan * x]), np.array([200, 0])).tolist() == [
+        expected,
+        False,
+    ]
+
+
+def test_a_degenerate_fit_says_so_and_is_not_selected(tmp_path):
+    with pytest.warns(jv.FitWarning, match="forecasts from it are unreliable.*auto"):
+        fit = jv.fit(NOISE, (1, 1), stderr=None)
+    fit.save(tmp_path / "fit.json")
+    for one in (fit, jv.load(tmp_path / "fit.json").update(NOISE[:2])):
+        assert one.degenerate and one.converged and "unreliable" in one.summary()
+    with pytest.warns(jv.FitWarning, match="1 are degenerate"):
+        fits = jv.fit_many([NOISE, oracle.shipped("nag").to_numpy()], (1, 1), stderr=None)
+    assert fits.degenerate.tolist() == fits.table().degenerate.tolist() == [True, False]
+
+
+def test_over_differencing_is_harmless():
+    with pytest.warns(jv.FitWarning, match="BOUNDARY") as caught:
+        fit = jv.fit(np.diff(NOISE[:, 0]), (1, 1))
+    assert not fit.degenerate and "unreliable" not in str(caught[0].message)
+
+
+@pytest.mark.filterwarnings("ignore::jaxvarma.FitWarning")
+def test_select_order_passes_over_a_degenerate_fit_that_scores_better():
+    passed_over = 0
+    for seed in range(6):
+        y = np.random.default_rng(seed).normal(size=(100, 2))
+        choice = jv.select_order(y, 1, 1, criterion="aic", stderr=None)
+        assert choice.best.aic == choice.table.aic[~choice.table.degenerate].min()
+        passed_over += choice.best.aic > choice.table.aic.min()
+    assert passed_over
+
+
+@oracle.needs_reference
+def test_the_us_fit_that_forecasts_169_times_worse():
+    y = pd.read_csv(oracle.REFERENCE / "data" / "us_macro.csv")[:121]
+    with pytest.warns(jv.FitWarning, match="unreliable"):
+        assert jv.fit(y, (1, 1), stderr=None).degenerate

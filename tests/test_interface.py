@@ -29,7 +29,7 @@ RETURNED = [
     *(Backtest, Failure, IndexSelection),
     *(Diagnostics, Identification, LagMatrices, ChiSquare, Cancellation, CointegrationTest),
 ]
-CONSTRUCTED = (jv.Params, bayes.VARMA, jv.Echelon, jv.ErrorCorrection, jv.Custom)
+CONSTRUCTED = (jv.Params, jv.Echelon, jv.ErrorCorrection, jv.Custom)
 
 
 def signature(function):
@@ -62,7 +62,7 @@ def interface():
             yield from (f"{name}.{member.name} = {member.value}" for member in item)
         elif item in (bayes.VARMA, sktime.VARMA, sktime.AutoVARMA):
             yield name + signature(item.__init__)
-        elif inspect.isfunction(item) or item is jv.Params:
+        elif inspect.isfunction(item) or item in CONSTRUCTED:
             yield name + signature(item)
         else:
             yield name

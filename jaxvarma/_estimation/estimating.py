@@ -15,7 +15,7 @@ from .screening import screen
 from .search.options import Options
 from .search.search import Search
 from .verdict.conclusion import conclude
-from .verdict.curvature import hessian_recipe
+from .verdict.curvature import hessian_recipe, information_recipe
 
 
 def estimate(
@@ -48,10 +48,12 @@ def estimate(
 
 
 def _prefetch(search: Search) -> None:
-    """Compile the search, and meanwhile the Hessian and the filter on other cores."""
+    """Compile the search, and meanwhile the curvature and the filter on other cores."""
     problem = search.problem
     prefetch(search.climb.recipe)
     if search.options.needs_hessian:
         prefetch(hessian_recipe(problem))
+    else:
+        prefetch(information_recipe(problem, search.options.stderr is not None))
     if search.options.stderr is not None and len(problem.members) == 1:
         prefetch(filter_recipe(problem.structure))

@@ -3,10 +3,12 @@
 A program that is dropped lives on for as long as a thread is running it.
 """
 
+import functools
 import gc
+import sys
 import threading
 from collections.abc import Callable
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +16,11 @@ from jax import Array
 
 from . import disk_cache, memory
 from .compiler import Lowered, Recipe, Shapes, lower, own_settings, running_settings
+from .progress import is_watched
 
 MOST_PROGRAMS = 128
 _ALWAYS_KEPT = 6
+_PATIENCE = 1.5  # seconds of compiling, after those of tracing, before a person is told why
 
 
 class Program(NamedTuple):
@@ -37,7 +41,18 @@ _lock = threading.Lock()
 
 def program(recipe: Recipe) -> Program:
     """Return the program, waiting for it if need be. Threads share one build."""
-    return prefetch(recipe).result()
+    future = prefetch(recipe)
+    if not future.done() and is_watched() and not wait([future], _PATIENCE).done:
+        _explain_the_wait()
+    return future.result()
+
+
+@functools.cache
+def _explain_the_wait() -> None:
+    print(
+        "jaxvarma: compiling for this shape of model. Each new shape takes some seconds, once.",
+        file=sys.stderr,
+    )
 
 
 def prefetch(recipe: Recipe) -> Future[Program]:

@@ -4,6 +4,7 @@ import gc
 import os
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -32,6 +33,14 @@ def test_rolling_refits_starts_and_fixed_values_reuse_programs():
     for value in (0.1, 0.2):
         jv.fit(y[::-1], (1, 1), fixed={"phi": value}, stderr=None)
     assert searches() == after
+
+
+def test_differencing_shares_the_search():
+    y = oracle.sample(0, oracle.random_params(3, 1, 1, 1, 0.8, 0.2), 200)
+    fit, before = jv.fit(y, (1, 1), stderr=None), searches()
+    levels = np.r_[0, y.cumsum()]
+    assert_allclose(jv.fit(levels, (1, 1, 1), mean=True, stderr=None).loglike, fit.loglike)
+    assert searches() == before
 
 
 def test_a_pure_var_has_one_program_for_every_length():
@@ -105,6 +114,20 @@ def test_a_harmed_cache_costs_a_compilation(harm, cache, tmp_path, monkeypatch):
     else:
         monkeypatch.setenv("JAXVARMA_CACHE", "off" if harm == "off" else str(entry))
     assert cache() == 2 + (harm == "swapped")
+
+
+def test_only_a_person_is_told_of_a_long_compilation_and_only_once(cache, monkeypatch, capsys):
+    compile_it = programs._compile
+    monkeypatch.setattr(
+        programs, "_compile", lambda *work: threading.Timer(0.2, compile_it, work).start()
+    )
+    monkeypatch.setattr(programs, "_PATIENCE", 0)
+    programs._explain_the_wait.cache_clear()
+    cache(1)
+    assert capsys.readouterr().err == ""
+    monkeypatch.setattr(programs, "is_watched", lambda: True)
+    cache(2), cache(3)
+    assert capsys.readouterr().err.count("compiling") == 1
 
 
 def test_the_cache_is_bounded(cache, tmp_path, monkeypatch):

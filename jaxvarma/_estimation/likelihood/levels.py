@@ -11,6 +11,7 @@ from ..._core.innovations import Innovations, by_filter
 from ..._core.polynomials import transform
 from ..._core.terms import Terms
 from ..._data.series import first_observed
+from ..._model.forms.base import Form
 from ..._model.structure import Structure
 from .plan import Data, Layout, Plan
 from .scaling import Scaled
@@ -40,6 +41,9 @@ class Levels(Layout):
 
     def innovations(self, plan: Plan, x: Array, data: Data[Array]) -> Innovations:
         return by_filter(*filter_inputs(plan, x, data))
+
+    def compiled_form(self, form: Form) -> Form:
+        return form
 
     def filter_numbers(self, s: Structure, columns: int) -> int:
         return s.state_size * (s.state_size + columns)

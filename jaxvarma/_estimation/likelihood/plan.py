@@ -1,7 +1,8 @@
 """How a likelihood is computed: the static `Plan`, its `Layout`, and the `Data` that go with it."""
 
 import abc
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import ClassVar, Generic, NamedTuple
 
 import numpy as np
@@ -52,9 +53,20 @@ class Layout(abc.ABC):
         """Return each row's one-step errors at the plain vector `x`."""
         raise TypeError(f"{self} keeps no rows")
 
+    def compiled_form(self, form: Form) -> Form:
+        """Return as much of `form` as the kernels need. By default they get differenced data."""
+        return _without_differences(form) if form.structure.lags else form
+
     def filter_numbers(self, s: Structure, columns: int) -> int:
         """Return how many numbers a filter carries from row to row, if there is one."""
         return 0
+
+
+@lru_cache(maxsize=64)
+def _without_differences(form: Form) -> Form:
+    (p, _, q), (P, _, Q, period) = form.structure.order, form.structure.seasonal_order
+    seasons = (P, 0, Q, period if P + Q else 1)
+    return replace(form, structure=replace(form.structure, order=(p, 0, q), seasonal_order=seasons))
 
 
 class Plan(NamedTuple):

@@ -77,7 +77,7 @@ def prepare(model: Model, series: Series, layout: Layout, vectorize: bool = Fals
     )
     conditional, truncated = model.method == "conditional", model.truncate is not None
     walled, shrunk = not model.mirrorable, model.shrinkage is not None
-    plan = Plan(model.form, layout, conditional, truncated, walled, shrunk)
+    plan = Plan(layout.compiled_form(model.form), layout, conditional, truncated, walled, shrunk)
     jacobian = -(_cells(model, series) * np.log(scaled.scale)).sum(axis=1)
     return Problem(model, series, plan, data, coordinates, jacobian, sample, vectorize)
 

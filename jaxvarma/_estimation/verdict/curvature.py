@@ -16,6 +16,7 @@ from ..._core.terms import factor_unknowns, gram_of
 from ..._data.series import with_rows
 from ..._model.penalty import Penalty
 from ..._runtime.compiler import Recipe
+from ..._runtime.jobs import Runner
 from ..likelihood.information import searched_df
 from ..likelihood.levels import filter_inputs
 from ..likelihood.objective import expected_curvature, unguarded_gradient
@@ -74,18 +75,23 @@ def hessian_kernel(plan: Plan, x: Array, directions: Array, *arrays: Array) -> t
     return _slopes(lambda x: unguarded_gradient(plan, x, jnp.zeros(()), data)[1], x, directions)
 
 
+def _information_runner(problem: Problem, finely: bool) -> Runner:
+    """Return a runner without the rows of the data, so that one program serves every length."""
+    data = problem.data
+    arrays = data._replace(w=data.w[:, :0], design=data.design[:, :0], extra=data.extra[:, :0])
+    kernel = fine_information_kernel if finely else information_kernel
+    return replace(problem.runner(kernel), member_arrays=arrays)
+
+
+def information_recipe(problem: Problem, finely: bool) -> Recipe:
+    """Return what `expected_hessian` compiles."""
+    return _information_runner(problem, finely).recipe(((problem.model.form.size,),))
+
+
 def expected_hessian(problem: Problem, x: np.ndarray, finely: bool) -> np.ndarray:
     """Return the approximate information in the free entries of each member's `x`."""
-    free, data = problem.model.free, problem.data
-    # Without the rows, one program serves every length.
-    without_rows = data._replace(
-        w=data.w[:, :0], design=data.design[:, :0], extra=data.extra[:, :0]
-    )
-    run = replace(
-        problem.runner(fine_information_kernel if finely else information_kernel),
-        member_arrays=without_rows,
-    )
-    return run(problem.members, x)[0][:, free][:, :, free]
+    free = problem.model.free
+    return _information_runner(problem, finely)(problem.members, x)[0][:, free][:, :, free]
 
 
 def information_kernel(plan: Plan, x: Array, *arrays: Array) -> tuple[Array]:

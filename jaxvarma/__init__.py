@@ -5,6 +5,7 @@ from ._analysis.identification import identify
 from ._analysis.varmax import from_statsmodels, to_statsmodels
 from ._calls.choosing.auto import auto
 from ._calls.choosing.selection import select_order
+from ._calls.comparing import likelihood_ratio
 from ._calls.fit import Fit
 from ._calls.fits import Fits
 from ._calls.fitting import fit
@@ -38,6 +39,7 @@ __all__ = [
     "identify",
     "impulse_response",
     "impute",
+    "likelihood_ratio",
     "load",
     "loglike",
     "read_series",

@@ -177,6 +177,58 @@ def _with_flat_gaps(params, y, operator):
     return value, levels.reshape(n, m), stderr.reshape(n, m)
 
 
+def through_sums(params, y, weights=None, d=0, regression=0.0):
+    """Dense algebra for series of which `y` shows sums, with `weights` by position.
+
+    Their differences, `d` for each series, follow `params`, from a flat start. Returns the
+    log-likelihood, and the mean and each row's covariance of the series and then of their sums.
+    """
+    (n, m), early = y.shape, 6
+    rows, d = n + early, np.broadcast_to(d, m)
+    summing, seeing = np.zeros((2, rows, m, rows, m))
+    flat = np.zeros((rows, m, d.sum()))
+    for j in range(m):
+        summing[:, j, :, j] = np.linalg.matrix_power(np.tri(rows), d[j])
+        flat[:, j, d[:j].sum() : d[: j + 1].sum()] = np.arange(rows)[:, None] ** np.arange(d[j])
+        own = (weights or {}).get(j, [1])
+        seeing[:, j, :, j] = sum(w * np.eye(rows, k=-k) for k, w in enumerate(own))
+    summing, seeing, flat = (a.reshape(rows * m, -1) for a in (summing, seeing, flat))
+    shift = np.pad(regression + np.zeros((n, m)), ((early, 0), (0, 0))).ravel()
+    mean = summing @ np.tile(params.mu, rows) + shift
+    cov = summing @ covariance(params, rows) @ summing.T
+    seen = np.pad(~np.isnan(y), ((early, 0), (0, 0))).ravel()
+    z = seeing[seen]
+    inner, design, deviation = z @ cov @ z.T, z @ flat, y[~np.isnan(y)] - z @ mean
+    gain, weighted = np.linalg.solve(inner, z @ cov).T, np.linalg.solve(inner, design)
+    precision, reach = design.T @ weighted, flat - gain @ design
+    start = np.linalg.solve(precision, weighted.T @ deviation)
+    value = gaussian(deviation - design @ start, inner)
+    value += (d.sum() * np.log(2 * np.pi) - np.linalg.slogdet(precision)[1]) / 2
+    mean = mean + gain @ deviation + reach @ start
+    cov = cov - gain @ z @ cov + reach @ np.linalg.solve(precision, reach.T)
+
+    def by_row(mean, cov):
+        blocks = cov.reshape(rows, m, rows, m)[range(rows), :, range(rows)]
+        return mean.reshape(rows, m)[early:], blocks[early:]
+
+    return value, by_row(mean, cov), by_row(seeing @ mean, seeing @ cov @ seeing.T)
+
+
+def moved(fit, free):
+    """The fit of a plain form with these values of its free parameters, and the same data."""
+    x = fit._record.estimates.x.copy()
+    x[0, fit._record.model.free] = free
+    estimates = dataclasses.replace(fit._record.estimates, x=x, plain=x)
+    return altered(fit, estimates=estimates, known_state=None)
+
+
+def delta_method(fit, function):
+    """The Jacobian of `function(fit)` by differences, and that times `cov_params`."""
+    estimates = fit._record.estimates.x[0, fit._record.model.free]
+    jacobian = slope(lambda free: np.asarray(function(moved(fit, free))), estimates)
+    return jacobian, jacobian @ fit.cov_params
+
+
 def slope(f, x, step=1e-4):
     """Fourth-order central differences; the last axis is the direction."""
 

@@ -1,18 +1,23 @@
 """Forecasts with intervals, from a filter's state."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.boundary import checked_count
+from .._core.boundary import checked_count, checked_flag
 from .._data import dates
 from .._data.kinds import Frame, Index, Table
 from .._data.labels import Labels, read_rows
 from .._data.panel import per_member
 from .._data.series import Series
 from .._estimation.filter.filtering import FilterState, filter_more
+from .._estimation.filter.smoothing import pinned, smooth_more
 from .._estimation.record import Record, Records
 from .._model.model import Model
+from .._model.structure import Structure
+from .directions import lacking_errors
+from .estimation_error import added_covariance
+from .scenarios import read_given
 from .tails import check_level, forecast_quantile
 
 MOST_STEPS = 1_000_000
@@ -31,6 +36,24 @@ class Forecast(NamedTuple):
     lower: Frame
     upper: Frame
     cov: np.ndarray
+
+
+class Question(NamedTuple):
+    """The arguments of `Fit.forecast`."""
+
+    steps: int
+    exog: Any = None
+    level: float = 0.95
+    given: Any = None
+    estimation_error: bool = False
+    aggregated: bool = False
+
+    def checked(self) -> "Question":
+        """Return the question, or raise for an argument that no model could take."""
+        check_level(self.level)
+        checked_flag("estimation_error", self.estimation_error)
+        checked_flag("aggregated", self.aggregated)
+        return self._replace(steps=checked_steps(self.steps))
 
 
 def with_labels(forecast: Forecast, labels: Labels, given: "Index | None" = None) -> Forecast:
@@ -65,35 +88,56 @@ def later_exog(model: Model, exog: "Table | None", rows: int, index: "Index | No
     return values
 
 
-def forecast(record: Record, steps: int, exog: "Table | None", level: float) -> Forecast:
+def forecast(record: Record, question: Question) -> Forecast:
     """See `Fit.forecast`."""
-    future = later_exog(record.model, exog, checked_steps(steps), record.labels.index)
-    result = forecast_from(record.model, record.estimates.plain, record.state, future[None], level)
-    given = exog_index(record.model, exog)
-    return with_labels(Forecast(*(part[0] for part in result)), record.labels, given)
+    question, model = question.checked(), record.model
+    later, index = _later_rows(model, record.labels, question)
+    state, added = record.state, None
+    if question.estimation_error:
+        added = added_covariance(record, later, question.aggregated)[None]
+        if np.isnan(added).any():
+            raise lacking_errors(record, "a forecast with estimation_error")
+    result = _answer(model.structure, record.estimates.plain, state, later, question, added)
+    return with_labels(Forecast(*(part[0] for part in result)), record.labels, index)
 
 
-def forecast_many(records: Records, steps: int, exog: object, level: float) -> Forecast:
+def forecast_many(records: Records, question: Question) -> Forecast:
     """See `Fits.forecast`."""
-    steps, m, fitted = checked_steps(steps), records.structure.m, records.fitted
-    check_level(level)
-    given = per_member(exog, records.ids)
+    question, s, fitted = question.checked(), records.structure, records.fitted
+    exogs = per_member(question.exog, records.ids)
+    givens = per_member(question.given, records.ids, "given")
+    if question.estimation_error and records.stderr_kind is None:
+        raise lacking_errors(records.member(0), "a forecast with estimation_error")
 
-    def future_of(i: int) -> np.ndarray:
+    def later_of(i: int) -> Series:
+        own = question._replace(exog=exogs[i], given=givens[i])
         try:
-            return later_exog(records.model, given[i], steps, records.members[i].labels.index)
+            return _later_rows(records.model, records.members[i].labels, own)[0]
         except ValueError as error:
             raise ValueError(f"series {records.ids[i]!r}: {error}") from None
 
-    shapes = [(m,)] * 4 + [(m, m)]
-    result = Forecast(*(np.full((len(given), steps, *shape), np.nan) for shape in shapes))
+    shapes = [(s.m,)] * 4 + [(s.m, s.m)]
+    result = Forecast(*(np.full((len(exogs), question.steps, *shape), np.nan) for shape in shapes))
     for first in range(0, len(fitted), _MEMBERS_AT_ONCE):
         part = fitted[first : first + _MEMBERS_AT_ONCE]
         x, state = records.estimates.plain[part], records.state.take(part)
-        found = forecast_from(records.model, x, state, np.stack([*map(future_of, part)]), level)
-        for whole, piece in zip(result, found, strict=True):
+        each, added = [*map(later_of, part)], None
+        if question.estimation_error:
+            pairs = zip(map(records.member, part), each, strict=True)
+            added = np.stack([added_covariance(*pair, question.aggregated) for pair in pairs])
+        later = Series(*map(np.concatenate, zip(*each, strict=True)))
+        for whole, piece in zip(result, _answer(s, x, state, later, question, added), strict=True):
             whole[part] = piece
     return result
+
+
+def _later_rows(model: Model, labels: Labels, question: Question) -> tuple[Series, "Index | None"]:
+    """Return the rows to forecast, NaN but for the given cells, and any labels they came with."""
+    exog = later_exog(model, question.exog, question.steps, labels.index)
+    cells, index = read_given(question.given, labels, question.steps)
+    of_exog = exog_index(model, question.exog)
+    later = Series(cells[None], exog[None], np.array([question.steps]))
+    return later, index if of_exog is None else of_exog
 
 
 def exog_index(model: Model, exog: "Table | None") -> "Index | None":
@@ -101,16 +145,31 @@ def exog_index(model: Model, exog: "Table | None") -> "Index | None":
     return None if exog is None else read_rows(exog, Labels(model.regressors), "exog")[1]
 
 
-def forecast_from(
-    model: Model, x: np.ndarray, state: FilterState, exog: np.ndarray, level: float
+def _answer(
+    s: Structure,
+    x: np.ndarray,
+    state: FilterState,
+    later: Series,
+    question: Question,
+    added: np.ndarray | None,
 ) -> Forecast:
-    """Forecast each member over the rows of `exog`, `(members, steps, k)`."""
-    count, steps, _ = exog.shape
-    check_level(level)
-    unknown = Series(
-        np.full((count, steps, model.structure.m), np.nan), exog, np.full(count, steps)
-    )
-    mean, cov, *_ = filter_more(model.structure, x, state, unknown)
-    stderr = np.sqrt(np.diagonal(cov, axis1=2, axis2=3))
-    reach = stderr * forecast_quantile(level, model.structure.df(x), stderr**2)
-    return Forecast(mean, stderr, mean - reach, mean + reach, cov)
+    """Forecast each member over the rows `later`, with any covariance `added` to the model's."""
+    mean, cov = _moments(s, x, state, later, question.aggregated)
+    is_set, free_cov = pinned(s, ~np.isnan(later.y), question.aggregated), cov
+    if s.student and not np.isnan(later.y).all():  # The tails are those of a free forecast.
+        nothing = later._replace(y=np.full_like(later.y, np.nan))
+        free_cov = _moments(s, x, state, nothing, question.aggregated)[1]
+    quantile = forecast_quantile(question.level, s.df(x), free_cov.diagonal(axis1=2, axis2=3))
+    mean, cov = np.where(is_set, later.y, mean), cov if added is None else cov + added
+    cov = np.where(is_set[..., None] | is_set[..., None, :], 0, cov)
+    stderr = np.sqrt(cov.diagonal(axis1=2, axis2=3).clip(0))
+    return Forecast(mean, stderr, mean - quantile * stderr, mean + quantile * stderr, cov)
+
+
+def _moments(
+    s: Structure, x: np.ndarray, state: FilterState, later: Series, aggregated: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """With no cell given, the filter's predictions of the data are the answer."""
+    if np.isnan(later.y).all() and (aggregated or not s.aggregation):
+        return filter_more(s, x, state, later)[:2]
+    return smooth_more(s, x, state, later, aggregated)

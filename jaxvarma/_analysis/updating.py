@@ -31,6 +31,7 @@ def update(record: Record, rows: Table, exog: "Table | None") -> Record:
         estimates=estimates,
         labels=labels,
         series=record.series and record.series.followed_by(later),
+        is_updated=True,
         known_state=filtered.state,
         known_checks=record.known_checks and diagnostics.outdated(record.known_checks),
     )

@@ -43,9 +43,8 @@ class Figures:
         return frozen(values)
 
     def _blocks(self, x: np.ndarray) -> dict[str, np.ndarray]:
-        model = self._record.model
-        blocks = model.form.split(x).items()
-        return {key: self._present(v) for key, v in blocks if key != "integration"}
+        blocks = self._record.model.coefficients(x)
+        return {key: self._present(block) for key, block in blocks.items()}
 
     @property
     def coef(self) -> dict[str, np.ndarray]:

@@ -6,12 +6,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._analysis import diagnostics, forecasts, innovations, responses
+from .._analysis import diagnostics, forecasts, history, innovations, responses
+from .._analysis.chi_square import ChiSquare
 from .._analysis.figures import frozen
-from .._analysis.forecasts import Forecast
+from .._analysis.forecasts import Forecast, Question
+from .._analysis.hypotheses import causality
+from .._analysis.hypotheses.wald import Restrictions, wald
 from .._analysis.paths import simulate
+from .._analysis.structural import Identify
 from .._analysis.text import Summary
 from .._analysis.updating import update
+from .._core.boundary import checked_flag
 from .._core.inference import Imputation
 from .._core.params import Params
 from .._data.kinds import DataFrame, Frame, Table
@@ -91,20 +96,40 @@ class Fit(Figures):
         """Return each row's prediction from the rows before it, in the levels of `y`."""
         return self._record.labels.frame(self._record.filtered.predicted[0].copy())
 
-    def impute(self) -> Imputation:
-        """Return `.mean`, which is `y` with each gap filled from all the data, and `.stderr`."""
-        record = self._record
+    def impute(self, *, aggregated: bool = False) -> Imputation:
+        """Return `.mean`, which is `y` with each gap filled from all the data, and `.stderr`.
+
+        With `aggregate`, these are the underlying series; `aggregated=True` gives their sums.
+        """
+        record, as_sums = self._record, checked_flag("aggregated", aggregated)
         record.check_fitted()
-        parts = smoothing.impute(record.structure, record.plain, record.data)
+        parts = smoothing.impute(record.structure, record.plain, record.data, as_sums)
         return Imputation(*map(self._record.labels.frame, parts))
 
-    def forecast(self, steps: int, exog: "Table | None" = None, level: float = 0.95) -> Forecast:
+    def forecast(
+        self,
+        steps: int,
+        exog: "Table | None" = None,
+        level: float = 0.95,
+        *,
+        given: "Table | None" = None,
+        estimation_error: bool = False,
+        aggregated: bool = False,
+    ) -> Forecast:
         """Forecast the levels of `y`. A model with regressors needs `steps` rows of `exog`.
 
         `.mean`, `.stderr`, `.lower` and `.upper` are `(steps, m)`, and `.cov` is `(steps, m, m)`.
-        Covariances are exact for the finite sample, and take the estimates as known.
+        Covariances are exact for the finite sample.
+
+        Args:
+            given: A scenario: `(steps, m)` later rows of `y`, NaN where free. The other cells are
+                conditional on all of it. A DataFrame may leave out series, and dated rows.
+            estimation_error: Whether to add the error that comes from the estimates, which needs
+                the data and standard errors. Otherwise the estimates count as known.
+            aggregated: With `aggregate`, whether to forecast the sums, not the underlying series.
         """
-        return forecasts.forecast(self._record, steps, exog, level)
+        question = Question(steps, exog, level, given, estimation_error, aggregated)
+        return forecasts.forecast(self._record, question)
 
     def update(self, rows: Table, exog: "Table | None" = None) -> "Fit":
         """Return a new `Fit` with the same estimates that has taken in the later `rows`.
@@ -123,6 +148,23 @@ class Fit(Figures):
         """
         return diagnostics.diagnose(self._record, lags)
 
+    def granger(self, cause: causality.Which, effect: causality.Which | None = None) -> ChiSquare:
+        """Test that the past of `cause` does not help to predict `effect` one row ahead, given the
+        past of all the other series. Returns Wald's `.statistic`, `.df` and `.p_value`.
+
+        Each is a name, a position or a list of them; `effect` is by default every other series.
+        The hypothesis is that their block of `theta(B)^-1 phi(B)` is zero.
+        """
+        return causality.granger(self._record, cause, effect)
+
+    def wald(self, function: Restrictions) -> ChiSquare:
+        """Test that `function(coef)` is zero. Returns `.statistic`, `.df` and `.p_value`.
+
+        `function` takes a dict like `coef`, and returns a number, an array or a list of them. JAX
+        differentiates it, so it must use `jax.numpy`. A repeated restriction counts once.
+        """
+        return wald(self._record, function)
+
     def impulse_response(
         self,
         steps: int,
@@ -131,23 +173,45 @@ class Fit(Figures):
         cumulative: bool = False,
         levels: bool = False,
         level: float = 0.95,
+        identify: Identify | None = None,
     ) -> responses.Bands:
         """Return `.mean`, `.stderr`, `.lower` and `.upper`, each `(steps + 1, m, m)`.
 
         `.mean` is `jaxvarma.impulse_response` of `params`, so with differencing it describes the
         differences; `levels=True` describes `y` itself. Bands are pointwise, by the delta method.
+
+        `identify` asks for orthogonal, structural shocks: `"long_run"` for a lower-triangular
+        long-run effect, or `{"impact": array, "long_run": array}`, by series and shock, with 0
+        where an effect is zero and NaN where it is free. Shock `j` raises series `j`: on impact,
+        or in the long run if only that is restricted.
         """
         return responses.impulse_response(
-            self._record, steps, orthogonal, cumulative, levels, level
+            self._record, steps, orthogonal, cumulative, levels, level, identify
         )
 
     def variance_decomposition(
-        self, steps: int, *, levels: bool = False, level: float = 0.95
+        self,
+        steps: int,
+        *,
+        levels: bool = False,
+        level: float = 0.95,
+        identify: Identify | None = None,
     ) -> responses.Bands:
         """Return `jaxvarma.variance_decomposition` of `params`, `(steps, m, m)`, with bands cut to
-        lie from 0 to 1. The fields and `levels` are those of `impulse_response`.
+        lie from 0 to 1. The fields, `levels` and `identify` are those of `impulse_response`.
         """
-        return responses.variance_decomposition(self._record, steps, levels, level)
+        return responses.variance_decomposition(self._record, steps, levels, level, identify)
+
+    def historical_decomposition(
+        self, identify: Identify | None = None, *, levels: bool = False
+    ) -> history.History:
+        """Return `.shares`, `(n, m, m)`: what each orthogonal shock added to each series and row.
+
+        `.base + .shares.sum(axis=-1)` is the series that `impulse_response` describes, with any
+        gaps filled; `identify` and `levels` are as there. `.shocks` are the shocks themselves, and
+        `.table()` has the names and dates.
+        """
+        return history.historical_decomposition(self._record, identify, levels)
 
     def simulate(
         self, steps: int, paths: int = 1000, *, exog: "Table | None" = None, seed: int = 0
@@ -159,12 +223,20 @@ class Fit(Figures):
         return simulate(self._record, steps, paths, exog, seed)
 
     def plot_forecast(
-        self, steps: int, exog: "Table | None" = None, level: float = 0.95
+        self,
+        steps: int,
+        exog: "Table | None" = None,
+        level: float = 0.95,
+        *,
+        given: "Table | None" = None,
+        estimation_error: bool = False,
+        aggregated: bool = False,
     ) -> "Figure":
         """Return a matplotlib figure of `forecast`, after the latest rows if the fit has them."""
         from .._reports.plots import plot_forecast
 
-        return plot_forecast(self._record, steps, exog, level)
+        question = Question(steps, exog, level, given, estimation_error, aggregated)
+        return plot_forecast(self._record, question)
 
     def plot_diagnostics(self, lags: int | None = None) -> "Figure":
         """Return a matplotlib figure of the residuals and of `diagnose`."""
@@ -180,11 +252,22 @@ class Fit(Figures):
         cumulative: bool = False,
         levels: bool = False,
         level: float = 0.95,
+        identify: Identify | None = None,
     ) -> "Figure":
         """Return a matplotlib figure of `impulse_response`, with a column for each shock."""
         from .._reports.plots import plot_impulse_response
 
-        return plot_impulse_response(self._record, steps, orthogonal, cumulative, levels, level)
+        return plot_impulse_response(
+            self._record, steps, orthogonal, cumulative, levels, level, identify
+        )
+
+    def plot_historical_decomposition(
+        self, identify: Identify | None = None, *, levels: bool = False
+    ) -> "Figure":
+        """Return a matplotlib figure of `historical_decomposition`, for the latest 2,000 rows."""
+        from .._reports.plots import plot_historical_decomposition
+
+        return plot_historical_decomposition(self._record, identify, levels)
 
     def save(self, path: str | PathLike[str], data: bool = False) -> None:
         """Write a JSON file that `load` reads.

@@ -10,7 +10,7 @@ from typing import Any, SupportsIndex
 import numpy as np
 
 from .._analysis.figures import CRITERIA, frozen, standard_errors
-from .._analysis.forecasts import Forecast, forecast_many
+from .._analysis.forecasts import Forecast, Question, forecast_many
 from .._data.kinds import DataFrame
 from .._estimation.record import Records
 from .._estimation.status import Status, tally
@@ -64,13 +64,24 @@ class Fits(Figures):
         counts = tally(self._record.estimates.status)
         return f"<Fits: {len(self)} x {self._record.model.title}; {counts}>"
 
-    def forecast(self, steps: int, exog: object = None, level: float = 0.95) -> Forecast:
+    def forecast(
+        self,
+        steps: int,
+        exog: object = None,
+        level: float = 0.95,
+        *,
+        given: object = None,
+        estimation_error: bool = False,
+        aggregated: bool = False,
+    ) -> Forecast:
         """Forecast every member: arrays `(B, steps, m)`, NaN for one with `BAD_DATA`.
 
         `exog` has `steps` rows for each member: a list, a dict by id, a `(B, steps, k)` array, or
-        one table for all. `.cov` is `(B, steps, m, m)`.
+        one table for all. So has `given`. `.cov` is `(B, steps, m, m)`. With `estimation_error`, a
+        member that lacks the standard errors for it gets NaN in all but `.mean`.
         """
-        return forecast_many(self._record, steps, exog, level)
+        question = Question(steps, exog, level, given, estimation_error, aggregated)
+        return forecast_many(self._record, question)
 
     def table(self) -> DataFrame:
         """Return a DataFrame with a row for each series: status, likelihood and criteria, each

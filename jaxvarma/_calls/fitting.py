@@ -16,6 +16,7 @@ from .._estimation.estimating import estimate
 from .._estimation.record import Record
 from .._estimation.search.options import Options, Progress
 from .._estimation.status import Status
+from .._model.aggregation import Aggregate
 from .._model.model import Model
 from .._model.shrinkage import Shrink
 from .._model.specification import Order, specify
@@ -46,6 +47,7 @@ def fit(
     monitor: bool | int | Callable[[Progress], Any] | None = None,
     shrink: Shrink | None = None,
     shocks: str = "normal",
+    aggregate: Aggregate | None = None,
 ) -> Fit:
     """Fit a VARMA model by exact maximum likelihood, always in float64.
 
@@ -71,6 +73,8 @@ def fit(
         shrink: `"auto"` puts a Gaussian prior on the lag coefficients, and learns its strength. A
             dict like `fit.shrink` gives the strength.
         shocks: `"normal"`, or `"t"` for Student t one-step errors, whose `df` is estimated.
+        aggregate: Weights by column, as in `{"gdp": [1, 1, 1]}`: where it is not NaN, that column
+            is `sum weights[k] * series(t - k)`. The model describes the underlying series.
 
     Raises `ValueError` for bad arguments or data. Any status but `CONVERGED`, and a degenerate
     maximum, issues a `FitWarning`.
@@ -92,6 +96,7 @@ def fit(
         truncate,
         shrink,
         shocks,
+        aggregate,
     )
     series = Series.of([values], [regressors])
     estimates = estimate(model, series, options, start_vector(model, start))

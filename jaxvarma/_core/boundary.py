@@ -127,6 +127,13 @@ def checked_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
 
 
+def checked_flag(name: str, value: Any) -> bool:
+    """Return `value`, which must be `True` or `False`."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
 def find_fault(params: Params, needs_invertible: bool) -> Array:
     """Return the `Fault` of `params`, from `sigma` and the roots."""
     params = jax.lax.stop_gradient(params)

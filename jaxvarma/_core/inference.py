@@ -126,7 +126,8 @@ def impute(params: Params, y: ArrayLike) -> Imputation:
 def _impute(params: Params, y: Array) -> Imputation:
     system, state = stationary_filter(params)
     w, observed = centred(params, y)
-    mean, variance = smooth_rows(system, kalman.run_filter(system, state, w, observed)[1])
+    mean, cov = smooth_rows(system, kalman.run_filter(system, state, w, observed)[1])
+    variance = jnp.diagonal(cov, axis1=1, axis2=2)
     uncertain = ~observed & (variance > 0)
     stderr = jnp.where(uncertain, jnp.sqrt(jnp.where(uncertain, variance, 1)), 0)
     filled = jnp.where(observed, y, mean[:, 0] + params.mu[None])

@@ -3,6 +3,7 @@
 The state has `r = max(p, q + 1)` blocks of `m`, and its first block is observed without noise.
 Data `w` are `(n, c, m)`: `c` columns that share the model and the `(n, m)` mask `observed`.
 Differencing is folded into the autoregressive polynomial, so the filter runs on levels.
+With a `Window`, earlier values follow those blocks, and what is observed are sums over them.
 """
 
 from collections.abc import Callable
@@ -11,6 +12,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .differencing import UNDIFFERENCED, Differencing
@@ -31,11 +33,19 @@ from .terms import Terms, gram_of
 _STRETCH = 128  # rows
 
 
+class Window(NamedTuple):
+    """How the earlier values at the end of a state move on, and how a row is seen."""
+
+    observation: np.ndarray  # (m, size): Z
+    memory: np.ndarray  # (earlier values, size): the last rows of T
+
+
 class System(NamedTuple):
     """`state(t+1) = T state(t) + G a(t+1)`, where `G` stacks `I, -theta_1, ...`."""
 
     feedback: Array  # (r m, m), the first block column of T; the rest of T is a shift
     noise: Array  # (r m, r m), G sigma G'
+    window: Window | None = None
 
 
 class State(NamedTuple):
@@ -49,19 +59,24 @@ class Step(NamedTuple):
     """What the filter knew at a row."""
 
     predicted: Array  # (c, m)
-    cross_cov: Array  # (r m, m): state with row. Its first block is F(t).
+    cross_cov: Array  # (r m, m): state with row. `observe` takes it to F(t).
     standardized: Array  # (c, m): chol(F)^-1 v over the observed cells, zero elsewhere
     whitener: Array  # (m, m): that chol(F)^-1, zero in the missing rows and columns
     logdet: Array  # log |F| over the observed cells
+    underlying: tuple[Array, Array] | None  # with a window: those first two for the series itself
 
 
-def state_space(process: Process, differencing: Differencing = UNDIFFERENCED) -> System:
+def state_space(
+    process: Process, differencing: Differencing = UNDIFFERENCED, window: Window | None = None
+) -> System:
     """Return the system of a series whose differences follow `process`."""
     m = len(process.sigma)
     r = max(len(process.ar) + differencing.degree, len(process.ma) + 1)
     feedback = -differencing.after(weights(process.ar, r + 1))[1:]
     loading = weights(process.ma, r).reshape(-1, m)
-    return System(feedback.reshape(-1, m), symmetrize(sandwich(loading, process.sigma)))
+    if window is not None:
+        loading = pad_rows(loading, after=len(window.memory))
+    return System(feedback.reshape(-1, m), symmetrize(sandwich(loading, process.sigma)), window)
 
 
 def initial_state(
@@ -74,22 +89,51 @@ def initial_state(
     """Return the stationary state, given the rows `head` that differencing uses up.
 
     Without `exact`, presample values and shocks are zero: the conditional likelihood.
+    A window starts from zeros, so it must pass over empty rows until it is full.
     """
     (size, m), (lost, c, _) = system.feedback.shape, head.shape
     carried = -differencing.of(pad_rows(head, after=lost))[lost:]
     mean = process.apply_ar(resize_rows(carried, size // m)).swapaxes(1, 2).reshape(size, c)
+    mean = resize_rows(mean, len(system.noise))
     if not exact or len(process.ar) + len(process.ma) == 0:
         return State(mean, system.noise)
     root, inverse = cholesky_pair(process.sigma)
     white = process.whitened(root, inverse)
     presample = in_units(presample_covariance(white.ar, white.ma), root)
-    return State(mean, system.noise + jnp.pad(symmetrize(presample), (0, size - len(presample))))
+    spare = len(mean) - len(presample)
+    return State(mean, system.noise + jnp.pad(symmetrize(presample), (0, spare)))
 
 
 def advance(system: System, x: Array) -> Array:
     """Return `T x`."""
-    m = system.feedback.shape[1]
-    return matmul(system.feedback, x[:m]) + pad_rows(x, -m, m)
+    size, m = system.feedback.shape
+    moved = matmul(system.feedback, x[:m]) + pad_rows(x[:size], -m, m)
+    if system.window is None:
+        return moved
+    return jnp.concatenate([moved, matmul(jnp.asarray(system.window.memory), x)])
+
+
+def retreat(system: System, x: Array) -> Array:
+    """Return `T' x`."""
+    size, m = system.feedback.shape
+    moved = jnp.concatenate([matmul(system.feedback.T, x[:size]), x[: size - m]])
+    if system.window is None:
+        return moved
+    return resize_rows(moved, len(x)) + matmul(jnp.asarray(system.window.memory.T), x[size:])
+
+
+def observe(system: System, x: Array) -> Array:
+    """Return `Z x`: the first block, unless there is a window."""
+    if system.window is None:
+        return x[: system.feedback.shape[1]]
+    return matmul(jnp.asarray(system.window.observation), x)
+
+
+def onto_state(system: System, x: Array) -> Array:
+    """Return `Z' x`."""
+    if system.window is None:
+        return resize_rows(x, len(system.noise))
+    return matmul(jnp.asarray(system.window.observation.T), x)
 
 
 def predict(system: System, state: State) -> State:
@@ -107,12 +151,15 @@ def observed_block(cov: Array, observed: Array) -> Array:
 def filter_step(system: System, state: State, row: Array, observed: Array) -> tuple[State, Step]:
     """Take in one `(c, m)` row. Its missing cells must hold finite numbers."""
     m = len(observed)
-    predicted, cross_cov = state.mean[:m].T, state.cov[:, :m]
-    root, inverse = cholesky_pair(observed_block(cross_cov[:m], observed))
+    predicted, cross_cov, underlying = state.mean[:m].T, state.cov[:, :m], None
+    if system.window is not None:
+        underlying = predicted, cross_cov
+        predicted, cross_cov = observe(system, state.mean).T, observe(system, state.cov).T
+    root, inverse = cholesky_pair(observed_block(observe(system, cross_cov), observed))
     whitener = jnp.where(observed[:, None], inverse, 0)
     standardized, gain = matmul(row - predicted, whitener.T), matmul(cross_cov, whitener.T)
     updated = State(state.mean + matmul(gain, standardized.T), state.cov - matmul(gain, gain.T))
-    step = Step(predicted, cross_cov, standardized, whitener, log_determinant(root))
+    step = Step(predicted, cross_cov, standardized, whitener, log_determinant(root), underlying)
     return predict(system, updated), step
 
 

@@ -62,7 +62,12 @@ def variance_decomposition(params: Params, steps: int) -> Array:
 @partial(jax.jit, static_argnames="steps")
 def variance_shares(params: Params, steps: int) -> Array:
     """`variance_decomposition` of checked arguments."""
-    parts = jnp.cumsum(responses(params, steps, True, False) ** 2, axis=0)
+    return shares_of(responses(params, steps, True, False))
+
+
+def shares_of(orthogonal: Array) -> Array:
+    """Return the variance decomposition that these responses to orthogonal shocks imply."""
+    parts = jnp.cumsum(orthogonal**2, axis=0)
     return parts / parts.sum(axis=2, keepdims=True)
 
 

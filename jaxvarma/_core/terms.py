@@ -37,6 +37,12 @@ def factor_unknowns(gram: Array) -> tuple[Array, Array, Array]:
     return *cholesky_pair(gram[1:, 1:] + jnp.diag(unused.astype(gram.dtype))), unused
 
 
+def estimated_unknowns(gram: Array) -> Array:
+    """Return the regression of the first column on the others, `(c - 1, 1)`."""
+    inverse = factor_unknowns(gram)[1]
+    return matmul(inverse.T, matmul(inverse, gram[1:, :1]))
+
+
 def integrate_unknowns(terms: Terms) -> Terms:
     """Integrate out unknown multiples of every column but the first, under a flat prior.
 

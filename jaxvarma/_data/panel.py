@@ -77,19 +77,21 @@ def _split(ys: Any) -> tuple[list[Hashable], list[Any]]:
     return list(range(len(ys))), list(ys)
 
 
-def per_member(exog: Any, ids: Sequence[Hashable]) -> list[Any]:
-    """Return each member's regressors: from a dict, a list or a 3-D array, or one for all."""
-    if isinstance(exog, Mapping):
-        if absent := [key for key in ids if key not in exog]:
-            raise ValueError(f"exog has no entry for the series {absent[0]!r}")
-        return [exog[key] for key in ids]
-    if is_foreign(exog):
-        return [as_pandas(exog, "exog")] * len(ids)
-    if isinstance(exog, list | tuple) or np.ndim(exog) == 3:
-        if len(exog) != len(ids):
-            raise ValueError(f"exog has {len(exog)} entries, but there are {len(ids)} series")
-        return list(exog if isinstance(exog, list | tuple) else np.asanyarray(exog))
-    return [exog] * len(ids)
+def per_member(tables: Any, ids: Sequence[Hashable], argument: str = "exog") -> list[Any]:
+    """Return each member's table: from a dict, a list or a 3-D array, or one for all."""
+    if isinstance(tables, Mapping):
+        if absent := [key for key in ids if key not in tables]:
+            raise ValueError(f"{argument} has no entry for the series {absent[0]!r}")
+        return [tables[key] for key in ids]
+    if is_foreign(tables):
+        return [as_pandas(tables, argument)] * len(ids)
+    if isinstance(tables, list | tuple) or np.ndim(tables) == 3:
+        if len(tables) != len(ids):
+            raise ValueError(
+                f"{argument} has {len(tables)} entries, but there are {len(ids)} series"
+            )
+        return list(tables if isinstance(tables, list | tuple) else np.asanyarray(tables))
+    return [tables] * len(ids)
 
 
 def _split_long(

@@ -42,6 +42,15 @@ class Series(NamedTuple):
         y, exog = (np.concatenate(pair, axis=1) for pair in zip(self[:2], later[:2], strict=True))
         return Series(y, exog, self.lengths + later.lengths)
 
+    def led_by(self, rows: int) -> "Series":
+        """Return the members after so many empty `rows`, which repeat the first regressors."""
+        if rows == 0:
+            return self
+        before = ((0, 0), (rows, 0), (0, 0))
+        y = np.pad(self.y, before, constant_values=np.nan)
+        exog = np.concatenate([self.exog[:, :1].repeat(rows, axis=1), self.exog], axis=1)
+        return Series(y, exog, self.lengths + rows)
+
     @property
     def live(self) -> np.ndarray:
         """Which rows are not padding, `(members, rows, 1)`."""

@@ -40,6 +40,7 @@ class Record(Estimated):
     known_state: FilterState | None = None
     known_checks: Checks | None = None  # for want of the data
     decisions: tuple[tuple[str, str], ...] = ()  # what `auto` chose, and why: labels and texts
+    is_updated: bool = False  # whether it has taken in rows that the estimates never saw
 
     @property
     def status(self) -> Status:

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._data.series import Series, difference
 from .._model.model import Model
-from .._model.structure import drift
+from .._model.structure import Structure, drift
 
 _EPS = np.finfo(float).eps
 _LARGEST, _SMALLEST = 1e100, 1e-100
@@ -90,18 +90,34 @@ def _gaps(model: Model, series: Series) -> Iterator[Finding]:
     if model.method in ("mauricio", "conditional"):
         text = f"method={model.method!r} needs complete data; leave method='auto' for gaps"
         yield _cell(gaps, model.series, "column {name!r} is missing in {row}, and " + text)
+    if s.regressors:
+        yield _cell(
+            ~np.isnan(series.y) & s.aggregation.reaches_back(series.y.shape[1]),
+            model.series,
+            "with aggregate, column {name!r} in {row} sums rows before the first, whose exog is "
+            "unknown: set that cell to NaN, or start the table earlier",
+        )
+    series = series.led_by(s.lead)
+    gaps = series.gaps
     unanchored = np.zeros(gaps.shape[::2], bool)
     for i, j in zip(*np.nonzero(gaps[:, : s.lost].any(axis=1)), strict=True):
         # Differencing is blind to these paths, so the observed rows must tell them apart.
         n = series.lengths[i]
         impulse = np.diff(drift(n, s.every_lag), prepend=0)
         paths = np.stack([np.pad(impulse, (t, 0))[:n] for t in range(s.lost)], axis=1)
+        paths = _as_seen(s, j, paths)
         unanchored[i, j] = np.linalg.matrix_rank(paths[~gaps[i, :n, j]]) < s.lost
-    yield _column(
-        unanchored,
-        model.series,
-        "column {name!r} has a season that is observed too seldom to be differenced",
-    )
+    text = "column {name!r} has a season that is observed too seldom to be differenced"
+    if s.aggregation:
+        text += ": aggregate does not go with a seasonal difference of seasons that it sums"
+    yield _column(unanchored, model.series, text)
+
+
+def _as_seen(s: Structure, series: int, paths: np.ndarray) -> np.ndarray:
+    """Return what the column of one `series` would show of each of the paths `(..., rows, k)`."""
+    if series not in s.aggregation.columns:
+        return paths
+    return s.aggregation.of(paths.mT[..., None].repeat(s.m, axis=-1))[..., series].mT
 
 
 def _columns(model: Model, series: Series) -> Iterator[Finding]:
@@ -127,7 +143,7 @@ def _columns(model: Model, series: Series) -> Iterator[Finding]:
             yield _column(_is_flat(x, exog), names, "exog {name!r} " + text)
         yield _collinear(x, names, mean, "exog columns {names} are collinear" + after)
         for j, name in enumerate(model.series):
-            rows = np.where(np.isnan(series.y[..., j, None]), np.nan, np.abs(exog))
+            rows = np.where(np.isnan(series.y[..., j, None]), np.nan, np.abs(_as_seen(s, j, exog)))
             unseen = ~(np.fmax.reduce(rows, axis=1) > 0) & model.varies("beta")[j, estimated]
             where = repr(name).replace("{", "{{").replace("}", "}}")
             yield _column(unseen, names, "exog {name!r} is zero wherever " + where + " is observed")

@@ -35,7 +35,8 @@ def damp(c: np.ndarray, factor: np.ndarray) -> np.ndarray:
 def multiply(c: np.ndarray, other: np.ndarray, period: int = 1) -> np.ndarray:
     """Return the coefficients of `c(B) other(B^period)`."""
     k = c.shape[-3]
-    product = np.zeros((*c.shape[:-3], k + other.shape[-3] * period, *c.shape[-2:]))
+    shape = (*c.shape[:-3], k + other.shape[-3] * period, *c.shape[-2:])
+    product = np.zeros(shape, np.result_type(c, float))
     product[..., :k, :, :] = c
     for j in range(other.shape[-3]):
         lag, term = (j + 1) * period, other[..., j : j + 1, :, :]

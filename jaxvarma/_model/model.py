@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._core.linalg import Numbers
 from .forms.base import Form
 from .forms.outline import Outline, Setting, Specification
 from .shrinkage import Shrinkage
@@ -65,6 +66,12 @@ class Model:
         return self.form.labels(self.series, self.regressors)
 
     @property
+    def aggregate(self) -> dict[str, tuple[float, ...]]:
+        """The weights of the series that are seen only as sums."""
+        aggregation = self.structure.aggregation
+        return {self.series[j]: aggregation.weights[j] for j in aggregation.columns}
+
+    @property
     def title(self) -> str:
         """The model's name, such as `VARIMA(0,1,1)(0,1,1)[12] of 2 series`."""
         m = len(self.series)
@@ -100,6 +107,10 @@ class Model:
             if (block[free_lags:] != 0).any():
                 return False
         return True
+
+    def coefficients(self, x: Numbers) -> dict[str, Numbers]:
+        """Return the blocks of the form's vectors that users see."""
+        return {key: block for key, block in self.form.split(x).items() if key != "integration"}
 
     def vector(self, blocks: Mapping[str, ArrayLike], argument: str) -> np.ndarray:
         """Return the vector that arrays and single named entries describe, NaN where silent."""

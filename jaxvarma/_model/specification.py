@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from .._core.boundary import checked_choice, checked_count
 from .._core.likelihood import METHODS, check_truncate
+from .aggregation import Aggregate, checked_aggregation
 from .forms.outline import Setting, Specification
 from .forms.varma import Orders
 from .model import Model
@@ -33,6 +34,7 @@ def specify(
     truncate: float | None = None,
     shrink: Shrink | None = None,
     shocks: str = "normal",
+    aggregate: Aggregate | None = None,
 ) -> Model:
     """Check the model arguments of `fit`, and return the `Model`."""
     checked_choice("cov", cov, ("full", "diagonal"))
@@ -45,7 +47,8 @@ def specify(
         raise ValueError(f"mean must be True, False or None, not {mean!r}")
     specification, seasons = checked_order(order), _checked_seasons(seasonal_order)
     has_mean = None if mean is None else bool(mean)
-    setting = Setting(len(series), len(regressors), seasons, has_mean, shocks == "t")
+    aggregation = checked_aggregation(aggregate, series)
+    setting = Setting(len(series), len(regressors), seasons, has_mean, shocks == "t", aggregation)
     _check_size(setting, specification)
     outline = specification._outline(setting)
     _check_limits(outline.form.structure)
@@ -53,6 +56,8 @@ def specify(
     model = Model(
         specification, setting, outline, outline.held, series, regressors, method, tolerance
     )
+    if aggregation:
+        _check_aggregable(model)
     model = _with_fixed(model, fixed)
     if cov == "diagonal":
         model = _with_diagonal_sigma(model)
@@ -99,6 +104,18 @@ def _checked_seasons(seasonal_order: Sequence[int] | None) -> tuple[int, int, in
     if P + D + Q == 0:
         return (0, 0, 0, 1)
     return (P, D, Q, checked_count("seasonal_order's period s", s, 2))
+
+
+def _check_aggregable(model: Model) -> None:
+    if model.method not in ("auto", "kalman"):
+        raise ValueError(f"aggregate does not go with method={model.method!r}: it needs the filter")
+    if model.truncate is not None:
+        raise ValueError("aggregate does not go with truncate: the filter never settles")
+    if model.structure.integration == "full":
+        raise ValueError(
+            "aggregate does not go with ErrorCorrection, whose likelihood starts from a first row "
+            "that is seen in full"
+        )
 
 
 def _with_fixed(model: Model, fixed: Mapping[str, ArrayLike] | None) -> Model:

@@ -1,15 +1,17 @@
 """The plain VARMA that every form stands for, and how its flat vector becomes coefficients."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._core import kalman
 from .._core.differencing import Differencing
 from .._core.linalg import Numbers, matmul
 from .._core.params import Params, Process
+from .aggregation import Aggregation
 from .blocks import Blocks, Shapes
 from .lag_algebra import multiply
 
@@ -36,6 +38,7 @@ class Structure(Blocks):
     regressors: int = 0
     student: bool = False
     integration: str = ""
+    aggregation: Aggregation = field(default_factory=Aggregation)
 
     @property
     def period(self) -> int:
@@ -57,6 +60,11 @@ class Structure(Blocks):
         return sum(self.every_lag)
 
     @property
+    def lead(self) -> int:
+        """How many empty rows go before aggregated data, to start the differences and the sums."""
+        return self.lost + self.aggregation.reach if self.aggregation else 0
+
+    @property
     def ar_degree(self) -> int:
         return self.order[0] + self.seasonal_order[0] * self.period
 
@@ -65,9 +73,14 @@ class Structure(Blocks):
         return self.order[2] + self.seasonal_order[2] * self.period
 
     @property
-    def state_size(self) -> int:
-        """The length of the Kalman filter's state."""
+    def process_size(self) -> int:
+        """The length of a state from which the series go on."""
         return self.m * max(self.ar_degree + self.lost, self.ma_degree + 1)
+
+    @property
+    def state_size(self) -> int:
+        """The length of the Kalman filter's state: that, and what aggregates still have to sum."""
+        return self.process_size + len(self.aggregation.remembered)
 
     @property
     def design_width(self) -> int:
@@ -118,6 +131,10 @@ class Structure(Blocks):
         """Return what takes the levels to the process of one JAX vector."""
         return Differencing(self.lags, self.projection(x) if self.integration else None)
 
+    def system(self, process: Process, differencing: Differencing) -> kalman.System:
+        """Return the state space in which the data are seen."""
+        return kalman.state_space(process, differencing, self.aggregation.window(self.process_size))
+
     def df(self, x: np.ndarray) -> np.ndarray:
         """Return the degrees of freedom of vectors in the user's units; infinite if normal."""
         return self.block(x, "df") if self.student else np.full(x.shape[:-1], np.inf)
@@ -152,7 +169,7 @@ class Structure(Blocks):
         """Return the regression's columns in levels, for rows that start at `first_row`."""
         if not self.mean:
             return exog
-        times = np.reshape(first_row, (-1, 1)) + np.arange(exog.shape[1])
+        times = np.reshape(first_row, (-1, 1)) + self.lead + np.arange(exog.shape[1])
         kinds = [self.lags, self.every_lag] if self.integration else [self.lags]
         paths = np.stack([drift(times.max(initial=0) + 1, lags)[times] for lags in kinds], axis=2)
         return np.concatenate([np.broadcast_to(paths, (*exog.shape[:2], len(kinds))), exog], axis=2)

@@ -60,6 +60,7 @@ def _facts(record: Record) -> list[tuple[str, str]]:
     criteria = (f"{name.upper()} {criterion(record, name)[0]:.2f}" for name in CRITERIA)
     return [
         ("Series", ", ".join(model.series)),
+        *_aggregates(record),
         *record.decisions,
         ("Observations", f"{e.nobs[0]} rows, for {model.free.sum()} free parameters"),
         *_shrinkage(record),
@@ -70,6 +71,13 @@ def _facts(record: Record) -> list[tuple[str, str]]:
         ("Search", search),
         ("Standard errors", _ERRORS[record.stderr_kind]),
         *diagnostics.headline(record),
+    ]
+
+
+def _aggregates(record: Record) -> list[tuple[str, str]]:
+    return [
+        ("Aggregate", f"{name} is seen with the weights {', '.join(f'{w:.4g}' for w in weights)}")
+        for name, weights in record.model.aggregate.items()
     ]
 
 

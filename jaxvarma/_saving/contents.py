@@ -57,6 +57,7 @@ def _member(record: Record, state: FilterState | None, data: bool) -> Content:
         "shrink": plain(e.shrink[0]),
         "degenerate": bool(e.degenerate[0]),
         "decisions": record.decisions,
+        "updated": record.is_updated,
         "columns": indexes.to_record(record.labels.columns),
         "index": indexes.to_record(record.labels.index),
     }
@@ -88,12 +89,11 @@ def from_content(content: Content) -> Record | Records:
         return Records(model, estimates, kind, ids, members, None if has_data else (state, checks))
     y, exog, labels, *_ = members[0]
     decisions = tuple((label, text) for label, text in saved[0]["decisions"])
+    past = (decisions, bool(saved[0]["updated"]))
     if has_data:
         known = state if "state" in saved[0] else None
-        return Record(
-            model, estimates, kind, labels, Series.of([y], [exog]), known, None, decisions
-        )
-    return Record(model, estimates, kind, labels, None, state, checks[0], decisions)
+        return Record(model, estimates, kind, labels, Series.of([y], [exog]), known, None, *past)
+    return Record(model, estimates, kind, labels, None, state, checks[0], *past)
 
 
 def _estimates_from(saved: list[Content], model: Model, with_errors: bool) -> Estimates:

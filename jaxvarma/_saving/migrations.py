@@ -9,11 +9,11 @@ from .numbers import Content
 
 def from_version_1(content: Content) -> Content:
     """Version 1 has plain maximum likelihood with normal shocks, and no verdict on degeneracy."""
-    description = content["model"] | {"shocks": "normal", "shrinkage": None}
+    description = content["model"] | {"shocks": "normal", "shrinkage": None, "aggregate": {}}
     model, saved = model_from(description), content["members"]
     vectors = np.array([one["estimates"] for one in saved], float)
     verdicts = is_degenerate(model.structure, vectors, np.array([one["nobs"] for one in saved]))
-    added = {"parameters": int(model.free.sum()), "shrink": [], "decisions": []}
+    added = {"parameters": int(model.free.sum()), "shrink": [], "decisions": [], "updated": False}
     members = [
         one | added | {"degenerate": verdict} for one, verdict in zip(saved, verdicts, strict=True)
     ]

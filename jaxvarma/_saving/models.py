@@ -22,6 +22,7 @@ def model_content(model: Model) -> Content:
         "method": model.method,
         "truncate": model.truncate,
         "shocks": "t" if model.setting.student else "normal",
+        "aggregate": model.aggregate,
         "shrinkage": model.shrinkage and asdict(model.shrinkage),
     }
 
@@ -30,7 +31,7 @@ def model_from(content: Content) -> Model:
     """Invert `model_content`."""
     names = tuple(content["series"]), tuple(content["regressors"])
     options = {k: content[k] for k in ("seasonal_order", "mean", "method", "truncate", "shocks")}
-    model = specify(*names, content["order"], **options)
+    model = specify(*names, content["order"], **options, aggregate=content["aggregate"])
     prior = content["shrinkage"]
     return replace(
         model,

@@ -6,8 +6,10 @@ update and a forecast (which filters rows that are all missing) need no further 
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -26,7 +28,7 @@ _FEW_ROWS = 5000
 class FilterState(NamedTuple):
     """All that the rows so far say about later ones. Arrays lead with the member."""
 
-    mean: np.ndarray  # of the state of y - origin - regression
+    mean: np.ndarray  # of the state of y - origin - regression; any earlier values are of y itself
     cov: np.ndarray
     origin: np.ndarray  # (members, m): a constant taken out, since differencing ignores it
     rows: np.ndarray  # how many have been taken in
@@ -60,10 +62,12 @@ class Filtered(NamedTuple):
 class Deviations(NamedTuple):
     """`y - baseline` as the first column of `w`, then an indicator for each gap in the first
     rows. Those rows start the differences, so their gaps are unknowns with a flat prior.
+    The rows begin with the structure's `lead`.
     """
 
     w: np.ndarray  # (members, rows, c, m)
-    baseline: np.ndarray
+    observed: np.ndarray
+    baseline: np.ndarray  # of the series themselves, not of their aggregates
     origin: np.ndarray
 
 
@@ -76,26 +80,44 @@ def regression_part(
 
 def deviations(s: Structure, x: np.ndarray, series: Series) -> Deviations:
     """Take the regression out of whole series."""
-    baseline = regression_part(s, x, series.exog)
-    origin = first_observed(series.y - baseline) if s.lost else np.zeros((len(x), 1, s.m))
+    series = series.led_by(s.lead)
+    baseline = regression_part(s, x, series.exog, -s.lead)
+    rest = series.y - s.aggregation.of(baseline)
+    origin = first_observed(rest) / s.aggregation.totals if s.lost else np.zeros((len(x), 1, s.m))
     if s.integration and not s.lags:
         origin = origin @ s.projection(x).mT
     early = series.gaps[:, : s.lost]
     unknown = indicators(early, column_bucket(early.sum(axis=(1, 2)).max()))
-    main = np.nan_to_num(series.y - baseline - origin)[:, :, None]
+    main = np.nan_to_num(rest - origin * s.aggregation.totals)[:, :, None]
     w = np.concatenate([main, with_rows(unknown, main.shape[1])], axis=2)
-    return Deviations(w, baseline + origin, origin[:, 0])
+    return Deviations(w, ~np.isnan(series.y), baseline + origin, origin[:, 0])
+
+
+def later_deviations(s: Structure, x: np.ndarray, state: FilterState, later: Series) -> Deviations:
+    """Take the regression out of the rows that follow `state`."""
+    baseline = regression_part(s, x, later.exog, state.rows) + state.origin[:, None]
+    w = np.nan_to_num(later.y - s.aggregation.of(baseline))[:, :, None]
+    return Deviations(w, ~np.isnan(later.y), baseline, state.origin)
+
+
+def seen_baseline(s: Structure, baseline: np.ndarray) -> np.ndarray:
+    """Return what the data show of a whole `baseline`; NaN where that takes earlier regressors."""
+    seen = s.aggregation.of(baseline)[:, s.lead :]
+    if s.aggregation and s.regressors:
+        seen[:, s.aggregation.reaches_back(seen.shape[1])] = np.nan
+    return seen
 
 
 def filter_series(s: Structure, x: np.ndarray, series: Series) -> Filtered:
     """Filter whole series from the stationary state."""
-    (w, baseline, origin), lost = deviations(s, x, series), s.lost
-    observed, size = ~np.isnan(series.y[:, lost:]), s.state_size
+    (w, observed, baseline, origin), lost = deviations(s, x, series), s.lost
+    early, observed, size = ~observed[:, :lost], observed[:, lost:], s.state_size
+    lengths = series.lengths + s.lead
     state = np.zeros((len(x), size, w.shape[2])), np.zeros((len(x), size, size))
-    run = _run_blocks(s, x, state, w[:, :lost], w[:, lost:], observed, series.lengths - lost)
+    run = _run_blocks(s, x, state, w[:, :lost], w[:, lost:], observed, lengths - lost)
     predicted, cov, loglike = run.predicted[:, :, 0], run.cov, run.density.sum(axis=1)
     mean, state_cov = run.mean[..., 0], run.state_cov
-    for i in np.flatnonzero(series.gaps[:, :lost].any(axis=(1, 2))):
+    for i in np.flatnonzero(early.any(axis=(1, 2))):
         unknown = estimate_unknowns(run.standardized[i])
         loglike[i] += np.nan if s.student else unknown.gain
         reach = run.mean[i, :, 1:]
@@ -103,18 +125,21 @@ def filter_series(s: Structure, x: np.ndarray, series: Series) -> Filtered:
         state_cov[i] += reach @ unknown.cov @ reach.T
         _learn_in_turn(run.predicted[i], cov[i], run.standardized[i], observed[i])
     before = [(0, 0), (lost, 0), (0, 0)]
-    predicted = np.pad(predicted, before, constant_values=np.nan) + baseline
-    cov = np.pad(cov, [*before, (0, 0)], constant_values=np.nan)
+    predicted = np.pad(predicted, before, constant_values=np.nan)[:, s.lead :]
+    predicted += seen_baseline(s, baseline)
+    cov = np.pad(cov, [*before, (0, 0)], constant_values=np.nan)[:, s.lead :]
+    mean[:, s.process_size :] += s.aggregation.latest(baseline, lengths)
     return Filtered(predicted, cov, loglike, FilterState(mean, state_cov, origin, series.lengths))
 
 
 def filter_more(s: Structure, x: np.ndarray, state: FilterState, later: Series) -> Filtered:
     """Filter the rows that follow `state`."""
-    baseline = regression_part(s, x, later.exog, state.rows) + state.origin[:, None]
-    w, observed = np.nan_to_num(later.y - baseline)[:, :, None], ~np.isnan(later.y)
+    w, observed, baseline, _ = later_deviations(s, x, state, later)
     run = _run_blocks(s, x, (state.mean[..., None], state.cov), None, w, observed, later.lengths)
     after = FilterState(run.mean[..., 0], run.state_cov, state.origin, state.rows + later.lengths)
-    return Filtered(run.predicted[:, :, 0] + baseline, run.cov, run.density.sum(axis=1), after)
+    after.mean[:, s.process_size :] += s.aggregation.latest(baseline, later.lengths)
+    predicted = run.predicted[:, :, 0] + s.aggregation.of(baseline)
+    return Filtered(predicted, run.cov, run.density.sum(axis=1), after)
 
 
 class Unknowns(NamedTuple):
@@ -218,7 +243,7 @@ def block_kernel(s: Structure, x: Array, fresh: Array, length: Array, *arrays: A
     """Filter one block of rows; return the fields of `_Run`."""
     mean, cov, head, w, observed = arrays
     process, differencing = s.process(x), s.differencing(x)
-    system = kalman.state_space(process, differencing)
+    system = s.system(process, differencing)
     state = lax.cond(
         fresh > 0,
         lambda: kalman.initial_state(process, system, head, differencing),
@@ -231,4 +256,5 @@ def block_kernel(s: Structure, x: Array, fresh: Array, length: Array, *arrays: A
     else:
         density = -(cells * math.log(2 * math.pi) + squares) / 2
     density -= steps.logdet / 2
-    return steps.predicted, steps.cross_cov[:, : s.m], steps.standardized, density, *state
+    cov = jax.vmap(partial(kalman.observe, system))(steps.cross_cov)
+    return steps.predicted, cov, steps.standardized, density, *state

@@ -25,7 +25,7 @@ class Levels(Layout):
 
     def arrays(self, s: Structure, scaled: Scaled, indicators: np.ndarray) -> list[np.ndarray]:
         y, columns = scaled.series.y, scaled.columns
-        residuals = y - columns @ scaled.slopes.mT
+        residuals = y - s.aggregation.of(columns @ scaled.slopes.mT)
         if s.lags:  # Differencing ignores a constant, and rounding does not.
             residuals, columns = residuals - first_observed(residuals), columns - columns[:, :1]
         main = np.nan_to_num(residuals / scaled.scale[:, None])[:, :, None]
@@ -51,9 +51,9 @@ def filter_inputs(
     """Return the Kalman filter's arguments at the plain vector `x`."""
     s, w = plan.structure, data.w
     if s.design_width:
-        fitted = transform(s.regression(x), data.design)[:, None]
+        fitted = s.aggregation.of(transform(s.regression(x), data.design))[:, None]
         w = w - jnp.pad(fitted, ((0, 0), (0, w.shape[1] - 1), (0, 0)))
     process, differencing = s.process(x), s.differencing(x)
-    system = kalman.state_space(process, differencing)
+    system = s.system(process, differencing)
     state = kalman.initial_state(process, system, w[: s.lost], differencing, not plan.conditional)
     return system, state, w[s.lost :], data.extra[s.lost :] > 0

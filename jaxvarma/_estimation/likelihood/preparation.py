@@ -8,6 +8,7 @@ from ..._data.series import Series, bucket, column_bucket, indicators, with_rows
 from ..._model.model import Model
 from ..._model.penalty import bounds_on_df
 from ..._model.starts.base import MOST_ROWS, Sample
+from ..._model.starts.roughening import roughened
 from ..._model.structure import Structure
 from .cross_products import CrossProducts
 from .levels import Levels
@@ -24,7 +25,7 @@ def problems(
     model: Model, series: Series, vectorize: bool = False
 ) -> Iterator[tuple[np.ndarray, Problem]]:
     """Group screened members by what they compile to; yield their positions and `Problem`."""
-    s = model.structure
+    s, series = model.structure, series.led_by(model.structure.lead)
     if series.gaps.any():  # Empty rows at the end say nothing about the parameters.
         rows, is_empty = series.y.shape[1], np.isnan(series.y).all(axis=2)
         series = series.resized(rows, rows - is_empty[:, ::-1].argmin(axis=1))
@@ -41,7 +42,7 @@ def problems(
 
 def _cheapest_layout(model: Model, n: int, missing: int) -> Layout:
     s = model.structure
-    if model.method == "kalman" or (missing and model.truncate):
+    if model.method == "kalman" or s.aggregation or (missing and model.truncate):
         return LEVELS
     if missing:
         # A column for each gap keeps Mauricio's method, which wins unless the gaps are many.
@@ -59,7 +60,8 @@ def prepare(model: Model, series: Series, layout: Layout, vectorize: bool = Fals
     series, lengths = scaled.series, series.lengths - s.lost
     coordinates, frame = _coordinates(model, scaled)
     fixed = coordinates.scaled(model.fixed)
-    sample = Sample(scaled.stationary[:, :MOST_ROWS], np.minimum(lengths, MOST_ROWS), fixed)
+    stationary = roughened(s.aggregation, scaled.stationary, lengths)
+    sample = Sample(stationary[:, :MOST_ROWS], np.minimum(lengths, MOST_ROWS), fixed)
     w, design, extra = layout.arrays(
         s, scaled, _indicators(layout.unknowns(s, series.gaps), series)
     )

@@ -35,8 +35,14 @@ def scale_data(model: Model, series: Series) -> Scaled:
     s = model.structure
     # With shapes that ignore the rest of the batch, a member's rounding does too.
     series = series.resized(bucket(series.lengths.max() - s.lost) + s.lost, series.lengths)
-    if s.integration:
-        return _scale_integrated(model, series)
+    levels = series._replace(y=s.aggregation.as_levels(series.y))
+    scaled = (_scale_integrated if s.integration else _scale_alike)(model, levels)
+    return scaled._replace(series=series)
+
+
+def _scale_alike(model: Model, series: Series) -> Scaled:
+    """Regress and scale series that all have the same differences."""
+    s = model.structure
     live = series.live[:, s.lost :]
     columns, centre = _centred_design(model, series)
     w, x = (difference(a, s.lags) * live for a in (interpolated(series), columns))

@@ -62,6 +62,8 @@ def in_doubt(ledger: Ledger, extra: int) -> np.ndarray:
 def _is_suspect(ledger: Ledger) -> np.ndarray:
     """The first signs: starts that disagree, no convergence, a boundary, a flat maximum."""
     s = ledger.problem.structure
+    if s.aggregation:  # Several models of the rows can give nearly the same sums.
+        return np.full(len(ledger.starts), bool(s.factors))
     suspect = ledger.starts_at_best < ledger.starts
     suspect |= (ledger.best.tally.stop != Stop.CONVERGED) | ledger.on_edge
     if s.ma_degree:

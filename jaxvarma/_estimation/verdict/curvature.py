@@ -10,9 +10,8 @@ import numpy as np
 from jax import Array
 
 from ..._core.kalman import run_filter
-from ..._core.linalg import matmul
 from ..._core.student import row_densities
-from ..._core.terms import factor_unknowns, gram_of
+from ..._core.terms import estimated_unknowns, gram_of
 from ..._data.series import with_rows
 from ..._model.penalty import Penalty
 from ..._runtime.compiler import Recipe
@@ -120,9 +119,7 @@ def score_kernel(plan: Plan, x: Array, directions: Array, *arrays: Array) -> tup
         steps = run_filter(*inputs)[1]
         errors = steps.standardized[:, 0]
         if data.w.shape[1] > 1:
-            gram = gram_of(steps.standardized)
-            inverse = factor_unknowns(gram)[1]
-            unknown = matmul(inverse.T, matmul(inverse, gram[1:, :1]))
+            unknown = estimated_unknowns(gram_of(steps.standardized))
             errors -= (steps.standardized[:, 1:] * unknown).sum(axis=1)
         squares = (errors**2).sum(axis=1)
         if not s.student:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..aggregation import Aggregation
 from ..structure import Structure
 from .base import Form
 
@@ -18,12 +19,13 @@ class Setting(NamedTuple):
     seasonal_order: tuple[int, int, int, int]
     mean: bool | None
     student: bool
+    aggregation: Aggregation
 
     def structure(
         self, order: tuple[int, int, int], mean: bool, integration: str = ""
     ) -> Structure:
         """Return the plain VARMA of this order."""
-        shared = (self.regressors, self.student, integration)
+        shared = (self.regressors, self.student, integration, self.aggregation)
         return Structure(self.m, order, self.seasonal_order, mean, *shared)
 
 

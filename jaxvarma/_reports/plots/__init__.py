@@ -8,6 +8,13 @@ if find_spec("matplotlib") is None:
 from .canvas import check_format
 from .diagnostics import plot_diagnostics
 from .forecast import plot_forecast
+from .history import plot_historical_decomposition
 from .responses import plot_impulse_response
 
-__all__ = ["check_format", "plot_diagnostics", "plot_forecast", "plot_impulse_response"]
+__all__ = [
+    "check_format",
+    "plot_diagnostics",
+    "plot_forecast",
+    "plot_historical_decomposition",
+    "plot_impulse_response",
+]

@@ -1,6 +1,7 @@
 """What the figures share: literal text, colours, and the time axis."""
 
 import textwrap
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +16,14 @@ from matplotlib.ticker import MaxNLocator
 
 from ..._data import dates
 from ..._data.kinds import Index
+from ..._estimation.record import Record
 
 # Names come from users' files, so a dollar sign or an underscore in one is never markup.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 DATA, MODEL, ALERT, GUIDE = "0.25", "C0", "C3", "0.6"
 BAND: dict[str, Any] = {"color": MODEL, "alpha": 0.2, "linewidth": 0}
 _MOST_POINTS = 4000
+_MOST_STACKED = 4  # panels
 
 
 def new_figure(title: str, width: float, height: float) -> Figure:
@@ -28,6 +31,25 @@ def new_figure(title: str, width: float, height: float) -> Figure:
     figure = plt.figure(figsize=(width, height), layout="constrained")
     figure.suptitle(title, **LITERAL)
     return figure
+
+
+def series_panels(title: str, names: Sequence[str], x: np.ndarray) -> tuple[Figure, list[Axes]]:
+    """Return a figure with a named panel for each series, all against the times `x`."""
+    columns = int(np.ceil(np.sqrt(len(names) / _MOST_STACKED)))
+    rows = -(-len(names) // columns)
+    figure = new_figure(title, 4 + 4 * columns, 1.6 + 1.8 * rows)
+    for i, name in enumerate(names):
+        axes = figure.add_subplot(rows, columns, i + 1, sharex=figure.axes[0] if i else None)
+        axes.set_title(folded(name, 50), fontsize="medium", **LITERAL)
+        time_ticks(axes, x)
+    return figure, figure.axes
+
+
+def described(record: Record, levels: bool, before: str) -> str:
+    """Say whether a figure shows levels or differences, after `before`; nothing if they are one."""
+    if not record.structure.lost:
+        return ""
+    return before + (" levels" if levels or record.model.outline.in_levels else " differences")
 
 
 def check_format(path: str) -> None:

@@ -3,30 +3,43 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..._analysis.forecasts import forecast
-from ..._data.kinds import Table
+from ..._analysis.forecasts import Question, forecast
+from ..._analysis.scenarios import read_given
+from ..._estimation.filter.smoothing import impute, pinned
 from ..._estimation.record import Record
 from . import canvas
 
 _LEAST_HISTORY = 100  # rows
-_MOST_STACKED = 4  # panels
 
 
-def plot_forecast(record: Record, steps: int, exog: "Table | None", level: float) -> Figure:
+def plot_forecast(record: Record, question: Question) -> Figure:
     """See `Fit.plot_forecast`."""
-    mean, _, lower, upper = map(np.asarray, forecast(record, steps, exog, level)[:4])
-    names, n = record.model.series, int(record.state.rows[0])
+    mean, _, lower, upper = map(np.asarray, forecast(record, question)[:4])
+    s, steps, n = record.structure, len(mean), int(record.state.rows[0])
     x = canvas.times(record.labels.index, n, steps)
-    first = max(0, n - max(_LEAST_HISTORY, 4 * steps, 4 * record.structure.period))
-    columns = int(np.ceil(np.sqrt(len(names) / _MOST_STACKED)))
-    rows = -(-len(names) // columns)
-    heading = f"{record.model.title}: forecasts with {canvas.percent(level)} intervals"
-    figure = canvas.new_figure(heading, 4 + 4 * columns, 1.6 + 1.8 * rows)
-    for i, name in enumerate(names):
-        axes = figure.add_subplot(rows, columns, i + 1, sharex=figure.axes[0] if i else None)
-        if record.series is not None:
-            canvas.draw_series(axes, x[first:n], record.series.y[0, first:, i])
+    first = max(0, n - max(_LEAST_HISTORY, 4 * steps, 4 * s.period))
+    is_given = ~np.isnan(read_given(question.given, record.labels, steps)[0])
+    is_set = pinned(s, is_given, question.aggregated)
+    heading = f"{record.model.title}: {'a scenario' if is_given.any() else 'forecasts'}"
+    heading += f" with {canvas.percent(question.level)} intervals"
+    heading += "\nthat count estimation error" if question.estimation_error else ""
+    figure, panels = canvas.series_panels(heading, record.model.series, x)
+    history = _history(record, question.aggregated)
+    for i, axes in enumerate(panels):
+        if history is not None:
+            canvas.draw_series(axes, x[first:n], history[first:, i])
         canvas.draw_estimate(axes, x[n:], mean[:, i], lower[:, i], upper[:, i])
-        axes.set_title(canvas.folded(name, 50), fontsize="medium", **canvas.LITERAL)
-        canvas.time_ticks(axes, x)
+        if (rows := is_set[:, i]).any():
+            axes.plot(x[n:][rows], mean[rows, i], "o", color=canvas.ALERT, markersize=4)
     return figure
+
+
+def _history(record: Record, aggregated: bool) -> np.ndarray | None:
+    """Return the rows so far. A series that is seen only as sums is estimated."""
+    if record.series is None:
+        return None
+    s, y = record.structure, record.series.y[0].copy()
+    if s.aggregation and not aggregated:
+        columns = s.aggregation.columns
+        y[:, columns] = impute(s, record.plain, record.series)[0][:, columns]
+    return y

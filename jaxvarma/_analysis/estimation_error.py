@@ -1,0 +1,76 @@
+"""What the error in the estimates adds to a forecast's covariance: `J cov J'`.
+
+`J` is the exact Jacobian of the forecast, through the filter's whole pass over the data.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._core.linalg import matmul, pad_rows
+from .._core.terms import estimated_unknowns, gram_of
+from .._data.series import Series, bucket, with_rows
+from .._estimation.filter.filtering import at_estimates, deviations
+from .._estimation.filter.smoothing import smoother_kernel, view
+from .._estimation.record import Record
+from .._model.structure import Structure
+from .._runtime.jobs import Runner
+from .directions import plain_directions
+
+_CHUNK_CELLS = 2**20
+_ROUNDING = 1e-10  # of a forecast, in standard deviations of the series' own innovation
+
+
+def added_covariance(record: Record, later: Series, aggregated: bool) -> np.ndarray:
+    """Return `(steps, m, m)` for the rows `later`, which are NaN but for the cells that are given.
+
+    All is NaN if a forecast depends on a parameter that has no standard error.
+    """
+    s, x, steps = record.structure, record.estimates.plain, int(later.lengths[0])
+    whole = record.data.followed_by(later)
+    found, led = deviations(s, x, whole), whole.led_by(s.lead)
+    rows, count = bucket(led.lengths[0] - s.lost) + s.lost, max(16, 1 << (steps - 1).bit_length())
+    by_row = [with_rows(a, rows) for a in (found.w, s.design(led.exog, -s.lead), found.observed)]
+    arrays = (x, found.origin, led.lengths - steps - s.lost, *by_row)
+    effort = at_estimates(slope_kernel, s, found.w.shape[2], rows).effort
+    run = Runner(slope_kernel, (s, count), arrays, effort)
+
+    def along(directions: np.ndarray) -> np.ndarray:
+        (slopes,) = run(np.zeros(len(directions), int), directions)
+        return slopes[:, :steps, view(s, aggregated)]
+
+    (known, void), cov = plain_directions(record, ["df"]), np.zeros((steps, s.m, s.m))
+    spread = np.sqrt(np.diagonal(s.block(record.plain, "sigma")))
+    if void.any() and not (np.abs(along(void[None])) < _ROUNDING * spread).all():
+        return cov + np.nan
+    step = max(1, _CHUNK_CELLS // (count * s.m))
+    for first in range(0, len(known), step):
+        slopes = along(known[first : first + step]).transpose(1, 2, 0)
+        cov += slopes @ slopes.mT
+    return cov
+
+
+def slope_kernel(
+    setting: tuple[Structure, int], direction: Array, x: Array, *arrays: Array
+) -> tuple[Array]:
+    """Return the slope of the smoothed rows from `first` on. `w` are the deviations at `x`."""
+    (s, count), (origin, first, w, design, observed) = setting, arrays
+
+    def baseline(x: Array) -> Array:
+        """The constant taken out of the levels must stay one that `I - K B` ignores."""
+        constant = matmul(origin[None], s.projection(x).T) if s.integration else 0.0
+        return matmul(design, s.regression(x).T) + constant
+
+    def smoothed(moved: Array) -> Array:
+        shift = baseline(moved) - baseline(x)
+        seen = s.aggregation.of(shift)
+        columns = w - jnp.pad(seen[:, None], ((0, 0), (0, w.shape[1] - 1), (0, 0)))
+        head, tail = columns[: s.lost], columns[s.lost :]
+        means, _, errors = smoother_kernel(s, moved, head, tail, observed[s.lost :])
+        mean = means[:, 0] + (jnp.hstack([seen, shift]) if s.aggregation else shift)[s.lost :]
+        if w.shape[1] > 1:
+            mean -= (means[:, 1:] * estimated_unknowns(gram_of(errors))).sum(axis=1)
+        return lax.dynamic_slice_in_dim(pad_rows(mean, after=count), first.astype(int), count)
+
+    return (jax.jvp(smoothed, (x,), (direction,))[1],)

@@ -1,0 +1,65 @@
+"""The argument `given`: the future cells that a scenario sets."""
+
+import numpy as np
+
+from .._data import dates
+from .._data.foreign import as_pandas
+from .._data.index_kinds import is_positional, standard
+from .._data.kinds import DataFrame, Index, Table
+from .._data.labels import Labels, is_pandas, read_rows
+
+
+def read_given(
+    given: "Table | None", labels: Labels, steps: int
+) -> tuple[np.ndarray, "Index | None"]:
+    """Return `(steps, m)` cells, NaN where free, and their row labels if every row has one.
+
+    A DataFrame may leave out series, and if it has dates, rows.
+    """
+    cells = np.full((steps, len(labels.names)), np.nan)
+    if given is None:
+        return cells, None
+    values, index = read_rows(
+        _with_every_series(as_pandas(given, "given"), labels), labels, "given"
+    )
+    if len(values) == steps:
+        dates.check_follows(index, labels.index, "given")
+        return values, index
+    future = labels.future(steps)
+    if index is None or future is None or is_positional(index) or len(values) > steps:
+        raise ValueError(
+            f"given has {len(values)} rows, but steps is {steps}: it needs a row for each step, "
+            "with NaN where a cell is free"
+        )
+    cells[_rows_among(index, future)] = values
+    return cells, None
+
+
+def _with_every_series(given: "Table | DataFrame", labels: Labels) -> "Table":
+    """Add empty columns to a table that names only some of the series."""
+    if not is_pandas(given):
+        return given
+    table: DataFrame = given
+    if table.ndim == 1 and set(map(str, table.index)) <= set(labels.names):
+        table = table.to_frame(0).T  # one row, by name
+    elif table.ndim == 1 and str(table.name) in labels.names:
+        table = table.to_frame()
+    names = list(map(str, getattr(table, "columns", ())))
+    if names and len(set(names)) == len(names) and set(names) < set(labels.names):
+        return table.set_axis(names, axis=1).reindex(columns=list(labels.names))
+    return table
+
+
+def _rows_among(index: Index, future: Index) -> list[int]:
+    places = {label: row for row, label in enumerate(standard(future))}
+    rows: list[int] = []
+    for label in standard(index):
+        if label not in places:
+            raise ValueError(
+                f"given has a row for {label}, which is not one of the {len(future)} rows from "
+                f"{future[0]} to {future[-1]}"
+            )
+        if places[label] in rows:
+            raise ValueError(f"given has two rows for {label}")
+        rows.append(places[label])
+    return rows

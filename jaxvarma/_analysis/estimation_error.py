@@ -31,7 +31,8 @@ def added_covariance(record: Record, later: Series, aggregated: bool) -> np.ndar
     whole = record.data.followed_by(later)
     found, led = deviations(s, x, whole), whole.led_by(s.lead)
     rows, count = bucket(led.lengths[0] - s.lost) + s.lost, max(16, 1 << (steps - 1).bit_length())
-    by_row = [with_rows(a, rows) for a in (found.w, s.design(led.exog, -s.lead), found.observed)]
+    design = s.design(np.nan_to_num(led.exog), -s.lead)
+    by_row = [with_rows(a, rows) for a in (found.w, design, found.observed)]
     arrays = (x, found.origin, led.lengths - steps - s.lost, *by_row)
     effort = at_estimates(slope_kernel, s, found.w.shape[2], rows).effort
     run = Runner(slope_kernel, (s, count), arrays, effort)

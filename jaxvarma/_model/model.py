@@ -110,7 +110,8 @@ class Model:
 
     def coefficients(self, x: Numbers) -> dict[str, Numbers]:
         """Return the blocks of the form's vectors that users see."""
-        return {key: block for key, block in self.form.split(x).items() if key != "integration"}
+        blocks = self.form.split(x).items()
+        return {key: v for key, v in blocks if key != "integration" or key in self.form.own}
 
     def vector(self, blocks: Mapping[str, ArrayLike], argument: str) -> np.ndarray:
         """Return the vector that arrays and single named entries describe, NaN where silent."""

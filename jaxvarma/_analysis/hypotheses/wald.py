@@ -11,7 +11,7 @@ from jax import Array
 from ..._estimation.record import Record
 from ..._runtime.compiler import own_settings
 from ..chi_square import ChiSquare, chi_square
-from ..directions import lacking_errors, own_directions
+from ..directions import lacking_errors, own_directions, slopes_along
 
 Restrictions = Callable[[dict[str, Array]], Any]
 _DEPENDENT = 1e-7  # the share of a restriction's standard error that earlier ones leave
@@ -49,8 +49,10 @@ def distance(values: np.ndarray, slopes: np.ndarray) -> Distance:
 def wald(record: Record, function: Restrictions) -> ChiSquare:
     """See `Fit.wald`."""
     record.check_fitted()
-    values, jacobian = _linearized(record, function)
-    known, void = own_directions(record)
+    x, completed = record.estimates.x[0], record.model.form.completed
+    own = own_directions(record)  # An entry of `coef` that follows from others moves with them.
+    known, (void,) = (slopes_along(completed, x, part) for part in (own.known, own.void[None]))
+    values, jacobian = _linearized(record, function, known.any(axis=0) | (void != 0))
     if (jacobian[:, void != 0] != 0).any():
         raise lacking_errors(record, "this Wald test")
     slopes = jacobian @ known.T
@@ -72,8 +74,10 @@ def wald(record: Record, function: Restrictions) -> ChiSquare:
     return test
 
 
-def _linearized(record: Record, function: Restrictions) -> tuple[np.ndarray, np.ndarray]:
-    """Return the restrictions as one vector, and its Jacobian in the form's vector."""
+def _linearized(
+    record: Record, function: Restrictions, moving: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the restrictions as one vector, and its Jacobian in the `moving` entries of `x`."""
     if not callable(function):
         raise ValueError(
             "wald takes a function of a dict like fit.coef, such as "
@@ -98,7 +102,7 @@ def _linearized(record: Record, function: Restrictions) -> tuple[np.ndarray, np.
             "the function is differentiated by JAX, so it must use jax.numpy, not numpy or math"
         ) from error
     jacobian, values = map(np.asarray, found)
-    jacobian = np.where(record.model.free, jacobian, 0)
+    jacobian = np.where(moving, jacobian, 0)
     if not (np.isfinite(values).all() and np.isfinite(jacobian).all()):
         raise ValueError("the function or its slope is NaN or infinite at the estimates")
     return values, jacobian

@@ -18,6 +18,9 @@ NAMES = [
     "bayes_speed",
     "maxima",
     "coverage",
+    "estimation_error",
+    "hypotheses",
+    "nowcast",
     "bayes_calibration",
 ]
 

@@ -29,6 +29,13 @@ def data(seed, params, n):
     return np.asarray(jv.simulate(jax.random.key(seed), params, n))
 
 
+def panel(seed, params, n, count):
+    """Return `count` samples, `(count, n, m)`."""
+    with jax.enable_x64(True):
+        keys = jax.random.split(jax.random.key(seed), count)
+        return np.asarray(jax.vmap(lambda key: jv.simulate(key, params, n))(keys))
+
+
 def timed(function):
     """Return the seconds that one call took, and its result."""
     began = time.perf_counter()

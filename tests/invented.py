@@ -20,6 +20,6 @@ def invented(m, order, y=None, exog=None, loglike=0.0, **options):
     root = rng.normal(size=(k, 2 * k)) / 50
     e.x[0] = e.plain[0] = np.where(model.free, x, model.fixed)
     e.cov[0], e.loglike[0], e.status[0] = root @ root.T, loglike, jv.Status.CONVERGED
-    exog = np.zeros((30, 0)) if exog is None else exog
-    series = Series.of([np.ones((30, m)) if y is None else y], [exog])
+    y = np.ones((30, m)) if y is None else y
+    series = Series.of([y], [y[:, :0] if exog is None else exog])
     return jv.Fit(Record(model, e, "hessian", Labels(names), series))

@@ -11,12 +11,14 @@ def baselines(
     A forecast sees the rows from its entry of `firsts` up to its origin.
     """
     rows = np.arange(len(y))[:, None]
-    latest = np.maximum.accumulate(np.where(np.isnan(y), -1, rows))[origins - 1]
+    last_seen = np.maximum.accumulate(np.where(np.isnan(y), -1, rows))
+    latest, before = last_seen[origins - 1], last_seen[:-1].clip(0)
     last = np.where(latest < firsts[:, None], np.nan, np.take_along_axis(y, latest, axis=0))
     shift = y[np.isnan(y).argmin(axis=0), np.arange(y.shape[1])]  # keeps the digits of a high level
     mean, squares = (_running_mean((y - shift) ** k, firsts, origins) for k in (1, 2))
     spread = np.sqrt(np.maximum(squares - mean**2, 0))
-    jumps = _running_mean(np.diff(y, axis=0) ** 2, firsts, origins - 1)
+    per_row = (y[1:] - np.take_along_axis(y, before, axis=0)) ** 2 / (rows[1:] - before)
+    jumps = _running_mean(per_row, firsts, origins - 1)  # across gaps too, as for a quarterly sum
     age = origins[:, None, None] + np.arange(steps)[:, None] - latest[:, None]
     return {
         "mean": ((mean + shift)[:, None], spread[:, None]),

@@ -9,7 +9,7 @@ from .numbers import Content
 
 def from_version_1(content: Content) -> Content:
     """Version 1 has plain maximum likelihood with normal shocks, and no verdict on degeneracy."""
-    lacking = {"form": None, "shocks": "normal", "shrinkage": None, "aggregate": {}}
+    lacking: Content = {"form": None, "shocks": "normal", "shrinkage": None, "aggregate": {}}
     description = content["model"] | lacking
     model, saved = model_from(description), content["members"]
     vectors = np.array([one["estimates"] for one in saved], float)

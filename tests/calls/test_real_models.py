@@ -99,6 +99,21 @@ def test_smoothed_and_conditional_residuals_of_the_differences():
         assert_allclose(fit.residuals(kind)[5:], jv.residuals(fit.params, w, kind), atol=1e-8)
 
 
+@ON_THE_CIRCLE
+def test_a_regressor_may_be_missing_where_all_of_y_is():
+    y, x = levels()[: N + 2], X[: N + 2].copy()
+    y[[0, 30, N]] = x[[0, 30, N]] = np.nan
+    fit, whole = (jv.fit(y[:N], exog=exog[:N], **FORM) for exog in (x, X))
+    assert_allclose(fit.loglike, dense(fit, y[:N])[0], 1e-9)
+    assert_allclose(fit.loglike, whole.loglike, atol=1e-6)
+    assert_allclose(fit.update(y[N:], x[N:]).loglike, dense(fit, y)[0], 1e-9)
+    assert_allclose(fit.residuals("smoothed"), whole.residuals("smoothed"), atol=1e-3)
+    for unknown in (*fit.impute(), fit.fitted()):
+        assert np.isnan(unknown[30]).all() and np.isfinite(unknown[31:]).all()
+    with pytest.raises(ValueError, match="is nan in row 0"):
+        fit.update([1.0, np.nan], [np.nan])
+
+
 def test_a_pulse_moves_y_in_the_same_period_and_future_exog_is_checked():
     pulse = 1.0 * (np.arange(N) == 30)
     fit = jv.fit(levels()[:N] - X[:N] * [2, -1] + pulse[:, None] * [50, -80], exog=pulse, **FORM)

@@ -54,7 +54,15 @@ class Search:
                 members = members[policy.in_doubt(self.ledger, len(step.numbers))[members]]
             if len(members):
                 self._explore(members, self._points(step.numbers, members), step.manner)
-        self._finish()
+        self._finish(self.problem.members)
+        if start is None:
+            self._follow_trends(np.flatnonzero(policy.seems_to_trend(self.ledger, self.options)))
+
+    def _follow_trends(self, members: np.ndarray) -> None:
+        if len(members):
+            points = self._admissible(self.source.along_the_trend(members), members)
+            self._explore(members, points, Manner(patient=True))
+            self._finish(members)
 
     def _learn(self, start: np.ndarray | None) -> None:
         """Find the prior's scales, on the way to the first maximum."""
@@ -73,9 +81,12 @@ class Search:
         ledger.enter_starts(climbers, members)
 
     def _points(self, numbers: range, members: np.ndarray) -> np.ndarray:
-        """Return the form's starts, made admissible."""
-        fixed = np.tile(self.problem.sample.fixed[members], (len(numbers), 1))
-        return pulled_inside(self.problem.model, self.source.points(numbers, members), fixed)
+        return self._admissible(self.source.points(numbers, members), members)
+
+    def _admissible(self, points: np.ndarray, members: np.ndarray) -> np.ndarray:
+        """Give rounds of the form's starts their fixed values, and pull their roots inside."""
+        fixed = np.tile(self.problem.sample.fixed[members], (len(points) // len(members), 1))
+        return pulled_inside(self.problem.model, points, fixed)
 
     def _completed(self, given: np.ndarray) -> np.ndarray:
         """Return each member's search vector for a vector in the user's units, NaN where silent."""
@@ -88,7 +99,7 @@ class Search:
         problem, ledger = self.problem, self.ledger
         best = ledger.best.tally.deviance.copy()
         reach = self.source.reach if manner.short_steps else np.full(len(best), np.inf)
-        enough = policy.start_evaluations(problem, self.options)
+        enough = policy.start_evaluations(problem, self.options, manner)
         together = len(members) * self._rounds_at_once(len(members))
         for first in range(0, len(points), together):
             x = points[first : first + together]
@@ -105,13 +116,13 @@ class Search:
             return 1
         return max(1, _JOB_NUMBERS // self.problem.model.form.size**2 // members)
 
-    def _finish(self) -> None:
+    def _finish(self, members: np.ndarray) -> None:
         """Polish what needs it. A rough point with no budget left counts as still running."""
-        is_spent = self._budget(self.problem.members, 1) <= 0
-        self.ledger.best.tally.stop[policy.is_rough(self.ledger, self.goal) & is_spent] = (
-            Stop.RUNNING
-        )
-        self.polish(np.flatnonzero(policy.needs_polish(self.ledger, self.goal)))
+        ledger = self.ledger
+        is_spent = self._budget(members, 1) <= 0
+        unfinished = members[policy.is_rough(ledger, self.goal)[members] & is_spent]
+        ledger.best.tally.stop[unfinished] = Stop.RUNNING
+        self.polish(members[policy.needs_polish(ledger, self.goal)[members]])
 
     def polish(self, members: np.ndarray, inverse: np.ndarray | None = None) -> None:
         """Search again from these members' best points, for as long as it takes."""

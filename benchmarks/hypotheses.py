@@ -1,4 +1,4 @@
-"""How often each test rejects at 5% on 200 rows: when its hypothesis holds, and when it does not."""
+"""How often each test rejects at 5% on 200 rows: when its hypothesis holds, and when not."""
 
 import contextlib
 import functools

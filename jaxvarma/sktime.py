@@ -10,6 +10,7 @@ from ._calls.choosing.auto import auto
 from ._calls.fit import Fit
 from ._calls.fitting import Start, fit
 from ._estimation.search.options import Progress
+from ._model.aggregation import Aggregate
 from ._model.shrinkage import Shrink
 from ._model.specification import Order
 from ._sktime.forecaster import Forecaster
@@ -21,7 +22,7 @@ class VARMA(Forecaster):
     """A VARMA model by exact maximum likelihood, as an sktime forecaster.
 
     The arguments are those of `jaxvarma.fit`, whose `exog` is sktime's `X`. Once fitted, `fit_` is
-    the `jaxvarma.Fit`.
+    the `jaxvarma.Fit`. With `aggregate`, predictions are of the sums, as `y` shows them.
 
     Examples
     --------
@@ -51,6 +52,7 @@ class VARMA(Forecaster):
         monitor: bool | int | Callable[[Progress], Any] | None = None,
         shrink: Shrink | None = None,
         shocks: str = "normal",
+        aggregate: Aggregate | None = None,
     ) -> None:
         self.order = order
         self.seasonal_order = seasonal_order
@@ -68,6 +70,7 @@ class VARMA(Forecaster):
         self.monitor = monitor
         self.shrink = shrink
         self.shocks = shocks
+        self.aggregate = aggregate
         super().__init__()
 
     def _estimate(self, y: pd.DataFrame, exog: pd.DataFrame | None) -> Fit:

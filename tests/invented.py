@@ -1,5 +1,6 @@
 """Fits for the analyses that need no search."""
 
+import jax
 import numpy as np
 
 import jaxvarma as jv
@@ -8,17 +9,22 @@ from jaxvarma._data.series import Series
 from jaxvarma._estimation.estimates import Estimates
 from jaxvarma._estimation.record import Record
 from jaxvarma._model.specification import specify
+from tests.oracle import jit_once
 
 
 def invented(m, order, y=None, exog=None, loglike=0.0, **options):
-    """A fit with made-up estimates and covariance, which takes no compilation."""
+    """A fit with made-up estimates and covariance."""
     rng, names = np.random.default_rng(0), tuple("abcd"[:m])
     regressors = () if exog is None else tuple("xz"[: exog.shape[1]])
     model = specify(names, regressors, order, **options)
-    s, k, e = model.structure, model.free.sum(), Estimates.blank(1, model, True)
-    x = np.where(s.mask("sigma"), s.join({"sigma": np.eye(m) + 0.3}), rng.normal(size=s.size) / 5)
+    form, k, e = model.form, model.free.sum(), Estimates.blank(1, model, True)
+    chosen = form.join({"sigma": np.eye(m) + 0.3, "df": 5.0}, fill=np.nan)
+    x = np.where(np.isnan(chosen), rng.normal(size=form.size) / 5, chosen)
     root = rng.normal(size=(k, 2 * k)) / 50
-    e.x[0] = e.plain[0] = np.where(model.free, x, model.fixed)
+    x = e.x[0] = form.completed(np.where(model.free, x, model.fixed))
+    with jax.enable_x64(True):
+        e.plain[0] = form.plain(jax.numpy.asarray(x))
+        e.jacobian[0] = 0 if form.is_plain else jit_once(jax.jacfwd(form.plain))(x)
     e.cov[0], e.loglike[0], e.status[0] = root @ root.T, loglike, jv.Status.CONVERGED
     y = np.ones((30, m)) if y is None else y
     series = Series.of([y], [y[:, :0] if exog is None else exog])

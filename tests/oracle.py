@@ -182,19 +182,17 @@ def _with_flat_gaps(params, y, operator):
 def through_sums(params, y, weights=None, d=0, regression=0.0):
     """Dense algebra for series of which `y` shows sums, with `weights` by position.
 
-    Their differences, `d` for each series, follow `params`, from a flat start. Returns the
-    log-likelihood, and the mean and each row's covariance of the series and then of their sums.
+    Their differences follow `params`, from a flat start: `d` is 0 or 1 for each series, or the
+    projection of error correction. Returns the log-likelihood, and the mean and each row's
+    covariance of the series and then of their sums.
     """
     (n, m), early = y.shape, 6
-    rows, d = n + early, np.broadcast_to(d, m)
-    summing, seeing = np.zeros((2, rows, m, rows, m))
-    flat = np.zeros((rows, m, d.sum()))
+    rows, projection = n + early, d if np.ndim(d) == 2 else np.eye(m) * d
+    summing = np.eye(rows * m) + np.kron(np.tri(rows, k=-1), projection)
+    flat, seeing = np.tile(projection[:, projection.any(axis=0)], (rows, 1)), 0
     for j in range(m):
-        summing[:, j, :, j] = np.linalg.matrix_power(np.tri(rows), d[j])
-        flat[:, j, d[:j].sum() : d[: j + 1].sum()] = np.arange(rows)[:, None] ** np.arange(d[j])
-        own = (weights or {}).get(j, [1])
-        seeing[:, j, :, j] = sum(w * np.eye(rows, k=-k) for k, w in enumerate(own))
-    summing, seeing, flat = (a.reshape(rows * m, -1) for a in (summing, seeing, flat))
+        own = sum(w * np.eye(rows, k=-k) for k, w in enumerate((weights or {}).get(j, [1])))
+        seeing = seeing + np.kron(own, np.diag(np.eye(m)[j]))
     shift = np.pad(regression + np.zeros((n, m)), ((early, 0), (0, 0))).ravel()
     mean = summing @ np.tile(params.mu, rows) + shift
     cov = summing @ covariance(params, rows) @ summing.T
@@ -205,7 +203,7 @@ def through_sums(params, y, weights=None, d=0, regression=0.0):
     precision, reach = design.T @ weighted, flat - gain @ design
     start = np.linalg.solve(precision, weighted.T @ deviation)
     value = gaussian(deviation - design @ start, inner)
-    value += (d.sum() * np.log(2 * np.pi) - np.linalg.slogdet(precision)[1]) / 2
+    value += (len(start) * np.log(2 * np.pi) - np.linalg.slogdet(precision)[1]) / 2
     mean = mean + gain @ deviation + reach @ start
     cov = cov - gain @ z @ cov + reach @ np.linalg.solve(precision, reach.T)
 
@@ -217,10 +215,13 @@ def through_sums(params, y, weights=None, d=0, regression=0.0):
 
 
 def moved(fit, free):
-    """The fit of a plain form with these values of its free parameters, and the same data."""
-    x = fit._record.estimates.x.copy()
-    x[0, fit._record.model.free] = free
-    estimates = dataclasses.replace(fit._record.estimates, x=x, plain=x)
+    """The fit with these values of its free parameters, and the same data."""
+    model, estimates = fit._record.model, fit._record.estimates
+    x = estimates.x.copy()
+    x[0, model.free] = free
+    with jax.enable_x64(True):
+        plain = np.asarray(model.form.plain(jax.numpy.asarray(x[0])))[None]
+    estimates = dataclasses.replace(estimates, x=x, plain=plain)
     return altered(fit, estimates=estimates, known_state=None)
 
 

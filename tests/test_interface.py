@@ -11,6 +11,7 @@ from jaxvarma._analysis.cointegration.johansen import CointegrationTest
 from jaxvarma._analysis.correlations import LagMatrices
 from jaxvarma._analysis.diagnostics import Diagnostics
 from jaxvarma._analysis.forecasts import Forecast
+from jaxvarma._analysis.history import History
 from jaxvarma._analysis.identification import Identification
 from jaxvarma._analysis.responses import Bands
 from jaxvarma._analysis.roots import Cancellation
@@ -24,7 +25,15 @@ from tests.oracle import ROOT
 # Users are handed these, so their attributes are public even where the class is not.
 RETURNED = [
     *(Evaluation, Prediction, Imputation, Progress, Forecast, Selection, Bands, bayes.Posterior),
-    *(Diagnostics, Identification, LagMatrices, ChiSquare, Cancellation, CointegrationTest),
+    *(
+        Diagnostics,
+        Identification,
+        LagMatrices,
+        ChiSquare,
+        Cancellation,
+        CointegrationTest,
+        History,
+    ),
 ]
 
 

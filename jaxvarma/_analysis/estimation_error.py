@@ -22,10 +22,13 @@ _CHUNK_CELLS = 2**20
 _ROUNDING = 1e-10  # of a forecast, in standard deviations of the series' own innovation
 
 
-def added_covariance(record: Record, later: Series, aggregated: bool) -> np.ndarray:
+def added_covariance(
+    record: Record, later: Series, aggregated: bool, members: int = 1
+) -> np.ndarray:
     """Return `(steps, m, m)` for the rows `later`, which are NaN but for the cells that are given.
 
-    All is NaN if a forecast depends on a parameter that has no standard error.
+    All is NaN if a forecast depends on a parameter that has no standard error. The number of
+    `members` that will ask says how much compiling is worth.
     """
     s, x, steps = record.structure, record.estimates.plain, int(later.lengths[0])
     whole = record.data.followed_by(later)
@@ -34,7 +37,7 @@ def added_covariance(record: Record, later: Series, aggregated: bool) -> np.ndar
     design = s.design(np.nan_to_num(led.exog), -s.lead)
     by_row = [with_rows(a, rows) for a in (found.w, design, found.observed)]
     arrays = (x, found.origin, led.lengths - steps - s.lost, *by_row)
-    effort = at_estimates(slope_kernel, s, found.w.shape[2], rows).effort
+    effort = at_estimates(slope_kernel, s, found.w.shape[2], members * rows).effort
     run = Runner(slope_kernel, (s, count), arrays, effort)
 
     def along(directions: np.ndarray) -> np.ndarray:

@@ -40,7 +40,7 @@ class Forecast(NamedTuple):
 
 
 class Question(NamedTuple):
-    """The arguments of `Fit.forecast`."""
+    """The arguments of `forecast`. `exog` and `given` are tables, or for `Fits`, many of them."""
 
     steps: int
     exog: Any = None
@@ -132,7 +132,9 @@ def forecast_many(records: Records, question: Question) -> Forecast:
         each, added = [*map(later_of, part)], None
         if question.estimation_error:
             pairs = zip(map(records.member, part), each, strict=True)
-            added = np.stack([added_covariance(*pair, question.aggregated) for pair in pairs])
+            added = np.stack(
+                [added_covariance(*pair, question.aggregated, len(fitted)) for pair in pairs]
+            )
         later = Series(*map(np.concatenate, zip(*each, strict=True)))
         for whole, piece in zip(result, _answer(s, x, state, later, question, added), strict=True):
             whole[part] = piece

@@ -14,7 +14,8 @@ from . import commands
 _EXAMPLES = {
     "forecast": """\
   jaxvarma forecast rates.csv --steps 8 --plot rates.png
-  jaxvarma forecast rates.json --steps 12 --output forecasts.csv""",
+  jaxvarma forecast rates.json --steps 12 --output forecasts.csv
+  jaxvarma forecast rates.json --steps 8 --given scenario.csv""",
     "backtest": """\
   jaxvarma backtest rates.csv --steps 4
   jaxvarma backtest rates.csv --order 2 0 --steps 4 --refit 8 --plot errors.png""",
@@ -25,6 +26,7 @@ _EXAMPLES = {
   jaxvarma fit air.csv --log --order 0 1 1 --seasonal-order 0 1 1 12 --plot air.png
   jaxvarma fit sales.csv --order 1 0 --exog price --forecast 4 --future prices.csv
   jaxvarma fit levels.csv --order 2 1 --rank 1 --mean --shocks t
+  jaxvarma fit months.csv --order 1 0 --aggregate gdp=1,1,1 --forecast 3 --aggregated
   jaxvarma fit stores.csv --id store --order 1 1 --output estimates.csv""",
     "select": "  jaxvarma select rates.csv --max-order 2 2 --criterion bic --save best.json",
 }
@@ -139,6 +141,8 @@ def _model_flags(add: Adder) -> None:
     add("--shrink", action="store_true", help="shrink the lag coefficients, as the data suggest")
     add("--shocks", choices=SHOCKS, help="their law (default: normal)")
     add("--fix", action="extend", nargs="+", metavar="NAME=VALUE", help="hold an entry")
+    purpose = "a column is a weighted sum of its latest rows, such as gdp=1,1,1"
+    add("--aggregate", action="extend", nargs="+", metavar="NAME=WEIGHTS", help=purpose)
     add("--cov", choices=("full", "diagonal"), help="the form of sigma")
     add("--method", choices=METHODS, help="the likelihood (default: exact)")
     add("--truncate", type=float, metavar="TOL", help="trade accuracy for time")
@@ -167,6 +171,9 @@ def _keeping_flags(add: Adder) -> None:
 
 def _result_flags(add: Adder) -> None:
     add("--future", metavar="F", help="a file with the regressors for the forecast rows")
+    add("--given", metavar="F", help="a file with later cells to hold, empty where they are free")
+    add("--estimation-error", action="store_true", help="count it in the forecasts' intervals")
+    add("--aggregated", action="store_true", help="forecast the sums, not the underlying series")
     _output_flags(add)
 
 

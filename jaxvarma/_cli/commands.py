@@ -26,12 +26,12 @@ def forecast(arguments: Namespace) -> int:
         return _forecast_saved(arguments)
     _check(arguments, many=bool(arguments.id))
     y, exog = inputs.read_data(arguments)
-    future = inputs.read_future(arguments, arguments.exog)
+    question = inputs.read_question(arguments, y.columns, arguments.exog)
     if arguments.id:
-        return auto_for_each(arguments, y, exog, future)
+        return auto_for_each(arguments, y, exog, question)
     result = models.fitter(arguments)(y, exog=exog)
     text = "\n".join([result._record.model.title, *labelled(list(result._record.decisions))])
-    return report(arguments, result, future, text, None)
+    return report(arguments, result, question, text, None)
 
 
 def _forecast_saved(arguments: Namespace) -> int:
@@ -44,8 +44,9 @@ def _forecast_saved(arguments: Namespace) -> int:
         inputs.note("jaxvarma: warning: the saved fit had not converged")
     if np.any(result.degenerate):
         inputs.note(f"jaxvarma: warning: {DEGENERATE_MESSAGE}")
-    future = inputs.read_future(arguments, result._record.model.regressors)
-    return report(arguments, result, future, "" if isinstance(result, Fit) else None, None)
+    model = result._record.model
+    question = inputs.read_question(arguments, model.series, model.regressors)
+    return report(arguments, result, question, "" if isinstance(result, Fit) else None, None)
 
 
 def backtest(arguments: Namespace) -> int:
@@ -72,20 +73,20 @@ def fit(arguments: Namespace) -> int:
     _check(arguments, many=bool(arguments.id))
     order, start = models.order_of(arguments), arguments.resumed and load(arguments.resumed)
     y, exog = inputs.read_data(arguments)
-    future = inputs.read_future(arguments, arguments.exog)
+    question = inputs.read_question(arguments, y.columns, arguments.exog)
     if not arguments.id:
         result = models.fitter(arguments, start=start)(y, exog=exog)
         return report(
-            arguments, result, future, str(result.summary()), result.table().reset_index()
+            arguments, result, question, str(result.summary()), result.table().reset_index()
         )
     if order is None:
-        return auto_for_each(arguments, y, exog, future)
+        return auto_for_each(arguments, y, exog, question)
     regressors, options = (
         None if exog is None else inputs.by_id(exog),
         models.fit_options(arguments),
     )
     fits = fit_many(inputs.by_id(y), order, exog=regressors, start=start, **options)
-    return report(arguments, fits, future, None, fits.table().reset_index())
+    return report(arguments, fits, question, None, fits.table().reset_index())
 
 
 def select(arguments: Namespace) -> int:
@@ -98,7 +99,7 @@ def select(arguments: Namespace) -> int:
     options = models.fit_options(arguments)
     options["criterion"] = arguments.criterion or ("aicc" if arguments.max_order else "bic")
     y, exog = inputs.read_data(arguments)
-    future = inputs.read_future(arguments, arguments.exog)
+    question = inputs.read_question(arguments, y.columns, arguments.exog)
     if arguments.max_order:
         max_p, *d, max_q = arguments.max_order
         by_order = select_order(y, max_p, max_q, d=sum(d), exog=exog, **options)
@@ -108,7 +109,7 @@ def select(arguments: Namespace) -> int:
         best, table = by_indices.best, by_indices.table
     listing = table.to_string(index=False, float_format="{:.2f}".format)
     text = f"{listing}\n\nThe best by {options['criterion'].upper()}: {best.summary()}"
-    return report(arguments, best, future, text, table, {"table": outputs.as_rows(table)})
+    return report(arguments, best, question, text, table, {"table": outputs.as_rows(table)})
 
 
 def _check(arguments: Namespace, many: bool) -> None:

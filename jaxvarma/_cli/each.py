@@ -11,7 +11,9 @@ from . import inputs, models, outputs
 from .reporting import show
 
 
-def auto_for_each(arguments: Namespace, y: DataFrame, exog: "DataFrame | None", future: Any) -> int:
+def auto_for_each(
+    arguments: Namespace, y: DataFrame, exog: "DataFrame | None", question: dict[str, Any]
+) -> int:
     """Print the forecasts, or else a row for each series. One that fails loses nothing else."""
     import pandas as pd
 
@@ -24,7 +26,7 @@ def auto_for_each(arguments: Namespace, y: DataFrame, exog: "DataFrame | None", 
             with gathering() as notes, without_bars():
                 try:
                     fit = make(rows, exog=regressors.get(key))
-                    later = future.get(key) if isinstance(future, dict) else future
+                    later = {name: _own(value, key) for name, value in question.items()}
                     parts[key], code = (
                         _rows_of(arguments, fit, later),
                         code or int(not fit.converged),
@@ -42,11 +44,16 @@ def auto_for_each(arguments: Namespace, y: DataFrame, exog: "DataFrame | None", 
     return code
 
 
-def _rows_of(arguments: Namespace, fit: Fit, future: "DataFrame | None") -> DataFrame:
+def _own(argument: object, key: str) -> object:
+    """Return one series' part of an argument that may go by id."""
+    return argument.get(key) if isinstance(argument, dict) else argument
+
+
+def _rows_of(arguments: Namespace, fit: Fit, question: dict[str, Any]) -> DataFrame:
     import pandas as pd
 
     if arguments.steps:
-        found = fit.forecast(arguments.steps, future, arguments.level)
+        found = fit.forecast(arguments.steps, **question)
         return outputs.forecast_table(fit, found, outputs.forecast_times(fit, found))
     figures = {name: getattr(fit, name) for name in ("nobs", "loglike", "df", "message")}
     return pd.DataFrame([{"model": fit._record.model.title, "status": str(fit.status), **figures}])

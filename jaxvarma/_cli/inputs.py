@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._data.index_kinds import is_positional
 from .._data.kinds import DataFrame
 from .._data.reading import read_series_quietly
 
@@ -30,9 +31,9 @@ def note(text: object) -> None:
     print(text, file=sys.stderr)
 
 
-def read(arguments: Namespace, path: str, columns: list[str] | None) -> DataFrame:
+def read(arguments: Namespace, path: str, columns: list[str] | None, **changed: Any) -> DataFrame:
     """Read a table with the user's reading flags, and say what was read."""
-    flags = {name: getattr(arguments, name, None) for name in _READING}
+    flags = {name: getattr(arguments, name, None) for name in _READING} | changed
     table = read_series_quietly(path, columns=columns, missing=arguments.missing, **flags)
     for text in table.attrs.pop("notes"):
         note(text)
@@ -83,7 +84,40 @@ def is_saved_fit(path: str) -> bool:
         return file.read(64).lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{")
 
 
-def read_future(arguments: Namespace, regressors: Sequence[str]) -> Any:
+def read_question(
+    arguments: Namespace, series: Sequence[str], regressors: Sequence[str]
+) -> dict[str, Any]:
+    """Return the arguments of `forecast`, less `steps`."""
+    for name in ("given", "estimation_error", "aggregated"):
+        if getattr(arguments, name) and arguments.steps is None:
+            raise ValueError(f"--{name.replace('_', '-')} needs a forecast: add --forecast H")
+    return {
+        "exog": _read_future(arguments, regressors),
+        "given": _read_given(arguments, list(series)) if arguments.given else None,
+        **{name: getattr(arguments, name) for name in ("level", "estimation_error", "aggregated")},
+    }
+
+
+def _read_given(arguments: Namespace, series: list[str]) -> "DataFrame | dict[str, DataFrame]":
+    """Return a scenario, or one for each id. Without dates, its rows are the first ones ahead."""
+    table = read(arguments, arguments.given, None)
+    if {table.index.names[-1], f"log({table.index.names[-1]})"} & set(series):
+        table = read(arguments, arguments.given, None, time=False)  # Its values passed for times.
+    if unlogged := [name for name in table if name not in series and f"log({name})" in series]:
+        table = table.drop(columns=unlogged).join(_logged(table[unlogged]))
+    if unknown := [name for name in table if name not in series]:
+        raise ValueError(f"--given has the column {unknown[0]!r}, but the series are {series}")
+
+    def rows(part: DataFrame) -> DataFrame:
+        is_short = is_positional(part.index) and len(part) < arguments.steps
+        return part.reindex(range(arguments.steps)) if is_short else part
+
+    if table.index.nlevels == 1:
+        return rows(table)
+    return {key: rows(part) for key, part in by_id(table).items()}
+
+
+def _read_future(arguments: Namespace, regressors: Sequence[str]) -> Any:
     """Return the regressors for the forecast rows: a table, a dict of them by id, or `None`."""
     if arguments.steps is None or not len(regressors):
         if arguments.future:
@@ -108,7 +142,8 @@ def read_future(arguments: Namespace, regressors: Sequence[str]) -> Any:
 def check_paths(arguments: Namespace) -> None:
     """Refuse, before any work, to write where we cannot or over a file that is being read."""
     given = vars(arguments)
-    taken = {Path(given[k]).resolve(): "an input" for k in ("file", "future") if given.get(k)}
+    sources = [given[name] for name in ("file", "future", "given") if given.get(name)]
+    taken = {Path(source).resolve(): "an input" for source in sources}
     for flag in ("save", "output", "plot"):
         if flag == "output" and given.get("resumed"):  # Only --save may replace the fit it resumes.
             taken.setdefault(Path(given["resumed"]).resolve(), "an input")

@@ -19,7 +19,7 @@ _PASSED_ON = (
     *("seasonal_order", "mean", "cov", "method", "truncate", "shocks"),
     *("starts", "tol", "max_evals"),
 )
-_NOT_FOR_AUTO = (*_PASSED_ON, "fix", "stderr", "monitor", "resumed", "rank")
+_NOT_FOR_AUTO = (*_PASSED_ON, "fix", "aggregate", "stderr", "monitor", "resumed", "rank")
 
 
 def order_of(arguments: Namespace) -> Order | None:
@@ -66,7 +66,26 @@ def fit_options(arguments: Namespace) -> dict[str, Any]:
     options["shrink"] = "auto" if arguments.shrink else None
     options["monitor"] = note if arguments.monitor else None
     options["fixed"] = dict(map(_fixed_entry, arguments.fix or ()))
+    options["aggregate"] = dict(map(_aggregate_entry, arguments.aggregate or ()))
+    if arguments.aggregate and arguments.log:
+        raise ValueError("--log does not go with --aggregate: a sum's log is not the sum of logs")
     return options
+
+
+def _aggregate_entry(text: str) -> tuple[str, list[float]]:
+    name, _, weights = text.rpartition("=")
+    try:
+        if name:
+            return name.strip(), [_weight(*weight.split("/", 1)) for weight in weights.split(",")]
+    except (ValueError, ZeroDivisionError):
+        pass
+    raise ValueError(
+        f"--aggregate takes NAME=WEIGHTS, such as gdp=1,1,1 or gdp=1/3,1/3,1/3, not {text!r}"
+    )
+
+
+def _weight(numerator: str, denominator: str = "1") -> float:
+    return float(numerator) / float(denominator)
 
 
 def _fixed_entry(text: str) -> tuple[str, float]:

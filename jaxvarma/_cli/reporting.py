@@ -16,7 +16,7 @@ from . import outputs
 def report(
     arguments: Namespace,
     result: Fit | Fits,
-    future: Any,
+    question: dict[str, Any],
     text: str | None,
     table: "DataFrame | None",
     more: dict[str, Any] | None = None,
@@ -26,7 +26,7 @@ def report(
         result.save(arguments.save, arguments.save_data)
     content = outputs.as_object(result) | (more or {}) if arguments.json else {}
     if arguments.steps:
-        found = result.forecast(arguments.steps, future, arguments.level)
+        found = result.forecast(arguments.steps, **question)
         times = outputs.forecast_times(result, found)
         table = outputs.forecast_table(result, found, times)
         content["forecast"] = outputs.forecast_object(result, found, times)
@@ -36,7 +36,7 @@ def report(
     show(arguments, content, text, table)
     if arguments.plot and isinstance(result, Fit):
         if arguments.steps:
-            result.plot_forecast(arguments.steps, future, arguments.level).savefig(arguments.plot)
+            result.plot_forecast(arguments.steps, **question).savefig(arguments.plot)
         else:
             result.plot_diagnostics().savefig(arguments.plot)
     return 0 if np.all(result.converged) else 1

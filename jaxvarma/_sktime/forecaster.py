@@ -93,7 +93,8 @@ class Forecaster(BaseForecaster):
         mean, variance, reach = np.full((3, len(labels), y.shape[1]), np.nan)
         if (is_ahead := steps > 0).any():
             exog = tables.exog_ahead(self._cur_X, X, labels[is_ahead], steps[is_ahead])
-            ahead, rows = self.fit_.forecast(steps.max(), exog, level), steps[is_ahead] - 1
+            ahead = self.fit_.forecast(steps.max(), exog, level, aggregated=True)
+            rows = steps[is_ahead] - 1
             mean[is_ahead] = np.asarray(ahead.mean)[rows]
             variance[is_ahead] = np.asarray(ahead.stderr)[rows] ** 2
             reach[is_ahead] = np.asarray(ahead.upper)[rows] - mean[is_ahead]

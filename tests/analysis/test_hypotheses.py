@@ -70,6 +70,20 @@ def test_granger_counts_only_what_is_free():
         invented(2, (1, 0), fixed={"phi1[a,b]": 0.2}).granger("b")
 
 
+def test_the_tests_take_error_correction():
+    fit = invented(2, jv.ErrorCorrection(2, 0, 1), mean=True)
+    expected = fit.wald(lambda c: [c["loading"][0] @ c["vectors"][1], c["gamma"][0, 0, 1]])
+    assert_allclose(fit.granger("b"), expected)
+    z = fit.coef["mu"][0] / fit.stderr["mu"][0]  # It follows from the other entries.
+    assert_allclose(fit.wald(lambda c: c["mu"][0]).statistic, z**2)
+    with pytest.raises(ValueError, match=r"cointegrating rank 1, .* rank 2"):
+        jv.likelihood_ratio(fit, invented(2, jv.ErrorCorrection(2, 0, 2)))
+    smaller = invented(2, jv.ErrorCorrection(2, 0, 1), fixed={"loading[b,1]": 0})
+    assert jv.likelihood_ratio(smaller, fit).df == 2
+    with pytest.raises(ValueError, match="larger holds loading"):
+        jv.likelihood_ratio(invented(2, jv.ErrorCorrection(1, 0, 1)), smaller)
+
+
 def test_granger_is_near_statsmodels(y):
     from statsmodels.tsa.api import VAR
 

@@ -60,6 +60,21 @@ def test_mixed_restrictions_hold_and_have_delta_method_bands():
         assert_allclose(method(fit, 4, identify=MIXED).stderr, expected, atol=1e-8)
 
 
+def test_a_transitory_shock_counts_for_the_common_trends_only():
+    fixed = {"loading": [[-0.4], [0.2]], "vectors[b,1]": -1.5}
+    fit = invented(2, jv.ErrorCorrection(1, 0, 1), fixed=fixed)
+    transitory = {"long_run": [[N, 0], [N, 0]]}
+    found = fit.impulse_response(60, identify=transitory)
+    assert_allclose(found.mean[-1, :, 1], 0, atol=1e-12)
+    assert found.mean[-1, 0, 0] > 0 and found.mean[0, 1, 1] > 0
+    fit = invented(2, jv.ErrorCorrection(1, 0, 1))
+    jacobian, weighted = oracle.delta_method(
+        fit, lambda f: f.impulse_response(3, identify=transitory).mean
+    )
+    expected = np.sqrt((jacobian * weighted).sum(axis=-1))
+    assert_allclose(fit.impulse_response(3, identify=transitory).stderr, expected, rtol=1e-6)
+
+
 def test_rows_are_matched_by_name(fit):
     table = pd.DataFrame([[N, N], [N, 0]], ["b", "a"], ["supply", "demand"])
     found = fit.impulse_response(2, identify={"long_run": table})

@@ -1,5 +1,6 @@
 """Series that are seen only as sums, against dense Gaussian algebra."""
 
+import json
 import pickle
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxvarma as jv
+from jaxvarma._cli import main
 from tests import oracle
 from tests.invented import invented
 
@@ -94,6 +96,51 @@ def test_two_sums_of_differences_with_a_moving_average():
     check_moments(invented(2, (1, 1, 1), y, mean=True, aggregate=weights), y, weights, 1)
 
 
+def test_error_correction_between_a_sum_and_a_series():
+    trend = np.random.default_rng(3).normal(size=(96, 1)).cumsum(axis=0)
+    y, weights = seen(oracle.sample(1, TRUTH, 96) + trend * [2, 1], [1, 1, 1]), {0: [1, 1, 1]}
+    fit = jv.fit(y, jv.ErrorCorrection(1, 0, 1), mean=True, aggregate=weights)
+    projection = np.eye(2) - np.eye(2, 1) @ fit.coef["vectors"].T
+    value = oracle.through_sums(fit.params, y, weights, projection)[0]
+    assert_allclose(fit.loglike, value, atol=1e-8)
+    check_moments(fit, y, weights, projection)
+    added = fit.forecast(3, estimation_error=True).cov - fit.forecast(3).cov
+    jacobian, weighted = oracle.delta_method(fit, lambda f: f.forecast(3).mean)
+    assert_allclose(added, weighted @ jacobian.mT, atol=1e-8)
+
+
+def test_a_backtest_scores_the_sums(fit, y):
+    def model(rows):
+        return jv.fit(rows, (1, 0), aggregate={"gdp": GROWTH})
+
+    test = jv.backtest(y, {"var": model}, start=149, refit=2)
+    expected = y.gdp.iloc[149] - model(y[:149]).forecast(1, aggregated=True).mean.gdp.iloc[0]
+    assert_allclose(test.errors["var"][0, 0, 0], expected)
+
+
+def test_the_command_line(fit, y, tmp_path, monkeypatch, capsys):
+    def run(command, code=0):
+        assert main(command.split()) == code
+        return capsys.readouterr()[code // 2]
+
+    monkeypatch.chdir(tmp_path)
+    y.to_csv("y.csv", index_label="month")
+    given = np.full((3, 2), np.nan)
+    given[1, 0] = 4
+    expected = fit.forecast(3, given=given, estimation_error=True, aggregated=True)
+    run("fit y.csv --order 1 0 --aggregate gdp=1/3,2/3,1,2/3,1/3 --save f.json --save-data")
+    ahead = "forecast f.json --steps 3 --given given.csv --estimation-error --aggregated --json"
+    for text in ("month,gdp\n2012-09,4\n", "jobs,gdp\n,\n,4\n"):
+        (tmp_path / "given.csv").write_text(text)
+        assert_allclose(json.loads(run(ahead))["forecast"]["upper"], expected.upper, atol=1e-6)
+    (tmp_path / "given.csv").write_text("output\n4\n")
+    assert "column 'output'" in run(ahead, 2)
+    assert "would overwrite" in run(f"{ahead} -o given.csv", 2)
+    assert "needs a forecast" in run("fit y.csv --order 1 0 --given given.csv", 2)
+    assert "--aggregate needs --order" in run("fit y.csv --aggregate gdp=1,1,1", 2)
+    assert "NAME=WEIGHTS" in run("fit y.csv --order 1 0 --aggregate gdp=1/0", 2)
+
+
 def test_update_and_saving_keep_the_open_quarter(fit, y, tmp_path):
     later = np.array([[np.nan, -1.0], [4.0, np.nan]])
     value, (mean, _), _ = oracle.through_sums(
@@ -159,6 +206,7 @@ def test_chow_and_lin():
         ({"truncate": 1e-3}, "aggregate does not go with truncate"),
         ({"seasonal_order": (0, 1, 0, 12)}, "aggregate does not go with a seasonal difference"),
         ({"exog": np.sqrt(np.arange(151))}, "row 2 .* whose exog is unknown"),
+        ({"exog": np.r_[np.ones(10), np.nan, np.zeros(140)]}, "with aggregate it must be complete"),
     ],
 )
 def test_what_cannot_be_aggregated_is_refused(y, options, message):

@@ -59,9 +59,9 @@ def prepare(model: Model, series: Series, layout: Layout, vectorize: bool = Fals
     s, scaled = model.structure, scale_data(model, series)
     series, lengths = scaled.series, series.lengths - s.lost
     coordinates, frame = _coordinates(model, scaled)
-    fixed = coordinates.scaled(model.fixed)
+    fixed, zero = coordinates.scaled(model.fixed), -coordinates.offset / coordinates.unit
     stationary = roughened(s.aggregation, scaled.stationary, lengths)
-    sample = Sample(stationary[:, :MOST_ROWS], np.minimum(lengths, MOST_ROWS), fixed)
+    sample = Sample(stationary[:, :MOST_ROWS], np.minimum(lengths, MOST_ROWS), fixed, zero)
     w, design, extra = layout.arrays(
         s, scaled, _indicators(layout.unknowns(s, series.gaps), series)
     )
@@ -74,6 +74,7 @@ def prepare(model: Model, series: Series, layout: Layout, vectorize: bool = Fals
         truncate=np.full(len(lengths), model.truncate or 0.0),
         prior=_prior(model, len(lengths)),
         spent=np.zeros(len(lengths)),
+        repulsion=np.full(len(lengths), model.shrinkage.repulsion if model.shrinkage else 0.0),
         frame=frame,
     )
     conditional, truncated = model.method == "conditional", model.truncate is not None

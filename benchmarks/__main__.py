@@ -22,6 +22,9 @@ NAMES = [
     "bayes_speed",
     "maxima",
     "coverage",
+    "estimation_error",
+    "hypotheses",
+    "nowcast",
     "cointegration",
     "bayes_calibration",
 ]

@@ -184,6 +184,59 @@ def _with_flat_gaps(params, y, operator):
     return value, levels.reshape(n, m), stderr.reshape(n, m)
 
 
+def through_sums(params, y, weights=None, d=0, regression=0.0):
+    """Dense algebra for series of which `y` shows sums, with `weights` by position.
+
+    Their differences follow `params`, from a flat start: `d` is 0 or 1 for each series, or the
+    projection of error correction. Returns the log-likelihood, and the mean and each row's
+    covariance of the series and then of their sums.
+    """
+    (n, m), early = y.shape, 6
+    rows, projection = n + early, d if np.ndim(d) == 2 else np.eye(m) * d
+    summing = np.eye(rows * m) + np.kron(np.tri(rows, k=-1), projection)
+    flat, seeing = np.tile(projection[:, projection.any(axis=0)], (rows, 1)), 0
+    for j in range(m):
+        own = sum(w * np.eye(rows, k=-k) for k, w in enumerate((weights or {}).get(j, [1])))
+        seeing = seeing + np.kron(own, np.diag(np.eye(m)[j]))
+    shift = np.pad(regression + np.zeros((n, m)), ((early, 0), (0, 0))).ravel()
+    mean = summing @ np.tile(params.mu, rows) + shift
+    cov = summing @ covariance(params, rows) @ summing.T
+    seen = np.pad(~np.isnan(y), ((early, 0), (0, 0))).ravel()
+    z = seeing[seen]
+    inner, design, deviation = z @ cov @ z.T, z @ flat, y[~np.isnan(y)] - z @ mean
+    gain, weighted = np.linalg.solve(inner, z @ cov).T, np.linalg.solve(inner, design)
+    precision, reach = design.T @ weighted, flat - gain @ design
+    start = np.linalg.solve(precision, weighted.T @ deviation)
+    value = gaussian(deviation - design @ start, inner)
+    value += (len(start) * np.log(2 * np.pi) - np.linalg.slogdet(precision)[1]) / 2
+    mean = mean + gain @ deviation + reach @ start
+    cov = cov - gain @ z @ cov + reach @ np.linalg.solve(precision, reach.T)
+
+    def by_row(mean, cov):
+        blocks = cov.reshape(rows, m, rows, m)[range(rows), :, range(rows)]
+        return mean.reshape(rows, m)[early:], blocks[early:]
+
+    return value, by_row(mean, cov), by_row(seeing @ mean, seeing @ cov @ seeing.T)
+
+
+def moved(fit, free):
+    """The fit with these values of its free parameters, and the same data."""
+    model, estimates = fit._record.model, fit._record.estimates
+    x = estimates.x.copy()
+    x[0, model.free] = free
+    with jax.enable_x64(True):
+        plain = np.asarray(model.form.plain(jax.numpy.asarray(x[0])))[None]
+    estimates = dataclasses.replace(estimates, x=x, plain=plain)
+    return altered(fit, estimates=estimates, known_state=None)
+
+
+def delta_method(fit, function):
+    """The Jacobian of `function(fit)` by differences, and that times `cov_params`."""
+    estimates = fit._record.estimates.x[0, fit._record.model.free]
+    jacobian = slope(lambda free: np.asarray(function(moved(fit, free))), estimates)
+    return jacobian, jacobian @ fit.cov_params
+
+
 def slope(f, x, step=1e-4):
     """Fourth-order central differences; the last axis is the direction."""
 

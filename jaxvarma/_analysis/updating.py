@@ -19,9 +19,8 @@ def update(record: Record, rows: Table, exog: "Table | None") -> Record:
     values, index = read_rows(rows, record.labels, "rows")
     if len(values) == 0:
         return record
-    regressors = later_exog(
-        record.model, exog, len(values), record.labels.index, empty_rows(values)
-    )
+    needs_none = empty_rows(values) & (not record.structure.aggregation)
+    regressors = later_exog(record.model, exog, len(values), record.labels.index, needs_none)
     later = Series.of([values], [regressors])
     labels = record.labels.extended(len(values), index, exog_index(record.model, exog))
     filtered = filter_more(record.structure, record.estimates.plain, record.state, later)
@@ -35,6 +34,7 @@ def update(record: Record, rows: Table, exog: "Table | None") -> Record:
         estimates=estimates,
         labels=labels,
         series=record.series and record.series.followed_by(later),
+        is_updated=True,
         known_state=filtered.state,
         known_checks=record.known_checks and diagnostics.outdated(record.known_checks),
     )

@@ -30,6 +30,7 @@ def model_content(model: Model) -> Content:
         "method": model.method,
         "truncate": model.truncate,
         "shocks": "t" if model.setting.student else "normal",
+        "aggregate": model.aggregate,
         "shrinkage": model.shrinkage and asdict(model.shrinkage),
     }
 
@@ -37,7 +38,8 @@ def model_content(model: Model) -> Content:
 def model_from(content: Content) -> Model:
     """Invert `model_content`."""
     names = tuple(content["series"]), tuple(content["regressors"])
-    options = {k: content[k] for k in ("seasonal_order", "mean", "method", "truncate", "shocks")}
+    keys = ("seasonal_order", "mean", "method", "truncate", "shocks", "aggregate")
+    options = {key: content[key] for key in keys}
     model = specify(*names, _form_from(content) or content["order"], **options)
     prior = content["shrinkage"]
     return replace(

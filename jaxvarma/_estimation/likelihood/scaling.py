@@ -38,8 +38,14 @@ def scale_data(model: Model, series: Series) -> Scaled:
     series = series.resized(bucket(series.lengths.max() - s.lost) + s.lost, series.lengths)
     if np.isnan(series.exog).any():  # in rows where any value would do
         series = series._replace(exog=interpolated(series.exog, series.live))
-    if s.integration:
-        return _scale_integrated(model, series)
+    levels = series._replace(y=s.aggregation.as_levels(series.y))
+    scaled = (_scale_integrated if s.integration else _scale_alike)(model, levels)
+    return scaled._replace(series=series)
+
+
+def _scale_alike(model: Model, series: Series) -> Scaled:
+    """Regress and scale series that all have the same differences."""
+    s = model.structure
     live = series.live[:, s.lost :]
     columns, centre = _centred_design(model, series)
     w, x = (difference(a, s.lags) * live for a in (interpolated(series.y, series.live), columns))

@@ -1,4 +1,4 @@
-"""A prior whose every draw is stationary and invertible, and its sample sites for given `Params`.
+"""A prior whose every draw is stationary and invertible, for NumPyro models.
 
 Each entry of an Ansley-Kohn free matrix is `scale sinh(z) / sqrt(m)`, with `z` logistic of scale
 1/2. For one series and `scale = 1` the partial autocorrelation is then `tanh(z)`, which is uniform
@@ -16,12 +16,10 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._core.ansley_kohn import params_from_free, unconstrain
+from .._core.ansley_kohn import params_from_free
 from .._core.boundary import checked_count, is_traced
 from .._core.params import Params
 from .batches import as_array
-
-_DAMPING = 0.99  # pulls the roots of a starting point off the unit circle
 
 
 class Settings(NamedTuple):
@@ -33,15 +31,6 @@ class Settings(NamedTuple):
     concentration: Any
     mu_loc: Any
     mu_scale: Any
-
-    def in_units_of(self, y: np.ndarray) -> "Settings":
-        """Carry settings meant for standardised series over to `y`, `(n, m)`."""
-        centre, spread = np.nanmean(y, axis=0), np.nanstd(y, axis=0)
-        return self._replace(
-            sigma_scale=spread * self.sigma_scale,
-            mu_loc=centre + spread * self.mu_loc,
-            mu_scale=spread * self.mu_scale,
-        )
 
 
 def prior(
@@ -89,10 +78,11 @@ DEFAULTS = Settings(**(prior.__kwdefaults__ or {}))
 def checked_settings(settings: Settings, m: int, p: int, q: int) -> Settings:
     """Return each setting as an array, or raise. A traced one is checked for its shape only."""
     shapes = ((p, m, m), (q, m, m), (m,), (), (m,), (m,))
-    return Settings(*map(_checked_setting, Settings._fields, settings, shapes))
+    return Settings(*map(checked_setting, Settings._fields, settings, shapes))
 
 
-def _checked_setting(name: str, given: Any, shape: tuple[int, ...]) -> Any:
+def checked_setting(name: str, given: Any, shape: tuple[int, ...]) -> Any:
+    """Return one setting as an array. All but a `_loc` are positive."""
     value = as_array(given)
     sizes = zip(value.shape[::-1], shape[::-1], strict=False)
     if value.ndim > len(shape) or any(size not in (1, wanted) for size, wanted in sizes):
@@ -100,7 +90,7 @@ def _checked_setting(name: str, given: Any, shape: tuple[int, ...]) -> Any:
     if is_traced(value):
         return value
     value = np.asarray(value)
-    least, wanted = (-np.inf, "finite") if name == "mu_loc" else (0, "positive and finite")
+    least, wanted = (-np.inf, "finite") if name.endswith("_loc") else (0, "positive and finite")
     if value.dtype.kind not in "iuf" or not ((value > least) & (value < np.inf)).all():
         raise ValueError(f"{name} must be {wanted}, not {given!r}")
     return value.astype(float)
@@ -139,22 +129,3 @@ def _from_free(free_phi: Array, free_theta: Array, root: Array, mu: Array) -> Pa
         lambda *one: tuple(params_from_free(*one)), signature=f"{signature}->{signature}"
     )
     return Params(*mapped(free_phi, free_theta, root, mu))
-
-
-def sites_near(params: Params, settings: Settings) -> dict[str, np.ndarray]:
-    """Return values of the sample sites of `prior` that give `params`, with its roots damped."""
-    phi, theta, sigma, mu = map(np.asarray, params)
-    m, p, q = len(mu), len(phi), len(theta)
-    phi, theta = (c * _DAMPING ** np.arange(1, len(c) + 1)[:, None, None] for c in (phi, theta))
-    vector = np.asarray(unconstrain(Params(*map(jnp.asarray, (phi, theta, sigma, mu)))))
-    free = np.nan_to_num(vector[: (p + q) * m * m]).reshape(p + q, m, m) * m**0.5
-    deviations = np.sqrt(np.diag(sigma))
-    sites = {
-        "phi_raw": np.arcsinh(free[:p] / settings.phi_scale),
-        "theta_raw": np.arcsinh(free[p:] / settings.theta_scale),
-        "sd_raw": deviations / settings.sigma_scale,
-        "mu_raw": (mu - settings.mu_loc) / settings.mu_scale,
-    }
-    if m > 1:
-        sites["corr_root"] = np.linalg.cholesky(sigma / np.outer(deviations, deviations))
-    return {name: value for name, value in sites.items() if value.size}

@@ -50,7 +50,7 @@ def _constrain(vector: Array, m: int, p: int, q: int) -> Params:
 
 def params_from_free(free_phi: Array, free_theta: Array, root: Array, mu: Array) -> Params:
     """Return `Params` from free matrices `(p, m, m)` and `(q, m, m)`, `chol(sigma)` and `mu`."""
-    phi, theta = (_polynomial(free, root) for free in (free_phi, free_theta))
+    phi, theta = (stable_polynomial(free, root) for free in (free_phi, free_theta))
     return Params(phi, theta, matmul(root, root.T), mu)
 
 
@@ -83,7 +83,7 @@ def _whittle_step(lattice: Lattice, free: Array) -> Lattice:
     )
 
 
-def _polynomial(free: Array, root: Array) -> Array:
+def stable_polynomial(free: Array, root: Array) -> Array:
     """Return the stable coefficients of `free`, for shocks of covariance `root root'`."""
     if len(free) == 0:
         return free
@@ -106,7 +106,7 @@ def _lower_inverse(lower: Array) -> Array:
 
 
 def _free_matrices(c: Array) -> Array:
-    """Invert `_polynomial` for unit shocks: run the lattice on the autocovariances of `c`."""
+    """Invert `stable_polynomial` for unit shocks: run the lattice on the autocovariances of `c`."""
     order, m, _ = c.shape
     if order == 0:
         return c

@@ -67,13 +67,14 @@ def expected_curvature(
 
 def _unguarded(plan: Plan, x: Array, barrier: Array, data: Data[Array]) -> Values:
     s, plain = plan.structure, plain_vector(plan, x, data.frame)
-    deviance = _penalty(plan, x, plain, data) - _loglike(plan, plain, data)
+    deviance = _penalty(plan, x, plain, data) - plain_loglike(plan, plain, data)
     barred = [key for key in s.factors if plan.walled and (key in MA_KEYS or plan.conditional)]
     closeness = sum(_closeness(companion(s.block(plain, key)) / wall(key)) for key in barred)
     return deviance + barrier * closeness, deviance
 
 
-def _loglike(plan: Plan, plain: Array, data: Data[Array]) -> Array:
+def plain_loglike(plan: Plan, plain: Array, data: Data[Array]) -> Array:
+    """Return the log-likelihood of the scaled data at an admissible plain vector."""
     if plan.structure.student:
         df = searched_df(plan.structure, plain)
         return student.loglike(plan.layout.innovations(plan, plain, data), df)

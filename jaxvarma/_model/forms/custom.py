@@ -97,11 +97,7 @@ def _checked_array(key: object, value: ArrayLike) -> np.ndarray:
 
 
 def _tried(function: Function, start: dict[str, np.ndarray]) -> tuple[Params, str]:
-    """Return the function's value at `start`, and a digest of all that it computes.
-
-    The digest is of its program, with its constants and its first two derivatives as they stand
-    now. So it tells apart what the function's name or source could not.
-    """
+    """Return the function's value at `start`, and its digest."""
 
     def checked(arrays: dict[str, Array]) -> Params:
         result = function(arrays)
@@ -110,14 +106,30 @@ def _tried(function: Function, start: dict[str, np.ndarray]) -> tuple[Params, st
         except ValueError as error:
             raise ValueError(f"Custom's function returned a wrong result: {error}") from None
 
+    digest = digest_of(checked, start, "Custom's function")
+    first = Params._make(map(np.asarray, checked(jax.device_put(start))))
+    if not all(np.isfinite(part).all() for part in first):
+        raise ValueError("start is inadmissible: Custom's function gives NaN or an infinity there")
+    return first, digest
+
+
+def digest_of(
+    function: Callable[[dict[str, Array]], object], start: dict[str, np.ndarray], name: str
+) -> str:
+    """Return a digest of all that a user's function computes.
+
+    The digest is of its program, with its constants and its first two derivatives as they stand
+    now. So it tells apart what the function's name or source could not.
+    """
+
     def with_slope(arrays: dict[str, Array]) -> tuple:
-        return jax.jvp(checked, (arrays,), (arrays,))
+        return jax.jvp(function, (arrays,), (arrays,))
 
     try:
         traced = jax.jit(lambda x: jax.jvp(with_slope, (x,), (x,))).trace(start)
     except jax.errors.JAXTypeError as error:
         raise ValueError(
-            "Custom's function must be one that JAX can trace: use jax.numpy, and no `if` on a "
+            f"{name} must be one that JAX can trace: use jax.numpy, and no `if` on a "
             f"parameter ({str(error).splitlines()[0]})"
         ) from error
     text = traced.lower().as_text()
@@ -126,10 +138,7 @@ def _tried(function: Function, start: dict[str, np.ndarray]) -> tuple[Params, st
         digest.update(np.asarray(constant).tobytes())
     if "callback" in text:  # What Python code does is beyond any digest.
         digest.update(secrets.token_bytes())
-    first = Params._make(map(np.asarray, checked(jax.device_put(start))))
-    if not all(np.isfinite(part).all() for part in first):
-        raise ValueError("start is inadmissible: Custom's function gives NaN or an infinity there")
-    return first, digest.hexdigest()
+    return digest.hexdigest()
 
 
 @dataclass(frozen=True)

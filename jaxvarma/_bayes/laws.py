@@ -1,0 +1,241 @@
+"""From a model, its data and the argument `prior` to the `Chart` and `Law` of its posterior."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._data.series import difference
+from .._estimation.likelihood.problem import Problem
+from .._model.forms.custom import CustomForm
+from .._model.model import Model
+from .._model.shrinkage import GROUPS
+from .._model.structure import LAG_KEYS
+from .density import Chart, Law
+from .own_prior import LogDensity, own_prior
+from .priors import DEFAULTS, checked_setting
+
+Prior = Mapping[str, Any] | LogDensity
+Chosen = dict[str, np.ndarray]
+_UNITLESS = dict.fromkeys((*LAG_KEYS, "phi0", "gamma", "loading"), 1.0) | {"vectors": 5.0}
+_LOCATED = ("mu", "beta", "level")
+_WIDE = DEFAULTS.mu_scale  # standard deviations of the data
+_DF_SCALE = 10.0
+
+
+def chart_and_law(model: Model, problem: Problem, prior: Prior | None) -> tuple[Chart, Law]:
+    """Return the prior of `model`, in the coordinates of `problem`, which may be shrunk more."""
+    form, chosen = model.form, _checked_prior(model, prior)
+    mapped = tuple(
+        key for key in form.factors if not model.shrinkage and form.block(model.free, key).all()
+    )
+    has_sigma = "sigma" in form.shared
+    is_partial = has_sigma and bool(np.tril(~form.block(model.free, "sigma"), -1).sum() == 0)
+    own = own_prior(form, prior or {}) if isinstance(form, CustomForm) else None
+    chart = Chart(problem.plan._replace(walled=False, shrunk=False), mapped, is_partial, own)
+
+    law = _blank(model, problem)
+    for key in _described(model):
+        if key in _UNITLESS:
+            _put_coefficients(law, chart, key, chosen.get(f"{key}_scale", _UNITLESS[key]))
+        elif key in _LOCATED:
+            _put_located(law, problem, key, chosen)
+    if has_sigma:
+        _put_sigma(law, chart, problem, chosen)
+    if "df" in form.shared and model.structure.student:
+        place = form.slices["df"]
+        law.power[place], law.speed[place] = 2, 1
+        law.rate[place] = 1 / chosen.get("df_scale", _DF_SCALE)
+    if model.shrinkage:
+        _put_shrinkage(law, problem)
+    law.precision[~model.free] = 0
+    return chart, law
+
+
+def _described(model: Model) -> list[str]:
+    """Return the blocks whose prior has settings."""
+    form = model.form
+    keys = form.shared if isinstance(form, CustomForm) else form.keys
+    return [key for key in keys if not (model.shrinkage and key in form.lagged)]
+
+
+def _setting_shapes(model: Model) -> dict[str, tuple[int, ...]]:
+    form, s, shapes = model.form, model.structure, dict[str, tuple[int, ...]]()
+    if not isinstance(form, CustomForm):  # These may be given where they have nothing to set.
+        shapes = {f"{key}_scale": s.shapes[key] for key in ("phi", "theta") if key in form.shapes}
+        shapes |= {"sigma_scale": (s.m,), "concentration": ()}
+    for key in _described(model):
+        if key in _LOCATED:
+            shapes[f"{key}_loc"] = form.shapes[key]
+        if key in (*_LOCATED, *_UNITLESS, "df"):
+            shapes[f"{key}_scale"] = form.shapes[key]
+    return shapes
+
+
+def _checked_prior(model: Model, prior: Prior | None) -> Chosen:
+    """Return the settings that the user chose, as arrays of their full shapes."""
+    form, shapes = model.form, _setting_shapes(model)
+    own = list(form.own) if isinstance(form, CustomForm) else []
+    if prior is None or (own and callable(prior)):
+        return {}
+    if isinstance(prior, Mapping) and model.shrinkage:
+        for name in (f"{key}_scale" for key in form.lagged):
+            if name in prior:
+                raise ValueError(f"prior[{name!r}] does not go with shrink, which sets that prior")
+    if not isinstance(prior, Mapping) or not set(prior) <= {*shapes, *own}:
+        raise ValueError(
+            f"prior must be a dict with keys among {', '.join([*own, *shapes])}, not {prior!r}"
+        )
+    return {
+        name: np.broadcast_to(checked_setting(name, value, shapes[name]), shapes[name])
+        for name, value in prior.items()
+        if name not in own
+    }
+
+
+def _blank(model: Model, problem: Problem) -> Law:
+    """Return a flat prior."""
+    size, groups = model.form.size, len(GROUPS) if model.shrinkage else 0
+    shifted = size if model.regressors or model.outline.in_levels else 0
+    return Law(
+        *np.zeros((4, size + groups)),
+        problem.coordinates.scaled(model.fixed)[0],
+        *np.zeros((4, size)),
+        np.zeros((size, groups)),
+        np.zeros((shifted, shifted)),
+    )
+
+
+def _put_coefficients(law: Law, chart: Chart, key: str, scale: np.ndarray | float) -> None:
+    form = chart.plan.form
+    if key in chart.mapped:
+        law.taper[form.slices[key]] = 1
+        form.block(law.stretch, key)[:] = scale / form.structure.m**0.5
+    else:
+        form.block(law.precision, key)[:] = scale**-2.0
+
+
+def _put_located(law: Law, problem: Problem, key: str, chosen: Chosen) -> None:
+    """Give `mu`, `beta` or `level` its normal prior.
+
+    An intercept's default is for its value at the data's averages, so no origin matters to it.
+    """
+    form, coordinates = problem.model.form, problem.coordinates
+    place, offset, unit = form.slices[key], coordinates.offset[0], coordinates.unit[0]
+    loc, scale, shift = _DEFAULT_LOCATED[key](problem)
+    names = [f"{key}_loc", f"{key}_scale"]
+    if shift.any() and any(name in chosen for name in names):
+        if not all(name in chosen for name in names):
+            raise ValueError(f"in this model, prior needs both {' and '.join(names)}, or neither")
+        shift = np.zeros_like(shift)
+    loc, scale = chosen.get(names[0], loc).ravel(), chosen.get(names[1], scale).ravel()
+    if law.shift.size:
+        if key == "mu":  # The search has already moved it to the regressors' `centre`.
+            shift = shift - _on_own_slopes(problem, coordinates.centre)
+        law.shift[place] = shift * unit / unit[place, None]
+        loc = loc - shift @ offset
+    law.loc[place] = (loc - offset[place]) / unit[place]
+    law.precision[place] = (unit[place] / scale) ** 2
+
+
+# A default: the mean and standard deviation of `block + shift @ vector`, in the user's units.
+Located = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+def _default_mu(problem: Problem) -> Located:
+    model, coordinates = problem.model, problem.coordinates
+    form, s, (y, exog) = model.form, model.structure, _rows(problem)
+    shift = np.zeros((s.m, form.size))
+    if _is_about_its_mean(model):
+        return np.nanmean(y, axis=0), _WIDE * np.nanstd(y, axis=0), shift
+    offset, unit = (form.block(a[0], "mu") for a in (coordinates.offset, coordinates.unit))
+    if model.outline.in_levels:
+        return np.nan_to_num(_drift(problem)), _WIDE * unit, shift
+    exog = difference(exog[None], s.lags)[0]
+    averages = np.tile(exog.mean(axis=0), (s.m, 1))
+    if s.integration:
+        averages[s.block(model.known, "integration") > 0] = np.diff(exog, axis=0).mean(axis=0)
+    moved = _on_own_slopes(problem, averages - coordinates.centre) @ coordinates.offset[0]
+    return offset + moved, _WIDE * unit, _on_own_slopes(problem, averages)
+
+
+def _default_beta(problem: Problem) -> Located:
+    """For uncorrelated regressors, the scale is in standard deviations of `y` over theirs."""
+    form, coordinates = problem.model.form, problem.coordinates
+    slopes, unit = (form.block(a[0], "beta") for a in (coordinates.offset, coordinates.unit))
+    spread = np.sqrt(1 + ((slopes / unit) ** 2).sum(axis=1, keepdims=True))
+    return np.zeros_like(unit), _WIDE * unit * spread, np.zeros((unit.size, form.size))
+
+
+def _default_level(problem: Problem) -> Located:
+    form, z = problem.model.form, _less_regression(problem)
+    rank = form.shapes["level"][0]
+    shift = np.zeros((rank, form.size))
+    for j in range(rank):
+        form.block(shift, "vectors")[j, :, j] = -np.nanmean(z, axis=0)
+    return np.zeros(rank), _WIDE * np.nanstd(z, axis=0)[:rank], shift
+
+
+_DEFAULT_LOCATED = {"mu": _default_mu, "beta": _default_beta, "level": _default_level}
+
+
+def _rows(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """Return `y` and `exog` without their padding."""
+    series = problem.series
+    return series.y[0, : series.lengths[0]], series.exog[0, : series.lengths[0]]
+
+
+def _less_regression(problem: Problem) -> np.ndarray:
+    y, exog = _rows(problem)
+    return y - exog @ problem.model.form.block(problem.coordinates.offset[0], "beta").T
+
+
+def _drift(problem: Problem) -> np.ndarray:
+    """Return each series' average change, from its first value to its last."""
+    changes = []
+    for column in _less_regression(problem).T:
+        first, last = np.flatnonzero(~np.isnan(column))[[0, -1]]
+        changes.append((column[last] - column[first]) / max(last - first, 1))
+    return np.array(changes)
+
+
+def _on_own_slopes(problem: Problem, regressors: np.ndarray) -> np.ndarray:
+    """Return the `(m, size)` matrix that takes a vector to `beta` times each series' `regressors`."""
+    form, m = problem.model.form, problem.structure.m
+    matrix = np.zeros((m, form.size))
+    form.block(matrix, "beta")[range(m), range(m)] = regressors
+    return matrix
+
+
+def _is_about_its_mean(model: Model) -> bool:
+    """Whether the process describes `y` itself, less a free mean."""
+    s = model.structure
+    return s.mean and not (s.lost or s.regressors) and bool(model.varies("mu").all())
+
+
+def _put_sigma(law: Law, chart: Chart, problem: Problem, chosen: Chosen) -> None:
+    """Half-normal deviations, and LKJ correlations, whose partial ones are independent betas."""
+    form, m = chart.plan.form, problem.structure.m
+    unit = np.sqrt(np.diagonal(form.block(problem.coordinates.unit[0], "sigma")))
+    spread = np.nanstd(_rows(problem)[0], axis=0) if _is_about_its_mean(problem.model) else unit
+    scale = chosen.get("sigma_scale", DEFAULTS.sigma_scale * spread) / unit
+    taper = np.full((m, m), chosen.get("concentration", DEFAULTS.concentration))
+    if chart.partial_correlations:
+        taper += (m - 2 - np.arange(m)) / 2
+    place, own = form.slices["sigma"], form.stored(np.eye(m))
+    law.power[place], law.speed[place] = own, 2 * own
+    law.rate[place] = form.stored(np.diag(1 / (2 * scale**2)))
+    law.taper[place] = form.stored(taper) * (1 - own)
+
+
+def _put_shrinkage(law: Law, problem: Problem) -> None:
+    """A learned variance is scaled inverse chi-square: the law whose mode `fit` finds."""
+    model, shrinkage = problem.model, problem.model.shrinkage
+    assert shrinkage
+    shape, size = shrinkage.shape(model.form, problem.sample), model.form.size
+    has_prior = np.isfinite(shape.spread[0])
+    law.loc[has_prior] = shape.mean[0, has_prior]
+    law.precision[has_prior] = shape.precision(np.array([shrinkage.scales]))[0, has_prior]
+    law.groups[:] = (shape.group[:, None] == np.arange(len(GROUPS))) * np.array(shrinkage.learned)
+    law.power[size:], law.rate[size:] = -shrinkage.confidence, shrinkage.confidence / 2
+    law.speed[size:] = -2

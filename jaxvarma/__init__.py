@@ -7,6 +7,7 @@ from ._calls.backtesting import backtest
 from ._calls.choosing.auto import auto
 from ._calls.choosing.indices import select_indices
 from ._calls.choosing.selection import select_order
+from ._calls.comparing import likelihood_ratio
 from ._calls.fit import Fit
 from ._calls.fits import Fits
 from ._calls.fitting import fit
@@ -47,6 +48,7 @@ __all__ = [
     "identify",
     "impulse_response",
     "impute",
+    "likelihood_ratio",
     "load",
     "loglike",
     "read_series",

@@ -187,7 +187,8 @@ class _Job:
 
     def _forecast(self, fit: Fit, t: int) -> np.ndarray:
         steps = min(self.steps, len(self.y) - t)
-        ahead = fit.forecast(steps, level=self.level, **self._values(t, t + steps))
+        exog = self._values(t, t + steps).get("exog")
+        ahead = fit.forecast(steps, exog, self.level, aggregated=True)  # as `y` shows them
         found = np.array([ahead.mean, ahead.lower, ahead.upper], float)
         if found.shape != (3, steps, self.m) or not np.isfinite(found[0]).all():
             raise ValueError(f"the forecasts are not {steps} rows of {self.m} finite numbers")

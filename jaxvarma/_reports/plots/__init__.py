@@ -9,6 +9,7 @@ from .backtest import plot_backtest
 from .canvas import check_format
 from .diagnostics import plot_diagnostics
 from .forecast import plot_forecast
+from .history import plot_historical_decomposition
 from .responses import plot_impulse_response
 
 __all__ = [
@@ -16,5 +17,6 @@ __all__ = [
     "plot_backtest",
     "plot_diagnostics",
     "plot_forecast",
+    "plot_historical_decomposition",
     "plot_impulse_response",
 ]

@@ -4,9 +4,12 @@ A position has an entry for each of the vector's. With `shrink` it then has, for
 logarithm of its scale over the first guess. Most entries stand for themselves, but:
 
 - a `mapped` lag polynomial is `stable_polynomial` of the free matrices `stretch sinh(position)`;
-- `sigma` has the logarithms of the standard deviations, and the inverse tanh of correlations.
+- `sigma` has the logarithms of the standard deviations, and the inverse tanh of correlations;
+- `mu` is measured in its standard errors given the AR part, which grow without bound near a unit
+  root, and would otherwise make a funnel.
 """
 
+from functools import reduce
 from typing import Generic, NamedTuple
 
 import jax
@@ -15,11 +18,12 @@ import numpy as np
 from jax import Array
 
 from .._core.ansley_kohn import stable_polynomial
-from .._core.linalg import Numbers, cholesky_pair, matmul, resize_rows
+from .._core.linalg import Numbers, cholesky_pair, log_determinant, matmul, resize_rows, sandwich
 from .._core.roots import is_stable
 from .._estimation.likelihood.objective import plain_loglike
 from .._estimation.likelihood.plan import Data, Plan, plain_vector
-from .._model.structure import Structure
+from .._model.forms.base import Form
+from .._model.structure import AR_KEYS, Structure
 from .nuts import Point
 from .own_prior import OwnPrior
 
@@ -54,6 +58,7 @@ class Law(NamedTuple, Generic[Numbers]):
     looseness: Numbers  # the power of its group's scale that an entry moves with, from 0 to 1
     groups: Numbers  # (size, groups), 1 where an entry belongs; empty without `shrink`
     shift: Numbers  # (size, size), or empty
+    on_mean: Numbers  # (m, m): the information on `phi(1) mu`; empty if `mu` stands for itself
 
 
 def point_at(chart: Chart, law: Law[Array], data: Data[Array], position: Array) -> Point[Array]:
@@ -67,9 +72,9 @@ def potential(
 ) -> tuple[Array, Array]:
     """Return minus the log posterior, infinite where inadmissible; and the search vector."""
     plan, s = chart.plan, chart.plan.structure
-    x = search_vector(chart, law, position)
+    x, log_volume = search_vector(chart, law, position)
     plain = plain_vector(plan, x, data.frame)
-    value = -_log_prior(law, position, x) - plain_loglike(plan, plain, data)
+    value = -_log_prior(law, position, x) - log_volume - plain_loglike(plan, plain, data)
     if chart.own_prior:
         value -= chart.own_prior.function({key: plan.form.block(x, key) for key in plan.form.own})
     is_admissible = jnp.isfinite(value)
@@ -79,14 +84,14 @@ def potential(
     return jnp.where(is_admissible, value, jnp.inf), x
 
 
-def search_vector(chart: Chart, law: Law[Array], position: Array) -> Array:
-    """Return the search vector that a position stands for."""
+def search_vector(chart: Chart, law: Law[Array], position: Array) -> tuple[Array, Array | float]:
+    """Return the search vector that a position stands for, and the log Jacobian of its `mu`."""
     form = chart.plan.form
     z = position[: form.size]
     if law.groups.size:
         z = law.loc + jnp.exp(law.looseness * _log_scales(law, position)) * (z - law.loc)
     if "sigma" not in form.shared:
-        return z
+        return z, 0.0
     blocks = {key: z[form.slices[key]] for key in form.keys}
     place = form.slices["sigma"]
     blocks["sigma"], root = _sigma(chart, z[place], law.fixed[place])
@@ -97,7 +102,20 @@ def search_vector(chart: Chart, law: Law[Array], position: Array) -> Array:
         polynomials = jax.vmap(stable_polynomial, (0, None))(stack, root)
         for i, key in enumerate(chart.mapped):
             blocks[key] = polynomials[i, : form.shapes[key][0]].ravel()
-    return jnp.concatenate(list(blocks.values()))
+    log_volume: Array | float = 0.0
+    if law.on_mean.size:
+        blocks["mu"], log_volume = _mean(form, law, blocks)
+    return jnp.concatenate(list(blocks.values())), log_volume
+
+
+def _mean(form: Form, law: Law[Array], blocks: dict[str, Array]) -> tuple[Array, Array]:
+    """Return `mu` from its standardised value. The data's own mean is zero in a search vector."""
+    m, place = form.structure.m, form.slices["mu"]
+    sums = (np.eye(m) - blocks[k].reshape(-1, m, m).sum(axis=0) for k in AR_KEYS if k in blocks)
+    gain, precision = reduce(matmul, sums), law.precision[place, None]
+    inverse = cholesky_pair(sandwich(gain.T, law.on_mean) + precision * np.eye(m))[1]
+    pull = matmul(inverse, precision * law.loc[place, None])
+    return matmul(inverse.T, blocks["mu"][:, None] + pull)[:, 0], log_determinant(inverse) / 2
 
 
 def _sigma(chart: Chart, z: Array, fixed: Array) -> tuple[Array, Array]:

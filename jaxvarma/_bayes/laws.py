@@ -10,7 +10,7 @@ from .._estimation.likelihood.problem import Problem
 from .._model.forms.custom import CustomForm
 from .._model.model import Model
 from .._model.shrinkage import GROUPS
-from .._model.structure import LAG_KEYS
+from .._model.structure import AR_KEYS, LAG_KEYS
 from .density import Chart, Law
 from .own_prior import LogDensity, own_prior
 from .priors import DEFAULTS, checked_setting
@@ -97,12 +97,15 @@ def _blank(model: Model, problem: Problem) -> Law:
     """Return a flat prior."""
     size, groups = model.form.size, len(GROUPS) if model.shrinkage else 0
     shifted = size if model.regressors or model.outline.in_levels else 0
+    s, has_ar = model.structure, bool(set(AR_KEYS) & set(model.form.factors))
+    is_mean_tied = has_ar and s.mean and not s.integration and model.varies("mu").all()
     return Law(
         *np.zeros((4, size + groups)),
         problem.coordinates.scaled(model.fixed)[0],
         *np.zeros((4, size)),
         np.zeros((size, groups)),
         np.zeros((shifted, shifted)),
+        np.eye(s.m if is_mean_tied else 0),
     )
 
 

@@ -1,21 +1,26 @@
 """Where the chains start: a shrunk fit and its curvature, carried over to positions."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares
 
+from .._estimation.likelihood.problem import Kernel, Problem
 from .._estimation.search.options import Options
 from .._estimation.search.search import Search
 from .._estimation.verdict.degeneracy import is_degenerate
 from .._model.admissible import pulled_inside
 from .._model.model import Model
 from .._model.shrinkage import checked_shrinkage
+from .._model.structure import MA_KEYS
+from .._runtime.compiler import Effort
+from .._runtime.jobs import Runner
 from .nuts import Point
 from .target import Target
 
 _MILD = {"own": 0.5, "cross": 0.3, "own_ma": 0.5, "cross_ma": 0.3}
+_QUICK_SECONDS = 5e-4  # for an evaluation
 _MOST_TRIES = 60
 _MOST_SOLVING_STEPS = 40
 
@@ -25,6 +30,15 @@ class Guess(NamedTuple):
 
     centre: np.ndarray
     root: np.ndarray
+
+
+class _Brief(Problem):
+    """A problem that is searched once: if it is small, compiling costs far more than running."""
+
+    def runner(self, kernel: Kernel, fused: bool = True) -> Runner:
+        runner = super().runner(kernel, fused)
+        is_quick = runner.effort is Effort.FUSED and self.seconds < _QUICK_SECONDS
+        return replace(runner, effort=Effort.QUICK) if is_quick else runner
 
 
 def to_fit(model: Model) -> Model:
@@ -39,10 +53,13 @@ def to_fit(model: Model) -> Model:
 def first_guess(target: Target) -> tuple[Target, Guess]:
     """Return the target with coordinates that suit its data, and an approximation to it."""
     problem, law, size = target.problem, target.law, len(target.law.fixed)
-    search = Search(problem, Options(stderr=None, tol=1e-2))
+    brief = _Brief(*(getattr(problem, field.name) for field in fields(problem)))
+    search = Search(brief, Options(stderr=None, tol=1e-2))
     with np.errstate(all="ignore"):  # Wild trial points are normal; results are checked instead.
         search.run(None)
         x, cov = _sound_estimate(target, search)
+    if law.on_mean.size:
+        law = law._replace(on_mean=_information_on_mean(problem, x))
     logs, scale_variances = np.zeros((2, law.groups.shape[1]))
     if law.groups.size:
         assert search.learned and problem.model.shrinkage
@@ -51,8 +68,9 @@ def first_guess(target: Target) -> tuple[Target, Guess]:
         logs[is_learned] = np.log(search.learned.scales[0, is_learned] / guesses)
         # An entry that the data say little of moves with its scale, or the two would make a funnel.
         loose = np.clip(law.precision * np.exp(-2 * law.groups @ logs) * np.diagonal(cov), 0, 1)
-        target = replace(target, law=law._replace(looseness=loose * law.groups.any(axis=1)))
+        law = law._replace(looseness=loose * law.groups.any(axis=1))
         scale_variances = 1 / (2 * ((1 - loose) @ law.groups - law.power[size:]))
+    target = replace(target, law=law)
     near = _carried_over(target, x, cov, logs)
     count = len(near.root)
     root = np.diag(np.append(np.zeros(count), np.sqrt(scale_variances[target.moving[size:]])))
@@ -75,6 +93,14 @@ def _sound_estimate(target: Target, search: Search) -> tuple[np.ndarray, np.ndar
         return x[0], cov
     simplest = pulled_inside(problem.model, search.source.simplest, problem.sample.fixed)
     return simplest[0], np.diag(free / problem.lengths[0])
+
+
+def _information_on_mean(problem: Problem, x: np.ndarray) -> np.ndarray:
+    """Return `n (theta(1) sigma theta(1)')^-1`, kept finite where `theta` has a unit root."""
+    form, n = problem.model.form, problem.lengths[0]
+    sigma = form.block(x, "sigma")
+    gain = np.matmul(*(np.eye(len(sigma)) - form.block(x, key).sum(axis=0) for key in MA_KEYS))
+    return n * np.linalg.inv(gain @ sigma @ gain.T + sigma / n)
 
 
 def _carried_over(target: Target, x: np.ndarray, cov: np.ndarray, logs: np.ndarray) -> Guess:

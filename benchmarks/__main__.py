@@ -21,6 +21,7 @@ NAMES = [
     "estimation_error",
     "hypotheses",
     "nowcast",
+    "cointegration",
     "bayes_calibration",
 ]
 

@@ -9,6 +9,8 @@ import optax
 import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
+from statsmodels.datasets import macrodata
+from statsmodels.tsa.api import VAR
 
 import jaxvarma as jv
 from jaxvarma._model import lag_algebra
@@ -253,6 +255,22 @@ def test_awkward_series_get_an_honest_result(name, order):
     if fit.status == jv.Status.CONVERGED:
         assert_allclose(fit.loglike, oracle.loglike(fit.params, y), atol=1e-4)
         assert np.isfinite(fit.cov_params).all()
+
+
+@pytest.mark.parametrize(
+    ("columns", "highest"),
+    [(["realgdp", "cpi", "tbilrate"], -662.694), (["realgdp", "realcons", "realinv"], -819.846)],
+)
+def test_a_var_in_levels_reaches_its_maximum_and_keeps_its_errors(columns, highest):
+    table = macrodata.load_pandas().data[columns]
+    y = np.where(table.columns == "tbilrate", table, 100 * np.log(table))
+    fit = warned(jv.Status.BOUNDARY, y, (2, 0))
+    assert fit.loglike > highest and not fit.degenerate
+    assert_allclose(fit.loglike, oracle.loglike(fit.params, y), atol=1e-3)
+    least_squares = VAR(y).fit(2).stderr[1:].reshape(2, 3, 3).mT
+    assert_allclose(fit.stderr["phi"], least_squares, 0.1)
+    assert np.isnan(fit.stderr["mu"]).all()
+    assert np.isfinite(fit.impulse_response(8, orthogonal=True).upper).all()
 
 
 def test_tol_sets_the_accuracy():

@@ -21,7 +21,7 @@ class Ledger:
         self.best = Climbers.at(problem.members, x, problem.model.free, Goal())
         self.evaluations, self.iterations = np.zeros(count, int), np.zeros(count, int)
         self.ends = np.empty((count, 0))  # the deviance of each start; NaN if it was not tried
-        self._edges: dict[str, np.ndarray] | None = None
+        self._radii: dict[str, np.ndarray] | None = None
 
     @property
     def starts(self) -> np.ndarray:
@@ -37,15 +37,21 @@ class Ledger:
         return np.maximum(1, (self.shortfalls < SAME_VALUE).sum(axis=1))
 
     @property
+    def radii(self) -> dict[str, np.ndarray]:
+        """For each factor, the largest modulus of an inverse root at the best points."""
+        if self._radii is None:
+            problem = self.problem
+            self._radii = radii(problem.structure, problem.plain(self.best.x, problem.members))
+        return self._radii
+
+    @property
     def edges(self) -> dict[str, np.ndarray]:
         """For each factor, whether a root is nearer the circle than the sample can resolve."""
-        if self._edges is None:
-            problem, s = self.problem, self.problem.structure
-            self._edges = {
-                key: size > 1 - np.minimum(1e-3, s.spacing(key) / problem.lengths)
-                for key, size in radii(s, problem.plain(self.best.x, problem.members)).items()
-            }
-        return self._edges
+        s, lengths = self.problem.structure, self.problem.lengths
+        return {
+            key: size > 1 - np.minimum(1e-3, s.spacing(key) / lengths)
+            for key, size in self.radii.items()
+        }
 
     @property
     def on_edge(self) -> np.ndarray:
@@ -81,7 +87,7 @@ class Ledger:
         if len(improved := np.flatnonzero(lowest < to_beat)):
             winners = winning_round[improved] * len(members) + improved
             self.best.put(members[improved], climbers, winners)
-            self._edges = None
+            self._radii = None
 
     def _confirm(self, climbers: Climbers, jobs: np.ndarray) -> None:
         """Score these stuck searches again with the Kalman filter.

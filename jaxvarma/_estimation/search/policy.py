@@ -16,6 +16,7 @@ _LEAST_GAIN = 1e-5  # in a window of evaluations, for the last search to go on
 _RACE_WINDOW = 15  # evaluations
 _ROUGH = 1e-3  # a squared distance from the maximum, in standard errors
 _FLAT = 0.2  # a whitened coefficient's standard error
+_TREND_EVALUATIONS = 10_000  # roughly, for all the starts along a trend
 _SECONDS_FOR_EXTRA_STARTS = 20.0  # by `Problem.seconds`
 
 
@@ -24,6 +25,7 @@ class Manner(NamedTuple):
 
     only_uphill: bool = False  # Skip the strong barriers, which could push it off a good point.
     short_steps: bool = False  # at first
+    patient: bool = False  # Go on while there is any gain, as along a long, curved valley.
     races: bool = False  # Give up once too slow to catch the best of the earlier rounds.
 
 
@@ -57,6 +59,16 @@ def in_doubt(ledger: Ledger, extra: int) -> np.ndarray:
     has_tried_some = ledger.ends.shape[1] >= _SOME_STARTS
     trouble = _has_rivals(ledger) if has_tried_some else _is_suspect(ledger)
     return trouble & (extra * per_start < _SECONDS_FOR_EXTRA_STARTS)
+
+
+def seems_to_trend(ledger: Ledger, options: Options) -> np.ndarray:
+    """Return which members have a free mean and an AR root so slow that it imitates a trend."""
+    problem, s = ledger.problem, ledger.problem.structure
+    is_affordable = _TREND_EVALUATIONS * problem.seconds < _SECONDS_FOR_EXTRA_STARTS
+    has_mean = problem.model.form.is_plain and problem.model.varies("mu").any()
+    if options.starts or problem.plan.shrunk or not (is_affordable and has_mean and s.order[0]):
+        return np.zeros(len(problem.members), bool)
+    return ledger.radii["phi"] > 1 - np.minimum(1 / problem.lengths, 0.01)
 
 
 def _is_suspect(ledger: Ledger) -> np.ndarray:
@@ -104,14 +116,16 @@ def start_goal(
     return Goal(
         tolerance=np.maximum(final.tolerance, np.where(is_first, 0, _ROUGH)),
         window=_RACE_WINDOW if manner.races else final.window,
-        least_gain=SAME_VALUE,
+        least_gain=final.least_gain if manner.patient else SAME_VALUE,
         rival=best if manner.races else np.inf,
         reach=reach,
     )
 
 
-def start_evaluations(problem: Problem, options: Options) -> int:
+def start_evaluations(problem: Problem, options: Options, manner: Manner) -> float:
     """Return how many evaluations are enough for one start."""
+    if manner.patient:
+        return polish_evaluations(problem) / 4
     return (200 + 10 * problem.model.form.size) * (1 if options.optimizer is None else 10)
 
 

@@ -30,6 +30,10 @@ class Starts(abc.ABC):
     def points(self, numbers: range, members: np.ndarray) -> np.ndarray:
         """Return the starts `numbers` of each member, `(len(numbers) * len(members), size)`."""
 
+    def along_the_trend(self, members: np.ndarray) -> np.ndarray:
+        """Return rounds of further starts for series that trend, if the form has any."""
+        return self.simplest[:0]
+
     @property
     def reach(self) -> np.ndarray:
         """How far each member's first step from a later start may move a lag coefficient."""

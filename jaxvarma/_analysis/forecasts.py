@@ -99,13 +99,13 @@ def later_exog(
 def forecast(record: Record, question: Question) -> Forecast:
     """See `Fit.forecast`."""
     question, model = question.checked(), record.model
-    later, index = _later_rows(model, record.labels, question)
+    later, index = later_rows(model, record.labels, question)
     state, added = record.state, None
     if question.estimation_error:
         added = added_covariance(record, later, question.aggregated)[None]
         if np.isnan(added).any():
             raise lacking_errors(record, "a forecast with estimation_error")
-    result = _answer(model.structure, record.estimates.plain, state, later, question, added)
+    result = answer(model.structure, record.estimates.plain, state, later, question, added)
     return with_labels(Forecast(*(part[0] for part in result)), record.labels, index)
 
 
@@ -120,7 +120,7 @@ def forecast_many(records: Records, question: Question) -> Forecast:
     def later_of(i: int) -> Series:
         own = question._replace(exog=exogs[i], given=givens[i])
         try:
-            return _later_rows(records.model, records.members[i].labels, own)[0]
+            return later_rows(records.model, records.members[i].labels, own)[0]
         except ValueError as error:
             raise ValueError(f"series {records.ids[i]!r}: {error}") from None
 
@@ -134,12 +134,12 @@ def forecast_many(records: Records, question: Question) -> Forecast:
             pairs = zip(map(records.member, part), each, strict=True)
             added = np.stack([added_covariance(*pair, question.aggregated) for pair in pairs])
         later = Series(*map(np.concatenate, zip(*each, strict=True)))
-        for whole, piece in zip(result, _answer(s, x, state, later, question, added), strict=True):
+        for whole, piece in zip(result, answer(s, x, state, later, question, added), strict=True):
             whole[part] = piece
     return result
 
 
-def _later_rows(model: Model, labels: Labels, question: Question) -> tuple[Series, "Index | None"]:
+def later_rows(model: Model, labels: Labels, question: Question) -> tuple[Series, "Index | None"]:
     """Return the rows to forecast, NaN but for the given cells, and any labels they came with."""
     exog = later_exog(model, question.exog, question.steps, labels.index)
     cells, index = read_given(question.given, labels, question.steps)
@@ -153,7 +153,7 @@ def exog_index(model: Model, exog: "Table | None") -> "Index | None":
     return None if exog is None else read_rows(exog, Labels(model.regressors), "exog")[1]
 
 
-def _answer(
+def answer(
     s: Structure,
     x: np.ndarray,
     state: FilterState,

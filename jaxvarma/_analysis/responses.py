@@ -8,6 +8,7 @@ import numpy as np
 from .._core.boundary import checked_count, checked_flag
 from .._estimation.filter.filtering import at_estimates
 from .._estimation.record import Record
+from .._model.model import Model
 from .._runtime.jobs import Runner
 from .directions import NOT_DYNAMIC, plain_directions
 from .response_slopes import ORTHOGONAL, PLAIN, SHARES, response_kernel
@@ -74,15 +75,9 @@ def _delta_method(
     """Return a linear selection from the kernel's output, and its standard errors."""
     record.check_fitted()
     s, x = record.structure, record.estimates.plain
-    if count * s.m**2 > _MOST_CELLS:
-        raise ValueError(f"steps must be below {_MOST_CELLS // s.m**2} for {s.m} series")
-    padded = max(64, 1 << (count - 1).bit_length())  # Nearby horizons share one program.
-    in_levels = checked_flag("levels", levels) or record.model.outline.in_levels
-    setting = (s, padded, in_levels and s.lost > 0)
     shocks = None if identify is None else identified(record, identify)
     impact = np.zeros((s.m, s.m)) if shocks is None else shocks.impact
-    effort = at_estimates(response_kernel, s).effort
-    run = Runner(response_kernel, setting, (x, impact[None]), effort)
+    run, step = responder(record.model, count, levels, x, impact[None])
 
     def along(directions: np.ndarray) -> list[np.ndarray]:
         members = np.zeros(len(directions), int)
@@ -91,7 +86,21 @@ def _delta_method(
 
     known, unknown = plain_directions(record, NOT_DYNAMIC)
     mean, void_slope = (part[0] for part in along(unknown[None]))
-    variance, step = np.zeros_like(mean), max(1, _CHUNK_CELLS // (padded * s.m**2))
+    variance = np.zeros_like(mean)
     for first in range(0, len(known), step):
         variance += (along(known[first : first + step])[1] ** 2).sum(axis=0)
     return mean.copy(), np.where(void_slope == 0, np.sqrt(variance), np.nan)
+
+
+def responder(
+    model: Model, count: int, levels: bool, x: np.ndarray, impact: np.ndarray
+) -> tuple[Runner, int]:
+    """Return `response_kernel` for `count` rows of these members, and the jobs to run at once."""
+    s = model.structure
+    if count * s.m**2 > _MOST_CELLS:
+        raise ValueError(f"steps must be below {_MOST_CELLS // s.m**2} for {s.m} series")
+    padded = max(64, 1 << (count - 1).bit_length())  # Nearby horizons share one program.
+    in_levels = checked_flag("levels", levels) or model.outline.in_levels
+    setting, effort = (s, padded, in_levels and s.lost > 0), at_estimates(response_kernel, s).effort
+    run = Runner(response_kernel, setting, (x, impact), effort)
+    return run, max(1, _CHUNK_CELLS // (padded * s.m**2))

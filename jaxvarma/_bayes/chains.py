@@ -9,6 +9,7 @@ import numpy as np
 
 from .._runtime.executors import completed
 from .._runtime.hardware import cores
+from .convergence import bulk_ess
 from .nuts import Point
 from .starting import Guess, scattered
 from .target import Path, Target
@@ -16,6 +17,10 @@ from .target import Path, Target
 _FIRST_WINDOW = 10  # transitions
 _LAST_SHARE = 0.15  # of the warm-up, which tunes only the step
 _OLD_METRIC = 10  # its weight, in draws
+_CAUTION = 0.9  # A step that is right on average is too long where the posterior curves most.
+_LEAST_TO_JUDGE = 100  # transitions, for an effective sample size
+_MOST_THINNING = 4
+_CHEAP_SECONDS = 4e-4  # for all of a draw's transitions to make one evaluation each
 
 
 class Schedule(NamedTuple):
@@ -26,6 +31,7 @@ class Schedule(NamedTuple):
     chains: int
     seed: int
     target_accept: float
+    thin: int | None
 
 
 @dataclass
@@ -56,21 +62,32 @@ class Sampler:
         chains = [Chain(scattered(target, guess, r), step, r) for r in rngs.spawn(schedule.chains)]
         return cls(target, guess.root, chains, schedule.target_accept, report)
 
-    def warm_up(self, count: int) -> None:
-        """Learn the metric in windows that double, and then settle each chain's step."""
-        for length in _windows(count - (last := max(1, round(_LAST_SHARE * count)))):
+    def warm_up(self, count: int) -> int:
+        """Learn the metric in windows that double, and then settle the step.
+
+        Return how many transitions should go to a draw.
+        """
+        last, moving, thin = max(1, round(_LAST_SHARE * count)), self.target.moving, 1
+        for length in _windows(count - last):
             points = self._advance(_gains(length)).points
-            moving = self.target.moving
+            thin = _thinning(self.target, points.image)
             self.root = _better_root(
                 self.root, points.position[..., moving], points.gradient[..., moving]
             )
         steps = self._advance(_gains(last)).steps[:, last // 4 :]
-        for chain, own in zip(self.chains, steps, strict=True):
-            chain.step = float(np.exp(np.log(own).mean()))
+        for chain in self.chains:
+            chain.step = _CAUTION * float(np.exp(np.log(steps).mean()))
+        return thin
 
-    def draw(self, count: int) -> Path:
-        """Return `count` more draws from each chain. The arrays lead with the chain."""
-        return self._advance(np.zeros(count))
+    def draw(self, count: int, thin: int) -> Path:
+        """Return `count` more draws from each chain, `thin` transitions apart.
+
+        The arrays lead with the chain. A draw's `diverging` counts all the transitions to it.
+        """
+        path = self._advance(np.zeros(count * thin))
+        kept = jax.tree.map(lambda array: array[:, thin - 1 :: thin].copy(), path)
+        kept.statistics.diverging[:] = path.statistics.diverging.reshape(-1, count, thin).sum(2)
+        return kept
 
     def _advance(self, gains: np.ndarray) -> Path:
         def run(chain: Chain) -> Path:
@@ -102,6 +119,16 @@ def _windows(count: int) -> list[int]:
 def _gains(count: int) -> np.ndarray:
     """Return the falling gains of Robbins and Monro's search for the step."""
     return 2 / np.sqrt(np.arange(count) + 4)
+
+
+def _thinning(target: Target, vectors: np.ndarray) -> int:
+    """Return the transitions that make a draw nearly independent, as far as they are cheap."""
+    chains, length, _ = vectors.shape
+    affordable = min(_MOST_THINNING, int(_CHEAP_SECONDS / target.problem.seconds))
+    if length < _LEAST_TO_JUDGE or affordable <= 1:
+        return 1
+    least = np.nan_to_num(bulk_ess(vectors[..., np.isnan(target.law.fixed)])).min()
+    return int(np.clip(chains * length / max(least, 1), 1, affordable))
 
 
 def _better_root(root: np.ndarray, positions: np.ndarray, gradients: np.ndarray) -> np.ndarray:

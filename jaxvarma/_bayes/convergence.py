@@ -28,7 +28,7 @@ def bulk_ess(draws: np.ndarray) -> np.ndarray:
         return 1 / np.maximum(1 / effective_sample_size(scores), 1 / (total * np.log10(total)))
 
 
-def problems(draws: np.ndarray, names: list[str], divergences: int) -> list[str]:
+def problems(draws: np.ndarray, names: list[str], divergences: int, thin: int = 1) -> list[str]:
     """Return a sentence, with advice, for each sign that the draws cannot be trusted."""
     found = []
     ratios, sizes, least = r_hat(draws), bulk_ess(draws), LEAST_ESS_PER_CHAIN * len(draws)
@@ -44,7 +44,7 @@ def problems(draws: np.ndarray, names: list[str], divergences: int) -> list[str]
         )
     if divergences:
         found.append(
-            f"{divergences} of {draws[..., 0].size} transitions diverged: raise target_accept, "
+            f"{divergences} of {draws[..., 0].size * thin} transitions diverged: raise target_accept, "
             "lower the order, or difference a series that trends."
         )
     return found

@@ -111,7 +111,7 @@ def search_vector(chart: Chart, law: Law[Array], position: Array) -> tuple[Array
 def _mean(form: Form, law: Law[Array], blocks: dict[str, Array]) -> tuple[Array, Array]:
     """Return `mu` from its standardised value. The data's own mean is zero in a search vector."""
     m, place = form.structure.m, form.slices["mu"]
-    sums = (np.eye(m) - blocks[k].reshape(-1, m, m).sum(axis=0) for k in AR_KEYS if k in blocks)
+    sums = (jnp.eye(m) - blocks[k].reshape(-1, m, m).sum(axis=0) for k in AR_KEYS if k in blocks)
     gain, precision = reduce(matmul, sums), law.precision[place, None]
     inverse = cholesky_pair(sandwich(gain.T, law.on_mean) + precision * np.eye(m))[1]
     pull = matmul(inverse, precision * law.loc[place, None])

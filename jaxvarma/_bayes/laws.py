@@ -100,12 +100,12 @@ def _blank(model: Model, problem: Problem) -> Law:
     s, has_ar = model.structure, bool(set(AR_KEYS) & set(model.form.factors))
     is_mean_tied = has_ar and s.mean and not s.integration and model.varies("mu").all()
     return Law(
-        *np.zeros((4, size + groups)),
-        problem.coordinates.scaled(model.fixed)[0],
-        *np.zeros((4, size)),
-        np.zeros((size, groups)),
-        np.zeros((shifted, shifted)),
-        np.eye(s.m if is_mean_tied else 0),
+        **{name: np.zeros(size + groups) for name in ("power", "rate", "speed", "taper")},
+        **{name: np.zeros(size) for name in ("stretch", "loc", "precision", "looseness")},
+        fixed=problem.coordinates.scaled(model.fixed)[0],
+        groups=np.zeros((size, groups)),
+        shift=np.zeros((shifted, shifted)),
+        on_mean=np.eye(s.m if is_mean_tied else 0),
     )
 
 
@@ -153,7 +153,7 @@ def _default_mu(problem: Problem) -> Located:
         return np.nanmean(y, axis=0), _WIDE * np.nanstd(y, axis=0), shift
     offset, unit = (form.block(a[0], "mu") for a in (coordinates.offset, coordinates.unit))
     if model.outline.in_levels:
-        return np.nan_to_num(_drift(problem)), _WIDE * unit, shift
+        return _drift(problem), _WIDE * unit, shift
     exog = difference(exog[None], s.lags)[0]
     averages = np.tile(exog.mean(axis=0), (s.m, 1))
     if s.integration:
@@ -183,9 +183,10 @@ _DEFAULT_LOCATED = {"mu": _default_mu, "beta": _default_beta, "level": _default_
 
 
 def _rows(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    """Return `y` and `exog` without their padding."""
+    """Return `y` and `exog` without their padding, and with any sums as averages."""
     series = problem.series
-    return series.y[0, : series.lengths[0]], series.exog[0, : series.lengths[0]]
+    levels = problem.structure.aggregation.as_levels(series.y)
+    return levels[0, : series.lengths[0]], series.exog[0, : series.lengths[0]]
 
 
 def _less_regression(problem: Problem) -> np.ndarray:
@@ -203,7 +204,7 @@ def _drift(problem: Problem) -> np.ndarray:
 
 
 def _on_own_slopes(problem: Problem, regressors: np.ndarray) -> np.ndarray:
-    """Return the `(m, size)` matrix that takes a vector to `beta` times each series' `regressors`."""
+    """Return the matrix that takes a vector to `beta` times each series' own `regressors`."""
     form, m = problem.model.form, problem.structure.m
     matrix = np.zeros((m, form.size))
     form.block(matrix, "beta")[range(m), range(m)] = regressors
@@ -213,7 +214,9 @@ def _on_own_slopes(problem: Problem, regressors: np.ndarray) -> np.ndarray:
 def _is_about_its_mean(model: Model) -> bool:
     """Whether the process describes `y` itself, less a free mean."""
     s = model.structure
-    return s.mean and not (s.lost or s.regressors) and bool(model.varies("mu").all())
+    return (
+        s.mean and not (s.lost or s.regressors or s.aggregation) and bool(model.varies("mu").all())
+    )
 
 
 def _put_sigma(law: Law, chart: Chart, problem: Problem, chosen: Chosen) -> None:

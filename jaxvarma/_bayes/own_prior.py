@@ -13,7 +13,12 @@ from numpyro.distributions import Distribution, constraints
 from .._model.forms.custom import CustomForm, digest_of
 
 LogDensity = Callable[[dict[str, Array]], Array]
-_BOXES = (type(constraints.real), constraints.interval, constraints.greater_than, constraints.less_than)
+_BOXES = (
+    type(constraints.real),
+    constraints.interval,
+    constraints.greater_than,
+    constraints.less_than,
+)
 
 
 @dataclass(frozen=True)
@@ -25,7 +30,7 @@ class OwnPrior:
 
 
 def own_prior(form: CustomForm, given: LogDensity | Mapping[str, object]) -> OwnPrior:
-    """Return the prior of a log density, or of a dict with a NumPyro distribution for each array."""
+    """Return the prior of a log density, or of a NumPyro distribution for each array."""
     function = given if callable(given) else partial(_log_density, _checked_laws(form, given))
 
     def checked(arrays: dict[str, Array]) -> Array:

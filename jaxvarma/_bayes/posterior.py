@@ -2,61 +2,171 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 from numpyro.infer import MCMC
 
 from .._analysis.figures import frozen
-from .._analysis.forecasts import Forecast, checked_steps, with_labels
-from .._analysis.tails import check_level
+from .._analysis.forecasts import Forecast, Question
+from .._analysis.responses import Bands
+from .._analysis.structural import Identify
 from .._analysis.text import Summary
 from .._core.params import Params
-from .._data.labels import Labels
-from .._model.model import Model
-from . import convergence, report
-from .predictive import predictive
+from .._data.kinds import DataFrame, Table
+from .._model.shrinkage import GROUPS
+from . import convergence, predictive, report, responses
+from .as_mcmc import as_mcmc
+from .axes import axes_of
+from .draws import Draws, blocks_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Posterior:
-    """Draws from `bayes.sample`, in the units of the data. `mcmc` is NumPyro's own object."""
+    """Draws from `bayes.sample`, in the units of the data. The constructor is private.
 
-    mcmc: MCMC
-    _model: Model
-    _y: np.ndarray
-    _labels: Labels
+    The leading axis of an array of draws holds them chain after chain.
+    """
+
+    _draws: Draws
+    _warmup: int
+
+    @cached_property
+    def mcmc(self) -> MCMC:
+        """NumPyro's own object. Its sites are the keys of `coef`, and `shrink` if there is any."""
+        with jax.enable_x64(True):
+            return as_mcmc(self._draws, self._warmup)
 
     @cached_property
     def params(self) -> Params:
-        """NumPy arrays whose leading axis holds the draws, chain after chain."""
-        sites = self.mcmc.get_samples(group_by_chain=True)
-        count, shapes = self.mcmc.num_chains * self.mcmc.num_samples, self._model.structure.shapes
-        blocks = [np.reshape(sites.get(key, []), (count, *shapes[key])) for key in Params._fields]
-        return Params._make(map(frozen, blocks))
+        """The draws of what `Fit.params` holds, as NumPy arrays."""
+        each = map(self._draws.model.structure.params, self._draws.plain)
+        return Params._make(frozen(np.stack(field)) for field in zip(*each, strict=True))
+
+    @property
+    def coef(self) -> dict[str, np.ndarray]:
+        """The draws of what `Fit.coef` holds, fixed entries included."""
+        return {key: frozen(v) for key, v in blocks_of(self._draws.model, self._draws.x).items()}
+
+    @property
+    def shrink(self) -> dict[str, np.ndarray] | None:
+        """The draws of what `Fit.shrink` holds, or `None` without `shrink`."""
+        if not self._draws.model.shrinkage:
+            return None
+        return dict(zip(GROUPS, map(frozen, self._draws.scales.T), strict=True))
 
     def summary(self) -> Summary:
-        """Return the model, each parameter's posterior, and any signs of poor mixing."""
-        return report.summarize(self._model, self._chains, self._divergences, self._problems)
+        """Return the model, each free parameter's posterior, and any signs of poor mixing."""
+        d = self._draws
+        return report.summarize(
+            d.model, d.names, d.by_chain, d.thin, self._divergences, self._problems
+        )
 
-    def table(self) -> Any:
+    def table(self) -> DataFrame:
         """Return a DataFrame of `mean`, `sd`, the 95% `lower` and `upper`, `ess` and `r_hat`."""
         import pandas as pd
 
-        return pd.DataFrame(
-            report.columns(self._chains), pd.Index(self._model.names, name="parameter")
+        index = pd.Index(self._draws.names, name="parameter")
+        return pd.DataFrame(report.columns(self._draws.by_chain), index)
+
+    def forecast(
+        self,
+        steps: int,
+        exog: "Table | None" = None,
+        *,
+        level: float = 0.95,
+        given: "Table | None" = None,
+        aggregated: bool = False,
+    ) -> Forecast:
+        """Forecast the levels of `y`, allowing for the uncertainty of the parameters.
+
+        The arguments and fields are those of `Fit.forecast`. `lower` and `upper` are quantiles of
+        the predictive law, which is not normal. A scenario conditions each draw's forecast, and
+        does not revise the parameters.
+        """
+        question = Question(steps, exog, level, given, aggregated=aggregated)
+        return predictive.forecast(self._draws, question)
+
+    def impulse_response(
+        self,
+        steps: int,
+        orthogonal: bool = False,
+        *,
+        cumulative: bool = False,
+        levels: bool = False,
+        level: float = 0.95,
+        identify: Identify | None = None,
+    ) -> Bands:
+        """Return the posterior `.mean`, standard deviation `.stderr`, and quantiles `.lower` and
+        `.upper` of each response. The arguments and shapes are those of `Fit.impulse_response`.
+        """
+        return responses.impulse_response(
+            self._draws, steps, orthogonal, cumulative, levels, level, identify
         )
 
-    def forecast(self, steps: int, *, level: float = 0.95) -> Forecast:
-        """Forecast `y`, allowing for the uncertainty of the parameters.
+    def variance_decomposition(
+        self,
+        steps: int,
+        *,
+        levels: bool = False,
+        level: float = 0.95,
+        identify: Identify | None = None,
+    ) -> Bands:
+        """Return the same for the shares of `Fit.variance_decomposition`."""
+        return responses.variance_decomposition(self._draws, steps, levels, level, identify)
 
-        The fields are those of `Fit.forecast`. `lower` and `upper` are quantiles of the predictive
-        law, which is not normal.
-        """
-        check_level(level)
-        ahead = predictive(self.params, self._y, checked_steps(steps), level)
-        return with_labels(ahead, self._labels)
+    def plot_forecast(
+        self,
+        steps: int,
+        exog: "Table | None" = None,
+        *,
+        level: float = 0.95,
+        given: "Table | None" = None,
+        aggregated: bool = False,
+    ) -> "Figure":
+        """Return a matplotlib figure of `forecast`, after the latest rows."""
+        from .._reports.plots.forecast import draw_forecast
+
+        question = Question(steps, exog, level, given, aggregated=aggregated)
+        ahead = predictive.forecast(self._draws, question)
+        return draw_forecast(self._draws.record, question, ahead, "credible intervals")
+
+    def plot_impulse_response(
+        self,
+        steps: int,
+        orthogonal: bool = False,
+        *,
+        cumulative: bool = False,
+        levels: bool = False,
+        level: float = 0.95,
+        identify: Identify | None = None,
+    ) -> "Figure":
+        """Return a matplotlib figure of `impulse_response`, with a column for each shock."""
+        from .._reports.plots.responses import draw_responses
+
+        bands = responses.impulse_response(
+            self._draws, steps, orthogonal, cumulative, levels, level, identify
+        )
+        record = self._draws.record
+        return draw_responses(record, bands, _note(level), orthogonal, cumulative, levels, identify)
+
+    def plot_variance_decomposition(
+        self,
+        steps: int,
+        *,
+        levels: bool = False,
+        level: float = 0.95,
+        identify: Identify | None = None,
+    ) -> "Figure":
+        """Return a matplotlib figure of `variance_decomposition`, with a column for each shock."""
+        from .._reports.plots.responses import draw_shares
+
+        bands = responses.variance_decomposition(self._draws, steps, levels, level, identify)
+        return draw_shares(self._draws.record, bands, _note(level), levels, identify)
 
     def to_arviz(self) -> Any:
         """Return the draws and the sampler's statistics for ArviZ, labelled with the series."""
@@ -64,16 +174,7 @@ class Posterior:
             import arviz
         except ModuleNotFoundError as error:
             raise ModuleNotFoundError("to_arviz needs ArviZ: pip install arviz") from error
-        p, _, q = self._model.structure.order
-        names = list(self._model.series)
-        coords: dict[str, list] = {"series": names, "other": names}
-        coords |= {"ar_lag": list(range(1, p + 1)), "ma_lag": list(range(1, q + 1))}
-        dims = {
-            "phi": ["ar_lag", "series", "other"],
-            "theta": ["ma_lag", "series", "other"],
-            "sigma": ["series", "other"],
-            "mu": ["series"],
-        }
+        coords, dims = axes_of(self._draws.model)
         with jax.enable_x64(True):
             return arviz.from_numpyro(self.mcmc, coords=coords, dims=dims, log_likelihood=False)
 
@@ -83,16 +184,17 @@ class Posterior:
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
-    @cached_property
-    def _chains(self) -> np.ndarray:
-        """The model's flat vector, `(chains, draws, k)`."""
-        flat = self._model.structure.join(self.params._asdict(), (len(self.params.mu),))
-        return flat.reshape(self.mcmc.num_chains, self.mcmc.num_samples, -1)
-
     @property
     def _divergences(self) -> int:
-        return int(np.sum(self.mcmc.get_extra_fields(group_by_chain=True)["diverging"]))
+        return int(self._draws.path.statistics.diverging.sum())
 
     @property
     def _problems(self) -> list[str]:
-        return convergence.problems(self._chains, self._model.names, self._divergences)
+        d = self._draws
+        return convergence.problems(d.by_chain, d.names, self._divergences, d.thin)
+
+
+def _note(level: float) -> str:
+    from .._reports.plots.canvas import percent
+
+    return f"posterior means, with {percent(level)} pointwise credible bands"

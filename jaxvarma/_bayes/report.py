@@ -1,4 +1,4 @@
-"""The report on a posterior. Draws are `(chains, draws, k)`, in the order of the model's names."""
+"""The report on a posterior. Draws are `(chains, draws, k)`, in the order of their names."""
 
 import textwrap
 
@@ -24,14 +24,24 @@ def columns(draws: np.ndarray) -> dict[str, np.ndarray]:
     }
 
 
-def summarize(model: Model, draws: np.ndarray, divergences: int, problems: list[str]) -> Summary:
+def summarize(
+    model: Model,
+    names: list[str],
+    draws: np.ndarray,
+    thin: int,
+    divergences: int,
+    problems: list[str],
+) -> Summary:
     """Return the whole report."""
     chains, length, _ = draws.shape
     lines = [f"Posterior of {model.title}", "", *("    " + line for line in model.equations), ""]
-    lines.append(f"Chains: {chains}   Draws per chain: {length}   Divergences: {divergences}")
+    spacing = f", {thin} transitions apart" if thin > 1 else ""
+    lines.append(
+        f"Chains: {chains}   Draws per chain: {length}{spacing}   Divergences: {divergences}"
+    )
     for problem in problems:
         lines += textwrap.wrap(f"Warning: {problem}", WIDTH, subsequent_indent=" " * 9)
     cells = [["parameter", "mean", "sd", "2.5%", "97.5%", "ESS", "R-hat"]]
-    for name, *row in zip(model.names, *columns(draws).values(), strict=True):
+    for name, *row in zip(names, *columns(draws).values(), strict=True):
         cells.append([name, *map(format, row, _FORMATS)])
     return Summary("\n".join([*lines, "", *aligned(cells)]))

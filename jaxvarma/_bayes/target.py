@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import islice
 from typing import NamedTuple
 
 import jax
@@ -118,9 +119,11 @@ def sampling_kernel(
 ) -> tuple[Array]:
     """Return a row for each transition: the fields of a `Path`, side by side."""
     rest = iter(arrays)
-    start, noise, law, data = (
-        kind(*(next(rest) for _ in kind._fields)) for kind in (Point, Noise, Law, Data)
+    start, noise = (
+        Point(*islice(rest, len(Point._fields))),
+        Noise(*islice(rest, len(Noise._fields))),
     )
+    law, data = Law(*islice(rest, len(Law._fields))), Data(*rest)
     count, depth, first_step, target_accept = controls
     density = partial(point_at, chart, law, data)
     State = tuple[Point[Array], Array, Array]

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..._analysis.forecasts import Question, forecast
+from ..._analysis.forecasts import Forecast, Question, forecast
 from ..._analysis.scenarios import read_given
 from ..._estimation.filter.smoothing import impute, pinned
 from ..._estimation.record import Record
@@ -14,14 +14,19 @@ _LEAST_HISTORY = 100  # rows
 
 def plot_forecast(record: Record, question: Question) -> Figure:
     """See `Fit.plot_forecast`."""
-    mean, _, lower, upper = map(np.asarray, forecast(record, question)[:4])
+    return draw_forecast(record, question, forecast(record, question), "intervals")
+
+
+def draw_forecast(record: Record, question: Question, ahead: Forecast, bands: str) -> Figure:
+    """Draw the answer to a question. `bands` says what its limits are."""
+    mean, _, lower, upper = map(np.asarray, ahead[:4])
     s, steps, n = record.structure, len(mean), int(record.state.rows[0])
     x = canvas.times(record.labels.index, n, steps)
     first = max(0, n - max(_LEAST_HISTORY, 4 * steps, 4 * s.period))
     is_given = ~np.isnan(read_given(question.given, record.labels, steps)[0])
     is_set = pinned(s, is_given, question.aggregated)
     heading = f"{record.model.title}: {'a scenario' if is_given.any() else 'forecasts'}"
-    heading += f" with {canvas.percent(question.level)} intervals"
+    heading += f" with {canvas.percent(question.level)} {bands}"
     heading += "\nthat count estimation error" if question.estimation_error else ""
     figure, panels = canvas.series_panels(heading, record.model.series, x)
     history = _history(record, question.aggregated)

@@ -14,6 +14,8 @@ NAMES = [
     "likelihood",
     "fitting",
     "startup",
+    "afternoon",
+    "costs",
     "large",
     "many",
     "table1",
@@ -30,6 +32,7 @@ NAMES = [
 ]
 
 print(f"{os.cpu_count()} cores, Python {platform.python_version()}, JAX {version('jax')}")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # More only slow the peers' small matrices.
 failed = False
 for name in sys.argv[1:] or NAMES:
     print(f"\n## {name}\n", flush=True)

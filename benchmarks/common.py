@@ -8,6 +8,7 @@ import numpy as np
 
 import jaxvarma as jv
 from jaxvarma._model.lag_algebra import damp, radius
+from jaxvarma._runtime.repetition import in_bulk
 
 warnings.simplefilter("ignore")
 
@@ -49,6 +50,13 @@ def fastest(function, seconds=0.5):
     while sum(times) < seconds or (len(times) < 3 and sum(times) < 10 * seconds):
         times.append(timed(function)[0])
     return min(times)
+
+
+def warm(fit, seconds=0.5):
+    """The shortest time of a `fit` that has been repeated enough to earn its own programs."""
+    with in_bulk():
+        fit()
+    return fastest(fit, seconds)
 
 
 def in_compiled_loop(function, params, y, gradient=True, turns=100):

@@ -14,6 +14,7 @@ from ._calls.fitting import fit
 from ._calls.fitting_many import fit_many
 from ._calls.loading import load
 from ._core.ansley_kohn import constrain, unconstrain
+from ._core.data_summary import summarize
 from ._core.inference import forecast, impute, residuals
 from ._core.likelihood import evaluate, loglike
 from ._core.moments import autocovariance, impulse_response, simulate, variance_decomposition
@@ -57,6 +58,7 @@ __all__ = [
     "select_indices",
     "select_order",
     "simulate",
+    "summarize",
     "to_statsmodels",
     "unconstrain",
     "variance_decomposition",

@@ -11,7 +11,8 @@ from jax import Array, lax
 from .._core.linalg import matmul, pad_rows
 from .._core.terms import estimated_unknowns, gram_of
 from .._data.series import Series, bucket, with_rows
-from .._estimation.filter.filtering import at_estimates, deviations
+from .._estimation.filter.blocks import at_estimates
+from .._estimation.filter.filtering import deviations
 from .._estimation.filter.smoothing import smoother_kernel, view
 from .._estimation.record import Record
 from .._model.structure import Structure

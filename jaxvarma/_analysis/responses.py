@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.boundary import checked_count, checked_flag
-from .._estimation.filter.filtering import at_estimates
+from .._estimation.filter.blocks import at_estimates
 from .._estimation.record import Record
 from .._model.model import Model
 from .._runtime.jobs import Runner

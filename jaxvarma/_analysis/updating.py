@@ -8,7 +8,7 @@ from .._data.cells import check_cells, empty_rows
 from .._data.kinds import Table
 from .._data.labels import read_exog, read_rows, read_y
 from .._data.series import Series
-from .._estimation.filter.filtering import filter_more, filter_series
+from .._estimation.filter.filtering import filter_more, filter_to_end
 from .._estimation.record import Record
 from . import diagnostics
 from .forecasts import exog_index, later_exog
@@ -49,9 +49,7 @@ def with_other_data(record: Record, y: Table, exog: "Table | None") -> Record:
     if (~np.isnan(values)).sum(axis=0).min() <= lost:
         raise ValueError(f"too few rows: each column of y needs at least {lost + 1} observed")
     series = Series.of([values], [regressors])
-    filtered = filter_series(record.structure, record.estimates.plain, series)
+    loglike, state = filter_to_end(record.structure, record.estimates.plain, series)
     nobs = np.array([(~np.isnan(values)).any(axis=1).sum() - lost])
-    estimates = replace(record.estimates, loglike=filtered.loglike, nobs=nobs)
-    return replace(
-        record, estimates=estimates, labels=labels, series=series, known_state=filtered.state
-    )
+    estimates = replace(record.estimates, loglike=loglike, nobs=nobs)
+    return replace(record, estimates=estimates, labels=labels, series=series, known_state=state)

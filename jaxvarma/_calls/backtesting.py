@@ -21,6 +21,7 @@ from .._data.labels import Labels, is_pandas, read_exog, read_y
 from .._runtime.executors import completed
 from .._runtime.hardware import cores
 from .._runtime.progress import progress_bar, without_bars
+from .._runtime.repetition import in_bulk
 from .alerts import gathering, warn
 from .backtest import Backtest, Failure
 from .fit import Fit
@@ -158,7 +159,7 @@ class _Job:
         """Fit at the first origin, and again after any failure; otherwise update."""
         forecasts = np.full((len(stretch.origins), 3, self.steps, self.m), np.nan)
         failures, fit = [], None
-        with gathering() as warnings, without_bars():
+        with gathering() as warnings, without_bars(), in_bulk():
             for k, t in enumerate(stretch.origins):
                 try:
                     fit = self._fit(stretch.make, t) if fit is None else self._updated(fit, t)

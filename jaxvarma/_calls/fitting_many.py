@@ -9,7 +9,7 @@ import numpy as np
 from .._data import dates
 from .._data.panel import MOST_MEMBERS, chunks, read_panel
 from .._estimation.estimates import Estimates
-from .._estimation.estimating import estimate
+from .._estimation.estimating import estimate_in_bulk
 from .._estimation.record import Records
 from .._estimation.status import DEGENERATE_MESSAGE, tally
 from .._model.specification import Order
@@ -35,7 +35,7 @@ def fit_many(
     vectorize: bool | None = None,
     **options: Any,
 ) -> Fits:
-    """Fit the same form of model to each of many series. Member `i` equals `fit(ys[i])`.
+    """Fit the same form of model to each of many series. Member `i` is `fit(ys[i])`.
 
     Args:
         ys: A `(B, n, m)` or `(B, n)` array, a list or dict of series of any lengths, or a long
@@ -58,7 +58,7 @@ def fit_many(
     model = make_model(panel.series, panel.regressors, order)
     if vectorize is None:
         vectorize = has_accelerator()
-    work = partial(estimate, model, options=settings, start=start_vector(model, start))
+    work = partial(estimate_in_bulk, model, options=settings, start=start_vector(model, start))
     work = partial(work, vectorize=vectorize)
 
     estimates = Estimates.blank(len(panel.ids), model, settings.stderr is not None)

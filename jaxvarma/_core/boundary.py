@@ -52,7 +52,12 @@ def _warn_of_float32() -> None:
 
 
 def as_floats(name: str, value: Any) -> Array:
-    """Convert to the widest float that JAX allows at present. Masked cells become NaN."""
+    """Convert to the widest float that JAX allows at present."""
+    return jnp.asarray(real_numbers(name, value), dtype=jnp.result_type(float))
+
+
+def real_numbers(name: str, value: Any) -> Array | np.ndarray:
+    """Return `value` as an array, or raise if it holds anything else. Masked cells become NaN."""
     if isinstance(value, jax.Array) or is_traced(value):
         value = jnp.asarray(value)
     elif np.ma.isMaskedArray(value):
@@ -61,7 +66,7 @@ def as_floats(name: str, value: Any) -> Array:
         value = np.asarray(value)
     if np.iscomplexobj(value) or value.dtype.kind in "USMm":
         raise ValueError(f"{name} must hold real numbers, not {value.dtype}")
-    return jnp.asarray(value, dtype=jnp.result_type(float))
+    return value
 
 
 def checked_params(params: Params) -> Params:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from . import kalman, mauricio
+from .kalman_likelihood import filtered_rows
 from .linalg import (
     cholesky_pair,
     join_blocks,
@@ -42,10 +43,8 @@ class Innovations(NamedTuple):
 
 def by_filter(system: kalman.System, state: kalman.State, w: Array, observed: Array) -> Innovations:
     """Return the innovations of data with any gaps."""
-    steps = kalman.run_filter(system, state, w, observed)[1]
-    return Innovations(
-        steps.standardized, observed.sum(axis=1, dtype=jnp.int32), steps.logdet.sum()
-    )
+    rows = filtered_rows(system, state, w, observed)
+    return Innovations(rows.standardized, observed.sum(axis=1, dtype=jnp.int32), rows.logdet.sum())
 
 
 def conditional(

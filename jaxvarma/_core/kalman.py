@@ -7,6 +7,7 @@ With a `Window`, earlier values follow those blocks, and what is observed are su
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
@@ -40,12 +41,16 @@ class Window(NamedTuple):
     memory: np.ndarray  # (earlier values, size): the last rows of T
 
 
-class System(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class System:
     """`state(t+1) = T state(t) + G a(t+1)`, where `G` stacks `I, -theta_1, ...`."""
 
     feedback: Array  # (r m, m), the first block column of T; the rest of T is a shift
     noise: Array  # (r m, r m), G sigma G'
     window: Window | None = None
+    # The last entries of the state, which hold nothing but the latest shock.
+    shock_rows: int = field(default=0, metadata={"static": True})
 
 
 class State(NamedTuple):
@@ -76,7 +81,9 @@ def state_space(
     loading = weights(process.ma, r).reshape(-1, m)
     if window is not None:
         loading = pad_rows(loading, after=len(window.memory))
-    return System(feedback.reshape(-1, m), symmetrize(sandwich(loading, process.sigma)), window)
+    is_spare = window is None and r > max(len(process.ar) + differencing.degree, 1)
+    noise = symmetrize(sandwich(loading, process.sigma))
+    return System(feedback.reshape(-1, m), noise, window, m * is_spare)
 
 
 def initial_state(
@@ -177,13 +184,6 @@ def run_filter(
         return lax.cond(t < length, take, lambda state: (state, nothing), state)
 
     return lax.scan(step, state, (jnp.arange(len(w), dtype=jnp.int32), w, observed))
-
-
-def exact_terms(system: System, state: State, w: Array, observed: Array, length: Array) -> Terms:
-    """Return the exact likelihood of the observed cells."""
-    steps = run_filter(system, state, w, observed)[1]
-    count = observed.sum(dtype=jnp.int32)
-    return Terms(gram_of(steps.standardized), steps.logdet.sum(), count, jnp.int32(length))
 
 
 def quick_terms(

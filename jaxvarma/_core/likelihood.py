@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from . import innovations, kalman, mauricio, student
+from . import innovations, kalman, kalman_likelihood, mauricio, student
 from .boundary import (
     as_floats,
     checked_choice,
@@ -20,6 +20,7 @@ from .boundary import (
     in_best_precision,
     is_traced,
 )
+from .data_summary import DataSummary, summarized_terms
 from .innovations import Innovations
 from .linalg import keep_rows
 from .params import Fault, Params, Process
@@ -45,7 +46,7 @@ class Evaluation(NamedTuple):
 
 def loglike(
     params: Params,
-    y: ArrayLike,
+    y: ArrayLike | DataSummary,
     df: ArrayLike | None = None,
     *,
     method: str = "auto",
@@ -55,6 +56,7 @@ def loglike(
     """Return the log-likelihood of `y`, `(n, m)` or `(n,)`, as a scalar.
 
     Args:
+        y: The data, or what `summarize` made of them.
         df: `None` for normal shocks. Otherwise each one-step error is Student t with so many
             degrees of freedom, above 2, and the Gaussian model's covariance. May be traced.
         method: `"mauricio"` is exact for complete data, and NaN if `y` holds one. `"kalman"` is
@@ -72,7 +74,7 @@ def loglike(
 @in_best_precision
 def evaluate(
     params: Params,
-    y: ArrayLike,
+    y: ArrayLike | DataSummary,
     df: ArrayLike | None = None,
     *,
     method: str = "auto",
@@ -83,13 +85,39 @@ def evaluate(
     checked_choice("method", method, METHODS)
     check_truncate(truncate)
     params = checked_params(params)
+    if isinstance(y, DataSummary):
+        given = _with_summary(y, params, method, df=df, truncate=truncate, length=length)
+        return _compiled(method, params, None, given)
     data = checked_data(y, params)
     rows = checked_length(length, len(data))
     if method == "auto":
         may_have_gaps = has_known_gaps(y, length) or (df is not None and is_traced(y))
         method = "kalman" if may_have_gaps else "mauricio"
     tolerance = None if truncate is None else jnp.asarray(truncate, data.dtype)
-    return _compiled(method, params, _checked_df(df, truncate), data, tolerance, rows)
+    return _compiled(method, params, _checked_df(df, truncate), _Given(data, tolerance, rows))
+
+
+class _Given(NamedTuple):
+    """The data, and how to read them."""
+
+    y: Array  # with a summary, only a row that stands for all the finite ones
+    tolerance: Array | None = None
+    length: Array | None = None
+    summary: DataSummary | None = None
+
+    @property
+    def rows(self) -> Array | int:
+        return len(self.y) if self.length is None else self.length
+
+
+def _with_summary(summary: DataSummary, params: Params, method: str, **options: Any) -> _Given:
+    needs_rows = [name for name, value in options.items() if value is not None]
+    if needs_rows or method == "kalman":
+        option = needs_rows[0] if needs_rows else "method='kalman'"
+        raise ValueError(f"{option} does not go with a summary of the data: pass y itself")
+    rows = checked_data(summary.rows, params)
+    centre, columns = (as_floats("y", part) for part in summary[1:])
+    return _Given(centre[None], summary=DataSummary(rows, centre, columns))
 
 
 def _checked_df(df: ArrayLike | None, truncate: float | None) -> Array | None:
@@ -135,14 +163,14 @@ def stationary_filter(params: Params) -> tuple[kalman.System, kalman.State]:
     return system, kalman.initial_state(process, system, no_rows)
 
 
-def _terms(
-    method: str, params: Params, y: Array, tolerance: Array | None, length: Array | None
-) -> Terms:
-    rows = len(y) if length is None else length
+def _terms(method: str, params: Params, given: _Given) -> Terms:
+    (y, tolerance, length, summary), rows = given, given.rows
+    if summary:
+        return summarized_terms(params, summary, exact=method != "conditional")
     if method == "kalman":
         inputs = (*stationary_filter(params), *centred(params, y, length), jnp.int32(rows))
         if tolerance is None:
-            return kalman.exact_terms(*inputs)
+            return kalman_likelihood.exact_terms(*inputs)
         return kalman.quick_terms(*inputs, tolerance)
     process, w = Process.of(params), (keep_rows(y, rows) - params.mu[None])[:, None]
     if method == "conditional":
@@ -164,20 +192,13 @@ def _innovations(method: str, params: Params, y: Array, length: Array | None) ->
     return innovations.exact(process, w, rows, mauricio.horizon(process, rows))
 
 
-def _value(
-    method: str,
-    params: Params,
-    df: Array | None,
-    y: Array,
-    tolerance: Array | None,
-    length: Array | None,
-) -> tuple[Array, Terms]:
+def _value(method: str, params: Params, df: Array | None, given: _Given) -> tuple[Array, Terms]:
     """Return the log-likelihood, and the parts of the Gaussian one."""
     if df is None:
-        terms = _terms(method, params, y, tolerance, length)
+        terms = _terms(method, params, given)
         return terms.loglike, terms
-    found, rows = _innovations(method, params, y, length), len(y) if length is None else length
-    terms = Terms(gram_of(found.standardized), found.logdet, found.cells.sum(), jnp.int32(rows))
+    found, rows = _innovations(method, params, given.y, given.length), jnp.int32(given.rows)
+    terms = Terms(gram_of(found.standardized), found.logdet, found.cells.sum(), rows)
     return student.loglike(found, df), terms
 
 
@@ -188,26 +209,11 @@ def _fault(method: str, params: Params, df: Array | None) -> Array:
     return jnp.where((fault == 0) & ~(df > 2), jnp.int32(Fault.DF_NOT_ABOVE_TWO), fault)
 
 
-def _unguarded(
-    method: str,
-    params: Params,
-    df: Array | None,
-    y: Array,
-    tolerance: Array | None,
-    length: Array | None,
-) -> Evaluation:
-    fault = _fault(method, params, df)
-    return _judged(method, *_value(method, params, df, y, tolerance, length), fault, y, length)
+def _unguarded(method: str, params: Params, df: Array | None, given: _Given) -> Evaluation:
+    return _judged(method, *_value(method, params, df, given), _fault(method, params, df), given)
 
 
-def _shielded(
-    method: str,
-    params: Params,
-    df: Array | None,
-    y: Array,
-    tolerance: Array | None,
-    length: Array | None,
-) -> Evaluation:
+def _shielded(method: str, params: Params, df: Array | None, given: _Given) -> Evaluation:
     """`_unguarded`, for a derivative that may itself be differentiated.
 
     In reverse, the outer derivative multiplies a zero by the NaN that a fault leaves among the
@@ -217,18 +223,16 @@ def _shielded(
     fault = _fault(method, params, df)
     params, df, finite_y = jax.tree.map(
         lambda x: jnp.where(fault == 0, x, jax.lax.stop_gradient(x)),
-        (params, df, jnp.where(jnp.isinf(y), 0, y)),
+        (params, df, jnp.where(jnp.isinf(given.y), 0, given.y)),
     )
-    value, terms = _value(method, params, df, finite_y, tolerance, length)
-    counts = jnp.isinf(keep_rows(y, len(y) if length is None else length)).any()
-    return _judged(method, jnp.where(counts, -jnp.inf, value), terms, fault, y, length)
+    value, terms = _value(method, params, df, given._replace(y=finite_y))
+    counts = jnp.isinf(keep_rows(given.y, given.rows)).any()
+    return _judged(method, jnp.where(counts, -jnp.inf, value), terms, fault, given)
 
 
-def _judged(
-    method: str, value: Array, terms: Terms, fault: Array, y: Array, length: Array | None
-) -> Evaluation:
+def _judged(method: str, value: Array, terms: Terms, fault: Array, given: _Given) -> Evaluation:
     """Add the fault that only the result shows, and give any fault its infinities."""
-    rows = len(y) if length is None else length
+    y, rows = given.y, given.rows
     value = jnp.where((rows < 0) | (rows > len(y)), jnp.nan, value)
     broken = ~jnp.isfinite(value)
     if method != "kalman":  # A gap is no fault of the parameters: the answer is NaN.

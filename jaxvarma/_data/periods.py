@@ -28,5 +28,5 @@ def period_of(index: "Index | None") -> int:
     step = np.median(np.diff(seconds))
     period = next((rows for size, rows in _BY_SPACING.items() if abs(step / size - 1) < 0.05), 1)
     if abs(step / _DAY - 1) < 0.05 and len(latest) > 7:
-        return len(set(latest.dayofweek))  # 5 for working days
+        return len(set(latest.day_of_week))  # 5 for working days
     return period

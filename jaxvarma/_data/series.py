@@ -23,10 +23,9 @@ class Series(NamedTuple):
     def of(cls, ys: Sequence[np.ndarray], exogs: Sequence[np.ndarray]) -> "Series":
         """Pad `(n, m)` arrays and their `(n, k)` regressors to one length."""
         lengths = np.array([len(y) for y in ys])
-        y = np.full((len(ys), lengths.max(), ys[0].shape[1]), np.nan)
-        exog = np.zeros((*y.shape[:2], exogs[0].shape[1]))
+        y, exog = (_blank((len(ys), lengths.max(), a[0].shape[1])) for a in (ys, exogs))
         for i, n in enumerate(lengths):
-            y[i, :n], exog[i, :n] = ys[i], exogs[i]
+            y[i, :n], y[i, n:], exog[i, :n] = ys[i], np.nan, exogs[i]
         return cls(y, exog, lengths)
 
     def take(self, members: np.ndarray) -> "Series":
@@ -36,9 +35,10 @@ class Series(NamedTuple):
 
     def resized(self, rows: int, lengths: np.ndarray) -> "Series":
         """Return the first `lengths` rows of each member, padded to `rows`."""
-        live = (np.arange(rows) < lengths[:, None])[..., None]
         y, exog = with_rows(self.y, rows), with_rows(self.exog, rows)
-        return Series(np.where(live, y, np.nan), np.where(live, exog, 0), lengths)
+        for i, n in enumerate(lengths.tolist()):
+            y[i, n:], exog[i, n:] = np.nan, 0
+        return Series(y, exog, lengths)
 
     def followed_by(self, later: "Series") -> "Series":
         """Return a single member with `later` rows added."""
@@ -65,6 +65,11 @@ class Series(NamedTuple):
         return np.isnan(self.y) & self.live
 
 
+def _blank(shape: tuple[int, int, int]) -> np.ndarray:
+    """Return zeros that lie in memory by columns. NumPy is many times faster along those."""
+    return np.zeros((shape[0], shape[2], shape[1])).mT
+
+
 def bucket(rows: int) -> int:
     """Round a length up, so that nearby lengths share one compiled program."""
     power = max(256, 1 << (int(rows) - 1).bit_length())
@@ -73,12 +78,12 @@ def bucket(rows: int) -> int:
 
 def column_bucket(count: int) -> int:
     """Round a number of unknown cells up, for the same reason."""
-    return count and max(4, 1 << (int(count) - 1).bit_length())
+    return count and max(2, 1 << (int(count) - 1).bit_length())
 
 
 def with_rows(a: np.ndarray, rows: int) -> np.ndarray:
     """Cut the time axis to `rows`, or extend it with zeros."""
-    result = np.zeros((len(a), rows, *a.shape[2:]), a.dtype)
+    result = np.zeros_like(a, shape=(len(a), rows, *a.shape[2:]))
     result[:, : a.shape[1]] = a[:, :rows]
     return result
 

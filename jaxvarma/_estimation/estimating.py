@@ -1,6 +1,7 @@
 """From a batch of series to estimates: screen, search, and judge the maximum."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -8,10 +9,12 @@ from .._data.series import Series
 from .._model.admissible import check_start
 from .._model.model import Model
 from .._runtime.programs import prefetch
+from .._runtime.repetition import in_bulk
 from .estimates import Estimates
-from .filter.filtering import filter_recipe
-from .likelihood.preparation import problems
+from .filter.blocks import filter_recipe
+from .likelihood.preparation import Usage, problems
 from .screening import screen
+from .search import policy
 from .search.options import Options
 from .search.search import Search
 from .verdict.conclusion import conclude
@@ -38,12 +41,18 @@ def estimate(
     result = Estimates.blank(len(series.y), model, options.stderr is not None)
     result.message[:] = screen(model, series)
     sound = np.flatnonzero([reason is None for reason in result.message])
+    usage = Usage(vectorize, counted=True, may_be_partial=True)
     with np.errstate(all="ignore"):  # Wild trial points are normal; results are checked instead.
-        for members, problem in problems(model, series.take(sound), vectorize):
-            search = Search(problem, options)
-            _prefetch(search)
-            search.run(start, hints)
-            result.put(sound[members], conclude(search))
+        while len(sound):
+            again = np.zeros(len(result.message), bool)
+            for members, problem in problems(model, series.take(sound), usage):
+                search = Search(problem, options)
+                _prefetch(search)
+                search.run(start, hints)
+                again[sound[members]] = is_cut_short = policy.may_be_cut_short(search.ledger)
+                if not is_cut_short.all():
+                    result.put(sound[members], conclude(search))
+            sound, usage = np.flatnonzero(again), usage._replace(may_be_partial=False)
     return result
 
 
@@ -57,3 +66,9 @@ def _prefetch(search: Search) -> None:
         prefetch(information_recipe(problem, search.options.stderr is not None))
     if search.options.stderr is not None and len(problem.members) == 1:
         prefetch(filter_recipe(problem.structure))
+
+
+@in_bulk()
+def estimate_in_bulk(*args: Any, **kwargs: Any) -> Estimates:
+    """`estimate`, as one of many such calls."""
+    return estimate(*args, **kwargs)

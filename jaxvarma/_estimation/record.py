@@ -12,7 +12,7 @@ from .._data.series import Series
 from .._model.model import Model
 from .._model.structure import Structure
 from .estimates import Estimates
-from .filter.filtering import Filtered, FilterState, filter_series
+from .filter.filtering import Filtered, FilterState, filter_series, filter_to_end
 from .status import Status
 
 Checks = list[tuple[str, str]]  # a summary's lines on the residuals: labels and texts
@@ -66,11 +66,11 @@ class Record(Estimated):
         self.check_fitted()
         return filter_series(self.structure, self.estimates.plain, self.data)
 
-    @property
+    @cached_property
     def state(self) -> FilterState:
         """All that the rows so far say about later ones."""
         self.check_fitted()
-        return self.known_state or self.filtered.state
+        return self.known_state or filter_to_end(self.structure, self.estimates.plain, self.data)[1]
 
     def check_fitted(self) -> None:
         """Raise if there are no estimates."""
@@ -106,6 +106,5 @@ class Records(Estimated):
             return self.known[0]
         state = FilterState.blank(self.structure, len(self.ids))
         for part, series in chunks(self.members, self.fitted):
-            filtered = filter_series(self.structure, self.estimates.plain[part], series)
-            state.put(part, filtered.state)
+            state.put(part, filter_to_end(self.structure, self.estimates.plain[part], series)[1])
         return state

@@ -182,6 +182,8 @@ def _options(effort: Effort) -> dict[str, Any]:
     wanted: dict[str, Any] = {
         "xla_cpu_use_fusion_emitters": False,
         "xla_cpu_experimental_ynn_fusion_type": "",
+        # On JAX 0.10, operations that this pass splits can go wrong while another job is running.
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
         "xla_backend_optimization_level": 0 if effort is Effort.QUICK else 1,
     }
     return {name: value for name, value in wanted.items() if _is_known(name, value)}

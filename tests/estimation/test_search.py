@@ -251,7 +251,7 @@ def test_awkward_series_get_an_honest_result(name, order):
     assert [w.category for w in caught] == [jv.FitWarning] * (fit.status != jv.Status.CONVERGED)
     assert np.isfinite(fit.loglike)
     assert np.isfinite(fit.forecast(2).mean).all()
-    assert "nan" not in fit.summary().lower().replace("are nan", "")
+    assert "nan" not in " ".join(fit.summary().lower().split()).replace("are nan", "")
     if fit.status == jv.Status.CONVERGED:
         assert_allclose(fit.loglike, oracle.loglike(fit.params, y), atol=1e-4)
         assert np.isfinite(fit.cov_params).all()

@@ -157,10 +157,17 @@ def test_mink_and_muskrat_at_mauricios_estimates():
 @oracle.needs_reference
 def test_german_rates_are_within_an_error_of_jmulti():
     y = pd.read_csv(oracle.REFERENCE / "data" / "german_rates.csv", index_col="date")
-    fit = jv.fit(y, jv.ErrorCorrection(4, 0, 1), exog=np.eye(4)[np.arange(len(y)) % 4, :3])
+    form, quarters = jv.ErrorCorrection(4, 0, 1), np.eye(4)[np.arange(len(y)) % 4, :3]
+    fit = jv.fit(y, form, exog=quarters)
     assert abs(fit.coef["vectors"][1, 0] + 0.252) < 0.044
     assert (np.abs(fit.coef["loading"][:, 0] - [-0.625, 0.408]) < [0.167, 0.176]).all()
-    assert_allclose(fit.stderr["vectors"][1, 0], 0.044, 0.25)
+    # The error is that of the exact likelihood's profile, which is flatter than JMulTi's formula.
+    slope, step = fit.coef["vectors"][1, 0], 0.1 * fit.stderr["vectors"][1, 0]
+    beside = [
+        jv.fit(y, form, exog=quarters, fixed={"vectors": [1, slope + s]}, stderr=None).loglike
+        for s in (-step, step)
+    ]
+    assert_allclose(2 * fit.loglike - sum(beside), 0.1**2, 0.02)
 
 
 @pytest.mark.parametrize(

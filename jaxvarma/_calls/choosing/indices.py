@@ -13,7 +13,7 @@ from ..._core.boundary import checked_choice, checked_count
 from ..._data.kinds import DataFrame, Table
 from ..._data.labels import read_exog, read_y
 from ..._data.series import Series
-from ..._estimation.estimating import estimate
+from ..._estimation.estimating import estimate_in_bulk
 from ..._estimation.likelihood.preparation import problems
 from ..._estimation.record import Record
 from ..._estimation.screening import screen
@@ -79,7 +79,9 @@ def select_indices(
         model = model_of(indices)
         hints = [] if first is None else [first]
         return Fit(
-            Record(model, estimate(model, series, how, hints=hints), how.stderr, labels, series)
+            Record(
+                model, estimate_in_bulk(model, series, how, hints=hints), how.stderr, labels, series
+            )
         )
 
     if reason := screen(model_of((0,) * m), series)[0]:

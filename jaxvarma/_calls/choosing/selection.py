@@ -13,7 +13,7 @@ from ..._data.kinds import DataFrame, Table
 from ..._data.labels import read_exog, read_y
 from ..._data.series import Series
 from ..._estimation.estimates import Estimates
-from ..._estimation.estimating import estimate
+from ..._estimation.estimating import estimate_in_bulk
 from ..._estimation.record import Record
 from ..._estimation.status import Status
 from ..._model.model import Model
@@ -77,7 +77,7 @@ def select_order(
     with progress_bar(len(orders), "orders", progress) as bar:
         for order in orders:
             hints = [smaller.x[0] for smaller in _contained(found, order)]
-            found[order] = estimate(_held(largest, order), series, quick, hints=hints)
+            found[order] = estimate_in_bulk(_held(largest, order), series, quick, hints=hints)
             if order == (0, 0) and found[order].status[0] == Status.BAD_DATA:
                 raise ValueError(found[order].message[0])
             _keep_nested_gains(found, largest)
@@ -87,7 +87,7 @@ def select_order(
     chosen = min(orders, key=lambda order: preference(fits[order], criterion))
     if settings.stderr is not None:
         before, once = found[chosen], replace(settings, starts=1)
-        after = found[chosen] = estimate(_held(largest, chosen), series, once, before.x[0])
+        after = found[chosen] = estimate_in_bulk(_held(largest, chosen), series, once, before.x[0])
         after.starts, after.starts_at_best = before.starts, before.starts_at_best
         after.iterations += before.iterations
         after.evaluations += before.evaluations

@@ -1,28 +1,15 @@
-"""The Kalman filter at given estimates, in the levels and units of the user's data.
-
-One program filters a fixed block of rows and hands on its state, so a series of any length, an
-update and a forecast (which filters rows that are all missing) need no further compilation.
-"""
+"""The Kalman filter at given estimates, in the levels and units of the user's data."""
 
 import math
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from ..._core import kalman, student
 from ..._data.series import Series, column_bucket, first_observed, indicators, with_rows
 from ..._model.lag_algebra import invert
 from ..._model.structure import Structure
-from ..._runtime.compiler import LARGEST_FUSED, Effort, Recipe
-from ..._runtime.jobs import Runner
-
-_BLOCK = 256
-_FEW_ROWS = 5000
+from .blocks import Block, blocks, joined
 
 
 class FilterState(NamedTuple):
@@ -110,32 +97,59 @@ def seen_baseline(s: Structure, baseline: np.ndarray) -> np.ndarray:
 
 def filter_series(s: Structure, x: np.ndarray, series: Series) -> Filtered:
     """Filter whole series from the stationary state."""
-    (w, observed, baseline, origin), lost = deviations(s, x, series), s.lost
-    early, observed, size = ~observed[:, :lost], observed[:, lost:], s.state_size
-    lengths = series.lengths + s.lead
+    found = deviations(s, x, series)
+    run = joined(_from_the_start(s, x, found, series.lengths))
+    loglike, state = _ending(s, found, series.lengths, iter([run]))
+    for i in np.flatnonzero(~found.observed[:, : s.lost].all(axis=(1, 2))):
+        _learn_in_turn(
+            run.predicted[i], run.cov[i], run.standardized[i], found.observed[i, s.lost :]
+        )
+    before = [(0, 0), (s.lost, 0), (0, 0)]
+    predicted = np.pad(run.predicted[:, :, 0], before, constant_values=np.nan)[:, s.lead :]
+    predicted += seen_baseline(s, found.baseline)
+    cov = np.pad(run.cov, [*before, (0, 0)], constant_values=np.nan)[:, s.lead :]
+    return Filtered(predicted, cov, loglike, state)
+
+
+def filter_to_end(s: Structure, x: np.ndarray, series: Series) -> tuple[np.ndarray, FilterState]:
+    """Return only the `loglike` and `state` of `filter_series`, keeping no matrix for each row."""
+    found = deviations(s, x, series)
+    return _ending(s, found, series.lengths, _from_the_start(s, x, found, series.lengths))
+
+
+def _from_the_start(
+    s: Structure, x: np.ndarray, found: Deviations, lengths: np.ndarray
+) -> Iterator[Block]:
+    w, lost, size = found.w, s.lost, s.state_size
     state = np.zeros((len(x), size, w.shape[2])), np.zeros((len(x), size, size))
-    run = _run_blocks(s, x, state, w[:, :lost], w[:, lost:], observed, lengths - lost)
-    predicted, cov, loglike = run.predicted[:, :, 0], run.cov, run.density.sum(axis=1)
-    mean, state_cov = run.mean[..., 0], run.state_cov
-    for i in np.flatnonzero(early.any(axis=(1, 2))):
-        unknown = estimate_unknowns(run.standardized[i])
+    rows = (w[:, :lost], w[:, lost:], found.observed[:, lost:])
+    return blocks(s, x, state, *rows, lengths + s.lead - lost)
+
+
+def _ending(
+    s: Structure, found: Deviations, lengths: np.ndarray, parts: Iterator[Block]
+) -> tuple[np.ndarray, FilterState]:
+    """Return the log-likelihood and the last state, with any unknown first levels estimated."""
+    with_unknowns = np.flatnonzero(~found.observed[:, : s.lost].all(axis=(1, 2)))
+    loglike, errors = np.zeros(len(lengths)), []
+    for last in parts:
+        loglike += last.density.sum(axis=1)
+        errors.append(last.standardized[with_unknowns])
+    mean, cov = last.mean[..., 0], last.state_cov
+    for i, own in zip(with_unknowns, np.concatenate(errors, axis=1), strict=True):
+        unknown, reach = estimate_unknowns(own), last.mean[i, :, 1:]
         loglike[i] += np.nan if s.student else unknown.gain
-        reach = run.mean[i, :, 1:]
         mean[i] += reach @ unknown.mean
-        state_cov[i] += reach @ unknown.cov @ reach.T
-        _learn_in_turn(run.predicted[i], cov[i], run.standardized[i], observed[i])
-    before = [(0, 0), (lost, 0), (0, 0)]
-    predicted = np.pad(predicted, before, constant_values=np.nan)[:, s.lead :]
-    predicted += seen_baseline(s, baseline)
-    cov = np.pad(cov, [*before, (0, 0)], constant_values=np.nan)[:, s.lead :]
-    mean[:, s.process_size :] += s.aggregation.latest(baseline, lengths)
-    return Filtered(predicted, cov, loglike, FilterState(mean, state_cov, origin, series.lengths))
+        cov[i] += reach @ unknown.cov @ reach.T
+    mean[:, s.process_size :] += s.aggregation.latest(found.baseline, lengths + s.lead)
+    return loglike, FilterState(mean, cov, found.origin, lengths)
 
 
 def filter_more(s: Structure, x: np.ndarray, state: FilterState, later: Series) -> Filtered:
     """Filter the rows that follow `state`."""
     w, observed, baseline, _ = later_deviations(s, x, state, later)
-    run = _run_blocks(s, x, (state.mean[..., None], state.cov), None, w, observed, later.lengths)
+    start = state.mean[..., None], state.cov
+    run = joined(blocks(s, x, start, None, w, observed, later.lengths))
     after = FilterState(run.mean[..., 0], run.state_cov, state.origin, state.rows + later.lengths)
     after.mean[:, s.process_size :] += s.aggregation.latest(baseline, later.lengths)
     predicted = run.predicted[:, :, 0] + s.aggregation.of(baseline)
@@ -189,72 +203,3 @@ def _learn_in_turn(
             known += np.outer(gain, variance * gain - spread) - np.outer(spread, gain)
             if blind[j]:
                 unseen -= np.outer(gain, new)
-
-
-class _Run(NamedTuple):
-    predicted: np.ndarray  # (members, rows, c, m)
-    cov: np.ndarray
-    standardized: np.ndarray
-    density: np.ndarray  # of each row of the first column
-    mean: np.ndarray
-    state_cov: np.ndarray
-
-
-def at_estimates(
-    kernel: Callable[..., tuple], s: Structure, columns: int = 1, rows: int = 0
-) -> Runner:
-    """Return a runner for a kernel that passes once over `rows` rows."""
-    effort = Effort.QUICK if rows <= _FEW_ROWS else Effort.FUSED
-    is_small = max(s.state_size, columns) <= LARGEST_FUSED
-    return Runner(kernel, s, (), effort if is_small else Effort.LIBRARY)
-
-
-def filter_recipe(s: Structure) -> Recipe:
-    """Return what filtering a short series compiles."""
-    size = s.state_size
-    rows = ((s.lost, 1, s.m), (_BLOCK, 1, s.m), (_BLOCK, s.m))
-    return at_estimates(block_kernel, s).recipe(((s.size,), (), (), (size, 1), (size, size), *rows))
-
-
-def _run_blocks(
-    s: Structure,
-    x: np.ndarray,
-    state: tuple[np.ndarray, np.ndarray],
-    head: np.ndarray | None,
-    w: np.ndarray,
-    observed: np.ndarray,
-    lengths: np.ndarray,
-) -> _Run:
-    """Filter from `state`, or if the first rows `head` are given, from the stationary one."""
-    count, rows, columns, m = w.shape
-    run, outputs = at_estimates(block_kernel, s, columns, lengths.sum()), []
-    first_rows = np.zeros((count, s.lost, columns, m)) if head is None else head
-    for start in range(0, rows, _BLOCK):
-        fresh = np.full(count, head is not None and start == 0)
-        block = [with_rows(a[:, start : start + _BLOCK], _BLOCK) for a in (w, observed)]
-        results = run(np.arange(count), x, fresh, lengths - start, *state, first_rows, *block)
-        outputs.append(results[:4])
-        state = results[4], results[5]
-    joined = [np.concatenate(parts, axis=1)[:, :rows] for parts in zip(*outputs, strict=True)]
-    return _Run(*joined, *(a.copy() for a in state))
-
-
-def block_kernel(s: Structure, x: Array, fresh: Array, length: Array, *arrays: Array) -> tuple:
-    """Filter one block of rows; return the fields of `_Run`."""
-    mean, cov, head, w, observed = arrays
-    process, differencing = s.process(x), s.differencing(x)
-    system = s.system(process, differencing)
-    state = lax.cond(
-        fresh > 0,
-        lambda: kalman.initial_state(process, system, head, differencing),
-        lambda: kalman.State(mean, cov),
-    )
-    state, steps = kalman.run_filter(system, state, w, observed > 0, length.astype(jnp.int32))
-    squares, cells = jnp.square(steps.standardized[:, 0]).sum(axis=1), observed.sum(axis=1)
-    if s.student:
-        density = student.row_densities(squares, cells, s.m, s.block(x, "df"))
-    else:
-        density = -(cells * math.log(2 * math.pi) + squares) / 2
-    density -= steps.logdet / 2
-    cov = jax.vmap(partial(kalman.observe, system))(steps.cross_cov)
-    return steps.predicted, cov, steps.standardized, density, *state

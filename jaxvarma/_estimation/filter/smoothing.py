@@ -8,10 +8,10 @@ from ..._core import kalman, mauricio
 from ..._core.smoother import smooth_rows
 from ..._data.series import Series, bucket, difference, with_rows
 from ..._model.structure import Structure
+from .blocks import at_estimates
 from .filtering import (
     Deviations,
     FilterState,
-    at_estimates,
     deviations,
     estimate_unknowns,
     later_deviations,

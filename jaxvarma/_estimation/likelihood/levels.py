@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core import kalman
+from ..._core import kalman, kalman_likelihood
 from ..._core.innovations import Innovations, by_filter
 from ..._core.polynomials import transform
 from ..._core.terms import Terms
@@ -37,7 +37,7 @@ class Levels(Layout):
         inputs = (*filter_inputs(plan, x, data), data.length.astype(jnp.int32))
         if plan.truncated:
             return kalman.quick_terms(*inputs, data.truncate)
-        return kalman.exact_terms(*inputs)
+        return kalman_likelihood.exact_terms(*inputs)
 
     def innovations(self, plan: Plan, x: Array, data: Data[Array]) -> Innovations:
         return by_filter(*filter_inputs(plan, x, data))
@@ -46,7 +46,10 @@ class Levels(Layout):
         return form
 
     def filter_numbers(self, s: Structure, columns: int) -> int:
-        return s.state_size * (s.state_size + columns)
+        return self.largest_matrix(s) * (self.largest_matrix(s) + columns)
+
+    def largest_matrix(self, s: Structure) -> int:
+        return s.state_size if s.aggregation else s.m * max(s.ar_degree + s.lost, s.ma_degree, 1)
 
 
 def filter_inputs(

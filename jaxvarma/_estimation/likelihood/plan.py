@@ -36,6 +36,7 @@ class Layout(abc.ABC):
     """A way to hold the data, with the likelihood that reads them."""
 
     loses_digits: ClassVar[bool] = False  # where coefficients are huge and roots on the circle
+    is_partial: ClassVar[bool] = False  # whether some admissible points are beyond it
 
     @abc.abstractmethod
     def unknowns(self, s: Structure, gaps: np.ndarray) -> np.ndarray:
@@ -53,9 +54,17 @@ class Layout(abc.ABC):
         """Return each row's one-step errors at the plain vector `x`."""
         raise TypeError(f"{self} keeps no rows")
 
+    def is_well_inside(self, s: Structure, plain: np.ndarray) -> np.ndarray:
+        """Return which plain vectors of the scaled data are far from any that are beyond it."""
+        return np.ones(len(plain), bool)
+
     def compiled_form(self, form: Form) -> Form:
         """Return as much of `form` as the kernels need. By default they get differenced data."""
         return _without_differences(form) if form.structure.lags else form
+
+    def largest_matrix(self, s: Structure) -> int:
+        """Return the rows of the largest matrix in the likelihood's loops."""
+        return s.state_size
 
     def filter_numbers(self, s: Structure, columns: int) -> int:
         """Return how many numbers a filter carries from row to row, if there is one."""

@@ -1,6 +1,8 @@
 """From a model and its data to `Problem`s: choose each member's layout, and build the arrays."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,19 +12,36 @@ from ..._model.penalty import bounds_on_df
 from ..._model.starts.base import MOST_ROWS, Sample
 from ..._model.starts.roughening import roughened
 from ..._model.structure import Structure
+from ..._model.widening import with_orders
+from ..._runtime.repetition import is_repeated
 from .cross_products import CrossProducts
 from .levels import Levels
 from .plan import Data, Layout, Plan
-from .problem import Problem
+from .problem import General, Problem
 from .rows import Rows
 from .scaling import Coordinates, Scaled, plain_frame, scale_data
+from .sharing import general_plan
+from .summarized import Summarized, equivalent_rows
 
 _MOST_INDICATOR_CELLS = 2e7
-ROWS, CROSS_PRODUCTS, LEVELS = Rows(), CrossProducts(), Levels()
+_LONG = 5000  # rows
+_QUICK_SECONDS = 3e-4  # for an evaluation
+ROWS, CROSS_PRODUCTS, LEVELS, SUMMARIZED = Rows(), CrossProducts(), Levels(), Summarized()
+
+
+class Usage(NamedTuple):
+    """How a problem will be run."""
+
+    vectorize: bool = False
+    counted: bool = False  # If it is small, compile it quickly until its kind has been repeated.
+    may_be_partial: bool = False  # The caller checks that it stays well inside the layout.
+
+
+_PLAINLY = Usage()
 
 
 def problems(
-    model: Model, series: Series, vectorize: bool = False
+    model: Model, series: Series, usage: Usage = _PLAINLY
 ) -> Iterator[tuple[np.ndarray, Problem]]:
     """Group screened members by what they compile to; yield their positions and `Problem`."""
     s, series = model.structure, series.led_by(model.structure.lead)
@@ -32,15 +51,15 @@ def problems(
     gaps, groups = series.gaps, dict[tuple[Layout, int, int], list[int]]()
     lengths, counts = (series.lengths - s.lost).tolist(), gaps.sum(axis=(1, 2)).tolist()
     for i, (n, missing) in enumerate(zip(lengths, counts, strict=True)):
-        layout = _cheapest_layout(model, n, missing)
+        layout = _cheapest_layout(model, n, missing, usage.may_be_partial)
         columns = missing and column_bucket(layout.unknowns(s, gaps[i : i + 1]).sum())
         groups.setdefault((layout, bucket(n), columns), []).append(i)
     for (layout, *_), members in groups.items():
         chosen = np.array(members)
-        yield chosen, prepare(model, series.take(chosen), layout, vectorize)
+        yield chosen, prepare(model, series.take(chosen), layout, usage)
 
 
-def _cheapest_layout(model: Model, n: int, missing: int) -> Layout:
+def _cheapest_layout(model: Model, n: int, missing: int, may_be_partial: bool) -> Layout:
     s = model.structure
     if model.method == "kalman" or s.aggregation or (missing and model.truncate):
         return LEVELS
@@ -50,11 +69,15 @@ def _cheapest_layout(model: Model, n: int, missing: int) -> Layout:
         is_cheaper = columns <= max(4, (0.5 if s.student else 2.5) * s.state_size)
         cells = columns * n * max(s.m, columns * s.student)
         return ROWS if is_cheaper and cells <= _MOST_INDICATOR_CELLS else LEVELS
-    is_gaussian_var = s.factors == ("phi",) and not s.student and not s.integration
-    return CROSS_PRODUCTS if is_gaussian_var and n > 2 * s.ar_degree else ROWS
+    if s.student or s.integration:
+        return ROWS
+    if s.factors == ("phi",) and n > 2 * s.ar_degree:
+        return CROSS_PRODUCTS
+    is_long = n > max(2 * equivalent_rows(s), _LONG)
+    return SUMMARIZED if may_be_partial and is_long and s.factors and not model.truncate else ROWS
 
 
-def prepare(model: Model, series: Series, layout: Layout, vectorize: bool = False) -> Problem:
+def prepare(model: Model, series: Series, layout: Layout, usage: Usage = _PLAINLY) -> Problem:
     """Build the `Problem` of members that share a layout."""
     s, scaled = model.structure, scale_data(model, series)
     series, lengths = scaled.series, series.lengths - s.lost
@@ -62,9 +85,7 @@ def prepare(model: Model, series: Series, layout: Layout, vectorize: bool = Fals
     fixed, zero = coordinates.scaled(model.fixed), -coordinates.offset / coordinates.unit
     stationary = roughened(s.aggregation, scaled.stationary, lengths)
     sample = Sample(stationary[:, :MOST_ROWS], np.minimum(lengths, MOST_ROWS), fixed, zero)
-    w, design, extra = layout.arrays(
-        s, scaled, _indicators(layout.unknowns(s, series.gaps), series)
-    )
+    w, design, extra = _arrays(s, layout, scaled)
     data = Data(
         w=w,
         design=design,
@@ -81,7 +102,29 @@ def prepare(model: Model, series: Series, layout: Layout, vectorize: bool = Fals
     walled, shrunk = not model.mirrorable, model.shrinkage is not None
     plan = Plan(layout.compiled_form(model.form), layout, conditional, truncated, walled, shrunk)
     jacobian = -(_cells(model, series) * np.log(scaled.scale)).sum(axis=1)
-    return Problem(model, series, plan, data, coordinates, jacobian, sample, vectorize)
+    problem = Problem(model, series, plan, data, coordinates, jacobian, sample, usage.vectorize)
+    if usage.counted and problem.seconds < _QUICK_SECONDS and not is_repeated((plan, w.shape[1:])):
+        return replace(problem, quick=True, general=_general(problem, scaled))
+    return problem
+
+
+def _general(problem: Problem, scaled: Scaled) -> General | None:
+    found = general_plan(problem.plan, problem.lengths.min(), problem.lengths.max())
+    if found is None:
+        return None
+    plan, widening = found
+    # The layouts take their differences from the model's own structure.
+    s, (p, _, q) = problem.structure, plan.structure.order
+    s, scaled = with_orders(s, [(p, q)], []), scaled._replace(x=widening.design(scaled.x))
+    w, design, extra = _arrays(s, plan.layout, scaled)
+    moments = _moments(s, scaled)
+    data = problem.data._replace(w=w, design=design, extra=extra, design_moments=moments)
+    return General(plan, data, widening)
+
+
+def _arrays(s: Structure, layout: Layout, scaled: Scaled) -> list[np.ndarray]:
+    series = scaled.series
+    return layout.arrays(s, scaled, _indicators(layout.unknowns(s, series.gaps), series))
 
 
 def _coordinates(model: Model, scaled: Scaled) -> tuple[Coordinates, np.ndarray]:

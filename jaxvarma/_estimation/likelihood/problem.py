@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -12,13 +13,23 @@ from ..._data.series import Series
 from ..._model.model import Model
 from ..._model.starts.base import Sample
 from ..._model.structure import LAG_KEYS, Structure
+from ..._model.widening import Widening
 from ..._runtime.compiler import LARGEST_FUSED, Effort
 from ..._runtime.jobs import Runner
 from .plan import Data, Plan, plain_vector
 from .scaling import Coordinates
 
 _EVALUATIONS_PER_JOB = 30  # roughly
+_UNOPTIMISED = 8  # times slower, roughly
 Kernel = Callable[..., tuple[Array, ...]]
+
+
+class General(NamedTuple):
+    """The same problem, as the program of a wider model takes it."""
+
+    plan: Plan
+    data: Data[np.ndarray]
+    widening: Widening
 
 
 @dataclass(frozen=True)
@@ -33,6 +44,8 @@ class Problem:
     jacobian: np.ndarray  # what scaling adds to the log-likelihood
     sample: Sample
     vectorize: bool
+    quick: bool = False  # Compiling would cost more than running, so nothing is optimised.
+    general: General | None = None
 
     @property
     def structure(self) -> Structure:
@@ -76,13 +89,39 @@ class Problem:
         return Runner(plain_kernel, self.plan, (self.data.frame,), Effort.QUICK)(members, x)
 
     def runner(self, kernel: Kernel, fused: bool = True) -> Runner:
-        """Return `kernel(plan, *job, *data)`. Only one that runs often repays being `fused`."""
-        is_small = max(self.structure.state_size, self.data.w.shape[2]) <= LARGEST_FUSED
-        effort = Effort.FUSED if fused and is_small else Effort.LIBRARY
-        if is_small and not fused and self.model.form.size * self.seconds < 1e-3:
+        """Return `kernel(plan, *job, *data)`. Only one that runs often repays being `fused`.
+
+        Its vectors and matrices have `compiled_size` entries a side: see `spread`.
+        """
+        plan, data = self.general[:2] if self.general else (self.plan, self.data)
+        effort = Effort.FUSED if fused and self.is_small else Effort.LIBRARY
+        is_brief = self.is_small and self.model.form.size * self.seconds < 1e-3
+        if self.quick or (is_brief and not fused):
             effort = Effort.QUICK
-        seconds = _EVALUATIONS_PER_JOB * self.seconds if len(self.members) == 1 else 0.0
-        return Runner(kernel, self.plan, self.data, effort, self.vectorize, seconds)
+        seconds = self.seconds * (_UNOPTIMISED if self.quick else 1)
+        seconds *= _EVALUATIONS_PER_JOB if len(self.members) == 1 else 0
+        return Runner(kernel, plan, data, effort, self.vectorize, seconds)
+
+    @property
+    def compiled_size(self) -> int:
+        """The length of the vector that a kernel takes."""
+        return (self.general or self).plan.form.size
+
+    def spread(self, a: np.ndarray, axes: int = 1) -> np.ndarray:
+        """Return an array whose last `axes` run over the parameters, as a kernel takes it."""
+        return self.general.widening.spread(a, axes) if self.general else a
+
+    def gathered(self, a: np.ndarray, axes: int = 1) -> np.ndarray:
+        """Return such an array from a kernel, in the model's own parameters."""
+        return self.general.widening.gathered(a, axes) if self.general else a
+
+    @property
+    def is_small(self) -> bool:
+        """Whether the matrices are so small that a call costs more than their arithmetic."""
+        return (
+            max(self.plan.layout.largest_matrix(self.structure), self.data.w.shape[2])
+            <= LARGEST_FUSED
+        )
 
     @cached_property
     def seconds(self) -> float:

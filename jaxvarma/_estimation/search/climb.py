@@ -84,7 +84,7 @@ class Climb:
     @cached_property
     def recipe(self) -> Recipe:
         """What this search compiles."""
-        size = self.problem.model.form.size
+        size = self.problem.compiled_size
         tally, goal, orders = ((len(kind._fields),) for kind in (Tally, Goal, Orders))
         return self._runner.recipe(((size,), (size,), (size, size), tally, (size,), goal, orders))
 
@@ -141,14 +141,19 @@ class Climb:
                 pause = (t.iterations[jobs] // self.interval + 1) * self.interval
             evaluations = np.minimum(t.evaluations[jobs] + burst, budget[jobs])
             orders = _columns(Orders(barrier, evaluations, pause), len(jobs))
-            state = (c.x, c.gradient, c.inverse, c.table)
-            inputs = (a[jobs] for a in (*state, c.free, c.goals))
-            results = self._runner(c.members[jobs], *inputs, orders)
-            for array, result in zip(state, results, strict=True):
-                array[jobs] = result
+            self._run(c, jobs, orders)
             if self.watcher:
                 for j in jobs[t.iterations[jobs] >= pause]:
                     self.watcher(Tally(*c.table[j]), c.gradient[j])
+
+    def _run(self, c: Climbers, jobs: np.ndarray, orders: np.ndarray) -> None:
+        spread, gathered = self.problem.spread, self.problem.gathered
+        state = spread(c.x[jobs]), spread(c.gradient[jobs]), spread(c.inverse[jobs], 2)
+        x, gradient, inverse, c.table[jobs] = self._runner(
+            c.members[jobs], *state, c.table[jobs], spread(c.free[jobs]), c.goals[jobs], orders
+        )
+        c.x[jobs], c.gradient[jobs] = gathered(x), gathered(gradient)
+        c.inverse[jobs] = gathered(inverse, 2)
 
 
 def evaluate(

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._model.admissible import radii
-from ..filter.filtering import filter_series
+from ..filter.filtering import filter_to_end
 from ..likelihood.problem import Problem
 from .bfgs import Goal, Stop
 from .climb import Climbers
@@ -100,6 +100,6 @@ class Ledger:
         if len(jobs) and plan.layout.loses_digits and is_exact_likelihood:
             members = climbers.members[jobs]
             plain = problem.plain_in_units(climbers.x[jobs], members)[0]
-            loglike = filter_series(problem.structure, plain, problem.series.take(members)).loglike
+            loglike = filter_to_end(problem.structure, plain, problem.series.take(members))[0]
             confirmed = problem.jacobian[members] - loglike
             t.deviance[jobs] = np.where(np.isfinite(confirmed), confirmed, t.deviance[jobs])

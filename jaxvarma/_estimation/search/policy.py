@@ -101,6 +101,15 @@ def _has_rivals(ledger: Ledger) -> np.ndarray:
     return is_close.any(axis=1) | (2 * ledger.starts_at_best <= ledger.starts)
 
 
+def may_be_cut_short(ledger: Ledger) -> np.ndarray:
+    """Return which members might do better at a point that their layout cannot evaluate."""
+    problem, best = ledger.problem, ledger.best
+    if not problem.plan.layout.is_partial:
+        return np.zeros(len(best.x), bool)
+    plain = problem.plain(best.x, best.members)
+    return _is_suspect(ledger) | ~problem.plan.layout.is_well_inside(problem.structure, plain)
+
+
 def final_goal(model: Model, options: Options) -> Goal:
     """Return when the last search may stop."""
     return Goal((0.3 * options.tol) ** 2, 40 + 2 * model.form.size, _LEAST_GAIN)
@@ -114,7 +123,7 @@ def start_goal(
     Later starts mostly confirm the first, which takes no accuracy; a winner is polished.
     """
     return Goal(
-        tolerance=np.maximum(final.tolerance, np.where(is_first, 0, _ROUGH)),
+        tolerance=np.maximum(final.tolerance, np.where(is_first | manner.patient, 0, _ROUGH)),
         window=_RACE_WINDOW if manner.races else final.window,
         least_gain=final.least_gain if manner.patient else SAME_VALUE,
         rival=best if manner.races else np.inf,

@@ -23,23 +23,27 @@ from ..likelihood.plan import Data, Plan, plain_vector
 from ..likelihood.preparation import LEVELS, prepare
 from ..likelihood.problem import Kernel, Problem
 
-_BLOCK_NUMBERS = 2**18
+_BLOCK_NUMBERS, _FILTER_BLOCK_NUMBERS = 2**18, 2**22
 _FINENESS = 6
 
 
 def _block(problem: Problem) -> int:
     """How many directions to differentiate along at once: they share the work on the point."""
+    if problem.quick:
+        return 1
     s, (_, rows, columns, m) = problem.structure, problem.data.w.shape
-    per_row = problem.plan.layout.filter_numbers(s, columns) or columns * m
-    numbers = rows * per_row + problem.data.extra[0].size + 8 * s.state_size**2
+    carried = problem.plan.layout.filter_numbers(s, columns)
+    numbers = rows * (carried or columns * m) + problem.data.extra[0].size + 8 * s.state_size**2
+    # A filter's small products only reach the processor's speed with many directions.
+    room = _FILTER_BLOCK_NUMBERS if carried else _BLOCK_NUMBERS
     size = problem.model.form.size
-    passes = math.ceil(size / max(1, _BLOCK_NUMBERS // numbers))
+    passes = math.ceil(size / max(1, room // numbers))
     return math.ceil(size / passes)
 
 
 def hessian_recipe(problem: Problem) -> Recipe:
     """Return what `hessian` compiles."""
-    size = problem.model.form.size
+    size = problem.compiled_size
     return problem.runner(hessian_kernel, fused=False).recipe(((size,), (_block(problem), size)))
 
 
@@ -51,12 +55,17 @@ def _along_free(problem: Problem, kernel: Kernel, members: np.ndarray, x: np.nda
     units = units.reshape(-1, block, len(free))
     jobs = np.repeat(np.arange(len(members)), len(units))
     run = problem.runner(kernel, fused=False)
-    result = run(members[jobs], x[jobs], np.tile(units, (len(members), 1, 1)))[0]
+    directions = np.tile(problem.spread(units), (len(members), 1, 1))
+    (result,) = run(members[jobs], problem.spread(x[jobs]), directions)
     return result.reshape(len(members), len(units) * block, result.shape[-1])[:, :count]
 
 
 def _slopes(function: Callable[[Array], Array], x: Array, directions: Array) -> tuple[Array]:
-    return (jax.vmap(lambda direction: jax.jvp(function, (x,), (direction,))[1])(directions),)
+    def along(direction: Array) -> Array:
+        return jax.jvp(function, (x,), (direction,))[1]
+
+    # Batching is a third of the time that tracing takes.
+    return (along(directions[0])[None] if len(directions) == 1 else jax.vmap(along)(directions),)
 
 
 def hessian(problem: Problem, members: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -64,7 +73,7 @@ def hessian(problem: Problem, members: np.ndarray, x: np.ndarray) -> np.ndarray:
     free = problem.model.free
     if len(members) == 0 or not free.any():
         return np.zeros((len(members), free.sum(), free.sum()))
-    matrix = _along_free(problem, hessian_kernel, members, x)[:, :, free]
+    matrix = problem.gathered(_along_free(problem, hessian_kernel, members, x))[:, :, free]
     return (matrix + matrix.swapaxes(1, 2)) / 2
 
 
@@ -76,21 +85,22 @@ def hessian_kernel(plan: Plan, x: Array, directions: Array, *arrays: Array) -> t
 
 def _information_runner(problem: Problem, finely: bool) -> Runner:
     """Return a runner without the rows of the data, so that one program serves every length."""
-    data = problem.data
+    runner = problem.runner(fine_information_kernel if finely else information_kernel)
+    data = Data(*runner.member_arrays)
     arrays = data._replace(w=data.w[:, :0], design=data.design[:, :0], extra=data.extra[:, :0])
-    kernel = fine_information_kernel if finely else information_kernel
-    return replace(problem.runner(kernel), member_arrays=arrays)
+    return replace(runner, member_arrays=arrays)
 
 
 def information_recipe(problem: Problem, finely: bool) -> Recipe:
     """Return what `expected_hessian` compiles."""
-    return _information_runner(problem, finely).recipe(((problem.model.form.size,),))
+    return _information_runner(problem, finely).recipe(((problem.compiled_size,),))
 
 
 def expected_hessian(problem: Problem, x: np.ndarray, finely: bool) -> np.ndarray:
     """Return the approximate information in the free entries of each member's `x`."""
     free = problem.model.free
-    return _information_runner(problem, finely)(problem.members, x)[0][:, free][:, :, free]
+    (matrix,) = _information_runner(problem, finely)(problem.members, problem.spread(x))
+    return problem.gathered(matrix, 2)[:, free][:, :, free]
 
 
 def information_kernel(plan: Plan, x: Array, *arrays: Array) -> tuple[Array]:

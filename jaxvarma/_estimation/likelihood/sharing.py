@@ -1,0 +1,47 @@
+"""Which general program a small model runs in, until repeated work earns it one of its own."""
+
+from dataclasses import replace
+from functools import lru_cache
+
+from ..._model.forms.varma import Varma
+from ..._model.structure import Structure
+from ..._model.widening import Widening, with_orders
+from .cross_products import CrossProducts
+from .plan import Plan
+from .rows import Rows
+
+_MOST_SERIES = 4
+# No sum is above 4, so a model has the same frequencies for its information as on its own.
+_ORDERS = [(2, 1), (2, 2), (3, 1), (4, 0)]
+_LONGEST_VAR = 4
+_FEW_ROWS = 512
+
+
+def general_plan(plan: Plan, least_rows: int, most_rows: int) -> tuple[Plan, Widening] | None:
+    """Return the plan of a wider model with the same likelihood, if `plan` can share one.
+
+    A barrier, a prior or a truncation would notice the lags of zeros.
+    """
+    return _general_plan(plan, least_rows > 2 * _LONGEST_VAR, most_rows <= _FEW_ROWS)
+
+
+@lru_cache(maxsize=256)
+def _general_plan(plan: Plan, has_rows: bool, is_short: bool) -> tuple[Plan, Widening] | None:
+    s, layout = plan.structure, plan.layout
+    if not (plan.form.is_plain and type(layout) in (Rows, CrossProducts) and has_rows):
+        return None
+    if plan.walled or plan.shrunk or plan.truncated or s.student or s.integration:
+        return None
+    if s.m > _MOST_SERIES or (s.m > 1 and s.period > 1):
+        return None
+    if s.m == 1 and is_short:
+        layout = Rows()
+    orders = _orders(s) if isinstance(layout, Rows) else [(_LONGEST_VAR, 0)]
+    wide = with_orders(s, orders, [(1, 1)] if s.period > 1 else [])
+    wide = replace(wide, mean=True, regressors=max(s.regressors, 1))
+    return plan._replace(form=Varma(wide), layout=layout), Widening(s, wide)
+
+
+def _orders(s: Structure) -> list[tuple[int, int]]:
+    """A second MA lag costs little for one or two series, so those always get room for it."""
+    return _ORDERS[1:] if s.m <= 2 else _ORDERS

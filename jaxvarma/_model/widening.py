@@ -1,0 +1,56 @@
+"""A model inside a wider one, whose other entries are zero. Many models can share its programs."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .structure import Structure
+
+
+@dataclass(frozen=True)
+class Widening:
+    """Moves arrays between the plain vectors of two structures."""
+
+    narrow: Structure
+    wide: Structure
+
+    @cached_property
+    def _places(self) -> np.ndarray:
+        numbers, places = np.arange(self.wide.size), []
+        for key in self.narrow.keys:
+            block = self.wide.block(numbers, key)[tuple(map(slice, self.narrow.shapes[key]))]
+            places.append(self.narrow.stored(block) if key == "sigma" else block.ravel())
+        return np.concatenate(places)
+
+    def _index(self, axes: int) -> tuple:
+        return (..., self._places[:, None], self._places) if axes == 2 else (..., self._places)
+
+    def spread(self, a: np.ndarray, axes: int = 1) -> np.ndarray:
+        """Widen the last axis of `a`, or its last two `axes`."""
+        result = np.zeros((*a.shape[:-axes], *[self.wide.size] * axes))
+        result[self._index(axes)] = a
+        return result
+
+    def gathered(self, a: np.ndarray, axes: int = 1) -> np.ndarray:
+        """Undo `spread`."""
+        return a[self._index(axes)]
+
+    def design(self, x: np.ndarray) -> np.ndarray:
+        """Give a design `(members, rows, k)` a column of zeros for each term that it lacks."""
+        narrow, wide = self.narrow, self.wide
+        lacking = (wide.mean - narrow.mean, wide.regressors - narrow.regressors)
+        return np.pad(x, ((0, 0), (0, 0), lacking))
+
+
+def with_orders(
+    s: Structure, orders: list[tuple[int, int]], seasonal_orders: list[tuple[int, int]]
+) -> Structure:
+    """Return `s` with the first of the `(p, q)`, and of the `(P, Q)`, that hold its own."""
+
+    def first_to_hold(choices: list[tuple[int, int]], p: int, q: int) -> tuple[int, int]:
+        return next(((a, b) for a, b in choices if p <= a and q <= b), (p, q))
+
+    (p, d, q), (P, D, Q, period) = s.order, s.seasonal_order
+    (p, q), (P, Q) = first_to_hold(orders, p, q), first_to_hold(seasonal_orders, P, Q)
+    return replace(s, order=(p, d, q), seasonal_order=(P, D, Q, period))

@@ -35,9 +35,9 @@ class Series(NamedTuple):
 
     def resized(self, rows: int, lengths: np.ndarray) -> "Series":
         """Return the first `lengths` rows of each member, padded to `rows`."""
-        y, exog = with_rows(self.y, rows), with_rows(self.exog, rows)
+        y, exog = (_blank((len(a), rows, a.shape[2])) for a in self[:2])
         for i, n in enumerate(lengths.tolist()):
-            y[i, n:], exog[i, n:] = np.nan, 0
+            y[i, :n], y[i, n:], exog[i, :n] = self.y[i, :n], np.nan, self.exog[i, :n]
         return Series(y, exog, lengths)
 
     def followed_by(self, later: "Series") -> "Series":
@@ -83,7 +83,7 @@ def column_bucket(count: int) -> int:
 
 def with_rows(a: np.ndarray, rows: int) -> np.ndarray:
     """Cut the time axis to `rows`, or extend it with zeros."""
-    result = np.zeros_like(a, shape=(len(a), rows, *a.shape[2:]))
+    result = np.zeros((len(a), rows, *a.shape[2:]), a.dtype)
     result[:, : a.shape[1]] = a[:, :rows]
     return result
 

@@ -12,6 +12,14 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
 import jax
 import pytest
 
+from jaxvarma._runtime import repetition
+
+
+@pytest.fixture(autouse=True)
+def no_earlier_calls():
+    """Which program a fit runs in depends on the calls before it, so each test starts afresh."""
+    repetition._calls.clear()
+
 
 @pytest.fixture
 def x64():

@@ -37,7 +37,7 @@ def quietly():
 
 
 def shipped(name):
-    return pd.read_csv(ROOT / "data" / f"{name}.csv")
+    return pd.read_csv(ROOT / "data" / f"{name}.csv").drop(columns="quarter", errors="ignore")
 
 
 def altered(fit, **changes):

@@ -91,6 +91,8 @@ def checked_params(params: Params) -> Params:
 
 def checked_data(y: Any, params: Params) -> Array:
     """Return `y` as `(n, m)`, or raise if it does not match `params`."""
+    if isinstance(y, tuple) and hasattr(y, "columns"):
+        raise ValueError("only loglike and evaluate take a summary of the data: pass y itself")
     y, m = as_floats("y", y), len(params.sigma)
     if y.ndim == 1 and m == 1:
         y = y[:, None]

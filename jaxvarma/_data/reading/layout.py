@@ -3,17 +3,19 @@
 import re
 
 from .cells import Column, Grid, Row, Table
+from .footer import end_of_data
+from .header import Header, Top
 from .kinds import is_date_or_year
-from .margins import Margins, Top
 from .messages import Notes, count, on_lines, quote_row, setting
 from .options import WHITESPACE, Options
+from .shape import Shape
 from .source import MAX_CELLS, check_size
 
 
 def find_table(grid: Grid, options: Options, notes: Notes) -> Table:
-    margins = Margins(grid, options)
-    top = margins.top()
-    end = margins.end(top.start)
+    shape = Shape(grid, options)
+    top = Header(shape).top()
+    end = end_of_data(shape, top.start)
     body = [i for i in range(top.start, end) if any(grid.rows[i])]
     if not body:
         raise ValueError(
@@ -21,7 +23,7 @@ def find_table(grid: Grid, options: Options, notes: Notes) -> Table:
             f"data, use {setting('header', False)}."
         )
     rows, lines = [grid.rows[i] for i in body], [grid.lines[i] for i in body]
-    width = margins.width if top.names is None else len(top.names)
+    width = shape.width if top.names is None else len(top.names)
     if grid.from_workbook:
         width = max(width, *map(len, rows))
     check_size(width * len(rows), MAX_CELLS, "cells")

@@ -14,12 +14,13 @@ from ..._model.starts.roughening import roughened
 from ..._model.structure import Structure
 from ..._model.widening import with_orders
 from ..._runtime.repetition import is_repeated
+from .coordinates import Coordinates, plain_frame
 from .cross_products import CrossProducts
 from .levels import Levels
 from .plan import Data, Layout, Plan
 from .problem import General, Problem
 from .rows import Rows
-from .scaling import Coordinates, Scaled, plain_frame, scale_data
+from .scaling import Scaled, scale_data
 from .sharing import general_plan
 from .summarized import Summarized, equivalent_rows
 

@@ -16,8 +16,8 @@ from ..._model.structure import LAG_KEYS, Structure
 from ..._model.widening import Widening
 from ..._runtime.compiler import LARGEST_FUSED, Effort
 from ..._runtime.jobs import Runner
+from .coordinates import Coordinates
 from .plan import Data, Plan, plain_vector
-from .scaling import Coordinates
 
 _EVALUATIONS_PER_JOB = 30  # roughly
 _UNOPTIMISED = 8  # times slower, roughly

@@ -1,0 +1,85 @@
+"""Small models share general programs until they are repeated, and only counts decide."""
+
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxvarma as jv
+from jaxvarma._runtime import jobs, programs, repetition
+from tests import oracle
+
+Y = oracle.sample(2, oracle.random_params(2, 2, 1, 1), 150)
+X = np.random.default_rng(0).normal(size=150)
+
+
+@pytest.fixture
+def used(monkeypatch):
+    """The recipes of the programs that have run."""
+    recipes, program = [], programs.program
+    monkeypatch.setattr(jobs.programs, "program", lambda r: recipes.append(r) or program(r))
+    return recipes
+
+
+@pytest.mark.filterwarnings("ignore::jaxvarma.FitWarning")
+@pytest.mark.parametrize("orders", [[(0, 1), (1, 1), (2, 1), (1, 2)], [(1, 0), (2, 0), (4, 0)]])
+def test_orders_means_and_a_regressor_share_three_programs(orders, used):
+    for order in orders:
+        for mean, exog in ((True, None), (False, None), (True, X), (False, X)):
+            fit = jv.fit(Y, order, mean=mean, exog=exog, starts=2)
+            rest = Y if exog is None else Y - X[:, None] * fit.coef["beta"].T
+            assert_allclose(fit.loglike, oracle.loglike(fit.params, rest), 1e-9)
+            ahead = fit.forecast(1, None if exog is None else [0.0])
+            mean, stderr = oracle.condition(fit.params, np.vstack([rest, [np.nan] * 2]))
+            assert_allclose([ahead.mean[0], ahead.stderr[0]], [mean[-1], stderr[-1]], 1e-6)
+    assert len(set(used)) == 3
+
+
+def test_repeated_work_earns_its_own_program_and_the_same_answer(used):
+    fits, sizes = [], []
+    for _ in range(repetition.CALLS_TO_EARN + 1):
+        fits.append(jv.fit(Y, (1, 1)))
+        sizes.append(used[-1].setting.form.size)
+    assert sizes == [23] * (repetition.CALLS_TO_EARN - 1) + [13] * 2
+    assert_allclose(fits[0].loglike, fits[-1].loglike, 1e-12)
+    assert_allclose(fits[0].cov_params, fits[-1].cov_params, atol=1e-9)
+    assert fits[0].evaluations == fits[-1].evaluations
+
+
+def test_other_threads_are_not_counted():
+    with ThreadPoolExecutor(1) as pool:
+        assert all(pool.map(repetition.is_repeated, ["kind"] * 20))
+    assert not repetition.is_repeated("kind")
+    with repetition.in_bulk():
+        assert repetition.is_repeated("kind")
+    assert repetition.is_repeated("kind")
+
+
+SCRIPT = """
+import os, sys
+if sys.argv[1] == "slow" and hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+import numpy as np, jaxvarma as jv
+y = np.random.default_rng(0).normal(size=(100, 2)).cumsum(axis=0) % 5
+for k in range(10):
+    fit = jv.fit(y[k:], (1, 0), stderr=None)
+    print(fit.loglike.hex(), fit.params.phi.tobytes().hex(), fit.forecast(2).upper.tobytes().hex())
+"""
+
+
+def test_a_script_gives_the_same_numbers_whatever_the_cache_and_the_cores(tmp_path):
+    def run(pace):
+        environment = os.environ | {"JAXVARMA_CACHE": str(tmp_path)}
+        command = [sys.executable, "-c", SCRIPT, pace]
+        return subprocess.run(command, env=environment, capture_output=True, check=True).stdout
+
+    first = run("slow")
+    assert len(first.splitlines()) == 10 and list(tmp_path.iterdir())
+    assert run("fast") == first
+    for entry in sorted(tmp_path.iterdir())[::2]:
+        entry.unlink()
+    assert run("fast") == first

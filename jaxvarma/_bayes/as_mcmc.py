@@ -15,8 +15,9 @@ from numpyro.infer.hmc import HMCState
 from numpyro.infer.hmc_util import warmup_adapter
 
 from .._estimation.likelihood.plan import Data
-from .density import Law, potential, search_vector
-from .draws import Draws, blocks_of, in_units, scales_at
+from .density import Law, potential
+from .draws import Draws
+from .sites import sites_at
 from .target import Target
 
 
@@ -34,67 +35,58 @@ class _Started(NUTS):
         return super().init(rng_key, num_warmup, start, *args, **kwargs)
 
 
+class _Resumable(MCMC):
+    """Its own runs are in float64, and end with the same sites as the first."""
+
+    _states: Any
+    _kwargs: dict[str, Any]
+
+    def __init__(self, sampler: NUTS, draws: Draws, **settings: Any) -> None:
+        super().__init__(sampler, chain_method="sequential", progress_bar=False, **settings)
+        self._draws, self._args, self._kwargs = draws, (), {}
+
+    def run(self, *args: Any, **kwargs: Any) -> None:
+        with jax.enable_x64(True):
+            super().run(*args, **kwargs)
+        states, target = jax.device_get(self._states), self._draws.target
+        positions = np.tile(self._draws.path.points.position[0, 0], (*states["z"].shape[:2], 1))
+        positions[..., target.moving] = states["z"]
+        images = np.empty((*positions.shape[:2], len(target.law.fixed)))
+        for place in np.ndindex(positions.shape[:2]):
+            images[place] = target.at(positions[place]).image
+        self._states = states | {"z": sites_at(self._draws, positions, images)}
+        self.transfer_states_to_host()
+
+
 def as_mcmc(draws: Draws, warmup: int) -> MCMC:
     """Return an object whose sampler has the same density, step and metric, and so can go on."""
     path, (chains, length) = draws.path, draws.path.steps.shape
-    rest = np.where(draws.target.moving, 0, path.points.position[0, 0])
     sampler = _Started(
         path.points.position[0, -1, draws.target.moving],
-        potential_fn=partial(_potential, draws.target, rest),
+        potential_fn=partial(_potential, draws.target, path.points.position[0, 0]),
         step_size=float(path.steps[0, -1]),
         inverse_mass_matrix=draws.root @ draws.root.T,
         dense_mass=True,
         target_accept_prob=draws.target_accept,
     )
-    mcmc = MCMC(
-        sampler,
-        num_warmup=warmup,
-        num_samples=length,
-        num_chains=chains,
-        postprocess_fn=partial(_sites_of_one, draws, rest),
-        chain_method="sequential",
-        progress_bar=False,
-    )
-    sites = _sites(draws, draws.x, draws.scales)
+    mcmc = _Resumable(sampler, draws, num_warmup=warmup, num_samples=length, num_chains=chains)
     states = {
-        "z": {key: v.reshape(chains, length, *v.shape[1:]) for key, v in sites.items()},
+        "z": sites_at(draws, path.points.position, path.points.image),
         **path.statistics._asdict(),
         "diverging": path.statistics.diverging > 0,
         "num_steps": path.statistics.num_steps.astype(np.int32),
         "potential_energy": path.points.potential,
     }
-    vars(mcmc).update(_states=states, _last_state=_last_state(draws, warmup), _args=(), _kwargs={})
+    mcmc._states, mcmc._last_state = states, _last_state(draws, warmup)
     mcmc.transfer_states_to_host()
     return mcmc
 
 
-def _sites(draws: Draws, x: np.ndarray, scales: np.ndarray) -> dict[str, np.ndarray]:
-    return blocks_of(draws.model, x) | ({"shrink": scales} if scales.size else {})
-
-
-def _position(target: Target, rest: np.ndarray, moving: Array) -> Array:
-    return jnp.asarray(rest).at[np.flatnonzero(target.moving)].set(moving)
-
-
-def _potential(target: Target, rest: np.ndarray, moving: Array) -> Array:
+def _potential(target: Target, whole: np.ndarray, moving: Array) -> Array:
+    """Return the potential where `moving` replaces the sampled entries of the position `whole`."""
     law, data = Law(*map(jnp.asarray, target.law)), Data(*map(jnp.asarray, target.data))
-    position = _position(target, rest, moving)
+    position = jnp.asarray(whole).at[np.flatnonzero(target.moving)].set(moving)
     return jax.jit(potential, static_argnums=0)(target.chart, law, data, position)[0]
-
-
-def _sites_of_one(draws: Draws, rest: np.ndarray, moving: Array) -> dict[str, Array]:
-    """The user's units are known only on the host, so NumPyro's own runs call back to it."""
-    target = draws.target
-
-    def on_host(position: np.ndarray, searched: np.ndarray) -> dict[str, np.ndarray]:
-        x = in_units(target, np.asarray(searched)[None])
-        sites = _sites(draws, x, scales_at(target, np.asarray(position)[None]))
-        return {key: value[0] for key, value in sites.items()}
-
-    position = _position(target, rest, moving)
-    searched = search_vector(target.chart, Law(*map(jnp.asarray, target.law)), position)[0]
-    like = on_host(rest, np.zeros(len(searched)))
-    return jax.pure_callback(on_host, like, position, searched, vmap_method="sequential")
 
 
 def _last_state(draws: Draws, warmup: int) -> HMCState:
@@ -103,7 +95,7 @@ def _last_state(draws: Draws, warmup: int) -> HMCState:
     chains, length = path.steps.shape
     key, begin = jax.random.PRNGKey(0), warmup_adapter(warmup, dense_mass=True)[0]
     tuned = begin((np.zeros(moving.sum()),), key, path.steps[0, -1], draws.root @ draws.root.T)
-    shared = jax.tree.map(lambda a: np.stack([a] * chains), (warmup + length, tuned, key))
+    shared = jax.tree.map(lambda a: np.stack([a] * chains), (warmup + length, tuned))
     state = HMCState(
         i=shared[0],
         z=path.points.position[:, -1, moving],
@@ -117,6 +109,6 @@ def _last_state(draws: Draws, warmup: int) -> HMCState:
         mean_accept_prob=path.statistics.accept_prob.mean(axis=1),
         diverging=path.statistics.diverging[:, -1] > 0,
         adapt_state=shared[1],
-        rng_key=shared[2],
+        rng_key=np.asarray(jax.random.split(key, chains)),
     )
     return state if chains > 1 else jax.tree.map(lambda a: a[0], state)

@@ -44,8 +44,8 @@ def problems(draws: np.ndarray, names: list[str], divergences: int, thin: int = 
         )
     if divergences:
         found.append(
-            f"{divergences} of {draws[..., 0].size * thin} transitions diverged: raise target_accept, "
-            "lower the order, or difference a series that trends."
+            f"{divergences} of {draws[..., 0].size * thin} transitions diverged: raise "
+            "target_accept, lower the order, or difference a series that trends."
         )
     return found
 

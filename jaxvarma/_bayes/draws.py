@@ -85,11 +85,5 @@ def scales_at(target: Target, positions: np.ndarray) -> np.ndarray:
     return np.exp(logs) * shrinkage.scales if shrinkage and logs.size else logs
 
 
-def blocks_of(model: Model, x: np.ndarray) -> dict[str, np.ndarray]:
-    """Return vectors under the keys of `Fit.coef`."""
-    form = model.form
-    return {k: v for k, v in form.split(x).items() if k != "integration" or k in form.own}
-
-
 def _joined(array: np.ndarray) -> np.ndarray:
     return array.reshape(-1, array.shape[-1])

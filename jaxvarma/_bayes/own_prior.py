@@ -68,6 +68,8 @@ def _checked_laws(form: CustomForm, given: Mapping[str, object]) -> dict[str, Di
                 f"prior[{key!r}] must be a law on real numbers or an interval, not on {support}: "
                 "have Custom's function make such a value from free numbers"
             )
+        if not np.all(support(form.start[key])):
+            raise ValueError(f"start[{key!r}] lies outside its prior: move start into its support")
         laws[key] = law
     return laws
 

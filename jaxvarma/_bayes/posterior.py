@@ -19,7 +19,7 @@ from .._model.shrinkage import GROUPS
 from . import convergence, predictive, report, responses
 from .as_mcmc import as_mcmc
 from .axes import axes_of
-from .draws import Draws, blocks_of
+from .draws import Draws
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,7 +37,10 @@ class Posterior:
 
     @cached_property
     def mcmc(self) -> MCMC:
-        """NumPyro's own object. Its sites are the keys of `coef`, and `shrink` if there is any."""
+        """NumPyro's own object. Its sites are the keys of `coef`, and `shrink` if there is any.
+
+        A model that `bayes.prior` describes also has that function's own sites.
+        """
         with jax.enable_x64(True):
             return as_mcmc(self._draws, self._warmup)
 
@@ -50,7 +53,7 @@ class Posterior:
     @property
     def coef(self) -> dict[str, np.ndarray]:
         """The draws of what `Fit.coef` holds, fixed entries included."""
-        return {key: frozen(v) for key, v in blocks_of(self._draws.model, self._draws.x).items()}
+        return {key: frozen(v) for key, v in self._draws.model.coefficients(self._draws.x).items()}
 
     @property
     def shrink(self) -> dict[str, np.ndarray] | None:

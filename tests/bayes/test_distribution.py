@@ -10,13 +10,11 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 import scipy.stats
-from numpyro import handlers
 from numpyro.infer import Predictive
 from numpyro.infer.util import log_density
 
 import jaxvarma as jv
 from jaxvarma import bayes
-from jaxvarma._bayes.priors import Settings, sites_near
 from tests import oracle
 
 N = 6
@@ -114,15 +112,6 @@ def test_partial_autocorrelations_of_one_series_are_uniform(x64):
     first, second = np.asarray(draws["phi"])[:, :, 0, 0].T
     for partial in (first / (1 - second), second):
         assert scipy.stats.kstest(partial, scipy.stats.uniform(-1, 2).cdf).pvalue > 0.01
-
-
-def test_starting_sites_lead_back_to_the_parameters(x64):
-    settings = Settings(0.5, 2.0, np.array([3.0, 0.1]), 1.0, np.array([1.0, -4.0]), 7.0)
-    found = handlers.substitute(bayes.prior, sites_near(ONE, settings))(
-        2, 1, 1, **settings._asdict()
-    )
-    expected = ONE._replace(phi=0.99 * ONE.phi, theta=0.99 * ONE.theta)
-    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-9), found, expected)
 
 
 @pytest.mark.parametrize(

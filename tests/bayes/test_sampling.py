@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.stats
+from numpyro import handlers
 
 import jaxvarma as jv
 from jaxvarma import bayes
-from jaxvarma._bayes import convergence
+from jaxvarma._bayes import chains, convergence
+from jaxvarma._runtime import programs
 from tests import oracle
 
 SHORT = oracle.sample(1, jv.Params([[[0.7]]], np.zeros((0, 1, 1)), [[4.0]], [10.0]), 20)[:, 0]
@@ -119,6 +121,70 @@ def test_arviz_gets_the_draws_and_agrees_on_the_diagnostics(long, arviz):
     assert row.ess == pytest.approx(arviz.ess(draws), rel=0.05)
 
 
+def test_the_sites_replay_the_prior_of_numpyro(long):
+    sites, spread = long.mcmc.get_samples(), 2.5 * LONG.std(ddof=0).to_numpy()
+    settings = {"mu_loc": LONG.mean().to_numpy(), "mu_scale": spread, "sigma_scale": spread}
+    raw = {key: sites[key][-1] for key in ("phi_raw", "theta_raw", "sd_raw", "corr_root", "mu_raw")}
+    with jax.enable_x64(True):
+        found = handlers.substitute(bayes.prior, raw)(2, 1, 1, **settings)
+    for ours, theirs in zip(long.params, found, strict=True):
+        np.testing.assert_allclose(ours[-1], theirs, rtol=1e-9)
+
+
+def test_a_second_call_compiles_nothing_and_only_the_seed_changes_it(long, monkeypatch):
+    def again(seed):
+        with oracle.quietly():
+            options = {"prior": {"phi_scale": 0.5}, "progress": False, "seed": seed}
+            return bayes.sample(LONG[3:] * 2, (1, 1), draws=7, warmup=9, chains=3, **options)
+
+    compiled = []
+
+    def note(event, seconds, **_):
+        compiled.extend([event] * ("compile" in event))
+
+    known = set(programs._programs)
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        first = again(1).params.phi
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)
+    assert not compiled and set(programs._programs) == known
+    for count in (1, 3):
+        monkeypatch.setattr(chains, "cores", lambda count=count: count)
+        np.testing.assert_array_equal(again(1).params.phi, first)
+    assert (again(2).params.phi != first).all()
+
+
+def test_responses_and_shares_are_those_of_the_draws(long):
+    phi, theta, sigma = long.params.phi[:, 0], long.params.theta[:, 0], long.params.sigma
+    psi = np.stack([np.eye(2) + 0 * phi, phi - theta, phi @ (phi - theta)], axis=1)
+    orthogonal = psi @ np.linalg.cholesky(sigma)[:, None]
+    gain = np.linalg.solve(np.eye(2) - phi, np.eye(2) - theta)
+    impact = np.linalg.solve(gain, np.linalg.cholesky(gain @ sigma @ gain.mT))
+    squares = (orthogonal**2).cumsum(axis=1)
+    for bands, each in [
+        (long.impulse_response(2, level=0.8), psi),
+        (long.impulse_response(2, True, cumulative=True, level=0.8), orthogonal.cumsum(axis=1)),
+        (long.impulse_response(2, identify="long_run", level=0.8), psi @ impact[:, None]),
+        (long.variance_decomposition(3, level=0.8), squares / squares.sum(axis=3, keepdims=True)),
+    ]:
+        expected = each.mean(axis=0), each.std(axis=0, ddof=1), *np.quantile(each, [0.1, 0.9], 0)
+        found = bands.mean, bands.stderr, bands.lower, bands.upper
+        np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-12)
+
+
+def test_plots_show_the_posterior(long):
+    plt = pytest.importorskip("matplotlib.pyplot")
+    for figure, values in [
+        (long.plot_forecast(2), long.forecast(2).mean.big),
+        (long.plot_impulse_response(2), long.impulse_response(2).mean[:, 0, 0]),
+        (long.plot_variance_decomposition(3), long.variance_decomposition(3).mean[:, 0, 0]),
+    ]:
+        assert "credible" in figure.get_suptitle()
+        assert any(np.array_equal(line.get_ydata(), values) for line in figure.axes[0].lines)
+        plt.close(figure)
+
+
 def test_each_sign_of_poor_mixing_is_named():
     good = np.random.default_rng(0).normal(size=(2, 1000, 2))
     assert convergence.problems(good, ["a", "b"], 0) == []
@@ -134,7 +200,7 @@ def test_each_sign_of_poor_mixing_is_named():
 
 def test_too_few_draws_warn_and_the_summary_says_so():
     with pytest.warns(jv.FitWarning, match="effective sample size") as caught:
-        posterior = bayes.sample(LONG.big[:50], (0, 0), draws=20, warmup=20, chains=1)
+        posterior = bayes.sample(SHORT, (1, 0), draws=20, warmup=20, chains=1)
     assert [warning.filename for warning in caught] == [__file__]
     assert "Warning: The effective sample size" in posterior.summary()
 
@@ -142,7 +208,10 @@ def test_too_few_draws_warn_and_the_summary_says_so():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"order": (1, 1, 0)}, r"difference y yourself and pass order=\(1, 0\)"),
+        ({"fixed": {"phi": 0.5, "mu": 0, "sigma": [[1.0]]}}, "nothing to sample"),
+        ({"shrink": "auto", "prior": {"phi_scale": 1}}, "does not go with shrink"),
+        ({"exog": np.arange(20.0), "prior": {"mu_loc": 1}}, "both mu_loc and mu_scale"),
+        ({"thin": 0}, "thin must"),
         ({"order": (-1, 0)}, "order"),
         ({"y": np.ones(20)}, "constant"),
         ({"y": np.r_[SHORT, np.inf]}, "inf"),

@@ -20,6 +20,7 @@ NAMES = [
     "seasonal",
     "solvers",
     "bayes_speed",
+    "bayes_first_call",
     "maxima",
     "coverage",
     "estimation_error",

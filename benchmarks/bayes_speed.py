@@ -1,11 +1,13 @@
 """Effective samples per second, against dynamax: `python -m benchmarks.bayes_speed`.
 
-Model, prior, data, start and NUTS settings are the same; only the likelihood differs. Both sides
-take their step size and mass matrix from one warm-up. Compilation and warm-up are not timed.
+Model, prior and data are the same throughout, and there is one chain. Compilation and warm-up are
+not timed, but the last row does include the starting fit and the warm-up. The two rows for
+NumPyro's NUTS differ only in the likelihood: they share a start, a step size and a mass matrix.
 """
 
 import argparse
 import time
+import warnings
 
 import jax
 import numpy as np
@@ -43,19 +45,31 @@ def chain(model, y, length):
 
     def step(state, _):
         state = kernel.sample(state, (y,), {})
-        return state, (constrain(state.z), state.num_steps)
+        return state, constrain(state.z)
 
     advance = jax.jit(lambda state: jax.lax.scan(step, state, length=length))
     return first, advance.lower(first).compile()
 
 
 def measure(advance, state):
-    """Return the draws, the seconds, the gradients taken and the smallest effective sample size."""
+    """Return the draws and the seconds that they took."""
     began = time.perf_counter()
-    sites, steps = jax.device_get(advance(state)[1])
+    sites = jax.device_get(advance(state)[1])
     seconds = time.perf_counter() - began
-    draws = jv.Params(*(sites[name] for name in jv.Params._fields))
-    return draws, seconds, steps.sum(), min(effective_sample_size(x[None]).min() for x in draws)
+    return jv.Params(*(sites[name] for name in jv.Params._fields)), seconds
+
+
+def measure_sample(y, length):
+    """Return the same for a whole call of `bayes.sample`: the fastest of five that are alike."""
+    prior = {"mu_loc": 0, "mu_scale": 2.5, "sigma_scale": 2.5}
+    options = {"prior": prior, "warmup": WARMUP, "chains": 1, "thin": 1, "progress": False}
+    times = []
+    with warnings.catch_warnings(action="ignore", category=jv.FitWarning):
+        for _ in range(5):
+            began = time.perf_counter()
+            posterior = bayes.sample(y, (1, 1), draws=length, **options)
+            times.append(time.perf_counter() - began)
+    return posterior.params, min(times)
 
 
 def main():
@@ -69,17 +83,22 @@ def main():
         state = ours(state)[0]
     theirs = chain(with_dynamax, y, length)[1]
 
-    print(
-        "| Likelihood | Seconds | Gradients | Least ESS | ESS per second |\n|---|---|---|---|---|"
-    )
+    (sampled, whole), (_, before) = measure_sample(y, length), measure_sample(y, 4)
+    results = {
+        "NumPyro with dynamax": measure(theirs, state),
+        "NumPyro with `bayes.VARMA`": measure(ours, state),
+        "`bayes.sample`": (sampled, whole - before),
+        "The same, with its fit and warm-up": (sampled, whole),
+    }
+    print("| Sampler | Seconds | Least ESS | ESS per second | Ratio |\n|---|---|---|---|---|")
     rates = []
-    for name, advance in (("jaxvarma", ours), ("dynamax", theirs)):
-        draws, seconds, gradients, ess = measure(advance, state)
-        rates.append(ess / seconds)
-        print(f"| {name} | {seconds:.2f} | {gradients} | {ess:.0f} | {rates[-1]:.1f} |")
+    for name, (draws, seconds) in results.items():
+        ess = min(effective_sample_size(x[None]).min() for x in draws)
+        rates.append(rate := ess / seconds)
+        print(f"| {name} | {seconds:.2f} | {ess:.0f} | {rate:.1f} | {rate / rates[0]:.0f} |")
 
     gap = np.abs(jax.lax.map(lambda one: jv.loglike(one, y) - dynamax_loglike(one, y), draws)).max()
-    print(f"\nRatio {rates[0] / rates[1]:.1f}; m = {M}, p = q = 1, n = {N}, {length} draws.")
+    print(f"\nm = {M}, p = q = 1, n = {N}, {length} draws.")
     print(f"Over those draws the two log-likelihoods differ by at most {gap:.1e}.")
     if not gap < 1e-5:
         raise SystemExit("The likelihoods disagree, so the comparison is void.")

@@ -12,6 +12,7 @@ from drvarma.echelon import search
 import jaxvarma as jv
 from jaxvarma._model.forms.echelon import free_entries
 from jaxvarma._model.lag_algebra import damp, radius
+from jaxvarma._runtime.repetition import in_bulk
 
 from . import common, peers
 
@@ -48,7 +49,8 @@ for n in (100, 200, 500):
             found = jv.select_indices(y, 2, stderr=None).indices, tuple(search(y, n_max=2).indices)
             hits.append([one == indices for one in found])
         for y in ys[:FITTED]:
-            jv.fit(y, jv.Echelon(indices))
+            with in_bulk():
+                jv.fit(y, jv.Echelon(indices))
             ours, fit = cpu_timed(jv.fit, y, jv.Echelon(indices))
             theirs, other = cpu_timed(peers.drvarma_echelon, y, indices)
             leads.append(fit.loglike - other.logL)

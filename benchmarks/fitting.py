@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 import jaxvarma as jv
+from jaxvarma._runtime.repetition import CALLS_TO_EARN, in_bulk
 
 from . import common, peers
 
@@ -31,11 +32,12 @@ for m, p, q, n in SHAPES:
     seconds, leads, starts = np.zeros(4), [], []
     for seed in range(SEEDS):
         y = common.data(seed, common.model(seed, m, p, q), n)
-        fit = jv.fit(y, (p, q))
+        with in_bulk():
+            fit = jv.fit(y, (p, q))
         in_c, result = common.timed(partial(peers.drvarma_fit, y, p, q))
         in_c = common.fastest(partial(peers.drvarma_fit, y, p, q)) if in_c < 0.2 else in_c
         in_python, (value, _) = common.timed(partial(statsmodels_fit, y, p, q))
-        ours = [common.fastest(partial(jv.fit, y, (p, q), starts=k)) for k in (None, 1)]
+        ours = [common.warm(partial(jv.fit, y, (p, q), starts=k)) for k in (None, 1)]
         seconds += *ours, in_c, in_python
         leads.append(fit.loglike - max(value, peers.drvarma_maximum(result, y)))
         starts.append(str(fit.starts))
@@ -45,3 +47,15 @@ for m, p, q, n in SHAPES:
     speeds = ratios[-1], in_python / default, in_python / single
     common.row(label, 1e3 * default / SEEDS, ", ".join(starts), *speeds, lead)
 common.row("geometric mean", "", "", common.geometric_mean(ratios), "", "", "")
+
+
+phi, theta = np.array([[[0.7, 0.2], [-0.1, 0.5]]]), np.array([[[-0.4, 0.1], [0.2, -0.3]]])
+y = common.data(0, jv.Params(phi, theta, np.array([[1, 0.3], [0.3, 0.8]]), np.zeros(2)), 200)
+ours, in_c = (
+    common.warm(partial(jv.fit, y, (1, 1))),
+    common.fastest(partial(peers.drvarma_fit, y, 1, 1)),
+)
+common.row(
+    "2, 1, 1, 200, well determined", 1e3 * ours, jv.fit(y, (1, 1)).starts, in_c / ours, "", "", ""
+)
+print(f"\nA shape gets its own program at its call number {CALLS_TO_EARN}.")

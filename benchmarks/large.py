@@ -10,7 +10,7 @@ import jaxvarma as jv
 
 from . import common
 
-SHAPES = ["2 1 1 100000", "2 1 1 1000000", "20 1 1 2000", "10 5 0 80000"]
+SHAPES = ["2 1 1 1000000", "20 1 1 2000", "10 5 0 80000"]
 
 if len(sys.argv) == 1:
     common.header("m, p, q, n", "first fit, s", "warm fit, s", "peak GB", "evaluations", "status")
@@ -23,6 +23,6 @@ else:
     y = common.data(0, common.model(0, m, p, q), n)
     run = partial(jv.fit, y, (p, q), stderr=stderr)
     first, fit = common.timed(run)
-    warm = common.fastest(run, 5)
+    warm = common.warm(run, 3)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     common.row(f"{m}, {p}, {q}, {n}", first, warm, peak, fit.evaluations, fit.status)

@@ -11,7 +11,7 @@ from .._data import dates
 from .._data.kinds import Table
 from .._data.labels import Labels, read_exog, read_y
 from .._data.series import Series
-from .._estimation.likelihood.preparation import problems
+from .._estimation.likelihood.preparation import Usage, problems
 from .._estimation.screening import screen
 from .._estimation.status import FitWarning
 from .._model.aggregation import Aggregate
@@ -24,7 +24,7 @@ from .chains import Sampler, Schedule
 from .draws import Draws
 from .laws import Prior, chart_and_law
 from .posterior import Posterior
-from .starting import first_guess, to_fit
+from .starting import first_guess, fits_its_layout, to_fit
 from .target import Target
 
 
@@ -99,13 +99,15 @@ def sample(
     return posterior
 
 
-def target_of(model: Model, series: Series, prior: Prior | None) -> Target:
+def target_of(
+    model: Model, series: Series, prior: Prior | None, may_summarize: bool = False
+) -> Target:
     """Return the posterior of one series, or raise if the data or the prior will not do."""
     if reason := screen(model, series)[0]:
         raise ValueError(reason)
     if not model.free.any():
         raise ValueError("fixed holds every parameter, so there is nothing to sample")
-    ((_, problem),) = problems(to_fit(model), series)
+    ((_, problem),) = problems(to_fit(model), series, Usage(may_be_partial=may_summarize))
     return Target(problem, *chart_and_law(model, problem, prior))
 
 
@@ -117,9 +119,12 @@ def _draw(
     schedule: Schedule,
     progress: bool,
 ) -> Draws:
-    target = target_of(model, series, prior)
-    prefetch(target.recipe)  # It compiles on another core while the fit does.
-    target, guess = first_guess(target)
+    for may_summarize in (True, False):
+        target = target_of(model, series, prior, may_summarize)
+        prefetch(target.recipe)  # It compiles on another core while the fit does.
+        target, guess = first_guess(target)
+        if fits_its_layout(target, guess):
+            break
     warmup, draws, chains = schedule.warmup, schedule.draws, schedule.chains
     with progress_bar(chains * (warmup + draws), "transitions", progress) as bar:
         sampler = Sampler.around(target, guess, schedule, bar.update)

@@ -1,12 +1,12 @@
 """Where the chains start: a shrunk fit and its curvature, carried over to positions."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares
 
-from .._estimation.likelihood.problem import Kernel, Problem
+from .._estimation.likelihood.problem import Problem
 from .._estimation.search.options import Options
 from .._estimation.search.search import Search
 from .._estimation.verdict.degeneracy import is_degenerate
@@ -14,14 +14,13 @@ from .._model.admissible import pulled_inside
 from .._model.model import Model
 from .._model.shrinkage import checked_shrinkage
 from .._model.structure import MA_KEYS
-from .._runtime.compiler import Effort
-from .._runtime.jobs import Runner
 from .nuts import Point
 from .target import Target
 
 _MILD = {"own": 0.5, "cross": 0.3, "own_ma": 0.5, "cross_ma": 0.3}
 _QUICK_SECONDS = 5e-4  # for an evaluation
 _MOST_TRIES = 60
+_FAR = 6.0  # standard deviations
 _MOST_SOLVING_STEPS = 40
 
 
@@ -30,15 +29,6 @@ class Guess(NamedTuple):
 
     centre: np.ndarray
     root: np.ndarray
-
-
-class _Brief(Problem):
-    """A problem that is searched once: if it is small, compiling costs far more than running."""
-
-    def runner(self, kernel: Kernel, fused: bool = True) -> Runner:
-        runner = super().runner(kernel, fused)
-        is_quick = runner.effort is Effort.FUSED and self.seconds < _QUICK_SECONDS
-        return replace(runner, effort=Effort.QUICK) if is_quick else runner
 
 
 def to_fit(model: Model) -> Model:
@@ -53,7 +43,7 @@ def to_fit(model: Model) -> Model:
 def first_guess(target: Target) -> tuple[Target, Guess]:
     """Return the target with coordinates that suit its data, and an approximation to it."""
     problem, law, size = target.problem, target.law, len(target.law.fixed)
-    brief = _Brief(*(getattr(problem, field.name) for field in fields(problem)))
+    brief = replace(problem, quick=problem.is_small and problem.seconds < _QUICK_SECONDS)
     search = Search(brief, Options(stderr=None, tol=1e-2))
     with np.errstate(all="ignore"):  # Wild trial points are normal; results are checked instead.
         search.run(None)
@@ -149,6 +139,20 @@ def _rough_position(target: Target, x: np.ndarray) -> np.ndarray:
         entries = np.arctanh(correlations) + np.diag(np.log(deviations))
         position[form.slices["sigma"]] = form.stored(entries)
     return position
+
+
+def fits_its_layout(target: Target, guess: Guess) -> bool:
+    """Whether the layout of the data can evaluate all that the chains may visit."""
+    problem = target.problem
+    if not problem.plan.layout.is_partial:
+        return True
+    positions = np.tile(guess.centre, (2 * len(guess.root), 1))
+    positions[:, target.moving] += _FAR * np.vstack([guess.root.T, -guess.root.T])
+    points = [target.at(position) for position in positions]
+    if not np.isfinite([point.potential for point in points]).all():
+        return False
+    plain = problem.plain(np.stack([point.image for point in points]), np.zeros(len(points), int))
+    return bool(problem.plan.layout.is_well_inside(problem.structure, plain).all())
 
 
 def scattered(target: Target, guess: Guess, rng: np.random.Generator) -> Point[np.ndarray]:

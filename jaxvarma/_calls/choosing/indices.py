@@ -36,7 +36,8 @@ _HOPELESS = 25.0  # behind the best, in the regressions' criterion
 @dataclass(frozen=True, eq=False)
 class IndexSelection:
     """`best` is the `Fit` with the chosen `indices`. `table` has a row for each candidate that was
-    fitted, best first, with `indices`, `loglike`, the criteria, `status` and `degenerate`.
+    fitted, best first, with `indices`, `score`, `loglike`, the criteria, `status` and
+    `degenerate`. `score` is the criterion that ranks them.
     """
 
     indices: Indices
@@ -58,6 +59,9 @@ def select_indices(
     Regressions on estimated shocks rank the candidates. The first few are fitted by maximum
     likelihood, and then the neighbours of the best, while that improves `criterion`. A degenerate
     fit is never chosen. `options` are those of `fit`, less `fixed` and `start`.
+
+    A higher index adds many parameters at once, and the usual BIC seldom allows it. So `"bic"`
+    keeps the constant of Laplace's approximation: it charges `log(n / 2 pi)` for each.
     """
     import pandas as pd
 
@@ -93,7 +97,7 @@ def select_indices(
         for indices in _worth_fitting(fits, score, m, most, criterion):
             fits[indices] = fit_of(indices, quick)
             bar.update()
-    ranked = sorted(fits, key=lambda indices: preference(fits[indices], criterion))
+    ranked = sorted(fits, key=lambda indices: _preference(fits[indices], criterion))
     chosen = ranked[0]
     # More starts could find a higher maximum, but a degenerate one is no better.
     for how in (settings, replace(quick, stderr=settings.stderr)):
@@ -102,8 +106,20 @@ def select_indices(
             break
     fits[chosen] = best
     warn_about(best._record)
-    table = pd.DataFrame([{"indices": indices} | verdict(fits[indices]) for indices in ranked])
-    return IndexSelection(chosen, best, table)
+    rows = [
+        {"indices": indices, "score": _score(fits[indices], criterion)} | verdict(fits[indices])
+        for indices in ranked
+    ]
+    return IndexSelection(chosen, best, pd.DataFrame(rows))
+
+
+def _score(fit: Fit, criterion: str) -> float:
+    parameters = fit.aic / 2 + fit.loglike
+    return getattr(fit, criterion) - (criterion == "bic") * parameters * math.log(2 * math.pi)
+
+
+def _preference(fit: Fit, criterion: str) -> tuple[bool, bool, bool, float]:
+    return *preference(fit, criterion)[:3], _score(fit, criterion)
 
 
 def _worth_fitting(
@@ -114,10 +130,11 @@ def _worth_fitting(
     limit = score(ranked[0]) + _HOPELESS
     yield from (indices for indices in ranked[:_FIRST_FITS] if score(indices) <= limit)
     while True:
-        leader = min(fits, key=lambda indices: preference(fits[indices], criterion))
+        leader = min(fits, key=lambda indices: _preference(fits[indices], criterion))
         is_sound = not fits[leader].degenerate and fits[leader].status != Status.BAD_DATA
         near = [one for one in _neighbours(leader, most) if one not in fits]
-        near = [one for one in near if score(one) <= limit or not is_sound]
+        if is_sound:  # Errors in the estimated shocks make the regressions favour higher indices.
+            near = [one for one in near if score(one) <= limit or one < leader]
         if near:
             yield min(near, key=score)
         elif is_sound or (0,) * m in fits:
@@ -153,7 +170,9 @@ def _regression_score(largest: Model, series: Series, criterion: str) -> Callabl
         sample.w[0, rows],
     )
     gram, cross, n = columns @ columns.T, (columns @ w).T, len(w)
-    penalty = {"bic": math.log(n), "hqic": 2 * math.log(math.log(n + 2))}.get(criterion, 2)
+    penalty = {"bic": math.log(n / (2 * math.pi)), "hqic": 2 * math.log(math.log(n + 2))}.get(
+        criterion, 2
+    )
 
     @functools.cache
     def score(indices: Indices) -> float:

@@ -143,8 +143,8 @@ class Header:
         elif self._shape.grid.delimiter == WHITESPACE and len(names) != self._shape.width:
             raise ValueError(
                 f"Line {self._shape.grid.lines[header]}: {quote_row(names)} has "
-                f"{count(len(names), 'name')} for {count(self._shape.width, 'column')}; put names that "
-                f"hold spaces in quotation marks, or use {setting('header', False)}."
+                f"{count(len(names), 'name')} for {count(self._shape.width, 'column')}; put "
+                f"names that hold spaces in quotation marks, or use {setting('header', False)}."
             )
         below = [i for i in self._shape.head if i > header]
         names, used = self._joined(names, below)
@@ -222,7 +222,7 @@ class Header:
             labels and rest and not any(map(str.isdecimal, rest))
         ):
             raise ValueError(
-                f"Line {self._shape.grid.lines[start]}: {quote_row(row)} could be column names or data; "
-                f"use {setting('header', True)} or {setting('header', False)}."
+                f"Line {self._shape.grid.lines[start]}: {quote_row(row)} could be column names "
+                f"or data; use {setting('header', True)} or {setting('header', False)}."
             )
         return Top(None, [], start)

@@ -1,7 +1,7 @@
 """Kronecker indices and echelon fits, beside drvarma's, on the same simulated series.
 
 Both search indices up to 2, by BIC. Fits are at the true indices, with standard errors; drvarma's
-are slow, so only the first few series of each line have them.
+are slow, so only the first series of each design has them.
 """
 
 import time
@@ -16,8 +16,9 @@ from jaxvarma._runtime.repetition import in_bulk
 
 from . import common, peers
 
-DESIGNS = [(1, 0), (2, 1), (1, 2), (1, 1, 0), (2, 1, 1), (1, 0, 1, 0)]
-SERIES, FITTED = 20, 2
+DESIGNS = [(1, 0), (2, 1), (1, 2), (1, 1, 0), (2, 1, 1), (1, 0, 1, 0), (1, 1), (2, 2), (1, 0, 1)]
+WEAK = [(2, 1), (1, 2)]  # Their second lags nearly cancel.
+SERIES, FITTED = 20, 1
 
 
 def model(indices):
@@ -39,12 +40,17 @@ def cpu_timed(function, *arguments):
 
 
 common.header(
-    "n", "ours right", "drvarma right", "least lead in loglike", "drvarma / ours: mean, least"
+    "n",
+    "ours right",
+    "drvarma right",
+    "the same two, less the weak designs",
+    "least lead in loglike",
+    "drvarma / ours: mean, least",
 )
 for n in (100, 200, 500):
     hits, leads, ratios = [], [], []
     for indices in DESIGNS:
-        ys = [common.data(seed, model(indices), 500)[:n] for seed in range(SERIES)]
+        ys = [common.data(seed, model(indices), 500)[:n] for seed in range(100, 100 + SERIES)]
         for y in ys:
             found = jv.select_indices(y, 2, stderr=None).indices, tuple(search(y, n_max=2).indices)
             hits.append([one == indices for one in found])
@@ -56,5 +62,7 @@ for n in (100, 200, 500):
             leads.append(fit.loglike - other.logL)
             ratios.append(theirs / ours)
     shares = [f"{share:.0%}" for share in np.mean(hits, axis=0)]
+    is_clear = np.repeat([indices not in WEAK for indices in DESIGNS], SERIES)
+    shares.append(", ".join(f"{share:.0%}" for share in np.mean(np.array(hits)[is_clear], axis=0)))
     speeds = f"{common.geometric_mean(ratios):.0f}, {min(ratios):.1f}"
     common.row(n, *shares, f"{min(leads):.4f}", speeds)

@@ -54,7 +54,12 @@ def corrected(y):
 def show(name, make, groups=(), by_group=False):
     lines = scoring.overview(scoring.score(make, groups=groups))
     for group, line in (lines if by_group else lines.tail(1)).iterrows():
-        figures = line.one_step, line.four_steps, line.worst, f"{line.coverage:.1%}"
+        figures = (
+            f"{line.one_step:.3f}",
+            f"{line.four_steps:.3f}",
+            line.worst,
+            f"{line.coverage:.1%}",
+        )
         common.row(name, group if by_group else ", ".join(groups) or "all", *figures)
 
 

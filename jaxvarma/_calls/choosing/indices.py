@@ -61,7 +61,7 @@ def select_indices(
     fit is never chosen. `options` are those of `fit`, less `fixed` and `start`.
 
     A higher index adds many parameters at once, and the usual BIC seldom allows it. So `"bic"`
-    keeps the constant of Laplace's approximation: it charges `log(n / 2 pi)` for each.
+    here charges `log(n) - 1` for each.
     """
     import pandas as pd
 
@@ -115,7 +115,7 @@ def select_indices(
 
 def _score(fit: Fit, criterion: str) -> float:
     parameters = fit.aic / 2 + fit.loglike
-    return getattr(fit, criterion) - (criterion == "bic") * parameters * math.log(2 * math.pi)
+    return getattr(fit, criterion) - (criterion == "bic") * parameters
 
 
 def _preference(fit: Fit, criterion: str) -> tuple[bool, bool, bool, float]:
@@ -170,9 +170,7 @@ def _regression_score(largest: Model, series: Series, criterion: str) -> Callabl
         sample.w[0, rows],
     )
     gram, cross, n = columns @ columns.T, (columns @ w).T, len(w)
-    penalty = {"bic": math.log(n / (2 * math.pi)), "hqic": 2 * math.log(math.log(n + 2))}.get(
-        criterion, 2
-    )
+    penalty = {"bic": math.log(n) - 1, "hqic": 2 * math.log(math.log(n + 2))}.get(criterion, 2)
 
     @functools.cache
     def score(indices: Indices) -> float:

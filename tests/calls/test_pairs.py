@@ -1,0 +1,118 @@
+"""Any two options together give the dense likelihood of the estimates, or an error naming both."""
+
+import os
+import re
+from itertools import combinations
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxvarma as jv
+from tests import oracle
+
+N = 90
+Y = oracle.sample(5, oracle.random_params(5, 2, 1, 0, 0.6), N + 1)
+X = np.random.default_rng(5).normal(size=(N + 1, 1))
+
+
+def custom(x):
+    return jv.Params(
+        x["phi"], np.zeros((0, 2, 2)), x["root"] @ x["root"].T + np.eye(2) / 9, x["mu"]
+    )
+
+
+START = {"phi": np.zeros((1, 2, 2)), "root": np.eye(2), "mu": np.zeros(2)}
+OPTIONS = {  # by a word that an error must use
+    "exog": {"exog": X[:N]},
+    "missing": {},
+    "fixed": {"fixed": {"mu[0]": 0.5}},
+    "cov": {"cov": "diagonal"},
+    "shrink": {"shrink": "auto"},
+    "shocks": {"shocks": "t"},
+    "aggregate": {"aggregate": {0: [1.0, 0.5]}},
+    "seasonal_order": {"seasonal_order": (1, 0, 0, 2)},
+    "truncate": {"truncate": 1e-13},
+    "method": {"method": "mauricio"},
+    "order": {"order": (1, (1, 0), 0)},
+    "Echelon": {"order": jv.Echelon((1, 0))},
+    "ErrorCorrection": {"order": jv.ErrorCorrection(1, 0, 1)},
+    "Custom": {"order": jv.Custom(custom, START)},
+}
+PAIRS = [pair for pair in combinations(OPTIONS, 2) if not OPTIONS[pair[0]].get("order")]
+
+
+def data_and_options(pair):
+    y, options = Y.copy(), {"order": (1, 0), "stderr": None, "starts": 1}
+    options |= OPTIONS[pair[0]] | OPTIONS[pair[1]]
+    if "ErrorCorrection" in pair or "order" in pair:
+        y[:, 0] += y[:, 1].cumsum() / 3
+    if "missing" in pair:
+        y[[7, 40], [0, 1]] = np.nan
+    if "aggregate" in pair:
+        y[::2, 0] = np.nan
+    if "fixed" in pair and "Custom" not in pair:
+        options["fixed"] = {"sigma[y2,y2]": 2.0}
+    return y, options
+
+
+class Accepted(Exception):
+    pass
+
+
+@pytest.mark.parametrize("pair", PAIRS, ids="+".join)
+def test_a_refusal_names_both(pair, monkeypatch):
+    def stop(*_):
+        raise Accepted
+
+    monkeypatch.setattr("jaxvarma._estimation.estimating.Search", stop)
+    y, options = data_and_options(pair)
+    with pytest.raises((Accepted, ValueError)) as caught:
+        jv.fit(y[:N], **options)
+    if caught.type is ValueError:
+        assert all(re.search(rf"\b{word}", str(caught.value)) for word in pair), caught.value
+
+
+def dense(fit, y, pair):
+    """The likelihood by dense algebra; for sums with t shocks, there is none."""
+    fitted = X[: len(y)] @ fit.coef["beta"].T if "exog" in pair else 0.0
+    is_differenced = "order" in pair or "ErrorCorrection" in pair
+    projection = np.diag([1.0, 0.0])
+    if "ErrorCorrection" in pair:
+        projection = np.eye(2) - np.vstack([fit.coef["vectors"].T, np.zeros(2)])
+    if "aggregate" in pair:
+        if "shocks" in pair:
+            return None
+        d = projection if is_differenced else 0
+        return oracle.through_sums(fit.params, y, {0: [1.0, 0.5]}, d, fitted)[0]
+    if "shocks" in pair:
+        w = y[1:] - y[:-1] @ projection.T if is_differenced else y - fitted
+        return oracle.student_loglike(fit.params, w, fit.df)
+    if is_differenced:
+        return oracle.projected(fit.params, y - fitted, projection)[0]
+    return oracle.loglike(fit.params, y - fitted)
+
+
+def drawn(count):
+    """Each pair compiles, so the suite fits a seeded few. `ALL_PAIRS=1` fits them all."""
+    order = np.random.default_rng(0).permutation(len(PAIRS))
+    return [PAIRS[i] for i in (order if os.environ.get("ALL_PAIRS") else order[:count])]
+
+
+@pytest.mark.filterwarnings("ignore::jaxvarma.FitWarning")
+@pytest.mark.parametrize("pair", drawn(10), ids="+".join)
+def test_the_answer_is_right_and_survives_saving_and_updating(pair, tmp_path):
+    y, options = data_and_options(pair)
+    try:
+        fit = jv.fit(y[:N], **options)
+    except ValueError as error:
+        assert all(word in str(error) for word in pair)
+        return
+    assert fit.converged
+    fit.save(tmp_path / "fit.json")
+    loaded, exog = jv.load(tmp_path / "fit.json"), X[N:] if "exog" in pair else None
+    assert loaded.summary() == fit.summary()
+    assert np.array_equal(loaded.forecast(1, exog).upper, fit.forecast(1, exog).upper)
+    for one, rows in ((fit, y[:N]), (loaded.update(y[N:], exog), y)):
+        if (expected := dense(fit, rows, pair)) is not None:
+            assert_allclose(one.loglike, expected, 1e-7)

@@ -33,7 +33,12 @@ class LeastSquares:
 
 def varmax(y):
     """statsmodels' estimates, in our filter: its own would be slow, and give the same forecasts."""
-    found = peers.statsmodels_model(y.to_numpy(), 1, 1).fit(disp=False, return_params=True)
+    model = peers.statsmodels_model(y.to_numpy(), 1, 1)
+    try:
+        found = model.fit(disp=False, return_params=True)
+    except np.linalg.LinAlgError:
+        print("statsmodels raised, and is scored at its starting values.", file=sys.stderr)
+        found = model.start_params
     params = jv.from_statsmodels(found, y.shape[1], 1, 1)
     return jv.fit(y, (1, 1), fixed=params._asdict(), stderr=None)
 

@@ -53,7 +53,7 @@ def _member(record: Record, state: FilterState | None, data: bool) -> Content:
         "estimates": plain(e.x[0]),
         "gradient": plain(e.gradient[0]),
         "cov": _triangle(e.cov[0]),
-        "parameters": float(e.parameters[0]),
+        "parameters": plain(e.parameters[0]),
         "shrink": plain(e.shrink[0]),
         "degenerate": bool(e.degenerate[0]),
         "decisions": record.decisions,

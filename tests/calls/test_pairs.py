@@ -108,7 +108,7 @@ def test_the_answer_is_right_and_survives_saving_and_updating(pair, tmp_path):
     except ValueError as error:
         assert all(word in str(error) for word in pair)
         return
-    assert fit.converged
+    assert fit.converged and np.isfinite(fit.aic)
     fit.save(tmp_path / "fit.json")
     loaded, exog = jv.load(tmp_path / "fit.json"), X[N:] if "exog" in pair else None
     assert loaded.summary() == fit.summary()

@@ -68,6 +68,15 @@ def test_intervals_cover():
 
 
 @pytest.mark.filterwarnings("ignore:BOUNDARY")
+def test_a_wide_prior_gives_the_maximum_likelihood_fit():
+    wide = dict.fromkeys(("own", "cross", "own_ma", "cross_ma"), 100.0)
+    plain, shrunk, learned = (jv.fit(Y, FORM, shrink=shrink) for shrink in (None, wide, "auto"))
+    assert_allclose(shrunk.params.phi, plain.params.phi, atol=5e-3)
+    assert_allclose(shrunk.aic, plain.aic, atol=0.2)
+    assert learned.status == jv.Status.CONVERGED
+    assert plain.loglike - 2 < learned.loglike < plain.loglike
+
+
 def test_select_indices_finds_them_without_fitting_all():
     choice = jv.select_indices(Y, 1)
     assert choice.indices == (1, 0) and len(choice.table) < 4
@@ -75,7 +84,8 @@ def test_select_indices_finds_them_without_fitting_all():
     assert_allclose(choice.best.cov_params, jv.fit(Y, FORM).cov_params, 1e-3, 1e-7)
     for seed in range(5):
         noise = np.random.default_rng(seed).normal(size=(100, 2))
-        assert not jv.select_indices(noise, 1, criterion="aic").best.degenerate
+        with oracle.quietly():
+            assert not jv.select_indices(noise, 1, criterion="aic").best.degenerate
 
 
 @oracle.needs_reference

@@ -27,7 +27,8 @@ class Search:
         form, sample, shrinkage = problem.model.form, problem.sample, problem.model.shrinkage
         self.shape = shrinkage and shrinkage.shape(form, sample)
         self.learned: Learned | None = None
-        if self.shape:  # Least squares may not even exist, so start near the prior's mean.
+        if self.shape and not form.needs_its_lags:
+            # Least squares may not even exist, so start near the prior's mean.
             is_shrunk = self.shape.group != NO_GROUP
             sample = sample._replace(fixed=np.where(is_shrunk, 0.9 * self.shape.mean, sample.fixed))
         self.source = form.starts(sample)

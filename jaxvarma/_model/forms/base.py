@@ -30,6 +30,7 @@ class Form(Blocks):
 
     derived: ClassVar[tuple[str, ...]] = ()
     can_shrink: ClassVar[bool] = True
+    needs_its_lags: ClassVar[bool] = False  # whether other parameters mean nothing without them
 
     @property
     def own(self) -> Shapes:

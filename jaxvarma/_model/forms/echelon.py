@@ -72,6 +72,7 @@ class EchelonForm(Form):
     """All the indices with one maximum share it: their zeros are fixed entries."""
 
     derived = ("phi", "theta")
+    needs_its_lags = True
 
     @property
     def own(self) -> Shapes:

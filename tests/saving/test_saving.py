@@ -112,6 +112,23 @@ def test_version_1_files_open():
 
 
 @pytest.mark.parametrize(
+    ("name", "loglike", "upper"),
+    [
+        ("auto", -194.8547, [11.8661, 13.9983]),
+        ("echelon", -208.0644, [10.5816, 13.7105]),
+        ("error_correction", -201.0114, [12.9125, 15.4901]),
+        ("custom", -202.8237, [11.3626, 14.1444]),
+        ("aggregate", -164.1224, [5.7008, 14.1259]),
+    ],
+)
+def test_version_2_files_open_and_answer_as_when_they_were_saved(name, loglike, upper):
+    fit = jv.load(FIXTURES / f"{name}_v2.json")
+    assert f"{loglike:.2f}" in fit.summary()
+    assert_allclose(fit.update([8.0, 10.0]).forecast(2).upper.iloc[1], upper, atol=1e-4)
+    assert np.isfinite(fit.impulse_response(2).stderr).all()
+
+
+@pytest.mark.parametrize(
     ("harm", "message"),
     [
         (lambda text: text[:200], "damaged"),

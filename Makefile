@@ -10,7 +10,7 @@ example: $(VENV)/installed
 	$(BIN)/jaxvarma fit data/us_rates.csv --order 1 1
 
 test: $(VENV)/installed-test
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(TESTS)
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(TESTS)
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .

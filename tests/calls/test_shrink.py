@@ -63,9 +63,10 @@ def test_units_and_the_order_of_columns_do_not_matter(fit):
     assert_allclose((other.forecast(3).upper / units - 1000)[:, ::-1], fit.forecast(3).upper, 1e-5)
 
 
-def test_each_member_learns_its_own_prior(fit):
+def test_each_member_learns_its_own_prior():
     with pytest.warns(jv.FitWarning, match="1 BAD_DATA"):
         fits = jv.fit_many([oracle.sample(1, TRUTH, 180), Y, Y * 0], (2, 1), shrink="auto")
+    fit = jv.fit(Y, (2, 1), shrink="auto")
     assert fits[1].shrink == fit.shrink and fits.loglike[1] == fit.loglike
     assert fits.shrink["own"][0] != fit.shrink["own"]
 

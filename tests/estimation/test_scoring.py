@@ -57,11 +57,11 @@ def test_the_inverse_covers_the_free_entries_and_is_always_positive(size):
     root, free = rng.normal(size=(size, 2 * size)) * rng.lognormal(0, 3, (size, 1)), np.ones(size)
     matrix, free[1] = root @ root.T, 0
     inverse_on, kept = oracle.jit_once(inversion.inverse_on), np.ix_(free > 0, free > 0)
-    inverse = np.asarray(inverse_on(matrix, free))
+    inverse = np.asarray(inverse_on(matrix, free, 1e-13))
     assert_allclose(inverse[kept], np.linalg.inv(matrix[kept]), 1e-6)
     assert not inverse[1].any()
     indefinite = jnp.ones((size, size)) * 3 - 2 * jnp.eye(size) * (np.arange(size) < 3)
-    assert_allclose(inverse_on(indefinite, free), np.diag(free / np.diag(indefinite)))
+    assert_allclose(inverse_on(indefinite, free, 1e-13), np.diag(free / np.diag(indefinite)))
 
 
 @pytest.mark.parametrize(("number", "angle"), [(2, 0), (3, np.pi), (4, np.pi / 2), (5, np.pi / 4)])

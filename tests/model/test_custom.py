@@ -53,6 +53,19 @@ def test_a_saved_fit_holds_no_code_and_does_everything(fit, tmp_path):
         assert_allclose(loaded.impulse_response(1).stderr[1], stderr, 1e-6, 1e-12)
 
 
+def test_redundant_parameters_do_not_keep_the_search_from_the_maximum():
+    def rotatable(x):
+        return jv.Params(x["phi"], np.zeros((0, 2, 2)), x["root"] @ x["root"].T, x["mu"])
+
+    y, start = (
+        oracle.shipped("nag"),
+        {"phi": np.zeros((1, 2, 2)), "root": np.eye(2), "mu": [0.0, 0]},
+    )
+    with pytest.warns(jv.FitWarning, match=r"NOT_IDENTIFIED.*root"):
+        fit = jv.fit(y, jv.Custom(rotatable, start))
+    assert_allclose(fit.loglike, jv.fit(y, (1, 0)).loglike, atol=1e-6)
+
+
 def test_intervals_cover():
     ys = [oracle.sample(seed, params(TRUTH), 150) for seed in range(200)]
     table = jv.fit_many(ys, jv.Custom(tied, START)).table()

@@ -8,15 +8,15 @@ from ..._core.linalg import cholesky_pair, matmul, symmetrize
 _LARGEST_SWEPT = 256  # rows
 
 
-def inverse_on(matrix: Array, free: Array) -> Array:
+def inverse_on(matrix: Array, free: Array, ridge: float) -> Array:
     """Invert the rows and columns of a positive matrix where `free` is 1; the others are zero.
 
-    If rounding leaves no positive inverse, the diagonal's inverse stands in.
+    `ridge` is added to a unit diagonal. If rounding leaves no positive inverse, the diagonal's inverse stands in.
     """
     identity = jnp.eye(len(matrix))
     scale = free / jnp.sqrt(jnp.abs((matrix * identity).sum(axis=0)) + 1e-300)
     outer = scale[:, None] * scale
-    scaled = matrix * outer + jnp.where(free > 0, 1e-13, 1) * identity
+    scaled = matrix * outer + jnp.where(free > 0, ridge, 1) * identity
     if len(matrix) <= _LARGEST_SWEPT:
         inverse = symmetrize(swept(scaled))
     else:

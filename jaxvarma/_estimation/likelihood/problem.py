@@ -83,7 +83,13 @@ class Problem:
         """Return which entries of each member's `x` move any of its `plain_entries`."""
         if self.model.form.is_plain:
             return plain_entries
-        return ((self._mapped(x, self.members)[1] != 0) & plain_entries[..., None]).any(axis=1)
+        return ((self.jacobian_of_form(x, self.members) != 0) & plain_entries[..., None]).any(
+            axis=1
+        )
+
+    def jacobian_of_form(self, x: np.ndarray, members: np.ndarray) -> np.ndarray:
+        """Return the slopes of `plain` in the search vectors, for a form that is not plain."""
+        return self._mapped(x, members)[1]
 
     def _mapped(self, x: np.ndarray, members: np.ndarray) -> list[np.ndarray]:
         return Runner(plain_kernel, self.plan, (self.data.frame,), Effort.QUICK)(members, x)

@@ -90,7 +90,7 @@ def search_kernel(
 
     def scoring(x: Array) -> Array:
         ridge = _RIDGE_BESIDE_A_PRIOR if plan.shrunk else _RIDGE
-        return inverse_on(expected_curvature(plan, x, member, ridge), free)
+        return inverse_on(expected_curvature(plan, x, member, ridge), free, plan.form.redundancy)
 
     def evaluate(state: State) -> State:
         x, gradient, inverse, t = state

@@ -25,6 +25,7 @@ from ..likelihood.problem import Kernel, Problem
 
 _BLOCK_NUMBERS, _FILTER_BLOCK_NUMBERS = 2**18, 2**22
 _FINENESS = 6
+_REDUNDANT = 1e-14  # an eigenvalue of the correlations among the columns of a Jacobian
 
 
 def _block(problem: Problem) -> int:
@@ -74,7 +75,20 @@ def hessian(problem: Problem, members: np.ndarray, x: np.ndarray) -> np.ndarray:
     if len(members) == 0 or not free.any():
         return np.zeros((len(members), free.sum(), free.sum()))
     matrix = problem.gathered(_along_free(problem, hessian_kernel, members, x))[:, :, free]
+    if not (problem.model.form.is_plain or problem.plan.shrunk):
+        matrix = _flattened(matrix, problem.jacobian_of_form(x, members)[:, :, free])
     return (matrix + matrix.swapaxes(1, 2)) / 2
+
+
+def _flattened(matrix: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
+    """Take out what the last of the gradient adds in directions that leave the process as it is."""
+    sizes = np.linalg.norm(jacobian, axis=1, keepdims=True)
+    sizes = np.where(sizes > 0, sizes, 1)
+    unit = np.nan_to_num(jacobian / sizes)
+    values, vectors = np.linalg.eigh(unit.mT @ unit)
+    idle = vectors * (values < _REDUNDANT)[:, None]
+    projection = np.eye(idle.shape[1]) - (idle / sizes.mT) @ (idle.mT * sizes)
+    return projection.mT @ matrix @ projection
 
 
 def hessian_kernel(plan: Plan, x: Array, directions: Array, *arrays: Array) -> tuple[Array]:

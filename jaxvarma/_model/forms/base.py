@@ -30,6 +30,8 @@ class Form(Blocks):
 
     derived: ClassVar[tuple[str, ...]] = ()
     can_shrink: ClassVar[bool] = True
+    # The least curvature that the search assumes in any direction, with each entry's own at 1.
+    redundancy: ClassVar[float] = 1e-13
     needs_its_lags: ClassVar[bool] = False  # whether other parameters mean nothing without them
 
     @property

@@ -153,6 +153,7 @@ class CustomForm(Form):
     symmetric = None
     derived = Params._fields
     can_shrink = False
+    redundancy = 1e-4  # A product of factors, say, does not determine them.
 
     @property
     def own(self) -> Shapes:

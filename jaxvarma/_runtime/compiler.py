@@ -186,13 +186,15 @@ def _options(effort: Effort) -> dict[str, Any]:
         "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
         "xla_backend_optimization_level": 0 if effort is Effort.QUICK else 1,
     }
-    return {name: value for name, value in wanted.items() if _is_known(name, value)}
+    if _are_known(*wanted.items()):
+        return wanted
+    return {name: value for name, value in wanted.items() if _are_known((name, value))}
 
 
 @functools.cache
-def _is_known(name: str, value: Any) -> bool:
+def _are_known(*options: tuple[str, Any]) -> bool:
     try:
-        jax.jit(lambda x: x).lower(np.float32(0)).compile({name: value})
+        jax.jit(lambda x: x).lower(np.float32(0)).compile(dict(options))
     except jax.errors.JaxRuntimeError:
         return False
     return True

@@ -26,7 +26,7 @@ def used(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::jaxvarma.FitWarning")
-@pytest.mark.parametrize("orders", [[(0, 1), (1, 1), (2, 1), (1, 2)], [(1, 0), (2, 0), (4, 0)]])
+@pytest.mark.parametrize("orders", [[(0, 1), (1, 1), (2, 1)], [(1, 0), (2, 0), (4, 0)]])
 def test_orders_means_and_a_regressor_share_three_programs(orders, used):
     for order in orders:
         for mean, exog in ((True, None), (False, None), (True, X), (False, X)):
@@ -44,7 +44,7 @@ def test_repeated_work_earns_its_own_program_and_the_same_answer(used):
     for _ in range(repetition.CALLS_TO_EARN + 1):
         fits.append(jv.fit(Y, (1, 1)))
         sizes.append(used[-1].setting.form.size)
-    assert sizes == [23] * (repetition.CALLS_TO_EARN - 1) + [13] * 2
+    assert sizes == [19] * (repetition.CALLS_TO_EARN - 1) + [13] * 2
     assert_allclose(fits[0].loglike, fits[-1].loglike, 1e-12)
     assert_allclose(fits[0].cov_params, fits[-1].cov_params, atol=1e-9)
     assert fits[0].evaluations == fits[-1].evaluations

@@ -11,7 +11,8 @@ _LARGEST_SWEPT = 256  # rows
 def inverse_on(matrix: Array, free: Array, ridge: float) -> Array:
     """Invert the rows and columns of a positive matrix where `free` is 1; the others are zero.
 
-    `ridge` is added to a unit diagonal. If rounding leaves no positive inverse, the diagonal's inverse stands in.
+    `ridge` is added to a unit diagonal. If rounding leaves no positive inverse,
+    the diagonal's inverse stands in.
     """
     identity = jnp.eye(len(matrix))
     scale = free / jnp.sqrt(jnp.abs((matrix * identity).sum(axis=0)) + 1e-300)
@@ -27,7 +28,10 @@ def inverse_on(matrix: Array, free: Array, ridge: float) -> Array:
 
 
 def swept(a: Array) -> Array:
-    """Invert a stack of matrices by Gauss-Jordan sweeps, with no pivoting and no library call."""
+    """Invert a stack of matrices by Gauss-Jordan sweeps, with no pivoting and no library call.
+
+    Each sweep is one outer product, which loses digits only if a pivot is far above 1.
+    """
     size = a.shape[-1]
     if size == 1:
         return 1 / a
@@ -38,8 +42,7 @@ def swept(a: Array) -> Array:
             for axis in (a.ndim - 2, a.ndim - 1)
         )
         pivot = lax.dynamic_slice_in_dim(row, k, 1, a.ndim - 1, allow_negative_indices=False)
-        at_k = lax.iota(k.dtype, size) == k
-        row = jnp.where(at_k, 1, row) / pivot
-        return jnp.where(at_k[:, None], row, jnp.where(at_k, 0, a) - column * row)
+        unit = (lax.iota(k.dtype, size) == k).astype(a.dtype)
+        return a - (column - unit[:, None]) * ((row + unit) / pivot)
 
     return lax.fori_loop(0, size, sweep, a)

@@ -20,6 +20,7 @@ from .coordinates import Coordinates
 from .plan import Data, Plan, plain_vector
 
 _EVALUATIONS_PER_JOB = 30  # roughly
+_BRIEF_SECONDS = 1e-3  # for a pass along every parameter
 _UNOPTIMISED = 8  # times slower, roughly
 Kernel = Callable[..., tuple[Array, ...]]
 
@@ -95,15 +96,14 @@ class Problem:
         return Runner(plain_kernel, self.plan, (self.data.frame,), Effort.QUICK)(members, x)
 
     def runner(self, kernel: Kernel, fused: bool = True) -> Runner:
-        """Return `kernel(plan, *job, *data)`. Only one that runs often repays being `fused`.
+        """Return `kernel(plan, *job, *data)`. Unless `fused`, it is so only if it is brief.
 
         Its vectors and matrices have `compiled_size` entries a side: see `spread`.
         """
         plan, data = self.general[:2] if self.general else (self.plan, self.data)
-        effort = Effort.FUSED if fused and self.is_small else Effort.LIBRARY
-        is_brief = self.is_small and self.model.form.size * self.seconds < 1e-3
-        if self.quick or (is_brief and not fused):
-            effort = Effort.QUICK
+        is_brief = self.model.form.size * self.seconds < _BRIEF_SECONDS
+        effort = Effort.FUSED if self.is_small and (fused or is_brief) else Effort.LIBRARY
+        effort = Effort.QUICK if self.quick else effort
         seconds = self.seconds * (_UNOPTIMISED if self.quick else 1)
         seconds *= _EVALUATIONS_PER_JOB if len(self.members) == 1 else 0
         return Runner(kernel, plan, data, effort, self.vectorize, seconds)

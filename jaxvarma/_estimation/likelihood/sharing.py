@@ -43,5 +43,5 @@ def _general_plan(plan: Plan, has_rows: bool, is_short: bool) -> tuple[Plan, Wid
 
 
 def _orders(s: Structure) -> list[tuple[int, int]]:
-    """A second MA lag costs little for one or two series, so those always get room for it."""
-    return _ORDERS[1:] if s.m <= 2 else _ORDERS
+    """A second MA lag costs little for one series, so that always gets room for it."""
+    return _ORDERS[1:] if s.m == 1 else _ORDERS

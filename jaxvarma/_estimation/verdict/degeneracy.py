@@ -22,7 +22,8 @@ def is_degenerate(s: Structure, plain: np.ndarray, rows: np.ndarray) -> np.ndarr
     x, rows = plain[fitted], rows[fitted]
     for ar, ma in zip(AR_KEYS, MA_KEYS, strict=True):
         if ma in s.factors and len(x):
-            far_along_a_ridge = (_size(s, x, ar) > _FAR) & (_size(s, x, ma) > _FAR)
+            if (far_along_a_ridge := _size(s, x, ma) > _FAR).any():
+                far_along_a_ridge &= _size(s, x, ar) > _FAR
             verdicts[fitted] |= _has_accidental_root(s, x, ar, ma, rows) | far_along_a_ridge
     return verdicts
 
@@ -37,6 +38,8 @@ def _has_accidental_root(
     """
     z = inverse_roots(s.block(x, ma))
     on_circle = np.abs(z) > 1 - np.minimum(s.spacing(ma) / rows, _WIDEST_RIM)[:, None]
+    if not on_circle.any():
+        return on_circle[:, 0]
     cycle = s.period if s.seasonal_order[1] and ma == "theta" else 1
     undoes_a_difference = np.abs(np.angle(z**cycle)) < _REAL * cycle
     if not s.lost:

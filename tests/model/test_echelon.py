@@ -88,6 +88,15 @@ def test_select_indices_finds_them_without_fitting_all():
             assert not jv.select_indices(noise, 1, criterion="aic").best.degenerate
 
 
+def test_a_root_on_the_circle_does_not_lead_to_a_far_worse_model():
+    shocks = np.random.default_rng(2).normal(size=(101, 2))
+    y = shocks[1:] + shocks[:-1] * [1, 0]
+    with oracle.quietly():
+        plain, choice = jv.fit(y, FORM), jv.select_indices(y, 1)
+    assert plain.degenerate and not choice.best.degenerate
+    assert choice.indices == (1, 0) and choice.best.loglike > plain.loglike - 3
+
+
 @oracle.needs_reference
 @pytest.mark.filterwarnings("ignore::jaxvarma.FitWarning")
 def test_flour_prices():

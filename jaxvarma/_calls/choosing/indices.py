@@ -21,6 +21,7 @@ from ..._estimation.search.options import Options
 from ..._estimation.status import Status
 from ..._model.forms.echelon import Echelon, free_entries, regression_terms
 from ..._model.model import Model
+from ..._model.shrinkage import Shrinkage
 from ..._model.starts.least_squares import lagged_columns, least_squares
 from ..._runtime.progress import progress_bar
 from ..alerts import warn_about
@@ -31,6 +32,8 @@ from .selection import preference, verdict
 Indices = tuple[int, ...]
 _FIRST_FITS = 3
 _HOPELESS = 25.0  # behind the best, in the regressions' criterion
+_FAR_AHEAD = 10.0
+_OFF_THE_CIRCLE = Shrinkage(scales=(2.0,) * 4, learned=(False,) * 4, repulsion=1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +61,8 @@ def select_indices(
 
     Regressions on estimated shocks rank the candidates. The first few are fitted by maximum
     likelihood, and then the neighbours of the best, while that improves `criterion`. A degenerate
-    fit is never chosen. `options` are those of `fit`, less `fixed` and `start`.
+    fit is never chosen: one that is far ahead is fitted again, with a wide prior that keeps its
+    roots off the circle. `options` are those of `fit`, less `fixed` and `start`.
 
     A higher index adds many parameters at once, and the usual BIC seldom allows it. So `"bic"`
     here charges `log(n) - 1` for each.
@@ -76,8 +80,11 @@ def select_indices(
     regressors, exog_labels = read_exog(exog, len(values), labels.index)
     series, m = Series.of([values], [regressors]), values.shape[1]
 
+    tamed: set[Indices] = set()
+
     def model_of(indices: Indices) -> Model:
-        return make_model(labels.names, exog_labels.names, Echelon(indices))
+        model = make_model(labels.names, exog_labels.names, Echelon(indices))
+        return model.shrunk(_OFF_THE_CIRCLE) if indices in tamed else model
 
     def fit_of(indices: Indices, how: Options, first: np.ndarray | None = None) -> Fit:
         model = model_of(indices)
@@ -97,6 +104,9 @@ def select_indices(
         for indices in _worth_fitting(fits, score, m, most, criterion):
             fits[indices] = fit_of(indices, quick)
             bar.update()
+    for indices in _too_good_to_pass_over(fits, criterion):
+        tamed.add(indices)
+        fits[indices] = fit_of(indices, replace(quick, starts=1))
     ranked = sorted(fits, key=lambda indices: _preference(fits[indices], criterion))
     chosen = ranked[0]
     # More starts could find a higher maximum, but a degenerate one is no better.
@@ -120,6 +130,19 @@ def _score(fit: Fit, criterion: str) -> float:
 
 def _preference(fit: Fit, criterion: str) -> tuple[bool, bool, bool, float]:
     return *preference(fit, criterion)[:3], _score(fit, criterion)
+
+
+def _too_good_to_pass_over(fits: dict[Indices, Fit], criterion: str) -> list[Indices]:
+    """Return the best degenerate maximum, if it is far ahead of every sound fit."""
+    leader = min(fits.values(), key=lambda fit: _preference(fit, criterion))
+    ahead = [
+        indices
+        for indices, fit in fits.items()
+        if fit.degenerate
+        and fit.shrink is None
+        and _score(fit, criterion) < _score(leader, criterion) - _FAR_AHEAD
+    ]
+    return sorted(ahead, key=lambda indices: _score(fits[indices], criterion))[:1]
 
 
 def _worth_fitting(

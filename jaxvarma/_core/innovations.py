@@ -2,8 +2,8 @@
 
 For complete data they come cheaper than from the Kalman filter. In Mauricio's whitened terms
 `eta(t) = a(t) + e(t)`, where `e`, the presample's effect, follows `theta(B) e = 0` after the first
-`g` rows. So one Cholesky factor serves those rows, a filter of `e` alone serves until `e` has died
-out, and from then on `eta` is the answer.
+`g` rows. So one Cholesky factor serves those rows, and one more serves each `q` rows until `e` has
+died out. From then on `eta` is the answer.
 """
 
 from typing import NamedTuple
@@ -16,6 +16,7 @@ from . import kalman, mauricio
 from .kalman_likelihood import filtered_rows
 from .linalg import (
     cholesky_pair,
+    hankel,
     join_blocks,
     keep_rows,
     log_determinant,
@@ -64,10 +65,15 @@ def exact(
         return conditional(process, w, length, loading)
     white = mauricio.whiten(process, w, length, None, loading)
     eta = resize_rows(mauricio.eta_recursion(white.process, white.u, length), max(len(w), g))
-    head, logdets, effect = _first_rows(white.process, eta[:g])
-    tail = eta[g:]
-    if len(process.ma) and len(tail):
-        tail, later = _later_rows(white.process.ma, effect, tail, horizon - g)
+    xi = join_blocks(lower_toeplitz(transpose(mauricio.xi_recursion(white.process, g, None)), g))
+    spread = sandwich(xi, presample_covariance(white.process.ar, white.process.ma))
+    effect, (head, logdets) = _observe(kalman.State(0 * _stacked(eta[:g]), spread), eta[:g])
+    tail, theta = eta[g:], white.process.ma
+    if len(theta) and len(tail):
+        q, size = len(theta), len(theta) * len(white.root)
+        leap = matmul(xi[:size, :size], join_blocks(hankel(theta, q, q)[:, ::-1]))
+        recent = kalman.State(effect.mean[-size:], effect.cov[-size:, -size:])
+        tail, later = _later_rows(leap, recent, tail, horizon - g)
         logdets = jnp.concatenate([logdets, later])
     standardized = jnp.concatenate([head, tail])[: len(w)]
     return _counted(white, standardized, length, keep_rows(logdets, length).sum())
@@ -81,41 +87,35 @@ def _counted(
     return Innovations(keep_rows(standardized, length), cells, logdet)
 
 
-def _first_rows(process: Process, eta: Array) -> tuple[Array, Array, kalman.State]:
-    """Standardize the first `g` rows, whose covariance is `I + Xi C Xi'`.
+def _stacked(rows: Array) -> Array:
+    """Turn `(k, c, m)` into `(k m, c)`."""
+    return transpose(rows).reshape(-1, rows.shape[1])
 
-    Also return each one's `log |F|`, and the law of the last `q` rows of `e`, given them all.
+
+def _observe(effect: kalman.State, eta: Array) -> tuple[kalman.State, tuple[Array, Array]]:
+    """Given the law of `e` in some rows, return its law once `eta` is seen there.
+
+    Also return those rows standardized, and each one's `log |F|`.
     """
-    (g, c, m), q = eta.shape, len(process.ma)
-    xi = join_blocks(lower_toeplitz(transpose(mauricio.xi_recursion(process, g, None)), g))
-    identity = jnp.eye(g * m, dtype=eta.dtype)
-    spread = sandwich(xi, presample_covariance(process.ar, process.ma))
-    root, inverse = cholesky_pair(identity + symmetrize(spread))
-    stacked = transpose(eta).reshape(g * m, c)
-    standardized = matmul(inverse, stacked)
-    logdets = 2 * jnp.log((root * identity).sum(axis=1)).reshape(g, m).sum(axis=1)
-    recent = slice((g - q) * m, g * m)
-    last = inverse[:, recent]
-    mean = stacked[recent] - matmul(last.T, standardized)
-    effect = kalman.State(mean, identity[recent, recent] - matmul(last.T, last))
-    return transpose(standardized.reshape(g, m, c)), logdets, effect
+    (k, c, m), seen = eta.shape, _stacked(eta)
+    identity = jnp.eye(k * m, dtype=eta.dtype)
+    root, inverse = cholesky_pair(identity + symmetrize(effect.cov))
+    standardized = matmul(inverse, seen - effect.mean)
+    logdets = 2 * jnp.log((root * identity).sum(axis=1)).reshape(k, m).sum(axis=1)
+    after = kalman.State(
+        seen - matmul(inverse.T, standardized), identity - matmul(inverse.T, inverse)
+    )
+    return after, (transpose(standardized.reshape(k, m, c)), logdets)
 
 
 def _later_rows(
-    theta: Array, effect: kalman.State, eta: Array, horizon: Array
+    leap: Array, effect: kalman.State, eta: Array, horizon: Array
 ) -> tuple[Array, Array]:
-    """Filter `e` out of `eta`, a stretch of rows at a time, up to `horizon`."""
-    m, wide = theta.shape[1], join_blocks(theta[None, ::-1])
+    """Filter `e` out of `eta` up to `horizon`. `leap` takes `q` rows of `e` to the next `q`."""
+    q = len(leap) // eta.shape[2]
 
-    def advance(x: Array) -> Array:
-        return jnp.concatenate([x[m:], matmul(wide, x)])
-
-    def step(state: kalman.State, row: Array) -> tuple[kalman.State, tuple[Array, Array]]:
-        mean, cov = advance(state.mean), advance(advance(state.cov).T)
-        root, inverse = cholesky_pair(jnp.eye(m, dtype=row.dtype) + cov[-m:, -m:])
-        standardized, gain = matmul(inverse, row.T - mean[-m:]), matmul(cov[:, -m:], inverse.T)
-        after = kalman.State(mean + matmul(gain, standardized), cov - matmul(gain, gain.T))
-        return after, (standardized.T, log_determinant(root))
+    def step(state: kalman.State, rows: Array) -> tuple[kalman.State, tuple[Array, Array]]:
+        return _observe(kalman.State(matmul(leap, state.mean), sandwich(leap, state.cov)), rows)
 
     @jax.checkpoint
     def stretch(state: kalman.State, inputs: tuple[Array, Array]) -> tuple[kalman.State, tuple]:
@@ -123,11 +123,11 @@ def _later_rows(
         return lax.cond(
             first < horizon,
             lambda: lax.scan(step, state, rows),
-            lambda: (state, (rows, jnp.zeros(len(rows), rows.dtype))),
+            lambda: (state, (rows, jnp.zeros(rows.shape[:2], rows.dtype))),
         )
 
-    size = _SHORT_STRETCH if len(eta) <= _LONG_SERIES else _LONG_STRETCH
-    parts = pad_rows(eta, after=-len(eta) % size).reshape(-1, size, *eta.shape[1:])
-    firsts = size * jnp.arange(len(parts), dtype=jnp.int32)
+    steps = -(-(_SHORT_STRETCH if len(eta) <= _LONG_SERIES else _LONG_STRETCH) // q)
+    parts = pad_rows(eta, after=-len(eta) % (steps * q)).reshape(-1, steps, q, *eta.shape[1:])
+    firsts = steps * q * jnp.arange(len(parts), dtype=jnp.int32)
     standardized, logdets = lax.scan(stretch, effect, (firsts, parts))[1]
     return standardized.reshape(-1, *eta.shape[1:])[: len(eta)], logdets.ravel()[: len(eta)]

@@ -1,6 +1,6 @@
 """Kronecker indices and echelon fits, beside drvarma's, on the same simulated series.
 
-Both search indices up to 2, by BIC. Fits are at the true indices, with standard errors; drvarma's
+Both search up to 2, with `"bic"`. Fits are at the true indices, with standard errors; drvarma's
 are slow, so only the first series of each design has them.
 """
 

@@ -58,8 +58,10 @@ def boundary_message(structure: Structure, x: np.ndarray, keys: list[str]) -> st
             f"the {side} polynomial {key} has the inverse root {place} (modulus {abs(z):.5f})"
         )
     advice = "The data may be over-differenced, or the orders too high: try less of either."
-    if any(key in AR_KEYS for key in keys):
+    if "phi" in keys:
         advice = "The data may not be stationary: try differencing, or a trend in exog."
+    elif "seasonal_phi" in keys:
+        advice = "The seasons hardly fade, as with a seasonal difference or dummies in exog."
     return (
         f"The maximum is on or next to the unit circle: {'; '.join(roots)}. Standard errors that "
         f"mean nothing there are NaN. {advice}"

@@ -68,3 +68,13 @@ def test_the_us_fit_that_forecasts_169_times_worse():
     y = pd.read_csv(oracle.REFERENCE / "data" / "us_macro.csv")[:121]
     with pytest.warns(jv.FitWarning, match="unreliable"):
         assert jv.fit(y, (1, 1), stderr=None).degenerate
+
+
+@pytest.mark.filterwarnings("error::jaxvarma.FitWarning")
+def test_fixed_seasons_are_no_accident():
+    noise = np.random.default_rng(4).normal(size=(360, 2))
+    y = noise + 3 * np.sin(np.pi * np.arange(360) / 6)[:, None]
+    fit = jv.auto(y[:240], period=12)
+    assert np.diag(fit.coef["seasonal_theta"][0]).max() > 0.99
+    assert not fit.degenerate and "not be stationary" not in fit.message
+    assert np.mean(fit.update(y[240:]).residuals()[-120:] ** 2) < 1.2 * np.mean(noise[240:] ** 2)

@@ -1,9 +1,12 @@
+import jax
 import numpy as np
 import pandas as pd
 import pytest
+import scipy
 from numpy.testing import assert_allclose
 
 import jaxvarma as jv
+from jaxvarma._calls.choosing.index_scores import evidence_score
 from jaxvarma._model.forms.echelon import free_entries
 from jaxvarma._runtime import programs
 from tests import oracle
@@ -88,6 +91,35 @@ def test_select_indices_finds_them_without_fitting_all():
             assert not jv.select_indices(noise, 1, criterion="aic").best.degenerate
 
 
+def test_the_evidence_is_that_of_quadrature():
+    truth = jv.Params(np.array([[[0.6]]]), np.array([[[-0.4]]]), np.eye(1), np.zeros(1))
+    y = np.random.default_rng(0).normal(size=400)
+    y = scipy.signal.lfilter([1, 0.4], [1, -0.6], y)[200:, None]
+    record = jv.fit(y, jv.Echelon((1,)), mean=False, fixed={"sigma": [[1.0]]})._record
+    axis = np.arange(-0.95, 0.96, 0.02)
+    grid = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2, 1, 1, 1)
+    with jax.enable_x64(True):
+        values = jax.vmap(lambda c: jv.loglike(truth._replace(phi=c[0], theta=c[1]), y))(grid)
+    prior = sum(
+        probability * scipy.stats.norm(0, spread).pdf(grid.reshape(-1, 2)).prod(axis=1)
+        for spread, probability in ((0.4, 0.8), (1, 0.15), (2.5, 0.05))
+    )
+    expected = -2 * scipy.special.logsumexp(np.asarray(values), b=prior * 0.02**2)
+    assert_allclose(evidence_score(record.model, record.estimates), expected, atol=0.2)
+
+
+def test_indices_are_found_when_the_shocks_nearly_coincide():
+    truth = TRUTH._replace(sigma=np.array([[1, 0.99], [0.99, 1]]))
+    found = [jv.select_indices(oracle.sample(seed, truth, 150), 1).indices for seed in range(5)]
+    assert found == [(1, 0)] * 5
+
+
+def test_the_scores_of_indices_are_free_of_units():
+    plain, scaled = (jv.select_indices(Y * units, 1).table for units in (1, [1e3, 1e-3]))
+    assert plain.indices.tolist() == scaled.indices.tolist()
+    assert_allclose(plain.score, scaled.score, atol=0.01)
+
+
 def test_a_root_on_the_circle_does_not_lead_to_a_far_worse_model():
     shocks = np.random.default_rng(2).normal(size=(101, 2))
     y = shocks[1:] + shocks[:-1] * [1, 0]
@@ -111,6 +143,7 @@ def test_flour_prices():
     assert found[1, 1, 1].loglike > -659.17
     assert_allclose(found[1, 0, 0].coef["phi0"][1:, 0], [-0.7196, -0.4547], atol=3e-3)
     assert_allclose(found[1, 0, 0].coef["theta"][0, 0], [0.9273, -1.2143, -0.0933], atol=5e-3)
+    assert jv.select_indices(y, 1, mean=False, stderr=None).indices == (1, 0, 0)  # as published
 
 
 @pytest.mark.parametrize(

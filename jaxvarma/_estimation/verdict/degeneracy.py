@@ -13,6 +13,7 @@ from ..._model.structure import AR_KEYS, MA_KEYS, Structure
 _WIDEST_RIM = 0.01  # How near the circle counts as on it: this, or 1 / n if that is less.
 _REAL = 1e-3  # the imaginary part that rounding can give a repeated root
 _CANCELLING = 0.15  # between an AR and an MA inverse root
+_FIXED_SEASONS = 0.02  # from 1: such a seasonal AR root acts as a difference
 _FAR = 10.0  # the norm of a whitened coefficient matrix
 
 
@@ -43,7 +44,10 @@ def _has_accidental_root(
     cycle = s.period if s.seasonal_order[1] and ma == "theta" else 1
     undoes_a_difference = np.abs(np.angle(z**cycle)) < _REAL * cycle
     if not s.lost:
-        is_paired = (np.abs(inverse_roots(s.block(x, ar)) - 1) < _CANCELLING).any(axis=1)
+        distance = np.abs(inverse_roots(s.block(x, ar)) - 1)
+        is_paired = (distance < _CANCELLING).any(axis=1)
+        if ar == "seasonal_phi":
+            is_paired &= (distance > _FIXED_SEASONS).all(axis=1)
         undoes_a_difference &= ~is_paired[:, None]
     return (on_circle & ~undoes_a_difference).any(axis=1)
 

@@ -12,6 +12,7 @@ CALLS_TO_EARN = 8
 _MOST_KINDS = 4096
 _calls: dict[int, int] = {}
 _is_bulk = contextvars.ContextVar("is_bulk", default=False)
+_counted: contextvars.ContextVar[set[int] | None] = contextvars.ContextVar("counted", default=None)
 
 
 def is_repeated(kind: Hashable) -> bool:
@@ -24,7 +25,11 @@ def is_repeated(kind: Hashable) -> bool:
     if len(_calls) >= _MOST_KINDS:
         _calls.clear()
     key = hash(kind)
-    count = _calls[key] = CALLS_TO_EARN if _is_bulk.get() else _calls.get(key, 0) + 1
+    counted = _counted.get()
+    count = _calls.get(key, 0) + (counted is None or key not in counted)
+    if counted is not None:
+        counted.add(key)
+    count = _calls[key] = CALLS_TO_EARN if _is_bulk.get() else count
     return count >= CALLS_TO_EARN
 
 
@@ -36,3 +41,13 @@ def in_bulk() -> Iterator[None]:
         yield
     finally:
         _is_bulk.reset(token)
+
+
+@contextlib.contextmanager
+def as_one_call() -> Iterator[None]:
+    """Count each kind of work once, for a call whose few fits would not repay a compilation."""
+    token = _counted.set(set())
+    try:
+        yield
+    finally:
+        _counted.reset(token)

@@ -50,6 +50,14 @@ def test_repeated_work_earns_its_own_program_and_the_same_answer(used):
     assert fits[0].evaluations == fits[-1].evaluations
 
 
+def test_a_call_of_several_fits_can_count_as_one():
+    verdicts = []
+    for _ in range(repetition.CALLS_TO_EARN):
+        with repetition.as_one_call():
+            verdicts.append({repetition.is_repeated("kind") for _ in range(20)})
+    assert verdicts == [{False}] * (repetition.CALLS_TO_EARN - 1) + [{True}]
+
+
 def test_other_threads_are_not_counted():
     with ThreadPoolExecutor(1) as pool:
         assert all(pool.map(repetition.is_repeated, ["kind"] * 20))

@@ -11,7 +11,7 @@ from ..._core.boundary import checked_choice, checked_count
 from ..._data.kinds import DataFrame, Table
 from ..._data.labels import read_exog, read_y
 from ..._data.series import Series
-from ..._estimation.estimating import estimate_in_bulk
+from ..._estimation.estimating import estimate
 from ..._estimation.record import Record
 from ..._estimation.screening import screen
 from ..._estimation.search.options import BY_INFORMATION, Options
@@ -20,6 +20,7 @@ from ..._model.forms.echelon import Echelon
 from ..._model.model import Model
 from ..._model.shrinkage import Shrinkage
 from ..._runtime.progress import progress_bar
+from ..._runtime.repetition import as_one_call
 from ..alerts import warn_about
 from ..fit import Fit
 from ..fitting import split_options
@@ -27,6 +28,7 @@ from .index_scores import Indices, evidence_score, regression_score
 from .selection import verdict
 
 _FIRST_FITS = 3
+_SHARED_LAGS = 2  # Candidates with fewer run in the same programs.
 _HOPELESS = 25.0  # behind the best, in the regressions' criterion
 _OFF_THE_CIRCLE = Shrinkage(scales=(2.0,) * 4, learned=(False,) * 4, repulsion=1.0)
 
@@ -88,11 +90,12 @@ def select_indices(
 
     def fit_of(model: Model, how: Options, *nearby: Fit) -> Fit:
         hints = [_point(fit, model) for fit in nearby if fit.status != Status.BAD_DATA]
-        estimates = estimate_in_bulk(model, series, how, hints=hints)
+        estimates = estimate(model, series, how, hints=hints)
         return Fit(Record(model, estimates, how.stderr, labels, series))
 
     def candidate(indices: Indices) -> _Candidate:
-        model = _within(largest, model_of(indices))  # All share their programs.
+        lags = max(*indices, min(most, _SHARED_LAGS))
+        model = _within(model_of((lags,) * m), model_of(indices))
         fit = fit_of(model, replace(settings, stderr=None, starts=settings.starts or 2))
         how = replace(settings, stderr=BY_INFORMATION, starts=1)
         held_off = fit_of(model.shrunk(_OFF_THE_CIRCLE), how, fit)
@@ -104,20 +107,19 @@ def select_indices(
 
     if reason := screen(model_of((0,) * m), series)[0]:
         raise ValueError(reason)
-    largest = model_of((most,) * m)
-    score = regression_score(largest, series, criterion)
+    score = regression_score(model_of((most,) * m), series, criterion)
     tried: dict[Indices, _Candidate] = {}
-    with progress_bar(None, "fits", progress) as bar:
+    with progress_bar(None, "fits", progress) as bar, as_one_call():
         for indices in _worth_fitting(tried, score, m, most):
             tried[indices] = candidate(indices)
             bar.update()
-    ranked = sorted(tried, key=lambda indices: tried[indices].preference)
-    chosen, leader = ranked[0], tried[ranked[0]].fit
-    # More starts could find a higher maximum, but a degenerate one is no better.
-    model, few = model_of(chosen), replace(settings, starts=1)
-    for one, how in ((model, settings), (model, few), (model.shrunk(_OFF_THE_CIRCLE), few)):
-        if not (best := fit_of(one, how, leader)).degenerate:
-            break
+        ranked = sorted(tried, key=lambda indices: tried[indices].preference)
+        chosen, leader = ranked[0], tried[ranked[0]].fit
+        # More starts could find a higher maximum, but a degenerate one is no better.
+        model, few = model_of(chosen), replace(settings, starts=1)
+        for one, how in ((model, settings), (model, few), (model.shrunk(_OFF_THE_CIRCLE), few)):
+            if not (best := fit_of(one, how, leader)).degenerate:
+                break
     tried[chosen] = _Candidate(
         best, tried[chosen].score if criterion == "bic" else getattr(best, criterion)
     )

@@ -8,13 +8,13 @@ import jaxvarma as jv
 from jaxvarma import bayes, sktime
 from jaxvarma._analysis.chi_square import ChiSquare
 from jaxvarma._analysis.cointegration.johansen import CointegrationTest
-from jaxvarma._analysis.correlations import LagMatrices
-from jaxvarma._analysis.diagnostics import Diagnostics
-from jaxvarma._analysis.forecasts import Forecast
-from jaxvarma._analysis.history import History
-from jaxvarma._analysis.identification import Identification
-from jaxvarma._analysis.responses import Bands
-from jaxvarma._analysis.roots import Cancellation
+from jaxvarma._analysis.diagnostics.checks import Diagnostics
+from jaxvarma._analysis.diagnostics.correlations import LagMatrices
+from jaxvarma._analysis.diagnostics.identification import Identification
+from jaxvarma._analysis.diagnostics.roots import Cancellation
+from jaxvarma._analysis.forecasts.forecasting import Forecast
+from jaxvarma._analysis.responses.bands import Bands
+from jaxvarma._analysis.responses.history import History
 from jaxvarma._calls.backtest import Backtest, Failure
 from jaxvarma._calls.choosing.indices import IndexSelection
 from jaxvarma._calls.choosing.selection import Selection

@@ -9,9 +9,9 @@ import numpy as np
 from numpyro.infer import MCMC
 
 from .._analysis.figures import frozen
-from .._analysis.forecasts import Forecast, Question
-from .._analysis.responses import Bands
-from .._analysis.structural import Identify
+from .._analysis.forecasts.forecasting import Forecast, Question
+from .._analysis.responses.bands import Bands
+from .._analysis.responses.structural import Identify
 from .._analysis.text import Summary
 from .._core.params import Params
 from .._data.kinds import DataFrame, Table

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
-from .._analysis.forecasts import Forecast, Question, answer, later_rows, with_labels
+from .._analysis.forecasts.forecasting import Forecast, Question, answer, later_rows, with_labels
 from .._analysis.tails import stretched_t
 from .._data.series import Series
 from .._estimation.filter.filtering import filter_series

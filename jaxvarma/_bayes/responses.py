@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._analysis.response_slopes import ORTHOGONAL, PLAIN, SHARES
-from .._analysis.responses import Bands, responder
-from .._analysis.structural import Identify, Shocks, identified
+from .._analysis.responses.bands import Bands, responder
+from .._analysis.responses.slopes import ORTHOGONAL, PLAIN, SHARES
+from .._analysis.responses.structural import Identify, Shocks, identified
 from .._analysis.tails import check_level
 from .._core.boundary import checked_count, checked_flag
 from .draws import Draws

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from .._analysis import scores
 from .._analysis.figures import frozen
+from .._analysis.forecasts import scores
 from .._analysis.text import Report
 from .._data.kinds import DataFrame
 

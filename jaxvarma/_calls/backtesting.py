@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._analysis.baselines import baselines
-from .._analysis.forecasts import checked_steps
-from .._analysis.scores import Trials
+from .._analysis.forecasts.baselines import baselines
+from .._analysis.forecasts.forecasting import checked_steps
+from .._analysis.forecasts.scores import Trials
 from .._analysis.tails import normal_quantile
 from .._core.boundary import checked_count
 from .._data.cells import check_cells

@@ -1,7 +1,7 @@
 """`identify` and `cointegration_test`: what a table says before any model is fitted."""
 
 from .._analysis.cointegration.johansen import CointegrationTest, johansen
-from .._analysis.identification import Identification, sample_statistics
+from .._analysis.diagnostics.identification import Identification, sample_statistics
 from .._data.kinds import Table
 from .._data.labels import read_exog, read_y
 from .alerts import warn_about_table

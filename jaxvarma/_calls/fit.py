@@ -6,16 +6,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._analysis import diagnostics, forecasts, history, innovations, responses
 from .._analysis.chi_square import ChiSquare
+from .._analysis.diagnostics import checks, innovations
 from .._analysis.figures import frozen
-from .._analysis.forecasts import Forecast, Question
+from .._analysis.forecasts import forecasting
+from .._analysis.forecasts.forecasting import Forecast, Question
+from .._analysis.forecasts.paths import simulate
+from .._analysis.forecasts.updating import update
 from .._analysis.hypotheses import causality
 from .._analysis.hypotheses.wald import Restrictions, wald
-from .._analysis.paths import simulate
-from .._analysis.structural import Identify
+from .._analysis.responses import bands, history
+from .._analysis.responses.structural import Identify
 from .._analysis.text import Summary
-from .._analysis.updating import update
 from .._core.boundary import checked_flag
 from .._core.inference import Imputation
 from .._core.params import Params
@@ -129,7 +131,7 @@ class Fit(Figures):
             aggregated: With `aggregate`, whether to forecast the sums, not the underlying series.
         """
         question = Question(steps, exog, level, given, estimation_error, aggregated)
-        return forecasts.forecast(self._record, question)
+        return forecasting.forecast(self._record, question)
 
     def update(self, rows: Table, exog: "Table | None" = None) -> "Fit":
         """Return a new `Fit` with the same estimates that has taken in the later `rows`.
@@ -139,14 +141,14 @@ class Fit(Figures):
         """
         return Fit(update(self._record, rows, exog))
 
-    def diagnose(self, lags: int | None = None) -> diagnostics.Diagnostics:
+    def diagnose(self, lags: int | None = None) -> checks.Diagnostics:
         """Check the residuals up to lag `lags`, and the roots. Print the result for a report.
 
         It has `.cross_correlation`; the tests `.hosking`, `.li_mcleod` and `.normality`, each with
         `.statistic`, `.df` and `.p_value`; `.skewness` and `.kurtosis`; `.inverse_roots` by factor;
         and `.cancellations`, the AR and MA roots that nearly undo one another.
         """
-        return diagnostics.diagnose(self._record, lags)
+        return checks.diagnose(self._record, lags)
 
     def granger(self, cause: causality.Which, effect: causality.Which | None = None) -> ChiSquare:
         """Test that the past of `cause` does not help to predict `effect` one row ahead, given the
@@ -174,7 +176,7 @@ class Fit(Figures):
         levels: bool = False,
         level: float = 0.95,
         identify: Identify | None = None,
-    ) -> responses.Bands:
+    ) -> bands.Bands:
         """Return `.mean`, `.stderr`, `.lower` and `.upper`, each `(steps + 1, m, m)`.
 
         `.mean` is `jaxvarma.impulse_response` of `params`, so with differencing it describes the
@@ -185,7 +187,7 @@ class Fit(Figures):
         where an effect is zero and NaN where it is free. Shock `j` raises series `j`: on impact,
         or in the long run if only that is restricted.
         """
-        return responses.impulse_response(
+        return bands.impulse_response(
             self._record, steps, orthogonal, cumulative, levels, level, identify
         )
 
@@ -196,11 +198,11 @@ class Fit(Figures):
         levels: bool = False,
         level: float = 0.95,
         identify: Identify | None = None,
-    ) -> responses.Bands:
+    ) -> bands.Bands:
         """Return `jaxvarma.variance_decomposition` of `params`, `(steps, m, m)`, with bands cut to
         lie from 0 to 1. The fields, `levels` and `identify` are those of `impulse_response`.
         """
-        return responses.variance_decomposition(self._record, steps, levels, level, identify)
+        return bands.variance_decomposition(self._record, steps, levels, level, identify)
 
     def historical_decomposition(
         self, identify: Identify | None = None, *, levels: bool = False

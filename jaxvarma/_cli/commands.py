@@ -4,7 +4,7 @@ from argparse import Namespace
 
 import numpy as np
 
-from .._analysis.forecasts import checked_steps
+from .._analysis.forecasts.forecasting import checked_steps
 from .._analysis.tails import check_level
 from .._analysis.text import labelled
 from .._calls import backtesting

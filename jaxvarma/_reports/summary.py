@@ -7,7 +7,7 @@ from itertools import compress
 
 import numpy as np
 
-from .._analysis import diagnostics
+from .._analysis.diagnostics import checks
 from .._analysis.figures import CRITERIA, criterion, standard_errors
 from .._analysis.tails import normal_quantile
 from .._analysis.text import Summary, aligned, escaped, labelled
@@ -70,7 +70,7 @@ def _facts(record: Record) -> list[tuple[str, str]]:
         *([("Degenerate", DEGENERATE_MESSAGE)] if e.degenerate[0] else []),
         ("Search", search),
         ("Standard errors", _ERRORS[record.stderr_kind]),
-        *diagnostics.headline(record),
+        *checks.headline(record),
     ]
 
 

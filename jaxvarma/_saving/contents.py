@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._analysis.diagnostics import headline
+from .._analysis.diagnostics.checks import headline
 from .._data.labels import Labels
 from .._data.panel import Member
 from .._data.series import Series

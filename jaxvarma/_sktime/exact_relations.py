@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from .._analysis.updating import with_other_data
+from .._analysis.forecasts.updating import with_other_data
 from .._calls import alerts
 from .._calls.fit import Fit
 

@@ -8,8 +8,8 @@ import pandas as pd
 from sktime.datatypes import get_cutoff
 from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
 
+from .._analysis.forecasts.updating import with_other_data
 from .._analysis.tails import forecast_quantile
-from .._analysis.updating import with_other_data
 from .._calls.fit import Fit
 from . import tables
 from .exact_relations import estimate_anyway

@@ -11,7 +11,7 @@ from statsmodels.stats.diagnostic import acorr_ljungbox
 from statsmodels.tsa.api import VAR
 
 import jaxvarma as jv
-from jaxvarma._analysis import diagnostics, innovations
+from jaxvarma._analysis.diagnostics import checks, innovations
 from tests import oracle
 
 TRUTH = jv.Params(
@@ -28,8 +28,8 @@ def fit():
     return jv.fit(Y, (1, 1))
 
 
-def checks(fit):
-    return diagnostics.headline(fit._record)
+def headline(fit):
+    return checks.headline(fit._record)
 
 
 def moved(fit, **blocks):
@@ -138,7 +138,7 @@ def test_summary_keeps_the_checks_through_saving_and_says_when_they_are_old(fit,
         loaded.diagnose()
     loaded.update(Y[:2]).save(tmp_path / "later.json")
     later = jv.load(tmp_path / "later.json").update(Y[2:4])
-    assert later.summary().count("predate") == 1 and checks(later)[:-1] == checks(fit)
+    assert later.summary().count("predate") == 1 and headline(later)[:-1] == headline(fit)
     assert "predate" not in fit.update(Y[:2]).summary()
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..._analysis.scores import Trials
+from ..._analysis.forecasts.scores import Trials
 from . import canvas
 
 

@@ -5,9 +5,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import stdtrit
 
-from ..._analysis import innovations
-from ..._analysis.correlations import LagMatrices
-from ..._analysis.diagnostics import Diagnostics, diagnose
+from ..._analysis.diagnostics import innovations
+from ..._analysis.diagnostics.checks import Diagnostics, diagnose
+from ..._analysis.diagnostics.correlations import LagMatrices
 from ..._analysis.text import labelled
 from ..._estimation.record import Record
 from ..._model.structure import AR_KEYS

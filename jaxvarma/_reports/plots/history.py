@@ -5,8 +5,8 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from ..._analysis.history import historical_decomposition
-from ..._analysis.structural import Identify, shock_names
+from ..._analysis.responses.history import historical_decomposition
+from ..._analysis.responses.structural import Identify, shock_names
 from ..._estimation.record import Record
 from . import canvas
 

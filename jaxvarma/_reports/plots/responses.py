@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..._analysis.responses import Bands, impulse_response
-from ..._analysis.structural import Identify, shock_names
+from ..._analysis.responses.bands import Bands, impulse_response
+from ..._analysis.responses.structural import Identify, shock_names
 from ..._estimation.record import Record
 from . import canvas
 

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._data.kinds import DataFrame, Index
-from .text import aligned
+from ..._data.kinds import DataFrame, Index
+from ..text import aligned
 
 
 @dataclass(frozen=True, eq=False)

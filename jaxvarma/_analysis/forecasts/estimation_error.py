@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.linalg import matmul, pad_rows
-from .._core.terms import estimated_unknowns, gram_of
-from .._data.series import Series, bucket, with_rows
-from .._estimation.filter.blocks import at_estimates
-from .._estimation.filter.filtering import deviations
-from .._estimation.filter.smoothing import smoother_kernel, view
-from .._estimation.record import Record
-from .._model.structure import Structure
-from .._runtime.jobs import Runner
-from .directions import plain_directions
+from ..._core.linalg import matmul, pad_rows
+from ..._core.terms import estimated_unknowns, gram_of
+from ..._data.series import Series, bucket, with_rows
+from ..._estimation.filter.blocks import at_estimates
+from ..._estimation.filter.filtering import deviations
+from ..._estimation.filter.smoothing import smoother_kernel, view
+from ..._estimation.record import Record
+from ..._model.structure import Structure
+from ..._runtime.jobs import Runner
+from ..directions import plain_directions
 
 _CHUNK_CELLS = 2**20
 _ROUNDING = 1e-10  # of a forecast, in standard deviations of the series' own innovation

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .chi_square import ChiSquare, chi_square
+from ..chi_square import ChiSquare, chi_square
 from .correlations import effective_rows, lagged_sums, standardize
 
 _COLLINEAR = 1e-6  # of a standard deviation

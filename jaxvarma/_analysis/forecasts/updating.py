@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._data.cells import check_cells, empty_rows
-from .._data.kinds import Table
-from .._data.labels import read_exog, read_rows, read_y
-from .._data.series import Series
-from .._estimation.filter.filtering import filter_more, filter_to_end
-from .._estimation.record import Record
-from . import diagnostics
-from .forecasts import exog_index, later_exog
+from ..._data.cells import check_cells, empty_rows
+from ..._data.kinds import Table
+from ..._data.labels import read_exog, read_rows, read_y
+from ..._data.series import Series
+from ..._estimation.filter.filtering import filter_more, filter_to_end
+from ..._estimation.record import Record
+from ..diagnostics import checks
+from .forecasting import exog_index, later_exog
 
 
 def update(record: Record, rows: Table, exog: "Table | None") -> Record:
@@ -36,7 +36,7 @@ def update(record: Record, rows: Table, exog: "Table | None") -> Record:
         series=record.series and record.series.followed_by(later),
         is_updated=True,
         known_state=filtered.state,
-        known_checks=record.known_checks and diagnostics.outdated(record.known_checks),
+        known_checks=record.known_checks and checks.outdated(record.known_checks),
     )
 
 

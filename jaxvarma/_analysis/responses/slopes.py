@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core import moments, polynomials
-from .._core.differencing import UNDIFFERENCED
-from .._core.linalg import cholesky_pair, matmul
-from .._model.structure import Structure
+from ..._core import moments, polynomials
+from ..._core.differencing import UNDIFFERENCED
+from ..._core.linalg import cholesky_pair, matmul
+from ..._model.structure import Structure
 
 PLAIN, ORTHOGONAL, SHARES = range(3)  # along the first axis of the kernel's results
 

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._core.boundary import checked_flag
-from .._data.kinds import DataFrame, Frame
-from .._data.labels import Labels
-from .._data.series import difference
-from .._estimation.filter import smoothing
-from .._estimation.record import Record
-from .._model.structure import Structure
-from .recursion import Recursion
+from ..._core.boundary import checked_flag
+from ..._data.kinds import DataFrame, Frame
+from ..._data.labels import Labels
+from ..._data.series import difference
+from ..._estimation.filter import smoothing
+from ..._estimation.record import Record
+from ..._model.structure import Structure
+from ..recursion import Recursion
 from .structural import Identify, cholesky_impact, identified, shock_names
 
 _MOST_CELLS = 250_000_000

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._data.cells import check_cells
-from .._model.specification import LARGEST_STATE
+from ..._data.cells import check_cells
+from ..._model.specification import LARGEST_STATE
+from ..chi_square import ChiSquare
+from ..text import Report, aligned
 from . import correlations, partials
-from .chi_square import ChiSquare
 from .correlations import SIGN_KEY, LagMatrices, sign_table
-from .text import Report, aligned
 
 _MOST_UNASKED = 24  # lags
 

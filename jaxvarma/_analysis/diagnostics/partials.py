@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .chi_square import ChiSquare, chi_square
+from ..chi_square import ChiSquare, chi_square
 from .correlations import LagMatrices
 
 _CHUNK = 4096  # rows

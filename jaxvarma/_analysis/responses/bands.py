@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.boundary import checked_count, checked_flag
-from .._estimation.filter.blocks import at_estimates
-from .._estimation.record import Record
-from .._model.model import Model
-from .._runtime.jobs import Runner
-from .directions import NOT_DYNAMIC, plain_directions
-from .response_slopes import ORTHOGONAL, PLAIN, SHARES, response_kernel
+from ..._core.boundary import checked_count, checked_flag
+from ..._estimation.filter.blocks import at_estimates
+from ..._estimation.record import Record
+from ..._model.model import Model
+from ..._runtime.jobs import Runner
+from ..directions import NOT_DYNAMIC, plain_directions
+from ..tails import normal_quantile
+from .slopes import ORTHOGONAL, PLAIN, SHARES, response_kernel
 from .structural import Identify, identified
-from .tails import normal_quantile
 
 _MOST_CELLS = 4_000_000
 _CHUNK_CELLS = 2**20

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._model.lag_algebra import inverse_roots
-from .._model.structure import AR_KEYS, MA_KEYS, Structure
+from ..._model.lag_algebra import inverse_roots
+from ..._model.structure import AR_KEYS, MA_KEYS, Structure
 
 _NEAR = 0.1  # between two inverse roots
 _SHARED = 0.2  # the least singular value of the two polynomials side by side

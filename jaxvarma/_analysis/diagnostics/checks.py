@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._estimation.record import Checks, Record
-from .._estimation.status import Status
-from .._model.structure import Structure
+from ..._estimation.record import Checks, Record
+from ..._estimation.status import Status
+from ..._model.structure import Structure
+from ..chi_square import ChiSquare
+from ..tails import normal_scores
+from ..text import Report, aligned, labelled
 from . import correlations, innovations, roots, whiteness
-from .chi_square import ChiSquare
 from .correlations import SIGN_KEY, LagMatrices, sign_table
-from .tails import normal_scores
-from .text import Report, aligned, labelled
 
 _STALE = ("Checks", "the residual tests above predate the rows that update took in")
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .._data import dates
-from .._data.foreign import as_pandas
-from .._data.index_kinds import is_positional, standard
-from .._data.kinds import DataFrame, Index, Table
-from .._data.labels import Labels, is_pandas, read_rows
+from ..._data import dates
+from ..._data.foreign import as_pandas
+from ..._data.index_kinds import is_positional, standard
+from ..._data.kinds import DataFrame, Index, Table
+from ..._data.labels import Labels, is_pandas, read_rows
 
 
 def read_given(

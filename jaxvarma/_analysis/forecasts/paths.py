@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from .._core.boundary import checked_count
-from .._data.kinds import Table
-from .._estimation.filter.filtering import regression_part
-from .._estimation.record import Record
-from .forecasts import checked_steps, later_exog
-from .recursion import Recursion
+from ..._core.boundary import checked_count
+from ..._data.kinds import Table
+from ..._estimation.filter.filtering import regression_part
+from ..._estimation.record import Record
+from ..recursion import Recursion
+from .forecasting import checked_steps, later_exog
 
 _MOST_NUMBERS = 250_000_000
 

@@ -5,13 +5,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._core import one_step
-from .._core.boundary import checked_choice
-from .._core.inference import RESIDUAL_KINDS
-from .._data.series import Series
-from .._estimation.filter import smoothing
-from .._estimation.filter.filtering import filter_more, filter_series
-from .._estimation.record import Record
+from ..._core import one_step
+from ..._core.boundary import checked_choice
+from ..._core.inference import RESIDUAL_KINDS
+from ..._data.series import Series
+from ..._estimation.filter import smoothing
+from ..._estimation.filter.filtering import filter_more, filter_series
+from ..._estimation.record import Record
 
 PIECE_NUMBERS = 2**23
 

@@ -4,22 +4,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.boundary import checked_count, checked_flag
-from .._data import dates
-from .._data.cells import check_cells
-from .._data.kinds import Frame, Index, Table
-from .._data.labels import Labels, read_rows
-from .._data.panel import per_member
-from .._data.series import Series
-from .._estimation.filter.filtering import FilterState, filter_more
-from .._estimation.filter.smoothing import pinned, smooth_more
-from .._estimation.record import Record, Records
-from .._model.model import Model
-from .._model.structure import Structure
-from .directions import lacking_errors
+from ..._core.boundary import checked_count, checked_flag
+from ..._data import dates
+from ..._data.cells import check_cells
+from ..._data.kinds import Frame, Index, Table
+from ..._data.labels import Labels, read_rows
+from ..._data.panel import per_member
+from ..._data.series import Series
+from ..._estimation.filter.filtering import FilterState, filter_more
+from ..._estimation.filter.smoothing import pinned, smooth_more
+from ..._estimation.record import Record, Records
+from ..._model.model import Model
+from ..._model.structure import Structure
+from ..directions import lacking_errors
+from ..tails import check_level, forecast_quantile
 from .estimation_error import added_covariance
 from .scenarios import read_given
-from .tails import check_level, forecast_quantile
 
 MOST_STEPS = 1_000_000
 _MEMBERS_AT_ONCE = 512

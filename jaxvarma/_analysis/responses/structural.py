@@ -11,11 +11,11 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from .._data.kinds import DataFrame, Table
-from .._data.labels import is_pandas, read_rows
-from .._estimation.record import Record
-from .._model.structure import AR_KEYS, MA_KEYS, Structure
-from .directions import slopes_along
+from ..._data.kinds import DataFrame, Table
+from ..._data.labels import is_pandas, read_rows
+from ..._estimation.record import Record
+from ..._model.structure import AR_KEYS, MA_KEYS, Structure
+from ..directions import slopes_along
 
 Identify = str | Mapping[str, Table]
 HORIZONS = ("impact", "long_run")

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.boundary import checked_count
-from .text import WIDTH
+from ..._core.boundary import checked_count
+from ..text import WIDTH
 
 _MOST_CELLS = 10**7
 

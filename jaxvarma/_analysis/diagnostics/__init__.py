@@ -1,0 +1,1 @@
+"""Whether a model suits the data: residuals, correlations and roots."""

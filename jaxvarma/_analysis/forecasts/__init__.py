@@ -1,0 +1,1 @@
+"""What will happen next: forecasts, scenarios, updates and their scores."""

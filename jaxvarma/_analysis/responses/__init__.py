@@ -1,0 +1,1 @@
+"""What a shock does: impulse responses, variance shares and history."""

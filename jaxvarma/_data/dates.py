@@ -15,6 +15,23 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+def local_clock(index: pd.Index | None) -> np.ndarray | None:
+    """Return each row's local wall-clock time as `datetime64[s]`, or `None` if it is undated.
+
+    A period counts by its start.
+    """
+    if index is None:
+        return None
+    import pandas as pd
+
+    times = standard(index)
+    if isinstance(times, pd.PeriodIndex):  # Periods reach further than timestamps do.
+        return times.asfreq("s", "start").asi8.astype("M8[s]")
+    if isinstance(times, pd.DatetimeIndex):
+        return times.tz_localize(None).to_numpy().astype("M8[s]")
+    return None
+
+
 def spacing(index: pd.Index) -> pd.offsets.BaseOffset | float | None:
     """Return the step between all the labels: a number, a pandas offset, or `None` if uneven.
 

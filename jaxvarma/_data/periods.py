@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .index_kinds import is_dated
+from .dates import local_clock
 from .kinds import Index
 
 _DAY = 86400  # seconds
@@ -13,20 +13,30 @@ _BY_SPACING = {
     _DAY: 7,
     **{_DAY / count: count for count in (2, 3, 4, 6, 8, 12, 24, 48, 96)},
 }
-_ROWS = 200
+_ROWS = 2000
 
 
 def period_of(index: "Index | None") -> int:
-    """Return the rows in a year, a week or a day, whichever the dates suggest; or else 1."""
-    if index is None or len(index) < 3 or not is_dated(index):
+    """Return the rows in a year, a week or a day, whichever the dates suggest; or else 1.
+
+    Weekdays and hours that never occur are not counted: working days have a period of 5.
+    """
+    clock = local_clock(None if index is None else index[-_ROWS:])
+    if clock is None or len(seconds := clock[~np.isnat(clock)].astype(np.int64)) < 3:
         return 1
-    latest = index[-_ROWS:]
-    if hasattr(latest, "asfreq"):  # Periods reach further than timestamps do.
-        seconds = latest.asfreq("s", "start").asi8
-    else:
-        seconds = latest.as_unit("s").asi8
-    step = np.median(np.diff(seconds))
+    steps = np.diff(seconds)
+    usual = np.quantile(steps, 0.5, method="lower")
+    if usual <= 0:
+        return 1
+    step = steps[np.abs(steps / usual - 1) < 0.3].mean()  # First Mondays are 28 or 35 days apart.
     period = next((rows for size, rows in _BY_SPACING.items() if abs(step / size - 1) < 0.05), 1)
-    if abs(step / _DAY - 1) < 0.05 and len(latest) > 7:
-        return len(set(latest.day_of_week))  # 5 for working days
+    span = seconds[-1] - seconds[0]
+    if period == 7 and span > 7 * _DAY:
+        # Counted from the first row, so that a clock change near midnight moves no row a day.
+        return len(np.unique(np.round((seconds - seconds[0]) / _DAY) % 7))
+    if step < _DAY and span > _DAY:
+        times, counts = np.unique(seconds % _DAY, return_counts=True)
+        kept = times[counts > counts.max() / 2]
+        if 1 < len(kept) < (period if period > 1 else 97) and counts.max() > 1:
+            return len(kept) if len(kept) * step < _DAY - step / 2 else period
     return period

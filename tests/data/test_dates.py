@@ -7,6 +7,7 @@ import pytest
 import jaxvarma as jv
 from jaxvarma._data import dates
 from jaxvarma._data.labels import Labels
+from jaxvarma._data.periods import period_of
 from tests import oracle
 
 NAG = oracle.shipped("nag")
@@ -119,3 +120,26 @@ def test_a_calendar_of_holidays_outlives_an_update():
     step = pd.offsets.CustomBusinessDay(holidays=["2023-12-26"])
     index = pd.date_range(end="2023-12-21", periods=9, freq=step, tz="Europe/London")
     assert list(Labels((), None, index).extended(1, None).future(2).day) == [25, 27]
+
+
+@pytest.mark.parametrize("kind", TYPES)
+def test_dates_of_any_type_have_a_clock_and_a_period(kind):
+    if "arrow" in kind:
+        pytest.importorskip("pyarrow")
+    index = TYPES[kind](MONTHS)
+    assert np.array_equal(dates.local_clock(index), MONTHS.to_numpy())
+    assert dates.local_clock(index).dtype == "M8[s]"
+    assert period_of(index) == 12
+
+
+def test_the_clock_is_local_and_periods_count_by_their_start():
+    times = pd.date_range("2023-10-29", periods=3, freq="h", tz="UTC").tz_convert("Europe/Rome")
+    assert [time.hour for time in dates.local_clock(times).tolist()] == [2, 2, 3]
+    quarters = pd.period_range("1500Q2", periods=2, freq="Q")
+    assert dates.local_clock(quarters).astype(str).tolist()[1] == "1500-07-01T00:00:00"
+    assert dates.local_clock(pd.RangeIndex(3)) is dates.local_clock(None) is None
+
+
+def test_months_dated_on_first_mondays_have_a_period():
+    assert period_of(pd.date_range("2015", periods=60, freq="WOM-1MON")) == 12
+    assert period_of(pd.date_range("2015", periods=60, freq="28D")) == 1

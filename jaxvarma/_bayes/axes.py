@@ -3,13 +3,12 @@
 from .._model.forms.custom import CustomForm
 from .._model.model import Model
 from .._model.shrinkage import GROUPS
+from .._model.structure import AR_KEYS, MA_KEYS
 
 _PAIR = ["series", "other"]
 _AXES = {
-    "phi": ["ar_lag", *_PAIR],
-    "theta": ["ma_lag", *_PAIR],
-    "seasonal_phi": ["seasonal_ar_lag", *_PAIR],
-    "seasonal_theta": ["seasonal_ma_lag", *_PAIR],
+    **{key: [key.replace("phi", "ar_lag"), *_PAIR] for key in AR_KEYS},
+    **{key: [key.replace("theta", "ma_lag"), *_PAIR] for key in MA_KEYS},
     "gamma": ["lag", *_PAIR],
     "phi0": _PAIR,
     "sigma": _PAIR,

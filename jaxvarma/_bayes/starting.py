@@ -1,6 +1,7 @@
 """Where the chains start: a shrunk fit and its curvature, carried over to positions."""
 
 from dataclasses import replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -89,7 +90,7 @@ def _information_on_mean(problem: Problem, x: np.ndarray) -> np.ndarray:
     """Return `n (theta(1) sigma theta(1)')^-1`, kept finite where `theta` has a unit root."""
     form, n = problem.model.form, problem.lengths[0]
     sigma = form.block(x, "sigma")
-    gain = np.matmul(*(np.eye(len(sigma)) - form.block(x, key).sum(axis=0) for key in MA_KEYS))
+    gain = reduce(np.matmul, (np.eye(len(sigma)) - form.block(x, k).sum(axis=0) for k in MA_KEYS))
     return n * np.linalg.inv(gain @ sigma @ gain.T + sigma / n)
 
 

@@ -56,10 +56,10 @@ class Fit(Figures):
         return self._record.model.outline.order
 
     @property
-    def seasonal_order(self) -> tuple[int, int, int, int] | None:
-        """`(P, D, Q, s)`, or `None`."""
-        s = self._record.structure
-        return s.seasonal_order if s.period > 1 else None
+    def seasonal_order(self) -> tuple[int, ...] | list[tuple[int, ...]] | None:
+        """`(P, D, Q, s)`; a list of those if there are several seasons; or `None`."""
+        seasons: list[tuple[int, ...]] = [tuple(one) for one in self._record.structure.seasons]
+        return seasons[0] if len(seasons) == 1 else seasons or None
 
     @property
     def params(self) -> Params:

@@ -1,6 +1,6 @@
 """`fit`: one series in, one `Fit` out."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import fields
 from functools import partial
 from typing import Any
@@ -19,7 +19,7 @@ from .._estimation.status import Status
 from .._model.aggregation import Aggregate
 from .._model.model import Model
 from .._model.shrinkage import Shrink
-from .._model.specification import Order, specify
+from .._model.specification import Order, SeasonalOrder, specify
 from .alerts import warn_about
 from .fit import Fit
 
@@ -30,7 +30,7 @@ def fit(
     y: Table,
     order: Order,
     *,
-    seasonal_order: Sequence[int] | None = None,
+    seasonal_order: SeasonalOrder | None = None,
     mean: bool | None = None,
     exog: "Table | None" = None,
     fixed: Mapping[str, ArrayLike] | None = None,
@@ -54,7 +54,7 @@ def fit(
         y: `(n, m)` or `(n,)`, as NumPy, JAX or pandas data, oldest row first. NaN is missing.
         order: `(p, q)` or `(p, d, q)`. `d` may hold a 0 or 1 for each series. Or a form:
             `Echelon`, `ErrorCorrection` or `Custom`.
-        seasonal_order: `(P, D, Q, s)`.
+        seasonal_order: `(P, D, Q, s)`, or a list of those, with a factor for each season.
         mean: Whether to estimate `mu`, the mean after differencing. By default, only without
             differencing.
         exog: `(n, k)` regressors, for a regression with VARMA errors.
@@ -133,7 +133,7 @@ def start_vector(model: Model, start: Start | None) -> np.ndarray | None:
             key: np.zeros(form.shapes[key]) for key in form.lagged
         } | start.coef
     elif isinstance(start, Params):
-        if s.seasonal_order[0] + s.seasonal_order[2] or not form.is_plain:
+        if any(season.P + season.Q for season in s.seasons) or not form.is_plain:
             raise ValueError(
                 "start for a seasonal model or a form must be a Fit or a dict like fit.coef"
             )

@@ -95,8 +95,9 @@ def smoothed_residuals(process: Process, w: Array, length: Array | int) -> Array
 
 def eta_recursion(process: Process, u: Array, rows: Array | None) -> Array:
     """Solve `theta(B) eta = u` over the first `rows` rows; the rest are zero."""
-    regular = polynomials.solve(process.theta, u, rows=rows)
-    return polynomials.solve(process.seasonal_theta, regular, process.period, rows=rows)
+    for factor in process.factors:
+        u = polynomials.solve(factor.theta, u, factor.period, rows=rows)
+    return u
 
 
 def xi_recursion(process: Process, count: int, rows: Array | None) -> Array:
@@ -149,10 +150,9 @@ def _terms(white: Whitened, gram: Array, presample_logdet: Array | float) -> Ter
 
 def _h_transposed_times(white: Whitened, x: Array) -> Array:
     """Return `H'x` as `(g, c, m)`: the moving-average recursion run backwards in time."""
-    process, rows = white.process, white.horizon
-    x = polynomials.solve(transpose(process.seasonal_theta), x, process.period, True, rows)
-    x = polynomials.solve(transpose(process.theta), x, 1, True, rows)
-    return resize_rows(x, _degree(process))
+    for factor in reversed(white.process.factors):
+        x = polynomials.solve(transpose(factor.theta), x, factor.period, True, white.horizon)
+    return resize_rows(x, _degree(white.process))
 
 
 def _h_vector(white: Whitened) -> Array:
@@ -242,9 +242,9 @@ def _gram_and_logdet_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]
 def horizon(process: Process, length: Array) -> Array:
     """Return the row from which the presample has no effect that rounding would keep."""
     rows, m = jnp.asarray(_degree(process), process.sigma.dtype), len(process.sigma)
-    for c, spacing in ((process.theta, 1), (process.seasonal_theta, process.period)):
+    for f in process.factors:
         # A nilpotent factor dies at once, but its first two derivatives take three times as long.
-        rows += spacing * jnp.maximum(decay_lag(c, _NEGLIGIBLE), 3 * len(c) * m)
+        rows += f.period * jnp.maximum(decay_lag(f.theta, _NEGLIGIBLE), 3 * len(f.theta) * m)
     return jnp.minimum(rows, length.astype(rows.dtype)).astype(jnp.int32)
 
 

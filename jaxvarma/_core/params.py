@@ -1,7 +1,8 @@
 """The parameters of a model, and the codes that say why they may have no likelihood."""
 
 import enum
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -40,40 +41,56 @@ class Fault(enum.IntEnum):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
+class Factor:
+    """The AR and MA coefficients of one season: polynomials in `B^period`."""
+
+    phi: Array
+    theta: Array
+    period: int = field(metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
 class Process:
-    """`phi(B) seasonal_phi(B^period) w = theta(B) seasonal_theta(B^period) a`, with zero mean.
+    """`phi(B) w = theta(B) a`, with zero mean. Each of `seasons` in turn multiplies both
+    polynomials from the right.
 
     The engines take the factors apart, so that a long period does not cost a dense polynomial.
     """
 
     phi: Array
     theta: Array
-    seasonal_phi: Array
-    seasonal_theta: Array
     sigma: Array
-    period: int = field(default=1, metadata={"static": True})
+    seasons: tuple[Factor, ...] = ()
 
     @classmethod
     def of(cls, params: Params) -> "Process":
         """Return the process of `params`, which has no seasonal factors."""
-        none = params.phi[:0]
-        return cls(params.phi, params.theta, none, none, params.sigma)
+        return cls(params.phi, params.theta, params.sigma)
+
+    @property
+    def factors(self) -> tuple[Factor, ...]:
+        """The regular factor, then the seasonal ones."""
+        return (Factor(self.phi, self.theta, 1), *self.seasons)
 
     @property
     def ar(self) -> Array:
-        """The autoregressive factors multiplied out, `(p + P period, m, m)`."""
-        return multiply_seasonal(self.phi, self.seasonal_phi, self.period)
+        """The autoregressive factors multiplied out."""
+        return reduce(lambda c, f: multiply_seasonal(c, f.phi, f.period), self.seasons, self.phi)
 
     @property
     def ma(self) -> Array:
-        """The moving-average factors multiplied out, `(q + Q period, m, m)`."""
-        return multiply_seasonal(self.theta, self.seasonal_theta, self.period)
+        """The moving-average factors multiplied out."""
+        return reduce(
+            lambda c, f: multiply_seasonal(c, f.theta, f.period), self.seasons, self.theta
+        )
 
     def apply_ar(self, w: Array, loading: Array | None = None) -> Array:
-        """Return `phi(B) seasonal_phi(B^period) loading w`, started from zeros."""
-        if len(self.seasonal_phi) == 0:
-            return apply(self.phi, w, loading=loading)
-        return apply(self.phi, apply(self.seasonal_phi, w, self.period, loading=loading))
+        """Apply every autoregressive factor to `loading w`, started from zeros."""
+        for season in reversed(self.seasons):
+            if len(season.phi):
+                w, loading = apply(season.phi, w, season.period, loading=loading), None
+        return apply(self.phi, w, loading=loading)
 
     def whitened(self, root: Array, inverse_root: Array) -> "Process":
         """Return the process of `inverse_root w`, whose `sigma` is the identity."""
@@ -83,11 +100,5 @@ class Process:
                 return coefficients
             return matmul(matmul(inverse_root, coefficients), root)
 
-        return replace(
-            self,
-            phi=similar(self.phi),
-            theta=similar(self.theta),
-            seasonal_phi=similar(self.seasonal_phi),
-            seasonal_theta=similar(self.seasonal_theta),
-            sigma=jnp.eye(len(root), dtype=root.dtype),
-        )
+        phi, theta, seasons = jax.tree.map(similar, (self.phi, self.theta, self.seasons))
+        return Process(phi, theta, jnp.eye(len(root), dtype=root.dtype), seasons)

@@ -78,8 +78,8 @@ def _counts(model: Model, series: Series) -> Iterator[Finding]:
     )
     yield _column(usable < 2, model.series, "column {name!r} has under 2 observations" + after)
     span = series.lengths - s.lost
-    seasonal = ("seasonal_phi", "seasonal_theta")
-    lag = s.period * max(s.shapes[key][0] * model.varies(key).any() for key in seasonal)
+    seasonal = [key for key in s.factors if s.spacing(key) > 1 and model.varies(key).any()]
+    lag = max((s.spacing(key) * s.shapes[key][0] for key in seasonal), default=0)
     yield span <= lag, lambda i: f"too few rows: {span[i]}{after}, for a seasonal lag of {lag}"
 
 

@@ -60,7 +60,7 @@ def boundary_message(structure: Structure, x: np.ndarray, keys: list[str]) -> st
     advice = "The data may be over-differenced, or the orders too high: try less of either."
     if "phi" in keys:
         advice = "The data may not be stationary: try differencing, or a trend in exog."
-    elif "seasonal_phi" in keys:
+    elif set(AR_KEYS) & set(keys):
         advice = "The seasons hardly fade, as with a seasonal difference or dummies in exog."
     return (
         f"The maximum is on or next to the unit circle: {'; '.join(roots)}. Standard errors that "

@@ -21,7 +21,7 @@ class Model:
 
     specification: Specification
     setting: Setting
-    outline: Outline  # what those two come to
+    outline: Outline  # the form that this specification takes in this setting
     fixed: np.ndarray  # the form's vector, NaN where free
     series: tuple[str, ...]
     regressors: tuple[str, ...] = ()
@@ -99,9 +99,9 @@ class Model:
             return False  # A mirror image has another prior.
         if "theta" in self.form.derived or not self.varies("sigma").all():
             return False
-        if s.m > 1 and set(MA_KEYS) <= set(s.keys):
+        if s.m > 1 and len(set(MA_KEYS) & set(s.keys)) > 1:
             return False  # Matrix factors do not commute, so the outer one has no mirror image.
-        for key in MA_KEYS:
+        for key in set(MA_KEYS) & set(s.keys):
             block = s.block(self.known, key)
             free_lags = int(np.isnan(block).all(axis=(1, 2)).sum())
             if (block[free_lags:] != 0).any():

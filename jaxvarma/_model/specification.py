@@ -14,20 +14,21 @@ from .forms.outline import Setting, Specification
 from .forms.varma import Orders
 from .model import Model
 from .shrinkage import Shrink, checked_shrinkage
-from .structure import Structure
+from .structure import MOST_SEASONS, Season, Structure, trimmed
 
 MOST_SERIES = 50
 MOST_PARAMETERS = 8000
 LARGEST_STATE = 2000
 SHOCKS = ("normal", "t")
 Order = Sequence[int | Sequence[int]] | Specification
+SeasonalOrder = Sequence[int] | Sequence[Sequence[int]]
 
 
 def specify(
     series: tuple[str, ...],
     regressors: tuple[str, ...],
     order: Order,
-    seasonal_order: Sequence[int] | None = None,
+    seasonal_order: SeasonalOrder | None = None,
     mean: bool | None = None,
     fixed: Mapping[str, ArrayLike] | None = None,
     cov: str = "full",
@@ -97,16 +98,27 @@ def _checked_differences(d: int | Sequence[int]) -> int | tuple[int, ...]:
     return each
 
 
-def _checked_seasons(seasonal_order: Sequence[int] | None) -> tuple[int, int, int, int]:
+def _checked_seasons(seasonal_order: SeasonalOrder | None) -> tuple[Season, ...]:
     if seasonal_order is None:
-        return (0, 0, 0, 1)
-    if np.shape(seasonal_order) != (4,):
-        raise ValueError(f"seasonal_order must be (P, D, Q, s), not {seasonal_order!r}")
-    pairs = zip("PDQs", seasonal_order, strict=True)
+        return ()
+    table = np.array(seasonal_order, object)
+    if table.shape != (0,) and (table.ndim > 2 or table.shape[-1:] != (4,)):
+        raise ValueError(
+            f"seasonal_order must be (P, D, Q, s), or a list of those, not {seasonal_order!r}"
+        )
+    seasons = trimmed([_checked_season(row) for row in table.reshape(-1, 4)])
+    if len(seasons) > MOST_SEASONS:
+        raise ValueError(f"seasonal_order has {len(seasons)} seasons; the limit is {MOST_SEASONS}")
+    periods = [season.period for season in seasons if season.period > 1]
+    if len(set(periods)) < len(periods):
+        raise ValueError(f"seasonal_order repeats a period, in {periods}: give each period once")
+    return seasons
+
+
+def _checked_season(orders: Sequence[int]) -> Season:
+    pairs = zip("PDQs", orders, strict=True)
     P, D, Q, s = (checked_count(f"seasonal_order's {name}", n) for name, n in pairs)
-    if P + D + Q == 0:
-        return (0, 0, 0, 1)
-    return (P, D, Q, checked_count("seasonal_order's period s", s, 2))
+    return Season(P, D, Q, checked_count("seasonal_order's period s", s, 2 * (P + D + Q > 0)))
 
 
 def _check_aggregable(model: Model) -> None:
@@ -156,10 +168,10 @@ def _check_size(setting: Setting, specification: Specification) -> None:
             f"y has {setting.m} series, and the limit is {MOST_SERIES}. Time must run down the "
             "rows; for separate models of many series, use fit_many"
         )
-    P, D, Q, period = setting.seasonal_order
+    seasonal = [max(season[:3]) * season.period for season in setting.seasons]
     fields = [n if isinstance(n, tuple) else (n,) for n in vars(specification).values()]
     orders = [n for field in fields for n in field if isinstance(n, int)]
-    _check_state(setting.m * max(*orders, P * period, D * period, Q * period))
+    _check_state(setting.m * max(orders + seasonal))
 
 
 def _check_limits(structure: Structure) -> None:

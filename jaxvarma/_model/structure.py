@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,22 +11,43 @@ from jax import Array
 from .._core import kalman
 from .._core.differencing import Differencing
 from .._core.linalg import Numbers, matmul
-from .._core.params import Params, Process
+from .._core.params import Factor, Params, Process
 from .aggregation import Aggregation
 from .blocks import Blocks, Shapes
 from .lag_algebra import multiply
 
-AR_KEYS = ("phi", "seasonal_phi")
-MA_KEYS = ("theta", "seasonal_theta")
-LAG_KEYS = ("phi", "theta", "seasonal_phi", "seasonal_theta")
+_PREFIXES = ("", "seasonal_", "seasonal2_", "seasonal3_", "seasonal4_")
+MOST_SEASONS = len(_PREFIXES) - 1
+AR_KEYS = tuple(f"{prefix}phi" for prefix in _PREFIXES)
+MA_KEYS = tuple(f"{prefix}theta" for prefix in _PREFIXES)
+PAIRS = tuple(zip(AR_KEYS, MA_KEYS, strict=True))
+LAG_KEYS = tuple(key for pair in PAIRS for key in pair)
+
+
+class Season(NamedTuple):
+    """The orders of one seasonal factor. The default is no factor."""
+
+    P: int = 0
+    D: int = 0
+    Q: int = 0
+    period: int = 1
+
+
+def trimmed(seasons: list[Season]) -> tuple[Season, ...]:
+    """Drop the empty seasons at the end. Earlier ones keep their place, which names the blocks."""
+    kept = [season if any(season[:3]) else Season() for season in seasons]
+    while kept and kept[-1] == Season():
+        kept.pop()
+    return tuple(kept)
 
 
 @dataclass(frozen=True)
 class Structure(Blocks):
     """Everything about a process that sets an array's shape, and so a compilation.
 
-    The flat vector holds `phi`, `theta`, `seasonal_phi`, `seasonal_theta`, `mu`, `beta`,
-    `integration`, the lower triangle of `sigma` and `df`, in that order, fixed entries included.
+    The flat vector holds `phi` and `theta`; `seasonal_phi` and `seasonal_theta`, then
+    `seasonal2_phi` and so on; `mu`, `beta`, `integration`, the lower triangle of `sigma` and `df`,
+    in that order, fixed entries included.
 
     With `integration`, the series also pass through `(I - K B)`. That block is the projection `K`:
     its `"diagonal"`, which is then fixed, or the `"full"` matrix.
@@ -33,21 +55,28 @@ class Structure(Blocks):
 
     m: int
     order: tuple[int, int, int]  # p, d, q
-    seasonal_order: tuple[int, int, int, int] = (0, 0, 0, 1)  # P, D, Q, period
+    seasons: tuple[Season, ...] = ()
     mean: bool = True
     regressors: int = 0
     student: bool = False
     integration: str = ""
     aggregation: Aggregation = field(default_factory=Aggregation)
 
-    @property
-    def period(self) -> int:
-        return self.seasonal_order[3]
+    @cached_property
+    def _orders(self) -> dict[str, Season]:
+        """The orders of the factor that each lag polynomial belongs to."""
+        every = (Season(*self.order), *self.seasons, *[Season()] * MOST_SEASONS)
+        return {key: orders for pair, orders in zip(PAIRS, every, strict=False) for key in pair}
 
     @property
+    def period(self) -> int:
+        """The longest season, or 1."""
+        return max((season.period for season in self.seasons), default=1)
+
+    @cached_property
     def lags(self) -> tuple[int, ...]:
         """The lag of each difference."""
-        return (1,) * self.order[1] + (self.period,) * self.seasonal_order[1]
+        return (1,) * self.order[1] + tuple(f.period for f in self.seasons for _ in range(f.D))
 
     @property
     def every_lag(self) -> tuple[int, ...]:
@@ -66,11 +95,11 @@ class Structure(Blocks):
 
     @property
     def ar_degree(self) -> int:
-        return self.order[0] + self.seasonal_order[0] * self.period
+        return self.order[0] + sum(f.P * f.period for f in self.seasons)
 
     @property
     def ma_degree(self) -> int:
-        return self.order[2] + self.seasonal_order[2] * self.period
+        return self.order[2] + sum(f.Q * f.period for f in self.seasons)
 
     @property
     def process_size(self) -> int:
@@ -89,13 +118,13 @@ class Structure(Blocks):
 
     def spacing(self, key: str) -> int:
         """The number of rows between the lags of the factor `key`."""
-        return self.period if key.startswith("seasonal") else 1
+        return self._orders[key].period
 
     @cached_property
     def shapes(self) -> Shapes:
         """The shape of every block; those that the model lacks are empty."""
-        m, counts = self.m, (*self.order[::2], *self.seasonal_order[:3:2])
-        lagged = {key: (count, m, m) for key, count in zip(LAG_KEYS, counts, strict=True)}
+        m, orders = self.m, self._orders.items()
+        lagged = {key: (f.P if key in AR_KEYS else f.Q, m, m) for key, f in orders}
         return {
             **lagged,
             "mu": (m * self.mean,),
@@ -111,6 +140,11 @@ class Structure(Blocks):
         return tuple(key for key in LAG_KEYS if key in self.keys)
 
     @cached_property
+    def pairs(self) -> tuple[tuple[str, str], ...]:
+        """The AR and MA keys of each factor that has either."""
+        return tuple(pair for pair in PAIRS if set(pair) & set(self.keys))
+
+    @cached_property
     def duplication(self) -> np.ndarray:
         """The matrix that takes `sigma`'s stored entries to all of them, with no scatter."""
         return np.eye(len(self.triangle[0]))[self.mirror.ravel()]
@@ -119,8 +153,19 @@ class Structure(Blocks):
         """Return the process of one JAX vector."""
         stored = x[self.slices["sigma"], None]
         sigma = matmul(jnp.asarray(self.duplication), stored).reshape(self.m, self.m)
-        phi, theta, seasonal_phi, seasonal_theta = (self.block(x, key) for key in LAG_KEYS)
-        return Process(phi, theta, seasonal_phi, seasonal_theta, sigma, self.period)
+        seasons = tuple(
+            Factor(self.block(x, ar), self.block(x, ma), self.spacing(ar))
+            for ar, ma in self.pairs
+            if ar != "phi"
+        )
+        return Process(self.block(x, "phi"), self.block(x, "theta"), sigma, seasons)
+
+    def multiplied(self, x: np.ndarray, keys: tuple[str, ...]) -> np.ndarray:
+        """Return the product of the `AR_KEYS` or the `MA_KEYS` of vectors, `(..., lags, m, m)`."""
+        product = self.block(x, keys[0]).copy()
+        for key in (key for key in keys[1:] if key in self.keys):
+            product = multiply(product, self.block(x, key), self.spacing(key))
+        return product
 
     def projection(self, x: Numbers) -> Numbers:
         """Return `K` as `(..., m, m)`."""
@@ -158,10 +203,7 @@ class Structure(Blocks):
 
     def params(self, x: np.ndarray) -> Params:
         """Return one vector as NumPy `Params`, with the seasonal factors multiplied out."""
-        phi, theta = (
-            multiply(self.block(x, regular), self.block(x, seasonal), self.period)
-            for regular, seasonal in (AR_KEYS, MA_KEYS)
-        )
+        phi, theta = self.multiplied(x, AR_KEYS), self.multiplied(x, MA_KEYS)
         mu = self.block(x, "mu").copy() if self.mean else np.zeros(self.m)
         return Params._make([phi, theta, self.block(x, "sigma"), mu])
 

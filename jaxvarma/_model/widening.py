@@ -43,14 +43,13 @@ class Widening:
         return np.pad(x, ((0, 0), (0, 0), lacking))
 
 
-def with_orders(
-    s: Structure, orders: list[tuple[int, int]], seasonal_orders: list[tuple[int, int]]
-) -> Structure:
-    """Return `s` with the first of the `(p, q)`, and of the `(P, Q)`, that hold its own."""
+def with_orders(s: Structure, orders: list[tuple[int, int]], fill_season: bool) -> Structure:
+    """Return `s` with the first of the `(p, q)` that holds its own.
 
-    def first_to_hold(choices: list[tuple[int, int]], p: int, q: int) -> tuple[int, int]:
-        return next(((a, b) for a, b in choices if p <= a and q <= b), (p, q))
-
-    (p, d, q), (P, D, Q, period) = s.order, s.seasonal_order
-    (p, q), (P, Q) = first_to_hold(orders, p, q), first_to_hold(seasonal_orders, P, Q)
-    return replace(s, order=(p, d, q), seasonal_order=(P, D, Q, period))
+    With `fill_season`, a single season gets both an AR and an MA term, if it has no more than that.
+    """
+    (p, d, q), seasons = s.order, s.seasons
+    p, q = next(((a, b) for a, b in orders if p <= a and q <= b), (p, q))
+    if fill_season and len(seasons) == 1 and max(seasons[0].P, seasons[0].Q) <= 1:
+        seasons = (seasons[0]._replace(P=1, Q=1),)
+    return replace(s, order=(p, d, q), seasons=seasons)

@@ -8,11 +8,11 @@ from pathlib import Path
 from .._estimation.record import Record, Records
 from .._runtime.atomic import write_text
 from .contents import from_content, to_content
-from .migrations import from_version_1
+from .migrations import migrated
 from .numbers import Content
 
 MARK = "jaxvarma"
-VERSION = 2
+VERSION = 3
 
 
 def _checksum(content: Content) -> str:
@@ -29,7 +29,7 @@ def opened(content: Content, source: object) -> Record | Records:
     """Invert `sealed`. Errors name the `source`."""
     _check_version(content, source)
     try:
-        return from_content(from_version_1(content) if content["version"] == 1 else content)
+        return from_content(migrated(content))
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise ValueError(f"{source} is damaged: {error!r}") from None
 

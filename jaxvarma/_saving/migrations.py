@@ -6,16 +6,32 @@ from .._estimation.verdict.degeneracy import is_degenerate
 from .models import model_from
 from .numbers import Content
 
+# What each version added to the model and to a member, with the values that earlier files imply.
+_MODEL: dict[int, Content] = {
+    2: {"form": None, "shocks": "normal", "shrinkage": None, "aggregate": {}},
+    3: {},
+}
+_MEMBER: dict[int, Content] = {
+    2: {"shrink": [], "decisions": [], "updated": False},
+    3: {},
+}
 
-def from_version_1(content: Content) -> Content:
-    """Version 1 has plain maximum likelihood with normal shocks, and no verdict on degeneracy."""
-    lacking: Content = {"form": None, "shocks": "normal", "shrinkage": None, "aggregate": {}}
-    description = content["model"] | lacking
-    model, saved = model_from(description), content["members"]
-    vectors = np.array([one["estimates"] for one in saved], float)
-    verdicts = is_degenerate(model.structure, vectors, np.array([one["nobs"] for one in saved]))
-    added = {"parameters": int(model.free.sum()), "shrink": [], "decisions": [], "updated": False}
-    members = [
-        one | added | {"degenerate": verdict} for one, verdict in zip(saved, verdicts, strict=True)
+
+def migrated(content: Content) -> Content:
+    """Return the content of a file of any version, as the present version has it."""
+    model, members = content["model"], content["members"]
+    for version in (version for version in _MODEL if version > content["version"]):
+        model, members = model | _MODEL[version], [one | _MEMBER[version] for one in members]
+    if content["version"] == 1:
+        members = _with_verdicts(model, members)
+    return content | {"model": model, "members": members}
+
+
+def _with_verdicts(description: Content, members: list[Content]) -> list[Content]:
+    """Version 1 has no count of the parameters, and no verdict on degeneracy."""
+    model, vectors = model_from(description), np.array([one["estimates"] for one in members], float)
+    verdicts = is_degenerate(model.structure, vectors, np.array([one["nobs"] for one in members]))
+    return [
+        one | {"parameters": int(model.free.sum()), "degenerate": verdict}
+        for one, verdict in zip(members, verdicts, strict=True)
     ]
-    return content | {"version": 2, "model": description, "members": members}

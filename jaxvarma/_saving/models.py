@@ -24,7 +24,7 @@ def model_content(model: Model) -> Content:
         "regressors": model.regressors,
         "order": model.outline.order,
         "form": _form_content(model.outline.saved_as or model.specification),
-        "seasonal_order": model.setting.seasonal_order,
+        "seasonal_order": model.setting.seasons,
         "mean": model.setting.mean,
         "fixed": plain(model.fixed),
         "method": model.method,

@@ -135,7 +135,7 @@ def test_version_2_files_open_and_answer_as_when_they_were_saved(name, loglike, 
         (lambda text: "", "damaged"),
         (lambda text: "[1]", "not a fit saved by"),
         (lambda text: text.replace("-202.8", "-102.8"), "checksum"),
-        (lambda text: json.dumps(json.loads(text) | {"version": 3}), "version 3.*upgrade"),
+        (lambda text: json.dumps(json.loads(text) | {"version": 4}), "version 4.*upgrade"),
     ],
 )
 def test_damaged_and_newer_files_are_refused(harm, message, tmp_path):

@@ -54,11 +54,10 @@ def granger(record: Record, cause: Which, effect: Which | None) -> ChiSquare:
 
 def _ar_factors(s: Structure, x: np.ndarray) -> list[np.ndarray]:
     """Return the AR factors. Differences keep their zeros in place, but error correction not."""
-    regular, seasonal = (s.block(x, key) for key in AR_KEYS)
-    if s.integration != "full":
-        return [regular, seasonal]
-    whole = multiply(multiply(regular, seasonal, s.period), s.projection(x)[:, None])
-    return [whole, seasonal[:, :0]]
+    factors = [s.block(x, key) for key in AR_KEYS]
+    if s.integration == "full":  # That form has no seasons.
+        factors[0] = multiply(factors[0], s.projection(x)[:, None])
+    return factors
 
 
 def _factor_blocks(
@@ -78,12 +77,11 @@ def _weight_blocks(
     """
     rest = [j for j in range(s.m) if j not in effects]
     ar_factors, ma_factors = _ar_factors(s, x), [s.block(x, key) for key in MA_KEYS]
-    regular, seasonal = (
-        np.arange(ar.shape[1] + ma.shape[1] * len(rest) // len(causes) + 1)
-        for ar, ma in zip(ar_factors, ma_factors, strict=True)
-    )
-    lags = np.unique(regular + s.period * seasonal[:, None])
-    phi, theta = (multiply(c, other, s.period) for c, other in (ar_factors, ma_factors))
+    lags, phi, theta = np.zeros(1, int), ar_factors[0][:, :0], ma_factors[0][:, :0]
+    for key, ar, ma in zip(AR_KEYS, ar_factors, ma_factors, strict=True):
+        own = np.arange(ar.shape[1] + ma.shape[1] * len(rest) // len(causes) + 1)
+        lags = np.unique(lags + s.spacing(key) * own[:, None])
+        phi, theta = multiply(phi, ar, s.spacing(key)), multiply(theta, ma, s.spacing(key))
     # Row by row, this solves theta[R,R] v = phi[R,C], and leaves the result in the rows E.
     found = np.zeros((len(x), lags[-1] + 1, s.m, len(causes)), x.dtype)
     found[:, 0], found[:, 1 : phi.shape[1] + 1] = np.eye(s.m)[:, causes], -phi[..., causes]

@@ -12,7 +12,7 @@ from ..chi_square import ChiSquare, chi_square
 
 _SEARCH_ERROR = 1e-3  # in a log-likelihood
 _EQUAL = 1e-9
-_SEASONAL = ("seasonal_phi", "seasonal_theta")
+_SEASONAL = LAG_KEYS[2:]
 
 
 def likelihood_ratio(smaller: Record, larger: Record) -> ChiSquare:
@@ -94,11 +94,12 @@ def _reasons_not_nested(smaller: Record, larger: Record) -> Iterator[str]:
     a, b = smaller.structure, larger.structure
     blocks = {key: a.block(smaller.plain, key) for key in a.shapes}
     if set(_SEASONAL) & set(b.factors):
-        if a.period != b.period and any(blocks[key].any() for key in _SEASONAL):
-            yield f"their seasonal periods are {a.period} and {b.period}"
+        for key in _SEASONAL:
+            if a.spacing(key) != b.spacing(key) and key in b.keys and blocks[key].any():
+                yield f"their seasonal periods are {a.spacing(key)} and {b.spacing(key)}"
     else:  # A long polynomial can hold a seasonal product.
         phi, theta = map(np.asarray, a.params(smaller.plain)[:2])
-        blocks |= dict(zip(LAG_KEYS, (phi, theta, phi[:0], theta[:0]), strict=True))
+        blocks |= dict.fromkeys(_SEASONAL, phi[:0]) | {"phi": phi, "theta": theta}
     for key in LAG_KEYS:
         lags, count = blocks[key], b.shapes[key][0]
         if (np.abs(lags[count:]) > _EQUAL).any():

@@ -103,10 +103,7 @@ def _unit_effects(s: Structure, horizons: int, x: np.ndarray) -> np.ndarray:
     identity = np.broadcast_to(np.eye(s.m), (*x.shape[:-1], s.m, s.m))
     if horizons == 1:
         return identity[..., None, :, :]
-    ar, ma = (
-        np.matmul(*(identity - s.block(x, key).sum(axis=-3) for key in keys))
-        for keys in (AR_KEYS, MA_KEYS)
-    )
+    ar, ma = (identity - s.multiplied(x, keys).sum(axis=-3) for keys in (AR_KEYS, MA_KEYS))
     total = np.linalg.solve(ar, ma)
     return np.stack([identity, s.projection(x) @ total if s.integration == "full" else total], -3)
 

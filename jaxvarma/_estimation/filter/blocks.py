@@ -49,7 +49,7 @@ def at_estimates(
 def _compiled(s: Structure, is_short: bool) -> Widening:
     """Short series of small models share a wider filter. Its state ends in zeros."""
     if is_short and not s.aggregation:
-        wide = with_orders(s, [(4, 2)], [(1, 1)] if s.period > 1 and s.m == 1 else [])
+        wide = with_orders(s, [(4, 2)], s.m == 1)
         if wide.state_size <= (_LARGEST_SHARED if s.m > 1 else _LARGEST_SHARED_ALONE):
             return Widening(s, replace(wide, mean=True, regressors=max(s.regressors, 1)))
     return Widening(s, s)

@@ -10,8 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..._core.linalg import matmul, transpose
-from ..._core.params import Process
-from ..._model.structure import AR_KEYS, MA_KEYS, Structure
+from ..._model.structure import Structure
 from .inversion import swept
 
 _LEAST_ON_DF = 0.1  # The information on log(df - 2) vanishes as the shocks near the normal.
@@ -25,16 +24,16 @@ def information(
     `moments` are those of `Data`. `ridge` adds the precision of a prior on the whitened
     coefficients, since the information itself is singular wherever factors cancel.
     """
-    process = s.process(x)
-    precision = swept(process.sigma)
+    sigma = s.process(x).sigma
+    precision = swept(sigma)
     blocks, gain, mean_precision = [], jnp.eye(s.m), precision
-    for ar, ma in zip(AR_KEYS, MA_KEYS, strict=True):
-        if ar in s.factors or ma in s.factors:
-            inside = 1 / (1 + 2 * s.spacing(ar) / n)  # A sample cannot resolve a sharper peak.
-            block, at_zero, mean = _lag_block(process, ar, ma, precision, inside, fineness)
-            prior = jnp.kron(jnp.eye(len(block) // s.m**2), jnp.kron(precision, process.sigma))
-            blocks.append(n * block + ridge * prior)
-            gain, mean_precision = matmul(at_zero, gain), mean if ar == "phi" else mean_precision
+    for ar, ma in s.pairs:
+        inside = 1 / (1 + 2 * s.spacing(ar) / n)  # A sample cannot resolve a sharper peak.
+        pair = s.block(x, ar), s.block(x, ma)
+        block, at_zero, mean = _lag_block(*pair, sigma, precision, inside, fineness)
+        prior = jnp.kron(jnp.eye(len(block) // s.m**2), jnp.kron(precision, sigma))
+        blocks.append(n * block + ridge * prior)
+        gain, mean_precision = matmul(at_zero, gain), mean if ar == "phi" else mean_precision
     if s.design_width:
         level_precision = matmul(matmul(gain.T, precision), gain)
         regression = _integrated_block if s.integration else _regression_block
@@ -90,7 +89,7 @@ def _trigamma(x: Array) -> Array:
 
 
 def _lag_block(
-    process: Process, ar: str, ma: str, precision: Array, inside: Array, fineness: int
+    phi: Array, theta: Array, sigma: Array, precision: Array, inside: Array, fineness: int
 ) -> tuple[Array, Array, Array]:
     """Return one row's information on a pair of factors; `theta^-1 phi` at frequency zero; and the
     mean of their inverse spectrum. Every inverse root is first multiplied by `inside`.
@@ -99,8 +98,7 @@ def _lag_block(
     where `X` takes the shocks to the lagged values and shocks that the coefficients multiply.
     A block depends on its two lags only through their distance, so each distance is summed once.
     """
-    phi, theta, m = getattr(process, ar), getattr(process, ma), len(precision)
-    p, q = len(phi), len(theta)
+    p, q, m = len(phi), len(theta), len(sigma)
     count = fineness * max(12, 3 * (p + q))
     grid = np.append(0, np.arange(count) + 0.5) / count  # squared below: data peak near zero
     z, weight = np.exp(1j * np.pi * grid**2), (2 * grid / count)[:, None, None]
@@ -118,7 +116,7 @@ def _lag_block(
     delays = weight * z[:, None, None] ** distances[:, None]
     left = delays * _weighed(inverses[1], precision).reshape(len(z), 1, -1)
     unlagged = jnp.concatenate([transfer, -jnp.broadcast_to(np.eye(m), transfer.shape)], 1)
-    right = _weighed(transpose(unlagged), process.sigma)
+    right = _weighed(transpose(unlagged), sigma)
     left, right = left.reshape(len(z), -1), right.reshape(len(z), -1)
     table = matmul(left.real.T, right.real) - matmul(left.imag.T, right.imag)
     table = table.reshape(-1, m, m, 2, m, 2, m)

@@ -12,7 +12,7 @@ from ..._core.innovations import Innovations
 from ..._core.linalg import Numbers
 from ..._core.terms import Terms
 from ..._model.forms.base import Form
-from ..._model.structure import Structure
+from ..._model.structure import Structure, trimmed
 from .scaling import Scaled
 
 
@@ -73,9 +73,9 @@ class Layout(abc.ABC):
 
 @lru_cache(maxsize=64)
 def _without_differences(form: Form) -> Form:
-    (p, _, q), (P, _, Q, period) = form.structure.order, form.structure.seasonal_order
-    seasons = (P, 0, Q, period if P + Q else 1)
-    return replace(form, structure=replace(form.structure, order=(p, 0, q), seasonal_order=seasons))
+    s, (p, _, q) = form.structure, form.structure.order
+    seasons = trimmed([season._replace(D=0) for season in s.seasons])
+    return replace(form, structure=replace(s, order=(p, 0, q), seasons=seasons))
 
 
 class Plan(NamedTuple):

@@ -116,7 +116,7 @@ def _general(problem: Problem, scaled: Scaled) -> General | None:
     plan, widening = found
     # The layouts take their differences from the model's own structure.
     s, (p, _, q) = problem.structure, plan.structure.order
-    s, scaled = with_orders(s, [(p, q)], []), scaled._replace(x=widening.design(scaled.x))
+    s, scaled = with_orders(s, [(p, q)], False), scaled._replace(x=widening.design(scaled.x))
     w, design, extra = _arrays(s, plan.layout, scaled)
     moments = _moments(s, scaled)
     data = problem.data._replace(w=w, design=design, extra=extra, design_moments=moments)

@@ -37,7 +37,7 @@ def _general_plan(plan: Plan, has_rows: bool, is_short: bool) -> tuple[Plan, Wid
     if s.m == 1 and is_short:
         layout = Rows()
     orders = _orders(s) if isinstance(layout, Rows) else [(_LONGEST_VAR, 0)]
-    wide = with_orders(s, orders, [(1, 1)] if s.period > 1 else [])
+    wide = with_orders(s, orders, True)
     wide = replace(wide, mean=True, regressors=max(s.regressors, 1))
     return plan._replace(form=Varma(wide), layout=layout), Widening(s, wide)
 

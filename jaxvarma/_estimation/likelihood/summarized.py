@@ -13,7 +13,7 @@ from ..._model.structure import MA_KEYS, Structure
 from .plan import Data, Layout, Plan
 from .scaling import Scaled
 
-_MEMORY = {"theta": 256, "seasonal_theta": 128}  # powers of each factor
+_MEMORY = dict.fromkeys(MA_KEYS, 128) | {"theta": 256}  # powers of each factor
 _NEGLIGIBLE = 1e-16  # Their last must be, which keeps an estimate clear of where the summary ends.
 _LEAST_SHOCK = 1e-3  # variance, as a share of the series'
 

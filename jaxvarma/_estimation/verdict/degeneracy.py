@@ -5,10 +5,12 @@ circle, or far along a ridge where AR and MA coefficients grow together. Such a 
 of the sample, and its filter never forgets a later error.
 """
 
+import math
+
 import numpy as np
 
 from ..._model.lag_algebra import inverse_roots, invert
-from ..._model.structure import AR_KEYS, MA_KEYS, Structure
+from ..._model.structure import Structure
 
 _WIDEST_RIM = 0.01  # How near the circle counts as on it: this, or 1 / n if that is less.
 _REAL = 1e-3  # the imaginary part that rounding can give a repeated root
@@ -21,7 +23,7 @@ def is_degenerate(s: Structure, plain: np.ndarray, rows: np.ndarray) -> np.ndarr
     """Judge each of the `plain` vectors, fitted to so many `rows`. One with NaN is not judged."""
     verdicts, fitted = np.zeros(len(plain), bool), np.isfinite(plain).all(axis=1)
     x, rows = plain[fitted], rows[fitted]
-    for ar, ma in zip(AR_KEYS, MA_KEYS, strict=True):
+    for ar, ma in s.pairs:
         if ma in s.factors and len(x):
             if (far_along_a_ridge := _size(s, x, ma) > _FAR).any():
                 far_along_a_ridge &= _size(s, x, ar) > _FAR
@@ -41,12 +43,12 @@ def _has_accidental_root(
     on_circle = np.abs(z) > 1 - np.minimum(s.spacing(ma) / rows, _WIDEST_RIM)[:, None]
     if not on_circle.any():
         return on_circle[:, 0]
-    cycle = s.period if s.seasonal_order[1] and ma == "theta" else 1
+    cycle = math.lcm(*(lag // s.spacing(ma) for lag in s.lags if lag % s.spacing(ma) == 0))
     undoes_a_difference = np.abs(np.angle(z**cycle)) < _REAL * cycle
     if not s.lost:
         distance = np.abs(inverse_roots(s.block(x, ar)) - 1)
         is_paired = (distance < _CANCELLING).any(axis=1)
-        if ar == "seasonal_phi":
+        if ar != "phi":
             is_paired &= (distance > _FIXED_SEASONS).all(axis=1)
         undoes_a_difference &= ~is_paired[:, None]
     return (on_circle & ~undoes_a_difference).any(axis=1)

@@ -1,4 +1,4 @@
-"""What a user's `order` comes to, once the data say how many series and regressors there are."""
+"""From a user's `order` to a form, once the data say how many series and regressors there are."""
 
 import abc
 from collections.abc import Sequence
@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..aggregation import Aggregation
-from ..structure import Structure
+from ..structure import Season, Structure
 from .base import Form
 
 
@@ -16,7 +16,7 @@ class Setting(NamedTuple):
 
     m: int
     regressors: int
-    seasonal_order: tuple[int, int, int, int]
+    seasons: tuple[Season, ...]
     mean: bool | None
     student: bool
     aggregation: Aggregation
@@ -26,11 +26,11 @@ class Setting(NamedTuple):
     ) -> Structure:
         """Return the plain VARMA of this order."""
         shared = (self.regressors, self.student, integration, self.aggregation)
-        return Structure(self.m, order, self.seasonal_order, mean, *shared)
+        return Structure(self.m, order, self.seasons, mean, *shared)
 
     def refuse_seasons(self, form: str) -> None:
         """Raise if there is a `seasonal_order`, for a `form` that takes none."""
-        if self.seasonal_order[3] > 1:
+        if self.seasons:
             raise ValueError(
                 f"seasonal_order does not go with {form}: put seasonal dummies in exog"
             )

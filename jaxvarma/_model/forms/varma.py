@@ -32,7 +32,7 @@ class Orders(Specification):
     q: int
 
     def _outline(self, setting: Setting) -> Outline:
-        is_seasonally_differenced = setting.seasonal_order[1] > 0
+        is_seasonally_differenced = any(season.D for season in setting.seasons)
         if isinstance(self.d, int):
             is_differenced = self.d > 0 or is_seasonally_differenced
             mean = not is_differenced if setting.mean is None else setting.mean
@@ -53,9 +53,7 @@ class Orders(Specification):
         orders = (self.p, self.d, self.q) if s.lost else (self.p, self.q)
         name = ("V" if s.m > 1 else "") + ("ARIMA" if s.lost else "ARMA")
         name += str(orders).replace(" ", "")
-        if s.period > 1:
-            name += f"({','.join(map(str, s.seasonal_order[:3]))})[{s.period}]"
-        return name
+        return name + "".join(f"({P},{D},{Q})[{n}]" for P, D, Q, n in s.seasons if n > 1)
 
     def _equations(self, s: Structure) -> list[str]:
         left, right = (

@@ -107,8 +107,8 @@ def estimated_shocks(s: Structure, sample: Sample) -> np.ndarray:
 
     lags, own = np.arange(1, wanted(np.array(w.shape[1])) + 1), wanted(n)
     used = lags <= own[:, None]
-    if s.seasonal_order[0] + s.seasonal_order[2]:
-        seasons = np.setdiff1d(s.period * np.arange(1, 4)[:, None] + [0, 1], lags)
+    for period in (season.period for season in s.seasons if season.P + season.Q):
+        seasons = np.setdiff1d(period * np.arange(1, 4)[:, None] + [0, 1], lags)
         lags = np.concatenate([lags, seasons])
         used = np.concatenate([used, 2 * seasons + 8 * s.m < n[:, None]], axis=1)
     fixed = np.where(np.repeat(used, s.m, axis=1), np.nan, 0)[:, None]

@@ -9,10 +9,9 @@ import functools
 import numpy as np
 
 from ..lag_algebra import invert
-from ..structure import AR_KEYS, MA_KEYS, Structure
+from ..structure import PAIRS, Structure
 
 _AR_MODULUS, _MA_MODULUS = 0.92, 0.97  # of the planted inverse roots
-_PAIRS = tuple(zip(AR_KEYS, MA_KEYS, strict=True))
 _NOISE, _NOISE_PER_START = 0.5, 0.02  # in whitened coefficients
 _REACH = 0.1  # likewise
 
@@ -51,8 +50,8 @@ def _changes(s: Structure, numbers: range) -> dict[str, tuple[np.ndarray, np.nda
 def _change(s: Structure, number: int) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     rng, changes = np.random.default_rng([0, number]), {}
     size = min(_NOISE, _NOISE_PER_START * number) if s.ma_degree else _NOISE
-    for turn, (ar, ma) in zip((number - 2, (number - 2) // 2), _PAIRS, strict=True):
-        angle = _angle(turn)
+    for i, (ar, ma) in enumerate(PAIRS[: 1 + len(s.seasons)]):
+        angle = _angle((number - 2) >> i)
         direction = rng.normal(size=s.m) + 1j * (0 < angle < np.pi) * rng.normal(size=s.m)
         for key, modulus in ((ar, _AR_MODULUS), (ma, _MA_MODULUS)):
             lags = s.shapes[key][0]

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import contextlib
-import itertools
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .index_kinds import in_kind_of, is_positional, is_row_numbers, order_of, ordinals, standard
-from .working_days import are_working_days
+from .pace import dates_after, pace_of, with_freq
+from .timetable import Timetable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,7 +23,7 @@ def local_clock(index: pd.Index | None) -> np.ndarray | None:
         return None
     import pandas as pd
 
-    times = standard(index)
+    times = standard(index, as_written=True)
     if isinstance(times, pd.PeriodIndex):  # Periods reach further than timestamps do.
         return times.asfreq("s", "start").asi8.astype("M8[s]")
     if isinstance(times, pd.DatetimeIndex):
@@ -32,17 +31,18 @@ def local_clock(index: pd.Index | None) -> np.ndarray | None:
     return None
 
 
-def spacing(index: pd.Index) -> pd.offsets.BaseOffset | float | None:
-    """Return the step between all the labels: a number, a pandas offset, or `None` if uneven.
+def spacing(index: pd.Index) -> pd.offsets.BaseOffset | Timetable | float | None:
+    """Return the step between all the labels, or `None` if they are uneven.
 
-    Working days are a business day apart, whatever holidays they skip.
+    Working days are a business day apart, whatever holidays they skip. Other open days and hours
+    have a `Timetable`.
     """
     import pandas as pd
 
     index = standard(index)
     if isinstance(index, pd.DatetimeIndex):
-        # A reversed index keeps its `freq`, negated.
-        return (index.freq or _date_spacing(index)) if index.is_monotonic_increasing else None
+        pace = pace_of(index)
+        return None if pace is None else pace.step
     numbers = ordinals(index)
     if numbers is None:
         return None
@@ -53,50 +53,6 @@ def spacing(index: pd.Index) -> pd.offsets.BaseOffset | float | None:
     return steps[0].item() if is_even and numbers[1] > numbers[0] else None
 
 
-def _date_spacing(index: pd.DatetimeIndex) -> pd.offsets.BaseOffset | None:
-    import pandas as pd
-
-    if len(index) < 3 or index.hasnans or not index.is_unique:
-        return None
-    offset = pd.DatetimeIndex(index.copy(deep=True), freq="infer").freq
-    if isinstance(offset, pd.offsets.BusinessHour):  # pandas calls any eight hours nine to five.
-        return offset if _dates_after(index[:1], offset, len(index) - 1).equals(index[1:]) else None
-    if offset is not None:
-        return offset
-    months = np.diff(index.year * 12 + index.month)  # such as the 15th of every month
-    same_day = index.day == np.minimum(index.day.max(), index.days_in_month)
-    if same_day.all() and months[0] > 0 and (months == months[0]).all():
-        return pd.DateOffset(months=int(months[0]))
-    return pd.offsets.BusinessDay() if are_working_days(index) else None
-
-
-def _dates_after(
-    index: pd.DatetimeIndex, step: pd.offsets.BaseOffset, count: int
-) -> pd.DatetimeIndex:
-    """Return the `count` dates after the last of `index`. Days and longer steps keep to the clock.
-
-    A time that daylight saving skips moves forward, and of one that it repeats, the first counts.
-    """
-    import pandas as pd
-
-    is_duration = isinstance(step, pd.offsets.Tick) and not isinstance(step, pd.offsets.Day)
-    last = index[-1] if is_duration else index[-1].tz_localize(None)
-    if type(step) is pd.DateOffset and set(step.kwds) == {"months"}:
-        day = int(index.day.max()) if last.is_month_end else last.day  # February must not stick.
-        months = (step.n * step.kwds["months"] * np.arange(1, count + 1)).tolist()
-        later = [last + pd.DateOffset(months=k, day=day) for k in months]
-        dates = pd.DatetimeIndex(later, name=index.name).as_unit(index.unit)
-    else:
-        dates = pd.date_range(last, periods=count + 1, freq=step, name=index.name, unit=index.unit)
-        dates = dates[1:]
-        if len(dates) != count:  # pandas takes `count` steps for one step `count` times as long.
-            walk = itertools.accumulate([step] * count, initial=last)
-            dates = pd.DatetimeIndex(list(walk)[1:], name=index.name).as_unit(index.unit)
-    if is_duration or index.tz is None:
-        return dates
-    return dates.tz_localize(index.tz, ambiguous=np.ones(count, bool), nonexistent="shift_forward")
-
-
 def irregularity(index: pd.Index | None, will_forecast: bool = True) -> str | None:
     """Say how the labels are uneven, if they are. Of text and durations, only the order counts."""
     if index is None or len(index) < 3:
@@ -105,9 +61,16 @@ def irregularity(index: pd.Index | None, will_forecast: bool = True) -> str | No
     if spacing(times) is not None or (numbers := order_of(times)) is None:
         return None
     steps = np.diff(numbers.astype(float))
-    if (steps <= 0).any():
-        row = int((steps <= 0).argmax())
+    if times.hasnans:
+        row = max(int(times.isna().argmax()) - 1, 0)
+        problem, advice = "lacks a label", "Fill it in, or drop that row."
+    elif (steps < 0).any():
+        row = int((steps < 0).argmax())
         problem, advice = "is not in increasing order", "Sort the rows, oldest first."
+    elif not (np.diff(numbers) != 0).all():
+        row = int((np.diff(numbers) == 0).argmax())
+        problem = "repeats a label"
+        advice = "Keep one row for each time, or at a clock change give the index its time zone."
     elif ordinals(times) is None:
         return None
     else:
@@ -123,41 +86,49 @@ def irregularity(index: pd.Index | None, will_forecast: bool = True) -> str | No
 def following(index: pd.Index, steps: int, given: pd.Index | None = None) -> pd.Index:
     """Return the `steps` labels after `index`, or row numbers if it has no even spacing.
 
-    Labels that the user has `given` for those rows say which working days are holidays.
+    Labels that the user has `given` for those rows are taken if they keep the pace. They settle
+    what the past cannot: which days are holidays, and which clock counts at a clock change.
     """
     import pandas as pd
 
     times = standard(index)
+    if isinstance(times, pd.DatetimeIndex) and (pace := pace_of(times)):
+        dates = in_kind_of(index, dates_after(times, pace, steps))
+        if given is None or given.equals(dates):
+            return dates
+        own = _in_pace(index, pace.step, given)
+        return dates if own is None else own
     step, numbers = spacing(times), ordinals(times)
     if step is None or numbers is None:
         return pd.RangeIndex(len(index), len(index) + steps)
-    if isinstance(times, pd.DatetimeIndex):
-        own = None if given is None else _later_working_days(times, step, standard(given))
-        return in_kind_of(index, _dates_after(times, step, steps) if own is None else own)
     numbers = numbers[-1] + step * np.arange(1, steps + 1)
     if isinstance(times, pd.PeriodIndex):
         return pd.PeriodIndex.from_ordinals(numbers, freq=times.freq, name=index.name)
     return pd.Index(numbers, name=index.name)
 
 
-def _later_working_days(
-    index: pd.DatetimeIndex, step: pd.offsets.BaseOffset, given: pd.Index
-) -> pd.DatetimeIndex | None:
-    """Return `given` in the zone and unit of `index`, if it continues its working days."""
+def _in_pace(index: pd.Index, step: object, given: pd.Index) -> pd.Index | None:
+    """Return `given` in the type and zone of `index`, if together they keep its `step`."""
     import pandas as pd
 
-    if step != pd.offsets.BusinessDay() or not isinstance(given, pd.DatetimeIndex):
+    times, later = standard(index), standard(given)
+    if not isinstance(later, pd.DatetimeIndex) or later.hasnans:
         return None
-    if (given.tz is None) != (index.tz is None):
-        return None
-    later = given if index.tz is None else given.tz_convert(index.tz)
-    if not are_working_days(index.append(later)):
-        return None
-    return later.as_unit(index.unit).rename(index.name)
+    if (later.tz is None) == (times.tz is None):
+        later = later if times.tz is None else later.tz_convert(times.tz)
+        if step == spacing(times.append(later)):
+            return in_kind_of(index, later.as_unit(times.unit).rename(index.name))
+    # Fixed offsets from UTC differ on the two sides of a clock change.
+    have_offsets = all(getattr(labels[0], "tzinfo", None) for labels in (index, given))
+    return given if have_offsets and step == spacing(index.append(given)) else None
 
 
 def check_same(
-    given: pd.Index | None, expected: pd.Index | None, argument: str, beside: str
+    given: pd.Index | None,
+    expected: pd.Index | None,
+    argument: str,
+    beside: str,
+    advice: str = "Give the two the same labels, in the same order",
 ) -> None:
     """Raise if two indexes of one length differ."""
     if given is None or expected is None or given.equals(expected):
@@ -168,8 +139,23 @@ def check_same(
         if a != b:
             raise ValueError(
                 f"the index of {argument} differs from that of {beside}: row {row} (counting from "
-                f"0) is {a} against {b}. Align them, or pass an array"
+                f"0) is {a} against {b}. {advice}"
             )
+
+
+def _advice_on_later(given: pd.Index, index: pd.Index, argument: str) -> str:
+    """Say how to mend labels that are not the ones after `index`."""
+    last, later = standard(index)[-1], standard(given)
+    try:
+        is_seen = bool((later <= last).any())
+    except (TypeError, ValueError):
+        return f"Give {argument} labels of the same type and time zone as {last!r}, the last of y"
+    if is_seen:
+        return f"The model already has the rows up to {last}: pass only those after it"
+    if not later.is_monotonic_increasing or not later.is_unique:
+        return "Sort the rows, oldest first, and keep one for each time"
+    filling = "its values" if argument == "exog" else "NaN where nothing was observed"
+    return f"Give a row for each step after {last}, with {filling}"
 
 
 def check_follows(given: pd.Index | None, index: pd.Index | None, argument: str) -> None:
@@ -181,7 +167,9 @@ def check_follows(given: pd.Index | None, index: pd.Index | None, argument: str)
         return
     expected = following(index, len(given), given)
     if spacing(index) is not None:
-        check_same(given, expected, argument, "the rows that follow y")
+        if len(given) and not given.equals(expected):
+            advice = _advice_on_later(given, index, argument)
+            check_same(given, expected, argument, "the rows that follow y", advice)
         return
     joined = standard(index).append(standard(given))
     if given.equals(expected) or (numbers := order_of(joined)) is None:
@@ -205,13 +193,3 @@ def extend(index: pd.Index, steps: int, given: pd.Index | None) -> pd.Index:
     if given is None or is_positional(given):
         return pd.RangeIndex(len(index) + steps)
     return index.append(given)
-
-
-def with_freq(index: pd.DatetimeIndex, step: pd.offsets.BaseOffset | None) -> pd.DatetimeIndex:
-    """Give `index` this `freq`, if its dates keep to it. They alone cannot name later holidays."""
-    import pandas as pd
-
-    if step is not None and index.freq is None:
-        with contextlib.suppress(ValueError):
-            return pd.DatetimeIndex(index.copy(deep=True), freq=step)
-    return index

@@ -8,6 +8,8 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from .index_kinds import holds_dates, row_numbers, standard
 
 if TYPE_CHECKING:
@@ -62,8 +64,12 @@ def _column(column: nw.Series) -> pd.Series:
     import pandas as pd
 
     dtype = column.dtype
-    if dtype.is_integer() and not column.null_count():
-        return pd.Series(column.to_numpy())  # They may be ids or times.
+    if dtype.is_integer():  # They may be ids or times, so they stay whole if they can.
+        if column.null_count() or dtype in (nw.Int128, nw.UInt128):
+            return _integers(column.to_list())
+        return pd.Series(column.to_numpy())
+    if isinstance(dtype, nw.Decimal):
+        return pd.Series(np.array(column.to_list(), float))
     if dtype.is_numeric():
         return pd.Series(column.cast(nw.Float64).to_numpy())
     if not isinstance(dtype, nw.Date | nw.Datetime | nw.Duration):
@@ -72,6 +78,13 @@ def _column(column: nw.Series) -> pd.Series:
     if isinstance(dtype, nw.Datetime) and dtype.time_zone:
         return times.dt.tz_localize("UTC").dt.tz_convert(dtype.time_zone)
     return times
+
+
+def _integers(cells: list[int | None]) -> pd.Series:
+    """Convert what the table's own library will not: 128 bits, or large values beside a null."""
+    import pandas as pd
+
+    return pd.Series(np.array(cells, float) if None in cells else cells)
 
 
 def indexed_by_date(

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .date_text import text_order
+from .timetable import keeps_wall_clock
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -15,30 +16,38 @@ if TYPE_CHECKING:
 _ROW = "row"
 
 
-def standard(index: pd.Index) -> pd.Index:
-    """Return Python's and Arrow's dates as a `DatetimeIndex`, and any other labels as they are."""
+def standard(index: pd.Index, as_written: bool = False) -> pd.Index:
+    """Return Python's and Arrow's dates as a `DatetimeIndex`, and any other labels as they are.
+
+    Times whose zones differ go to UTC, unless they keep to the wall clock or `as_written` is set.
+    """
     import pandas as pd
 
     if isinstance(index, pd.CategoricalIndex):
         index = pd.Index(index.to_numpy(), name=index.name)
     if isinstance(index.dtype, pd.ArrowDtype) and index.dtype.kind == "M":
-        return _as_times(index.astype(object))
+        return _as_times(index.astype(object), as_written)
     if index.dtype != object or len(index) == 0:
         return index
     if isinstance(index[0], datetime.date) and index.inferred_type in ("date", "datetime"):
-        return _as_times(index)
+        return _as_times(index, as_written)
     if index.inferred_type == "period" and len({label.freq for label in index.dropna()}) == 1:
         return pd.PeriodIndex(index)
     return index
 
 
-def _as_times(index: pd.Index) -> pd.Index:
+def _as_times(index: pd.Index, as_written: bool) -> pd.Index:
     import pandas as pd
 
     if all(type(label) is datetime.date for label in index):
         return pd.DatetimeIndex(np.array(index, "M8[D]"), name=index.name)  # in any century
     zones = {str(getattr(label, "tzinfo", None)) for label in index.dropna()}
-    return pd.to_datetime(index, utc=len(zones) > 1, errors="coerce")
+    times = pd.to_datetime(index, utc=len(zones) > 1, errors="coerce")
+    if len(zones) < 2 or times.hasnans:
+        return times
+    written = pd.DatetimeIndex([pd.Timestamp(t).tz_localize(None) for t in index], name=index.name)
+    wall, utc = (labels.as_unit("us").asi8 for labels in (written, times))
+    return written if as_written or keeps_wall_clock(wall, wall - utc) else times
 
 
 def in_kind_of(index: pd.Index, labels: pd.Index) -> pd.Index:

@@ -4,6 +4,7 @@ import numpy as np
 
 from .dates import local_clock
 from .kinds import Index
+from .timetable import SECOND, Timetable
 
 _DAY = 86400  # seconds
 _YEAR = 365.25 * _DAY
@@ -24,19 +25,16 @@ def period_of(index: "Index | None") -> int:
     clock = local_clock(None if index is None else index[-_ROWS:])
     if clock is None or len(seconds := clock[~np.isnat(clock)].astype(np.int64)) < 3:
         return 1
+    if table := Timetable.of(seconds * SECOND):
+        return table.period
     steps = np.diff(seconds)
     usual = np.quantile(steps, 0.5, method="lower")
     if usual <= 0:
         return 1
     step = steps[np.abs(steps / usual - 1) < 0.3].mean()  # First Mondays are 28 or 35 days apart.
     period = next((rows for size, rows in _BY_SPACING.items() if abs(step / size - 1) < 0.05), 1)
-    span = seconds[-1] - seconds[0]
-    if period == 7 and span > 7 * _DAY:
+    if period == 7 and seconds[-1] - seconds[0] > 7 * _DAY:
         # Counted from the first row, so that a clock change near midnight moves no row a day.
-        return len(np.unique(np.round((seconds - seconds[0]) / _DAY) % 7))
-    if step < _DAY and span > _DAY:
-        times, counts = np.unique(seconds % _DAY, return_counts=True)
-        kept = times[counts > counts.max() / 2]
-        if 1 < len(kept) < (period if period > 1 else 97) and counts.max() > 1:
-            return len(kept) if len(kept) * step < _DAY - step / 2 else period
+        counts = np.bincount(np.round((seconds - seconds[0]) / _DAY).astype(int) % 7)
+        return int((3 * counts >= counts.max()).sum())
     return period

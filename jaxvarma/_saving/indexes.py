@@ -5,12 +5,15 @@ from __future__ import annotations
 import contextlib
 import datetime
 import math
+import re
+import zoneinfo
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._data.dates import spacing, with_freq
+from .._data.dates import spacing
 from .._data.index_kinds import standard
+from .._data.pace import frequency_of, with_freq
 from . import offsets
 
 if TYPE_CHECKING:
@@ -54,7 +57,7 @@ def to_record(index: pd.Index | None) -> dict[str, Any] | None:
     record: dict[str, Any] = {"kind": "labels", "names": label_record(tuple(index.names))}
     if len(index) and type(index[0]) is not datetime.date:  # Plain dates are kept as labels.
         index = standard(index)
-    step = spacing(index)
+    step = frequency_of(index) if isinstance(index, pd.DatetimeIndex) else spacing(index)
     if isinstance(index, pd.DatetimeIndex):
         index = _in_named_zone(index)
         zone = None if index.tz is None else str(index.tz)
@@ -82,15 +85,27 @@ def to_record(index: pd.Index | None) -> dict[str, Any] | None:
 def _in_named_zone(index: pd.DatetimeIndex) -> pd.DatetimeIndex:
     """Return the same instants in a zone that pandas can find again by its name.
 
-    A zone without such a name, as dateutil's are, becomes its offset, or UTC if that varies.
+    dateutil names a zone by its file, whose path ends in the zone's name. A zone with no name at
+    all becomes one whose clocks agree with it, to two years after the last row.
     """
-    if index.tz is None:
-        return index
-    with contextlib.suppress(KeyError, ValueError, TypeError):
-        if index.tz_convert(str(index.tz)).tz_localize(None).equals(index.tz_localize(None)):
-            return index
-    shifts = (index.tz_localize(None) - index.tz_convert(None)).dropna().unique()
-    return index.tz_convert(datetime.timezone(shifts[0]) if len(shifts) == 1 else "UTC")
+    import pandas as pd
+
+    if index.tz is None or index.isna().all():
+        return index if index.tz is None else index.tz_convert("UTC")
+    path = re.split(r"[/\\]+", str(index.tz).removeprefix("tzfile('").removesuffix("')"))
+    for name in ("/".join(path[first:]) for first in range(len(path))):
+        with contextlib.suppress(KeyError, ValueError, TypeError, OSError):
+            if index.tz_convert(name).tz_localize(None).equals(index.tz_localize(None)):
+                return index.tz_convert(name)
+    first, last = index.min().tz_convert("UTC"), index.max().tz_convert("UTC")
+    days = pd.date_range(first.floor("D"), last + pd.Timedelta(days=731)).to_pydatetime()
+    shifts = [day.astimezone(index.tz).utcoffset() for day in days]
+    if len(set(shifts)) == 1:
+        return index.tz_convert(datetime.timezone(shifts[0]))
+    for zone in map(zoneinfo.ZoneInfo, sorted(zoneinfo.available_timezones() - {"localtime"})):
+        if all(d.astimezone(zone).utcoffset() == s for d, s in zip(days, shifts, strict=True)):
+            return index.tz_convert(zone.key)
+    return index.tz_convert("UTC")
 
 
 def from_record(record: dict[str, Any] | None) -> pd.Index | None:

@@ -204,8 +204,8 @@ def test_other_working_hours_are_not_taken_for_nine_to_five():
     hours = pd.offsets.BusinessHour(start="08:00", end="16:00")
     index = pd.date_range("2024-01-01 08:00", periods=50, freq=hours)
     assert jv.fit(NAG.set_axis(index[:48]), (1, 0)).forecast(2).mean.index.equals(index[48:])
-    with pytest.warns(jv.FitWarning, match="irregular"):
-        jv.fit(NAG.set_axis(pd.DatetimeIndex(index[:48].to_numpy())), (1, 0))
+    fit = jv.fit(NAG.set_axis(pd.DatetimeIndex(index[:48].to_numpy())), (1, 0))
+    assert fit.forecast(2).mean.index.equals(index[48:])
 
 
 def test_irregular_dates_are_announced_and_change_no_value():

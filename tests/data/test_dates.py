@@ -1,5 +1,12 @@
 """Dates of every type are checked for order, and working days may skip holidays."""
 
+import datetime
+import json
+import shutil
+import zoneinfo
+from pathlib import Path
+
+import dateutil.tz
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +15,7 @@ import jaxvarma as jv
 from jaxvarma._data import dates
 from jaxvarma._data.labels import Labels
 from jaxvarma._data.periods import period_of
+from jaxvarma._saving import indexes
 from tests import oracle
 
 NAG = oracle.shipped("nag")
@@ -106,11 +114,10 @@ YEAR = pd.bdate_range("2023-01-02", periods=260)
     "index",
     [
         YEAR.delete(range(20, 27)),
-        YEAR[YEAR.day_of_week < 4][:20],
         YEAR.delete(range(0, 260, 4)),
         YEAR.delete(3).insert(4, pd.Timestamp("2023-01-07")),
     ],
-    ids=["a long closure", "no Fridays", "a quarter absent", "a Saturday"],
+    ids=["a long closure", "a quarter absent", "a Saturday"],
 )
 def test_more_than_holidays_is_irregular(index):
     assert "irregular" in dates.irregularity(index)
@@ -143,3 +150,127 @@ def test_the_clock_is_local_and_periods_count_by_their_start():
 def test_months_dated_on_first_mondays_have_a_period():
     assert period_of(pd.date_range("2015", periods=60, freq="WOM-1MON")) == 12
     assert period_of(pd.date_range("2015", periods=60, freq="28D")) == 1
+
+
+def open_times(weekdays, hours, zone=None, saturday=None):
+    """Twelve weeks of a timetable, over the clock changes of spring."""
+    times = pd.date_range("2024-02-05", periods=12 * 168, freq="h")
+    closes = np.where(times.day_of_week == 5, saturday or 24, 24)
+    is_open = times.day_of_week.isin(weekdays) & times.hour.isin(hours) & (times.hour < closes)
+    return times[is_open].tz_localize(zone)
+
+
+TIMETABLES = {
+    "Monday to Saturday": (open_times(range(6), [0]), 6),
+    "Sunday to Thursday": (open_times([6, 0, 1, 2, 3], [0], "Asia/Jerusalem"), 5),
+    "closed on Mondays": (open_times(range(1, 7), [18]), 6),
+    "three days a week": (open_times([0, 2, 4], [0]), 3),
+    "working days": (open_times(range(5), [16], "America/New_York"), 5),
+    "every day's hours": (open_times(range(7), range(8, 20), "Europe/Rome"), 12),
+    "nine to five": (open_times(range(5), range(9, 17)), 8),
+    "eight other hours": (open_times(range(5), range(10, 18)), 8),
+    "a lunch break": (open_times(range(6), [9, 10, 11, 14, 15]), 5),
+    "short Saturdays": (open_times(range(6), range(9, 18), saturday=13), 49),
+    "weekdays round the clock": (open_times(range(5), range(24)), 24),
+}
+
+
+def reloaded(index):
+    return indexes.from_record(json.loads(json.dumps(indexes.to_record(index))))
+
+
+@pytest.mark.parametrize("name", TIMETABLES)
+def test_forecasts_skip_the_days_and_hours_that_never_occur(name):
+    times, period = TIMETABLES[name]
+    holidays = times.strftime("%m-%d").isin(["02-21", "04-17"])
+    for cut in (len(times) // 2, len(times) // 2 + 1, 2 * len(times) // 3 - 1):
+        past, later = times[:cut][~holidays[:cut]], times[cut:]
+        assert dates.irregularity(past) is None
+        assert period_of(past) == period
+        for index in (past, reloaded(past)):
+            assert dates.extend(index, len(later), None).equals(past.append(later))
+        observed = later[~holidays[cut:]]
+        assert dates.extend(past, len(observed), observed).equals(times[~holidays])
+        with pytest.raises(ValueError, match="index of rows differs"):
+            dates.extend(past, 1, later[:1] + pd.Timedelta(minutes=30))
+
+
+def test_an_hour_lost_in_the_middle_of_a_day_is_a_gap_and_an_early_closing_is_not():
+    times = TIMETABLES["nine to five"][0]
+    assert "irregular" in dates.irregularity(times.delete(83))
+    assert dates.irregularity(times.delete([85, 86, 87])) is None
+    assert dates.following(times[:24], 1)[0] == times[24]
+
+
+@pytest.mark.parametrize("zone", ["Europe/London", "America/New_York"])
+@pytest.mark.parametrize("freq", ["D", "B", "W", "MS", "6h", "h"])
+@pytest.mark.parametrize("in_utc", [True, False])
+def test_dates_keep_to_utc_or_to_the_wall_clock(zone, freq, in_utc):
+    rows = {"6h": 1500, "h": 8000}.get(freq, 400)
+    times = pd.date_range("2019-01-01", periods=rows, freq=freq)
+    is_utc = in_utc or freq == "h"
+    times = times.tz_localize("UTC").tz_convert(zone) if is_utc else times.tz_localize(zone)
+    assert dates.irregularity(times) is None
+    for index in (times[: rows // 2], reloaded(times[: rows // 2])):
+        assert dates.extend(index, rows // 2, None).equals(times)
+    # Rows from before any clock change cannot tell which clock counts, so later ones may.
+    assert freq == "MS" or dates.extend(times[:8], rows - 8, times[8:]).equals(times)
+
+
+def test_an_hour_lost_at_a_clock_change_is_a_gap():
+    times = pd.date_range("2023-10-28", periods=60, freq="h", tz="Europe/Rome").delete(27)
+    assert "irregular" in dates.irregularity(times)
+
+
+def test_a_midnight_that_the_clocks_skip():
+    days = pd.date_range("2018-10-01", "2018-12-01")
+    times = days.tz_localize("America/Sao_Paulo", nonexistent="shift_forward")
+    for cut in (30, 35, 40):
+        assert dates.extend(times[:cut], len(times) - cut, None).equals(times)
+
+
+def test_days_with_fixed_offsets_keep_their_dates():
+    days = pd.date_range("2023-03-01", periods=40, tz="Europe/Rome")
+    index = pd.Index([datetime.datetime.fromisoformat(day.isoformat()) for day in days])
+    assert dates.irregularity(index) is None
+    assert np.array_equal(dates.local_clock(index), days.tz_localize(None))
+    assert dates.following(index[:30], 1)[0] == pd.Timestamp("2023-03-31")
+    for cut in (20, 30):
+        assert list(dates.extend(index[:cut], 40 - cut, index[cut:])) == list(days)
+
+
+@pytest.mark.parametrize("zone", ["Europe/Rome", "America/Indiana/Knox", "Asia/Kolkata"])
+@pytest.mark.parametrize("rows", [20, 200])
+@pytest.mark.parametrize("is_named", [True, False])
+def test_a_dateutil_zone_keeps_its_clock_changes_when_saved(zone, rows, is_named, tmp_path):
+    tz = dateutil.tz.gettz(zone)
+    if not is_named:
+        files = [file for folder in zoneinfo.TZPATH if (file := Path(folder, zone)).exists()]
+        if not files:
+            pytest.skip("the system has no zone files")
+        shutil.copy(files[0], tmp_path / "clock")
+        tz = dateutil.tz.tzfile(str(tmp_path / "clock"))
+    days = pd.date_range("2023-01-01", periods=400, tz=tz)
+    later = dates.extend(reloaded(days[:rows]), 400 - rows, None)
+    assert np.array_equal(later.asi8, days.asi8)
+    assert later.tz_localize(None).equals(days.tz_localize(None))
+
+
+@pytest.mark.parametrize(
+    ("given", "advice"),
+    [
+        (MONTHS[47:49], "already has the rows up to 2022-12-01 00:00:00: pass only those after"),
+        (MONTHS[49:], "a row for each step after 2022-12-01 00:00:00, with NaN"),
+        (MONTHS[48:][::-1], "Sort the rows"),
+        (MONTHS[48:].tz_localize("UTC"), "same type and time zone"),
+        (MONTHS[48:].to_period(), "same type and time zone"),
+    ],
+)
+def test_advice_on_later_rows_fits_the_mistake(given, advice):
+    with pytest.raises(ValueError, match=advice):
+        dates.extend(MONTHS[:48], len(given), given)
+
+
+def test_sorting_is_not_advised_where_it_cannot_help():
+    assert "Keep one row" in dates.irregularity(MONTHS.insert(3, MONTHS[3]))
+    assert "drop that row" in dates.irregularity(MONTHS.insert(3, pd.NaT))

@@ -137,3 +137,26 @@ print(fits["x"].forecast(1).mean.index[0])
 def test_arrays_import_no_table_library_and_polars_needs_no_pyarrow():
     done = subprocess.run([sys.executable, "-c", IMPORTS], capture_output=True, text=True)
     assert (done.stdout, done.stderr) == ("2020-02-18 00:00:00+00:00\n", "")
+
+
+@pytest.mark.parametrize(
+    ("table", "first"),
+    [
+        (pl.DataFrame({"a": pl.Series([5, 2, 1], dtype=pl.Int128)}), 5),
+        (pl.DataFrame({"a": pl.Series([2**100, None, 1], dtype=pl.Int128)}), 2.0**100),
+        (pl.DataFrame({"a": pl.Series([2**100, 2, 1], dtype=pl.Int128)}), 2.0**100),
+        (pa.table({"a": [2**60 + 1, None, 1]}), 2.0**60),
+        (pa.table({"a": pa.array([2**64 - 1, None, 1], pa.uint64())}), 2.0**64),
+        (pa.table({"a": [decimal.Decimal(2**100), None, 1]}), 2.0**100),
+        (pd.DataFrame({"a": pd.array([2**60 + 1, None, 1], "int64[pyarrow]")}), 2.0**60),
+        (pd.DataFrame({"a": pd.array([2**60 + 1, None, 1], "Int64")}), 2.0**60),
+        (pl.Series("a", [2**100, None, 1], dtype=pl.Int128), 2.0**100),
+        (pa.array([2**60 + 1, None, 1]), 2.0**60),
+        (pa.chunked_array([[2**60 + 1, None, 1]]), 2.0**60),
+    ],
+)
+def test_integers_of_any_size_become_the_nearest_floats(table, first):
+    values = read_y(table)[0][:, 0]
+    assert values[0] == first
+    assert values[1] == 2 or np.isnan(values[1])
+    assert values[2] == 1

@@ -12,7 +12,7 @@ from jaxvarma._analysis.diagnostics.checks import Diagnostics
 from jaxvarma._analysis.diagnostics.correlations import LagMatrices
 from jaxvarma._analysis.diagnostics.identification import Identification
 from jaxvarma._analysis.diagnostics.roots import Cancellation
-from jaxvarma._analysis.forecasts.forecasting import Forecast
+from jaxvarma._analysis.forecasts.result import Forecast, Score
 from jaxvarma._analysis.responses.bands import Bands
 from jaxvarma._analysis.responses.history import History
 from jaxvarma._calls.backtest import Backtest, Failure
@@ -27,7 +27,7 @@ from tests.oracle import ROOT
 # Users are handed these, so their attributes are public even where the class is not.
 RETURNED = [
     *(Evaluation, Prediction, Imputation, Progress, Forecast, Selection, Bands, bayes.Posterior),
-    *(Backtest, Failure, IndexSelection, History),
+    *(Backtest, Failure, Score, IndexSelection, History),
     *(Diagnostics, Identification, LagMatrices, ChiSquare, Cancellation, CointegrationTest),
 ]
 CONSTRUCTED = (jv.Params, jv.Echelon, jv.ErrorCorrection, jv.Custom)

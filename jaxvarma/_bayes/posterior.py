@@ -9,7 +9,8 @@ import numpy as np
 from numpyro.infer import MCMC
 
 from .._analysis.figures import frozen
-from .._analysis.forecasts.forecasting import Forecast, Question
+from .._analysis.forecasts.forecasting import Question
+from .._analysis.forecasts.result import Forecast
 from .._analysis.responses.bands import Bands
 from .._analysis.responses.structural import Identify
 from .._analysis.text import Summary

@@ -1,64 +1,90 @@
-"""The posterior predictive law of later rows: an equal mixture of each draw's forecast."""
+"""The posterior predictive distribution: an equal mixture of each draw's forecast."""
+
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
-from .._analysis.forecasts.forecasting import Forecast, Question, answer, later_rows, with_labels
-from .._analysis.tails import stretched_t
+from .._analysis.forecasts.distributions import Distribution, Mixture, Sampled, seeds
+from .._analysis.forecasts.distributions.base import variances
+from .._analysis.forecasts.forecasting import Question, ahead_of, later_rows
+from .._analysis.forecasts.paths import Paths
+from .._analysis.forecasts.result import Forecast, Origin, labelled
 from .._data.series import Series
-from .._estimation.filter.filtering import filter_series
+from .._estimation.filter.filtering import filter_to_end
+from .._model.structure import Structure
 from .draws import Draws
 
-_BISECTIONS = 30
 _NUMBERS_AT_ONCE = 2**23
 _LEAST_ROWS = 256  # that the filter makes room for
+_LEAST_COMPONENTS = 2000  # with t shocks, where each is also a draw of the shocks' scales
+_MOST_FOR_PATHS = 1000  # posterior draws
 
 
 def forecast(draws: Draws, question: Question) -> Forecast:
-    """Return the mixture's moments and its central interval."""
-    question, s, count = question.checked(), draws.model.structure, len(draws.plain)
+    """See `Posterior.forecast`."""
+    question, s = question.checked(), draws.model.structure
     later, index = later_rows(draws.model, draws.labels, question)
-    rows = max(draws.series.y.shape[1], question.steps, _LEAST_ROWS)
-    pieces = 1 + count * (rows * s.m * (s.m + 4) + s.state_size**2) // _NUMBERS_AT_ONCE
-    parts = [
-        _components(draws, x, later, question)
-        for x in np.array_split(draws.plain, min(pieces, count))
-    ]
-    means, scales, df, covs = map(np.concatenate, zip(*parts, strict=True))
-    mean = means[0] + (means - means[0]).mean(axis=0)  # exact where a scenario sets the cell
-    cov = (covs.sum(axis=0) + np.einsum("dsi,dsj->sij", means - mean, means - mean)) / count
-    stderr, tail = np.sqrt(cov.diagonal(axis1=1, axis2=2).clip(0)), (1 - question.level) / 2
-    lower, upper = (side * _quantile(side * means, scales, df, tail) for side in (1, -1))
-    return with_labels(Forecast(mean, stderr, lower, upper, cov), draws.labels, index)
+    each = _EachDraw(s, draws.plain, draws.series, later, question.aggregated)
+    origin = Origin(draws.labels, int(draws.series.lengths[0]), index)
+    return labelled(each.mixture(), question.level, [origin])
 
 
-def _components(
-    draws: Draws, x: np.ndarray, later: Series, question: Question
-) -> tuple[np.ndarray, ...]:
-    """Return the centre, scale and degrees of freedom of each draw's forecast; and, as one member,
-    the sum of their covariances.
+@dataclass(frozen=True, eq=False)
+class _EachDraw:
+    """The forecasts at the plain vectors `x`, made a few at a time."""
+
+    s: Structure
+    x: np.ndarray
+    series: Series
+    later: Series
+    aggregated: bool
+
+    def _pieces(self, x: np.ndarray) -> list[np.ndarray]:
+        s, rows = self.s, max(self.series.y.shape[1], self.later.y.shape[1], _LEAST_ROWS)
+        count = 1 + len(x) * (rows * s.m * (s.m + 4) + s.state_size**2) // _NUMBERS_AT_ONCE
+        return np.array_split(x, min(count, len(x)))
+
+    def _ahead(self, x: np.ndarray) -> tuple[Paths, np.ndarray]:
+        each = np.zeros(len(x), int)
+        state = filter_to_end(self.s, x, self.series.take(each))[1]
+        return ahead_of(self.s, x, state, self.later.take(each), self.aggregated)
+
+    def mixture(self) -> Distribution:
+        parts = [
+            (paths.mean, variances(cov), cov.sum(axis=0, keepdims=True))
+            for paths, cov in map(self._ahead, self._pieces(self.x))
+        ]
+        means, spreads, covs = map(np.concatenate, zip(*parts, strict=True))
+        mean = means[0] + (means - means[0]).mean(axis=0)  # exact where a scenario sets the cell
+        between = np.einsum("dsi,dsj->sij", means - mean, means - mean)
+        cov, df = (covs.sum(axis=0) + between) / len(means), self.s.df(self.x)
+        if np.isinf(df).all():
+            return Mixture(mean, cov, self.paths, means, np.sqrt(spreads), np.array(np.inf))
+        if not np.isnan(self.later.y).all():
+            return Sampled(self.paths, mean.shape, mean, cov)
+        return Mixture(mean, cov, self.paths, *_t_components(means, spreads, df))
+
+    def paths(self, count: int, seed: int) -> np.ndarray:
+        """Draw paths from a random choice of the vectors, equally many from each."""
+        rng = np.random.default_rng(seed)
+        chosen = rng.permutation(len(self.x))[: min(count, _MOST_FOR_PATHS)]
+        pieces, repeats = self._pieces(self.x[chosen]), -(-count // len(chosen))
+        pairs = zip(pieces, seeds(seed, len(pieces)), strict=True)
+        found = np.concatenate([self._ahead(x)[0](repeats, own) for x, own in pairs], axis=1)
+        return rng.permutation(found.reshape(-1, *found.shape[2:])[:count])
+
+
+def _t_components(means: np.ndarray, spreads: np.ndarray, df: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the centres, scales and degrees of freedom of t's that mix to the sums of t shocks.
+
+    A t shock is a normal over the root of a chi-square. Given each chi-square's share of their
+    total, a sum of `h` shocks is itself t, with `h df` degrees of freedom. So only the shares are
+    drawn, and the first step is exact.
     """
-    s, each = draws.model.structure, np.zeros(len(x), int)
-    state, later = filter_series(s, x, draws.series.take(each)).state, later.take(each)
-    ahead = answer(s, x, state, later, question, None)
-    df, scale = np.full(ahead.mean.shape, np.inf), ahead.stderr
-    if s.student:  # The tails are those of a free forecast.
-        nothing = later._replace(y=np.full_like(later.y, np.nan))
-        free = ahead if np.isnan(later.y).all() else answer(s, x, state, nothing, question, None)
-        df, stretch = stretched_t(s.df(x), free.stderr**2)
-        scale = scale * stretch
-    return ahead.mean, scale, df, ahead.cov.sum(axis=0, keepdims=True)
-
-
-def _quantile(means: np.ndarray, scales: np.ndarray, df: np.ndarray, share: float) -> np.ndarray:
-    """Bisect the mixture's distribution function, between its components' own quantiles."""
-    is_normal = np.isinf(df).all()
-    own = means + scales * (ndtri(share) if is_normal else stdtrit(df, share))
-    low, high = own.min(axis=0), own.max(axis=0)
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        with np.errstate(divide="ignore", invalid="ignore"):  # A cell that is given has no spread.
-            z = (middle - means) / scales
-        too_low = (ndtr(z) if is_normal else stdtr(df, z)).mean(axis=0) < share
-        low, high = np.where(too_low, middle, low), np.where(too_low, high, middle)
-    return (low + high) / 2
+    each = np.tile(np.arange(len(df)), -(-_LEAST_COMPONENTS // len(df)))
+    df, steps = np.minimum(df[each, None, None], 1e9), means.shape[1]
+    squares = np.random.default_rng(0).chisquare(df, (len(each), steps, 1))
+    parts = np.diff(spreads, axis=1, prepend=0).clip(0)
+    parts, total = parts[each], df * np.arange(1, steps + 1)[:, None]
+    weighted = (parts * (df - 2) / squares).cumsum(axis=1) * spreads[each] / parts.cumsum(axis=1)
+    return means[each], np.sqrt(weighted * squares.cumsum(axis=1) / total), total

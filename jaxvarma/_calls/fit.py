@@ -10,8 +10,8 @@ from .._analysis.chi_square import ChiSquare
 from .._analysis.diagnostics import checks, innovations
 from .._analysis.figures import frozen
 from .._analysis.forecasts import forecasting
-from .._analysis.forecasts.forecasting import Forecast, Question
-from .._analysis.forecasts.paths import simulate
+from .._analysis.forecasts.forecasting import Question, simulate
+from .._analysis.forecasts.result import Forecast
 from .._analysis.forecasts.updating import update
 from .._analysis.hypotheses import causality
 from .._analysis.hypotheses.wald import Restrictions, wald
@@ -121,7 +121,8 @@ class Fit(Figures):
         """Forecast the levels of `y`. A model with regressors needs `steps` rows of `exog`.
 
         `.mean`, `.stderr`, `.lower` and `.upper` are `(steps, m)`, and `.cov` is `(steps, m, m)`.
-        Covariances are exact for the finite sample.
+        Covariances are exact for the finite sample. The result is the whole distribution, with
+        `.median`, `.quantile(q)`, `.cdf(values)`, `.paths(n)`, `.score(actual)` and `.table()`.
 
         Args:
             given: A scenario: `(steps, m)` later rows of `y`, NaN where free. The other cells are
@@ -220,7 +221,7 @@ class Fit(Figures):
     ) -> np.ndarray:
         """Draw `(paths, steps, m)` futures of `y`, in its levels, given all the rows so far.
 
-        Their means and covariances are those of `forecast`: the estimates count as known.
+        These are the `.paths` of `forecast`, which also takes a scenario and estimation error.
         """
         return simulate(self._record, steps, paths, exog, seed)
 

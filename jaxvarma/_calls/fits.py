@@ -10,7 +10,8 @@ from typing import Any, SupportsIndex
 import numpy as np
 
 from .._analysis.figures import CRITERIA, frozen, standard_errors
-from .._analysis.forecasts.forecasting import Forecast, Question, forecast_many
+from .._analysis.forecasts.forecasting import Question, forecast_many
+from .._analysis.forecasts.result import Forecast
 from .._data.kinds import DataFrame
 from .._estimation.record import Records
 from .._estimation.status import Status, tally

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._analysis.figures import CRITERIA
-from .._analysis.forecasts.forecasting import Forecast
+from .._analysis.forecasts.result import Forecast
 from .._calls.fit import Fit
 from .._calls.fits import Fits
 from .._data.kinds import DataFrame

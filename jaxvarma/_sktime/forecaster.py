@@ -1,26 +1,20 @@
 """sktime's forecaster, over whatever call returns a `Fit`."""
 
-from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from sktime.datatypes import get_cutoff
 from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
 
+from .._analysis.forecasts.distributions import Distribution
+from .._analysis.forecasts.distributions.base import variances
+from .._analysis.forecasts.forecasting import Question, one_step, predictive
 from .._analysis.forecasts.updating import with_other_data
-from .._analysis.tails import forecast_quantile
 from .._calls.fit import Fit
 from . import tables
 from .exact_relations import estimate_anyway
-
-
-class _Prediction(NamedTuple):
-    """Each has a row for each point of the horizon."""
-
-    mean: pd.DataFrame
-    variance: pd.DataFrame
-    reach: pd.DataFrame  # of an interval, to each side of the mean
 
 
 class Forecaster(BaseForecaster):
@@ -84,52 +78,42 @@ class Forecaster(BaseForecaster):
         """The cutoff. After an update by a single row, sktime's own may have lost its frequency."""
         return get_cutoff(self._y_to_cutoff, return_index=True, convert_input=False)
 
-    def _prediction(
-        self, fh: ForecastingHorizon, X: pd.DataFrame | None, level: float = 0.95
-    ) -> _Prediction:
-        """Forecast past the cutoff; up to it, predict each row from the rows before it."""
-        y, end = self._y_to_cutoff, self._end()
+    def _figures(
+        self,
+        fh: ForecastingHorizon,
+        X: pd.DataFrame | None,
+        columns: pd.Index,
+        figure: Callable[[Distribution], np.ndarray],
+    ) -> pd.DataFrame:
+        """Return a `figure` of each row's distribution. Past the cutoff that is the forecast; up to
+        it, the prediction from the rows before.
+        """
+        y, end, record = self._y_to_cutoff, self._end(), self.fit_._record
         labels, steps = fh.to_absolute_index(end), fh.to_relative(end).to_numpy()
-        mean, variance, reach = np.full((3, len(labels), y.shape[1]), np.nan)
+        result = np.full((len(labels), len(columns)), np.nan)
         if (is_ahead := steps > 0).any():
             exog = tables.exog_ahead(self._cur_X, X, labels[is_ahead], steps[is_ahead])
-            ahead = self.fit_.forecast(steps.max(), exog, level, aggregated=True)
-            rows = steps[is_ahead] - 1
-            mean[is_ahead] = np.asarray(ahead.mean)[rows]
-            variance[is_ahead] = np.asarray(ahead.stderr)[rows] ** 2
-            reach[is_ahead] = np.asarray(ahead.upper)[rows] - mean[is_ahead]
+            ahead = predictive(record, Question(steps.max(), exog, aggregated=True))[0]
+            result[is_ahead] = figure(ahead).reshape(-1, len(columns))[steps[is_ahead] - 1]
         positions = y.index.get_indexer(labels)
         if (is_within := positions >= 0).any():
-            filtered, rows = self.fit_._record.filtered, positions[is_within]
-            one_step = forecast_quantile(level, np.array([self.fit_.df]), np.ones((1, 1, 1)))
-            mean[is_within] = filtered.predicted[0, rows]
-            variance[is_within] = np.diagonal(filtered.cov[0, rows], axis1=1, axis2=2)
-            variance[np.isnan(mean)] = np.nan
-            reach[is_within] = np.squeeze(one_step) * np.sqrt(variance[is_within])
-        labels = labels.rename(y.index.name)
-        return _Prediction(*(pd.DataFrame(a, labels, y.columns) for a in (mean, variance, reach)))
+            within = one_step(record, positions[is_within])
+            result[is_within] = figure(within).reshape(-1, len(columns))
+        return pd.DataFrame(result, labels.rename(y.index.name), columns)
 
     def _predict(self, fh: ForecastingHorizon, X: pd.DataFrame | None) -> pd.DataFrame:
-        return self._prediction(fh, X).mean
+        return self._figures(fh, X, self._cur_y.columns, lambda rows: rows.moments[0])
 
     def _predict_var(
         self, fh: ForecastingHorizon, X: pd.DataFrame | None = None, cov: bool = False
     ) -> pd.DataFrame:
-        return self._prediction(fh, X).variance
+        return self._figures(fh, X, self._cur_y.columns, lambda rows: variances(rows.moments[1]))
 
     def _predict_quantiles(
         self, fh: ForecastingHorizon, X: pd.DataFrame | None, alpha: Sequence[float]
     ) -> pd.DataFrame:
-        quantiles = []
-        for probability in alpha:
-            if probability == 0.5:
-                quantiles.append(self._predict(fh, X))
-                continue
-            mean, _, reach = self._prediction(fh, X, abs(2 * probability - 1))
-            quantiles.append(mean + reach if probability > 0.5 else mean - reach)
-        labels = quantiles[0].index
-        columns = pd.MultiIndex.from_product([self._cur_y.columns, alpha])
-        return pd.DataFrame(np.stack(quantiles, axis=2).reshape(len(labels), -1), labels, columns)
+        columns, q = pd.MultiIndex.from_product([self._cur_y.columns, alpha]), np.array(alpha)
+        return self._figures(fh, X, columns, lambda rows: np.moveaxis(rows.quantile(q), 0, -1))
 
     def _get_varnames(self) -> list[Any]:
         """sktime would take the order of the latest update's columns."""

@@ -65,7 +65,7 @@ def test_a_series_that_starts_late_loses_only_its_first_cell():
 def test_intervals_hold_their_share_of_paths(fit, df):
     held = jv.fit(Y, (1, 1), shocks="t", fixed={"df": df})
     paths = held.simulate(12, 100_000)
-    for level, allowed in ((0.8, 0.012), (0.95, 0.006), (0.99, 0.003)):
+    for level, allowed in ((0.8, 0.005), (0.95, 0.003), (0.99, 0.0015)):
         ahead = held.forecast(12, level=level)
         reach = scipy.stats.t.ppf((1 + level) / 2, df) * np.sqrt((df - 2) / df)
         assert_allclose(ahead.upper[0] - ahead.mean[0], reach * ahead.stderr[0])

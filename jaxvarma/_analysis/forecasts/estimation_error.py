@@ -1,6 +1,6 @@
-"""What the error in the estimates adds to a forecast's covariance: `J cov J'`.
+"""What the error in the estimates does to a forecast, by the delta method.
 
-`J` is the exact Jacobian of the forecast, through the filter's whole pass over the data.
+The slopes of the forecast are exact, through the filter's whole pass over the data.
 """
 
 import jax
@@ -23,10 +23,11 @@ _CHUNK_CELLS = 2**20
 _ROUNDING = 1e-10  # of a forecast, in standard deviations of the series' own innovation
 
 
-def added_covariance(
+def forecast_slopes(
     record: Record, later: Series, aggregated: bool, members: int = 1
 ) -> np.ndarray:
-    """Return `(steps, m, m)` for the rows `later`, which are NaN but for the cells that are given.
+    """Return the effects, `(directions, steps, m)`, of independent standard errors of the estimates
+    on the rows `later`, which are NaN but for the cells that are given.
 
     All is NaN if a forecast depends on a parameter that has no standard error. The number of
     `members` that will ask says how much compiling is worth.
@@ -45,15 +46,13 @@ def added_covariance(
         (slopes,) = run(np.zeros(len(directions), int), directions)
         return slopes[:, :steps, view(s, aggregated)]
 
-    (known, void), cov = plain_directions(record, ["df"]), np.zeros((steps, s.m, s.m))
+    known, void = plain_directions(record, ["df"])
     spread = np.sqrt(np.diagonal(s.block(record.plain, "sigma")))
     if void.any() and not (np.abs(along(void[None])) < _ROUNDING * spread).all():
-        return cov + np.nan
+        return np.full((1, steps, s.m), np.nan)
     step = max(1, _CHUNK_CELLS // (count * s.m))
-    for first in range(0, len(known), step):
-        slopes = along(known[first : first + step]).transpose(1, 2, 0)
-        cov += slopes @ slopes.mT
-    return cov
+    parts = [along(known[first : first + step]) for first in range(0, len(known), step)]
+    return np.concatenate([np.zeros((0, steps, s.m)), *parts])
 
 
 def slope_kernel(

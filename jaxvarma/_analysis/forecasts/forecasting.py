@@ -1,5 +1,6 @@
-"""Forecasts with intervals, from a filter's state."""
+"""The predictive distribution of a fit, from its filter's last state."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from ..._core.boundary import checked_count, checked_flag
 from ..._data import dates
 from ..._data.cells import check_cells
-from ..._data.kinds import Frame, Index, Table
+from ..._data.kinds import Index, Table
 from ..._data.labels import Labels, read_rows
 from ..._data.panel import per_member
 from ..._data.series import Series
@@ -17,26 +18,15 @@ from ..._estimation.record import Record, Records
 from ..._model.model import Model
 from ..._model.structure import Structure
 from ..directions import lacking_errors
-from ..tails import check_level, forecast_quantile
-from .estimation_error import added_covariance
+from ..tails import check_level
+from .distributions import Distribution, Patched, Sampled, Stack, Student, StudentSums
+from .estimation_error import forecast_slopes
+from .paths import Paths
+from .result import MOST_NUMBERS, Forecast, Origin, checked_paths, labelled, too_many_paths
 from .scenarios import read_given
 
 MOST_STEPS = 1_000_000
 _MEMBERS_AT_ONCE = 512
-
-
-class Forecast(NamedTuple):
-    """`mean`, `stderr`, `lower` and `upper` are `(steps, m)`, and DataFrames if `y` was pandas.
-
-    `cov` is the `(steps, m, m)` array of each step's error covariance. From `Fits`, every field is
-    an array that leads with the member.
-    """
-
-    mean: Frame
-    stderr: Frame
-    lower: Frame
-    upper: Frame
-    cov: np.ndarray
 
 
 class Question(NamedTuple):
@@ -55,13 +45,6 @@ class Question(NamedTuple):
         checked_flag("estimation_error", self.estimation_error)
         checked_flag("aggregated", self.aggregated)
         return self._replace(steps=checked_steps(self.steps))
-
-
-def with_labels(forecast: Forecast, labels: Labels, given: "Index | None" = None) -> Forecast:
-    """Give one series' forecast the columns of its `y`, and the row labels that follow."""
-    index = labels.future(len(forecast.mean), given)
-    mean, stderr, lower, upper = (labels.frame(part, index) for part in forecast[:4])
-    return Forecast(mean, stderr, lower, upper, forecast.cov)
 
 
 def checked_steps(steps: int) -> int:
@@ -98,15 +81,40 @@ def later_exog(
 
 def forecast(record: Record, question: Question) -> Forecast:
     """See `Fit.forecast`."""
-    question, model = question.checked(), record.model
-    later, index = later_rows(model, record.labels, question)
-    state, added = record.state, None
+    distribution, origin = predictive(record, question)
+    return labelled(distribution, question.level, [origin])
+
+
+def simulate(record: Record, steps: int, paths: int, exog: "Table | None", seed: int) -> np.ndarray:
+    """See `Fit.simulate`."""
+    count, state = checked_count("paths", paths, 1), record.state
+    if count * checked_steps(steps) * record.structure.m > MOST_NUMBERS:
+        raise too_many_paths(count, steps)
+    if not (np.isfinite(state.mean).all() and np.isfinite(state.cov).all()):
+        raise ValueError(
+            f"the estimates give no forecasts to draw from: {record.estimates.message[0]}"
+        )
+    return checked_paths(predictive(record, Question(steps, exog))[0], count, seed)
+
+
+def predictive(record: Record, question: Question) -> tuple[Distribution, Origin]:
+    """Return one fit's distribution of the later rows, and what labels them."""
+    question, s, state = question.checked(), record.structure, record.state
+    later, index = later_rows(record.model, record.labels, question)
+    paths, cov = ahead_of(s, record.estimates.plain, state, later, question.aggregated)
+    paths = paths.member(0)
     if question.estimation_error:
-        added = added_covariance(record, later, question.aggregated)[None]
-        if np.isnan(added).any():
+        paths = replace(paths, slopes=forecast_slopes(record, later, question.aggregated))
+        if np.isnan(paths.slopes).any():
             raise lacking_errors(record, "a forecast with estimation_error")
-    result = answer(model.structure, record.estimates.plain, state, later, question, added)
-    return with_labels(Forecast(*(part[0] for part in result)), record.labels, index)
+    return _distribution(paths, cov[0]), Origin(record.labels, int(state.rows[0]), index)
+
+
+def one_step(record: Record, rows: np.ndarray) -> Distribution:
+    """Return the distribution of each of these `rows` of the data, given the rows before it."""
+    mean, cov = (part[0, rows] for part in record.filtered[:2])
+    is_unknown = np.isnan(mean)[..., None] | np.isnan(mean)[..., None, :]
+    return Student(mean, np.where(is_unknown, np.nan, cov), record.structure.df(record.plain))
 
 
 def forecast_many(records: Records, question: Question) -> Forecast:
@@ -116,29 +124,39 @@ def forecast_many(records: Records, question: Question) -> Forecast:
     givens = per_member(question.given, records.ids, "given")
     if question.estimation_error and records.stderr_kind is None:
         raise lacking_errors(records.member(0), "a forecast with estimation_error")
+    pairs = zip(records.members, records.state.rows.tolist(), strict=True)
+    origins = [Origin(member.labels, rows) for member, rows in pairs]
 
     def later_of(i: int) -> Series:
         own = question._replace(exog=exogs[i], given=givens[i])
         try:
-            return later_rows(records.model, records.members[i].labels, own)[0]
+            later, index = later_rows(records.model, origins[i].labels, own)
         except ValueError as error:
             raise ValueError(f"series {records.ids[i]!r}: {error}") from None
+        origins[i] = origins[i]._replace(later=index)
+        return later
 
-    shapes = [(s.m,)] * 4 + [(s.m, s.m)]
-    result = Forecast(*(np.full((len(exogs), question.steps, *shape), np.nan) for shape in shapes))
+    parts: list[tuple[int | np.ndarray, Distribution]] = []
     for first in range(0, len(fitted), _MEMBERS_AT_ONCE):
         part = fitted[first : first + _MEMBERS_AT_ONCE]
-        x, state = records.estimates.plain[part], records.state.take(part)
-        each, added = [*map(later_of, part)], None
-        if question.estimation_error:
-            pairs = zip(map(records.member, part), each, strict=True)
-            added = np.stack(
-                [added_covariance(*pair, question.aggregated, len(fitted)) for pair in pairs]
-            )
+        x, state, each = (
+            records.estimates.plain[part],
+            records.state.take(part),
+            [*map(later_of, part)],
+        )
         later = Series(*map(np.concatenate, zip(*each, strict=True)))
-        for whole, piece in zip(result, answer(s, x, state, later, question, added), strict=True):
-            whole[part] = piece
-    return result
+        paths, cov = ahead_of(s, x, state, later, question.aggregated)
+        if not (question.estimation_error or paths.need_sampling):
+            parts.append((part, _distribution(paths, cov)))
+            continue
+        for k, i in enumerate(part):
+            own = paths.member(k)
+            if question.estimation_error:
+                asked = (records.member(i), each[k], question.aggregated, len(fitted))
+                own = replace(own, slopes=forecast_slopes(*asked))
+            parts.append((i, _distribution(own, cov[k])))
+    stack = Stack(parts, (len(origins), question.steps, s.m))
+    return labelled(stack, question.level, origins, records.ids)
 
 
 def later_rows(model: Model, labels: Labels, question: Question) -> tuple[Series, "Index | None"]:
@@ -155,25 +173,35 @@ def exog_index(model: Model, exog: "Table | None") -> "Index | None":
     return None if exog is None else read_rows(exog, Labels(model.regressors), "exog")[1]
 
 
-def answer(
-    s: Structure,
-    x: np.ndarray,
-    state: FilterState,
-    later: Series,
-    question: Question,
-    added: np.ndarray | None,
-) -> Forecast:
-    """Forecast each member over the rows `later`, with any covariance `added` to the model's."""
-    mean, cov = _moments(s, x, state, later, question.aggregated)
-    is_set, free_cov = pinned(s, ~np.isnan(later.y), question.aggregated), cov
-    if s.student and not np.isnan(later.y).all():  # The tails are those of a free forecast.
-        nothing = later._replace(y=np.full_like(later.y, np.nan))
-        free_cov = _moments(s, x, state, nothing, question.aggregated)[1]
-    quantile = forecast_quantile(question.level, s.df(x), free_cov.diagonal(axis1=2, axis2=3))
-    mean, cov = np.where(is_set, later.y, mean), cov if added is None else cov + added
+def ahead_of(
+    s: Structure, x: np.ndarray, state: FilterState, later: Series, aggregated: bool
+) -> tuple[Paths, np.ndarray]:
+    """Return what draws each member's rows `later`, which holds their mean, and each step's
+    covariance. The estimates count as known.
+    """
+    mean, cov = _moments(s, x, state, later, aggregated)
+    is_given = ~np.isnan(later.y)
+    is_set, slopes = pinned(s, is_given, aggregated), np.zeros((len(x), 0, *mean.shape[1:]))
+    mean = np.where(is_set, later.y, mean)
     cov = np.where(is_set[..., None] | is_set[..., None, :], 0, cov)
-    stderr = np.sqrt(cov.diagonal(axis1=2, axis2=3).clip(0))
-    return Forecast(mean, stderr, mean - quantile * stderr, mean + quantile * stderr, cov)
+    return Paths(s, x, state.cov, mean, is_given, is_set, slopes, aggregated), cov
+
+
+def _distribution(paths: Paths, cov: np.ndarray) -> Distribution:
+    """Return the distribution of these paths, in closed form as far as there is one."""
+    mean, df = paths.mean, paths.s.df(paths.x)[..., None, None]
+    slopes = np.moveaxis(np.where(paths.is_set[..., None, :, :], 0, paths.slopes), -3, -1)
+    added = slopes @ slopes.mT
+    if paths.need_sampling:
+        return Sampled(paths, mean.shape, mean, cov + added)
+    if np.isinf(df).all():
+        return Student(mean, cov + added, draw=paths)
+    if slopes.size:
+        return StudentSums(mean, cov, added, df, paths)
+    if mean.shape[-2] == 1:
+        return Student(mean, cov, df, paths)
+    first = Student(mean[..., :1, :], cov[..., :1, :, :], df)
+    return Patched(StudentSums(mean, cov, added, df, paths), first, np.s_[..., :1, :])
 
 
 def _moments(

@@ -10,7 +10,7 @@ from ..._data.labels import Labels, is_pandas, read_rows
 
 
 def read_given(
-    given: "Table | None", labels: Labels, steps: int
+    given: "Table | None", labels: Labels, steps: int, argument: str = "given"
 ) -> tuple[np.ndarray, "Index | None"]:
     """Return `(steps, m)` cells, NaN where free, and their row labels if every row has one.
 
@@ -20,18 +20,18 @@ def read_given(
     if given is None:
         return cells, None
     values, index = read_rows(
-        _with_every_series(as_pandas(given, "given"), labels), labels, "given"
+        _with_every_series(as_pandas(given, argument), labels), labels, argument
     )
     if len(values) == steps:
-        dates.check_follows(index, labels.index, "given")
+        dates.check_follows(index, labels.index, argument)
         return values, index
     future = labels.future(steps)
     if index is None or future is None or is_positional(index) or len(values) > steps:
         raise ValueError(
-            f"given has {len(values)} rows, but steps is {steps}: it needs a row for each step, "
-            "with NaN where a cell is free"
+            f"{argument} has {len(values)} rows, but steps is {steps}: it needs a row for each "
+            "step, with NaN where a cell has no value"
         )
-    cells[_rows_among(index, future)] = values
+    cells[_rows_among(index, future, argument)] = values
     return cells, None
 
 
@@ -50,16 +50,16 @@ def _with_every_series(given: "Table | DataFrame", labels: Labels) -> "Table":
     return table
 
 
-def _rows_among(index: Index, future: Index) -> list[int]:
+def _rows_among(index: Index, future: Index, argument: str) -> list[int]:
     places = {label: row for row, label in enumerate(standard(future))}
     rows: list[int] = []
     for label in standard(index):
         if label not in places:
             raise ValueError(
-                f"given has a row for {label}, which is not one of the {len(future)} rows from "
-                f"{future[0]} to {future[-1]}"
+                f"{argument} has a row for {label}, which is not one of the {len(future)} rows "
+                f"from {future[0]} to {future[-1]}"
             )
         if places[label] in rows:
-            raise ValueError(f"given has two rows for {label}")
+            raise ValueError(f"{argument} has two rows for {label}")
         rows.append(places[label])
     return rows

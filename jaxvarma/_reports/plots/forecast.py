@@ -3,7 +3,8 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..._analysis.forecasts.forecasting import Forecast, Question, forecast
+from ..._analysis.forecasts.forecasting import Question, forecast
+from ..._analysis.forecasts.result import Forecast
 from ..._analysis.forecasts.scenarios import read_given
 from ..._estimation.filter.smoothing import impute, pinned
 from ..._estimation.record import Record

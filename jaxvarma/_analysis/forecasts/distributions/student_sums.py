@@ -1,0 +1,163 @@
+"""Forecast errors that are sums of independent t shocks, by inverting characteristic functions.
+
+The characteristic function of a sum is the product of its terms'. It is analytic in the right half
+plane, so Gil-Pelaez's integral may run along a ray above the real axis, where `exp(i u x)` decays.
+In `log |u|` the trapezoidal rule then converges geometrically, to about 1e-7 in probability. Only
+the difference from the normal's function is integrated, since that vanishes at `u = 0`.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .base import Distribution, Draw, Pair, variances
+from .closed_forms import Continuous, inverted, nonzero, t_cdf, t_crps, t_log_density
+
+_RAY, _SPACING, _LOWEST = np.exp(1j * np.pi / 8), 0.15, 1e-4
+_RELIABLE = 1e-6  # Below this, a tail or a density comes from its asymptotic form.
+_CELLS_AT_ONCE = 2**13
+_LARGE_ORDER = 20  # from which Debye's expansion stands in for a Bessel function that overflows
+_NORMAL = np.array(np.inf)
+
+
+class StudentSums(Continuous):
+    """Each step adds one t shock to the error, and its variance is what `cov` grows by.
+
+    `df` broadcasts to `(..., 1, 1)`. `added` is the covariance of a further, normal, error.
+    """
+
+    def __init__(
+        self, mean: np.ndarray, cov: np.ndarray, added: np.ndarray, df: np.ndarray, draw: Draw
+    ) -> None:
+        super().__init__(mean, cov + added, draw)
+        self._of_shocks, self._added, self.df = cov, added, np.minimum(df, 1e9)
+
+    def combined(self, weights: np.ndarray, offset: np.ndarray) -> Distribution:
+        mean, _, draw = self._combination(weights, offset)
+        cov, added = (weights @ part @ weights.T for part in (self._of_shocks, self._added))
+        return StudentSums(mean, cov, added, self.df, draw)
+
+    def _blocks(self) -> Iterator["_Block"]:
+        """Yield the characteristic functions of a few steps at a time."""
+        own = nonzero(np.nan_to_num(variances(self._of_shocks)))
+        parts = np.diff(own, axis=-2, prepend=0).clip(0)
+        summed = parts.cumsum(axis=-2)
+        normal = np.nan_to_num(variances(self._added)) / own * summed
+        total = summed + normal
+        terms = 1 / (((parts / parts[..., :1, :]) ** 2).cumsum(axis=-2))
+        terms *= (total / parts[..., :1, :]) ** 2
+        df = np.nan_to_num(self.df, nan=3.0)
+        highest = (9 + 25 / np.sqrt(df - 2)) / np.sqrt(parts[..., :1, :])
+        span = np.log((highest * np.sqrt(total)).max() / _LOWEST)
+        grid = highest[..., None] * np.exp(-np.arange(0, span, _SPACING))
+        count, so_far = max(1, _CELLS_AT_ONCE // parts[..., 0, :].size), np.ones(1)
+        for first in range(0, self.shape[-2], count):
+            rows = np.s_[..., first : first + count, :]
+            each = _t_function(df[..., None], grid * np.sqrt(parts[rows])[..., None])
+            product = so_far * each.cumprod(axis=-3)
+            so_far, u = product[..., -1:, :, :], _RAY * grid * np.sqrt(total[rows])[..., None]
+            gaussian = np.exp(-(u**2) / 2)
+            if normal.any():
+                product = product * np.exp(-(u**2) / 2 * (normal / total)[rows][..., None])
+            yield _Block(rows, u, product - gaussian, gaussian, df, terms[rows])
+
+    def _over_blocks(self, function: Callable[..., np.ndarray], z: np.ndarray) -> np.ndarray:
+        """Apply a method of the blocks to `z`, which may have a further leading axis."""
+        if z.ndim == len(self.shape):
+            return self._over_blocks(function, z[None])[0]
+        z = np.broadcast_to(z, (len(z), *self.shape))
+        found = [[function(block, each[block.rows]) for each in z] for block in self._blocks()]
+        return np.concatenate(found, axis=-2)
+
+    def _quantile(self, q: np.ndarray) -> np.ndarray:
+        tails, places = np.unique(np.minimum(q, 1 - q).astype(np.float64), return_inverse=True)
+        distinct = np.append(True, np.diff(tails) > 1e-12 * tails[1:])
+        found = self._over_blocks(_Block.quantile, self._leading(tails[distinct]))
+        return found[(distinct.cumsum() - 1)[places.ravel()]] * np.sign(0.5 - q)
+
+    def _cdf(self, z: np.ndarray) -> np.ndarray:
+        return self._over_blocks(lambda block, z: block.cdf_and_density(z)[0], z)
+
+    def _log_density(self, z: np.ndarray) -> np.ndarray:
+        return self._over_blocks(_Block.log_density, z)
+
+    def crps(self, values: np.ndarray) -> np.ndarray:
+        return self._scaled_crps(self._over_blocks(_Block.crps, self._standard(values)), values)
+
+
+class _Block(NamedTuple):
+    """Some steps, in standard units. The three functions' last axis runs along the ray."""
+
+    rows: tuple
+    u: np.ndarray
+    excess: np.ndarray  # of the characteristic function over the normal's
+    gaussian: np.ndarray
+    df: np.ndarray
+    terms: np.ndarray  # how many equal shocks would give the sum's kurtosis
+
+    def _waves(self, z: np.ndarray) -> np.ndarray:
+        return self.excess * np.exp(self.u * (1j * np.abs(z))[..., None]) * (_SPACING / np.pi)
+
+    def _density(self, z: np.ndarray, waves: np.ndarray) -> np.ndarray:
+        return np.exp(t_log_density(_NORMAL, z)) + (waves * self.u).real.sum(axis=-1)
+
+    def _far_log_density(self, z: np.ndarray) -> np.ndarray:
+        """Far out, the sum is either normal or the work of a single large shock."""
+        scale = np.sqrt((1 - 2 / self.df) / self.terms)
+        jump = t_log_density(self.df, z / scale) + np.log(self.terms / scale)
+        return np.maximum(t_log_density(_NORMAL, z), jump)
+
+    def cdf_and_density(self, z: np.ndarray) -> Pair:
+        waves, left = self._waves(z), -np.abs(z)
+        tail, density = t_cdf(_NORMAL, left) - waves.imag.sum(axis=-1), self._density(z, waves)
+        if (is_far := tail < _RELIABLE).any():
+            jump = self.terms * t_cdf(self.df, left * np.sqrt(self.terms / (1 - 2 / self.df)))
+            tail = np.where(
+                is_far, np.maximum(t_cdf(_NORMAL, left), jump).clip(max=_RELIABLE), tail
+            )
+            density = np.where(is_far, np.exp(self._far_log_density(z)), density)
+        return np.where(z > 0, 1 - tail, tail), density
+
+    def log_density(self, z: np.ndarray) -> np.ndarray:
+        density = self._density(z, self._waves(z))
+        far = np.minimum(self._far_log_density(z), np.log(_RELIABLE))
+        return np.where(density < _RELIABLE, far, np.log(density.clip(_RELIABLE)))
+
+    def quantile(self, q: np.ndarray) -> np.ndarray:
+        return q * 0 if q.flat[0] == 0.5 else inverted(self.cdf_and_density, q.flat[0], q.shape)
+
+    def crps(self, z: np.ndarray) -> np.ndarray:
+        """`E|X - z|` is the integral of `2 (1 - Re E exp(i u (X - z))) / (pi u^2)`."""
+        spread = self.excess * (self.excess + 2 * self.gaussian) * (_SPACING / np.pi)
+        return t_crps(_NORMAL, z) + ((spread - 2 * self._waves(z)) / self.u).real.sum(axis=-1)
+
+
+def _t_function(df: np.ndarray, r: np.ndarray) -> np.ndarray:
+    """Return the characteristic function of the t with variance 1, at distances `r` on the ray.
+
+    That is `z^v K_v(z) / (2^(v - 1) Gamma(v))`, for `v = df / 2` and `z = sqrt(df - 2) u`.
+    """
+    from scipy.special import gammaln, kve
+
+    order = np.broadcast_to(df / 2, r.shape)
+    result, points = 1 - (_RAY * r) ** 2 / 2, _RAY * r * np.sqrt(df - 2)
+    is_small, is_large = (
+        (r > 1e-5) & side for side in (df / 2 < _LARGE_ORDER, df / 2 >= _LARGE_ORDER)
+    )
+    v, z = order[is_small], points[is_small]
+    z = np.where(np.abs(z) < 1e3, z, 1e3)
+    result[is_small] = 2 * kve(v, z) * np.exp(v * np.log(z / 2) - z - gammaln(v))
+    v, z = order[is_large], points[is_large]
+    root = np.sqrt(1 + (z / v) ** 2)
+    w = (z / v) ** 2 / (1 + root) / 2
+    log1p = np.where(np.abs(w) < 1e-4, w - w**2 / 2 + w**3 / 3, np.log(1 + w))
+    ratio = _debye(v, 1 / root) / _debye(v, np.ones(1))
+    result[is_large] = np.exp(v * (log1p - 2 * w)) / np.sqrt(root) * ratio
+    return result
+
+
+def _debye(v: np.ndarray, p: np.ndarray) -> np.ndarray:
+    """Return the first terms of the series in Debye's expansion of `K_v`."""
+    first, second = p * (3 - 5 * p**2) / 24, p**2 * (81 - 462 * p**2 + 385 * p**4) / 1152
+    return 1 - first / v + second / v**2

@@ -137,6 +137,9 @@ def test_forecasts_and_scenarios_with_regressors_mix_those_of_the_draws(seasonal
             scales = np.sqrt(np.array(variances)[:, 0] * (1 - 2 / seasonal.coef["df"][:, None]))
             laws = stats.t(seasonal.coef["df"][:, None], np.array(means)[:, 0], scales)
             np.testing.assert_allclose(laws.cdf(found.upper.iloc[0]).mean(axis=0), 0.975, 1e-6)
+        paths = found.paths(20_000, seed=1)
+        shares = (paths <= found.quantile(0.9).to_numpy()).mean(axis=0)
+        np.testing.assert_allclose(shares[np.isnan(later)], 0.9, atol=0.012)
     assert scenario.lower.iloc[1, 0] == scenario.upper.iloc[1, 0] == given[1, 0]
     with pytest.raises(ValueError, match="exog"):
         seasonal.forecast(3)

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import jaxvarma as jv
 from jaxvarma._cli import main
 from tests import oracle
+from tests.analysis.test_scenarios import check_paths
 from tests.invented import invented
 
 TRUTH = jv.Params(
@@ -166,6 +167,9 @@ def test_the_analyses_take_aggregates(fit, y):
     draws, ahead = fit.simulate(3, 20_000), fit.forecast(3)
     assert_allclose(draws.mean(axis=0), ahead.mean, atol=0.04)
     assert_allclose(draws.std(axis=0), ahead.stderr, rtol=0.03)
+    given = np.where(np.eye(3, k=-1)[:, : ahead.cov.shape[1]] > 0, 1.0, np.nan)
+    for question in ({"aggregated": True}, {"given": given}, {"given": given, "aggregated": True}):
+        check_paths(fit.forecast(3, **question))
     wide = fit.forecast(2, estimation_error=True, aggregated=True)
     jacobian, weighted = oracle.delta_method(fit, lambda f: f.forecast(2, aggregated=True).mean)
     assert_allclose(

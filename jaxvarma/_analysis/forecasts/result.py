@@ -56,10 +56,10 @@ class _Source(NamedTuple):
     distribution: Distribution
     origins: Sequence[Origin]
     ids: Sequence[Hashable] | None  # of the members of a `Fits`
-    index: "Index | None"  # of the fields, if they are DataFrames
+    times: "Index | None"  # of the fields, if they are DataFrames
 
     def present(self, values: np.ndarray) -> Frame:
-        return values if self.index is None else self.origins[0].labels.frame(values, self.index)
+        return values if self.times is None else self.origins[0].labels.frame(values, self.times)
 
 
 class Forecast(_Fields):
@@ -78,7 +78,7 @@ class Forecast(_Fields):
     cov: np.ndarray
 
     @property
-    def _source(self) -> _Source:
+    def _behind(self) -> _Source:
         if "source" not in vars(self):
             raise ValueError(
                 "this forecast was put together from its five fields, as by _replace, so it has "
@@ -93,7 +93,7 @@ class Forecast(_Fields):
 
     def quantile(self, q: float | Sequence[float]) -> Frame:
         """Return a quantile, shaped like `mean`; for a list, an array `(len(q), steps, m)`."""
-        source = self._source
+        source = self._behind
         found = source.distribution.quantile(_checked_shares(q, "q"))
         return found if np.ndim(q) else source.present(found[0])
 
@@ -102,21 +102,21 @@ class Forecast(_Fields):
 
         An array broadcasts to the shape of `mean`, and a table is matched by names and dates.
         """
-        source = self._source
+        source = self._behind
         cells = _read_cells(source, values, "values", may_broadcast=True)
         chance = source.distribution.probabilities(np.nan_to_num(cells, False, 0, np.inf, -np.inf))
         return source.present(np.where(np.isnan(cells), np.nan, chance[1]))
 
     def paths(self, n: int, seed: int = 0) -> np.ndarray:
         """Return `n` joint draws, `(n, steps, m)`, from which to count the chance of any event."""
-        return checked_paths(self._source.distribution, checked_count("n", n, 1), seed)
+        return checked_paths(self._behind.distribution, checked_count("n", n, 1), seed)
 
     def score(self, actual: ArrayLike) -> Score:
         """Return `.crps`, `.log_score` and `.pit` of the rows that came, each shaped like `mean`.
 
         `actual` may hold NaN. A DataFrame may leave out series, and dated rows.
         """
-        source = self._source
+        source = self._behind
         cells = _read_cells(source, actual, "actual", may_broadcast=False)
         if np.isinf(cells).any():
             raise ValueError("actual holds an infinity: use NaN for an outcome that is missing")
@@ -129,7 +129,7 @@ class Forecast(_Fields):
         """
         import pandas as pd
 
-        distribution, origins, ids, _ = self._source
+        distribution, origins, ids, _ = self._behind
         shares, (steps, m) = _checked_shares(quantiles, "quantiles", 0), distribution.shape[-2:]
         first, *others = (pd.Index(origin.times(steps)) for origin in origins)
         columns: dict[str, Any] = {}
@@ -138,7 +138,7 @@ class Forecast(_Fields):
         columns["time"] = first.append(others).repeat(m)
         columns["series"] = [name for origin in origins for name in origin.labels.names * steps]
         columns["mean"] = np.ravel(self.mean)
-        found = distribution.quantile(shares) if len(shares) else []
+        found = distribution.quantile(shares) if len(shares) else shares
         for share, values in zip(shares, found, strict=True):
             columns[f"q{share:.12g}"] = values.ravel()
         return pd.DataFrame(columns)
@@ -210,7 +210,7 @@ def _shaped(
             return np.broadcast_to(read_given(table, labels, shape[-2], argument)[0], shape).copy()
         table = table.rename(index=str).reindex(list(labels.names))
     try:
-        values = np.ma.filled(np.ma.array(table, dtype=float), np.nan)
+        values: np.ndarray = np.ma.filled(np.ma.array(table, dtype=float), np.nan)
     except (TypeError, ValueError):
         raise ValueError(f"{argument} must hold numbers, in the shape {shape}") from None
     if shape[-1] == 1 and values.shape == shape[:-1]:

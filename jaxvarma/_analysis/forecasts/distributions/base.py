@@ -138,7 +138,7 @@ class Sampled(Distribution):
         """Away from the point masses, this is a kernel estimate from the other paths."""
         ordered = _sample(self)[0]
         found = [
-            _smoothed_log_density(ordered[:, *cell], values[cell])
+            _smoothed_log_density(ordered[:, *cell], float(values[cell]))
             for cell in np.ndindex(self.shape)
         ]
         return np.reshape(found, self.shape)

@@ -1,5 +1,6 @@
 """Writing a file so that a failure leaves what was there before."""
 
+import contextlib
 import os
 import secrets
 import shutil
@@ -25,4 +26,5 @@ def write_text(path: str | PathLike[str], text: str) -> None:
     except OSError as error:
         raise OSError(error.errno, error.strerror, os.fspath(path)) from None
     finally:
-        partial.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):  # It was moved, or could not be made.
+            partial.unlink()

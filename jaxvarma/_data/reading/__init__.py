@@ -1,8 +1,8 @@
 """Read series from files as people save them.
 
 Data goes one way: bytes (`source`), text (`decoding`), rows of cells (`delimited`, `workbook`),
-named columns (`layout`, `across`, `frequencies`), numbers and times (`numbers`, `dates`,
-`timeline`), a frame (`series`).
+named columns (`table`), a plain table (`layouts`, `frequencies`), numbers and times (`numbers`,
+`dates`, `timeline`), a frame (`series`).
 """
 
 from .series import read_series, read_series_quietly

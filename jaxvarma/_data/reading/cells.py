@@ -1,6 +1,6 @@
 """Rows and columns of text, each with its line number in the file."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 Row = tuple[str, ...]
 
@@ -52,7 +52,8 @@ class Table:
 
     `empty_lines` are the blank rows that are gaps unless a time or id column places the rows.
     `date_system` is the year from which a spreadsheet's day numbers count. `start` holds the
-    time of the first row, where a line above the data declares it.
+    time of the first row, where a line above the data declares it. `time` is the column of times,
+    where a layout has made one.
     """
 
     columns: list[Column]
@@ -61,3 +62,13 @@ class Table:
     header_line: int | None
     date_system: int
     start: Column | None
+    time: Column | None = None
+
+    def rows(self, rows: list[int]) -> "Table":
+        """Return the table with these rows, in this order."""
+        columns = [
+            replace(old, cells=[old.cells[i] for i in rows], lines=[old.lines[i] for i in rows])
+            for old in self.columns
+        ]
+        time = self.time and columns[self.columns.index(self.time)]
+        return replace(self, columns=columns, lines=[self.lines[i] for i in rows], time=time)

@@ -25,16 +25,20 @@ _YEAR = r"(?P<year>\d{4})"
 _ANY_YEAR = r"'?(?P<year>\d{4}|\d\d)"
 _DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th|\.)?"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+_PLAIN_YEAR = re.compile(r"(1[5-9]|2[0-4])\d\d", re.ASCII)
 _ZONE = r"(?: ?(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?))?"
 _CLOCK = rf"(?:(?:t|,? +)(?P<clock>\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?{_ZONE}))?"
 _FORMS = [
     (kind, re.compile(pattern, re.IGNORECASE))
     for kind, pattern in [
         ("day", rf"{_YEAR}([-/.])(?P<month>\d\d?)\2(?P<day>\d\d?){_CLOCK}"),
+        ("day", rf"{_YEAR}(?P<month>\d\d)(?P<day>\d\d)(?=[t ]){_CLOCK}"),
         ("either", rf"(?P<month>\d\d?)([-/.]) ?(?P<day>\d\d?)\2 ?{_ANY_YEAR}{_CLOCK}"),
-        ("M", rf"{_YEAR}(?:[-/]|[- :]?m)(?P<month>\d\d?)"),
+        ("M", rf"{_YEAR}(?:[-/]|[- :]?mm?)(?P<month>\d\d?)"),
         ("M", rf"(?P<month>\d\d?)[-/]{_YEAR}"),
-        ("Q", rf"{_YEAR}[-/ :.]?q(?P<month>\d)"),
+        ("Q", rf"{_YEAR}[-/ :.]?(?:[qkt]|kw)(?P<month>0?\d)"),
+        ("half", rf"{_YEAR}[-/ ]?[hs]0?(?P<month>[12])"),
+        ("half", rf"[hs](?P<month>[12])[-/ ]{_YEAR}"),
         ("Q", rf"q(?P<month>\d)[-/ ]?{_ANY_YEAR}"),
         ("Q", rf"(?P<month>\d)q[-/ ]?{_ANY_YEAR}"),
         ("M", rf"{_NAME}[-/ ,]*{_ANY_YEAR}"),
@@ -47,6 +51,16 @@ _FORMS = [
         ("week", rf"{_YEAR}-?w(?P<month>\d\d)"),
     ]
 ]
+# A code that counts one past the end, as M13 does, is the whole year.
+_PARTS = [
+    (unit, size, re.compile(rf"(?:{code}) ?(\d\d?)|(\d)(?:st|nd|rd|th|\.)? ?(?:{code})"))
+    for unit, size, code in [
+        ("M", 12, "m|month"),
+        ("Q", 4, "q|qtr|quarter|quartal|t|trimestre"),
+        ("H", 2, "h|s|half|semester"),
+    ]
+]
+_WHOLE_YEAR = re.compile(r"a0?1|annual( av\w+)?|year|total|average|avg")
 _TIME_OF_DAY = re.compile(
     r"(\d\d?):(\d\d)(?::(\d\d)(?:\.(\d+))?)? ?([ap]m)? ?(z|utc|gmt|([-+])(\d\d):?(\d\d)?)?",
     re.IGNORECASE,
@@ -66,6 +80,34 @@ class Written(NamedTuple):
     day: int
     clock: str
 
+    @property
+    def has_day(self) -> bool:
+        return self.kind in ("day", "either")
+
+
+def is_year(cell: str) -> bool:
+    return bool(_PLAIN_YEAR.fullmatch(cell))
+
+
+def is_date_or_year(cell: str) -> bool:
+    return is_year(cell) or read_date(cell) is not None
+
+
+def read_part(cell: str, bare: str = "") -> tuple[str, int] | None:
+    """Read a part of a year, such as March, M03, Q1 or S01, as a unit and a number.
+
+    The unit is "M", "Q", "H" for a half, or "Y" for the whole. A plain number is in unit `bare`.
+    """
+    text = cell.lower().removesuffix(".0").rstrip(".")
+    if text in MONTHS:
+        return "M", MONTHS[text]
+    for unit, size, form in _PARTS:
+        if found := form.fullmatch(bare.lower() + text if text.isdecimal() else text):
+            if 1 <= (number := int(found[1] or found[2])) <= size:
+                return unit, number
+            return ("Y", 1) if number == size + 1 and not text.isdecimal() else None
+    return ("Y", 1) if _WHOLE_YEAR.fullmatch(text) else None
+
 
 def read_date(cell: str) -> Written | None:
     if not 4 <= len(cell) <= 60:
@@ -77,6 +119,8 @@ def read_date(cell: str) -> Written | None:
             month = MONTHS.get(name.lower(), 0) if name else int(part["month"])
             if kind == "week":
                 return _monday(int(part["year"]), month)
+            if kind == "half":  # dated by its first month
+                return Written("M", int(part["year"]), 6 * month - 5, 1, "")
             return Written(
                 kind, int(part["year"]), month, int(part.get("day", 1)), part.get("clock") or ""
             )
@@ -91,10 +135,10 @@ def _monday(year: int, week: int) -> Written | None:
     return Written("day", day.year, day.month, day.day, "")
 
 
-def read_clock(text: str) -> tuple[int, bool] | None:
-    """Return microseconds after midnight, and whether a zone was given (the time is then UTC)."""
+def read_clock(text: str) -> tuple[int, int, bool] | None:
+    """Return the time of day and its offset from UTC, in microseconds, and if one was given."""
     if not text:
-        return 0, False
+        return 0, 0, False
     found = _TIME_OF_DAY.fullmatch(text)
     if not found:
         return None
@@ -103,7 +147,7 @@ def read_clock(text: str) -> tuple[int, bool] | None:
         return None
     if found[5]:
         hour = hour % 12 + (12 if found[5].lower() == "pm" else 0)
-    offset = 60 * int(found[8] or 0) + int(found[9] or 0)
-    minutes = 60 * hour + minute - (-offset if found[7] == "-" else offset)
+    offset = (60 * int(found[8] or 0) + int(found[9] or 0)) * (-1 if found[7] == "-" else 1)
     fraction = int((found[4] or "").ljust(6, "0")[:6])
-    return (60 * minutes + second) * 10**6 + fraction, bool(found[6])
+    time = (3600 * hour + 60 * minute + second) * 10**6 + fraction
+    return time, offset * 60 * 10**6, bool(found[6])

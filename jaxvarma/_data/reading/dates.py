@@ -4,10 +4,11 @@ import re
 
 import numpy as np
 
+from ..timetable import DAY, keeps_wall_clock
 from .cells import Column, Formula
 from .date_forms import read_clock, read_date
 from .messages import UNCALCULATED, Notes, quote, setting
-from .ticks import DAY, Times, calendar_days, is_even, periods
+from .ticks import Times, calendar_days, is_even, periods
 
 _ISO = re.compile(r"[12]\d{3}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?", re.ASCII)
 _LAST_YEAR = 2049
@@ -37,14 +38,18 @@ def read_dates(column: Column, order: str | None, notes: Notes) -> Times:
     if (iso := _read_iso(column.cells)) is not None:
         return Times(iso, "us", (column,))
     fields = _split(column)
-    kind, year, month, _, clock, zoned = fields.T
+    kind, year, month, _, clock, offset, zoned = fields.T
     family = np.minimum(kind, _KINDS["day"])
     unlike = f"is not written like {quote(column.cells[0])} on line {column.lines[0]}"
     require((family == family[0]) & (zoned == zoned[0]), column, unlike)
     short = year < 100
     if family[0] == _KINDS["day"]:
         ticks = _days(column, fields, order, notes) * DAY + clock
-        unit = "utc" if zoned[0] else "us"
+        unit = "us"
+        if zoned[0] and keeps_wall_clock(ticks, offset):
+            notes.add("Read the dates as written, without their offsets from UTC.")
+        elif zoned[0]:
+            ticks, unit = ticks - offset, "utc"
     else:
         unit, per_year = ("Q", 4) if kind[0] == _KINDS["Q"] else ("M", 12)
         require((month >= 1) & (month <= per_year), column)
@@ -67,9 +72,9 @@ def _read_iso(cells: list[str]) -> np.ndarray | None:
 
 
 def _split(column: Column) -> np.ndarray:
-    """One row per cell: kind, year, month, day, time of day and whether it has a zone."""
+    """One row per cell: kind, year, month, day, time of day, offset and whether it has one."""
     places: dict[str, int] = {}
-    clocks: dict[str, tuple[int, bool] | None] = {}
+    clocks: dict[str, tuple[int, int, bool] | None] = {}
     codes = [places.setdefault(cell, len(places)) for cell in column.cells]
     fields = []
     for cell in places:

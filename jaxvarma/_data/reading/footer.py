@@ -3,8 +3,7 @@
 import re
 
 from .cells import Row
-from .date_forms import read_date
-from .kinds import has_value
+from .kinds import has_value, is_date
 from .shape import Shape
 
 _SUMMARY = re.compile(
@@ -39,7 +38,7 @@ def _is_apart(shape: Shape, i: int) -> bool:
 def _is_note(shape: Shape, row: Row, *, set_apart: bool) -> bool:
     """A note is prose or a summary. A row of data with a stray word is not one."""
     words = shape.words(row)
-    if not words or any(read_date(row[j]) for j in shape.dated if j < len(row)):
+    if not words or any(is_date(row[j]) for j in shape.dated if j < len(row)):
         return False
     misplaced = [j for j in words if j in shape.valued]
     labels = words if shape.dated else misplaced

@@ -1,10 +1,7 @@
 """Keep one frequency of a table that lists years, quarters and months in one column."""
 
-from dataclasses import replace
-
 from .cells import Column, Table
-from .date_forms import read_date
-from .kinds import is_year
+from .date_forms import is_year, read_date
 from .messages import Notes, count, on_lines, quote, setting
 from .options import FREQUENCIES, Options
 from .ticks import Times
@@ -40,13 +37,8 @@ def with_one_frequency(
         f"({on_lines([table.lines[row] for row in sorted(dropped)])}); choose another frequency "
         f"with {setting('frequency', _NAMES[others[0]])}."
     )
-    rows = [row for row in range(len(table.lines)) if row not in dropped]
-    columns = [
-        replace(old, cells=[old.cells[i] for i in rows], lines=[old.lines[i] for i in rows])
-        for old in table.columns
-    ]
-    time = columns[table.columns.index(column)]
-    return replace(table, columns=columns, lines=time.lines), time
+    kept = table.rows([row for row in range(len(table.lines)) if row not in dropped])
+    return kept, kept.columns[table.columns.index(column)]
 
 
 def check_frequency(times: Times | None, frequency: str | None, notes: Notes) -> None:

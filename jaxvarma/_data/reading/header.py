@@ -5,12 +5,13 @@ from itertools import pairwise, takewhile
 from typing import NamedTuple
 
 from .cells import Row
-from .kinds import are_times, counts_up, has_value, is_date_or_year, is_value
+from .date_forms import is_date_or_year
+from .kinds import are_times, counts_up, has_value, is_value
+from .marks import unmarked
 from .messages import count, quote_row, setting
-from .names import header_layers, join_labels
+from .names import header_layers, is_time_name, join_labels
 from .options import WHITESPACE
 from .shape import Shape
-from .time_numbers import is_time_name
 
 _UNIT = re.compile(r"|[(\[].*[)\]]|[-=:_%$€£]+|units?:?", re.IGNORECASE)
 _FAILED_VALUE = re.compile(r"[-+]?inf(inity)?|#[\w/]+[!?]|=.+|\?+", re.IGNORECASE)
@@ -86,7 +87,7 @@ class Header:
         """The header of a table whose series run across: the first row to fill those columns."""
         for n, i in enumerate(self._shape.head[:50]):
             row = self._rows[i]
-            times = [j for j, cell in enumerate(row) if is_date_or_year(cell)]
+            times = [j for j, cell in enumerate(row) if is_date_or_year(unmarked(cell))]
             if len(times) > 2 and times[0] > self._shape.lead and are_times(row):
                 above = (self._rows[k][times[0] :] for k in self._shape.head[:n])
                 is_first = all(2 * sum(map(bool, cells)) <= len(times) for cells in above)
@@ -122,11 +123,21 @@ class Header:
         ends_in_header = last in candidates and (
             self._fills_columns(self._rows[last]) or self._lacks_index_name(self._rows[last])
         )
-        if not self._shape.timed or ends_in_header or any(map(is_time_name, labels)):
+        if not self._shape.timed or any(map(is_time_name, labels)):
             return header
-        listed = takewhile(lambda i: self._shape.label(self._rows[i]), range(last, -1, -1))
+        listed = list(takewhile(lambda i: self._shape.label(self._rows[i]), range(last, -1, -1)))
+        # Above the list, rows with an empty corner hold the keys and titles of the series.
+        above = range(last - len(listed), -1, -1)
+        keys = list(takewhile(lambda i: i in candidates and self._is_key_row(i), above))
+        if keys and len(listed) > 1:
+            return keys[-1]
+        if ends_in_header:
+            return header
         full = [i for i in listed if i in candidates and self._fills_columns(self._rows[i])]
         return min([header, *full])
+
+    def _is_key_row(self, i: int) -> bool:
+        return not self._shape.label(self._rows[i]) and self._fills_columns(self._rows[i])
 
     def _fills_columns(self, row: Row) -> bool:
         return all(j < len(row) and row[j] for j in self._shape.valued if j != self._shape.side)
@@ -209,7 +220,8 @@ class Header:
         start = self._start_without_header(clean)
         row = self._rows[start]
         words = self._shape.words(row)
-        if self._shape.options.header or set(words) & set(self._shape.dated):
+        names_time = any(is_time_name(row[j]) for j in words if j in self._shape.valued)
+        if self._shape.options.header or names_time or set(words) & set(self._shape.dated):
             return self._under(start)
         counter = [cell for cell in row if cell]
         from_pandas = not row[0] and counter == [str(j) for j in range(len(row) - 1)]

@@ -1,20 +1,22 @@
 """Tell values from words, to find the shape of a file before anything is converted."""
 
-import re
 from collections.abc import Sequence
 from itertools import pairwise
 
 from .cells import Formula, Row
-from .date_forms import read_date
+from .date_forms import is_year, read_date
+from .marks import unmarked
 from .numerals import read_numeral
-
-_YEAR = re.compile(r"(1[5-9]|2[0-4])\d\d", re.ASCII)
 
 
 def is_value(cell: str) -> bool:
-    return (
-        isinstance(cell, Formula) or read_numeral(cell) is not None or read_date(cell) is not None
-    )
+    if isinstance(cell, Formula) or read_numeral(cell) or read_date(cell):
+        return True
+    return unmarked(cell) != cell
+
+
+def is_date(cell: str) -> bool:
+    return read_date(unmarked(cell)) is not None
 
 
 def is_word(cell: str, gaps: frozenset[str]) -> bool:
@@ -25,17 +27,9 @@ def has_value(row: Row) -> bool:
     return any(map(is_value, row))
 
 
-def is_year(cell: str) -> bool:
-    return bool(_YEAR.fullmatch(cell))
-
-
-def is_date_or_year(cell: str) -> bool:
-    return is_year(cell) or read_date(cell) is not None
-
-
 def are_times(cells: Sequence[str]) -> bool:
     """True if most of the values are dates, or years at a usual step, as counts seldom are."""
-    values = list(filter(is_value, cells))
+    values = [unmarked(cell) for cell in cells if is_value(cell)]
     years = [int(cell) for cell in values if is_year(cell)]
     steps = [b - a for a, b in pairwise(years)]
     in_step = max(steps.count(step) for step in (1, -1, 5, -5, 10, -10))

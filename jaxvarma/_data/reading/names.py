@@ -1,6 +1,47 @@
-"""Name series that have several labels each: rows of a header, or columns beside the data."""
+"""The names of columns: what they say, when they match, and how several labels make one."""
 
+import re
+import unicodedata
 from collections.abc import Sequence
+
+from .cells import Column
+
+_ROLES = {
+    "year": "year yr yyyy jahr année annee año ano anno jaar år rok год 年",
+    "quarter": "quarter qtr quartal trimestre",
+    "month": "month monat mois mes mese maand 月",
+    "day": "day tag jour día dia giorno 日",
+    "date": "date dates datum fecha datetime timestamp yyyymm yyyymmdd yearmonth timeperiod "
+    "observationdate дата 日期 日付",
+    "time": "time period periode période zeit week hour half semester halbjahr",
+    "row": "# t n i no nr num obs observation index idx id row rows rowid rownames rownum "
+    "rownumber step",
+}
+_ROLE_OF = {name: role for role, names in _ROLES.items() for name in names.split()}
+
+
+def role(column: Column) -> str | None:
+    """What the column's name says about it, if anything."""
+    if re.fullmatch(r"Unnamed: \d+", column.name):
+        return "row"
+    return _role_of(column.name) if column.named else None
+
+
+def is_time_name(name: str) -> bool:
+    return _role_of(name) not in (None, "row")
+
+
+def _role_of(name: str) -> str | None:
+    return _ROLE_OF.get(re.sub(r"[ _.-]", "", name.lower()))
+
+
+def says_time(name: str) -> bool:
+    """Whether any word of a name, as in "Order date", is one for a time."""
+    return any(map(is_time_name, [name, *re.findall(r"[A-Z]?[a-z]+|[A-Z]+", name)]))
+
+
+def loosely(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def join_labels(layers: Sequence[Sequence[str]]) -> tuple[list[str], list[int]]:

@@ -1,24 +1,20 @@
 """Match the names a user gave to columns, and choose the series when none were given."""
 
-import unicodedata
 from collections import Counter
 
 import numpy as np
 
 from .cells import Column, Table
 from .messages import Notes, listing, quote, setting
+from .names import loosely
 from .numbers import NumberReader
 from .time_column import TimeFinder
-
-
-def _loosely(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def find_column(table: Table, name: str, option: str) -> Column:
     """Match a name exactly or, failing that, without regard to case and spacing."""
     found = [column for column in table.columns if column.name == name]
-    found = found or [c for c in table.columns if _loosely(c.name) == _loosely(name)]
+    found = found or [c for c in table.columns if loosely(c.name) == loosely(name)]
     if not found:
         raise ValueError(
             f"There is no column {quote(name)} for {setting(option, name)}; the file has "

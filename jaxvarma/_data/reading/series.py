@@ -9,17 +9,17 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from . import timeline
-from .across import with_series_down
 from .cells import Column, Grid, Table
 from .decoding import to_lines
 from .delimited import split_text
 from .frequencies import check_frequency, with_one_frequency
-from .layout import find_table
+from .layouts import as_plain_table
 from .messages import Notes, count, listing, on_lines, quote, setting
 from .numbers import NumberReader
 from .options import Options, check_options
 from .selection import default_series, find_column, named_series, read_ids
 from .source import Source, fetch
+from .table import find_table
 from .ticks import Times
 from .time_column import TimeFinder
 from .workbook import is_workbook, split_workbook
@@ -120,8 +120,8 @@ def _read_table(
     grid: Grid, options: Options, notes: Notes
 ) -> tuple[Table, Column | Literal[False] | None]:
     """Return the table, and its time column if that is already known (False if it has none)."""
-    table = with_series_down(find_table(grid, options, notes), options, notes)
-    time = _time_setting(table, options.time)
+    table = as_plain_table(find_table(grid, options, notes), options, notes)
+    time = table.time or _time_setting(table, options.time)
     if time is False:
         return table, False
     series = named_series(table, options.columns or [])
@@ -157,7 +157,7 @@ def _read(source: Source, options: Options) -> tuple[pd.DataFrame, Notes]:
         notes.add(f"Left out the columns not asked for: {listing(unused)}.")
     values = np.column_stack([_values(column, numbers) for column in series])
 
-    line = _order_rows(table, None if start else times, groups, bool(ids), notes)
+    line = _order_rows(table, None if start else times, values, groups, bool(ids), notes)
     if start:
         line = line._replace(ticks=line.ticks + start.ticks[0])
     frame = _frame(values, [column.name for column in series], line, times, id_column, ids)
@@ -182,7 +182,12 @@ def _values(column: Column, numbers: NumberReader) -> np.ndarray:
 
 
 def _order_rows(
-    table: Table, times: Times | None, groups: np.ndarray, has_id: bool, notes: Notes
+    table: Table,
+    times: Times | None,
+    values: np.ndarray,
+    groups: np.ndarray,
+    has_id: bool,
+    notes: Notes,
 ) -> timeline.Timeline:
     empty = table.empty_lines
     if times is None and not has_id:
@@ -191,7 +196,7 @@ def _order_rows(
         notes.add(f"Left out {count(len(empty), 'blank row')} ({on_lines(empty)}).")
     if times is None:
         return timeline.in_file_order(groups)
-    return timeline.in_time_order(times, groups, has_id, notes)
+    return timeline.in_time_order(times, values, groups, None if has_id else table.columns, notes)
 
 
 def _frame(

@@ -5,8 +5,7 @@ from collections import Counter
 from itertools import islice
 
 from .cells import Grid, Row
-from .date_forms import read_date
-from .kinds import are_times, has_value, is_value, is_word
+from .kinds import are_times, has_value, is_date, is_value, is_word
 from .messages import quote_row, setting
 from .options import Options
 
@@ -38,7 +37,7 @@ class Shape:
         self.reach = len(columns)
         self.used = [j for j, cells in enumerate(columns) if any(cells)]
         self.valued = [j for j in self.used if self._mostly_values(columns[j])]
-        self.dated = [j for j in self.valued if read_date(columns[j][len(columns[j]) // 2])]
+        self.dated = [j for j in self.valued if is_date(columns[j][len(columns[j]) // 2])]
         self.lead = self.used[0]
         timed = [j for j in self.valued if len(self.used) > 1 and are_times(columns[j])]
         # Dates beyond the first column need not be the time if the user has chosen.

@@ -18,14 +18,16 @@ MAX_COLUMNS = 20_000
 def check_size(size: int, limit: int, unit: str) -> None:
     if size > limit:
         raise ValueError(
-            f"The file is over the limit of {limit:,} {unit}; split it, or load it yourself "
-            "and pass the array or DataFrame."
+            f"The file is over the limit of {limit:,} {unit}; split it, or in Python load it "
+            "yourself and pass the DataFrame."
         )
 
 
 def fetch(source: Source) -> bytes | str:
     """Return bytes, or text if the source is a file that was opened as text."""
     if isinstance(source, str) and source == "-":
+        if sys.stdin is None:
+            raise ValueError("Standard input is closed; give the file's path instead.")
         return _drain(getattr(sys.stdin, "buffer", sys.stdin))
     if isinstance(source, str | os.PathLike):
         return _read_path(os.fspath(source))

@@ -4,10 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..timetable import DAY, SECOND
 from .cells import Column
-
-SECOND = 10**6
-DAY = 86_400 * SECOND
 
 
 @dataclass(frozen=True)
@@ -60,16 +58,6 @@ def is_even(ticks: np.ndarray) -> bool:
     distinct = np.unique(ticks)
     monthly = as_months(distinct)
     return len(np.unique(np.diff(distinct if monthly is None else monthly[0]))) <= 1
-
-
-def are_working_days(ticks: np.ndarray, inside: np.ndarray, *, in_utc: bool) -> bool:
-    """Whether the times are daily and on weekdays only. `inside` marks steps within a series."""
-    # East of Greenwich a day begins up to 14 hours before it does in UTC.
-    for hours in (0, 14) if in_utc else (0,):
-        days = (ticks + hours * 3600 * SECOND) // DAY
-        if np.diff(days)[inside].min() == 1 and np.is_busday(days.astype("M8[D]")).all():
-            return True
-    return False
 
 
 def without_drift(ticks: np.ndarray) -> np.ndarray | None:

@@ -2,20 +2,21 @@
 
 import numpy as np
 
+from ..timetable import DAY
 from .cells import Column, Table
-from .date_forms import MONTHS, read_clock, read_date
+from .date_forms import read_clock, read_date
 from .dates import read_dates, require
 from .messages import Notes
+from .names import role
 from .numbers import NumberReader
 from .options import Options
-from .ticks import DAY, Times, calendar_days, periods
+from .ticks import Times
 from .time_numbers import (
     as_calendar,
     is_time,
     is_time_like,
     is_whole,
     read_time_numbers,
-    role,
     steps,
 )
 
@@ -84,8 +85,7 @@ class TimeFinder:
         if self.holds_dates(column) or not self._numbers.is_numeric(column):
             return self._with_clock(read_dates(column, self._options.date_order, self._notes))
         values = self._numbers.peek(column)
-        times = read_time_numbers(values, column, self._table.date_system, self._notes)
-        return self._with_parts(times) if times.unit == "Y" else times
+        return read_time_numbers(values, column, self._table.date_system, self._notes)
 
     def declared_start(self) -> Times | None:
         """The year, quarter or month of the first row, if the file declares it."""
@@ -93,46 +93,17 @@ class TimeFinder:
         times = None if start is None else self.read(start)
         return times if times and times.unit in ("Y", "Q", "M") else None
 
-    def _named(self, wanted: str) -> Column | None:
-        return next((column for column in self._columns if role(column) == wanted), None)
-
     def _with_clock(self, times: Times) -> Times:
         """Add a separate column of times of day to the dates."""
-        column = self._named("time")
+        column = next((c for c in self._columns if role(c) == "time"), None)
         if column is None or times.unit != "us" or (times.ticks % DAY).any():
             return times
         if ":" not in column.cells[0] or column in times.columns:
             return times
         clocks = {cell: read_clock(cell) for cell in set(column.cells) if cell}
-        local = {cell: clock[0] for cell, clock in clocks.items() if clock and not clock[1]}
+        local = {cell: clock[0] for cell, clock in clocks.items() if clock and not clock[2]}
         if column.cells[0] not in local:
             return times
         offsets = np.array([local.get(cell, -1) for cell in column.cells])
         require(offsets >= 0, column, "is not a time of day")
         return Times(times.ticks + offsets, "us", (*times.columns, column))
-
-    def _with_parts(self, years: Times) -> Times:
-        """Join a column of years with columns named month and day, or quarter."""
-        year, month, day = years.ticks + 1970, self._named("month"), self._named("day")
-        if month is not None and day is not None:
-            days, exists = calendar_days(year, _parts(month, 12), _parts(day, 31))
-            require(exists, day, "is not a day of that month")
-            return Times(days * DAY, "us", (*years.columns, month, day))
-        for column, unit, per_year in ((month, "M", 12), (self._named("quarter"), "Q", 4)):
-            if column is not None and column not in years.columns:
-                ticks = periods(year, _parts(column, per_year), per_year)
-                return Times(ticks, unit, (*years.columns, column))
-        return years
-
-
-def _parts(column: Column, top: int) -> np.ndarray:
-    """Read months, quarters or days written as 3, 03, Q3, M03 or March."""
-    known = {
-        form.format(n): n
-        for n in range(1, top + 1)
-        for form in ("{}", "{:02}", "{}.0", "q{}", "m{}", "m{:02}")
-    }
-    known |= MONTHS if top == 12 else {}
-    parts = np.array([known.get(cell.lower().rstrip("."), 0) for cell in column.cells])
-    require(parts > 0, column, f"is not a {role(column)}")
-    return parts

@@ -4,39 +4,14 @@ import re
 
 import numpy as np
 
+from ..timetable import DAY, SECOND
 from .cells import Column
 from .dates import require
 from .messages import Notes, quote
-from .ticks import DAY, SECOND, Times, calendar_days, periods
+from .names import role, says_time
+from .ticks import Times, calendar_days, periods
 
-_ROLES = {
-    "year": "year yr yyyy jahr année annee año ano anno jaar år rok год 年",
-    "quarter": "quarter qtr quartal trimestre",
-    "month": "month monat mois mes mese maand 月",
-    "day": "day tag jour día dia giorno 日",
-    "date": "date dates datum fecha datetime timestamp yyyymm yyyymmdd yearmonth timeperiod "
-    "observationdate дата 日期 日付",
-    "time": "time period periode période zeit week hour",
-    "row": "# t n i no nr num obs observation index idx id row rows rowid rownames rownum "
-    "rownumber step",
-}
-_ROLE_OF = {name: role for role, names in _ROLES.items() for name in names.split()}
 _DAY_NUMBER_OF_1970 = {1900: 25_569, 1904: 24_107}
-
-
-def role(column: Column) -> str | None:
-    """What the column's name says about it, if anything."""
-    if re.fullmatch(r"Unnamed: \d+", column.name):
-        return "row"
-    return _role_of(column.name) if column.named else None
-
-
-def is_time_name(name: str) -> bool:
-    return _role_of(name) not in (None, "row")
-
-
-def _role_of(name: str) -> str | None:
-    return _ROLE_OF.get(re.sub(r"[ _.-]", "", name.lower()))
 
 
 def steps(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
@@ -91,6 +66,13 @@ def as_calendar(values: np.ndarray, column: Column) -> Times | None:
     return None
 
 
+def _are_day_numbers(values: np.ndarray, column: Column) -> bool:
+    """Whether these are a spreadsheet's days. Under a vaguer name than date: 1954 to 2064."""
+    if role(column) == "date":
+        return _within(values, 10_000, 80_000)
+    return says_time(column.name) and _within(values, 20_000, 60_000)
+
+
 def read_time_numbers(values: np.ndarray, column: Column, date_system: int, notes: Notes) -> Times:
     """Read a numeric column that is known to be the time."""
     require(np.isfinite(values), column, "is not a date or a row number")
@@ -98,7 +80,7 @@ def read_time_numbers(values: np.ndarray, column: Column, date_system: int, note
     times = None if kind == "row" and column.name.lower() != "t" else as_calendar(values, column)
     if times is not None and not (times.unit == "Y" and kind != "year" and values.min() < 1500):
         return times
-    if kind == "date" and _within(values, 10_000, 80_000):
+    if _are_day_numbers(values, column):
         notes.add(
             f"Read column {quote(column.name)} as spreadsheet day numbers ({date_system} system)."
         )
@@ -116,6 +98,11 @@ def is_time(values: np.ndarray, column: Column, groups: np.ndarray) -> bool:
         return False
     if kind == "date" or (kind == "year" and _within(known, 1000, 9999)):
         return True
+    if _are_day_numbers(known, column) and _runs_evenly(changes, 0) and changes.any():
+        # A running total, such as "sales to date", rises too, but by uneven steps.
+        usual = np.median(abs(changes))
+        if np.mean(abs(abs(changes) - usual) <= 0.11 * usual) >= 0.6 and usual <= 366:
+            return True
     calendar = as_calendar(known, column)
     whole = bool(is_whole(known).all())
     if kind == "row":

@@ -7,8 +7,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from ..timetable import DAY, HOUR, Timetable
+from .cells import Column
+from .date_forms import read_date
 from .messages import Notes, count, on_lines, quote, setting
-from .ticks import Times, are_working_days, as_months, month_starts, without_drift
+from .numerals import read_numeral
+from .ticks import Times, as_months, month_starts, without_drift
 from .time_numbers import steps
 
 if TYPE_CHECKING:
@@ -41,14 +45,21 @@ def with_empty_lines(lines: list[int], empty: list[int], notes: Notes) -> Timeli
     return Timeline(rows, np.zeros_like(rows), np.arange(len(rows)))
 
 
-def in_time_order(times: Times, groups: np.ndarray, has_id: bool, notes: Notes) -> Timeline:
+def in_time_order(
+    times: Times, values: np.ndarray, groups: np.ndarray, ids: list[Column] | None, notes: Notes
+) -> Timeline:
+    """Sort the rows. `ids` are the columns that might tell series apart, unless one already does.
+
+    Rows that a clock change repeats are merged, in `values` itself.
+    """
     if times.unit in ("us", "utc") and (rounded := without_drift(times.ticks)) is not None:
         notes.add("Rounded the times to whole seconds, which spaces them evenly.")
         times = replace(times, ticks=rounded)
     rows = np.lexsort((times.ticks, groups))
     line = Timeline(rows, groups[rows], times.ticks[rows])
-    _refuse_repeats(line, times, has_id)
-    changes = steps(times.ticks, groups)
+    line = _without_repeats(line, times, values, ids, notes)
+    rows, in_file = line.rows, np.sort(line.rows)
+    changes = steps(times.ticks[in_file], groups[in_file])
     if changes.size and (changes < 0).all():
         notes.add("The rows were newest first and were reversed.")
     elif (changes < 0).any():
@@ -64,18 +75,59 @@ def _written(times: Times, row: int) -> str:
     return quote(" ".join(column.cells[row] for column in times.columns))
 
 
-def _refuse_repeats(line: Timeline, times: Times, has_id: bool) -> None:
+def _without_repeats(
+    line: Timeline, times: Times, values: np.ndarray, ids: list[Column] | None, notes: Notes
+) -> Timeline:
     repeats = np.flatnonzero((np.diff(line.ticks) == 0) & (np.diff(line.groups) == 0))
     if not repeats.size:
-        return
-    at = repeats[line.rows[repeats + 1].argmin()]
-    first, again, column = line.rows[at], line.rows[at + 1], times.columns[0]
-    several = (
-        "" if has_id else f"name the column that tells series apart with {setting('id', 'NAME')}, "
+        return line
+    wrong = repeats[~_at_clock_change(line, repeats)] if times.unit == "us" else repeats
+    if wrong.size:
+        at = wrong[line.rows[wrong + 1].argmin()]
+        raise _repeated(times, line.rows[at], line.rows[at + 1], ids)
+    first, again = line.rows[repeats], line.rows[repeats + 1]
+    a, b = values[first], values[again]
+    values[first] = np.fmin(a, b) / 2 + np.fmax(a, b) / 2  # the one that is there, if only one is
+    notes.add(
+        f"The clocks went back at {_written(times, again[0])}; each repeated time "
+        f"({on_lines([times.columns[0].lines[row] for row in again])}) has its two rows' mean."
     )
-    raise ValueError(
+    return Timeline(*(np.delete(part, repeats + 1) for part in line))
+
+
+def _at_clock_change(line: Timeline, repeats: np.ndarray) -> np.ndarray:
+    """Which repeats make up one whole hour, early on a Sunday in either hemisphere's autumn."""
+    changes = np.diff(line.ticks)
+    if not (changes > 0).any() or HOUR % (step := changes[changes > 0].min()):
+        return np.zeros(len(repeats), bool)
+    ticks = line.ticks[repeats]
+    days, time = np.divmod(ticks + HOUR, DAY)  # Some clocks go back from midnight to 23:00.
+    month = days.astype("M8[D]").astype("M8[M]").astype(int) % 12 + 1
+    is_likely = (days % 7 == 3) & (time <= 5 * HOUR) & np.isin(month, (3, 4, 9, 10, 11))
+    _, night = np.unique([line.groups[repeats], days], axis=1, return_inverse=True)
+    for own in (night.ravel() == k for k in np.unique(night.ravel()[is_likely])):
+        is_hour = np.array_equal(ticks[own], ticks[own][0] + np.arange(0, HOUR, step))
+        is_likely[own] &= is_hour
+    return is_likely
+
+
+def _repeated(times: Times, first: int, again: int, ids: list[Column] | None) -> ValueError:
+    column, several = times.columns[0], ""
+    if ids is not None:
+        differing = (c for c in ids if c.cells[first] != c.cells[again] and all(c.cells))
+        fitting = (
+            c.name
+            for c in sorted(differing, key=lambda c: bool(read_numeral(c.cells[0])))
+            if 2 * len(set(c.cells)) <= len(c.cells)
+            and not read_date(c.cells[0])
+            and len(set(zip(c.cells, times.ticks.tolist(), strict=True))) == len(c.cells)
+            and len(set(c.cells)) == np.unique(times.ticks, return_counts=True)[1].max()
+        )
+        name = next(fitting, "NAME")
+        several = f"name the column that tells series apart with {setting('id', name)}, "
+    return ValueError(
         f"{column.where(again)}: {_written(times, again)} in column {quote(column.name)} repeats "
-        f"line {column.lines[first]}{' for the same id' if has_id else ''}; remove one row, "
+        f"line {column.lines[first]}{' for the same id' if ids is None else ''}; remove one row, "
         f"{several}or keep the file's order with {setting('time', False)}."
     )
 
@@ -86,14 +138,17 @@ def _fill(line: Timeline, times: Times, notes: Notes) -> Timeline:
     monthly = as_months(line.ticks) if is_date else None
     ticks = line.ticks if monthly is None else monthly[0]
     inside = np.diff(line.groups) == 0
+    if not inside.any() or np.ptp(np.diff(ticks)[inside]) == 0:
+        return line
+    if table := Timetable.of(np.unique(ticks)) if is_date and monthly is None else None:
+        kept = "are working days" if table.is_working_days else "keep a weekly timetable"
+        if all(map(table.lacks_only_holidays, np.split(ticks, np.flatnonzero(~inside) + 1))):
+            notes.add(f"The dates {kept}; closed times and holidays are not counted as gaps.")
+            return line
+        ticks = table.positions(ticks)
     changes = np.diff(ticks)
-    if not inside.any() or (changes[inside] == (step := changes[inside].min())).all():
-        return line
-    jumps = inside & (changes != step)
-    if is_date and monthly is None and are_working_days(ticks, inside, in_utc=times.unit == "utc"):
-        notes.add("The dates are working days; days without a row are not counted as gaps.")
-        return line
-    after = line.rows[jumps.argmax()]
+    step = 1 if table else changes[inside].min()
+    after = line.rows[(inside & (changes != step)).argmax()]
     place = f"{_written(times, after)} on line {times.columns[0].lines[after]}"
     spans = np.append(np.where(inside, changes // step, 1), 1)
     added = int(spans.sum()) - len(ticks)
@@ -106,11 +161,10 @@ def _fill(line: Timeline, times: Times, notes: Notes) -> Timeline:
     notes.add(f"Added {count(added, 'row')} of gaps for absent times, first after {place}.")
     offsets = np.arange(len(ticks) + added) - np.repeat(np.cumsum(spans) - spans, spans)
     ticks = np.repeat(ticks, spans) + offsets * step
-    return Timeline(
-        np.where(offsets == 0, np.repeat(line.rows, spans), ABSENT),
-        np.repeat(line.groups, spans),
-        ticks if monthly is None else month_starts(ticks) + monthly[1],
-    )
+    if monthly is not None:
+        ticks = month_starts(ticks) + monthly[1]
+    rows = np.where(offsets == 0, np.repeat(line.rows, spans), ABSENT)
+    return Timeline(rows, np.repeat(line.groups, spans), table.ticks(ticks) if table else ticks)
 
 
 def to_index(ticks: np.ndarray, times: Times | None) -> pd.Index:

@@ -211,7 +211,7 @@ def test_uneven_dates_show_no_order():
 def test_working_days_may_skip_holidays(zone, last):
     days = pd.bdate_range("2024-03-04", last, tz=zone).delete(2)
     frame = read_series(io.StringIO(dated("|".join(map(str, days)))))
-    assert list(frame.index) == list(days)
+    assert list(frame.index.tz_localize(None)) == list(days.tz_localize(None))
 
 
 def test_times_that_drift_from_even_seconds_are_rounded():

@@ -3,9 +3,9 @@
 import re
 
 from .cells import Column, Grid, Row, Table
+from .date_forms import is_date_or_year
 from .footer import end_of_data
 from .header import Header, Top
-from .kinds import is_date_or_year
 from .messages import Notes, count, on_lines, quote_row, setting
 from .options import WHITESPACE, Options
 from .shape import Shape

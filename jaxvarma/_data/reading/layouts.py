@@ -1,0 +1,326 @@
+"""Publishers' layouts, each rewritten as a plain table: a column of times, and one per series.
+
+A layout is a function in `_LAYOUTS`. It returns the rewritten table and adds a note, or returns
+`None` if the table is not of its kind.
+"""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import accumulate, pairwise
+
+from .cells import Column, Table
+from .date_forms import is_date_or_year, is_year, read_clock, read_date, read_part
+from .dates import not_a_date
+from .kinds import are_times, is_word
+from .marks import half_of_limit, start_of_span, without_flag
+from .messages import Notes, count, listing, on_lines, quote, setting
+from .names import join_labels, loosely, role, says_time
+from .options import Options
+
+_PARTS_OF_YEAR = {"M": 12, "Q": 4, "H": 2}
+_OBSERVATION = re.compile(r"obs_value(:.*)?|value|valeur|wert", re.IGNORECASE)
+_FLAGS = re.compile(r"(.*[_ ])?(flags?|footnotes?|footnote_codes|status)(:.*)?", re.IGNORECASE)
+_CODES = re.compile(r"decimals|unit_mult|uom_id|scalar_id|coordinate|powercode code", re.IGNORECASE)
+
+
+def as_plain_table(table: Table, options: Options, notes: Notes) -> Table:
+    """Apply each layout that fits, in turn."""
+    for layout in _LAYOUTS:
+        table = layout(table, options, notes) or table
+    return table
+
+
+def _grid(table: Table, options: Options, notes: Notes) -> Table | None:
+    """Years down the side and their months, quarters or halves across; or days and their hours."""
+    names = [column.name for column in table.columns]
+    side = next((c for c in table.columns if all(map(_is_time, c.cells[:100]))), None)
+    if side is None or options.time is not None:
+        return None
+    if is_year(without_flag(side.cells[0])):
+        parts = _whole_year(names)
+    else:
+        parts = {j: f" {t}" for j, t in enumerate(map(start_of_span, names)) if read_clock(t)}
+        parts = parts if len(parts) > 3 and ":" not in side.cells[0] else {}
+    cells = [
+        (without_flag(time) + part, row, j)
+        for row, time in enumerate(side.cells)
+        for j, part in parts.items()
+    ]
+    return _stacked(table, side, cells, options, notes)
+
+
+def _grid_of_years_across(table: Table, options: Options, notes: Notes) -> Table | None:
+    """Months or quarters down the side, and years across."""
+    side, years = table.columns[0], [without_flag(column.name) for column in table.columns]
+    if len(side.cells) > 20 or options.time is not None:
+        return None
+    cells = [
+        (year + part, row, j)
+        for row, part in _whole_year(side.cells).items()
+        for j, year in enumerate(years)
+        if is_year(year)
+    ]
+    return _stacked(table, side, sorted(cells), options, notes)
+
+
+def _whole_year(labels: Sequence[str]) -> dict[int, str]:
+    """The places of the labels that divide a year, and the ending that each gives a date."""
+    parts = [read_part(label, "M") for label in labels]
+    for unit, size in _PARTS_OF_YEAR.items():
+        own = {j: part[1] for j, part in enumerate(parts) if part and part[0] == unit}
+        if sorted(own.values()) != list(range(1, size + 1)):
+            continue
+        # Q1 to Q5 are quintiles, 1 to 20 are regions, and S1 and S2 could be anything.
+        first = next(labels[j] for j in own if own[j] == 1)
+        beyond = first.replace("1", str(size + 1))
+        if first.upper() == "S1" or (beyond in labels and beyond not in (first, "M13")):
+            continue
+        return {j: f"-{unit}{number:02}" for j, number in own.items()}
+    return {}
+
+
+def _stacked(
+    table: Table, side: Column, cells: list[tuple[str, int, int]], options: Options, notes: Notes
+) -> Table | None:
+    """Make one series of a grid's `cells`: each is a time, a row and a column's place."""
+    used = [table.columns[j] for j in sorted({j for _, _, j in cells})]
+    filled = [time for time, row, j in cells if table.columns[j].cells[row]]
+    if not filled or any(_is_asked_for(column, options) for column in used):
+        return None
+    if is_year(side.cells[0]) or read_part(side.cells[0], "M"):  # The end years may be partial.
+        first, last = min(filled), max(filled)
+        cells = [cell for cell in cells if first <= cell[0] <= last]
+    others = [column for column in table.columns if column is not side and column not in used]
+    labels = [c for c in others if _is_asked_for(c, options) or _holds_words(c)]
+    notes.add(
+        f"Read the grid of {quote(side.name)} by {quote(used[0].name)} to {quote(used[-1].name)} "
+        f"as one series; {setting('time', False)} reads down the columns."
+    )
+    _leave_out([column for column in others if column not in labels], "are not in the grid", notes)
+    table_rows = replace(table, columns=labels).rows([row for _, row, _ in cells])
+    times = Column("date", True, [time for time, _, _ in cells], table_rows.lines)
+    values = Column("value", True, [table.columns[j].cells[i] for _, i, j in cells], times.lines)
+    return replace(table_rows, columns=[times, values, *table_rows.columns], empty_lines=[])
+
+
+def _series_across(table: Table, options: Options, notes: Notes) -> Table | None:
+    """Times across the header, and words down the side that name a series in each row."""
+    # The World Bank's DataBank writes "2001 [YR2001]".
+    times = {column: re.sub(r" \[YR\w+\]$", "", column.name) for column in table.columns}
+    timed = [column for column, time in times.items() if _is_time(time)]
+    if table.header_line is None or len(timed) < 3 or not are_times(list(times.values())):
+        return None
+    others = [column for column in table.columns if not _is_time(times[column])]
+    labels = list(filter(_holds_words, others))
+    asks_for_a_time = not {column.name for column in timed}.isdisjoint(options.columns or ())
+    if not labels or any(map(_dates_rows, others)) or options.time is not None or asks_for_a_time:
+        return None
+    if options.id is not None:
+        raise ValueError(
+            f"Line {table.header_line} holds the times, so each row is read as a series; leave "
+            f"out {setting('id', options.id)}."
+        )
+    names, used = join_labels([column.cells for column in labels])
+    naming = [labels[i] for i in used]
+    notes.add(
+        f"Read each row as a series, named from {listing([column.name for column in naming])}, "
+        f"since line {table.header_line} holds times such as {quote(times[timed[0]])}; "
+        f"{setting('time', False)} reads down the columns."
+    )
+    _leave_out([column for column in others if column not in naming], "are not times", notes)
+    lines = [table.header_line] * len(timed)
+    columns = [Column("date", True, [times[column] for column in timed], lines)]
+    for row, (name, line) in enumerate(zip(names, table.lines, strict=True)):
+        cells = [column.cells[row] for column in timed]
+        columns.append(Column(name or f"y{row + 2}", bool(name), cells, [line] * len(timed)))
+    return replace(table, columns=columns, lines=lines, empty_lines=[])
+
+
+def _dates_rows(column: Column) -> bool:
+    """Times down the side as well, or seasons under a header of years, make a cross-table."""
+    cells = column.cells[:100]
+    return len(set(cells)) > 1 and (all(map(read_part, cells)) or are_times(cells))
+
+
+def _flags(table: Table, options: Options, notes: Notes) -> Table | None:
+    """Letters and signs after values, which say that they are provisional, revised and so on."""
+
+    def has_flags(column: Column) -> bool:
+        if not "".join({cell[-1:] for cell in column.cells}).strip("0123456789"):
+            return False
+        has_pence = any(cell.startswith("£") for cell in column.cells)
+        return not has_pence and not _holds_words(column)
+
+    return _rewritten(table, has_flags, without_flag, "without its flag", options, notes)
+
+
+def _limits(table: Table, options: Options, notes: Notes) -> Table | None:
+    """Values known only to lie between zero and a limit."""
+
+    def has_limits(column: Column) -> bool:
+        return any(map("".join(column.cells).__contains__, "<≤"))
+
+    return _rewritten(table, has_limits, half_of_limit, "as half its limit", options, notes)
+
+
+def _spans(table: Table, options: Options, notes: Notes) -> Table | None:
+    """Spans of time, which date a row by their start."""
+
+    def has_spans(column: Column) -> bool:
+        sample = list(dict.fromkeys(column.cells[:200]))[:50]
+        if 2 * sum(start_of_span(cell) != cell for cell in sample) <= len(sample):
+            return False
+        # 2011/12 could be a month, and 00:00-01:00 a time and its offset; but spans join up.
+        joins = sum(_ends_at(a, b) or _ends_at(b, a) for a, b in pairwise(sample))
+        return 2 * joins >= len(sample) or not all(map(read_date, sample))
+
+    return _rewritten(table, has_spans, start_of_span, "by its start", options, notes)
+
+
+def _ends_at(span: str, other: str) -> bool:
+    return start_of_span(other).endswith(span.removeprefix(start_of_span(span))[1:])
+
+
+def _rewritten(
+    table: Table,
+    applies: Callable[[Column], bool],
+    plain: Callable[[str], str],
+    how: str,
+    options: Options,
+    notes: Notes,
+) -> Table | None:
+    """Put the `plain` form of each cell into the columns to which it `applies`."""
+    columns, found = list(table.columns), []
+    for j, column in enumerate(table.columns):
+        cells = set() if _is_named(column, options.id) or not applies(column) else set(column.cells)
+        new = {c: p for c in cells if c.lower() not in options.gaps and (p := plain(c)) != c}
+        if new:
+            found += [(n, c) for n, c in zip(column.lines, column.cells, strict=True) if c in new]
+            columns[j] = replace(column, cells=[new.get(cell, cell) for cell in column.cells])
+    if not found:
+        return None
+    line, cell = min(found)
+    more = f", and {count(len(found) - 1, 'other')} likewise" if len(found) > 1 else ""
+    notes.add(f"Read {quote(cell)} on line {line} {how}{more}.")
+    return replace(table, columns=columns)
+
+
+def _year_and_parts(table: Table, options: Options, notes: Notes) -> Table | None:
+    """A column of years, and one of months (with perhaps days), quarters or codes such as M01."""
+    years_named = (c for c in table.columns if options.time is None and role(c) == "year")
+    year = next((c for c in table.columns if _is_named(c, options.time)), next(years_named, None))
+    if year is None or not is_year(year.cells[0].removesuffix(".0")):
+        return None
+    others = [c for c in table.columns if c is not year and not _is_named(c, options.id)]
+    named = {role(column): column for column in reversed(others)}
+    column = named.get("month") or named.get("quarter") or next(filter(_holds_parts, others), None)
+    dates = (read_date(c.cells[0]) for c in others if options.time is None)
+    if column is None or read_date(column.cells[0]) or any(d and d.has_day for d in dates):
+        return None
+    bare = "Q" if role(column) == "quarter" else "M"
+    known = {cell: read_part(cell, bare) for cell in set(column.cells)}
+    parts = []
+    for row, cell in enumerate(column.cells):
+        if (part := known[cell]) is None:
+            raise not_a_date(column, row, "is not a month or a quarter")
+        parts.append(part)
+    # A year may be written only in its first row.
+    years = accumulate((c.removesuffix(".0") for c in year.cells), lambda last, own: own or last)
+    day = named.get("day") if role(column) == "month" else None
+    if day is not None:
+        days = (cell.removesuffix(".0") for cell in day.cells)
+        times = [f"{y}-{m}-{d}" for y, (_, m), d in zip(years, parts, days, strict=True)]
+    else:
+        times = [
+            y if u == "Y" else f"{y}-{u}{n:02}" for y, (u, n) in zip(years, parts, strict=True)
+        ]
+    joined = [year, column, *filter(None, [day])]
+    name = " and ".join(c.name for c in joined)
+    kept = [c for c in table.columns if c not in joined or _is_named(c, *options.columns or ())]
+    time = Column(name, False, times, table.lines)
+    table = replace(table, columns=[time, *kept], time=time)
+    return _without_coarser(table, [unit for unit, _ in parts], column, options, notes)
+
+
+def _holds_parts(column: Column) -> bool:
+    """Codes such as S1 and T1 could name shops, so they count only under a name for time."""
+    cells = column.cells[:100]
+    is_plain = any(read_date(f"2000-{cell}") and cell[:1] not in "SsHhTt" for cell in cells)
+    return all(map(read_part, cells)) and (says_time(column.name) or is_plain)
+
+
+def _without_coarser(
+    table: Table, units: list[str], codes: Column, options: Options, notes: Notes
+) -> Table:
+    """Leave out rows such as M13, the year's mean. With `frequency`, that setting picks rows."""
+    finest = min(set(units), key="MQHY".index)
+    dropped = [row for row, unit in enumerate(units) if unit != finest]
+    if not dropped or options.frequency in ("yearly", "quarterly"):
+        return table
+    notes.add(
+        f"Left out {count(len(dropped), 'row')} for longer periods, such as "
+        f"{quote(codes.cells[dropped[0]])} ({on_lines([table.lines[row] for row in dropped])})."
+    )
+    return table.rows([row for row, unit in enumerate(units) if unit == finest])
+
+
+def _attributes(table: Table, options: Options, notes: Notes) -> Table | None:
+    """Columns that only describe the values, such as the codes beside SDMX's `OBS_VALUE`."""
+    values = [column for column in table.columns if _OBSERVATION.fullmatch(column.name)]
+    is_sdmx = any(column.name.lower().startswith("obs_value") for column in values)
+
+    def describes(column: Column) -> bool:
+        if (
+            column in (*values, table.time)
+            or _is_asked_for(column, options)
+            or role(column) == "date"
+        ):
+            return False
+        first = column.cells[0]
+        is_constant = column.cells.count(first) == len(column.cells) > 2
+        if _FLAGS.fullmatch(column.name) and not re.search(r"\d", "".join(column.cells)):
+            return True
+        if is_sdmx:
+            return is_constant or not (role(column) or _holds_words(column))
+        is_code = bool(values and _CODES.fullmatch(column.name))
+        return is_code or (is_constant and is_word(first, options.gaps))
+
+    dropped = list(filter(describes, table.columns))
+    if not dropped or len(dropped) == len(table.columns):
+        return None
+    _leave_out(dropped, "describe the values", notes)
+    return replace(table, columns=[column for column in table.columns if column not in dropped])
+
+
+def _is_time(cell: str) -> bool:
+    return is_date_or_year(without_flag(cell)) or is_date_or_year(start_of_span(cell))
+
+
+def _holds_words(column: Column) -> bool:
+    return all(is_word(cell, frozenset()) for cell in column.cells[:100]) and any(column.cells)
+
+
+def _is_named(column: Column, *names: str | bool | None) -> bool:
+    return loosely(column.name) in [loosely(name) for name in names if isinstance(name, str)]
+
+
+def _is_asked_for(column: Column, options: Options) -> bool:
+    return _is_named(column, *(options.columns or ()), options.id, options.time)
+
+
+def _leave_out(columns: list[Column], reason: str, notes: Notes) -> None:
+    if columns:
+        notes.add(f"Left out the columns that {reason}: {listing([c.name for c in columns])}.")
+
+
+_LAYOUTS = (
+    _grid,
+    _grid_of_years_across,
+    _series_across,
+    _flags,
+    _limits,
+    _spans,
+    _year_and_parts,
+    _attributes,
+)

@@ -1,5 +1,6 @@
 """From flags and files to the arguments of the Python functions."""
 
+import contextlib
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
@@ -11,6 +12,7 @@ import numpy as np
 from .._data.index_kinds import is_positional
 from .._data.kinds import DataFrame
 from .._data.reading import read_series_quietly
+from .advice import in_flags
 
 _READING = (
     "time",
@@ -28,7 +30,9 @@ _READING = (
 
 def note(text: object) -> None:
     """Tell the user something, on standard error."""
-    print(text, file=sys.stderr)
+    if sys.stderr is not None:  # If it is closed, `print` would use standard output.
+        with contextlib.suppress(OSError):
+            print(in_flags(text), file=sys.stderr)
 
 
 def read(arguments: Namespace, path: str, columns: list[str] | None, **changed: Any) -> DataFrame:
@@ -142,6 +146,8 @@ def _read_future(arguments: Namespace, regressors: Sequence[str]) -> Any:
 def check_paths(arguments: Namespace) -> None:
     """Refuse, before any work, to write where we cannot or over a file that is being read."""
     given = vars(arguments)
+    if sys.stdout is None and not any(map(given.get, ("save", "output", "plot"))):
+        raise ValueError("standard output is closed; write the results to a file with --output")
     sources = [given[name] for name in ("file", "future", "given") if given.get(name)]
     taken = {Path(source).resolve(): "an input" for source in sources}
     for flag in ("save", "output", "plot"):

@@ -11,6 +11,7 @@ from .._calls.fits import Fits
 from .._data.kinds import DataFrame
 from .._runtime.atomic import write_text
 from . import outputs
+from .advice import in_flags
 
 
 def report(
@@ -24,6 +25,7 @@ def report(
     """Report on one fit or many, and return the exit code."""
     if getattr(arguments, "save", None):
         result.save(arguments.save, arguments.save_data)
+    text = text and in_flags(text)
     content = outputs.as_object(result) | (more or {}) if arguments.json else {}
     if arguments.steps:
         found = result.forecast(arguments.steps, **question)
@@ -33,22 +35,26 @@ def report(
         if text is not None:
             heading = f"Forecasts, with {100 * arguments.level:g}% intervals"
             text = f"{text}\n\n{heading}\n{table.to_string(index=False)}".lstrip()
-    show(arguments, content, text, table)
-    if arguments.plot and isinstance(result, Fit):
-        if arguments.steps:
-            result.plot_forecast(arguments.steps, **question).savefig(arguments.plot)
-        else:
-            result.plot_diagnostics().savefig(arguments.plot)
+    try:
+        show(arguments, content, text, table)
+    finally:  # A closed pipe must not cost the plot.
+        if arguments.plot and isinstance(result, Fit):
+            if arguments.steps:
+                result.plot_forecast(arguments.steps, **question).savefig(arguments.plot)
+            else:
+                result.plot_diagnostics().savefig(arguments.plot)
     return 0 if np.all(result.converged) else 1
 
 
 def show(arguments: Namespace, content: object, text: str | None, table: DataFrame) -> None:
     """Print and write the results. Without `text`, the table itself is printed, as CSV."""
-    if arguments.json:
-        print(json.dumps(content, allow_nan=False))
-    elif text is not None:
-        print(text)
-    elif not arguments.output:
-        print(outputs.as_csv(table), end="")
-    if arguments.output:
-        write_text(arguments.output, outputs.as_csv(table))
+    try:
+        if arguments.json:
+            print(json.dumps(content, allow_nan=False))
+        elif text is not None:
+            print(text)
+        elif not arguments.output:
+            print(outputs.as_csv(table), end="")
+    finally:
+        if arguments.output:
+            write_text(arguments.output, outputs.as_csv(table))

@@ -99,7 +99,7 @@ def following(index: pd.Index, steps: int, given: pd.Index | None = None) -> pd.
         own = _in_pace(index, pace.step, given)
         return dates if own is None else own
     step, numbers = spacing(times), ordinals(times)
-    if step is None or numbers is None:
+    if not isinstance(step, int | float) or numbers is None:
         return pd.RangeIndex(len(index), len(index) + steps)
     numbers = numbers[-1] + step * np.arange(1, steps + 1)
     if isinstance(times, pd.PeriodIndex):

@@ -47,7 +47,7 @@ def pace_of(index: pd.DatetimeIndex) -> Pace | None:
         # On the wall clock, a clock change would hide a lost hour.
         is_hourly = is_brief and not in_utc and np.diff(ticks_of(wall)).max() <= HOUR
         if step is not None and not is_hourly:
-            return Pace(step, clock, in_utc)
+            return Pace(step, clock, bool(in_utc))
     return None
 
 

@@ -162,3 +162,53 @@ def test_a_mistake_gets_one_line(run, command, message):
     assert out == ""
     assert err.splitlines()[-1].startswith("jaxvarma: error:")
     assert message in err.splitlines()[-1]
+
+
+@pytest.mark.parametrize(
+    "error", [MemoryError(), RuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 9 bytes")]
+)
+def test_running_out_of_memory_gets_one_line(run, monkeypatch, error):
+    def fail(*_, **__):
+        raise error
+
+    monkeypatch.setattr("jaxvarma._cli.models.auto", fail)
+    assert "error: out of memory" in run("forecast nag.csv --steps 1", 2)[1].splitlines()[-1]
+
+
+def test_closed_streams(run, monkeypatch):
+    with monkeypatch.context() as closed:
+        closed.setattr(sys, "stdout", None)
+        assert "standard output is closed" in run("fit nag.csv --order 1 0", 2)[1]
+        run("fit nag.csv --order 1 0 --forecast 2 --output a.csv")
+        closed.setattr(sys, "stdin", None)
+        assert "input is closed" in run("fit - --order 1 0 --output b.csv", 2)[1]
+    assert len(pd.read_csv("a.csv")) == 4
+    with monkeypatch.context() as closed:
+        closed.setattr(sys, "stderr", None)
+        assert json.loads(run("fit nag.csv --order 1 0 --json")[0])["converged"]
+
+
+def test_a_closed_pipe_does_not_cost_the_output_file(run, monkeypatch):
+    class Pipe(io.StringIO):
+        def write(self, text):
+            raise BrokenPipeError
+
+    with monkeypatch.context() as closed:
+        closed.setattr(sys, "stdout", Pipe())
+        run("fit nag.csv --order 1 0 --forecast 2 --output a.csv", 141)
+    assert len(pd.read_csv("a.csv")) == 4
+
+
+def test_advice_names_flags_that_work(run):
+    wide = np.random.default_rng(0).normal(size=(1100, 1001)).round(2)
+    pd.DataFrame(wide).add_prefix("s").to_csv("wide.csv", index=False)
+    _, err = run("fit wide.csv --order 1 0", 2)
+    assert "--columns" in err.splitlines()[-1]
+    assert "fit_many" not in err
+    out, err = run("fit nag.csv --order 1 1 --max-evals 2 --save a.json", 1)
+    assert "as --start, or raise --max-evals" in " ".join(err.split())
+    assert "max_evals" not in out
+    run("fit nag.csv --order 1 0 --save a.json")
+    assert "--save-data" in run("forecast a.json --steps 1 --estimation-error", 2)[1]
+    run("fit nag.csv --order 1 0 --start a.json --save a.json --save-data")
+    run("forecast a.json --steps 1 --estimation-error")

@@ -226,7 +226,8 @@ def _year_and_parts(table: Table, options: Options, notes: Notes) -> Table | Non
             raise not_a_date(column, row, "is not a month or a quarter")
         parts.append(part)
     # A year may be written only in its first row.
-    years = accumulate((c.removesuffix(".0") for c in year.cells), lambda last, own: own or last)
+    written = [cell.removesuffix(".0") for cell in year.cells]
+    years = list(accumulate(written, lambda last, own: own or last))
     day = named.get("day") if role(column) == "month" else None
     if day is not None:
         days = (cell.removesuffix(".0") for cell in day.cells)

@@ -209,6 +209,8 @@ def _stray_word(column: Column, row: int) -> ValueError:
     other = f"choose other columns with {setting('columns', 'NAME')}"
     if row == 0 and column.lines[0] > 1:
         other = f"make this line the header with {setting('skip_rows', column.lines[0] - 1)}"
+    if re.search(r"\d", cell) and not cell.startswith("#"):  # It holds a value, so it is no gap.
+        return ValueError(f"{start} is not a finite number; write it as one, or {other}.")
     return ValueError(
         f"{start} is not a finite number; correct it, read it as a gap with "
         f"{setting('missing', cell)}, or {other}."

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxvarma as jv
 from jaxvarma._cli import main
+from jaxvarma._model.specification import MOST_SERIES
 from tests import oracle
 
 NAG = oracle.shipped("nag")
@@ -58,7 +59,7 @@ def test_fit_save_and_forecast(run, tmp_path):
 
 
 def test_not_converging_exits_1_and_can_be_resumed(run):
-    _, err = run("fit nag.csv --order 1 1 --max-evals 2 --save f.json --monitor", 1)
+    _, err = run("fit nag.csv --order 1 0 --max-evals 1 --save f.json --monitor", 1)
     assert "warning: MAX_EVALS" in err
     assert "iteration" in err
     assert "-199.64" in run("fit nag.csv --order 1 1 --start f.json --save f.json")[0]
@@ -200,7 +201,9 @@ def test_a_closed_pipe_does_not_cost_the_output_file(run, monkeypatch):
 
 
 def test_advice_names_flags_that_work(run):
-    wide = np.random.default_rng(0).normal(size=(1100, 1001)).round(2)
+    wide = (
+        np.random.default_rng(0).normal(size=(2, MOST_SERIES + 1)).round(2).repeat(MOST_SERIES, 0)
+    )
     pd.DataFrame(wide).add_prefix("s").to_csv("wide.csv", index=False)
     _, err = run("fit wide.csv --order 1 0", 2)
     assert "--columns" in err.splitlines()[-1]

@@ -7,7 +7,7 @@ A layout is a function in `_LAYOUTS`. It returns the rewritten table and adds a 
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import accumulate, pairwise
+from itertools import pairwise
 
 from .cells import Column, Table
 from .date_forms import is_date_or_year, is_year, read_clock, read_date, read_part
@@ -226,8 +226,9 @@ def _year_and_parts(table: Table, options: Options, notes: Notes) -> Table | Non
             raise not_a_date(column, row, "is not a month or a quarter")
         parts.append(part)
     # A year may be written only in its first row.
-    written = [cell.removesuffix(".0") for cell in year.cells]
-    years = list(accumulate(written, lambda last, own: own or last))
+    years = [cell.removesuffix(".0") for cell in year.cells]
+    for row in range(1, len(years)):
+        years[row] = years[row] or years[row - 1]
     day = named.get("day") if role(column) == "month" else None
     if day is not None:
         days = (cell.removesuffix(".0") for cell in day.cells)

@@ -95,7 +95,7 @@ def _checked_prior(model: Model, prior: Prior | None) -> Chosen:
 
 def _blank(model: Model, problem: Problem) -> Law:
     """Return a flat prior."""
-    size, groups = model.form.size, len(GROUPS) if model.shrinkage else 0
+    size, groups = model.form.size, len(model.groups)
     shifted = size if model.regressors or model.outline.in_levels else 0
     s, has_ar = model.structure, bool(set(AR_KEYS) & set(model.form.factors))
     is_mean_tied = has_ar and s.mean and not s.integration and model.varies("mu").all()
@@ -238,6 +238,8 @@ def _put_shrinkage(law: Law, problem: Problem) -> None:
     """A learned variance is scaled inverse chi-square: the law whose mode `fit` finds."""
     model, shrinkage = problem.model, problem.model.shrinkage
     assert shrinkage
+    if shrinkage.repulsion:
+        raise ValueError("shrink['repulsion'] does not go with bayes.sample: leave it out")
     shape, size = shrinkage.shape(model.form, problem.sample), model.form.size
     has_prior = np.isfinite(shape.spread[0])
     law.loc[has_prior] = shape.mean[0, has_prior]

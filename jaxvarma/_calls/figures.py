@@ -9,7 +9,6 @@ from .._analysis import figures
 from .._analysis.figures import frozen
 from .._estimation.record import Record, Records
 from .._estimation.status import Status
-from .._model.shrinkage import GROUPS
 from .._saving import first_pickles, pickles
 from .._saving.numbers import Content
 
@@ -140,9 +139,8 @@ class Figures:
         """The prior's standard deviations at lag 1, under `own`, `cross`, `own_ma` and `cross_ma`;
         or `None` without `shrink`.
         """
-        if not self._record.model.shrinkage:
-            return None
-        return dict(zip(GROUPS, map(self._present, self._record.estimates.shrink.T), strict=True))
+        scales = map(self._present, self._record.estimates.shrink.T)
+        return dict(zip(self._record.model.groups, scales, strict=True)) or None
 
     @property
     def message(self) -> Any:

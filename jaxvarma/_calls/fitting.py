@@ -71,7 +71,8 @@ def fit(
         optimizer: An optax optimizer, in place of the built-in BFGS.
         monitor: `True` or an interval to print progress, or a function to call with it.
         shrink: `"auto"` puts a Gaussian prior on the lag coefficients, and learns its strength. A
-            dict like `fit.shrink` gives the strength.
+            dict like `fit.shrink` gives the strength, and may also hold the settings `first_lags`,
+            `drifts` and `repulsion`.
         shocks: `"normal"`, or `"t"` for Student t one-step errors, whose `df` is estimated.
         aggregate: Weights by column, as in `{"gdp": [1, 1, 1]}`: where it is not NaN, that column
             is `sum weights[k] * series(t - k)`. The model describes the underlying series.

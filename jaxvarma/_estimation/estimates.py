@@ -5,7 +5,6 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from .._model.model import Model
-from .._model.shrinkage import GROUPS
 from .status import Status
 
 
@@ -47,7 +46,7 @@ class Estimates:
             cov=unknown(free, free),
             loglike=unknown(),
             parameters=np.full(count, float(model.free.sum())),
-            shrink=unknown(len(GROUPS) if model.shrinkage else 0),
+            shrink=unknown(len(model.groups)),
             degenerate=np.zeros(count, bool),
             status=np.full(count, Status.BAD_DATA),
             message=np.full(count, "", object),

@@ -63,7 +63,7 @@ def _cells(model: Model, series: Series) -> Iterator[Finding]:
 
 
 def _counts(model: Model, series: Series) -> Iterator[Finding]:
-    s, free = model.structure, _unshrunk_count(model)
+    s, free = model.structure, int((model.free & ~model.is_shrunk).sum())
     seen = (~np.isnan(series.y)).sum(axis=1)
     yield series.lengths == 0, lambda i: "y has no rows"
     yield _column(seen == 0, model.series, "column {name!r} is all missing")
@@ -81,12 +81,6 @@ def _counts(model: Model, series: Series) -> Iterator[Finding]:
     seasonal = [key for key in s.factors if s.spacing(key) > 1 and model.varies(key).any()]
     lag = max((s.spacing(key) * s.shapes[key][0] for key in seasonal), default=0)
     yield span <= lag, lambda i: f"too few rows: {span[i]}{after}, for a seasonal lag of {lag}"
-
-
-def _unshrunk_count(model: Model) -> int:
-    """Count the free parameters that only the data can determine."""
-    shrunk = model.form.mask(*model.form.lagged) & bool(model.shrinkage)
-    return int((model.free & ~shrunk).sum())
 
 
 def _gaps(model: Model, series: Series) -> Iterator[Finding]:

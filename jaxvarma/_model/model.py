@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from .._core.linalg import Numbers
 from .forms.base import Form
 from .forms.outline import Outline, Setting, Specification
-from .shrinkage import Shrinkage
+from .shrinkage import GROUPS, Shrinkage
 from .structure import MA_KEYS, Structure
 
 
@@ -50,6 +50,16 @@ class Model:
         """Return the model with this prior. What it gives no spread is held at zero."""
         held = self.free & shrinkage.ruled_out(self.form)
         return replace(self, fixed=np.where(held, 0, self.fixed), shrinkage=shrinkage)
+
+    @property
+    def groups(self) -> tuple[str, ...]:
+        """The names of the scales of the shrinkage prior; none without one."""
+        return GROUPS if self.shrinkage else ()
+
+    @cached_property
+    def is_shrunk(self) -> np.ndarray:
+        """Which entries are lag coefficients under that prior."""
+        return self.form.mask(*self.form.lagged) & bool(self.shrinkage)
 
     @cached_property
     def known(self) -> np.ndarray:

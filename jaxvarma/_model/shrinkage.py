@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,8 @@ from .structure import MA_KEYS
 
 GROUPS = ("own", "cross", "own_ma", "cross_ma")
 NO_GROUP = len(GROUPS)
-Shrink = str | Mapping[str, float]
+Shrink = str | Mapping[str, Any]
+_SETTINGS = (*GROUPS, "first_lags", "drifts", "repulsion")
 _CONFIDENCE = (3.0, 1.0, 10.0, 1.0)  # in each group's first guess, as a number of coefficients
 _PERSISTENT = 0.8  # an autocorrelation at lag 1
 _SCALE_LAGS = 4
@@ -47,7 +48,7 @@ class Diagonal(NamedTuple):
 class Shrinkage:
     """With each series divided by the size of its own shocks, a coefficient at lag `l` has the
     standard deviation `scale / l` on its own series, and `scale / l^2` on another. Its mean is 0,
-    or 1 at the first own lag of a persistent series. The other fields are `auto`'s.
+    or 1 at the first own lag of a persistent series.
     """
 
     scales: tuple[float, ...]  # of the `GROUPS`: given, or where learning starts
@@ -120,16 +121,43 @@ def checked_shrinkage(shrink: Shrink | None, form: Form) -> Shrinkage | None:
             "shrink does not go with Custom, whose parameters are not lag coefficients"
         )
     given = {} if isinstance(shrink, str) and shrink == "auto" else shrink
-    if not isinstance(given, Mapping) or not set(given) <= set(GROUPS):
+    if not isinstance(given, Mapping) or not set(given) <= set(_SETTINGS):
         raise ValueError(
-            f"shrink must be None, 'auto' or a dict with keys among {', '.join(GROUPS)}, "
+            f"shrink must be None, 'auto' or a dict with keys among {', '.join(_SETTINGS)}, "
             f"not {shrink!r}"
         )
-    for name, scale in given.items():
+    for name in set(given) & {*GROUPS, "repulsion"}:
+        scale = given[name]
         if isinstance(scale, bool) or not isinstance(scale, Real) or not 0 <= scale < math.inf:
             raise ValueError(f"shrink[{name!r}] must be a number from 0 up, not {scale!r}")
     # The other series share one allowance. Free cross MA terms forecast worse.
     cross = 0.1 / math.sqrt(max(form.structure.m - 1, 1))
     guesses = {"own": 0.2, "cross": cross, "own_ma": 0.3, "cross_ma": 0.0} | form.shrink_guesses
     scales = tuple(float(given.get(name, guesses[name])) for name in GROUPS)
-    return Shrinkage(scales, tuple(name not in given and guesses[name] > 0 for name in GROUPS))
+    learned = tuple(name not in given and guesses[name] > 0 for name in GROUPS)
+    diagonals = _checked_diagonals(given.get("first_lags", {}), form)
+    drifts = _checked_drifts(given.get("drifts", False), form)
+    return Shrinkage(scales, learned, diagonals, drifts, float(given.get("repulsion", 0)))
+
+
+def _checked_diagonals(given: Any, form: Form) -> list[Diagonal]:
+    try:
+        table = {key: [np.full(form.structure.m, x, float) for x in given[key]] for key in given}
+        found = [Diagonal(key, *(x.tolist() for x in pair)) for key, pair in table.items()]
+        if all(k in form.lagged and np.isfinite([a, b]).all() and min(b) > 0 for k, a, b in found):
+            return found
+    except (TypeError, ValueError, IndexError):
+        pass
+    raise ValueError(
+        f"shrink['first_lags'] must be a dict from some of {', '.join(form.lagged)} to (means, "
+        f"positive spreads), each a number or one for each series, not {given!r}"
+    )
+
+
+def _checked_drifts(given: Any, form: Form) -> list[bool]:
+    flags, m = np.array(given, object), form.structure.m
+    if flags.shape not in ((), (m,)) or not all(flag in (0, 1) for flag in flags.flat):
+        raise ValueError(f"shrink['drifts'] must be True, False or {m} of those, not {given!r}")
+    if flags.any() and "mu" not in form.keys:
+        raise ValueError("shrink['drifts'] needs a mu to shrink: pass mean=True")
+    return np.full(m, flags, bool).tolist()

@@ -94,7 +94,24 @@ def test_it_forecasts_better_than_the_maximum_of_an_overfitted_model():
     assert errors[0] < 1.2 < errors[1]
 
 
-@pytest.mark.parametrize("shrink", [True, "yes", {"own": -1}, {"own": np.nan}, {"lag": 1}])
+def test_first_lags_and_drifts_move_the_prior():
+    tight = {"first_lags": {"theta": ([0.3, -0.2], 1e-4)}, "drifts": [True, False]}
+    fit, usual = (jv.fit(Y + 0.3, (2, 1), shrink=shrink) for shrink in (tight, "auto"))
+    assert np.abs(np.diag(fit.coef["theta"][0]) - [0.3, -0.2]).max() < 1e-4
+    assert abs(fit.coef["mu"][0]) < abs(usual.coef["mu"][0])
+
+
+BAD_FIRST_LAGS = [3, {"mu": (0, 1)}, {"phi": (0, 0)}, {"phi": 1}, {"phi": ([0, 0, 0], 1)}]
+
+
+@pytest.mark.parametrize(
+    "shrink",
+    [
+        *(True, "yes", {"own": -1}, {"own": np.nan}, {"lag": 1}),
+        *({"repulsion": -1}, {"drifts": "no"}, {"drifts": [True]}),
+        *({"first_lags": bad} for bad in BAD_FIRST_LAGS),
+    ],
+)
 def test_bad_shrink(shrink):
     with pytest.raises(ValueError, match="shrink"):
         jv.fit(Y, (2, 1), shrink=shrink)

@@ -1,7 +1,5 @@
 """`auto`: one generous model, shrunk, in place of a choice among many."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..._core.boundary import checked_count
@@ -14,7 +12,6 @@ from ..._estimation.record import Record
 from ..._estimation.search.options import BY_INFORMATION, Options
 from ..._estimation.status import Status
 from ..._model.model import Model
-from ..._model.shrinkage import Diagonal
 from ..._model.specification import specify
 from ..._runtime.progress import progress_bar
 from ..alerts import warn_about
@@ -83,22 +80,19 @@ def _model(decisions: Decisions, series: tuple[str, ...], regressors: tuple[str,
     fixed = {"mu": np.where(decisions.is_differenced & ~decisions.has_drift, 0, np.nan)}
     if P:
         fixed["seasonal_phi"] = np.where(np.eye(m), np.nan, 0)
-    model = specify(
+    # With regressors, `mu` is only a part of the drift.
+    drifts = not regressors and decisions.has_drift.tolist()
+    first_lags = _first_lags(decisions, P, Q)
+    return specify(
         series,
         regressors,
         (p, d[0] if len(set(d)) == 1 else d, 1),
         (P, int(decisions.seasonal_difference), Q, period),
         mean=True,
         fixed=fixed,
-        shrink="auto",
+        shrink={"first_lags": first_lags, "drifts": drifts, "repulsion": _REPULSION},
         shocks="t" if m * (1 + Q * period) <= _MOST_MA_STATE_FOR_T else "normal",
     )
-    assert model.shrinkage
-    # With regressors, `mu` is only a part of the drift.
-    drifts = [] if regressors else decisions.has_drift.tolist()
-    diagonals = _diagonals(decisions, P, Q)
-    prior = replace(model.shrinkage, diagonals=diagonals, drifts=drifts, repulsion=_REPULSION)
-    return replace(model, shrinkage=prior)
 
 
 def _seasonal_orders(decisions: Decisions, m: int, p: int) -> tuple[int, int]:
@@ -114,23 +108,21 @@ def _seasonal_orders(decisions: Decisions, m: int, p: int) -> tuple[int, int]:
     return int(state <= _CHEAP_STATE), 0
 
 
-def _diagonals(decisions: Decisions, P: int, Q: int) -> list[Diagonal]:
+def _first_lags(decisions: Decisions, P: int, Q: int) -> dict[str, tuple]:
     """Centre each series' first AR and MA coefficients on its memory, and its seasonal ones on
     the values that its kind of seasons usually has.
     """
-    memory, ones = decisions.memory, [1.0] * len(decisions.memory)
-    diagonals = [
-        Diagonal("phi", memory.clip(0).tolist(), ones),
-        Diagonal("theta", (-1.5 * memory).clip(0, 0.8).tolist(), ones),
-    ]
+    memory = decisions.memory
+    priors: dict[str, tuple] = {
+        "phi": (memory.clip(0), 1),
+        "theta": ((-1.5 * memory).clip(0, 0.8), 1),
+    }
     with_seasons = _AFTER_A_DIFFERENCE if decisions.seasonal_difference else _WITH_SEASONS
     without = _WITHOUT_SEASONS if Q else _AR_ALONE
     each = [with_seasons if is_seasonal else without for is_seasonal in decisions.is_seasonal]
     for key in ("seasonal_phi", "seasonal_theta")[: P + Q]:
-        diagonals.append(
-            Diagonal(key, [one[key][0] for one in each], [one[key][1] for one in each])
-        )
-    return diagonals
+        priors[key] = [one[key][0] for one in each], [one[key][1] for one in each]
+    return priors
 
 
 def _rows_to_use(model: Model, y: np.ndarray) -> int:

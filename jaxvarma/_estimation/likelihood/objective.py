@@ -70,8 +70,7 @@ def _unguarded(plan: Plan, x: Array, barrier: Array, data: Data[Array]) -> Value
     deviance = _penalty(plan, x, plain, data) - plain_loglike(plan, plain, data)
     barred = [key for key in s.factors if plan.walled and (key in MA_KEYS or plan.conditional)]
     closeness = sum(_closeness(companion(s.block(plain, key)) / wall(key)) for key in barred)
-    if plan.shrunk:
-        deviance += data.repulsion * closeness
+    deviance += data.repulsion * closeness
     return deviance + barrier * closeness, deviance
 
 

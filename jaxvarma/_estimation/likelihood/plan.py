@@ -83,10 +83,18 @@ class Plan(NamedTuple):
 
     form: Form
     layout: Layout
-    conditional: bool
-    truncated: bool
-    walled: bool  # Roots are kept inside the circle by a barrier, and not left to cross it.
-    shrunk: bool
+    conditional: bool = False
+    truncated: bool = False
+    walled: bool = False  # Roots are kept inside the circle by a barrier, and not left to cross it.
+    shrunk: bool = False
+
+    @property
+    def ridge(self) -> float:
+        """The precision that the search adds to the information on whitened coefficients.
+
+        It keeps steps finite where factors cancel. A prior does that by itself.
+        """
+        return 1e-3 if self.shrunk else 1.0
 
     @property
     def structure(self) -> Structure:

@@ -20,7 +20,7 @@ _FEW_ROWS = 512
 def general_plan(plan: Plan, least_rows: int, most_rows: int) -> tuple[Plan, Widening] | None:
     """Return the plan of a wider model with the same likelihood, if `plan` can share one.
 
-    A barrier, a prior or a truncation would notice the lags of zeros.
+    Only a plan with no further option can: a barrier or a prior would notice the lags of zeros.
     """
     return _general_plan(plan, least_rows > 2 * _LONGEST_VAR, most_rows <= _FEW_ROWS)
 
@@ -28,9 +28,9 @@ def general_plan(plan: Plan, least_rows: int, most_rows: int) -> tuple[Plan, Wid
 @lru_cache(maxsize=256)
 def _general_plan(plan: Plan, has_rows: bool, is_short: bool) -> tuple[Plan, Widening] | None:
     s, layout = plan.structure, plan.layout
-    if not (plan.form.is_plain and type(layout) in (Rows, CrossProducts) and has_rows):
-        return None
-    if plan.walled or plan.shrunk or plan.truncated or s.student or s.integration:
+    bare = Varma(Structure(s.m, s.order, s.seasons, s.mean, s.regressors))
+    is_bare = plan == Plan(bare, layout, plan.conditional)
+    if not (is_bare and type(layout) in (Rows, CrossProducts) and has_rows):
         return None
     if s.m > _MOST_SERIES or (s.m > 1 and s.period > 1):
         return None

@@ -23,8 +23,6 @@ Setting = float | np.ndarray | Array  # one for all searches, or one for each
 _ARMIJO = 1e-4
 _ROUNDING = 1e-12  # of the objective, relative to its size
 _SHORTEST_STEP = 1e-10
-_RIDGE = 1.0  # the precision of a prior on whitened coefficients, in the information alone
-_RIDGE_BESIDE_A_PRIOR = 1e-3
 # The information is computed again after a large gain, or after a small one and many iterations.
 _LARGE_GAIN, _SMALL_GAIN, _PERIOD = 1.0, 1e-2, 25
 _WINDOWS_TO_CATCH_UP = 10  # with a rival, at the pace of the last one
@@ -89,8 +87,8 @@ def search_kernel(
         return within & (t.stop == Stop.RUNNING.value)
 
     def scoring(x: Array) -> Array:
-        ridge = _RIDGE_BESIDE_A_PRIOR if plan.shrunk else _RIDGE
-        return inverse_on(expected_curvature(plan, x, member, ridge), free, plan.form.redundancy)
+        curvature = expected_curvature(plan, x, member, plan.ridge)
+        return inverse_on(curvature, free, plan.form.redundancy)
 
     def evaluate(state: State) -> State:
         x, gradient, inverse, t = state

@@ -5,7 +5,7 @@ With `V` the inverse of the information plus the prior's precision, the data det
 distance from their means, over the sum of their shares.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,6 +27,7 @@ _TURNS = 3  # of the fixed point for each `V`
 class Learned:
     """Where learning ended, for each member."""
 
+    problem: Problem  # with the learned prior
     x: np.ndarray
     inverse: np.ndarray
     scales: np.ndarray  # (members, groups)
@@ -38,11 +39,17 @@ class Learned:
 def learn(
     problem: Problem, shrinkage: Shrinkage, shape: Shape, x: np.ndarray, budget: np.ndarray
 ) -> Learned:
-    """Climb from `x`, with at most `budget` evaluations, and leave the prior in `problem.data`."""
+    """Climb from `x`, with at most `budget` evaluations, and learn the prior on the way."""
     count, size = x.shape
     scales, counts = np.tile(shrinkage.scales, (count, 1)), np.zeros((2, count), int)
-    state = Learned(x.copy(), np.zeros((count, size, size)), scales, np.zeros(count), *counts)
-    (mean, precision, _), spent = problem.data.prior.swapaxes(0, 1), problem.data.spent
+    inverse, spared = np.zeros((count, size, size)), np.zeros(count)
+    state = Learned(problem, x.copy(), inverse, scales, spared, *counts)
+    prior, spent = problem.data.prior.copy(), problem.data.spent.copy()
+    mean, precision, _ = prior.swapaxes(0, 1)
+
+    def with_prior() -> Problem:
+        return replace(problem, data=problem.data._replace(prior=prior.copy(), spent=spent.copy()))
+
     has_prior = np.isfinite(shape.spread)
     mean[has_prior], precision[has_prior] = (
         shape.mean[has_prior],
@@ -57,7 +64,7 @@ def learn(
         members = members[state.evaluations[members] + _STEPS < budget[members]]
         if len(members) == 0:
             break
-        variances, is_close = _round(problem, state, members, is_learning[members])
+        variances, is_close = _round(with_prior(), state, members, is_learning[members])
         own = Shape(shape.mean[members], shape.spread[members], shape.group)
         new, shares = _fixed_point(shrinkage, own, state.x[members], variances, scales[members])
         change = np.abs(new - scales[members]) / np.maximum(scales[members], 1e-300)
@@ -73,7 +80,7 @@ def learn(
         has_moved = np.abs(per_equation - spent[members]) > tolerance[members]
         spent[members] = per_equation
         members = members[is_learning[members] | ~is_close | has_moved]
-    return state
+    return replace(state, problem=with_prior())
 
 
 def _round(

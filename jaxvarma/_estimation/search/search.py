@@ -1,6 +1,7 @@
 """The search for the global maximum: it climbs where the policy says, and keeps the ledger."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -73,6 +74,8 @@ class Search:
         x = self._points(range(1, 2), members) if start is None else self._completed(start)
         budget = self._budget(members, np.inf)
         self.learned = learned = learn(problem, problem.model.shrinkage, self.shape, x, budget)
+        self.problem = ledger.problem = learned.problem
+        self.climb = replace(self.climb, problem=learned.problem)
         ledger.iterations += learned.iterations
         ledger.evaluations += learned.evaluations
         climbers = Climbers.at(members, learned.x, problem.model.free, self.goal)

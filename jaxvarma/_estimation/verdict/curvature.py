@@ -81,7 +81,10 @@ def hessian(problem: Problem, members: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 
 def _flattened(matrix: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
-    """Take out what the last of the gradient adds in directions that leave the process as it is."""
+    """Zero the Hessian along directions in which the form's parameters do not change the process.
+
+    Any curvature there comes from the small gradient at which the search stopped.
+    """
     sizes = np.linalg.norm(jacobian, axis=1, keepdims=True)
     sizes = np.where(sizes > 0, sizes, 1)
     unit = np.nan_to_num(jacobian / sizes)
@@ -132,10 +135,9 @@ def score_products(problem: Problem, x: np.ndarray) -> np.ndarray:
     levels = prepare(problem.model, problem.series, LEVELS)
     scores = _along_free(levels, score_kernel, np.arange(len(x)), x)
     products = scores @ scores.swapaxes(1, 2)
-    if problem.plan.shrunk:  # The prior counts as further observations.
-        precision = Penalty(*problem.data.prior.swapaxes(0, 1)).precision
-        free, is_df = problem.model.free, problem.model.form.mask("df")
-        products += (precision * ~is_df)[:, free, None] * np.eye(free.sum())
+    if problem.data.prior.size:  # A normal prior counts as further observations; a bound does not.
+        prior, free = Penalty(*problem.data.prior.swapaxes(0, 1)), problem.model.free
+        products += (prior.precision * (prior.slack == 0))[:, free, None] * np.eye(free.sum())
     return products
 
 

@@ -171,7 +171,7 @@ def _check_size(setting: Setting, specification: Specification) -> None:
     seasonal = [max(season[:3]) * season.period for season in setting.seasons]
     fields = [n if isinstance(n, tuple) else (n,) for n in vars(specification).values()]
     orders = [n for field in fields for n in field if isinstance(n, int)]
-    _check_state(setting.m * max(orders + seasonal))
+    _check_state(setting.m * max(orders + seasonal, default=0))
 
 
 def _check_limits(structure: Structure) -> None:

@@ -9,6 +9,7 @@ import enum
 import functools
 import gc
 import math
+import re
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
@@ -23,6 +24,9 @@ from . import hardware
 Shapes = tuple[tuple[int, ...], ...]
 Flat = TypeVar("Flat", np.ndarray, Array)
 LARGEST_FUSED = 12  # rows of a matrix
+# Operations that call XLA's runtime, which a program emitted as one function cannot reach. Custom
+# calls include all of LAPACK, and callbacks to Python.
+_NEEDS_RUNTIME = re.compile(r"hlo\.(custom_call|sort|top_k|fft)\b")
 
 
 class Effort(enum.Enum):
@@ -124,12 +128,9 @@ def _lower(recipe: Recipe) -> Lowered:
     if recipe.vectorize:
         lowered = _over_devices(jax.vmap(job), recipe.devices).lower(slab)
         return Lowered(lowered.compile, tuple(shapes), False)
-    traced = job.trace(jax.ShapeDtypeStruct((columns,), np.float64))
-    on_cpu, uses_lapack = recipe.devices[0].platform == "cpu", _calls_lapack(traced.jaxpr)
-    fuse = on_cpu and recipe.effort is not Effort.LIBRARY and not uses_lapack
 
-    @jax.jit
-    def in_turn(slab: Array) -> Array:
+    @functools.partial(jax.jit, static_argnums=0)
+    def in_turn(fuse: bool, slab: Array) -> Array:
         def one(row: Array) -> Array:
             return _as_one_function(job(row)) if fuse else job(row)
 
@@ -141,9 +142,15 @@ def _lower(recipe: Recipe) -> Lowered:
         blank = jnp.zeros((recipe.width, sum(map(math.prod, shapes))))
         return lax.fori_loop(0, slab[:, 0].sum().astype(jnp.int32), put, blank)
 
-    options = _options(recipe.effort) if on_cpu else {}
-    compile_it = functools.partial(in_turn.lower(slab).compile, options)
-    return Lowered(compile_it, tuple(shapes), uses_lapack)
+    job.trace(jax.ShapeDtypeStruct((columns,), np.float64))  # This fills in `shapes`.
+    on_cpu = recipe.devices[0].platform == "cpu"
+    fuse = on_cpu and recipe.effort is not Effort.LIBRARY
+    lowered = in_turn.lower(fuse, slab)
+    text = lowered.as_text()
+    if fuse and _NEEDS_RUNTIME.search(text):
+        lowered = in_turn.lower(False, slab)
+    compile_it = functools.partial(lowered.compile, _options(recipe.effort) if on_cpu else {})
+    return Lowered(compile_it, tuple(shapes), "@lapack_" in text or "@blas_" in text)
 
 
 def _as_one_function(result: Array) -> Array:
@@ -156,17 +163,6 @@ def _as_one_function(result: Array) -> Array:
     from jax.experimental.xla_metadata import set_xla_metadata
 
     return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
-
-
-def _calls_lapack(item: Any) -> bool:
-    """Search a jaxpr, and those inside it, for a factorisation that the library performs."""
-    if isinstance(item, tuple):
-        return any(map(_calls_lapack, item))
-    return any(
-        equation.primitive.name in ("cholesky", "lu", "triangular_solve")
-        or _calls_lapack(tuple(equation.params.values()))
-        for equation in getattr(item, "eqns", ())
-    )
 
 
 def _over_devices(function: Callable[[Array], Array], devices: tuple[jax.Device, ...]) -> Wrapped:

@@ -8,6 +8,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -145,8 +146,8 @@ import numpy as np, jax.numpy as jnp
 from jaxvarma._runtime.compiler import Effort
 from jaxvarma._runtime.jobs import Runner
 def kernel(setting, a):
-    return (jnp.linalg.solve(a, jnp.linalg.cholesky(a)),)
-print(Runner(kernel, 0, (), Effort.LIBRARY)(np.arange(1), 4 * np.eye(3)[None])[0].sum())
+    return (a / jnp.linalg.eigh(a)[0] / 2,)
+print(Runner(kernel, 0, (), Effort.FUSED)(np.arange(1), 4 * np.eye(3)[None])[0].sum())
 """
 
 
@@ -161,6 +162,28 @@ def test_processes_share_a_cache_even_for_programs_that_call_lapack(tmp_path):
         runs = [*pool.map(new_process, [tmp_path] * 2), new_process(tmp_path)]
     assert [done.stdout + done.stderr for done in runs] == ["1.5\n"] * 3
     assert len(list((tmp_path / "cache").iterdir())) == 1
+
+
+BEYOND_ONE_FUNCTION = {
+    "svd": lambda xp, a: xp.linalg.pinv(a) * xp.linalg.norm(a, 2),
+    "qr": lambda xp, a: abs(xp.linalg.qr(a)[1]),
+    "eig": lambda xp, a: abs(xp.linalg.eigvals(a)).max(),
+    "solve": lambda xp, a: xp.linalg.solve(a, xp.linalg.cholesky(a)),
+    "sort": lambda xp, a: xp.sort(a),
+    "top_k": lambda xp, a: xp.partition(a[0], 0)[0],
+    "fft": lambda xp, a: xp.fft.fft(a).real,
+}
+
+
+def users_function(name, a):
+    return (BEYOND_ONE_FUNCTION[name](jnp, a),)
+
+
+@pytest.mark.parametrize("name", BEYOND_ONE_FUNCTION)
+def test_a_small_program_may_call_the_runtime(name):
+    a = np.array([[3.0, 1, 0.5], [1, 2, 0.2], [0.5, 0.2, 1]])
+    (found,) = Runner(users_function, name, (), compiler.Effort.QUICK)(np.arange(1), a[None])
+    assert_allclose(found[0], BEYOND_ONE_FUNCTION[name](np, a), 1e-12, 1e-14)
 
 
 def test_a_program_from_the_cache_of_jax_itself_leaves_no_broken_entry(tmp_path):

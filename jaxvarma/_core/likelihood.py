@@ -61,8 +61,9 @@ def loglike(
             degrees of freedom, above 2, and the Gaussian model's covariance. May be traced.
         method: `"mauricio"` is exact for complete data, and NaN if `y` holds one. `"kalman"` is
             exact for any pattern of NaN, and takes a non-invertible `theta`. `"conditional"` sets
-            the presample to zero. `"auto"` is `"kalman"` when `y` is concrete and holds NaN, or
-            traced with a `df`; and otherwise `"mauricio"`.
+            the presample to zero. `"auto"` is `"kalman"` if `y` holds NaN, and otherwise
+            `"mauricio"`. An argument of `jit` or `scan` has no values to look at: it is taken to be
+            complete, unless there is a `df`.
         truncate: Mauricio's `XITOL` or AS 154's `DELTA`. `None` is exact.
         length: Only the first `length` rows count; the rest may hold anything. May be traced.
 
@@ -91,8 +92,8 @@ def evaluate(
     data = checked_data(y, params)
     rows = checked_length(length, len(data))
     if method == "auto":
-        may_have_gaps = has_known_gaps(y, length) or (df is not None and is_traced(y))
-        method = "kalman" if may_have_gaps else "mauricio"
+        has_gaps = _has_traced_gaps(data, rows) if is_traced(y) else has_known_gaps(y, length)
+        method = "kalman" if has_gaps or (has_gaps is None and df is not None) else "mauricio"
     tolerance = None if truncate is None else jnp.asarray(truncate, data.dtype)
     return _compiled(method, params, _checked_df(df, truncate), _Given(data, tolerance, rows))
 
@@ -145,6 +146,26 @@ def has_known_gaps(y: Any, length: Any = None) -> bool:
         return False
     stop = None if length is None or is_traced(length) else int(length)
     return np.ma.is_masked(y) or bool(np.isnan(np.asarray(y, float)[:stop]).any())
+
+
+def _has_traced_gaps(y: Array, length: Array | None) -> bool | None:
+    """The same under `grad` or `vmap`, which still have the values; `None` where there are none."""
+    counted = y if length is None else keep_rows(y, length)
+    try:
+        return bool(_any_in_batch(jnp.isnan(counted)))
+    except jax.errors.ConcretizationTypeError:
+        return None
+
+
+@jax.custom_batching.custom_vmap
+def _any_in_batch(flags: Array) -> Array:
+    """`any`, also over the axes that `vmap` hides, so that a whole batch gets one answer."""
+    return flags.any()
+
+
+@_any_in_batch.def_vmap
+def _any_in_batch_vmap(size: int, is_batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return _any_in_batch(flags), False
 
 
 def centred(params: Params, y: Array, length: Array | None = None) -> tuple[Array, Array]:

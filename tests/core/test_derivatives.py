@@ -177,3 +177,20 @@ def test_strict_promotion_rules_are_kept():
         for method in ("mauricio", "kalman", "conditional"):
             function = functools.partial(jv.loglike, method=method, truncate=1e-3, length=20)
             assert jax.eval_shape(jax.grad(function), BASE, y).phi.shape == (2, 2, 2)
+
+
+def test_gaps_are_found_in_data_that_are_differentiated_or_mapped():
+    params = oracle.random_params(0, 1, 1, 1)
+    whole = oracle.sample(1, params, 8)
+    y = whole.copy()
+    y[3] = np.nan
+    expected = oracle.slope(lambda z: oracle.loglike(params, y + z[:, None]), np.zeros(8), 1e-4)
+    assert_allclose(jax.grad(jv.loglike, 1)(params, y)[:, 0], expected, 1e-7, 1e-9)
+
+    def total(shift):
+        values = jax.vmap(jv.loglike, (None, 0))(params, np.stack([y, whole]) + shift)
+        return values[0], values
+
+    slope, values = jax.grad(total, has_aux=True)(0.0)
+    assert_allclose(slope, expected.sum(), 1e-7)
+    assert_allclose(values, [oracle.loglike(params, y), oracle.loglike(params, whole)], 1e-10)

@@ -164,7 +164,7 @@ def test_tables_and_report():
         (FRAME[::-1], {}, "not in increasing order"),
         (FRAME.drop(FRAME.index[50]), {}, "skips dates"),
         (np.where(np.arange(N)[:, None] % 20 == 10, np.nan, Y), {}, "Gaps cost 30 of 198"),
-        (Y, {"trend": "level", "exog": SEASONS + 0.25}, "Centre it"),
+        (Y, {"trend": "level", "exog": SEASONS + 0.25}, "Subtract its mean"),
         (Y, {"exog": np.arange(N) > 80}, "shifts its level"),
     ],
 )
@@ -200,3 +200,10 @@ def test_warnings_point_at_the_call(y, options, message):
 def test_bad_input(y, options, message):
     with pytest.raises(ValueError, match=message):
         jv.cointegration_test(y, **{"p": 2} | options)
+
+
+def test_the_differences_of_a_step_are_taken_as_the_warning_advises():
+    pulse = pd.Series(np.arange(N) > 80, FRAME.index, float).diff()  # The first is missing.
+    found = jv.cointegration_test(FRAME, 2, exog=pulse)
+    expected = textbook_eigenvalues(Y, 2, "drift", pulse.fillna(0).to_numpy()[:, None])[0]
+    np.testing.assert_allclose(found.eigenvalues, expected, 1e-8)

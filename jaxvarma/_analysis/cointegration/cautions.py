@@ -30,12 +30,14 @@ def on_exog(columns: list[Column], rows: np.ndarray, trend: str) -> list[str]:
     if trend not in WITH_FREE_CONSTANT and _share_explained(np.ones(len(rows)), exog) > most:
         return [
             f"exog is far from a mean of zero, so it adds a drift, and the p-values of "
-            f"trend={trend!r} do not hold. Centre it, or use trend='drift'."
+            f"trend={trend!r} do not hold. Subtract its mean, or use trend='drift'; leave out "
+            "any constant column."
         ]
     if _share_explained(rows - rows.mean(), exog - exog.mean(axis=0)) > most:
         return [
             "exog trends, wanders or shifts its level, so the p-values do not hold. It explains "
-            "the changes of y: for an effect on the levels, pass its differences."
+            "the changes of y: for an effect on the levels, pass its differences. For a straight "
+            "line, leave it out and use trend='trend'."
         ]
     return []
 

@@ -1,4 +1,4 @@
-"""The regression behind the tests: its columns, and their canonical correlations.
+"""The columns of the regression behind the tests, checked and named for error messages.
 
 y(t) - y(t-1) = Pi long_run(t) + Gamma short_run(t) + a(t)
 """
@@ -10,6 +10,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..._data.cells import check_cells
+from ..._model.johansen_regression import canonical, triangular_factor
 
 TRENDS = ("none", "level", "drift", "trend")
 WITH_FREE_CONSTANT = ("drift", "trend")
@@ -74,8 +75,8 @@ def series_columns(
 
 
 def exog_columns(exog: np.ndarray, names: Sequence[str], rows: np.ndarray) -> list[Column]:
-    """Return the regressors at `rows`."""
-    check_cells(exog, names, "exog", False)
+    """Return the regressors at `rows`. Others may be missing, as the first of differences is."""
+    check_cells(exog, names, "exog", ~np.isin(np.arange(len(exog)), rows)[:, None])
     columns = []
     for name, values in zip(names, exog[rows].T, strict=True):
         if not values.any():
@@ -85,19 +86,11 @@ def exog_columns(exog: np.ndarray, names: Sequence[str], rows: np.ndarray) -> li
 
 
 def eigenvalues(regression: Regression) -> tuple[np.ndarray, np.ndarray]:
-    """Return the `m` roots of `|x S11 - S10 S00^-1 S01| = 0`, largest first, and `-log(1 - x)`.
-
-    The triangular factor of all the columns splits the changes, less the short run, into the part
-    that the long run explains and the rest. The singular values of the one over the other are
-    `sqrt(x / (1 - x))`, which keeps its digits at both ends and forms no cross product.
-    """
+    """Return the squared canonical correlations `x`, largest first, and `-log(1 - x)`."""
     columns = [*regression.short_run, *regression.long_run, *regression.changes]
-    matrix = np.column_stack([column.values for column in columns])
-    factor = np.asarray(np.linalg.qr(matrix, mode="r"))
+    factor = triangular_factor(np.column_stack([column.values for column in columns]))
     _check_independent(factor, columns)
-    first, m = len(regression.short_run), len(regression.changes)
-    explained, rest = factor[first:-m, -m:], factor[-m:, -m:]
-    odds = np.linalg.svdvals(np.linalg.solve(rest.T, explained.T)) ** 2
+    odds = canonical(factor, len(regression.short_run), len(regression.changes)).odds
     return odds / (1 + odds), np.log1p(odds)
 
 

@@ -4,9 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
+from ..johansen_regression import canonical, triangular_factor
 from ..lag_algebra import radius
 from ..starts.base import AR_START, FIRST_DF, Sample, Starts
-from ..starts.least_squares import Term, regress, residual_covariance
+from ..starts.least_squares import Term, lagged_columns, regress, residual_covariance
 from .base import Form
 
 _NOISE = 0.3  # in a variation's MA coefficients, on scaled data
@@ -84,11 +85,11 @@ def _unless_held(values: np.ndarray, held: np.ndarray) -> np.ndarray:
 def _johansen(levels: np.ndarray, p: int, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the normalised relations of a VAR(`p`) with a constant, and its residuals."""
     (m, rank), changes = held.shape, np.diff(levels, axis=0)
-    n, both = len(changes), np.hstack([changes, levels[:-1] - levels.mean(axis=0)])
+    n, lagged_levels = len(changes), levels[:-1] - levels.mean(axis=0)
     terms: list[Term] = [(np.ones((1, n, 1)), 0), *((changes[None], lag) for lag in range(1, p))]
-    free = np.full((1, 1, 1 + (p - 1) * m), np.nan)
-    (rest,) = regress(both[None], terms, free, np.array([min(p - 1, n // 4)]), np.array([n]))[1]
-    (of_changes, _), (of_levels, factor) = np.linalg.qr(rest[:, :m]), np.linalg.qr(rest[:, m:])
-    shocks = rest[:, :m] - of_levels @ (of_levels.T @ rest[:, :m])
-    directions = np.linalg.pinv(factor) @ np.linalg.svd(of_levels.T @ of_changes)[0][:, :rank]
-    return _unless_held(directions @ np.linalg.pinv(directions[:rank]), held), shocks
+    columns = np.hstack([lagged_columns(terms)[0].T, lagged_levels, changes])
+    columns[: min(p - 1, n // 4)] = 0  # These rows lack some lags.
+    found = canonical(triangular_factor(columns), 1 + (p - 1) * m, m)
+    relations = found.relations[:, :rank]
+    shocks = columns[:, -m:] - columns[:, :-m] @ found.coefficients
+    return _unless_held(relations @ np.linalg.pinv(relations[:rank]), held), shocks

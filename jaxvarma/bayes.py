@@ -2,8 +2,11 @@
 
 from importlib.util import find_spec as _find_spec
 
-if _find_spec("numpyro") is None:
-    raise ModuleNotFoundError("jaxvarma.bayes needs NumPyro: pip install numpyro", name="numpyro")
+if _find_spec("numpyro") is None or _find_spec("blackjax") is None:
+    raise ModuleNotFoundError(
+        "jaxvarma.bayes needs NumPyro and BlackJAX: pip install numpyro blackjax",
+        name="blackjax" if _find_spec("numpyro") else "numpyro",
+    )
 
 from ._bayes.distribution import VARMA
 from ._bayes.posterior import Posterior

@@ -1,28 +1,42 @@
-"""The draws as NumPyro's `MCMC`, in the state that a run of its own NUTS would have left.
+"""The draws as NumPyro's `MCMC`, whose own NUTS can continue the chains.
 
-NumPyro has no public way to take in a finished run, so this sets the attributes that `run` does.
+NumPyro cannot take in a finished run, so a subclass overrides the public methods that report one.
 """
 
+from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpyro.diagnostics import print_summary
 from numpyro.infer import MCMC, NUTS
 from numpyro.infer.hmc import HMCState
 from numpyro.infer.hmc_util import warmup_adapter
 
 from .._estimation.likelihood.plan import Data
+from .chains import Schedule
 from .density import Law, potential
 from .draws import Draws
 from .sites import sites_at
 from .target import Target
 
+Arrays = dict[str, np.ndarray]
+
+
+class _Run(NamedTuple):
+    """The results of a run. The arrays of the two dicts lead with the chain, and then the draw."""
+
+    samples: Arrays
+    extra_fields: Arrays
+    last_state: HMCState
+
 
 class _Started(NUTS):
-    """NUTS that needs no `init_params`, as one that has already run does not."""
+    """NUTS that needs no `init_params`, because it knows a point of the posterior."""
 
     def __init__(self, start: np.ndarray, **settings: Any) -> None:
         super().__init__(**settings)
@@ -36,30 +50,50 @@ class _Started(NUTS):
 
 
 class _Resumable(MCMC):
-    """Its own runs are in float64, and end with the same sites as the first."""
+    """Reports `finished` until it is run. Its own runs are in float64, and have the same sites."""
 
-    _states: Any
-    _kwargs: dict[str, Any]
+    # ArviZ's `from_numpyro` reads the arguments of the model here, and there are none.
+    _args: tuple = ()
+    _kwargs: Mapping[str, Any] = MappingProxyType({})
 
-    def __init__(self, sampler: NUTS, draws: Draws, **settings: Any) -> None:
+    def __init__(self, sampler: NUTS, draws: Draws, finished: _Run, **settings: Any) -> None:
         super().__init__(sampler, chain_method="sequential", progress_bar=False, **settings)
-        self._draws, self._args, self._kwargs = draws, (), {}
+        self._draws, self._latest = draws, finished
 
     def run(self, *args: Any, **kwargs: Any) -> None:
         with jax.enable_x64(True):
             super().run(*args, **kwargs)
-        states, target = jax.device_get(self._states), self._draws.target
-        positions = np.tile(self._draws.path.points.position[0, 0], (*states["z"].shape[:2], 1))
-        positions[..., target.moving] = states["z"]
+        found = super().get_samples(True), super().get_extra_fields(True), super().last_state
+        (moved, extra_fields, last_state), target = jax.device_get(found), self._draws.target
+        positions = np.tile(self._draws.path.points.position[0, 0], (*moved.shape[:2], 1))
+        positions[..., target.moving] = moved
         images = np.empty((*positions.shape[:2], len(target.law.fixed)))
         for place in np.ndindex(positions.shape[:2]):
             images[place] = target.at(positions[place]).image
-        self._states = states | {"z": sites_at(self._draws, positions, images)}
-        self.transfer_states_to_host()
+        self._latest = _Run(sites_at(self._draws, positions, images), extra_fields, last_state)
+
+    @property
+    def last_state(self) -> HMCState:
+        return self._latest.last_state
+
+    def get_samples(self, group_by_chain: bool = False) -> Arrays:
+        return _copied(self._latest.samples, group_by_chain)
+
+    def get_extra_fields(self, group_by_chain: bool = False) -> Arrays:
+        return _copied(self._latest.extra_fields, group_by_chain)
+
+    def print_summary(self, prob: float = 0.9, exclude_deterministic: bool = True) -> None:
+        print_summary(self._latest.samples, prob)
+        print(f"Number of divergences: {self._latest.extra_fields['diverging'].sum()}")
 
 
-def as_mcmc(draws: Draws, warmup: int) -> MCMC:
-    """Return an object whose sampler has the same density, step and metric, and so can go on."""
+def _copied(arrays: Arrays, group_by_chain: bool) -> Arrays:
+    """Return copies, so that nothing a caller does to them can change the posterior."""
+    return jax.tree.map(np.array if group_by_chain else np.concatenate, arrays)
+
+
+def as_mcmc(draws: Draws, schedule: Schedule) -> MCMC:
+    """Return an object whose sampler has the same density, step size and metric."""
     path, (chains, length) = draws.path, draws.path.steps.shape
     sampler = _Started(
         path.points.position[0, -1, draws.target.moving],
@@ -69,17 +103,17 @@ def as_mcmc(draws: Draws, warmup: int) -> MCMC:
         dense_mass=True,
         target_accept_prob=draws.target_accept,
     )
-    mcmc = _Resumable(sampler, draws, num_warmup=warmup, num_samples=length, num_chains=chains)
-    states = {
-        "z": sites_at(draws, path.points.position, path.points.image),
-        **path.statistics._asdict(),
+    extra_fields = path.statistics._asdict() | {
         "diverging": path.statistics.diverging > 0,
         "num_steps": path.statistics.num_steps.astype(np.int32),
         "potential_energy": path.points.potential,
     }
-    mcmc._states, mcmc._last_state = states, _last_state(draws, warmup)
-    mcmc.transfer_states_to_host()
-    return mcmc
+    samples = sites_at(draws, path.points.position, path.points.image)
+    with jax.enable_x64(True):
+        finished = _Run(samples, extra_fields, _last_state(draws, schedule))
+    return _Resumable(
+        sampler, draws, finished, num_warmup=schedule.warmup, num_samples=length, num_chains=chains
+    )
 
 
 def _potential(target: Target, whole: np.ndarray, moving: Array) -> Array:
@@ -89,23 +123,24 @@ def _potential(target: Target, whole: np.ndarray, moving: Array) -> Array:
     return jax.jit(potential, static_argnums=0)(target.chart, law, data, position)[0]
 
 
-def _last_state(draws: Draws, warmup: int) -> HMCState:
+def _last_state(draws: Draws, schedule: Schedule) -> HMCState:
     """Return each chain's last state. That of a lone chain has no axis for the chains."""
-    path, moving = draws.path, draws.target.moving
+    path, moving, warmup = draws.path, draws.target.moving, schedule.warmup
     chains, length = path.steps.shape
-    key, begin = jax.random.PRNGKey(0), warmup_adapter(warmup, dense_mass=True)[0]
+    key = jax.random.PRNGKey(np.random.default_rng(schedule.seed).integers(2**63))
+    begin = warmup_adapter(warmup, dense_mass=True)[0]
     tuned = begin((np.zeros(moving.sum()),), key, path.steps[0, -1], draws.root @ draws.root.T)
     shared = jax.tree.map(lambda a: np.stack([a] * chains), (warmup + length, tuned))
     state = HMCState(
         i=shared[0],
         z=path.points.position[:, -1, moving],
         z_grad=path.points.gradient[:, -1, moving],
-        potential_energy=path.points.potential[:, -1],
-        energy=path.statistics.energy[:, -1],
+        potential_energy=path.points.potential[:, -1].copy(),
+        energy=path.statistics.energy[:, -1].copy(),
         r=None,
         trajectory_length=None,
         num_steps=path.statistics.num_steps[:, -1].astype(int),
-        accept_prob=path.statistics.accept_prob[:, -1],
+        accept_prob=path.statistics.accept_prob[:, -1].copy(),
         mean_accept_prob=path.statistics.accept_prob.mean(axis=1),
         diverging=path.statistics.diverging[:, -1] > 0,
         adapt_state=shared[1],

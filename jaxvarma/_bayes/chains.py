@@ -18,6 +18,8 @@ _FIRST_WINDOW = 10  # transitions
 _LAST_SHARE = 0.15  # of the warm-up, which tunes only the step
 _OLD_METRIC = 10  # its weight, in draws
 _CAUTION = 0.9  # A step that is right on average is too long where the posterior curves most.
+_RESTARTS, _SHORTER = 3, 0.6  # After a divergence, the draws begin again with so much of the step.
+_CHECKS = 10  # for a divergence, in the course of the draws
 _LEAST_TO_JUDGE = 100  # transitions, for an effective sample size
 _MOST_THINNING = 4
 _CHEAP_SECONDS = 4e-4  # for all of a draw's transitions to make one evaluation each
@@ -83,7 +85,23 @@ class Sampler:
         """Return `count` more draws from each chain, `thin` transitions apart.
 
         The arrays lead with the chain. A draw's `diverging` counts all the transitions to it.
+
+        Divergences can be too rare for the warm-up to meet. So one here turns the draws so far into
+        more warm-up, and shortens the step. The last attempt runs to its end, and reports them all.
         """
+        parts: list[Path] = []
+        sizes = [len(part) for part in np.array_split(range(count), min(count, _CHECKS))]
+        restarts = 0
+        while len(parts) < len(sizes):
+            parts.append(self._thinned(sizes[len(parts)], thin))
+            if restarts < _RESTARTS and parts[-1].statistics.diverging.any():
+                self.report(-len(self.chains) * sum(sizes[: len(parts)]) * thin)
+                parts, restarts = [], restarts + 1
+                for chain in self.chains:
+                    chain.step *= _SHORTER
+        return jax.tree.map(lambda *each: np.concatenate(each, axis=1), *parts)
+
+    def _thinned(self, count: int, thin: int) -> Path:
         path = self._advance(np.zeros(count * thin))
         kept = jax.tree.map(lambda array: array[:, thin - 1 :: thin].copy(), path)
         kept.statistics.diverging[:] = path.statistics.diverging.reshape(-1, count, thin).sum(2)

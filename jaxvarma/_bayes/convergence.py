@@ -28,26 +28,37 @@ def bulk_ess(draws: np.ndarray) -> np.ndarray:
         return 1 / np.maximum(1 / effective_sample_size(scores), 1 / (total * np.log10(total)))
 
 
-def problems(draws: np.ndarray, names: list[str], divergences: int, thin: int = 1) -> list[str]:
-    """Return a sentence, with advice, for each sign that the draws cannot be trusted."""
-    found = []
+def problems(
+    draws: np.ndarray, names: list[str], divergences: int, thin: int = 1, target_accept: float = 0.9
+) -> list[str]:
+    """Return a sentence for each sign that the draws cannot be trusted, and then the remedies."""
+    signs, settings = [], []
     ratios, sizes, least = r_hat(draws), bulk_ess(draws), LEAST_ESS_PER_CHAIN * len(draws)
     if not ratios.max() <= LARGEST_R_HAT:
-        found.append(
-            f"R-hat is {ratios.max():.3f} for {names[ratios.argmax()]}, above {LARGEST_R_HAT}: "
-            "raise warmup and draws, or lower the order."
+        signs.append(
+            f"R-hat is {ratios.max():.3f} for {names[ratios.argmax()]}, above {LARGEST_R_HAT}."
         )
     if not sizes.min() >= least:
-        found.append(
+        signs.append(
             f"The effective sample size is {sizes.min():.0f} for {names[sizes.argmin()]}, "
-            f"below {least}: raise draws."
+            f"below {least}."
         )
+    if signs:
+        # R-hat passes its limit by chance unless the effective sample is several times the least.
+        factor = np.clip(5 * least / max(np.nan_to_num(sizes).min(), 1), 2, 10)
+        advised = max(1000, round(int(factor * draws.shape[1]), -3))
+        settings += [f"draws={advised}", "a warmup of 1000 or more"]
     if divergences:
-        found.append(
-            f"{divergences} of {draws[..., 0].size * thin} transitions diverged: raise "
-            "target_accept, lower the order, or difference a series that trends."
-        )
-    return found
+        signs.append(f"{divergences} of {draws[..., 0].size * thin} transitions diverged.")
+        settings += ["target_accept=0.99"] * (target_accept < 0.99)
+    if not signs:
+        return []
+    first = f"Sample again with {' and '.join(settings)}. If that fails, try" if settings else "Try"
+    return [
+        *signs,
+        f"{first} a simpler model: fewer lags, shrink='auto' to hold them in, or "
+        "order=(p, 1, q) for series that trend.",
+    ]
 
 
 def _halves(draws: np.ndarray) -> np.ndarray:

@@ -20,6 +20,7 @@ from .._model.shrinkage import GROUPS
 from . import convergence, predictive, report, responses
 from .as_mcmc import as_mcmc
 from .axes import axes_of
+from .chains import Schedule
 from .draws import Draws
 
 if TYPE_CHECKING:
@@ -34,16 +35,16 @@ class Posterior:
     """
 
     _draws: Draws
-    _warmup: int
+    _schedule: Schedule
 
     @cached_property
     def mcmc(self) -> MCMC:
         """NumPyro's own object. Its sites are the keys of `coef`, and `shrink` if there is any.
 
-        A model that `bayes.prior` describes also has that function's own sites.
+        A model that `bayes.prior` describes also has that function's own sites. Running it
+        continues the chains, and changes nothing else in this posterior.
         """
-        with jax.enable_x64(True):
-            return as_mcmc(self._draws, self._warmup)
+        return as_mcmc(self._draws, self._schedule)
 
     @cached_property
     def params(self) -> Params:
@@ -179,8 +180,9 @@ class Posterior:
         except ModuleNotFoundError as error:
             raise ModuleNotFoundError("to_arviz needs ArviZ: pip install arviz") from error
         coords, dims = axes_of(self._draws.model)
+        run = as_mcmc(self._draws, self._schedule)  # `self.mcmc` may have been continued.
         with jax.enable_x64(True):
-            return arviz.from_numpyro(self.mcmc, coords=coords, dims=dims, log_likelihood=False)
+            return arviz.from_numpyro(run, coords=coords, dims=dims, log_likelihood=False)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -195,7 +197,7 @@ class Posterior:
     @property
     def _problems(self) -> list[str]:
         d = self._draws
-        return convergence.problems(d.by_chain, d.names, self._divergences, d.thin)
+        return convergence.problems(d.by_chain, d.names, self._divergences, d.thin, d.target_accept)
 
 
 def _note(level: float) -> str:

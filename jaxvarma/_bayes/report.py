@@ -39,8 +39,8 @@ def summarize(
     lines.append(
         f"Chains: {chains}   Draws per chain: {length}{spacing}   Divergences: {divergences}"
     )
-    for problem in problems:
-        lines += textwrap.wrap(f"Warning: {problem}", WIDTH, subsequent_indent=" " * 9)
+    if problems:
+        lines += textwrap.wrap(" ".join(["Warning:", *problems]), WIDTH, subsequent_indent=" " * 9)
     cells = [["parameter", "mean", "sd", "2.5%", "97.5%", "ESS", "R-hat"]]
     for name, *row in zip(names, *columns(draws).values(), strict=True):
         cells.append([name, *map(format, row, _FORMATS)])

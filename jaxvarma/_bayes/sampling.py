@@ -61,7 +61,8 @@ def sample(
             `mu_loc` is each series' mean, and `mu_scale` and `sigma_scale` are 2.5 times its
             standard deviation. A `Custom` form needs a NumPyro distribution under each key of its
             `start`, or a function from such a dict of arrays to their log density.
-        target_accept: Nearer to 1, NUTS takes smaller steps and diverges less.
+        target_accept: Nearer to 1, NUTS takes smaller steps and diverges less. After a divergence
+            the draws begin again with a shorter step, at most three times.
         progress: Whether to show a progress bar.
 
     Raises `ValueError` for bad arguments or data. Signs of poor mixing issue one `FitWarning`.
@@ -92,7 +93,7 @@ def sample(
     )
     series = Series.of([values], [regressors])
     found = _draw(model, labels, series, prior, schedule, bool(progress))
-    posterior = Posterior(found, schedule.warmup)
+    posterior = Posterior(found, schedule)
     notes = [*posterior._problems, *filter(None, [dates.irregularity(labels.index)])]
     if notes:
         warnings.warn(" ".join(notes), FitWarning, stacklevel=2)

@@ -15,7 +15,7 @@ from .._estimation.likelihood.problem import Problem
 from .._runtime.compiler import Recipe, unpack
 from .._runtime.jobs import Runner
 from .density import Chart, Law, point_at
-from .nuts import DEEPEST, Noise, Point, Statistics, transition
+from .nuts import Noise, Point, Statistics, transition
 
 _MOST_AT_ONCE = 32  # transitions
 _EVALUATIONS_PER_TRANSITION = 100  # roughly
@@ -87,7 +87,7 @@ class Target:
         noise.momentum[:count, moving] = rng.standard_normal((count, len(moving)))
         for uniform in noise[1:]:
             rng.random(out=uniform[:count])
-        controls = np.array([count, DEEPEST, step, target_accept])
+        controls = np.array([count, step, target_accept])
         return self._run([controls, np.resize(gains, _MOST_AT_ONCE), whole, *start, *noise], count)
 
     @cached_property
@@ -98,12 +98,12 @@ class Target:
 
     @cached_property
     def _silence(self) -> Noise[np.ndarray]:
-        shapes = ((len(self.moving),), (), (DEEPEST,), (2**DEEPEST + DEEPEST,))
+        shapes = ((len(self.moving),), (), (2,))
         return Noise(*(np.zeros((_MOST_AT_ONCE, *shape)) for shape in shapes))
 
     def _still(self, position: np.ndarray) -> list[np.ndarray]:
         """Return the job of one step of size zero."""
-        size, controls = len(position), np.array([1.0, 1, 0, 0])
+        size, controls = len(position), np.array([1.0, 0, 0])
         start = Point(position, np.zeros(()), np.zeros(size), np.zeros(len(self.law.fixed)))
         return [controls, np.zeros(_MOST_AT_ONCE), np.zeros((size, size)), *start, *self._silence]
 
@@ -112,6 +112,12 @@ class Target:
         size = (len(self.moving),)
         parts = unpack(table[0, :count], (size, (), size, self.law.fixed.shape, *[()] * 5))
         return Path(Point(*parts[:4]), Statistics(*parts[4:8]), parts[8])
+
+
+def _has_edge(chart: Chart) -> bool:
+    """Whether some positions lie outside the support. If none do, an infinity is an overflow."""
+    is_all_mapped = set(chart.plan.structure.factors) <= set(chart.mapped)
+    return not (is_all_mapped and chart.partial_correlations and chart.own_prior is None)
 
 
 def sampling_kernel(
@@ -124,7 +130,7 @@ def sampling_kernel(
         Noise(*islice(rest, len(Noise._fields))),
     )
     law, data = Law(*islice(rest, len(Law._fields))), Data(*rest)
-    count, depth, first_step, target_accept = controls
+    count, first_step, target_accept = controls
     density = partial(point_at, chart, law, data)
     State = tuple[Point[Array], Array, Array]
 
@@ -132,7 +138,7 @@ def sampling_kernel(
         point, step, table = state
         take = partial(lax.dynamic_index_in_dim, index=i, keepdims=False)
         own_noise = jax.tree.map(take, noise)
-        point, statistics = transition(density, point, root, step, depth, own_noise)
+        point, statistics = transition(density, _has_edge(chart), point, root, step, own_noise)
         step *= jnp.exp(take(gains) * (statistics.accept_prob - target_accept))
         row = jnp.concatenate([a.astype(float).ravel() for a in (*point, *statistics, step)])
         return point, step, lax.dynamic_update_index_in_dim(table, row, i, 0)

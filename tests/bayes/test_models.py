@@ -1,5 +1,7 @@
 """Every kind of model: the sampler's density against dense likelihoods and SciPy's priors."""
 
+import warnings
+
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -251,6 +253,12 @@ def test_a_custom_form_has_its_conjugate_posterior():
         assert not np.isin(more, posterior.coef[key]).all()
         assert stats.kstest(more[:, ::5].ravel(), law.cdf).pvalue > 0.01
         assert abs(np.corrcoef(more)[0, 1]) < 0.1
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # ArviZ announces its next version.
+        pytest.importorskip("arviz")
+    np.testing.assert_array_equal(
+        posterior.to_arviz().posterior.v.values.ravel(), posterior.coef["v"]
+    )
 
 
 def test_a_custom_form_takes_a_law_for_each_array():

@@ -7,9 +7,9 @@ import pytest
 import scipy.stats
 
 from jaxvarma._bayes.chains import _better_root
-from jaxvarma._bayes.nuts import DEEPEST, Noise, Point, transition
+from jaxvarma._bayes.nuts import Noise, Point, transition
 
-COUNT, MOST_LEAVES = 40_000, 128
+COUNT = 20_000
 # The second entry is skewed, and the third ends at a wall.
 LAWS = [scipy.stats.norm(0, 3), scipy.stats.loggamma(2), scipy.stats.halfnorm()]
 ROOT = np.array([[2.0, 0, 0], [0.3, 0.7, 0], [0.1, -0.2, 0.4]])
@@ -23,43 +23,48 @@ def density(z):
 
 
 @jax.jit
-def move_each(positions, step, depth, noise):
+def move_each(positions, has_edge, step, noise):
     def move(one):
-        position, noise = one
-        leaves, doublings = jnp.split(noise.choices, [MOST_LEAVES])
-        choices = jnp.concatenate([leaves, jnp.zeros(2**DEEPEST - MOST_LEAVES), doublings])
-        return transition(
-            density, density(position), ROOT, step, depth, noise._replace(choices=choices)
-        )
+        return transition(density, has_edge, density(one[0]), ROOT, step, one[1])
 
     return jax.lax.map(move, (positions, noise))
 
 
-def moved(step, depth, times):
+def moved(step, times=1, has_edge=True):
     """Return exact draws, the same after some transitions, and the statistics of the last."""
     rng = np.random.default_rng(0)
     first = positions = np.column_stack([law.rvs(COUNT, rng) for law in LAWS])
     for _ in range(times):
-        uniforms = (rng.random((COUNT, *s)) for s in ((), (DEEPEST,), (MOST_LEAVES + DEEPEST,)))
-        noise = Noise(rng.normal(size=(COUNT, 3)), *uniforms)
+        noise = Noise(rng.normal(size=(COUNT, 3)), rng.random(COUNT), rng.random((COUNT, 2)))
         with jax.enable_x64(True):
-            point, statistics = jax.device_get(move_each(positions, step, depth, noise))
+            point, statistics = jax.device_get(move_each(positions, has_edge, step, noise))
         positions = point.position
     return first, positions, statistics
 
 
-@pytest.mark.parametrize(("step", "depth"), [(0.2, DEEPEST), (1.3, DEEPEST), (0.6, 2)])
-def test_exact_draws_stay_exact(step, depth):
-    first, last, statistics = moved(step, depth, 3)
+@pytest.mark.parametrize("step", [0.2, 1.3])
+def test_exact_draws_stay_exact(step):
+    first, last, _ = moved(step, 3)
     for before, after, law in zip(first.T, last.T, LAWS, strict=True):
         assert scipy.stats.kstest(after, law.cdf).pvalue > 0.005
         assert abs(np.corrcoef(before, after)[0, 1]) < 0.7
-    assert statistics.num_steps.max() < min(2**depth, MOST_LEAVES)
 
 
-def test_long_steps_diverge_and_a_wall_does_not():
-    assert not moved(0.1, DEEPEST, 1)[2].diverging.any()
-    assert moved(8.0, DEEPEST, 1)[2].diverging.mean() > 0.05
+def test_an_edge_is_no_divergence_but_an_overflow_is():
+    at_edge, overflowing = moved(0.1)[2], moved(0.1, has_edge=False)[2]
+    assert not at_edge.diverging.any() and np.median(at_edge.accept_prob) > 0.99
+    assert overflowing.diverging.mean() > 0.2
+
+
+def test_a_step_far_too_long_diverges_even_where_it_jumps_an_edge():
+    statistics = moved(50.0)[2]
+    assert statistics.diverging.mean() > 0.99 and statistics.accept_prob.mean() < 0.01
+
+
+def test_a_step_of_zero_is_one_evaluation():
+    first, last, statistics = moved(0.0)
+    np.testing.assert_array_equal(first, last)
+    assert (statistics.num_steps == 1).all()
 
 
 def test_the_metric_becomes_the_covariance_of_a_normal_law():

@@ -1,5 +1,6 @@
 """`bayes.sample` against quadrature, maximum likelihood and ArviZ."""
 
+import re
 import warnings
 
 import jax
@@ -121,6 +122,31 @@ def test_arviz_gets_the_draws_and_agrees_on_the_diagnostics(long, arviz):
     assert row.ess == pytest.approx(arviz.ess(draws), rel=0.05)
 
 
+def brief(**options):
+    options = {"draws": 200, "warmup": 200, "thin": 1, "progress": False} | options
+    with oracle.quietly():
+        return bayes.sample(SHORT, (1, 0), **options)
+
+
+def test_numpyros_object_has_the_seeds_key_and_shares_no_array(arviz):
+    posterior = brief()
+    mcmc = posterior.mcmc
+    keys = [one.mcmc.last_state.rng_key for one in (posterior, brief(), brief(seed=1))]
+    assert (keys[0] == keys[1]).all() and not np.isin(keys[0], keys[2]).any()
+    mcmc.get_samples(group_by_chain=True)["phi_raw"][:] = 0
+    assert arviz.from_numpyro(mcmc, log_likelihood=False).posterior.phi_raw.all()
+
+
+def test_a_divergence_shortens_the_step_and_what_remains_is_reported(monkeypatch):
+    monkeypatch.setattr(chains, "_CAUTION", 100)
+    assert brief().mcmc.get_extra_fields()["diverging"].mean() > 0.9
+    monkeypatch.setattr(chains, "_CAUTION", 2)
+    mended = brief()
+    assert mended.params.phi.shape[0] == 400 and "Divergences: 0" in mended.summary()
+    monkeypatch.setattr(chains, "_RESTARTS", 0)
+    assert "diverged. Sample again with" in " ".join(str(brief().summary()).split())
+
+
 def test_the_sites_replay_the_prior_of_numpyro(long):
     sites, spread = long.mcmc.get_samples(), 2.5 * LONG.std(ddof=0).to_numpy()
     settings = {"mu_loc": LONG.mean().to_numpy(), "mu_scale": spread, "sigma_scale": spread}
@@ -189,6 +215,8 @@ def test_each_sign_of_poor_mixing_is_named():
     good = np.random.default_rng(0).normal(size=(2, 1000, 2))
     assert convergence.problems(good, ["a", "b"], 0) == []
     assert "3 of 2000 transitions diverged" in convergence.problems(good, ["a", "b"], 3)[0]
+    assert "target_accept=0.99" in convergence.problems(good, ["a", "b"], 3)[1]
+    assert "target_accept" not in convergence.problems(good, ["a", "b"], 3, 1, 0.995)[1]
     shifted, wide, stuck = good.copy(), good.copy(), good.copy()
     shifted[0, :, 1] += 1
     wide[0, :, 1] *= 3
@@ -202,7 +230,10 @@ def test_too_few_draws_warn_and_the_summary_says_so():
     with pytest.warns(jv.FitWarning, match="effective sample size") as caught:
         posterior = bayes.sample(SHORT, (1, 0), draws=20, warmup=20, chains=1)
     assert [warning.filename for warning in caught] == [__file__]
-    assert "Warning: The effective sample size" in posterior.summary()
+    assert "Warning: " in posterior.summary()
+    advised = re.search(r"draws=(\d+) and a warmup of (\d+)", str(caught[0].message))
+    followed = bayes.sample(SHORT, (1, 0), draws=int(advised[1]), warmup=int(advised[2]), chains=1)
+    assert "Warning" not in followed.summary()
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,8 @@
 """What `sample` returns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -129,16 +130,18 @@ class Posterior:
         steps: int,
         exog: "Table | None" = None,
         *,
-        level: float = 0.95,
+        level: float | Sequence[float] = 0.95,
         given: "Table | None" = None,
         aggregated: bool = False,
+        change: int | None = None,
+        percent: bool | None = None,
     ) -> "Figure":
-        """Return a matplotlib figure of `forecast`, after the latest rows."""
-        from .._reports.plots.forecast import draw_forecast
+        """Return a matplotlib figure of `forecast`, as `Fit.plot_forecast` does."""
+        from .._reports.plots import Fan, plot_forecast
 
-        question = Question(steps, exog, level, given, aggregated=aggregated)
-        ahead = predictive.forecast(self._draws, question)
-        return draw_forecast(self._draws.record, question, ahead, "credible intervals")
+        question = Question(steps, exog, given=given, aggregated=aggregated)
+        answer, fan = partial(predictive.forecast, self._draws), Fan(level, change, percent)
+        return plot_forecast(self._draws.record, question, fan, answer, "credible intervals")
 
     def plot_impulse_response(
         self,

@@ -16,7 +16,10 @@ if TYPE_CHECKING:
 
 
 class Failure(NamedTuple):
-    """A model that raised an error at an origin, counted in rows before it."""
+    """A model that raised an error at an origin, counted in rows before it.
+
+    An error that recurs at every later origin is listed once, and its `message` says so.
+    """
 
     model: str
     origin: int
@@ -36,7 +39,7 @@ class Backtest(Report):
 
         They are NaN past the end, at a gap, and where the model failed.
         """
-        return {name: frozen(errors) for name, errors in self._trials.errors.items()}
+        return {name: frozen(scored.errors) for name, scored in self._trials.models.items()}
 
     @property
     def origins(self) -> np.ndarray:
@@ -45,16 +48,19 @@ class Backtest(Report):
 
     @cached_property
     def table(self) -> DataFrame:
-        """`rmse`, `mae`, `coverage` and the `count` of errors, by `model`, `series` and `step`."""
+        """By `model`, `series` and `step`: `rmse`, `mae`, `coverage`, the `count` of errors, the
+        mean `crps` and `log_score`, and `mase`. A higher log score is better.
+        """
         return scores.table(self._trials)
 
-    def compare(self, a: str, b: str) -> DataFrame:
-        """Return Diebold and Mariano's test of equal squared errors, by `series` and `step`.
+    def compare(self, a: str, b: str, loss: str = "mse") -> DataFrame:
+        """Return Diebold and Mariano's test of equal loss, by `series` and `step`.
 
-        A negative `statistic`, like an `mse_ratio` below 1, favours `a`; `p_value` is two-sided.
-        Only the origins at which both models have an error count.
+        `loss` is `"mse"`, `"mae"`, `"crps"` or `"log_score"`. A negative `statistic` favours `a`,
+        as does a ratio such as `mse_ratio` below 1, or a positive `log_score_gain`. `p_value` is
+        two-sided. Only the origins at which both models have an error count.
         """
-        return scores.compare(self._trials, a, b)
+        return scores.compare(self._trials, a, b, loss)
 
     def plot(self) -> "Figure":
         """Return a matplotlib figure of each model's errors, by step and over time."""
@@ -62,8 +68,16 @@ class Backtest(Report):
 
         return plot_backtest(self._trials)
 
+    def plot_calibration(self) -> "Figure":
+        """Return a matplotlib figure of the share of outcomes below each forecast quantile.
+
+        A calibrated model follows the diagonal, within the grey band at 95% of the points.
+        """
+        from .._reports.plots import plot_calibration
+
+        return plot_calibration(self._trials)
+
     def _lines(self) -> list[str]:
-        failed = (
-            ["", f"{len(self.failures)} forecasts failed: see .failures"] if self.failures else []
-        )
+        names = ", ".join(dict.fromkeys(repr(failure.model) for failure in self.failures))
+        failed = ["", f"{names} failed at some origins: see .failures"] if names else []
         return [*scores.overview(self._trials), *failed]

@@ -1,6 +1,8 @@
 """`backtest`: forecast from many origins, each time from the rows before it alone."""
 
+import inspect
 import math
+import re
 from collections import Counter
 from collections.abc import Callable, Mapping
 from concurrent.futures import CancelledError
@@ -10,14 +12,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._analysis.forecasts.baselines import baselines
+from .._analysis.forecasts.baselines import baselines, naive_errors
+from .._analysis.forecasts.distributions import Student
 from .._analysis.forecasts.forecasting import checked_steps
-from .._analysis.forecasts.scores import Trials
-from .._analysis.tails import normal_quantile
+from .._analysis.forecasts.result import all_scores
+from .._analysis.forecasts.scores import Scored, Trials
+from .._analysis.tails import check_level
 from .._core.boundary import checked_count
 from .._data.cells import check_cells
-from .._data.kinds import Frame, Table
+from .._data.index_kinds import is_dated, standard
+from .._data.kinds import Frame, Index, Table
 from .._data.labels import Labels, is_pandas, read_exog, read_y
+from .._data.periods import period_of
 from .._runtime.executors import completed
 from .._runtime.hardware import cores
 from .._runtime.progress import progress_bar, without_bars
@@ -38,7 +44,7 @@ class _Stretch(NamedTuple):
 
 
 class _Outcome(NamedTuple):
-    forecasts: np.ndarray  # (origins, 3, steps, m): the mean, and the lower and upper limits
+    forecasts: np.ndarray  # (origins, fields of Scored, steps, m)
     failures: list[tuple[int, str]]
     warnings: list[str]
 
@@ -48,67 +54,84 @@ def backtest(
     models: Mapping[str, Maker],
     *,
     steps: int = 1,
-    start: float = 0.6,
+    start: Any = 0.6,
     refit: int = 1,
     window: int | None = None,
     exog: "Table | None" = None,
     level: float = 0.95,
     executor: Any = None,
     progress: bool | None = None,
+    period: int | None = None,
 ) -> Backtest:
     """Score forecasts out of sample, from every row after `start`.
 
     Args:
         models: Names, and functions that fit the rows before an origin, such as
-            `{"auto": jv.auto, "var": lambda y: jv.fit(y, (2, 0))}`. With `exog`, each is called
-            as `model(y, exog=...)`. The models `"mean"` and `"last"` are always added.
-        start: The number of rows before the first origin, or their share.
+            `{"auto": jv.auto, "var": lambda y: jv.fit(y, (2, 0))}`. With `exog`, one that takes
+            that argument is called as `model(y, exog=...)`. The models `"mean"` and `"last"` are
+            always added, and `"season"` where there is one.
+        start: The first date to forecast; or the number of rows before it, or their share.
         refit: Fit at every so many origins, and `update` between them.
         window: The most rows that a fit sees.
         executor, progress: As in `fit_many`.
+        period: The rows in a season, for `"season"` and the MASE. By default the dates give it.
 
     A model that raises at an origin loses that origin alone. One `FitWarning` sums up such
-    failures, and the fits' own warnings.
+    failures, and the fits' own warnings. If every model fails everywhere, that is an error.
     """
     _check_models(models)
+    check_level(level)
     steps, refit = checked_steps(steps), checked_count("refit", refit, 1)
-    reach = normal_quantile(level)
     values, labels = read_y(y)
     check_cells(values, labels.names, "y", True)
     regressors, exog_labels = read_exog(exog, len(values), labels.index)
-    n, first = len(values), _first_origin(start, len(values))
+    n, first = len(values), _first_origin(start, len(values), labels.index)
     most_rows = n if window is None else checked_count("window", window, 2)
+    period = _checked_period(period, labels.index, min(first, most_rows))
     later = None if exog is None else _as_given(exog, regressors, exog_labels)
     job = _Job(_as_given(y, values, labels), later, values.shape[1], steps, most_rows, level)
 
     origins = np.arange(first, n)
-    found = {name: np.full((len(origins), 3, steps, job.m), np.nan) for name in models}
+    found = {name: job.blank(len(origins)) for name in models}
     blocks = [range(t, min(t + refit, n)) for t in range(first, n, refit)]
     tasks = (
         ((name, rows), _Stretch(make, rows)) for name, make in models.items() for rows in blocks
     )
-    failures, notes, redone = list[Failure](), list[tuple[str, str]](), list[BaseException]()
+    failed: dict[str, list[tuple[int, str]]] = {name: [] for name in models}
+    notes, redone = list[tuple[str, str]](), list[BaseException]()
     with progress_bar(len(models) * len(origins), "forecasts", progress) as bar:
         for (name, rows), outcome in completed(job.run, tasks, executor, cores(), redone):
             found[name][rows.start - first : rows.stop - first] = outcome.forecasts
-            failures += [Failure(name, *failure) for failure in outcome.failures]
+            failed[name] += outcome.failures
             notes += [(name, text) for text in outcome.warnings]
             bar.update(len(rows))
-    simple = baselines(values, np.maximum(origins - most_rows, 0), origins, steps)
-    for name, (mean, stderr) in simple.items():
-        limits = (mean, mean - reach * stderr, mean + reach * stderr)
-        found[name] = np.stack(np.broadcast_arrays(*limits), axis=1)
+    if models and all(len(own) == len(origins) for own in failed.values()):
+        reasons = (
+            f"{name!r} failed at every origin: {max(own)[1]}" for name, own in failed.items()
+        )
+        raise ValueError(". ".join(reasons))
+    _warn_about(failed, notes, redone)
 
-    actual = np.pad(values, ((0, steps), (0, 0)), constant_values=np.nan)[
-        origins[:, None] + range(steps)
-    ]
-    errors = {name: actual - f[:, 0] for name, f in found.items()}
-    held = {name: (f[:, 1] <= actual) & (actual <= f[:, 2]) for name, f in found.items()}
-    failures.sort(key=lambda failure: (list(models).index(failure.model), failure.origin))
-    _warn_about(failures, notes, redone)
-    return Backtest(
-        Trials(errors, held, labels.names, origins, labels.index, level), tuple(failures)
-    )
+    scored = {name: Scored._make(each.swapaxes(0, 1)) for name, each in found.items()}
+    firsts = np.maximum(origins - most_rows, 0)
+    padded = np.pad(values, ((0, steps), (0, 0)), constant_values=np.nan)
+    for name, moments in baselines(values, firsts, origins, steps, period).items():
+        if name not in scored:
+            scored[name] = _scored_normal(padded[origins[:, None] + range(steps)], *moments, level)
+    units = naive_errors(values, firsts, origins, period)
+    failures = [each for name, own in failed.items() for each in _listed(name, sorted(own), n)]
+    trials = Trials(scored, units, labels.names, origins, labels.index, level)
+    return Backtest(trials, tuple(failures))
+
+
+def _scored_normal(
+    actual: np.ndarray, mean: np.ndarray, stderr: np.ndarray, level: float
+) -> Scored:
+    """Score a baseline, each of whose cells is normal."""
+    actual, mean, stderr = (a[..., None] for a in np.broadcast_arrays(actual, mean, stderr))
+    cells = Student(mean, stderr[..., None] ** 2)
+    limits = cells.quantile(np.array([1 - level, 1 + level]) / 2)
+    return Scored._make(a[..., 0] for a in Scored.of(actual, mean, limits, cells.scores(actual)))
 
 
 def _check_models(models: Mapping[str, Maker]) -> None:
@@ -120,15 +143,55 @@ def _check_models(models: Mapping[str, Maker]) -> None:
         raise ValueError(f"the model {taken[0]!r} is always there: give yours another name")
 
 
-def _first_origin(start: float, n: int) -> int:
+def _first_origin(start: Any, n: int, index: "Index | None") -> int:
+    if not (start is None or isinstance(start, Real)):
+        first = _row_of(start, index)
+        if index is not None and not 2 <= first < n:
+            raise ValueError(
+                f"start must be a date from {index[min(2, n - 1)]} to {index[-1]}, not {start!r}"
+            )
+        return first
     is_count = isinstance(start, Integral) and not isinstance(start, bool)
     is_share = isinstance(start, Real) and 0 < start < 1
     first = int(start) if is_count else math.floor(start * n + 1e-9) if is_share else 0
     if not 2 <= first < n:
         raise ValueError(
-            f"start must be a number of rows from 2 to {n - 1}, or such a share of y, not {start!r}"
+            f"start must be a date, a number of rows from 2 to {n - 1}, or such a share of y, "
+            f"not {start!r}"
         )
     return first
+
+
+def _row_of(date: Any, index: "Index | None") -> int:
+    """Return the first row that is not before `date`. Labels that are not dates must match it."""
+    import pandas as pd
+
+    if index is None or not is_dated(index):
+        texts = [] if index is None else list(map(str, index))
+        if str(date) not in texts:
+            raise ValueError(
+                f"start is {date!r}, but y has no dates, and no row with that label: give the "
+                "number of rows before the first origin"
+            )
+        return texts.index(str(date))
+    times, moment = standard(index), date.start_time if isinstance(date, pd.Period) else date
+    try:
+        if isinstance(times, pd.PeriodIndex):
+            return int((times < pd.Period(moment, times.freq)).sum())
+        is_quarter = isinstance(moment, str) and "Q" in moment.upper()
+        moment = pd.Period(moment).start_time if is_quarter else pd.Timestamp(moment)
+        return int(((times if moment.tz else times.tz_localize(None)) < moment).sum())
+    except (TypeError, ValueError):
+        raise ValueError(f"start must be a date like {index[-1]}, not {date!r}") from None
+
+
+def _checked_period(period: int | None, index: "Index | None", rows: int) -> int:
+    """Return the period, or 1 if the first fit's `rows` hold no more than one season."""
+    if period is None:
+        return found if (found := period_of(index)) < rows else 1
+    if checked_count("period", period, 1) >= rows:
+        raise ValueError(f"period is {period}, but the first fit sees only {rows} rows")
+    return int(period)
 
 
 def _as_given(table: Table, values: np.ndarray, labels: Labels) -> Frame:
@@ -155,9 +218,12 @@ class _Job:
     window: int
     level: float
 
+    def blank(self, origins: int) -> np.ndarray:
+        return np.full((origins, len(Scored._fields), self.steps, self.m), np.nan)
+
     def run(self, stretch: _Stretch) -> _Outcome:
         """Fit at the first origin, and again after any failure; otherwise update."""
-        forecasts = np.full((len(stretch.origins), 3, self.steps, self.m), np.nan)
+        forecasts = self.blank(len(stretch.origins))
         failures, fit = [], None
         with gathering() as warnings, without_bars(), in_bulk():
             for k, t in enumerate(stretch.origins):
@@ -172,39 +238,71 @@ class _Job:
                     fit = None
         return _Outcome(forecasts, failures, warnings)
 
-    def _regressors(self, first: int, stop: int) -> dict[str, Frame]:
-        return {} if self.exog is None else {"exog": _rows(self.exog, first, stop)}
-
     def _fit(self, make: Maker, t: int) -> Fit:
-        first = max(0, t - self.window)
-        return make(_rows(self.y, first, t), **self._regressors(first, t))
+        first, exog = max(0, t - self.window), {}
+        if self.exog is not None and _takes_exog(make):
+            exog["exog"] = _rows(self.exog, first, t)
+        fit = make(_rows(self.y, first, t), **exog)
+        if not isinstance(fit, Fit):
+            raise TypeError(f"the model must return a Fit, not a {type(fit).__name__}")
+        return fit
 
     def _updated(self, fit: Fit, t: int) -> Fit:
-        return fit.update(np.asarray(_rows(self.y, t - 1, t)), **self._values(t - 1, t))
+        return fit.update(np.asarray(_rows(self.y, t - 1, t)), self._later_exog(fit, t - 1, t))
 
-    def _values(self, first: int, stop: int) -> dict[str, np.ndarray]:
-        """Return later regressors without dates, which a fit on uneven ones could not match."""
-        return {name: np.asarray(rows) for name, rows in self._regressors(first, stop).items()}
+    def _later_exog(self, fit: Fit, first: int, stop: int) -> np.ndarray | None:
+        """Return the regressors that the fit has, less the dates, which may be uneven."""
+        count = fit.coef["beta"].shape[1] if "beta" in fit.coef else 0
+        if self.exog is None or count == 0:
+            return None
+        rows = _rows(self.exog, first, stop)
+        names = list(map(str, getattr(rows, "columns", ())))
+        places = [names.index(name) for name in fit._record.model.regressors if name in names]
+        return np.asarray(rows)[:, places] if len(places) == count else np.asarray(rows)
 
     def _forecast(self, fit: Fit, t: int) -> np.ndarray:
         steps = min(self.steps, len(self.y) - t)
-        exog = self._values(t, t + steps).get("exog")
+        exog = self._later_exog(fit, t, t + steps)
         ahead = fit.forecast(steps, exog, self.level, aggregated=True)  # as `y` shows them
         found = np.array([ahead.mean, ahead.lower, ahead.upper], float)
         if found.shape != (3, steps, self.m) or not np.isfinite(found[0]).all():
             raise ValueError(f"the forecasts are not {steps} rows of {self.m} finite numbers")
-        return found
+        actual = np.reshape(np.asarray(_rows(self.y, t, t + steps)), (steps, self.m))
+        return np.array(Scored.of(actual, found[0], found[1:], all_scores(ahead, actual)))
+
+
+def _takes_exog(make: Maker) -> bool:
+    try:
+        inspect.signature(make).bind_partial(exog=None)
+    except TypeError:
+        return False
+    return True
+
+
+def _listed(name: str, failed: list[tuple[int, str]], n: int) -> list[Failure]:
+    """Return a model's failures. One that lasts to the final origin, `n - 1`, is listed once."""
+    kinds = {origin: re.sub(r"\d+", "", message) for origin, message in failed}
+    since = n - 1
+    while since in kinds and kinds.get(since - 1) == kinds[since]:
+        since -= 1
+    lasting = f" (and likewise at all {n - 1 - since} later origins)" if since < n - 1 else ""
+    return [
+        Failure(name, origin, message + lasting * (origin == since))
+        for origin, message in failed
+        if origin <= since
+    ]
 
 
 def _warn_about(
-    failures: list[Failure], notes: list[tuple[str, str]], redone: list[BaseException]
+    failed: dict[str, list[tuple[int, str]]],
+    notes: list[tuple[str, str]],
+    redone: list[BaseException],
 ) -> None:
-    parts = []
-    for name, count in Counter(failure.model for failure in failures).items():
-        first = next(failure for failure in failures if failure.model == name)
-        parts.append(
-            f"{name!r} failed at {count} origins, first at {first.origin} ({first.message})."
-        )
+    parts = [
+        f"{name!r} failed at {len(own)} origins, first at {min(own)[0]} ({min(own)[1]})."
+        for name, own in failed.items()
+        if own
+    ]
     for name, count in Counter(name for name, _ in notes).items():
         parts.append(f"{count} fits of {name!r} warned, such as: {dict(sorted(notes))[name]}")
     if redone:

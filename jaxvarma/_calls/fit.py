@@ -1,6 +1,8 @@
 """A fitted model."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -229,17 +231,26 @@ class Fit(Figures):
         self,
         steps: int,
         exog: "Table | None" = None,
-        level: float = 0.95,
+        level: float | Sequence[float] = 0.95,
         *,
         given: "Table | None" = None,
         estimation_error: bool = False,
         aggregated: bool = False,
+        change: int | None = None,
+        percent: bool | None = None,
     ) -> "Figure":
-        """Return a matplotlib figure of `forecast`, after the latest rows if the fit has them."""
-        from .._reports.plots import plot_forecast
+        """Return a matplotlib figure of `forecast`, after the latest rows if the fit has them.
 
-        question = Question(steps, exog, level, given, estimation_error, aggregated)
-        return plot_forecast(self._record, question)
+        Args:
+            level: That of the band, or a list of levels for a fan.
+            change: Draw each series' change over so many rows, in place of its level.
+            percent: Whether that change is a growth in percent, or else a difference.
+        """
+        from .._reports.plots import Fan, plot_forecast
+
+        question = Question(steps, exog, 0.95, given, estimation_error, aggregated)
+        answer, fan = partial(forecasting.forecast, self._record), Fan(level, change, percent)
+        return plot_forecast(self._record, question, fan, answer, "intervals")
 
     def plot_diagnostics(self, lags: int | None = None) -> "Figure":
         """Return a matplotlib figure of the residuals and of `diagnose`."""

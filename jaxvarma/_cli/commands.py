@@ -58,8 +58,6 @@ def backtest(arguments: Namespace) -> int:
     start = int(arguments.start) if arguments.start.is_integer() else arguments.start
     make = models.fitter(arguments, stderr=None)
     test = backtesting.backtest(y, {name: make}, start=start, exog=exog, **options)
-    if len(test.failures) == len(test.origins):
-        raise ValueError(test.failures[0].message.partition(": ")[2])
     table = test.table.reset_index()
     failures = [failure._asdict() for failure in test.failures]
     show(arguments, {"table": outputs.as_rows(table), "failures": failures}, repr(test), table)

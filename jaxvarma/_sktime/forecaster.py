@@ -11,7 +11,7 @@ from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
 from .._analysis.forecasts.distributions import Distribution
 from .._analysis.forecasts.distributions.base import variances
 from .._analysis.forecasts.forecasting import Question, one_step, predictive
-from .._analysis.forecasts.updating import with_other_data
+from .._analysis.forecasts.updating import can_filter, with_other_data
 from .._calls.fit import Fit
 from . import tables
 from .exact_relations import estimate_anyway
@@ -39,9 +39,13 @@ class Forecaster(BaseForecaster):
     def _estimate(self, y: pd.DataFrame, exog: pd.DataFrame | None) -> Fit:
         raise NotImplementedError
 
+    @property
+    def _has_sums(self) -> bool:
+        return bool(getattr(self, "aggregate", None))
+
     def _fit(self, y: pd.DataFrame, X: pd.DataFrame | None, fh: ForecastingHorizon | None) -> Self:
         tables.check_unit_steps(y.index)
-        self.fit_ = estimate_anyway(self._estimate, y, tables.exog_beside(y, X))
+        self.fit_ = estimate_anyway(self._estimate, y, tables.exog_beside(y, X, self._has_sums))
         self._cur_y = self._y_to_cutoff = y.astype(float)
         self._cur_X = None if X is None else X.astype(float)
         return self
@@ -56,7 +60,7 @@ class Forecaster(BaseForecaster):
                 raise ValueError("X was given, but the model was fitted without regressors")
             all_X = tables.merged(all_X, X, "X")
         to_cutoff = all_y.loc[: y.index[-1]]
-        exog = tables.exog_beside(to_cutoff, all_X)
+        exog = tables.exog_beside(to_cutoff, all_X, self._has_sums)
         if update_params:
             self.fit_ = estimate_anyway(self._estimate, to_cutoff, exog)
         else:
@@ -65,8 +69,13 @@ class Forecaster(BaseForecaster):
         return self
 
     def _take_in(self, y: pd.DataFrame, exog: pd.DataFrame | None) -> Fit:
-        """Return the present estimates on the whole of `y`, filtering only what is new."""
-        record, n = self.fit_._record, len(self._y_to_cutoff)
+        """Return the present estimates on the whole of `y`, filtering only what is new.
+
+        If `y` is too short to start the differences, the fit stays, and predictions are NaN.
+        """
+        record, n = self.fit_._record, int(self.fit_._record.data.lengths[0])
+        if not can_filter(record, y.to_numpy()):
+            return self.fit_
         is_continuation = np.array_equal(y.iloc[:n], record.data.y[0], equal_nan=True) and (
             exog is None or np.array_equal(exog.iloc[:n], record.data.exog[0])
         )
@@ -91,8 +100,12 @@ class Forecaster(BaseForecaster):
         y, end, record = self._y_to_cutoff, self._end(), self.fit_._record
         labels, steps = fh.to_absolute_index(end), fh.to_relative(end).to_numpy()
         result = np.full((len(labels), len(columns)), np.nan)
+        if not can_filter(record, y.to_numpy()):
+            return pd.DataFrame(result, labels.rename(y.index.name), columns)
         if (is_ahead := steps > 0).any():
-            exog = tables.exog_ahead(self._cur_X, X, labels[is_ahead], steps[is_ahead])
+            every = ForecastingHorizon(np.arange(1, steps.max() + 1), freq=fh.freq)
+            rows = (every.to_absolute_index(end), steps[is_ahead])
+            exog = tables.exog_ahead(self._cur_X, X, *rows, record.structure.aggregation.reach)
             ahead = predictive(record, Question(steps.max(), exog, aggregated=True))[0]
             result[is_ahead] = figure(ahead).reshape(-1, len(columns))[steps[is_ahead] - 1]
         positions = y.index.get_indexer(labels)

@@ -44,40 +44,45 @@ def without_skips(y: pd.DataFrame, end: pd.Index) -> pd.DataFrame:
     return y.reindex(index)
 
 
-def exog_beside(y: pd.DataFrame, X: pd.DataFrame | None) -> pd.DataFrame | None:
-    """Return the regressors at the rows of `y`. Where nothing is observed, any value will do."""
+def exog_beside(y: pd.DataFrame, X: pd.DataFrame | None, has_sums: bool) -> pd.DataFrame | None:
+    """Return the regressors at the rows of `y`.
+
+    Where nothing is observed any value will do, unless a later row's sum takes it in.
+    """
     if X is None:
         return None
     exog = X.astype(float).reindex(y.index)
-    is_empty = y.isna().all(axis=1).to_numpy()
+    is_empty = y.isna().all(axis=1).to_numpy() & (not has_sums)
     exog.loc[is_empty] = exog.ffill().bfill().loc[is_empty]
     _check_complete(exog)
     return exog
 
 
 def exog_ahead(
-    known: pd.DataFrame | None, X: pd.DataFrame | None, labels: pd.Index, steps: np.ndarray
+    known: pd.DataFrame | None,
+    X: pd.DataFrame | None,
+    labels: pd.Index,
+    steps: np.ndarray,
+    reach: int,
 ) -> np.ndarray | None:
-    """Return a row of regressors for each step up to the last of `steps`, which have `labels`.
+    """Return a row of regressors for each of `labels`, which run to the last of `steps`.
 
-    In a regression with VARMA errors a forecast depends on the regressors of its own row alone, so
-    the rows that were not asked for are zero.
+    In a regression with VARMA errors, a forecast depends on the regressors of its own row, and of
+    the `reach` rows before it that a sum takes in. Other rows may be missing, and are then zero.
     """
     if known is None:
         if X is not None:
             raise ValueError("X was given, but the model was fitted without regressors")
         return None
     if X is not None:
-        if is_positional(X.index) and len(X) == len(labels):  # as sktime labels an array
-            X = X.set_axis(labels)
+        if is_positional(X.index) and len(X) in (len(steps), len(labels)):
+            X = X.set_axis(labels[steps - 1] if len(X) == len(steps) else labels)  # was an array
         if X.columns.equals(pd.RangeIndex(known.shape[1])) and set(X) != set(known):
             X = X.set_axis(known.columns, axis=1)
         known = merged(known, X, "X")
-    wanted = known.reindex(labels)
-    _check_complete(wanted)
-    exog = np.zeros((steps.max(), known.shape[1]))
-    exog[steps - 1] = wanted.to_numpy(float)
-    return exog
+    exog = known.reindex(labels)
+    _check_complete(exog.iloc[np.unique((steps[:, None] - 1 - np.arange(reach + 1)).clip(0))])
+    return np.nan_to_num(exog.to_numpy(float))
 
 
 def _check_complete(exog: pd.DataFrame) -> None:

@@ -71,6 +71,27 @@ def test_a_horizon_with_holes_needs_only_its_own_regressors(direct, forecaster):
     assert_same(forecaster.predict(fh, X.loc[expected.index, ["u", "v"]]), expected)
 
 
+def test_a_sum_takes_in_the_regressors_of_rows_outside_the_horizon():
+    y, x = Y[["a"]][:N].rolling(3).sum(), X[["u"]] + 5
+    forecaster = VARMA(**OPTIONS, aggregate={"a": [1, 1, 1]}).fit(y, x[:N])
+    expected = forecaster.fit_.forecast(4, x[N : N + 4], aggregated=True).mean
+    assert_same(forecaster.predict([4], x[N + 1 :]), expected[3:])
+    with pytest.raises(ValueError, match="no value of it for 2005-02"):
+        forecaster.predict([4], x[N + 2 :])
+    with pytest.raises(ValueError, match="no value of it for 2005-01"):
+        forecaster.update(y[-1:].shift(2, "MS"), x[N + 1 : N + 2], update_params=False)
+
+
+@pytest.mark.parametrize("d", [0, 1])
+def test_update_predict_over_the_training_rows(d):
+    y = Y[21:].to_period()
+    forecaster = VARMA((1, d, 0), stderr=None).fit(y)
+    cv = ExpandingWindowSplitter(fh=1, initial_window=1)
+    found = forecaster.update_predict(y[:6], cv, update_params=False)
+    assert_allclose(found.iloc[d:], forecaster.fit_.fitted()[1 + d : 6], 1e-9)
+    assert found.iloc[:d].isna().all(axis=None)
+
+
 def test_in_sample_predictions_are_one_step_ahead(direct, forecaster):
     found = forecaster.predict(np.arange(-N, 2), X[N:])
     assert found.iloc[0].isna().all()  # before the data

@@ -38,6 +38,43 @@ def test_forecast_follows_the_history(fit):
         assert set(band(axes)) == {*ahead.lower[:, i], *ahead.upper[:, i]}
 
 
+def test_a_fan_has_a_band_for_each_level(fit):
+    figure, ahead = fit.plot_forecast(5, level=[0.8, 0.5, 0.95]), fit.forecast(5)
+    for shade, tail in zip(figure.axes[1].collections, (0.025, 0.1, 0.25), strict=True):
+        drawn = np.unique(shade.get_paths()[0].vertices[:, 1])
+        np.testing.assert_allclose(drawn, np.unique(ahead.quantile([tail, 1 - tail])[..., 1]))
+    assert [text.get_text() for text in figure.legends[0].get_texts()] == ["50%", "80%", "95%"]
+
+
+@pytest.mark.parametrize("percent", [False, True])
+def test_a_fan_of_growth_comes_from_joint_paths(fit, percent):
+    fit = jv.fit(Y + 50, fit.order)
+    axes = fit.plot_forecast(6, level=0.8, change=4, percent=percent).axes[0]
+    rows = np.hstack([np.tile(Y[:, 0] + 50, (20_000, 1)), fit.simulate(6, 20_000, seed=5)[..., 0]])
+    growth = (rows[:, 4:] - rows[:, :-4]) / (rows[:, :-4] / 100 if percent else 1)
+    np.testing.assert_allclose(axes.lines[0].get_ydata()[4:], growth[0, :44])
+    x, drawn = axes.collections[0].get_paths()[0].vertices.T
+    expected = np.quantile(growth[:, -1], [0.1, 0.9])
+    np.testing.assert_allclose(np.unique(drawn[x == 53]), expected, atol=0.06 * growth[:, -1].std())
+    assert ("%" in axes.get_ylabel()) == percent
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"level": [50, 80]}, "level must"),
+        ({"level": []}, "level must"),
+        ({"change": 0}, "change must"),
+        ({"change": 49}, "only 48 rows"),
+        ({"percent": True}, "percent needs change"),
+        ({"change": 1, "percent": True}, "has negative values"),
+    ],
+)
+def test_a_bad_fan_is_refused(fit, options, message):
+    with pytest.raises(ValueError, match=message):
+        fit.plot_forecast(3, **options)
+
+
 @pytest.mark.parametrize(
     ("index", "following"),
     [

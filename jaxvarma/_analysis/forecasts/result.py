@@ -116,12 +116,8 @@ class Forecast(_Fields):
 
         `actual` may hold NaN. A DataFrame may leave out series, and dated rows.
         """
-        source = self._behind
-        cells = _read_cells(source, actual, "actual", may_broadcast=False)
-        if np.isinf(cells).any():
-            raise ValueError("actual holds an infinity: use NaN for an outcome that is missing")
-        crps, log_score, below, at_most = source.distribution.scores(cells)
-        return Score(*map(source.present, (crps, log_score, (below + at_most) / 2)))
+        crps, log_score, below, at_most = all_scores(self, actual)
+        return Score(*map(self._behind.present, (crps, log_score, (below + at_most) / 2)))
 
     def table(self, quantiles: Sequence[float] = (0.1, 0.5, 0.9)) -> DataFrame:
         """Return a long DataFrame: `id` for `Fits`, then `time`, `series`, `mean`, and a column
@@ -160,6 +156,14 @@ def labelled(
     result = Forecast._make([*cells, cov.copy()])
     vars(result)["source"] = source
     return result
+
+
+def all_scores(forecast: Forecast, actual: ArrayLike) -> np.ndarray:
+    """Return `Distribution.scores` of a user's outcomes."""
+    cells = _read_cells(forecast._behind, actual, "actual", may_broadcast=False)
+    if np.isinf(cells).any():
+        raise ValueError("actual holds an infinity: use NaN for an outcome that is missing")
+    return forecast._behind.distribution.scores(cells)
 
 
 def checked_paths(distribution: Distribution, count: int, seed: int) -> np.ndarray:

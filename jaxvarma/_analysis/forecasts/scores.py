@@ -1,36 +1,74 @@
-"""Out-of-sample errors, scored. Errors are `(origins, steps, m)`, NaN where there is none."""
+"""Forecasts from many origins, scored against the rows that came."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from ..._core.boundary import checked_choice
 from ..._data.kinds import DataFrame, Index
 from ..text import aligned
+
+
+class Scored(NamedTuple):
+    """One model's results. Each is `(origins, steps, m)`, and NaN where there is none."""
+
+    errors: np.ndarray
+    held: np.ndarray  # 1 where the interval held the outcome, and 0 where it did not
+    crps: np.ndarray
+    log_score: np.ndarray
+    below: np.ndarray  # the chance that the forecast gave to less than the outcome
+    at_most: np.ndarray
+
+    @classmethod
+    def of(
+        cls, actual: np.ndarray, mean: np.ndarray, limits: np.ndarray, scores: np.ndarray
+    ) -> "Scored":
+        """Return the results of forecasts with these `limits` and `Distribution.scores`."""
+        errors, held = actual - mean, (limits[0] <= actual) & (actual <= limits[1])
+        return cls._make(np.where(np.isnan(errors), np.nan, [errors, held, *scores]))
+
+    @property
+    def counts(self) -> np.ndarray:
+        """The number of errors, `(steps, m)`."""
+        return (~np.isnan(self.errors)).sum(axis=0)
+
+    @property
+    def rmse(self) -> np.ndarray:
+        return np.sqrt(_mean(self.errors**2))
+
+    def shares_below(self, q: np.ndarray, step: int) -> np.ndarray:
+        """Return the share of the outcomes below each quantile `q`, `(len(q), m)`.
+
+        An outcome at a point mass is spread evenly over the quantiles that the mass covers.
+        """
+        below, at_most = self.below[:, step, None], self.at_most[:, step, None]
+        return _mean(((q[:, None] - below) / np.maximum(at_most - below, 1e-12)).clip(0, 1))
 
 
 @dataclass(frozen=True, eq=False)
 class Trials:
     """Several models' forecasts from the same origins."""
 
-    errors: dict[str, np.ndarray]
-    held: dict[str, np.ndarray]  # whether each interval held
+    models: dict[str, Scored]
+    naive_errors: np.ndarray  # (origins, m): the unit of the MASE
     series: tuple[str, ...]
     origins: np.ndarray  # how many rows came before each
     index: "Index | None"  # of all the rows
     level: float
 
-    @cached_property
+    @property
     def steps(self) -> int:
-        return next(iter(self.errors.values())).shape[1]
+        return next(iter(self.models.values())).errors.shape[1]
 
-    def rmse(self, name: str) -> np.ndarray:
-        """Return `(steps, m)`."""
-        return np.sqrt(_mean(self.errors[name] ** 2))
 
-    def coverage(self, name: str) -> np.ndarray:
-        """Return `(steps, m)`."""
-        return _mean(np.where(np.isnan(self.errors[name]), np.nan, self.held[name]))
+_LOSSES: dict[str, Callable[[Scored], np.ndarray]] = {
+    "mse": lambda scored: scored.errors**2,
+    "mae": lambda scored: np.abs(scored.errors),
+    "crps": lambda scored: scored.crps,
+    "log_score": lambda scored: -scored.log_score,
+}
 
 
 def _mean(values: np.ndarray) -> np.ndarray:
@@ -52,33 +90,38 @@ def table(trials: Trials) -> DataFrame:
     """See `Backtest.table`."""
     import pandas as pd
 
-    def figures(name: str) -> dict[str, np.ndarray]:
-        errors = trials.errors[name]
+    def figures(scored: Scored) -> dict[str, np.ndarray]:
         return {
-            "rmse": trials.rmse(name),
-            "mae": _mean(np.abs(errors)),
-            "coverage": trials.coverage(name),
-            "count": (~np.isnan(errors)).sum(axis=0),
+            "rmse": scored.rmse,
+            "mae": _mean(np.abs(scored.errors)),
+            "coverage": _mean(scored.held),
+            "count": scored.counts,
+            "crps": _mean(scored.crps),
+            "log_score": _mean(scored.log_score),
+            "mase": _mean(np.abs(scored.errors) / trials.naive_errors[:, None]),
         }
 
-    return pd.concat(
-        {name: _frame(trials, figures(name)) for name in trials.errors}, names=["model"]
-    )
+    frames = {name: _frame(trials, figures(scored)) for name, scored in trials.models.items()}
+    return pd.concat(frames, names=["model"])
 
 
-def compare(trials: Trials, a: str, b: str) -> DataFrame:
+def compare(trials: Trials, a: str, b: str, loss: str) -> DataFrame:
     """See `Backtest.compare`."""
+    checked_choice("loss", loss, tuple(_LOSSES))
     for name in (a, b):
-        if name not in trials.errors:
-            raise ValueError(f"there is no model {name!r}; there are {list(trials.errors)}")
-    first, second = trials.errors[a] ** 2, trials.errors[b] ** 2
-    gain = first - second
+        if name not in trials.models:
+            raise ValueError(f"there is no model {name!r}; there are {list(trials.models)}")
+    first, second = (_LOSSES[loss](trials.models[name]) for name in (a, b))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        gain = first - second
+        if loss == "log_score":
+            size = {"log_score_gain": -_mean(gain)}
+        else:
+            size = {f"{loss}_ratio": _mean(first + 0 * second) / _mean(second + 0 * first)}
     tests = np.empty((2, *gain.shape[1:]))
     for step, i in np.ndindex(gain.shape[1:]):
         tests[:, step, i] = _diebold_mariano(gain[:, step, i], step + 1)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        ratio = _mean(first + 0 * second) / _mean(second + 0 * first)
-    return _frame(trials, {"mse_ratio": ratio, "statistic": tests[0], "p_value": tests[1]})
+    return _frame(trials, size | {"statistic": tests[0], "p_value": tests[1]})
 
 
 def _diebold_mariano(differences: np.ndarray, steps: int) -> tuple[float, float]:
@@ -91,7 +134,7 @@ def _diebold_mariano(differences: np.ndarray, steps: int) -> tuple[float, float]
 
     seen = ~np.isnan(differences)
     n = int(seen.sum())
-    if n <= steps + 1:
+    if n <= steps + 1 or np.isinf(differences).any():
         return np.nan, np.nan
     mean = differences[seen].mean()
     d = np.where(seen, differences - mean, 0)
@@ -108,13 +151,16 @@ def _diebold_mariano(differences: np.ndarray, steps: int) -> tuple[float, float]
 def overview(trials: Trials) -> list[str]:
     """Return lines of text: each model's figures at the first and the last step."""
     shown = sorted({0, trials.steps - 1})
-    heads = [f"{figure} at {step + 1}" for figure in ("RMSE", "coverage") for step in shown]
+    figures = ("RMSE", "CRPS", "coverage")
+    heads = [f"{figure} at {step + 1}" for figure in figures for step in shown]
     lines = [f"Backtest from {len(trials.origins)} origins, with {100 * trials.level:g}% intervals"]
     for i, series in enumerate(trials.series):
         cells = [[series, *heads]]
-        for name in trials.errors:
-            sizes = [f"{value:#.4g}" for value in trials.rmse(name)[shown, i]]
-            shares = [f"{value:.1%}" for value in trials.coverage(name)[shown, i]]
+        for name, scored in trials.models.items():
+            sizes = [
+                f"{a[step, i]:#.4g}" for a in (scored.rmse, _mean(scored.crps)) for step in shown
+            ]
+            shares = [f"{value:.1%}" for value in _mean(scored.held)[shown, i]]
             cells.append([f"  {name}", *sizes, *shares])
         lines += ["", *aligned(cells)]
     return lines

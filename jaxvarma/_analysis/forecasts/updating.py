@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._data.cells import check_cells, empty_rows
 from ..._data.kinds import Table
-from ..._data.labels import read_exog, read_rows, read_y
+from ..._data.labels import read_exog, read_rows, read_table
 from ..._data.series import Series
 from ..._estimation.filter.filtering import filter_more, filter_to_end
 from ..._estimation.record import Record
@@ -40,13 +40,20 @@ def update(record: Record, rows: Table, exog: "Table | None") -> Record:
     )
 
 
+def can_filter(record: Record, values: np.ndarray) -> bool:
+    """Whether each series has more numbers than its differences use up, if it has any."""
+    lost = record.structure.lost
+    return not lost or bool((~np.isnan(values)).sum(axis=0).min() > lost)
+
+
 def with_other_data(record: Record, y: Table, exog: "Table | None") -> Record:
     """Return the record with these data, whose columns are its own, in place of all its rows."""
-    (values, labels), lost = read_y(y), record.structure.lost
+    (values, labels), lost = read_table(y), record.structure.lost
     check_cells(values, labels.names, "y", True)
     regressors, exog_labels = read_exog(exog, len(values), labels.index)
-    check_cells(regressors, exog_labels.names, "exog", empty_rows(values))
-    if (~np.isnan(values)).sum(axis=0).min() <= lost:
+    needs_none = empty_rows(values) & (not record.structure.aggregation)
+    check_cells(regressors, exog_labels.names, "exog", needs_none)
+    if not can_filter(record, values):
         raise ValueError(f"too few rows: each column of y needs at least {lost + 1} observed")
     series = Series.of([values], [regressors])
     loglike, state = filter_to_end(record.structure, record.estimates.plain, series)

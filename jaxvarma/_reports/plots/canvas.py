@@ -110,12 +110,17 @@ def draw_series(axes: Axes, x: np.ndarray, y: np.ndarray) -> None:
     axes.plot(x, y, color=DATA, linewidth=0.9, marker=".", markersize=3, markevery=alone.tolist())
 
 
-def draw_estimate(
-    axes: Axes, x: np.ndarray, mean: np.ndarray, lower: np.ndarray, upper: np.ndarray
-) -> None:
-    """Draw a line in its band. A single point gets a bar."""
+def draw_band(axes: Axes, x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+    """Shade between two limits. A single point gets a bar."""
     if len(x) == 1:
         axes.vlines(x, lower, upper, color=MODEL, alpha=BAND["alpha"], linewidth=6)
     else:
         axes.fill_between(x, lower, upper, **BAND)
+
+
+def draw_estimate(
+    axes: Axes, x: np.ndarray, mean: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> None:
+    """Draw a line in its band."""
+    draw_band(axes, x, lower, upper)
     axes.plot(x, mean, color=MODEL, marker="." if len(x) <= 12 else "")

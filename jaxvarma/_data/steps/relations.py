@@ -1,0 +1,87 @@
+"""Series with no noise of their own: constants, straight lines, and sums of other columns.
+
+Their likelihood has no maximum, so they are set aside, and forecast by the relation itself.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+_EXACT = 1e-9  # of a series' range
+_ROUNDING = 1e-13  # of its size
+_SPARE_ROWS = 3  # beyond the number of weights, before a fit that is exact counts as a relation
+
+
+class Relations(NamedTuple):
+    """`y[:, aside] = [1, row, y, exog] @ weights.T`, with no weight on a series set aside."""
+
+    aside: tuple[int, ...]
+    weights: np.ndarray  # (len(aside), 2 + m + k)
+
+    @classmethod
+    def find(cls, y: np.ndarray, exog: np.ndarray) -> "Relations":
+        """Look at each series in turn, so that of collinear ones the last is set aside."""
+        (n, m), k = y.shape, exog.shape[1]
+        table = np.column_stack([np.ones(n), np.arange(n), y, exog])
+        kept: list[int] = []
+        found = {}
+        for j in range(m):
+            regressors = list(range(2 + m, 2 + m + k))
+            others = [2 + i for i in kept]
+            for columns in ([], [1], others, regressors, [1, *others, *regressors]):
+                if (weights := _exact(y[:, j], table, columns)) is not None:
+                    found[j] = weights
+                    break
+            else:
+                kept.append(j)
+        return cls(tuple(found), np.reshape(list(found.values()), (len(found), table.shape[1])))
+
+    def values(self, y: np.ndarray, exog: np.ndarray, first_row: int) -> np.ndarray:
+        """Return the series set aside, `(..., rows, len(aside))`, from all of `(..., rows, m)`."""
+        rows, m = y.shape[-2:]
+        known = np.column_stack([np.ones(rows), first_row + np.arange(rows), exog])
+        on_known = np.delete(self.weights, np.s_[2 : 2 + m], axis=1)
+        result = np.empty((*y.shape[:-1], len(self.aside)))
+        for i, (own, on_y) in enumerate(zip(on_known, self.weights[:, 2 : 2 + m], strict=True)):
+            result[..., i] = known[:, own != 0] @ own[own != 0]
+            result[..., i] += y[..., on_y != 0] @ on_y[on_y != 0]
+        return result
+
+    def broken(self, y: np.ndarray, exog: np.ndarray, first_row: int) -> np.ndarray:
+        """Return which of the series set aside leave their relation in these rows."""
+        expected, seen = self.values(y, exog, first_row), y[:, self.aside]
+        size = np.fmax.reduce(np.abs(np.hstack([expected, seen])), axis=None, initial=0)
+        return (np.abs(expected - seen) > 1e3 * _EXACT * size).any(axis=0)
+
+    def described(self, series: Sequence[str], regressors: Sequence[str]) -> list[str]:
+        """Say in a few words what each series set aside is."""
+        texts = []
+        for j, weights in zip(self.aside, self.weights, strict=True):
+            names = ["time", *map(repr, (*series, *regressors))]
+            used = [name for name, weight in zip(names, weights[1:], strict=True) if weight]
+            kind = f"an exact function of {', '.join(used)}" if used else f"always {weights[0]:g}"
+            texts.append(f"{series[j]!r} is {'a straight line' if used == ['time'] else kind}")
+        return texts
+
+
+def _exact(target: np.ndarray, table: np.ndarray, columns: list[int]) -> np.ndarray | None:
+    """Return the weights on all of `table` with which a constant and `columns` give `target`."""
+    rows = np.isfinite(target) & np.isfinite(table[:, columns]).all(axis=1)
+    if rows.sum() < (len(columns) + 1 + _SPARE_ROWS if columns else 1):
+        return None
+    target, x = target[rows], table[np.ix_(rows, columns)]
+    centred, units = x - x[0], np.ptp(x, axis=0)
+    units[units == 0] = 1
+    slopes = np.linalg.lstsq(centred / units, target - target[0])[0]
+    allowed = _EXACT * np.ptp(target) + _ROUNDING * np.abs(target).max()
+    slopes = np.where(np.abs(slopes) > allowed, slopes, 0) / units
+    if np.abs(target - target[0] - centred @ slopes).max() > allowed:
+        return None
+    # Sparse series can agree by chance, if few of their rows differ from the usual one.
+    unusual = (target != np.median(target)).sum()
+    if slopes.any() and unusual < min((slopes != 0).sum() + _SPARE_ROWS, len(target) - 1):
+        return None
+    weights = np.zeros(table.shape[1])
+    weights[0], weights[columns] = target[0] - x[0] @ slopes, slopes
+    return weights

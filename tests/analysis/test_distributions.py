@@ -70,12 +70,11 @@ def test_a_sum_of_one_term_is_the_t(df):
 
 
 @pytest.mark.parametrize("df", [2.2, 3, 10])
-def test_sums_of_t_shocks_are_their_convolution(df):
-    first, second = t_law(df, 0, 1), t_law(df, 0, 0.6)
-    for found, other in (
-        (sums(df, [1, 0.36]), second),
-        (sums(df, [1, 0], 0.36), stats.norm(0, 0.6)),
-    ):
+@pytest.mark.parametrize("sd", [0.6, 7])
+def test_sums_of_t_shocks_are_their_convolution(df, sd):
+    first, second = t_law(df, 0, 1), t_law(df, 0, sd)
+    cases = ((sums(df, [1, sd**2]), second), (sums(df, [1, 0], sd**2), stats.norm(0, sd)))
+    for found, other in cases:
         upper = found.quantile(np.array([0.95]))[0]
         grid = np.sinh(np.linspace(-9, 9, 20001))
         chance = np.trapezoid(first.pdf(grid) * other.cdf(upper[1] - grid), grid)

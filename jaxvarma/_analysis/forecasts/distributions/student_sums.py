@@ -15,6 +15,7 @@ from .base import Distribution, Draw, Pair, variances
 from .closed_forms import Continuous, inverted, nonzero, t_cdf, t_crps, t_log_density
 
 _RAY, _SPACING, _LOWEST = np.exp(1j * np.pi / 8), 0.15, 1e-4
+_TABLE_START, _TABLE_STEP = 1e-5, _SPACING / 4
 _RELIABLE = 1e-6  # Below this, a tail or a density comes from its asymptotic form.
 _CELLS_AT_ONCE = 2**13
 _LARGE_ORDER = 20  # from which Debye's expansion stands in for a Bessel function that overflows
@@ -48,14 +49,14 @@ class StudentSums(Continuous):
         terms = 1 / (((parts / parts[..., :1, :]) ** 2).cumsum(axis=-2))
         terms *= (total / parts[..., :1, :]) ** 2
         df = np.nan_to_num(self.df, nan=3.0)
-        highest = (9 + 25 / np.sqrt(df - 2)) / np.sqrt(parts[..., :1, :])
+        table = _Table(df)
+        highest = table.reach / np.sqrt(parts[..., :1, :])
         span = np.log((highest * np.sqrt(total)).max() / _LOWEST)
         grid = highest[..., None] * np.exp(-np.arange(0, span, _SPACING))
         count, so_far = max(1, _CELLS_AT_ONCE // parts[..., 0, :].size), np.ones(1)
         for first in range(0, self.shape[-2], count):
             rows = np.s_[..., first : first + count, :]
-            each = _t_function(df[..., None], grid * np.sqrt(parts[rows])[..., None])
-            product = so_far * each.cumprod(axis=-3)
+            product = so_far * table(grid * np.sqrt(parts[rows])[..., None]).cumprod(axis=-3)
             so_far, u = product[..., -1:, :, :], _RAY * grid * np.sqrt(total[rows])[..., None]
             gaussian = np.exp(-(u**2) / 2)
             if normal.any():
@@ -133,6 +134,30 @@ class _Block(NamedTuple):
         return t_crps(_NORMAL, z) + ((spread - 2 * self._waves(z)) / self.u).real.sum(axis=-1)
 
 
+class _Table:
+    """`_t_function` by cubic interpolation in `log r`, as Bessel functions are slow.
+
+    What is tabulated is `(1 - function) (1 + r^2) / r^2`, which levels off at both ends.
+    """
+
+    def __init__(self, df: np.ndarray) -> None:
+        self.reach = 9 + 25 / np.sqrt(df - 2)  # past which the function is as good as zero
+        r = np.exp(np.arange(np.log(_TABLE_START), np.log(self.reach.max()) + 0.3, _TABLE_STEP))
+        found = _t_function(df[..., None], np.broadcast_to(r, (*df.shape, len(r))))
+        self.values, self.size = ((1 - found) * (1 + r**2) / r**2).ravel(), len(r)
+        self.starts = self.size * np.arange(df.size).reshape(*df.shape, 1)
+
+    def __call__(self, r: np.ndarray) -> np.ndarray:
+        """Each row of `r` must fall by `_SPACING`, so that its entries share their weights."""
+        top = np.log(r[..., :1].clip(1e-300) / _TABLE_START) / _TABLE_STEP
+        t, steps = top % 1, round(_SPACING / _TABLE_STEP) * np.arange(r.shape[-1])
+        places = self.starts + (np.floor(top).astype(int) - steps).clip(1, self.size - 3)
+        a, b, c, d = (self.values[places + k] for k in (-1, 0, 1, 2))
+        found = a * (t * (1 - t) * (t - 2) / 6) + b * ((t**2 - 1) * (t - 2) / 2)
+        found += c * (t * (1 + t) * (2 - t) / 2) + d * (t * (t**2 - 1) / 6)
+        return np.where(r < 1.1 * self.reach[..., None], 1 - found * (r**2 / (1 + r**2)), 0)
+
+
 def _t_function(df: np.ndarray, r: np.ndarray) -> np.ndarray:
     """Return the characteristic function of the t with variance 1, at distances `r` on the ray.
 
@@ -141,13 +166,10 @@ def _t_function(df: np.ndarray, r: np.ndarray) -> np.ndarray:
     from scipy.special import gammaln, kve
 
     order = np.broadcast_to(df / 2, r.shape)
-    result, points = 1 - (_RAY * r) ** 2 / 2, _RAY * r * np.sqrt(df - 2)
-    is_small, is_large = (
-        (r > 1e-5) & side for side in (df / 2 < _LARGE_ORDER, df / 2 >= _LARGE_ORDER)
-    )
-    v, z = order[is_small], points[is_small]
-    z = np.where(np.abs(z) < 1e3, z, 1e3)
-    result[is_small] = 2 * kve(v, z) * np.exp(v * np.log(z / 2) - z - gammaln(v))
+    result, points = np.empty(r.shape, complex), _RAY * r * np.sqrt(df - 2)
+    is_large = order >= _LARGE_ORDER
+    v, z = order[~is_large], points[~is_large]
+    result[~is_large] = 2 * kve(v, z) * np.exp(v * np.log(z / 2) - z - gammaln(v))
     v, z = order[is_large], points[is_large]
     root = np.sqrt(1 + (z / v) ** 2)
     w = (z / v) ** 2 / (1 + root) / 2

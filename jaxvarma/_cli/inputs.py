@@ -104,7 +104,7 @@ def read_question(
 
 def _read_given(arguments: Namespace, series: list[str]) -> "DataFrame | dict[str, DataFrame]":
     """Return a scenario, or one for each id. Without dates, its rows are the first ones ahead."""
-    table = read(arguments, arguments.given, None)
+    table = read(arguments, arguments.given, None, fills_days=False)
     if {table.index.names[-1], f"log({table.index.names[-1]})"} & set(series):
         table = read(arguments, arguments.given, None, time=False)  # Its values passed for times.
     if unlogged := [name for name in table if name not in series and f"log({name})" in series]:
@@ -132,7 +132,7 @@ def _read_future(arguments: Namespace, regressors: Sequence[str]) -> Any:
             f"to forecast, give the next {arguments.steps} rows of {', '.join(regressors)} "
             "in a file, as --future FILE"
         )
-    table = read(arguments, arguments.future, list(regressors))
+    table = read(arguments, arguments.future, list(regressors), fills_days=False)
 
     def rows(part: DataFrame) -> DataFrame:
         part = part.iloc[: arguments.steps]

@@ -155,7 +155,7 @@ def _advice_on_later(given: pd.Index, index: pd.Index, argument: str) -> str:
     if not later.is_monotonic_increasing or not later.is_unique:
         return "Sort the rows, oldest first, and keep one for each time"
     filling = "its values" if argument == "exog" else "NaN where nothing was observed"
-    return f"Give a row for each step after {last}, with {filling}"
+    return f"Give a row for each step after {last}, with {filling}, and no other rows"
 
 
 def check_follows(given: pd.Index | None, index: pd.Index | None, argument: str) -> None:

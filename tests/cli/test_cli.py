@@ -215,3 +215,11 @@ def test_advice_names_flags_that_work(run):
     assert "--save-data" in run("forecast a.json --steps 1 --estimation-error", 2)[1]
     run("fit nag.csv --order 1 0 --start a.json --save a.json --save-data")
     run("forecast a.json --steps 1 --estimation-error")
+
+
+def test_later_files_may_skip_the_days_that_the_data_skip(run):
+    days = pd.date_range(end="2024-03-05", periods=52, freq=pd.offsets.CDay(weekmask="1111110"))
+    NAG.set_axis(days[:48].rename("date")).to_csv("shop.csv")
+    NAG[:4][["w1"]].set_axis(days[48:].rename("date")).to_csv("later.csv")
+    run("fit shop.csv --order 1 0 --forecast 4 --given later.csv --output a.csv")
+    assert list(pd.read_csv("a.csv").time[::2]) == list(days[48:].astype(str))

@@ -85,6 +85,11 @@ class Written(NamedTuple):
         return self.kind in ("day", "either")
 
 
+def is_plain_number(cell: str) -> bool:
+    """A quick test that spares most cells the search through every form."""
+    return cell.removeprefix("-").replace(".", "", 1).isdecimal()
+
+
 def is_year(cell: str) -> bool:
     return bool(_PLAIN_YEAR.fullmatch(cell))
 
@@ -110,7 +115,7 @@ def read_part(cell: str, bare: str = "") -> tuple[str, int] | None:
 
 
 def read_date(cell: str) -> Written | None:
-    if not 4 <= len(cell) <= 60:
+    if not 4 <= len(cell) <= 60 or is_plain_number(cell):
         return None
     for kind, form in _FORMS:
         if found := form.fullmatch(cell):

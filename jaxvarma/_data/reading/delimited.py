@@ -133,6 +133,8 @@ def _find_delimiter(lines: list[str], start: int, options: Options) -> str:
     if not votes:
         return ","
     winner = max(_CANDIDATES, key=lambda mark: votes[mark])
+    if winner == WHITESPACE and votes["\t"] >= 0.9 * votes[winner]:  # Prose votes for spaces.
+        winner = "\t"
     rows = [i for i, best in data if winner in best]
     above = _line_above(lines, rows[0])
     sample = [lines[i] for i in rows]

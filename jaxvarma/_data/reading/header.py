@@ -198,7 +198,8 @@ class Header:
             named_time and self._shape.side in self._shape.valued and len(self._shape.used) > 1
         )
         if has_value(row):
-            return timed and self._shape.side in words and not re.search(r"\d", label)
+            is_plain = not (re.search(r"\d", label) or _FAILED_VALUE.fullmatch(label))
+            return timed and self._shape.side in words and is_plain
         names_index = words == [0] and not names[0]
         return bool(
             words and (timed or self._shape.dated or names_index or all(map(_UNIT.fullmatch, row)))

@@ -19,7 +19,7 @@ from .names import join_labels, loosely, role, says_time
 from .options import Options
 
 _PARTS_OF_YEAR = {"M": 12, "Q": 4, "H": 2}
-_OBSERVATION = re.compile(r"obs_value(:.*)?|value|valeur|wert", re.IGNORECASE)
+_OBSERVATION = re.compile(r"obs[_ ]?value(:.*)?|value|valeur|wert", re.IGNORECASE)
 _FLAGS = re.compile(r"(.*[_ ])?(flags?|footnotes?|footnote_codes|status)(:.*)?", re.IGNORECASE)
 _CODES = re.compile(r"decimals|unit_mult|uom_id|scalar_id|coordinate|powercode code", re.IGNORECASE)
 
@@ -37,13 +37,13 @@ def _grid(table: Table, options: Options, notes: Notes) -> Table | None:
     side = next((c for c in table.columns if all(map(_is_time, c.cells[:100]))), None)
     if side is None or options.time is not None:
         return None
-    if is_year(without_flag(side.cells[0])):
+    if is_year(_time_in(side.cells[0])):
         parts = _whole_year(names)
     else:
         parts = {j: f" {t}" for j, t in enumerate(map(start_of_span, names)) if read_clock(t)}
         parts = parts if len(parts) > 3 and ":" not in side.cells[0] else {}
     cells = [
-        (without_flag(time) + part, row, j)
+        (_time_in(time) + part, row, j)
         for row, time in enumerate(side.cells)
         for j, part in parts.items()
     ]
@@ -52,7 +52,7 @@ def _grid(table: Table, options: Options, notes: Notes) -> Table | None:
 
 def _grid_of_years_across(table: Table, options: Options, notes: Notes) -> Table | None:
     """Months or quarters down the side, and years across."""
-    side, years = table.columns[0], [without_flag(column.name) for column in table.columns]
+    side, years = table.columns[0], [_time_in(column.name) for column in table.columns]
     if len(side.cells) > 20 or options.time is not None:
         return None
     cells = [
@@ -88,7 +88,7 @@ def _stacked(
     filled = [time for time, row, j in cells if table.columns[j].cells[row]]
     if not filled or any(_is_asked_for(column, options) for column in used):
         return None
-    if is_year(side.cells[0]) or read_part(side.cells[0], "M"):  # The end years may be partial.
+    if ":" not in cells[0][0]:  # The end years may be partial.
         first, last = min(filled), max(filled)
         cells = [cell for cell in cells if first <= cell[0] <= last]
     others = [column for column in table.columns if column is not side and column not in used]
@@ -210,7 +210,7 @@ def _year_and_parts(table: Table, options: Options, notes: Notes) -> Table | Non
     """A column of years, and one of months (with perhaps days), quarters or codes such as M01."""
     years_named = (c for c in table.columns if options.time is None and role(c) == "year")
     year = next((c for c in table.columns if _is_named(c, options.time)), next(years_named, None))
-    if year is None or not is_year(year.cells[0].removesuffix(".0")):
+    if year is None or not is_year(_time_in(year.cells[0])):
         return None
     others = [c for c in table.columns if c is not year and not _is_named(c, options.id)]
     named = {role(column): column for column in reversed(others)}
@@ -226,7 +226,7 @@ def _year_and_parts(table: Table, options: Options, notes: Notes) -> Table | Non
             raise not_a_date(column, row, "is not a month or a quarter")
         parts.append(part)
     # A year may be written only in its first row.
-    years = [cell.removesuffix(".0") for cell in year.cells]
+    years = list(map(_time_in, year.cells))
     for row in range(1, len(years)):
         years[row] = years[row] or years[row - 1]
     day = named.get("day") if role(column) == "month" else None
@@ -270,7 +270,7 @@ def _without_coarser(
 def _attributes(table: Table, options: Options, notes: Notes) -> Table | None:
     """Columns that only describe the values, such as the codes beside SDMX's `OBS_VALUE`."""
     values = [column for column in table.columns if _OBSERVATION.fullmatch(column.name)]
-    is_sdmx = any(column.name.lower().startswith("obs_value") for column in values)
+    is_sdmx = any(column.name.lower().startswith("obs") for column in values)
 
     def describes(column: Column) -> bool:
         if (
@@ -295,8 +295,12 @@ def _attributes(table: Table, options: Options, notes: Notes) -> Table | None:
     return replace(table, columns=[column for column in table.columns if column not in dropped])
 
 
+def _time_in(cell: str) -> str:
+    return without_flag(cell).removesuffix(".0")
+
+
 def _is_time(cell: str) -> bool:
-    return is_date_or_year(without_flag(cell)) or is_date_or_year(start_of_span(cell))
+    return is_date_or_year(_time_in(cell)) or is_date_or_year(start_of_span(cell))
 
 
 def _holds_words(column: Column) -> bool:

@@ -6,7 +6,7 @@ Each function returns the plain value of such a cell, and any other cell as it i
 import re
 from decimal import Decimal
 
-from .date_forms import is_year, read_clock, read_date
+from .date_forms import is_plain_number, is_year, read_clock, read_date
 from .numerals import read_numeral
 
 _BRACKETED = r"[(\[](?:[A-Za-z]{1,3}|[Nn]ote \d+)[)\]]"
@@ -42,7 +42,7 @@ def half_of_limit(cell: str) -> str:
 
 def start_of_span(cell: str) -> str:
     """`2023-05-01 00:00 - 01:00`, `2023-05-01/2023-05-07` and `2019/20` are their starts."""
-    if len(cell) > 100:
+    if len(cell) > 100 or is_plain_number(cell):
         return cell
     text = _ZONE_NAME.sub("", cell)
     for found in _SEPARATOR.finditer(text):
@@ -61,6 +61,8 @@ def start_of_span(cell: str) -> str:
 
 def unmarked(cell: str) -> str:
     """The plain value of any of these cells, to tell values from words."""
+    if is_plain_number(cell):
+        return cell
     if not any(map(str.isdecimal, cell)):  # Alone, (kg) is a unit and no flag.
         return "" if cell.startswith(":") and _FLAGGED_GAP.fullmatch(cell) else cell
     return cell if read_date(cell) else start_of_span(half_of_limit(without_flag(cell)))

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .cells import Column, Formula, Stored
+from .kinds import is_value
 from .messages import UNCALCULATED, Notes, quote, setting
 from .numerals import read_numeral
 from .options import Options
@@ -123,13 +124,13 @@ class NumberReader:
         """The column's numbers, or an error that names the first cell in doubt."""
         readings = self._readings(column)
         if readings.words:
-            raise _stray_word(column, readings.words[0])
+            raise _stray_word(column, readings.words[0], self._columns)
         mark = self._decimal_mark(column, readings)
         values = readings.under(mark)
         if mark == "," and self._options.decimal is None:
             self._notes.add(f"Read column {quote(column.name)} with a decimal comma.")
         if np.isinf(values).any():
-            raise _stray_word(column, int(np.isinf(values).argmax()))
+            raise _stray_word(column, int(np.isinf(values).argmax()), self._columns)
         self._report_units(column, readings)
         return np.where(np.isin(values, self._options.gap_numbers), np.nan, values)
 
@@ -201,13 +202,13 @@ class NumberReader:
             )
 
 
-def _stray_word(column: Column, row: int) -> ValueError:
+def _stray_word(column: Column, row: int, columns: Sequence[Column]) -> ValueError:
     cell = column.cells[row]
     start = f"{column.where(row)}: {quote(cell)} in column {quote(column.name)}"
     if cell.startswith("="):
         return ValueError(f"{start} {UNCALCULATED}")
     other = f"choose other columns with {setting('columns', 'NAME')}"
-    if row == 0 and column.lines[0] > 1:
+    if row == 0 and column.lines[0] > 1 and not any(is_value(c.cells[0]) for c in columns):
         other = f"make this line the header with {setting('skip_rows', column.lines[0] - 1)}"
     if re.search(r"\d", cell) and not cell.startswith("#"):  # It holds a value, so it is no gap.
         return ValueError(f"{start} is not a finite number; write it as one, or {other}.")

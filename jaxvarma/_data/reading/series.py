@@ -100,9 +100,14 @@ def read_series(
     return frame
 
 
-def read_series_quietly(source: Source, **settings: Any) -> pd.DataFrame:
-    """`read_series` without warnings, for a caller that shows `attrs["notes"]` itself."""
-    return _read(source, check_options(**(read_series.__kwdefaults__ or {}) | settings))[0]
+def read_series_quietly(source: Source, fills_days: bool = True, **settings: Any) -> pd.DataFrame:
+    """`read_series` without warnings, for a caller that shows `attrs["notes"]` itself.
+
+    A few later rows cannot show which days and hours are closed. Without `fills_days`, those
+    that are absent do not become gaps.
+    """
+    options = check_options(**(read_series.__kwdefaults__ or {}) | settings)
+    return _read(source, options, fills_days)[0]
 
 
 def _read_grid(source: Source, options: Options, notes: Notes) -> Grid:
@@ -130,7 +135,7 @@ def _read_table(
     return table, stacked or time
 
 
-def _read(source: Source, options: Options) -> tuple[pd.DataFrame, Notes]:
+def _read(source: Source, options: Options, fills_days: bool = True) -> tuple[pd.DataFrame, Notes]:
     notes = Notes()
     grid = _read_grid(source, options, notes)
     table, time = _read_table(grid, options, notes)
@@ -160,6 +165,8 @@ def _read(source: Source, options: Options) -> tuple[pd.DataFrame, Notes]:
     line = _order_rows(table, None if start else times, values, groups, bool(ids), notes)
     if start:
         line = line._replace(ticks=line.ticks + start.ticks[0])
+    elif times and (fills_days or times.unit not in ("us", "utc")):
+        line = timeline.with_gaps(line, times, notes)
     frame = _frame(values, [column.name for column in series], line, times, id_column, ids)
     frame.attrs["notes"] = [*_summary(frame, times, id_column, len(ids)), *notes.sentences]
     return frame, notes

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from ..pace import frequency_of, with_freq
 from ..timetable import DAY, HOUR, Timetable
 from .cells import Column
 from .date_forms import read_date
@@ -68,7 +69,7 @@ def in_time_order(
             f"The rows were out of order (see line {times.columns[0].lines[moved]}) and were "
             "sorted by time."
         )
-    return _fill(line, times, notes)
+    return line
 
 
 def _written(times: Times, row: int) -> str:
@@ -132,7 +133,7 @@ def _repeated(times: Times, first: int, again: int, ids: list[Column] | None) ->
     )
 
 
-def _fill(line: Timeline, times: Times, notes: Notes) -> Timeline:
+def with_gaps(line: Timeline, times: Times, notes: Notes) -> Timeline:
     """Add the rows that an even spacing lacks, unless they would outnumber those of the file."""
     is_date = times.unit in ("us", "utc")
     monthly = as_months(line.ticks) if is_date else None
@@ -179,4 +180,5 @@ def to_index(ticks: np.ndarray, times: Times | None) -> pd.Index:
     if times.unit in ("Y", "Q", "M"):
         return pd.PeriodIndex.from_ordinals(ticks, freq=times.unit, name=name)
     zone = "UTC" if times.unit == "utc" else None
-    return pd.DatetimeIndex(ticks.astype("M8[us]"), name=name, tz=zone, freq="infer")
+    index = pd.DatetimeIndex(ticks.astype("M8[us]"), name=name, tz=zone)
+    return with_freq(index, frequency_of(index))

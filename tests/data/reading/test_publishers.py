@@ -286,3 +286,21 @@ def test_attributes_are_not_series():
 def test_constant_numbers_and_numeric_flags_stay_series():
     rows = [[f"2020Q{q}", q + 0.5, 0, q % 2] for q in (1, 2, 3)]
     assert read([["date", "value", "idle", "promo_flag"], *rows]).shape == (3, 3)
+
+
+def test_years_with_a_point_and_tabs_beside_prose():
+    grid = (FILES / "bls_grid.csv").read_text()
+    pointed = [line.replace(",", ".0,", 1) for line in grid.splitlines()[1:]]
+    assert read([[line] for line in [grid.splitlines()[0], *pointed]]).shape == (288, 1)
+    rows = [
+        line.split(";") for line in (FILES / "bundesbank_m.csv").read_text("utf-8-sig").splitlines()
+    ]
+    for frame in (read(rows, "\t"), read([row[:2] for row in rows], ";")):
+        assert frame.equals(read_series(FILES / "bundesbank_m.csv"))
+
+
+def test_opening_hours_are_not_taken_for_nine_to_five():
+    hours = pd.date_range(
+        "2024-01-01 10:00", periods=90, freq=pd.offsets.BusinessHour(1, False, "10:00", "18:00")
+    )
+    assert dates.following(dated(hours[:80]).index, 10).tolist() == hours[80:].tolist()

@@ -115,7 +115,7 @@ def test_a_grid_of_days_and_hours():
     hours = [f"{h:02}:00" for h in range(24)]
     rows = [[f"2024-01-{d}", *np.arange(24) + 24 * (d - 14) + 0.5] for d in (14, 15, 16)]
     frame = read([["date", *hours], *rows])
-    assert frame.index.equals(pd.date_range("2024-01-14", periods=72, freq="h"))
+    assert list(frame.index) == list(pd.date_range("2024-01-14", periods=72, freq="h"))
     assert_array_equal(frame["value"], np.arange(72) + 0.5)
 
 
@@ -146,7 +146,7 @@ def test_the_error_names_the_column_that_tells_series_apart():
 def test_years_months_and_days_in_columns():
     rows = [["year", "month", "day", "x"], [2020, 2, 28, 4.5], [2020, 2, 29, 2.5], [2020, 3, 1, 7]]
     for settings in ({}, {"time": "year"}):
-        assert read(rows, **settings).index.equals(pd.date_range("2020-02-28", periods=3))
+        assert list(read(rows, **settings).index) == list(pd.date_range("2020-02-28", periods=3))
     assert read(rows, columns=["x", "year", "day"]).iloc[1].tolist() == [2.5, 2020, 29]
 
 
@@ -198,7 +198,7 @@ def test_a_limit_is_halved_unless_it_is_named_as_a_gap(cells, expected):
 def test_a_span_is_dated_by_its_start(between, start, end, freq):
     times = pd.date_range("2023-05-13 00:00", periods=27, freq=freq)
     frame = dated(times[:-1].strftime(start) + between + times[1:].strftime(end))
-    assert frame.index.tz_localize(None).equals(times[:-1])
+    assert list(frame.index.tz_localize(None)) == list(times[:-1])
 
 
 @pytest.mark.parametrize("spans", ["2010/11 2011/12 2012/13", "2010-2011 2011-2012 2012-2013"])
@@ -215,7 +215,9 @@ def test_hours_of_the_day_as_spans_in_their_own_column():
 def test_offsets_leave_days_as_written_and_hours_as_instants(zone):
     for freq in ("D", "MS", "bh"):
         times = pd.date_range("2023-03-01 09:00", periods=200, freq=freq)
-        assert dated(time.isoformat() for time in times.tz_localize(zone)).index.equals(times)
+        assert list(dated(time.isoformat() for time in times.tz_localize(zone)).index) == list(
+            times
+        )
     for freq in ("h", "24h"):
         times = pd.date_range("2023-03-11", periods=400, freq=freq, tz="UTC")
         index = dated(time.isoformat() for time in times.tz_convert(zone)).index
@@ -237,7 +239,7 @@ def test_the_hour_that_the_clocks_repeat_is_merged(zone, day, freq, direction):
     times = pd.date_range(day, periods=150, freq=freq, tz=zone).tz_localize(None)[::direction]
     frame = dated(times)
     expected = pd.Series(np.arange(150) + 0.5, times).groupby(level=0).mean()
-    assert frame.index.equals(expected.index)
+    assert list(frame.index) == list(expected.index)
     assert_array_equal(frame["x"], expected)
     assert "out of order" not in " ".join(frame.attrs["notes"])
 
@@ -251,7 +253,7 @@ def test_other_repeated_hours_are_refused(again):
 def test_a_long_closure_becomes_gaps_on_the_open_days_only():
     days = pd.date_range("2024-01-01", periods=100, freq=pd.offsets.CDay(weekmask="1111110"))
     frame = dated(days.delete(range(30, 42)).date)
-    assert frame.index.equals(days)
+    assert list(frame.index) == list(days)
     assert frame["x"].isna().sum() == 12
 
 
@@ -259,7 +261,7 @@ def test_a_long_closure_becomes_gaps_on_the_open_days_only():
 @pytest.mark.parametrize("step", [1, 7, 0.25])
 def test_day_numbers_under_a_name_for_time(name, step):
     index = dated(44927 + step * np.arange(20), name).index
-    assert index.equals(pd.date_range("2023-01-01", periods=20, freq=f"{int(24 * step)}h"))
+    assert list(index) == list(pd.date_range("2023-01-01", periods=20, freq=f"{int(24 * step)}h"))
 
 
 def test_a_running_total_is_not_a_day_number():

@@ -36,11 +36,13 @@ def pace_of(index: pd.DatetimeIndex) -> Pace | None:
     utc, wall = index.tz_convert(None), _wall_clock(index)
     if _is_duration(index.freq):
         return Pace(index.freq, utc, True)
-    if index.freq is not None and with_freq(wall, index.freq).freq is not None:
+    # pandas finds a monthly `freq` even in dates whose time of day moves.
+    moves = len(np.unique(ticks_of(utc) % DAY)) == 1 < len(np.unique(ticks_of(wall) % DAY))
+    if index.freq is not None and not moves and with_freq(wall, index.freq).freq is not None:
         return Pace(index.freq, wall, False)
     # Between two clock changes both clocks fit. Hours and UTC's midnights then keep to UTC.
     is_brief = len(index) > 1 and (np.diff(ticks_of(utc)) < DAY - HOUR).all()
-    prefers_utc = is_brief or (utc.is_normalized and not wall.is_normalized)
+    prefers_utc = moves or is_brief or (utc.is_normalized and not wall.is_normalized)
     for in_utc in (prefers_utc, not prefers_utc):
         clock = utc if in_utc else wall
         step = _inferred_step(clock)

@@ -217,6 +217,12 @@ def test_dates_keep_to_utc_or_to_the_wall_clock(zone, freq, in_utc):
     assert freq == "MS" or dates.extend(times[:8], rows - 8, times[8:]).equals(times)
 
 
+def test_months_at_noon_in_utc():
+    times = pd.date_range("2019-01-01 12:00", periods=40, freq="MS", tz="UTC")
+    times = times.tz_convert("Europe/Rome")
+    assert dates.extend(times[:20], 20, None).equals(times)
+
+
 def test_an_hour_lost_at_a_clock_change_is_a_gap():
     times = pd.date_range("2023-10-28", periods=60, freq="h", tz="Europe/Rome").delete(27)
     assert "irregular" in dates.irregularity(times)

@@ -50,11 +50,13 @@ def _forecast_saved(arguments: Namespace) -> int:
 
 
 def backtest(arguments: Namespace) -> int:
-    """Score one model beside the mean and the last value."""
+    """Score one model beside the mean, the last value and the last season."""
     _check(arguments, many=False)
     name = "auto" if models.order_of(arguments) is None else "model"
     y, exog = inputs.read_data(arguments)
-    options = {key: getattr(arguments, key) for key in ("steps", "refit", "window", "level")}
+    options = {
+        key: getattr(arguments, key) for key in ("steps", "refit", "window", "level", "period")
+    }
     start = int(arguments.start) if arguments.start.is_integer() else arguments.start
     make = models.fitter(arguments, stderr=None)
     test = backtesting.backtest(y, {name: make}, start=start, exog=exog, **options)

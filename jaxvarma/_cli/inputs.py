@@ -37,7 +37,7 @@ def note(text: object) -> None:
 
 def read(arguments: Namespace, path: str, columns: list[str] | None, **changed: Any) -> DataFrame:
     """Read a table with the user's reading flags, and say what was read."""
-    flags = {name: getattr(arguments, name, None) for name in _READING} | changed
+    flags: dict[str, Any] = {name: getattr(arguments, name, None) for name in _READING} | changed
     table = read_series_quietly(path, columns=columns, missing=arguments.missing, **flags)
     for text in table.attrs.pop("notes"):
         note(text)

@@ -97,7 +97,9 @@ def test_without_an_order_the_model_is_that_of_auto(run):
 def test_backtest(run, tmp_path):
     command = "backtest nag.csv --order 1 0 --steps 2 --start 40 --refit 4"
     rows = pd.DataFrame(json.loads(run(f"{command} --json --plot b.png")[0])["table"])
-    test = jv.backtest(NAG, {"model": lambda y: jv.fit(y, (1, 0))}, steps=2, start=40, refit=4)
+    test = jv.backtest(
+        NAG, {"model": lambda y: jv.fit(y, (1, 0))}, steps=2, start=40, refit=4, period=4
+    )
     assert_allclose(rows.rmse, test.table.rmse, 1e-5)
     assert "RMSE at 2" in run(command)[0]
     assert (tmp_path / "b.png").read_bytes().startswith(b"\x89PNG")

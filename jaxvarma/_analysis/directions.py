@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._estimation.record import Record
+from .._model.shocks import NEEDS
 from .figures import covariance
 
-NOT_DYNAMIC = ("mu", "beta", "df")  # No response to a shock depends on these blocks.
+NOT_DYNAMIC = ("mu", "beta", *NEEDS)  # No response to a shock depends on these blocks.
 _IMAGINARY_STEP = 1e-20
 _CHUNK_NUMBERS = 2**20
 

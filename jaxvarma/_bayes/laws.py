@@ -7,20 +7,19 @@ import numpy as np
 
 from .._data.series import difference
 from .._estimation.likelihood.problem import Problem
+from .._model.blocks import Declared
 from .._model.forms.custom import CustomForm
 from .._model.model import Model
+from .._model.shocks import Student
 from .._model.shrinkage import GROUPS
-from .._model.structure import AR_KEYS, LAG_KEYS
+from .._model.structure import AR_KEYS
 from .density import Chart, Law
 from .own_prior import LogDensity, own_prior
 from .priors import DEFAULTS, checked_setting
 
 Prior = Mapping[str, Any] | LogDensity
 Chosen = dict[str, np.ndarray]
-_UNITLESS = dict.fromkeys((*LAG_KEYS, "phi0", "gamma", "loading"), 1.0) | {"vectors": 5.0}
-_LOCATED = ("mu", "beta", "level")
 _WIDE = DEFAULTS.mu_scale  # standard deviations of the data
-_DF_SCALE = 10.0
 
 
 def chart_and_law(model: Model, problem: Problem, prior: Prior | None) -> tuple[Chart, Law]:
@@ -35,28 +34,35 @@ def chart_and_law(model: Model, problem: Problem, prior: Prior | None) -> tuple[
     chart = Chart(problem.plan._replace(walled=False, shrunk=False), mapped, is_partial, own)
 
     law = _blank(model, problem)
-    for key in _described(model):
-        if key in _UNITLESS:
-            _put_coefficients(law, chart, key, chosen.get(f"{key}_scale", _UNITLESS[key]))
-        elif key in _LOCATED:
-            _put_located(law, problem, key, chosen)
-    if has_sigma:
-        _put_sigma(law, chart, problem, chosen)
-    if "df" in form.shared and model.structure.student:
-        place = form.slices["df"]
-        law.power[place], law.speed[place] = 2, 1
-        law.rate[place] = 1 / chosen.get("df_scale", _DF_SCALE)
+    for key, block in _described(model).items():
+        scale = chosen.get(f"{key}_scale", block.scale)
+        match block.prior:
+            case "coefficient":
+                _put_coefficients(law, chart, key, scale)
+            case "located":
+                _put_located(law, problem, key, chosen)
+            case "covariance":
+                _put_sigma(law, chart, problem, chosen)
+            case "gamma":  # of shape 2, on `df - 2`
+                place = form.slices[key]
+                law.power[place], law.speed[place] = 2, 1
+                law.rate[place] = np.exp(Student.first) / scale
+            case "held" | "own":  # It is no parameter; or `own_prior` covers it.
+                pass
+            case _:
+                raise ValueError(f"bayes.sample has no prior for {key}")
     if model.shrinkage:
         _put_shrinkage(law, problem)
     law.precision[~model.free] = 0
     return chart, law
 
 
-def _described(model: Model) -> list[str]:
-    """Return the blocks whose prior has settings."""
+def _described(model: Model) -> Declared:
+    """Return the blocks whose prior is not that of `shrink`."""
     form = model.form
-    keys = form.shared if isinstance(form, CustomForm) else form.keys
-    return [key for key in keys if not (model.shrinkage and key in form.lagged)]
+    return {
+        key: form.declared[key] for key in form.keys if not form.block(model.is_shrunk, key).any()
+    }
 
 
 def _setting_shapes(model: Model) -> dict[str, tuple[int, ...]]:
@@ -64,11 +70,11 @@ def _setting_shapes(model: Model) -> dict[str, tuple[int, ...]]:
     if not isinstance(form, CustomForm):  # These may be given where they have nothing to set.
         shapes = {f"{key}_scale": s.shapes[key] for key in ("phi", "theta") if key in form.shapes}
         shapes |= {"sigma_scale": (s.m,), "concentration": ()}
-    for key in _described(model):
-        if key in _LOCATED:
-            shapes[f"{key}_loc"] = form.shapes[key]
-        if key in (*_LOCATED, *_UNITLESS, "df"):
-            shapes[f"{key}_scale"] = form.shapes[key]
+    for key, block in _described(model).items():
+        if block.prior == "located":
+            shapes[f"{key}_loc"] = block.shape
+        if block.prior in ("coefficient", "located", "gamma"):
+            shapes[f"{key}_scale"] = block.shape
     return shapes
 
 

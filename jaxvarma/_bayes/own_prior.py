@@ -49,7 +49,7 @@ def own_prior(form: CustomForm, given: LogDensity | Mapping[str, object]) -> Own
 
 def _checked_laws(form: CustomForm, given: Mapping[str, object]) -> dict[str, Distribution]:
     laws = {}
-    for key, shape in form.own.items():
+    for key, shape in form.own_shapes:
         law = given.get(key)
         if not isinstance(law, Distribution):
             raise ValueError(

@@ -18,6 +18,7 @@ from .._estimation.search.options import Options, Progress
 from .._estimation.status import Status
 from .._model.aggregation import Aggregate
 from .._model.model import Model
+from .._model.shocks import NEEDS
 from .._model.shrinkage import Shrink
 from .._model.specification import Order, SeasonalOrder, specify
 from .alerts import warn_about
@@ -124,7 +125,7 @@ def split_options(options: dict[str, Any]) -> tuple[Callable[..., Model], Option
 def start_vector(model: Model, start: Start | None) -> np.ndarray | None:
     """Return the user's `start` as the model's vector, NaN where it is silent.
 
-    A start of lower order is extended with zeros, and its `mu` and `df` may go unused.
+    A start of lower order is extended with zeros, and its `mu` and its law may go unused.
     """
     if start is None:
         return None
@@ -146,7 +147,7 @@ def start_vector(model: Model, start: Start | None) -> np.ndarray | None:
     if not isinstance(start, Mapping):
         if not all(np.isfinite(value).all() for value in blocks.values()):
             raise ValueError("start is inadmissible: it holds NaN or an infinity")
-        unused = {"mu", "df"} - set(form.keys)
+        unused = {"mu", *NEEDS} - set(form.keys)
         blocks = {key: value for key, value in blocks.items() if key not in unused}
     for key in set(form.lagged) & set(blocks):
         lags, wanted = np.shape(blocks[key]), form.shapes[key][0]

@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 from .._analysis.figures import CRITERIA
 from .._core.likelihood import METHODS
 from .._estimation.search.options import STDERR_KINDS
-from .._model.specification import SHOCKS
+from .._model.shocks import SHOCKS
 from .._version import __version__
 from . import commands
 

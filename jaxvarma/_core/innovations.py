@@ -6,7 +6,7 @@ For complete data they come cheaper than from the Kalman filter. In Mauricio's w
 died out. From then on `eta` is the answer.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,15 +37,20 @@ _SHORT_STRETCH, _LONG_STRETCH, _LONG_SERIES = 16, 64, 2048  # rows
 class Innovations(NamedTuple):
     """The one-step errors `v(t)`, of covariance `F(t)`, of `c` columns of data."""
 
-    standardized: Array  # (n, c, m): chol(F)^-1 v, zero where there is no cell
-    cells: Array  # (n,): how many each row has
-    logdet: Array  # the sum of log |F| over the rows
+    standardized: Any  # (n, c, m): chol(F)^-1 v, zero where there is no cell
+    seen: Any  # (n, m): where there is one
+    logdet: Any  # the sum of log |F| over the rows
+
+    @property
+    def cells(self) -> Any:
+        """How many cells each row has."""
+        return self.seen.sum(axis=-1, dtype="i4")
 
 
 def by_filter(system: kalman.System, state: kalman.State, w: Array, observed: Array) -> Innovations:
     """Return the innovations of data with any gaps."""
     rows = filtered_rows(system, state, w, observed)
-    return Innovations(rows.standardized, observed.sum(axis=1, dtype=jnp.int32), rows.logdet.sum())
+    return Innovations(rows.standardized, observed, rows.logdet.sum())
 
 
 def conditional(
@@ -82,9 +87,9 @@ def exact(
 def _counted(
     white: mauricio.Whitened, standardized: Array, length: Array, surplus: Array | float
 ) -> Innovations:
-    cells = keep_rows(jnp.full(len(standardized), len(white.root), jnp.int32), length)
+    seen = lax.broadcasted_iota(jnp.int32, standardized.shape[::2], 0) < length
     logdet = length.astype(standardized.dtype) * log_determinant(white.root) + surplus
-    return Innovations(keep_rows(standardized, length), cells, logdet)
+    return Innovations(keep_rows(standardized, length), seen, logdet)
 
 
 def _stacked(rows: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from . import innovations, kalman, kalman_likelihood, mauricio, student
+from . import innovations, kalman, kalman_likelihood, mauricio
 from .boundary import (
     as_floats,
     checked_choice,
@@ -22,6 +22,7 @@ from .boundary import (
 )
 from .data_summary import DataSummary, summarized_terms
 from .innovations import Innovations
+from .law import Law
 from .linalg import keep_rows
 from .params import Fault, Params, Process
 from .terms import Terms, gram_of
@@ -220,7 +221,7 @@ def _value(method: str, params: Params, df: Array | None, given: _Given) -> tupl
         return terms.loglike, terms
     found, rows = _innovations(method, params, given.y, given.length), jnp.int32(given.rows)
     terms = Terms(gram_of(found.standardized), found.logdet, found.cells.sum(), rows)
-    return student.loglike(found, df), terms
+    return Law(df).density(found).loglike, terms
 
 
 def _fault(method: str, params: Params, df: Array | None) -> Array:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .linalg import cholesky_pair, log_determinant, matmul
+from .unknowns import from_gram
 
 
 class Terms(NamedTuple):
@@ -31,30 +31,18 @@ def gram_of(columns: Array) -> Array:
     return jnp.einsum("tim,tjm->ij", columns, columns, precision="highest")
 
 
-def factor_unknowns(gram: Array) -> tuple[Array, Array, Array]:
-    """Return the Cholesky pair of `gram[1:, 1:]`, and which of those columns are only padding."""
-    unused = jnp.diagonal(gram)[1:] == 0
-    return *cholesky_pair(gram[1:, 1:] + jnp.diag(unused.astype(gram.dtype))), unused
-
-
 def estimated_unknowns(gram: Array) -> Array:
     """Return the regression of the first column on the others, `(c - 1, 1)`."""
-    inverse = factor_unknowns(gram)[1]
-    return matmul(inverse.T, matmul(inverse, gram[1:, :1]))
+    return from_gram(gram).slopes
 
 
 def integrate_unknowns(terms: Terms) -> Terms:
     """Integrate out unknown multiples of every column but the first, under a flat prior.
 
-    This is how a missing level costs exactly one observation. Columns of zeros are padding.
+    This is how a missing level costs exactly one observation.
     """
-    gram = terms.gram
-    if len(gram) == 1:
+    if len(terms.gram) == 1:
         return terms
-    root, inverse, unused = factor_unknowns(gram)
-    explained = matmul(inverse, gram[1:, :1])
-    return terms._replace(
-        gram=gram[:1, :1] - (explained**2).sum(),
-        logdet=terms.logdet + log_determinant(root),
-        cells=terms.cells - (~unused).sum(dtype=terms.cells.dtype),
-    )
+    found = from_gram(terms.gram)
+    gram = terms.gram[:1, :1] - found.explained
+    return Terms(gram, terms.logdet + found.logdet, terms.cells - found.used, terms.steps)

@@ -44,8 +44,7 @@ def check_start(structure: Structure, x: np.ndarray) -> None:
     sigma = structure.block(x, "sigma")
     if (np.diagonal(sigma) <= 0).any() or not (np.isnan(sigma).any() or _is_positive(sigma)):
         raise ValueError("start is inadmissible: sigma is not positive definite")
-    if (structure.block(x, "df") <= 2).any():
-        raise ValueError("start is inadmissible: df must be above 2")
+    structure.shocks.check(x, "start is inadmissible: {} must be {}")
     for key, size in radii(structure, np.nan_to_num(x)).items():
         if not (_is_inside(key, size) or (key in MA_KEYS and size < 1 + 1e-6)):
             kind = "stationary" if key in AR_KEYS else "invertible"

@@ -2,16 +2,61 @@
 
 import abc
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import ClassVar
+from itertools import product
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.linalg import Numbers
 
-Shapes = dict[str, tuple[int, ...]]
+PAIR = ("series", "other")
+
+
+class Block(NamedTuple):
+    """All that labels, scaling and `bayes.sample` need to know of an array of parameters."""
+
+    shape: tuple[int, ...]
+    # Each is one of `PAIR`, "regressor" or "relation"; or the first has a name that ends in "lag".
+    axes: tuple[str, ...]
+    powers: tuple[int, ...]  # of the unit of each axis' series or regressor: 1, 0 or -1
+    prior: str  # the kind of default prior; `_bayes/laws.py` lists the kinds
+    scale: float = 1.0  # of that prior
+
+    @classmethod
+    def of_lags(cls, count: int, m: int, axis: str = "lag") -> "Block":
+        """Return the block of a lag polynomial."""
+        return cls((count, m, m), (axis, *PAIR), (0, 1, -1), "coefficient")
+
+    def ticks(self, series: Sequence[str], regressors: Sequence[str]) -> list[Sequence[object]]:
+        """Return each axis' labels. Lags and relations count from 1, and unnamed axes from 0."""
+        if not self.axes:
+            return [range(size) for size in self.shape]
+        named = dict.fromkeys(PAIR, series) | {"regressor": regressors}
+        pairs = zip(self.axes, self.shape, strict=True)
+        return [named.get(axis) or range(1, size + 1) for axis, size in pairs]
+
+    def labels(self, key: str, series: Sequence[str], regressors: Sequence[str]) -> list[str]:
+        """Return labels such as `beta[a,x]` or `phi1[a,b]`, by rows."""
+        ticks, names = self.ticks(series, regressors), [key]
+        if self.axes and self.axes[0].endswith("lag"):
+            names = [f"{key}{lag}" for lag in ticks.pop(0)]
+        places = [f"[{','.join(map(str, place))}]" if place else "" for place in product(*ticks)]
+        return [name + place for name in names for place in places]
+
+    def units(self, scale: np.ndarray, x_scale: np.ndarray) -> np.ndarray:
+        """Return the entries' units, from each member's units of the series and the regressors."""
+        unit = np.ones((len(scale), *[1] * len(self.shape)))
+        for i in (i for i, power in enumerate(self.powers) if power):
+            own = (x_scale if self.axes[i] == "regressor" else scale)[:, : self.shape[i]]
+            own = own.reshape(len(own), *[1] * i, -1, *[1] * (len(self.shape) - i - 1))
+            unit = unit * own if self.powers[i] > 0 else unit / own
+        return unit
+
+
+Declared = dict[str, Block]
 
 
 class Blocks(abc.ABC):
@@ -21,8 +66,12 @@ class Blocks(abc.ABC):
 
     @property
     @abc.abstractmethod
-    def shapes(self) -> Shapes:
-        """The shape of every block, in order. One that the model lacks may be empty."""
+    def declared(self) -> Declared:
+        """Every block, in order. One that the model lacks may be empty."""
+
+    @cached_property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        return {key: block.shape for key, block in self.declared.items()}
 
     @cached_property
     def slices(self) -> dict[str, slice]:
@@ -36,7 +85,7 @@ class Blocks(abc.ABC):
 
     @cached_property
     def size(self) -> int:
-        return max(part.stop for part in self.slices.values())
+        return max((part.stop for part in self.slices.values()), default=0)
 
     @cached_property
     def keys(self) -> tuple[str, ...]:
@@ -66,6 +115,11 @@ class Blocks(abc.ABC):
         if key == self.symmetric:
             return part[..., self.mirror]
         return part.reshape(x.shape[:-1] + self.shapes[key])
+
+    def units(self, scale: np.ndarray, x_scale: np.ndarray) -> np.ndarray:
+        """Return the unit of each entry of each member's vector."""
+        units = {key: self.declared[key].units(scale, x_scale) for key in self.keys}
+        return self.join(units, (len(scale),))
 
     def mask(self, *keys: str) -> np.ndarray:
         """Return which entries of the vector belong to these blocks, if it has them."""

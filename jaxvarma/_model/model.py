@@ -91,8 +91,7 @@ class Model:
     def equations(self) -> list[str]:
         """The model written out, with the minus sign of `theta`."""
         *earlier, last = self.outline.equations
-        law = "t(df), of covariance sigma" if self.structure.student else "N(0, sigma)"
-        return [*earlier, f"{last},   a(t) ~ {law}"]
+        return [*earlier, f"{last},   {self.structure.shocks.formula}"]
 
     @cached_property
     def mirrorable(self) -> bool:

@@ -1,6 +1,5 @@
 """Priors as the search takes them: a penalty on each entry of a search vector."""
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,8 +8,7 @@ from jax import Array, lax
 
 from .forms.base import Form
 
-DF_RANGE = (2.5, 500.0)  # Inside it, the estimate of `df` is that of maximum likelihood.
-_DF_PRECISION = 25.0  # of log(df - 2), outside that range
+_PRECISION = 25.0  # of an entry of the law of the shocks, outside its bounds
 
 
 class Penalty(NamedTuple):
@@ -30,8 +28,10 @@ class Penalty(NamedTuple):
         return jnp.where(self.is_slack(x), 0, self.precision * excess**2).sum() / 2
 
 
-def bounds_on_df(form: Form, free: np.ndarray) -> Penalty:
-    """Keep a free `df` from 2, where `sigma` is infinite, and from running off to infinity."""
-    low, high = (math.log(df - 2) for df in DF_RANGE)
-    is_df = form.mask("df") & free
-    return Penalty(is_df * (low + high) / 2, is_df * _DF_PRECISION, is_df * (high - low) / 2)
+def bounds_on_law(form: Form, free: np.ndarray) -> Penalty:
+    """Return the penalty that keeps the free entries of the law of the shocks in their bounds."""
+    table = np.zeros((3, form.size))
+    for part, own in form.structure.shocks.by_part(table):
+        low, high = part.bounds
+        own[:] = [[(low + high) / 2], [_PRECISION], [(high - low) / 2]]
+    return Penalty(*table * free)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .forms.base import Form, lag_units
+from .forms.base import Form
 from .starts.base import Sample
 from .starts.least_squares import regress
 from .structure import MA_KEYS
@@ -71,7 +71,8 @@ class Shrinkage:
         batch, w = (len(sample.w),), form.described(sample)
         sizes, decay = _shock_sizes(w, sample.lengths), 2 - np.eye(form.structure.m)
         spreads = {
-            key: lag_units(sizes) / np.arange(1, form.shapes[key][0] + 1)[:, None, None] ** decay
+            key: form.declared[key].units(sizes, sizes)
+            / np.arange(1, form.shapes[key][0] + 1)[:, None, None] ** decay
             for key in form.lagged
         }
         mean = np.zeros((*batch, form.size))
@@ -128,7 +129,7 @@ def checked_shrinkage(shrink: Shrink | None, form: Form) -> Shrinkage | None:
         )
     for name in set(given) & {*GROUPS, "repulsion"}:
         scale = given[name]
-        if isinstance(scale, bool) or not isinstance(scale, Real) or not 0 <= scale < math.inf:
+        if isinstance(scale, bool) or not isinstance(scale, Real) or not 0 <= float(scale) < np.inf:
             raise ValueError(f"shrink[{name!r}] must be a number from 0 up, not {scale!r}")
     # The other series share one allowance. Free cross MA terms forecast worse.
     cross = 0.1 / math.sqrt(max(form.structure.m - 1, 1))

@@ -13,13 +13,13 @@ from .aggregation import Aggregate, checked_aggregation
 from .forms.outline import Setting, Specification
 from .forms.varma import Orders
 from .model import Model
+from .shocks import NEEDS, checked_shocks
 from .shrinkage import Shrink, checked_shrinkage
 from .structure import MOST_SEASONS, Season, Structure, trimmed
 
 MOST_SERIES = 50
 MOST_PARAMETERS = 8000
 LARGEST_STATE = 2000
-SHOCKS = ("normal", "t")
 Order = Sequence[int | Sequence[int]] | Specification
 SeasonalOrder = Sequence[int] | Sequence[Sequence[int]]
 
@@ -41,16 +41,16 @@ def specify(
     """Check the model arguments of `fit`, and return the `Model`."""
     checked_choice("cov", cov, ("full", "diagonal"))
     checked_choice("method", method, METHODS)
-    checked_choice("shocks", shocks, SHOCKS)
+    law = checked_shocks(shocks)
     check_truncate(truncate)
-    if truncate is not None and shocks == "t":
-        raise ValueError("truncate does not go with shocks='t', which needs every row's error")
+    if truncate is not None and not law.is_normal:
+        raise ValueError(f"truncate does not go with {law}, which needs every row's error")
     if not isinstance(mean, bool | np.bool_ | None):
         raise ValueError(f"mean must be True, False or None, not {mean!r}")
     specification, seasons = checked_order(order), _checked_seasons(seasonal_order)
     has_mean = None if mean is None else bool(mean)
     aggregation = checked_aggregation(aggregate, series)
-    setting = Setting(len(series), len(regressors), seasons, has_mean, shocks == "t", aggregation)
+    setting = Setting(len(series), len(regressors), seasons, has_mean, law, aggregation)
     _check_size(setting, specification)
     outline = specification._outline(setting)
     _check_limits(outline.form.structure)
@@ -133,8 +133,8 @@ def _with_fixed(model: Model, fixed: Mapping[str, ArrayLike] | None) -> Model:
         raise ValueError(f"fixed must be a dict, such as {{'phi1[y2,y1]': 0.0}}, not {fixed!r}")
     if not fixed:
         return model
-    if "df" in fixed and "df" not in model.form.keys:
-        raise ValueError("fixed holds df, which needs shocks='t'")
+    for key in set(NEEDS) & set(fixed) - set(model.form.keys):
+        raise ValueError(f"fixed holds {key}, which needs {NEEDS[key]}")
     values = model.vector(fixed, "fixed")
     merged = np.where(model.hidden, model.fixed, values)
     agrees = np.isnan(values) | np.isclose(values, model.form.completed(merged), 1e-9, 0)
@@ -145,8 +145,7 @@ def _with_fixed(model: Model, fixed: Mapping[str, ArrayLike] | None) -> Model:
     s = model.structure
     if (s.block(model.known, "sigma").diagonal() <= 0).any():
         raise ValueError("fixed gives sigma a variance that is not positive")
-    if (s.block(model.known, "df") <= 2).any():
-        raise ValueError("fixed must hold df above 2, so that the shocks have a covariance")
+    s.shocks.check(model.known, "fixed must hold {} {}")
     return model
 
 

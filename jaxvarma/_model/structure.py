@@ -10,11 +10,13 @@ from jax import Array
 
 from .._core import kalman
 from .._core.differencing import Differencing
+from .._core.law import Law
 from .._core.linalg import Numbers, matmul
 from .._core.params import Factor, Params, Process
 from .aggregation import Aggregation
-from .blocks import Blocks, Shapes
+from .blocks import PAIR, Block, Blocks, Declared
 from .lag_algebra import multiply
+from .shocks import NORMAL, Shocks
 
 _PREFIXES = ("", "seasonal_", "seasonal2_", "seasonal3_", "seasonal4_")
 MOST_SEASONS = len(_PREFIXES) - 1
@@ -46,8 +48,8 @@ class Structure(Blocks):
     """Everything about a process that sets an array's shape, and so a compilation.
 
     The flat vector holds `phi` and `theta`; `seasonal_phi` and `seasonal_theta`, then
-    `seasonal2_phi` and so on; `mu`, `beta`, `integration`, the lower triangle of `sigma` and `df`,
-    in that order, fixed entries included.
+    `seasonal2_phi` and so on; `mu`, `beta`, `integration`, the lower triangle of `sigma`, and the
+    blocks of the `shocks`, in that order, fixed entries included.
 
     With `integration`, the series also pass through `(I - K B)`. That block is the projection `K`:
     its `"diagonal"`, which is then fixed, or the `"full"` matrix.
@@ -58,7 +60,7 @@ class Structure(Blocks):
     seasons: tuple[Season, ...] = ()
     mean: bool = True
     regressors: int = 0
-    student: bool = False
+    shocks: Shocks = NORMAL
     integration: str = ""
     aggregation: Aggregation = field(default_factory=Aggregation)
 
@@ -121,17 +123,21 @@ class Structure(Blocks):
         return self._orders[key].period
 
     @cached_property
-    def shapes(self) -> Shapes:
-        """The shape of every block; those that the model lacks are empty."""
-        m, orders = self.m, self._orders.items()
-        lagged = {key: (f.P if key in AR_KEYS else f.Q, m, m) for key, f in orders}
+    def declared(self) -> Declared:
+        m, lagged = self.m, {}
+        for ar, ma in PAIRS:
+            lagged[ar] = Block.of_lags(self._orders[ar].P, m, ar.replace("phi", "ar_lag"))
+            lagged[ma] = Block.of_lags(self._orders[ma].Q, m, ma.replace("theta", "ma_lag"))
+        integration = Block((m * bool(self.integration),), ("series",), (0,), "held")
+        if self.integration == "full":
+            integration = Block((m, m), PAIR, (1, -1), "held")
         return {
             **lagged,
-            "mu": (m * self.mean,),
-            "beta": (m, self.regressors),
-            "integration": {"": (0,), "diagonal": (m,), "full": (m, m)}[self.integration],
-            "sigma": (m, m),
-            "df": () if self.student else (0,),
+            "mu": Block((m * self.mean,), ("series",), (1,), "located"),
+            "beta": Block((m, self.regressors), ("series", "regressor"), (1, -1), "located"),
+            "integration": integration,
+            "sigma": Block((m, m), PAIR, (1, 1), "covariance"),
+            **self.shocks.declared,
         }
 
     @cached_property
@@ -180,9 +186,17 @@ class Structure(Blocks):
         """Return the state space in which the data are seen."""
         return kalman.state_space(process, differencing, self.aggregation.window(self.process_size))
 
+    def law(self, x: Numbers) -> Law:
+        """Return the law of the shocks, from vectors in the user's units."""
+        return self.shocks.law(x)
+
+    @property
+    def student(self) -> bool:
+        return "df" in self.keys
+
     def df(self, x: np.ndarray) -> np.ndarray:
         """Return the degrees of freedom of vectors in the user's units; infinite if normal."""
-        return self.block(x, "df") if self.student else np.full(x.shape[:-1], np.inf)
+        return self.block(x, "df") if "df" in self.keys else np.full(x.shape[:-1], np.inf)
 
     def regression(self, x: Numbers) -> Numbers:
         """Return the coefficients of the `design`, `(..., m, design_width)`.

@@ -29,7 +29,7 @@ def model_content(model: Model) -> Content:
         "fixed": plain(model.fixed),
         "method": model.method,
         "truncate": model.truncate,
-        "shocks": "t" if model.setting.student else "normal",
+        **model.setting.shocks.options,
         "aggregate": model.aggregate,
         "shrinkage": model.shrinkage and asdict(model.shrinkage),
     }

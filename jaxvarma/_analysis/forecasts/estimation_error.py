@@ -46,7 +46,7 @@ def forecast_slopes(
         (slopes,) = run(np.zeros(len(directions), int), directions)
         return slopes[:, :steps, view(s, aggregated)]
 
-    known, void = plain_directions(record, ["df"])
+    known, void = plain_directions(record, s.shocks.keys)
     spread = np.sqrt(np.diagonal(s.block(record.plain, "sigma")))
     if void.any() and not (np.abs(along(void[None])) < _ROUNDING * spread).all():
         return np.full((1, steps, s.m), np.nan)

@@ -70,7 +70,7 @@ def _check_same_likelihood(smaller: Record, larger: Record) -> None:
         raise ValueError(
             "the fits differ in method or truncate, so in the likelihood that they use"
         )
-    if a.student != b.student:
+    if a.shocks != b.shocks:
         raise ValueError(
             "likelihood_ratio does not compare shocks='normal' with shocks='t': the normal lies at "
             "the edge of the t's, where the ratio is not chi-square. Compare their aic"

@@ -30,8 +30,8 @@ def evidence_score(model: Model, fitted: Estimates) -> float:
     if not np.isfinite(fitted.loglike[0]):
         return math.inf
     sizes = np.sqrt(form.block(x, "sigma").diagonal())
-    units = form.join(form.own_units(sizes[None]), (1,))[0]
-    is_own = model.free & (units > 0)
+    units = form.units(sizes[None], np.ones((1, len(model.regressors))))[0]
+    is_own = model.free & form.mask(*form.own)
     among_free, units = is_own[model.free], units[is_own]
     x, cov = x[is_own] / units, fitted.cov[0][among_free][:, among_free] / np.outer(units, units)
     if not np.isfinite(cov).all():

@@ -2,7 +2,6 @@
 length, an update and a forecast (which filters rows that are all missing) share one program.
 """
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import lru_cache, partial
@@ -13,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._core import kalman, student
+from ..._core import kalman
 from ..._data.series import with_rows
+from ..._model.shocks import NORMAL
 from ..._model.structure import Structure
 from ..._model.widening import Widening, with_orders
 from ..._runtime.compiler import LARGEST_FUSED, Effort, Recipe
@@ -31,7 +31,7 @@ class Block(NamedTuple):
     predicted: np.ndarray  # (members, rows, c, m)
     cov: np.ndarray
     standardized: np.ndarray
-    density: np.ndarray  # of each row of the first column
+    logdet: np.ndarray  # of each row's `cov`, over its observed cells
     mean: np.ndarray
     state_cov: np.ndarray
 
@@ -48,6 +48,7 @@ def at_estimates(
 @lru_cache(maxsize=256)
 def _compiled(s: Structure, is_short: bool) -> Widening:
     """Short series of small models share a wider filter. Its state ends in zeros."""
+    s = replace(s, shocks=NORMAL)  # The filter is the same for every law.
     if is_short and not s.aggregation:
         wide = with_orders(s, [(4, 2)], s.m == 1)
         if wide.state_size <= (_LARGEST_SHARED if s.m > 1 else _LARGEST_SHARED_ALONE):
@@ -75,7 +76,7 @@ def blocks(
     (count, rows, columns, m), size = w.shape, s.state_size
     widening = _compiled(s, bool(lengths.sum() <= _FEW_ROWS))
     run = at_estimates(block_kernel, widening.wide, columns, lengths.sum())
-    x, spare = widening.spread(x), (0, widening.wide.state_size - size)
+    x, spare = widening.spread(x[:, : widening.narrow.size]), (0, widening.wide.state_size - size)
     mean, cov = np.pad(state[0], ((0, 0), spare, (0, 0))), np.pad(state[1], ((0, 0), spare, spare))
     first_rows = np.zeros((count, s.lost, columns, m)) if head is None else head
     for start in range(0, rows, _BLOCK):
@@ -87,11 +88,12 @@ def blocks(
         yield Block._make([a[:, : rows - start] for a in found] + after)
 
 
-def joined(parts: Iterator[Block]) -> Block:
-    """Return consecutive blocks as one."""
+def joined(parts: Iterator[Block], with_cov: bool = True) -> Block:
+    """Return consecutive blocks as one. A long, wide series has no room for every row's `cov`."""
     rows = []
     for part in parts:
-        rows.append(part[:4])
+        cov = part.cov if with_cov else part.cov[..., :0]
+        rows.append([a.copy() for a in (part.predicted, cov, part.standardized, part.logdet)])
     whole = [np.concatenate(each, axis=1) for each in zip(*rows, strict=True)]
     return Block._make([*whole, part.mean, part.state_cov])
 
@@ -107,11 +109,5 @@ def block_kernel(s: Structure, x: Array, fresh: Array, length: Array, *arrays: A
         lambda: kalman.State(mean, cov),
     )
     state, steps = kalman.run_filter(system, state, w, observed > 0, length.astype(jnp.int32))
-    squares, cells = jnp.square(steps.standardized[:, 0]).sum(axis=1), observed.sum(axis=1)
-    if s.student:
-        density = student.row_densities(squares, cells, s.m, s.block(x, "df"))
-    else:
-        density = -(cells * math.log(2 * math.pi) + squares) / 2
-    density -= steps.logdet / 2
     cov = jax.vmap(partial(kalman.observe, system))(steps.cross_cov)
-    return steps.predicted, cov, steps.standardized, density, *state
+    return steps.predicted, cov, steps.standardized, steps.logdet, *state

@@ -2,14 +2,19 @@
 
 import math
 from collections.abc import Iterator
+from operator import itemgetter
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
+from ..._core import unknowns
+from ..._core.innovations import Innovations
 from ..._data.series import Series, column_bucket, first_observed, indicators, with_rows
-from ..._model.lag_algebra import invert
 from ..._model.structure import Structure
 from .blocks import Block, blocks, joined
+
+_LOG_2_PI = math.log(2 * math.pi)
 
 
 class FilterState(NamedTuple):
@@ -42,7 +47,7 @@ class Filtered(NamedTuple):
 
     predicted: np.ndarray  # (members, rows, m)
     cov: np.ndarray  # (members, rows, m, m)
-    loglike: np.ndarray  # NaN for t shocks after a gap in the first rows, which need the search's
+    loglike: np.ndarray
     state: FilterState
 
 
@@ -99,11 +104,13 @@ def filter_series(s: Structure, x: np.ndarray, series: Series) -> Filtered:
     """Filter whole series from the stationary state."""
     found = deviations(s, x, series)
     run = joined(_from_the_start(s, x, found, series.lengths))
-    loglike, state = _ending(s, found, series.lengths, iter([run]))
-    for i in np.flatnonzero(~found.observed[:, : s.lost].all(axis=(1, 2))):
-        _learn_in_turn(
-            run.predicted[i], run.cov[i], run.standardized[i], found.observed[i, s.lost :]
-        )
+    loglike, state = _ending(s, x, found, series.lengths, run)
+    for i in _with_unknowns(s, found):
+        turns = unknowns.in_turn(run.standardized[i], -run.predicted[i, :, 1:])
+        is_blind = unknowns.is_blind(turns.unseen, run.cov[i].diagonal(axis1=1, axis2=2))
+        run.predicted[i, :, 0] += np.where(is_blind, np.nan, turns.shift)
+        spread = turns.spread * ~is_blind[:, None]
+        run.cov[i] += spread.mT @ spread
     before = [(0, 0), (s.lost, 0), (0, 0)]
     predicted = np.pad(run.predicted[:, :, 0], before, constant_values=np.nan)[:, s.lead :]
     predicted += seen_baseline(s, found.baseline)
@@ -114,7 +121,8 @@ def filter_series(s: Structure, x: np.ndarray, series: Series) -> Filtered:
 def filter_to_end(s: Structure, x: np.ndarray, series: Series) -> tuple[np.ndarray, FilterState]:
     """Return only the `loglike` and `state` of `filter_series`, keeping no matrix for each row."""
     found = deviations(s, x, series)
-    return _ending(s, found, series.lengths, _from_the_start(s, x, found, series.lengths))
+    run = joined(_from_the_start(s, x, found, series.lengths), with_cov=False)
+    return _ending(s, x, found, series.lengths, run)
 
 
 def _from_the_start(
@@ -126,21 +134,26 @@ def _from_the_start(
     return blocks(s, x, state, *rows, lengths + s.lead - lost)
 
 
+def _with_unknowns(s: Structure, found: Deviations) -> np.ndarray:
+    """Return the members that have gaps in their first rows."""
+    return np.flatnonzero(~found.observed[:, : s.lost].all(axis=(1, 2)))
+
+
 def _ending(
-    s: Structure, found: Deviations, lengths: np.ndarray, parts: Iterator[Block]
+    s: Structure, x: np.ndarray, found: Deviations, lengths: np.ndarray, run: Block
 ) -> tuple[np.ndarray, FilterState]:
     """Return the log-likelihood and the last state, with any unknown first levels estimated."""
-    with_unknowns = np.flatnonzero(~found.observed[:, : s.lost].all(axis=(1, 2)))
-    loglike, errors = np.zeros(len(lengths)), []
-    for last in parts:
-        loglike += last.density.sum(axis=1)
-        errors.append(last.standardized[with_unknowns])
-    mean, cov = last.mean[..., 0], last.state_cov
-    for i, own in zip(with_unknowns, np.concatenate(errors, axis=1), strict=True):
-        unknown, reach = estimate_unknowns(own), last.mean[i, :, 1:]
-        loglike[i] += np.nan if s.student else unknown.gain
-        mean[i] += reach @ unknown.mean
-        cov[i] += reach @ unknown.cov @ reach.T
+    law, errors = s.law(x), _innovations(run, found.observed[:, s.lost :])
+    loglike, mean, cov = law.density(errors).loglike, run.mean[..., 0], run.state_cov
+    for i in _with_unknowns(s, found):
+        unknown, reach = unknowns.from_rows(run.standardized[i]), run.mean[i, :, 1:]
+        mean[i] -= reach @ unknown.slopes[:, 0]
+        cov[i] += reach @ unknown.root.T @ unknown.root @ reach.T
+        if s.shocks.is_normal:  # Then there is no need to go row by row.
+            loglike[i] += (unknown.used * _LOG_2_PI + unknown.explained - unknown.logdet) / 2
+            continue
+        own_law, own = jax.tree.map(itemgetter(i), (law, errors))
+        loglike[i] = own_law.density(own._replace(standardized=run.standardized[i])).loglike
     mean[:, s.process_size :] += s.aggregation.latest(found.baseline, lengths + s.lead)
     return loglike, FilterState(mean, cov, found.origin, lengths)
 
@@ -153,53 +166,11 @@ def filter_more(s: Structure, x: np.ndarray, state: FilterState, later: Series) 
     after = FilterState(run.mean[..., 0], run.state_cov, state.origin, state.rows + later.lengths)
     after.mean[:, s.process_size :] += s.aggregation.latest(baseline, later.lengths)
     predicted = run.predicted[:, :, 0] + s.aggregation.of(baseline)
-    return Filtered(predicted, run.cov, run.density.sum(axis=1), after)
+    return Filtered(
+        predicted, run.cov, s.law(x).density(_innovations(run, observed)).loglike, after
+    )
 
 
-class Unknowns(NamedTuple):
-    """The unknown first levels given all the data, and what integrating them out adds."""
-
-    mean: np.ndarray
-    cov: np.ndarray
-    gain: float
-
-
-def estimate_unknowns(standardized: np.ndarray) -> Unknowns:
-    """Regress the first column of `(rows, c, m)` innovations on the others."""
-    columns = standardized.swapaxes(1, 2).reshape(-1, standardized.shape[1])
-    gram = columns.T @ columns
-    unused = np.diagonal(gram)[1:] == 0
-    precision = gram[1:, 1:] + np.diag(unused)
-    cov = invert(precision)
-    mean = -cov @ gram[1:, 0]
-    volume = (~unused).sum() * math.log(2 * math.pi) - np.linalg.slogdet(precision)[1]
-    return Unknowns(mean, cov, (volume - mean @ gram[1:, 0]) / 2)
-
-
-def _learn_in_turn(
-    predicted: np.ndarray, cov: np.ndarray, standardized: np.ndarray, observed: np.ndarray
-) -> None:
-    """Correct each row's prediction, in place, by what earlier rows said of the unknowns.
-
-    This is recursive least squares from a flat prior. A cell that depends on a direction not yet
-    seen has no prediction; observing it pins that direction down.
-    """
-    size = np.abs(standardized[:, 1:]).max(axis=(0, 2))
-    scale = 1 / np.where(size > 0, size, 1)
-    mean, known = np.zeros(len(size)), np.zeros((len(size), len(size)))
-    unseen = np.diag(size > 0).astype(float)  # projects on the directions not yet seen
-    for t in range(len(predicted)):
-        reach = predicted[t, 1:].T * scale
-        predicted[t, 0] += reach @ mean
-        cov[t] += reach @ known @ reach.T
-        blind = np.abs(reach @ unseen).max(axis=1) > 1e-8 * np.sqrt(np.diagonal(cov[t]))
-        predicted[t, 0, blind] = np.nan
-        for j in np.flatnonzero(observed[t]):
-            row = standardized[t, 1:, j] * scale
-            error, spread, new = standardized[t, 0, j] + row @ mean, known @ row, unseen @ row
-            variance = 1 + row @ spread
-            gain = new / (new @ new) if blind[j] else spread / variance
-            mean -= gain * error
-            known += np.outer(gain, variance * gain - spread) - np.outer(spread, gain)
-            if blind[j]:
-                unseen -= np.outer(gain, new)
+def _innovations(run: Block, observed: np.ndarray) -> Innovations:
+    """Return the errors of the first column, as a law takes them."""
+    return Innovations(run.standardized[:, :, :1], observed, run.logdet.sum(axis=1))

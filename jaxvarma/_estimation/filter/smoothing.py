@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core import kalman, mauricio
+from ..._core import kalman, mauricio, unknowns
 from ..._core.smoother import smooth_rows
 from ..._data.series import Series, bucket, difference, with_rows
 from ..._model.structure import Structure
@@ -13,7 +13,6 @@ from .filtering import (
     Deviations,
     FilterState,
     deviations,
-    estimate_unknowns,
     later_deviations,
     seen_baseline,
 )
@@ -61,9 +60,9 @@ def _smoothed(
     mean, reach = means[:, 0], means[:, 1:].swapaxes(1, 2)
     variance = np.pad(variance[:, part], ((lost, 0), (0, 0)))
     if reach.size:
-        unknown = estimate_unknowns(errors)
-        mean += reach @ unknown.mean
-        variance += (reach @ unknown.cov * reach).sum(axis=2)
+        unknown = unknowns.from_rows(errors)
+        mean -= reach @ unknown.slopes[:, 0]
+        variance += ((reach @ unknown.root.T) ** 2).sum(axis=2)
     return mean, variance
 
 

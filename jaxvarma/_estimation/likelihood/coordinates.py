@@ -1,36 +1,32 @@
 """Between the search's vectors, which describe the scaled data, and the user's parameters."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from ..._model.forms.base import lag_units
+from ..._model.lag_algebra import invert
 from ..._model.model import Model
-from ..._model.structure import LAG_KEYS, Structure
+from ..._model.shocks import Shocks
+from ..._model.structure import Structure
 from .scaling import Scaled
 
+_IMAGINARY_STEP = 1e-100
 
-def plain_frame(s: Structure, known: np.ndarray, scaled: Scaled) -> tuple[np.ndarray, np.ndarray]:
-    """Return the offset and the unit of each entry of the plain vector."""
-    scale, slopes, x_scale = scaled.scale, scaled.slopes, scaled.x_scale
+
+def plain_offset(s: Structure, known: np.ndarray, scaled: Scaled) -> np.ndarray:
+    """Return each member's plain vector with only the first guess at the regression in it."""
+    slopes = scaled.slopes
     if s.integration:  # Its design has two columns for `mu`: a level, and a drift.
         is_drifting = s.block(known, "integration") > 0 if s.integration == "diagonal" else True
         mu = np.where(is_drifting, slopes[..., 1], slopes[..., 0])
-        slopes, x_scale = np.concatenate([mu[..., None], slopes[..., 2:]], axis=2), x_scale[:, 1:]
-    units = dict.fromkeys(LAG_KEYS, lag_units(scale))
-    units |= s.regression_blocks(scale[:, :, None] / x_scale[:, None])
-    units["sigma"] = scale[:, :, None] * scale[:, None]
-    if s.integration == "full":
-        units["integration"] = lag_units(scale)[:, 0]
-    batch = (len(scale),)
-    return s.join(s.regression_blocks(slopes), batch), s.join(units, batch, fill=1)
+        slopes = np.concatenate([mu[..., None], slopes[..., 2:]], axis=2)
+    return s.join(s.regression_blocks(slopes), (len(slopes),))
 
 
 @dataclass(frozen=True)
 class Coordinates:
     """A search vector `x` stands for `offset + unit * x` in the user's units, except that its `mu`
-    is the mean with the regressors at `centre`, and its `df` is `log(df - 2)`.
+    is the mean with the regressors at `centre`, and the law of the shocks has its own coordinates.
     """
 
     model: Model
@@ -43,18 +39,22 @@ class Coordinates:
         x = (
             self._moved(np.broadcast_to(x, self.unit.shape), self.centre) - self.offset
         ) / self.unit
-        x[:, self._df] = np.log(x[:, self._df] - 2)
+        for part, own, fixed in self._shocks.by_part(x, self.model.fixed):
+            own[:] = part.searched(own, fixed)
         return x
 
     def unscaled(self, x: np.ndarray, members: np.ndarray) -> np.ndarray:
         """Return search vectors in the user's units, with the fixed entries exactly as given."""
         values = self._moved(self.offset[members] + self.unit[members] * x, -self.centre[members])
-        values[:, self._df] = 2 + np.exp(x[:, self._df])
+        self._shocks.entries(values)[:] = self._shocks.natural(x, self.model.fixed)
         return np.where(self.model.free, values, self.model.fixed)
 
     def unscaled_gradient(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """Return each member's gradient in the user's parameters; zero in the fixed ones."""
-        block, result = self.model.form.block, gradient / self._slopes(x)
+        block, result = self.model.form.block, gradient / self.unit
+        if self._shocks.size:
+            own = self._shocks.entries(result)
+            own[:] = (invert(self._law_slopes(x)).mT @ own[..., None])[..., 0]
         if self.centre.any():
             block(result, "beta")[:] += block(result, "mu")[..., None] * self.centre[:, None]
         return np.where(self.model.free, result, 0)
@@ -68,21 +68,25 @@ class Coordinates:
             whole[..., free] = cov
             return self._moved(whole, -self.centre[:, None])[..., free].mT
 
-        slopes = self._slopes(x)[:, free]
-        cov = cov * slopes[:, :, None] * slopes[:, None]
+        cov = cov * self.unit[:, free, None] * self.unit[:, None, free]
+        if count := (own := self._shocks.entries(free)).sum():
+            slopes = self._law_slopes(x)[:, own][..., own]
+            cov[:, -count:] = slopes @ cov[:, -count:]
+            cov[..., -count:] = cov[..., -count:] @ slopes.mT
         if self.centre.any():
             cov = moved_and_transposed(moved_and_transposed(cov))
         return cov / 2 + cov.mT / 2
 
-    @cached_property
-    def _df(self) -> np.ndarray:
-        return self.model.form.mask("df")
+    @property
+    def _shocks(self) -> Shocks:
+        return self.model.structure.shocks
 
-    def _slopes(self, x: np.ndarray) -> np.ndarray:
-        """Return the slope of each of the user's parameters in its own entry of `x`."""
-        slopes = self.unit.copy()
-        slopes[:, self._df] = np.exp(x[:, self._df])
-        return slopes
+    def _law_slopes(self, x: np.ndarray) -> np.ndarray:
+        """Return the Jacobian of the law's parameters in `x`; the identity for the fixed ones."""
+        shocks, identity = self._shocks, np.eye(self._shocks.size)
+        moved = shocks.entries(x)[:, None] + 1j * _IMAGINARY_STEP * identity
+        slopes = shocks.natural(moved, self.model.fixed).imag.mT / _IMAGINARY_STEP
+        return np.where(shocks.entries(self.model.free), slopes, identity)
 
     def _moved(self, x: np.ndarray, shift: np.ndarray) -> np.ndarray:
         """Return `x` with `beta shift` added to `mu`."""

@@ -17,12 +17,19 @@ _LEAST_ON_DF = 0.1  # The information on log(df - 2) vanishes as the shocks near
 
 
 def information(
-    s: Structure, x: Array, n: Array, moments: Array, ridge: float = 0.0, fineness: int = 1
+    s: Structure,
+    x: Array,
+    n: Array,
+    moments: Array,
+    ridge: float = 0.0,
+    fineness: int = 1,
+    df: Array | None = None,
 ) -> Array:
     """Return the information in `n` rows at the search vector `x`, `(size, size)`.
 
     `moments` are those of `Data`. `ridge` adds the precision of a prior on the whitened
-    coefficients, since the information itself is singular wherever factors cancel.
+    coefficients, since the information itself is singular wherever factors cancel. `df` is that
+    of any t shocks.
     """
     sigma = s.process(x).sigma
     precision = swept(sigma)
@@ -38,8 +45,7 @@ def information(
         level_precision = matmul(matmul(gain.T, precision), gain)
         regression = _integrated_block if s.integration else _regression_block
         blocks.append(regression(s, x, moments, level_precision, mean_precision))
-    if s.student:
-        df = searched_df(s, x)
+    if df is not None:
         efficiency = (df + s.m) / (df + s.m + 2) * df / (df - 2)
         blocks = [*(efficiency * block for block in blocks), _student_block(s, precision, df, n)]
     else:
@@ -47,11 +53,6 @@ def information(
     ends = np.cumsum([len(block) for block in blocks]).tolist()
     pairs = zip(blocks, ends, strict=True)
     return jnp.concatenate([jnp.pad(b, ((0, 0), (e - len(b), s.size - e))) for b, e in pairs])
-
-
-def searched_df(s: Structure, x: Array) -> Array:
-    """Return the degrees of freedom of a search vector, which holds `log(df - 2)`."""
-    return 2 + jnp.exp(s.block(x, "df"))
 
 
 def _sigma_block(s: Structure, precision: Array) -> Array:

@@ -19,7 +19,7 @@ from .scaling import Scaled
 
 @dataclass(frozen=True)
 class Levels(Layout):
-    """`extra` is 1 where a cell is observed."""
+    """`w` holds the levels, with zeros in the gaps. `extra` is 1 where a cell is observed."""
 
     def unknowns(self, s: Structure, gaps: np.ndarray) -> np.ndarray:
         return gaps[:, : s.lost]

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._core import student
 from ..._core.linalg import cholesky_pair, log_determinant, matmul
 from ..._core.polynomials import companion
 from ..._core.roots import is_stable
@@ -15,8 +14,8 @@ from ..._core.terms import integrate_unknowns
 from ..._model.admissible import wall
 from ..._model.penalty import Penalty
 from ..._model.structure import MA_KEYS
-from .information import information, searched_df
-from .plan import Data, Plan, plain_vector
+from .information import information
+from .plan import Data, Plan, plain_vector, searched_law
 
 # Past the circle the recursions grow like radius^n. This much growth costs about four digits.
 _LOG_GROWTH = 5.0
@@ -55,7 +54,8 @@ def expected_curvature(
 ) -> Array:
     """Return the approximate information in the form's parameters, `J' I J`, and the prior's."""
     plain = plain_vector(plan, x, data.frame)
-    matrix = information(plan.structure, plain, data.length, data.design_moments, ridge, fineness)
+    s, law = plan.structure, searched_law(plan.structure, x, data.held)
+    matrix = information(s, plain, data.length, data.design_moments, ridge, fineness, law.df)
     if not plan.form.is_plain:
         jacobian = jax.jacfwd(plain_vector, argnums=1)(plan, x, data.frame)
         matrix = matmul(jacobian.T, matmul(matrix, jacobian))
@@ -76,10 +76,10 @@ def _unguarded(plan: Plan, x: Array, barrier: Array, data: Data[Array]) -> Value
 
 def plain_loglike(plan: Plan, plain: Array, data: Data[Array]) -> Array:
     """Return the log-likelihood of the scaled data at an admissible plain vector."""
-    if plan.structure.student:
-        df = searched_df(plan.structure, plain)
-        return student.loglike(plan.layout.innovations(plan, plain, data), df)
-    return integrate_unknowns(plan.layout.terms(plan, plain, data)).loglike
+    if plan.structure.shocks.is_normal:
+        return integrate_unknowns(plan.layout.terms(plan, plain, data)).loglike
+    law = searched_law(plan.structure, plain, data.held)
+    return law.density(plan.layout.innovations(plan, plain, data)).loglike
 
 
 def _penalty(plan: Plan, x: Array, plain: Array, data: Data[Array]) -> Array | float:
@@ -88,9 +88,8 @@ def _penalty(plan: Plan, x: Array, plain: Array, data: Data[Array]) -> Array | f
     """
     penalty = Penalty(*data.prior).at(x) if data.prior.size else 0.0
     if plan.shrunk:
-        scatter = plan.structure.process(plain).sigma
-        if plan.structure.student:  # The covariance itself would reward a `df` of 2.
-            scatter *= 1 - 2 / searched_df(plan.structure, plain)
+        law = searched_law(plan.structure, plain, data.held)
+        scatter = plan.structure.process(plain).sigma * law.scatter  # Or a `df` of 2 would gain.
         penalty -= data.spent / 2 * log_determinant(cholesky_pair(scatter)[0])
     return penalty
 

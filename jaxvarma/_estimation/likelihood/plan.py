@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..._core.innovations import Innovations
+from ..._core.law import Law
 from ..._core.linalg import Numbers
 from ..._core.terms import Terms
 from ..._model.forms.base import Form
@@ -29,6 +30,7 @@ class Data(NamedTuple, Generic[Numbers]):
     spent: Numbers  # the effective number of coefficients in an equation, with `shrink`
     repulsion: Numbers  # the weight of the barrier as a part of the prior
     frame: Numbers  # (2, ..): offsets and units of the form's vector, then of the plain one
+    held: Numbers  # the fixed entries of the law of the shocks; NaN for the free ones
 
 
 @dataclass(frozen=True)
@@ -99,6 +101,11 @@ class Plan(NamedTuple):
     @property
     def structure(self) -> Structure:
         return self.form.structure
+
+
+def searched_law(s: Structure, x: Array, held: Array) -> Law:
+    """Return the law of the shocks at a search vector."""
+    return s.law(s.shocks.natural(x, held))
 
 
 def plain_vector(plan: Plan, x: Array, frame: Array) -> Array:

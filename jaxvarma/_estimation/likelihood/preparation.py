@@ -8,13 +8,13 @@ import numpy as np
 
 from ..._data.series import Series, bucket, column_bucket, indicators, with_rows
 from ..._model.model import Model
-from ..._model.penalty import bounds_on_df
+from ..._model.penalty import bounds_on_law
 from ..._model.starts.base import MOST_ROWS, Sample
 from ..._model.starts.roughening import roughened
 from ..._model.structure import Structure
 from ..._model.widening import with_orders
 from ..._runtime.repetition import is_repeated
-from .coordinates import Coordinates, plain_frame
+from .coordinates import Coordinates, plain_offset
 from .cross_products import CrossProducts
 from .levels import Levels
 from .plan import Data, Layout, Plan
@@ -61,16 +61,16 @@ def problems(
 
 
 def _cheapest_layout(model: Model, n: int, missing: int, may_be_partial: bool) -> Layout:
-    s = model.structure
+    s, by_row = model.structure, not model.structure.shocks.is_normal
     if model.method == "kalman" or s.aggregation or (missing and model.truncate):
         return LEVELS
     if missing:
         # A column for each gap keeps Mauricio's method, which wins unless the gaps are many.
         columns = column_bucket(missing)
-        is_cheaper = columns <= max(4, (0.5 if s.student else 2.5) * s.state_size)
-        cells = columns * n * max(s.m, columns * s.student)
+        is_cheaper = columns <= max(4, (0.5 if by_row else 2.5) * s.state_size)
+        cells = columns * n * max(s.m, columns * by_row)
         return ROWS if is_cheaper and cells <= _MOST_INDICATOR_CELLS else LEVELS
-    if s.student or s.integration:
+    if by_row or s.integration:
         return ROWS
     if s.factors == ("phi",) and n > 2 * s.ar_degree:
         return CROSS_PRODUCTS
@@ -98,6 +98,7 @@ def prepare(model: Model, series: Series, layout: Layout, usage: Usage = _PLAINL
         spent=np.zeros(len(lengths)),
         repulsion=np.full(len(lengths), model.shrinkage.repulsion if model.shrinkage else 0.0),
         frame=frame,
+        held=np.tile(s.shocks.entries(model.fixed), (len(lengths), 1)),
     )
     conditional, truncated = model.method == "conditional", model.truncate is not None
     walled, shrunk = not model.mirrorable, model.shrinkage is not None
@@ -130,13 +131,14 @@ def _arrays(s: Structure, layout: Layout, scaled: Scaled) -> list[np.ndarray]:
 
 def _coordinates(model: Model, scaled: Scaled) -> tuple[Coordinates, np.ndarray]:
     """Return the coordinates of the search, and the `frame` of `Data`."""
-    form, (plain_offset, plain_unit) = model.form, plain_frame(model.structure, model.known, scaled)
-    if form.is_plain:
-        empty = np.zeros((len(plain_unit), 2, 0))
-        return Coordinates(model, plain_offset, plain_unit, scaled.centre), empty
-    offset = form.from_plain(plain_offset, {})
-    unit = form.from_plain(plain_unit, form.own_units(scaled.scale))
-    frame = np.stack([np.hstack([offset, plain_offset]), np.hstack([unit, plain_unit])], axis=1)
+    form, s = model.form, model.structure
+    units = scaled.scale, scaled.x_scale[:, s.design_width - s.regressors :]
+    offset, unit = plain_offset(s, model.known, scaled), s.units(*units)
+    frame = np.zeros((len(unit), 2, 0))
+    if not form.is_plain:
+        plain = np.stack([offset, unit], axis=1)
+        offset, unit = form.from_plain(offset, {}), form.units(*units)
+        frame = np.concatenate([np.stack([offset, unit], axis=1), plain], axis=2)
     return Coordinates(model, offset, unit, scaled.centre), frame
 
 
@@ -158,9 +160,9 @@ def _cells(model: Model, series: Series) -> np.ndarray:
 
 def _prior(model: Model, count: int) -> np.ndarray:
     """Return the `prior` of `Data`, before any shrinkage is learned."""
-    if not (model.shrinkage or model.structure.student):
+    if not model.shrinkage and model.structure.shocks.is_normal:
         return np.zeros((count, 3, 0))
-    return np.tile(bounds_on_df(model.form, model.free), (count, 1, 1))
+    return np.tile(bounds_on_law(model.form, model.free), (count, 1, 1))
 
 
 def _moments(s: Structure, scaled: Scaled) -> np.ndarray:

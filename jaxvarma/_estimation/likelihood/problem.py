@@ -137,7 +137,7 @@ class Problem:
         per_row = 1e-7 + 2e-9 * columns * m * (m * (lags + 1) + columns)
         if carried := self.plan.layout.filter_numbers(s, columns):
             per_row += 1e-6 + 2e-8 * carried
-        if s.student and s.ma_degree:
+        if s.ma_degree and not s.shocks.is_normal:
             per_row += 1e-6 * min(1, 100 / max(rows, 1))
         return 1e-5 + rows * per_row + 5e-9 * (s.state_size**3 + s.size**2)
 

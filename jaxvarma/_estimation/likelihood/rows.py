@@ -19,7 +19,7 @@ from .scaling import Scaled
 
 @dataclass(frozen=True)
 class Rows(Layout):
-    """`extra` is empty."""
+    """The layout of most fits: `w` holds the differenced rows, and nothing more is needed."""
 
     loses_digits = True
 

@@ -9,17 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._core.innovations import Innovations
 from ..._core.kalman import run_filter
-from ..._core.student import row_densities
 from ..._core.terms import estimated_unknowns, gram_of
 from ..._data.series import with_rows
 from ..._model.penalty import Penalty
 from ..._runtime.compiler import Recipe
 from ..._runtime.jobs import Runner
-from ..likelihood.information import searched_df
 from ..likelihood.levels import filter_inputs
 from ..likelihood.objective import expected_curvature, unguarded_gradient
-from ..likelihood.plan import Data, Plan, plain_vector
+from ..likelihood.plan import Data, Plan, plain_vector, searched_law
 from ..likelihood.preparation import LEVELS, prepare
 from ..likelihood.problem import Kernel, Problem
 
@@ -153,11 +152,7 @@ def score_kernel(plan: Plan, x: Array, directions: Array, *arrays: Array) -> tup
         if data.w.shape[1] > 1:
             unknown = estimated_unknowns(gram_of(steps.standardized))
             errors -= (steps.standardized[:, 1:] * unknown).sum(axis=1)
-        squares = (errors**2).sum(axis=1)
-        if not s.student:
-            return (steps.logdet + squares) / 2
-        return steps.logdet / 2 - row_densities(
-            squares, observed.sum(axis=1), s.m, searched_df(s, plain)
-        )
+        found = Innovations(errors[:, None], observed, 0.0)
+        return steps.logdet / 2 - searched_law(s, plain, data.held).density(found).rows
 
     return _slopes(by_row, x, directions)

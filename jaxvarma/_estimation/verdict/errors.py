@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._model.penalty import bounds_on_df
+from ..._model.penalty import bounds_on_law
 from ..._model.structure import AR_KEYS, MA_KEYS
 from ..likelihood.problem import Problem
 from ..search.ledger import Ledger
@@ -25,7 +25,7 @@ def covariance(
     is_sloping = squared_distance(gradient[:, problem.model.free], seen.inverse) > _SLOPING
     hopeless = (codes > Status.NOT_IDENTIFIED) | seen.indefinite | is_sloping
     return _without(
-        cov, _at_an_edge(ledger) | _df_at_a_bound(ledger) | seen.involved | hopeless[:, None]
+        cov, _at_an_edge(ledger) | _at_a_bound(ledger) | seen.involved | hopeless[:, None]
     )
 
 
@@ -63,7 +63,8 @@ def _at_an_edge(ledger: Ledger) -> np.ndarray:
     return problem.behind(ledger.best.x, void)[:, problem.model.free]
 
 
-def _df_at_a_bound(ledger: Ledger) -> np.ndarray:
-    """Return which free entries are degrees of freedom that only their bounds hold in place."""
-    form, free = ledger.problem.model.form, ledger.problem.model.free
-    return (form.mask("df") & ~bounds_on_df(form, free).is_slack(ledger.best.x))[:, free]
+def _at_a_bound(ledger: Ledger) -> np.ndarray:
+    """Return which free entries of the law of the shocks only their bounds hold in place."""
+    free = ledger.problem.model.free
+    bounds = bounds_on_law(ledger.problem.model.form, free)
+    return np.asarray((bounds.slack > 0) & ~bounds.is_slack(ledger.best.x))[:, free]

@@ -4,7 +4,6 @@ import abc
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from ..._core.linalg import Numbers
-from ..blocks import Blocks, Shapes
+from ..blocks import Blocks, Declared
 from ..starts.base import Sample, Starts
 from ..structure import LAG_KEYS, Structure
 
@@ -35,21 +34,13 @@ class Form(Blocks):
     needs_its_lags: ClassVar[bool] = False  # whether other parameters mean nothing without them
 
     @property
-    def own(self) -> Shapes:
-        """The shapes of the form's own blocks."""
+    def own(self) -> Declared:
+        """The form's own blocks."""
         return {}
 
     def derive(self, blocks: dict[str, Numbers]) -> dict[str, Numbers]:
         """Return the `derived` blocks, from all the blocks of one vector."""
         return {}
-
-    def own_labels(self, key: str, series: Sequence[str]) -> list[str]:
-        """Return the labels of an own block's entries. By default, those of a lag polynomial."""
-        return lag_labels(key, self.shapes[key][0], series)
-
-    def own_units(self, scale: np.ndarray) -> dict[str, np.ndarray]:
-        """Return the units of the own blocks, when the series have the units `(members, m)`."""
-        return dict.fromkeys(self.own, lag_units(scale))
 
     def completed(self, x: np.ndarray) -> np.ndarray:
         """Fill in any entries that follow from the others, and that the search holds at zero."""
@@ -64,12 +55,12 @@ class Form(Blocks):
         """Return where to begin the search."""
 
     @cached_property
-    def shared(self) -> Shapes:
-        """The shapes of the blocks that go into the plain vector as they are."""
-        return {key: s for key, s in self.structure.shapes.items() if key not in self.derived}
+    def shared(self) -> Declared:
+        """The blocks that go into the plain vector as they are."""
+        return {key: b for key, b in self.structure.declared.items() if key not in self.derived}
 
     @cached_property
-    def shapes(self) -> Shapes:
+    def declared(self) -> Declared:
         return self.own | self.shared
 
     @property
@@ -130,33 +121,14 @@ class Form(Blocks):
 
     def labels(self, series: Sequence[str], regressors: Sequence[str]) -> list[str]:
         """Return the label of every entry of the vector."""
-        s = self.structure
-        shared = {key: lag_labels(key, s.shapes[key][0], series) for key in LAG_KEYS}
-        shared["mu"] = entry_labels("mu", series)
-        shared["beta"] = entry_labels("beta", series, regressors)
-        shared["integration"], shared["df"] = entry_labels("d", series), ["df"]
-        shared["sigma"] = [f"sigma[{series[i]},{series[j]}]" for i, j in np.transpose(s.triangle)]
-        return [
-            label
-            for key in self.keys
-            for label in (self.own_labels(key, series) if key in self.own else shared[key])
-        ]
-
-
-def entry_labels(name: str, *axes: Sequence[object]) -> list[str]:
-    """Return labels such as `beta[a,x]`, by rows."""
-    return [f"{name}[{','.join(map(str, place))}]" for place in product(*axes)]
-
-
-def lag_labels(key: str, lags: int, series: Sequence[str]) -> list[str]:
-    """Return labels such as `phi1[a,b]`, lag after lag."""
-    each = (entry_labels(f"{key}{lag + 1}", series, series) for lag in range(lags))
-    return [label for labels in each for label in labels]
-
-
-def lag_units(scale: np.ndarray) -> np.ndarray:
-    """Return the units of lag coefficients, `(members, 1, m, m)`."""
-    return scale[:, None, :, None] / scale[:, None, None, :]
+        labels = []
+        for key in self.keys:
+            name = "d" if key == "integration" and key in self.shared else key
+            own = np.array(self.declared[key].labels(name, series, regressors), object)
+            labels += list(
+                self.stored(own.reshape(-1, len(series))) if key == self.symmetric else own
+            )
+        return labels
 
 
 def polynomial(key: str, lags: int, spacing: int = 1, first: str = "I") -> str:

@@ -14,9 +14,10 @@ from numpy.typing import ArrayLike
 from ..._core.boundary import checked_params
 from ..._core.linalg import Numbers
 from ..._core.params import Params
-from ..blocks import Shapes
-from ..starts.base import FIRST_DF, Sample, Starts
-from .base import Form, entry_labels, polynomial
+from ..blocks import Block, Declared
+from ..shocks import NEEDS
+from ..starts.base import Sample, Starts
+from .base import Form, polynomial
 from .outline import Outline, Setting, Specification, deviation
 
 Function = Callable[[dict[str, Array]], Params]
@@ -73,10 +74,9 @@ class SavedCustom(Specification):
                 "mean=False does not go with Custom: have its function return a zero mu"
             )
         s = setting.structure((self.p, 0, self.q), True)
-        if clash := {"beta", "df"} & set(s.keys) & set(dict(self.shapes)):
-            raise ValueError(
-                f"Custom's start has the key {min(clash)!r}, which exog or t shocks need"
-            )
+        needs = {"beta": "exog"} | NEEDS
+        for key in set(needs) & set(s.keys) & set(dict(self.shapes)):
+            raise ValueError(f"Custom's start has the key {key!r}, which {needs[key]} needs")
         form = CustomForm(s, tuple((key, tuple(shape)) for key, shape in self.shapes))
         equation = f"{polynomial('phi', self.p)}w(t) = {polynomial('theta', self.q)}a(t)"
         title = f"Custom {'V' * (s.m > 1)}ARMA({self.p},{self.q})"
@@ -156,14 +156,14 @@ class CustomForm(Form):
     redundancy = 1e-4  # A product of factors, say, does not determine them.
 
     @property
-    def own(self) -> Shapes:
-        return dict(self.own_shapes)
+    def own(self) -> Declared:
+        return {key: Block(shape, (), (), "own") for key, shape in self.own_shapes}
 
     @cached_property
-    def shared(self) -> Shapes:
+    def shared(self) -> Declared:
         """Only what the model has, so that the user may give any other name to a block."""
         s = self.structure
-        return {key: s.shapes[key] for key in s.keys if key not in self.derived}
+        return {key: s.declared[key] for key in s.keys if key not in self.derived}
 
     def mask(self, *keys: str) -> np.ndarray:
         """The user's names, such as `sigma`, carry no meaning."""
@@ -174,13 +174,6 @@ class CustomForm(Form):
         arrays = {key: jax.numpy.asarray(blocks[key]) for key in self.own}
         return checked_params(self.function(arrays))._asdict()
 
-    def own_labels(self, key: str, series: Sequence[str]) -> list[str]:
-        shape = self.shapes[key]
-        return entry_labels(key, *map(range, shape)) if shape else [key]
-
-    def own_units(self, scale: np.ndarray) -> dict[str, np.ndarray]:
-        return {key: np.ones(()) for key in self.own}
-
     def starts(self, sample: Sample) -> Starts:
         return GivenStarts(self, len(sample.w))
 
@@ -189,7 +182,7 @@ class GivenStarts(Starts):
     """Start 0 is the user's. The others change each entry at random, and keep its sign."""
 
     def __init__(self, form: CustomForm, count: int) -> None:
-        self.first = form.join({"df": FIRST_DF, **form.start})
+        self.first = form.join(form.start)
         self.is_varied, self.count = ~form.mask(*form.shared), count
 
     @property

@@ -8,13 +8,13 @@ import numpy as np
 
 from ..._core.boundary import checked_count
 from ..._core.linalg import Numbers
-from ..blocks import Shapes
+from ..blocks import PAIR, Block, Declared
 from ..lag_algebra import damp, radius
 from ..starts import variations
-from ..starts.base import AR_START, FIRST_DF, MA_START, Sample, Starts
+from ..starts.base import AR_START, MA_START, Sample, Starts
 from ..starts.least_squares import Term, regress, residual_covariance
 from ..starts.regressions import estimated_shocks
-from .base import Form, entry_labels, lag_units, polynomial
+from .base import Form, polynomial
 from .outline import Outline, Setting, Specification, deviation
 
 
@@ -75,9 +75,10 @@ class EchelonForm(Form):
     needs_its_lags = True
 
     @property
-    def own(self) -> Shapes:
-        shapes = self.structure.shapes
-        return {"phi0": shapes["sigma"], "phi": shapes["phi"], "theta": shapes["theta"]}
+    def own(self) -> Declared:
+        m, plain = self.structure.m, self.structure.declared
+        first = Block((m, m), PAIR, (1, -1), "coefficient")
+        return {"phi0": first, "phi": plain["phi"], "theta": plain["theta"]}
 
     def derive(self, blocks: dict[str, Numbers]) -> dict[str, Numbers]:
         """Divide by `phi0 = I - N`, whose inverse is `(I + N)(I + N^2)(I + N^4)...`."""
@@ -89,14 +90,6 @@ class EchelonForm(Form):
         for _ in range((self.structure.m - 1).bit_length()):
             phi, theta, power = phi + power @ phi, theta + power @ theta, power @ power
         return {"phi": phi, "theta": theta}
-
-    def own_labels(self, key: str, series: Sequence[str]) -> list[str]:
-        if key == "phi0":
-            return entry_labels(key, series, series)
-        return super().own_labels(key, series)
-
-    def own_units(self, scale: np.ndarray) -> dict[str, np.ndarray]:
-        return super().own_units(scale) | {"phi0": lag_units(scale)[:, 0]}
 
     @property
     def lagged(self) -> tuple[str, ...]:
@@ -170,7 +163,7 @@ class EchelonStarts(Starts):
             "phi": blocks[:, 1 : p + 1],
             "theta": blocks[:, p + 1 :],
         }
-        noise = {"sigma": residual_covariance(residuals, n - skipped), "df": np.array(FIRST_DF)}
+        noise = {"sigma": residual_covariance(residuals, n - skipped)}
         return self._damped(form.join(own | noise, (len(w),)), fixed)
 
     def _plain(self, x: np.ndarray) -> np.ndarray:

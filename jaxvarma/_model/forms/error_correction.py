@@ -16,9 +16,9 @@ import numpy as np
 
 from ..._core.boundary import checked_count
 from ..._core.linalg import Numbers
-from ..blocks import Shapes
+from ..blocks import Block, Declared
 from ..starts.base import Sample, Starts
-from .base import Form, entry_labels, lag_units, polynomial
+from .base import Form, polynomial
 from .outline import Outline, Setting, Specification, deviation
 from .reduced_rank import ReducedRankStarts
 
@@ -77,14 +77,14 @@ class ErrorCorrectionForm(Form):
     derived = ("phi", "mu", "integration")
 
     @property
-    def own(self) -> Shapes:
-        m, r = self.structure.m, self.rank
+    def own(self) -> Declared:
+        m, r, axes = self.structure.m, self.rank, ("series", "relation")
         return {
-            "loading": (m, r),
-            "vectors": (m, r),
-            "level": (r,),
-            "gamma": (self.structure.ar_degree - 1, m, m),
-            "mu": (m * self.drifts,),
+            "loading": Block((m, r), axes, (1, -1), "coefficient"),
+            "vectors": Block((m, r), axes, (-1, 1), "coefficient", 5.0),
+            "level": Block((r,), ("relation",), (1,), "located"),
+            "gamma": Block.of_lags(self.structure.ar_degree - 1, m),
+            "mu": Block((m * self.drifts,), ("series",), (1,), "located"),
         }
 
     def derive(self, blocks: dict[str, Numbers]) -> dict[str, Numbers]:
@@ -115,28 +115,6 @@ class ErrorCorrectionForm(Form):
         mu, lower = self.block(x, "mu"), self.block(x, "vectors")[..., r:, :]
         mu[..., :r] = -np.where(mu[..., r:, None] == 0, 0, lower * mu[..., r:, None]).sum(axis=-2)
         return x
-
-    def own_labels(self, key: str, series: Sequence[str]) -> list[str]:
-        relations = range(1, self.rank + 1)
-        axes: dict[str, list[Sequence[object]]] = {
-            "loading": [series, relations],
-            "vectors": [series, relations],
-            "level": [relations],
-            "mu": [series],
-        }
-        return entry_labels(key, *axes[key]) if key in axes else super().own_labels(key, series)
-
-    def own_units(self, scale: np.ndarray) -> dict[str, np.ndarray]:
-        ratios = lag_units(scale)
-        loading = ratios[:, 0, :, : self.rank]
-        level = scale[:, : self.rank]
-        return {
-            "loading": loading,
-            "vectors": 1 / loading,
-            "level": level,
-            "gamma": ratios,
-            "mu": scale,
-        }
 
     @property
     def lagged(self) -> tuple[str, ...]:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..aggregation import Aggregation
+from ..shocks import Shocks
 from ..structure import Season, Structure
 from .base import Form
 
@@ -18,14 +19,14 @@ class Setting(NamedTuple):
     regressors: int
     seasons: tuple[Season, ...]
     mean: bool | None
-    student: bool
+    shocks: Shocks
     aggregation: Aggregation
 
     def structure(
         self, order: tuple[int, int, int], mean: bool, integration: str = ""
     ) -> Structure:
         """Return the plain VARMA of this order."""
-        shared = (self.regressors, self.student, integration, self.aggregation)
+        shared = (self.regressors, self.shocks, integration, self.aggregation)
         return Structure(self.m, order, self.seasons, mean, *shared)
 
     def refuse_seasons(self, form: str) -> None:

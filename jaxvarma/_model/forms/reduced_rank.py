@@ -6,7 +6,7 @@ import numpy as np
 
 from ..johansen_regression import canonical, triangular_factor
 from ..lag_algebra import radius
-from ..starts.base import AR_START, FIRST_DF, Sample, Starts
+from ..starts.base import AR_START, Sample, Starts
 from ..starts.least_squares import Term, lagged_columns, regress, residual_covariance
 from .base import Form
 
@@ -60,7 +60,7 @@ class ReducedRankStarts(Starts):
         gamma, theta = np.split(lagged.reshape(s.m, -1, s.m).swapaxes(0, 1), [p - 1])
         blocks = {"loading": loading, "vectors": vectors, "level": level, "gamma": gamma, "mu": mu}
         sigma = residual_covariance(residuals, stop - skipped)[0]
-        x = form.join(blocks | {"theta": theta, "sigma": sigma, "df": FIRST_DF})
+        x = form.join(blocks | {"theta": theta, "sigma": sigma})
         return self._stationary(x, fixed)
 
     def _stationary(self, x: np.ndarray, fixed: np.ndarray) -> np.ndarray:

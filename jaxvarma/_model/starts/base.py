@@ -7,7 +7,6 @@ import numpy as np
 
 MOST_ROWS = 20_000
 AR_START, MA_START = 0.9995, 0.97  # the largest inverse roots of a start
-FIRST_DF = 1.5  # as the search holds it: log(df - 2)
 
 
 class Sample(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 from ..lag_algebra import invert
 from ..structure import AR_KEYS, MA_KEYS, Structure
 from . import variations
-from .base import FIRST_DF, Sample, Starts
+from .base import Sample, Starts
 from .least_squares import regress, residual_covariance
 
 _PLACES = (0.0, 1.0, -1.0, 2.0, 0.25, 0.75)  # of a mean, from the first row (0) to the last (1)
@@ -84,7 +84,6 @@ class RegressionStarts(Starts):
             skipped = np.minimum(longest, n // 4)
             x[:, places], residuals = regress(w, terms, fixed, skipped, n)
         x[:, s.slices["sigma"]] = s.stored(residual_covariance(residuals, n - skipped))
-        x[:, s.slices["df"]] = FIRST_DF
         return x
 
 

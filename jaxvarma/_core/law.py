@@ -1,0 +1,95 @@
+"""The law of the one-step errors, for NumPy or JAX arrays.
+
+The Gaussian model gives each row a prediction error `v(t)` and its covariance `F(t)`. Another law
+keeps that linear predictor, and changes only the density of `v(t)`.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import lax
+
+from . import unknowns
+from .innovations import Innovations
+from .linalg import Numbers
+
+_AS_GOOD_AS_NORMAL = 1e17  # degrees of freedom
+_BY_SERIES = 200  # degrees of freedom, past which a difference of log-gammas loses more digits
+
+
+class Density(NamedTuple):
+    """The log density of some rows."""
+
+    rows: Any  # (..., n): each one's, but for its share of `logdet`
+    logdet: Any  # the sum of log |F|, and what integrating out any unknowns adds to it
+
+    @property
+    def loglike(self) -> Any:
+        return self.rows.sum(axis=-1) - self.logdet / 2
+
+
+class Law(NamedTuple):
+    """The law's parameters. Those that it lacks are `None`; with none at all it is normal.
+
+    NumPy arrays may lead with a member axis, `...` below.
+    """
+
+    df: Any = None  # (...): errors are multivariate Student t, of the same covariance
+
+    @property
+    def scatter(self) -> Any:
+        """The ratio of the law's scale matrix to its covariance."""
+        return 1.0 if self.df is None else 1 - 2 / self.df
+
+    def density(self, found: Innovations) -> Density:
+        """Return the density of the first column. Multiples of the others are integrated out."""
+        z, cells, logdet, turns = found.standardized[..., 0, :], found.cells, found.logdet, None
+        if found.standardized.shape[-2] > 1:
+            turns = unknowns.in_turn(found.standardized, found.standardized[:, 1:])
+            z, cells = z - turns.shift, cells - turns.pinned
+            logdet = logdet + unknowns.from_rows(found.standardized).logdet
+        squares = (z**2).sum(axis=-1)
+        if turns:
+            squares = squares - (unknowns.product(turns.relief, z[..., None]) ** 2).sum(axis=(1, 2))
+        return Density(self._unit_density(squares, cells, z.shape[-1]), logdet)
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+        """Return `(..., paths, k)` draws. Each row has the identity as its covariance."""
+        normal = rng.standard_normal(shape)
+        if self.df is None:
+            return normal
+        df = np.asarray(self.df)[..., None, None]
+        return normal * np.sqrt((df - 2) / rng.chisquare(df, (*shape[:-1], 1)))
+
+    def _unit_density(self, squares: Numbers, cells: Numbers, m: int) -> Any:
+        """Return the log density of each row's `cells <= m` errors, of unit covariance.
+
+        For the t that is `log c(k) - (df + k) / 2 log(1 + squares / (df - 2))`.
+        """
+        xp, k = squares.__array_namespace__(), cells.astype(squares.dtype)
+        if self.df is None:
+            return -(k * math.log(2 * math.pi) + squares) / 2
+        df = xp.minimum(self.df, _AS_GOOD_AS_NORMAL)[..., None]
+        counts = xp.arange(m + 1, dtype=squares.dtype).reshape(*[1] * (df.ndim - 1), -1)
+        table = _log_constant(counts, df)[..., None, :]
+        constants = xp.where(k[..., None] == counts[..., None, :], table, 0).sum(axis=-1)
+        return constants - (df + k) / 2 * xp.log1p(squares / (df - 2))
+
+
+def _log_constant(k: Numbers, df: Numbers) -> Any:
+    """Return `log Gamma((df + k) / 2) - log Gamma(df / 2) - k / 2 log(pi (df - 2))`."""
+    xp = k.__array_namespace__()
+    lgamma: Any = np.vectorize(math.lgamma, [float]) if xp is np else lax.lgamma
+    h, small, large = k / 2, xp.minimum(df, 2 * _BY_SERIES) / 2, xp.maximum(df, 2) / 2
+    direct = lgamma(small + h) - lgamma(small) - h * xp.log(small)
+
+    def correction(x: Numbers) -> Numbers:
+        """What Stirling's formula lacks."""
+        r = 1 / x
+        return r * (1 / 12 - r * r * (1 / 360 - r * r / 1260))
+
+    stirling = (large + h - 0.5) * xp.log1p(h / large) - h
+    by_series = stirling + correction(large + h) - correction(large)
+    ratio = xp.where(df < _BY_SERIES, direct, by_series)
+    return ratio - h * (math.log(2 * math.pi) + xp.log1p(-2 / df))

@@ -1,6 +1,6 @@
 """`fit` and `auto` as sktime forecasters, for its pipelines, tuners and evaluations."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import pandas as pd
@@ -12,7 +12,7 @@ from ._calls.fitting import Start, fit
 from ._estimation.search.options import Progress
 from ._model.aggregation import Aggregate
 from ._model.shrinkage import Shrink
-from ._model.specification import Order
+from ._model.specification import Order, SeasonalOrder
 from ._sktime.forecaster import Forecaster
 
 __all__ = ["VARMA", "AutoVARMA"]
@@ -37,7 +37,7 @@ class VARMA(Forecaster):
         self,
         order: Order,
         *,
-        seasonal_order: Sequence[int] | None = None,
+        seasonal_order: SeasonalOrder | None = None,
         mean: bool | None = None,
         fixed: Mapping[str, ArrayLike] | None = None,
         cov: str = "full",
@@ -53,6 +53,7 @@ class VARMA(Forecaster):
         shrink: Shrink | None = None,
         shocks: str = "normal",
         aggregate: Aggregate | None = None,
+        volatility: str | None = None,
     ) -> None:
         self.order = order
         self.seasonal_order = seasonal_order
@@ -70,6 +71,7 @@ class VARMA(Forecaster):
         self.monitor = monitor
         self.shrink = shrink
         self.shocks = shocks
+        self.volatility = volatility
         self.aggregate = aggregate
         super().__init__()
 

@@ -257,3 +257,32 @@ def assert_is_maximum(fit, dense, x):
         up, down = dense(x + step), dense(x - step)
         assert abs(up - down) / (2 * size) < 3e-4
         np.testing.assert_allclose(2 * top - up - down, size**2, 2e-3)
+
+
+def garch(params, y, arch, garch, df=None, window=None):
+    """The log-likelihood with GARCH, and each row's one-step standard deviations.
+
+    The errors come from dense conditioning. The start is the mean square in `window` rows.
+    """
+    w = np.asarray(y).reshape(len(y), -1) - np.asarray(params.mu)
+    (n, m), seen = w.shape, ~np.isnan(w)
+    cov, rest, errors, covs = covariance(params, n), w.ravel().copy(), [], []
+    for t in range(n):
+        errors.append(rest[:m].copy())
+        covs.append(cov[:m, :m].copy())
+        own = np.flatnonzero(seen[t])
+        gain = np.linalg.solve(cov[np.ix_(own, own)], cov[own, m:]).T
+        rest, cov = rest[m:] - gain @ rest[own], cov[m:, m:] - gain @ cov[own, m:]
+    variances = np.diagonal(covs, axis1=1, axis2=2)
+    squares = np.square(errors) / variances
+    h = last = np.nanmean(squares[:window], axis=0)
+    total, deviations = 0.0, []
+    for t in range(n):
+        h = 1 - arch - garch + arch * last + garch * h
+        last = np.where(seen[t], squares[t], h)
+        deviations.append(np.sqrt(h * variances[t]))
+        if seen[t].any():
+            own = (covs[t] * np.sqrt(np.outer(h, h)))[np.ix_(seen[t], seen[t])]
+            v = errors[t][seen[t]]
+            total += student(v, own, np.zeros(len(v)), df) if df else gaussian(v, own)
+    return total, np.array(deviations)

@@ -75,6 +75,7 @@ def potential(
     x, log_volume = search_vector(chart, law, position)
     plain = plain_vector(plan, x, data.frame)
     value = -_log_prior(law, position, x) - log_volume - plain_loglike(plan, plain, data)
+    value -= sum(part.log_prior(*own) for part, *own in s.shocks.by_part(x, data.held))
     if chart.own_prior:
         value -= chart.own_prior.function({key: plan.form.block(x, key) for key in plan.form.own})
     is_admissible = jnp.isfinite(value)

@@ -47,7 +47,7 @@ def chart_and_law(model: Model, problem: Problem, prior: Prior | None) -> tuple[
                 place = form.slices[key]
                 law.power[place], law.speed[place] = 2, 1
                 law.rate[place] = np.exp(Student.first) / scale
-            case "held" | "own":  # It is no parameter; or `own_prior` covers it.
+            case "held" | "own" | "uniform":  # no parameter; `own_prior`; `Part.log_prior`
                 pass
             case _:
                 raise ValueError(f"bayes.sample has no prior for {key}")

@@ -1,7 +1,7 @@
 """`sample`: data in, posterior draws out."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from numbers import Real
 
 from numpy.typing import ArrayLike
@@ -17,7 +17,7 @@ from .._estimation.status import FitWarning
 from .._model.aggregation import Aggregate
 from .._model.model import Model
 from .._model.shrinkage import Shrink
-from .._model.specification import Order, specify
+from .._model.specification import Order, SeasonalOrder, specify
 from .._runtime.programs import prefetch
 from .._runtime.progress import progress_bar
 from .chains import Sampler, Schedule
@@ -32,7 +32,7 @@ def sample(
     y: Table,
     order: Order,
     *,
-    seasonal_order: Sequence[int] | None = None,
+    seasonal_order: SeasonalOrder | None = None,
     mean: bool | None = None,
     exog: "Table | None" = None,
     fixed: Mapping[str, ArrayLike] | None = None,
@@ -40,6 +40,7 @@ def sample(
     shocks: str = "normal",
     shrink: Shrink | None = None,
     aggregate: Aggregate | None = None,
+    volatility: str | None = None,
     draws: int = 1000,
     warmup: int = 1000,
     chains: int = 2,
@@ -52,7 +53,8 @@ def sample(
     """Sample the posterior of a VARMA model with NUTS, always in float64.
 
     Args:
-        y, order, seasonal_order, mean, exog, fixed, cov, shocks, aggregate: As in `fit`.
+        y, order, seasonal_order, mean, exog, fixed, cov, shocks, aggregate, volatility: As in
+            `fit`.
         shrink: As in `fit`, but the scales that `fit` would learn are sampled.
         draws, warmup: Per chain. The chains run side by side, from around a shrunk fit.
         thin: The transitions from one draw to the next. By default the warm-up chooses: up to 4
@@ -90,6 +92,7 @@ def sample(
         shrink=shrink,
         shocks=shocks,
         aggregate=aggregate,
+        volatility=volatility,
     )
     series = Series.of([values], [regressors])
     found = _draw(model, labels, series, prior, schedule, bool(progress))

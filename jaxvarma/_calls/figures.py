@@ -48,11 +48,11 @@ class Figures:
     @property
     def coef(self) -> dict[str, np.ndarray]:
         """The estimates, under those of the keys `phi`, `theta`, `seasonal_phi`, `seasonal_theta`,
-        `mu`, `beta`, `sigma` and `df` that the model has. A second season has `seasonal2_phi` and
-        `seasonal2_theta`, and so on.
+        `mu`, `beta`, `sigma`, `df`, `arch` and `garch` that the model has. A second season has
+        `seasonal2_phi` and `seasonal2_theta`, and so on.
 
-        The lag polynomials are `(lags, m, m)`, `mu` is `(m,)`, `beta` is `(m, regressors)`,
-        and `sigma` is `(m, m)`.
+        The lag polynomials are `(lags, m, m)`, `beta` is `(m, regressors)`, `sigma` is `(m, m)`,
+        `df` is a number, and the others are `(m,)`.
         """
         return self._blocks(self._record.estimates.x)
 

@@ -100,6 +100,10 @@ class Fit(Figures):
         """Return each row's prediction from the rows before it, in the levels of `y`."""
         return self._record.labels.frame(self._record.filtered.predicted[0].copy())
 
+    def volatility(self) -> Frame:
+        """Return each row's standard deviation given the rows before it; NaN where `fitted` is."""
+        return self._record.labels.frame(innovations.volatility(self._record))
+
     def impute(self, *, aggregated: bool = False) -> Imputation:
         """Return `.mean`, which is `y` with each gap filled from all the data, and `.stderr`.
 
@@ -108,6 +112,8 @@ class Fit(Figures):
         record, as_sums = self._record, checked_flag("aggregated", aggregated)
         record.check_fitted()
         parts = smoothing.impute(record.structure, record.plain, record.data, as_sums)
+        if record.structure.shocks.varies:
+            parts = parts[0], parts[1] * np.sqrt(record.filtered.scale[0])
         return Imputation(*map(self._record.labels.frame, parts))
 
     def forecast(

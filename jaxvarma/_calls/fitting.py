@@ -48,6 +48,7 @@ def fit(
     shrink: Shrink | None = None,
     shocks: str = "normal",
     aggregate: Aggregate | None = None,
+    volatility: str | None = None,
 ) -> Fit:
     """Fit a VARMA model by exact maximum likelihood, always in float64.
 
@@ -77,6 +78,8 @@ def fit(
         shocks: `"normal"`, or `"t"` for Student t one-step errors, whose `df` is estimated.
         aggregate: Weights by column, as in `{"gdp": [1, 1, 1]}`: where it is not NaN, that column
             is `sum weights[k] * series(t - k)`. The model describes the underlying series.
+        volatility: `"garch"` scales each series' one-step variance by its own GARCH(1,1), with
+            constant correlations. `sigma` is then the long-run covariance.
 
     Raises `ValueError` for bad arguments or data. Any status but `CONVERGED`, and a degenerate
     maximum, issues a `FitWarning`.
@@ -99,6 +102,7 @@ def fit(
         shrink,
         shocks,
         aggregate,
+        volatility,
     )
     series = Series.of([values], [regressors])
     estimates = estimate(model, series, options, start_vector(model, start))

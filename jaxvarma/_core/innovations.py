@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from . import kalman, mauricio
@@ -40,6 +41,8 @@ class Innovations(NamedTuple):
     standardized: Any  # (n, c, m): chol(F)^-1 v, zero where there is no cell
     seen: Any  # (n, m): where there is one
     logdet: Any  # the sum of log |F| over the rows
+    # If `rooted`: chol(F) and its inverse, (n or 1, m, m), which GARCH of several series needs.
+    roots: tuple[Any, ...] = ()
 
     @property
     def cells(self) -> Any:
@@ -47,41 +50,56 @@ class Innovations(NamedTuple):
         return self.seen.sum(axis=-1, dtype="i4")
 
 
-def by_filter(system: kalman.System, state: kalman.State, w: Array, observed: Array) -> Innovations:
+def by_filter(
+    system: kalman.System, state: kalman.State, w: Array, observed: Array, rooted: bool = False
+) -> Innovations:
     """Return the innovations of data with any gaps."""
     rows = filtered_rows(system, state, w, observed)
-    return Innovations(rows.standardized, observed, rows.logdet.sum())
+    return Innovations(
+        rows.standardized, observed, rows.logdet.sum(), (rows.root, rows.whitener) * rooted
+    )
 
 
 def conditional(
-    process: Process, w: Array, length: Array, loading: Array | None = None
+    process: Process, w: Array, length: Array, loading: Array | None = None, rooted: bool = False
 ) -> Innovations:
     """Return the innovations with presample values and shocks set to zero."""
     white = mauricio.whiten(process, w, length, None, loading)
-    return _counted(white, mauricio.eta_recursion(white.process, white.u, length), length, 0.0)
+    found = _counted(white, mauricio.eta_recursion(white.process, white.u, length), length, 0.0)
+    return found._replace(roots=tuple(a[None] for a in cholesky_pair(process.sigma) * rooted))
 
 
 def exact(
-    process: Process, w: Array, length: Array, horizon: Array, loading: Array | None = None
+    process: Process,
+    w: Array,
+    length: Array,
+    horizon: Array,
+    loading: Array | None = None,
+    rooted: bool = False,
 ) -> Innovations:
     """Return the innovations of complete data, given that `e` is negligible from `horizon` on."""
     g = max(len(process.ar), len(process.ma))
     if g == 0:
-        return conditional(process, w, length, loading)
+        return conditional(process, w, length, loading, rooted)
     white = mauricio.whiten(process, w, length, None, loading)
     eta = resize_rows(mauricio.eta_recursion(white.process, white.u, length), max(len(w), g))
     xi = join_blocks(lower_toeplitz(transpose(mauricio.xi_recursion(white.process, g, None)), g))
     spread = sandwich(xi, presample_covariance(white.process.ar, white.process.ma))
-    effect, (head, logdets) = _observe(kalman.State(0 * _stacked(eta[:g]), spread), eta[:g])
-    tail, theta = eta[g:], white.process.ma
-    if len(theta) and len(tail):
+    effect, head = _observe(kalman.State(0 * _stacked(eta[:g]), spread), eta[:g], rooted)
+    tail, theta = _unchanged(eta[g:], rooted), white.process.ma
+    if len(theta) and len(eta) > g:
         q, size = len(theta), len(theta) * len(white.root)
         leap = matmul(xi[:size, :size], join_blocks(hankel(theta, q, q)[:, ::-1]))
         recent = kalman.State(effect.mean[-size:], effect.cov[-size:, -size:])
-        tail, later = _later_rows(leap, recent, tail, horizon - g)
-        logdets = jnp.concatenate([logdets, later])
-    standardized = jnp.concatenate([head, tail])[: len(w)]
-    return _counted(white, standardized, length, keep_rows(logdets, length).sum())
+        tail = _later_rows(leap, recent, eta[g:], horizon - g, rooted)
+    standardized, logdets, *blocks = (
+        jnp.concatenate(pair)[: len(w)] for pair in zip(head, tail, strict=True)
+    )
+    found = _counted(white, standardized, length, keep_rows(logdets, length).sum())
+    if not rooted:
+        return found
+    root, inverse = cholesky_pair(process.sigma)
+    return found._replace(roots=(matmul(root, blocks[0]), matmul(blocks[1], inverse)))
 
 
 def _counted(
@@ -97,10 +115,17 @@ def _stacked(rows: Array) -> Array:
     return transpose(rows).reshape(-1, rows.shape[1])
 
 
-def _observe(effect: kalman.State, eta: Array) -> tuple[kalman.State, tuple[Array, Array]]:
+def _unchanged(eta: Array, rooted: bool) -> tuple[Array, ...]:
+    """Return what `_observe` finds in rows `(..., c, m)` that `e` no longer reaches."""
+    rows, m = eta.shape[:-2], eta.shape[-1]
+    identities = jnp.broadcast_to(jnp.eye(m, dtype=eta.dtype), (*rows, m, m))
+    return eta, jnp.zeros(rows, eta.dtype), *[identities] * (2 * rooted)
+
+
+def _observe(effect: kalman.State, eta: Array, rooted: bool) -> tuple[kalman.State, tuple]:
     """Given the law of `e` in some rows, return its law once `eta` is seen there.
 
-    Also return those rows standardized, and each one's `log |F|`.
+    Also return those rows standardized, each one's `log |F|`, and any whitened `roots`.
     """
     (k, c, m), seen = eta.shape, _stacked(eta)
     identity = jnp.eye(k * m, dtype=eta.dtype)
@@ -110,17 +135,20 @@ def _observe(effect: kalman.State, eta: Array) -> tuple[kalman.State, tuple[Arra
     after = kalman.State(
         seen - matmul(inverse.T, standardized), identity - matmul(inverse.T, inverse)
     )
-    return after, (transpose(standardized.reshape(k, m, c)), logdets)
+    same_row = np.eye(k, dtype=bool)[:, None, :, None]
+    roots = [jnp.where(same_row, a.reshape(k, m, k, m), 0).sum(2) for a in (root, inverse) * rooted]
+    return after, (transpose(standardized.reshape(k, m, c)), logdets, *roots)
 
 
 def _later_rows(
-    leap: Array, effect: kalman.State, eta: Array, horizon: Array
-) -> tuple[Array, Array]:
+    leap: Array, effect: kalman.State, eta: Array, horizon: Array, rooted: bool
+) -> tuple[Array, ...]:
     """Filter `e` out of `eta` up to `horizon`. `leap` takes `q` rows of `e` to the next `q`."""
     q = len(leap) // eta.shape[2]
 
-    def step(state: kalman.State, rows: Array) -> tuple[kalman.State, tuple[Array, Array]]:
-        return _observe(kalman.State(matmul(leap, state.mean), sandwich(leap, state.cov)), rows)
+    def step(state: kalman.State, rows: Array) -> tuple[kalman.State, tuple]:
+        moved = kalman.State(matmul(leap, state.mean), sandwich(leap, state.cov))
+        return _observe(moved, rows, rooted)
 
     @jax.checkpoint
     def stretch(state: kalman.State, inputs: tuple[Array, Array]) -> tuple[kalman.State, tuple]:
@@ -128,11 +156,11 @@ def _later_rows(
         return lax.cond(
             first < horizon,
             lambda: lax.scan(step, state, rows),
-            lambda: (state, (rows, jnp.zeros(rows.shape[:2], rows.dtype))),
+            lambda: (state, _unchanged(rows, rooted)),
         )
 
     steps = -(-(_SHORT_STRETCH if len(eta) <= _LONG_SERIES else _LONG_STRETCH) // q)
     parts = pad_rows(eta, after=-len(eta) % (steps * q)).reshape(-1, steps, q, *eta.shape[1:])
     firsts = steps * q * jnp.arange(len(parts), dtype=jnp.int32)
-    standardized, logdets = lax.scan(stretch, effect, (firsts, parts))[1]
-    return standardized.reshape(-1, *eta.shape[1:])[: len(eta)], logdets.ravel()[: len(eta)]
+    found = lax.scan(stretch, effect, (firsts, parts))[1]
+    return tuple(a.reshape(-1, *a.shape[3:])[: len(eta)] for a in found)

@@ -31,7 +31,8 @@ class Rows(NamedTuple):
 
     standardized: Array  # (n, c, m): chol(F)^-1 v, zero where there is no cell
     logdet: Array  # (n,)
-    whitener: Array  # (n, m, m)
+    root: Array  # (n, m, m): chol(F), with the identity where there is no cell
+    whitener: Array  # (n, m, m): its inverse, with zeros there
     gain: Array  # (n, size, m): of the next state, on the standardized errors
     series: State  # the first block: its mean (n, m, c), and covariance with the state (n, size, m)
 
@@ -71,7 +72,7 @@ def _forwards(lean: _Lean, w: Array, observed: Array) -> Rows:
             symmetrize(advance(system, moved)) + system.noise - matmul(gain, gain.T),
         )
         series = State(state.mean[:m], state.cov[:, :m])
-        return after, Rows(standardized.T, log_determinant(root), whitener, gain, series)
+        return after, Rows(standardized.T, log_determinant(root), root, whitener, gain, series)
 
     return lax.scan(step, lean.first, (w, observed))[1]
 

@@ -1,7 +1,8 @@
 """The law of the one-step errors, for NumPy or JAX arrays.
 
 The Gaussian model gives each row a prediction error `v(t)` and its covariance `F(t)`. Another law
-keeps that linear predictor, and changes only the density of `v(t)`.
+keeps that linear predictor, and changes only the density of `v(t)`: its tails, and with GARCH its
+covariance, which becomes `D(t) F(t) D(t)` for the diagonal `D(t)` of the roots of `garch.scales`.
 """
 
 import math
@@ -10,9 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import lax
 
-from . import unknowns
+from . import garch, unknowns
 from .innovations import Innovations
 from .linalg import Numbers
+from .unknowns import Turns, product
 
 _AS_GOOD_AS_NORMAL = 1e17  # degrees of freedom
 _BY_SERIES = 200  # degrees of freedom, past which a difference of log-gammas loses more digits
@@ -23,6 +25,11 @@ class Density(NamedTuple):
 
     rows: Any  # (..., n): each one's, but for its share of `logdet`
     logdet: Any  # the sum of log |F|, and what integrating out any unknowns adds to it
+    # Only with GARCH:
+    scale: Any = None  # (..., n + 1, m): the multiplier of each row's variances, and the next row's
+    squares: Any = None  # (..., n, m): v^2 / F
+    known: Any = None  # (..., n, m): which cells have such a square
+    stretch: Any = 0.0  # what the multipliers add to the sum of the rows' log determinants
 
     @property
     def loglike(self) -> Any:
@@ -36,23 +43,67 @@ class Law(NamedTuple):
     """
 
     df: Any = None  # (...): errors are multivariate Student t, of the same covariance
+    arch: Any = None  # (..., m)
+    garch: Any = None
 
     @property
     def scatter(self) -> Any:
         """The ratio of the law's scale matrix to its covariance."""
         return 1.0 if self.df is None else 1 - 2 / self.df
 
-    def density(self, found: Innovations) -> Density:
-        """Return the density of the first column. Multiples of the others are integrated out."""
+    def density(self, found: Innovations, first: Any = None, window: Any = None) -> Density:
+        """Return the density of the first column. Multiples of the others are integrated out.
+
+        `first` and `window` are those of `scales`.
+        """
         z, cells, logdet, turns = found.standardized[..., 0, :], found.cells, found.logdet, None
         if found.standardized.shape[-2] > 1:
             turns = unknowns.in_turn(found.standardized, found.standardized[:, 1:])
             z, cells = z - turns.shift, cells - turns.pinned
             logdet = logdet + unknowns.from_rows(found.standardized).logdet
+        volatility: tuple = ()
+        logs = 0.0
+        if self.arch is not None:
+            xp, (errors, squares, known) = z.__array_namespace__(), _by_series(z, found, turns)
+            scale = self.scales(squares, known, first, window)
+            own = xp.where(known, scale[..., :-1, :], 1)
+            z, logs = errors / xp.sqrt(own), xp.log(own).sum(axis=-1)
+            z = product(found.roots[1], z[..., None])[..., 0] if found.roots else z
+            volatility = scale, squares, known, logs.sum(axis=-1)
         squares = (z**2).sum(axis=-1)
         if turns:
-            squares = squares - (unknowns.product(turns.relief, z[..., None]) ** 2).sum(axis=(1, 2))
-        return Density(self._unit_density(squares, cells, z.shape[-1]), logdet)
+            squares = squares - (product(turns.relief, z[..., None]) ** 2).sum(axis=(1, 2))
+        rows = self._unit_density(squares, cells, z.shape[-1]) - logs / 2
+        return Density(rows, logdet, *volatility)
+
+    def scales(
+        self, squares: Numbers, known: Numbers, first: Any = None, window: Any = None
+    ) -> Any:
+        """Return GARCH's multipliers. Unless the `first` is given, it comes from the mean square
+        in the first `window` rows, or in all of them.
+        """
+        if first is None:
+            xp, counted = squares.__array_namespace__(), known
+            if window is not None:
+                rows = xp.arange(squares.shape[-2], dtype="i4")[:, None]
+                counted = known & (rows < xp.asarray(window)[..., None, None])
+            first = garch.first_scale(self.arch, self.garch, squares, counted)
+        return garch.scales(self.arch, self.garch, squares, known, first)
+
+    def next_scale(self, scale: np.ndarray, squares: np.ndarray) -> np.ndarray:
+        """Return the next multipliers, `(..., paths, m)`, after shocks with these `squares` over
+        the variances in `sigma`.
+        """
+        if self.arch is None:
+            return scale
+        return 1 + self.arch[..., None, :] * (squares - 1) + self.garch[..., None, :] * (scale - 1)
+
+    def expected_scales(self, scale: np.ndarray, steps: int) -> np.ndarray:
+        """Return the multipliers' means, `(..., steps, m)`, from the first ones, `(..., m)`."""
+        persistence = 0 * scale if self.arch is None else self.arch + self.garch
+        return (
+            1 + persistence[..., None, :] ** np.arange(steps)[:, None] * (scale - 1)[..., None, :]
+        )
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
         """Return `(..., paths, k)` draws. Each row has the identity as its covariance."""
@@ -75,6 +126,23 @@ class Law(NamedTuple):
         table = _log_constant(counts, df)[..., None, :]
         constants = xp.where(k[..., None] == counts[..., None, :], table, 0).sum(axis=-1)
         return constants - (df + k) / 2 * xp.log1p(squares / (df - 2))
+
+
+def _by_series(z: Numbers, found: Innovations, turns: Turns | None) -> tuple[Any, Any, Any]:
+    """Return each series' own error, its square over its variance, and where there is one."""
+    xp, known = z.__array_namespace__(), found.seen
+    errors, variance = z, xp.ones_like(z)
+    if found.roots:
+        errors = product(found.roots[0], z[..., None])[..., 0]
+        variance = xp.where(known, (found.roots[0] ** 2).sum(axis=-1), 1)
+    if turns:
+        spread, unseen = (
+            product(a, found.roots[0].mT) if found.roots else a
+            for a in (turns.spread, turns.unseen)
+        )
+        known = known & ~unknowns.is_blind(unseen, variance)
+        variance = variance + (spread**2).sum(axis=1)
+    return errors, xp.where(known, errors**2 / variance, 0), known
 
 
 def _log_constant(k: Numbers, df: Numbers) -> Any:

@@ -64,7 +64,8 @@ class Record(Estimated):
     def filtered(self) -> Filtered:
         """The filter's pass over the data."""
         self.check_fitted()
-        return filter_series(self.structure, self.estimates.plain, self.data)
+        window = self.known_state.window if self.known_state else None
+        return filter_series(self.structure, self.estimates.plain, self.data, window)
 
     @cached_property
     def state(self) -> FilterState:

@@ -91,7 +91,8 @@ class Model:
     def equations(self) -> list[str]:
         """The model written out, with the minus sign of `theta`."""
         *earlier, last = self.outline.equations
-        return [*earlier, f"{last},   {self.structure.shocks.formula}"]
+        law, *more = self.structure.shocks.formulas
+        return [*earlier, f"{last},   {law}", *more]
 
     @cached_property
     def mirrorable(self) -> bool:

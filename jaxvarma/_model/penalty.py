@@ -33,5 +33,13 @@ def bounds_on_law(form: Form, free: np.ndarray) -> Penalty:
     table = np.zeros((3, form.size))
     for part, own in form.structure.shocks.by_part(table):
         low, high = part.bounds
-        own[:] = [[(low + high) / 2], [_PRECISION], [(high - low) / 2]]
+        own[0], own[1], own[2] = (low + high) / 2, _PRECISION, (high - low) / 2
     return Penalty(*table * free)
+
+
+def idle_entries(form: Form, x: np.ndarray) -> np.ndarray:
+    """Return which entries of search vectors belong to the law, and have no effect on it."""
+    idle = np.zeros(x.shape, bool)
+    for part, own, values in form.structure.shocks.by_part(idle, x):
+        own[:] = part.idle(values)
+    return idle

@@ -5,13 +5,15 @@ search holds them as unconstrained numbers, with zero as the starting point.
 """
 
 import abc
-import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import accumulate
+from itertools import accumulate, compress
 from typing import Any, ClassVar
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from .._core.boundary import checked_choice
 from .._core.law import Law
@@ -23,8 +25,11 @@ class Part(Blocks):
     """One departure from normal shocks of constant variance. Its methods take its own entries."""
 
     option: ClassVar[tuple[str, str]]  # the argument of `fit` that asks for it, and its value
-    formula: ClassVar[str]
-    bounds: ClassVar[tuple[float, float]]  # of the search's numbers: a penalty starts there
+
+    @property
+    @abc.abstractmethod
+    def bounds(self) -> np.ndarray:
+        """The range of the search's numbers, `(2, size)`. A penalty starts outside it."""
 
     @abc.abstractmethod
     def natural(self, x: Numbers, fixed: Numbers) -> Numbers:
@@ -38,15 +43,29 @@ class Part(Blocks):
     def broken_rule(self, values: np.ndarray) -> tuple[str, str] | None:
         """Return the parameters that are out of range, if any, and where they must lie."""
 
+    def idle(self, x: np.ndarray) -> np.ndarray:
+        """Return which of the search's numbers have ended where they mean nothing."""
+        return np.zeros(x.shape, bool)
+
+    def remarks(self, x: np.ndarray, series: Sequence[str]) -> list[str]:
+        """Return what the user should know about the place where one search ended."""
+        return []
+
+    def log_prior(self, x: Array, fixed: Array) -> Array | float:
+        """Return the log density of the search's numbers, for blocks whose prior is "uniform"."""
+        return 0.0
+
 
 @dataclass(frozen=True)
 class Student(Part):
     """The search holds `log(df - 2)`, less its starting value."""
 
-    option, formula = ("shocks", "t"), "t(df), of covariance sigma"
-    first = 1.5
-    # For a `df` of 2.5 to 500. At 2, `sigma` is infinite; and normal data would never stop it.
-    bounds = (math.log(0.5) - first, math.log(498) - first)
+    option, first = ("shocks", "t"), 1.5
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """A `df` of 2.5 to 500. At 2, `sigma` is infinite; and normal data would never stop it."""
+        return np.log([[0.5], [498]]) - self.first
 
     @property
     def declared(self) -> Declared:
@@ -60,6 +79,74 @@ class Student(Part):
 
     def broken_rule(self, values: np.ndarray) -> tuple[str, str] | None:
         return ("df", "above 2, so that the shocks have a covariance") if values <= 2 else None
+
+
+@dataclass(frozen=True)
+class Garch(Part):
+    """Each series' `arch`, `garch` and what they leave of 1 are three shares. The search holds the
+    log odds of the free shares against the last, less their starting values.
+    """
+
+    m: int
+
+    option = ("volatility", "garch")
+    first = np.log([[0.08 / 0.05], [0.87 / 0.05]])
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """A share may be all but zero, and `arch + garch` may reach 0.9999."""
+        return np.log([[1e-5], [1e4]]) - np.repeat(self.first, self.m)
+
+    @property
+    def declared(self) -> Declared:
+        return dict.fromkeys(("arch", "garch"), Block((self.m,), ("series",), (0,), "uniform"))
+
+    def _paired(self, x: Numbers) -> Numbers:
+        return x.reshape(*x.shape[:-1], 2, self.m)
+
+    def _odds(self, x: Numbers, fixed: Numbers) -> Numbers:
+        xp = x.__array_namespace__()
+        return xp.where(xp.isnan(self._paired(fixed)), xp.exp(self._paired(x) + self.first), 0)
+
+    def natural(self, x: Numbers, fixed: Numbers) -> Numbers:
+        odds, held = self._odds(x, fixed), x.__array_namespace__().nan_to_num(self._paired(fixed))
+        rest = (1 - held.sum(axis=-2, keepdims=True)) / (1 + odds.sum(axis=-2, keepdims=True))
+        return (held + rest * odds).reshape(x.shape)
+
+    def searched(self, values: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+        pairs = self._paired(values)
+        silent = (np.isnan(pairs) * np.exp(self.first)).sum(axis=-2, keepdims=True)
+        rest = (1 - np.nansum(pairs, axis=-2, keepdims=True)) / (1 + silent)
+        x = (np.log(np.maximum(pairs / rest, 1e-300)) - self.first).reshape(values.shape)
+        return np.where(np.isnan(fixed), x.clip(*self.bounds), 0)
+
+    def broken_rule(self, values: np.ndarray) -> tuple[str, str] | None:
+        if (values < 0).any() or (np.nansum(self._paired(values), axis=0) >= 1).any():
+            return "arch and garch", "at 0 or above, with a sum below 1"
+        return None
+
+    def idle(self, x: np.ndarray) -> np.ndarray:
+        """Without `arch`, nothing feeds the recursion."""
+        return np.tile((x < self.bounds[0])[..., : self.m], 2)
+
+    def remarks(self, x: np.ndarray, series: Sequence[str]) -> list[str]:
+        texts = {
+            "The variance of {} shows no clustering: arch is at zero, so garch means nothing.": (
+                self.idle(x)[: self.m]
+            ),
+            "The variance of {} has no long-run level: arch + garch is at its limit of 0.9999, so "
+            "sigma and distant intervals mean little.": self._paired(x > self.bounds[1]).any(
+                axis=0
+            ),
+        }
+        return [
+            text.format(", ".join(compress(series, of))) for text, of in texts.items() if any(of)
+        ]
+
+    def log_prior(self, x: Array, fixed: Array) -> Array:
+        is_free = jnp.isnan(fixed)
+        shares = 1 + self._paired(is_free).sum(axis=0)
+        return (x * is_free).sum() - (shares * jnp.log1p(self._odds(x, fixed).sum(axis=0))).sum()
 
 
 @dataclass(frozen=True)
@@ -78,17 +165,24 @@ class Shocks(Blocks):
         return not self.parts
 
     @property
+    def varies(self) -> bool:
+        """Whether the variance changes with the past errors."""
+        return "arch" in self.keys
+
+    @property
     def options(self) -> dict[str, Any]:
         """The arguments of `fit` that describe the law."""
-        return {"shocks": "normal", **dict(part.option for part in self.parts)}
+        return {"shocks": "normal", "volatility": None, **dict(part.option for part in self.parts)}
 
     def __str__(self) -> str:
         return " and ".join("{}={!r}".format(*part.option) for part in self.parts)
 
     @property
-    def formula(self) -> str:
+    def formulas(self) -> list[str]:
         """The law written out."""
-        return f"a(t) ~ {self.parts[0].formula if self.parts else 'N(0, sigma)'}"
+        law = "t(df), of covariance sigma" if "df" in self.keys else "N(0, sigma)"
+        recursion = "h(t) = 1 - arch - garch + arch a(t-1)^2 / diag(sigma) + garch h(t-1)"
+        return [f"a(t) / sqrt(h(t)) ~ {law}", recursion] if self.varies else [f"a(t) ~ {law}"]
 
     def entries(self, x: Numbers) -> Numbers:
         """Return a view of the law's entries."""
@@ -120,10 +214,13 @@ class Shocks(Blocks):
 
 NORMAL = Shocks()
 SHOCKS = ("normal", "t")
-NEEDS = {"df": "shocks='t'"}  # the option that each block comes with
+VOLATILITIES = (None, "garch")
+# The option that each block comes with.
+NEEDS = {"df": "shocks='t'"} | dict.fromkeys(("arch", "garch"), "volatility='garch'")
 
 
-def checked_shocks(shocks: str) -> Shocks:
+def checked_shocks(m: int, shocks: str, volatility: str | None) -> Shocks:
     """Return the law that the arguments of `fit` ask for."""
     checked_choice("shocks", shocks, SHOCKS)
-    return Shocks((Student(),) * (shocks == "t"))
+    checked_choice("volatility", volatility, VOLATILITIES)
+    return Shocks((Student(),) * (shocks == "t") + (Garch(m),) * (volatility == "garch"))

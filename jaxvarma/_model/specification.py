@@ -37,11 +37,12 @@ def specify(
     shrink: Shrink | None = None,
     shocks: str = "normal",
     aggregate: Aggregate | None = None,
+    volatility: str | None = None,
 ) -> Model:
     """Check the model arguments of `fit`, and return the `Model`."""
     checked_choice("cov", cov, ("full", "diagonal"))
     checked_choice("method", method, METHODS)
-    law = checked_shocks(shocks)
+    law = checked_shocks(len(series), shocks, volatility)
     check_truncate(truncate)
     if truncate is not None and not law.is_normal:
         raise ValueError(f"truncate does not go with {law}, which needs every row's error")

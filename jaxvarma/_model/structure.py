@@ -186,6 +186,11 @@ class Structure(Blocks):
         """Return the state space in which the data are seen."""
         return kalman.state_space(process, differencing, self.aggregation.window(self.process_size))
 
+    @property
+    def needs_roots(self) -> bool:
+        """Whether the law needs each series' own one-step error, besides the standardized ones."""
+        return self.shocks.varies and self.m > 1
+
     def law(self, x: Numbers) -> Law:
         """Return the law of the shocks, from vectors in the user's units."""
         return self.shocks.law(x)

@@ -69,6 +69,8 @@ def _member(record: Record, state: FilterState | None, data: bool) -> Content:
             "cov": _triangle(state.cov[0]),
             "origin": plain(state.origin[0]),
             "rows": int(state.rows[0]),
+            "scale": plain(state.scale[0]),
+            "window": int(state.window[0]),
         }
     if data:
         content["data"] = {"y": plain(record.data.y[0]), "exog": plain(record.data.exog[0])}
@@ -114,6 +116,7 @@ def _state_from(saved: list[Content], model: Model) -> FilterState:
         if own := one.get("state"):
             state.mean[i], state.cov[i] = own["mean"], _symmetric(own["cov"], s.state_size)
             state.origin[i], state.rows[i] = own["origin"], own["rows"]
+            state.scale[i], state.window[i] = own.get("scale", 1), own.get("window", own["rows"])
     return state
 
 

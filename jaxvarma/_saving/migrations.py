@@ -9,7 +9,9 @@ from .numbers import Content
 # What each version added to the model and to a member, with the values that earlier files imply.
 _MODEL: dict[int, Content] = {
     2: {"form": None, "shocks": "normal", "shrinkage": None, "aggregate": {}},
-    3: {},
+    3: {
+        "volatility": None,
+    },
 }
 _MEMBER: dict[int, Content] = {
     2: {"shrink": [], "decisions": [], "updated": False},

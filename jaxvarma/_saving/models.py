@@ -38,7 +38,7 @@ def model_content(model: Model) -> Content:
 def model_from(content: Content) -> Model:
     """Invert `model_content`."""
     names = tuple(content["series"]), tuple(content["regressors"])
-    keys = ("seasonal_order", "mean", "method", "truncate", "shocks", "aggregate")
+    keys = ("seasonal_order", "mean", "method", "truncate", "shocks", "aggregate", "volatility")
     options = {key: content[key] for key in keys}
     model = specify(*names, _form_from(content) or content["order"], **options)
     prior = content["shrinkage"]

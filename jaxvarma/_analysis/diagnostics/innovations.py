@@ -31,6 +31,13 @@ def residuals(record: Record, kind: str) -> np.ndarray:
         return np.full_like(record.data.y[0], np.nan)
 
 
+def volatility(record: Record) -> np.ndarray:
+    """See `Fit.volatility`."""
+    found = record.filtered
+    deviations = np.sqrt(found.cov[0].diagonal(axis1=1, axis2=2).clip(0) * found.scale[0])
+    return np.where(np.isnan(found.predicted[0]), np.nan, deviations)
+
+
 def standardized(record: Record) -> np.ndarray:
     """Return the standardized residuals, or raise if there are none."""
     record.check_fitted()
@@ -52,9 +59,11 @@ def _prediction_errors(record: Record) -> Iterator[tuple[np.ndarray, np.ndarray]
     """Yield the errors and their covariances for consecutive runs of rows."""
     s, x, (y, exog, (n,)) = record.structure, record.estimates.plain, record.data
     parts = _pieces(n, s.m)
-    if len(parts) == 1 or np.isnan(y[0, : s.lost]).any():  # Early gaps are estimated from all rows.
+    # Early gaps, and the start of GARCH, are estimated from all the rows.
+    if len(parts) == 1 or s.shocks.varies or np.isnan(y[0, : s.lost]).any():
         whole = record.filtered
-        yield from ((y[0, part] - whole.predicted[0, part], whole.cov[0, part]) for part in parts)
+        cov = whole.scaled_cov if s.shocks.varies else whole.cov
+        yield from ((y[0, part] - whole.predicted[0, part], cov[0, part]) for part in parts)
         return
     state = None
     for part in parts:

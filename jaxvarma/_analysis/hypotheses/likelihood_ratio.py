@@ -70,6 +70,11 @@ def _check_same_likelihood(smaller: Record, larger: Record) -> None:
         raise ValueError(
             "the fits differ in method or truncate, so in the likelihood that they use"
         )
+    if a.shocks.varies != b.shocks.varies:
+        raise ValueError(
+            "likelihood_ratio does not compare a constant variance with volatility='garch': "
+            "without arch, garch means nothing, so the ratio is not chi-square. Compare their aic"
+        )
     if a.shocks != b.shocks:
         raise ValueError(
             "likelihood_ratio does not compare shocks='normal' with shocks='t': the normal lies at "

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..._core import unknowns
+from ..._core import one_step, unknowns
 from ..._core.innovations import Innovations
+from ..._core.law import Law
 from ..._data.series import Series, column_bucket, first_observed, indicators, with_rows
 from ..._model.structure import Structure
 from .blocks import Block, blocks, joined
@@ -24,13 +25,16 @@ class FilterState(NamedTuple):
     cov: np.ndarray
     origin: np.ndarray  # (members, m): a constant taken out, since differencing ignores it
     rows: np.ndarray  # how many have been taken in
+    scale: np.ndarray  # (members, m): GARCH's multiplier of the next row's variances; else 1
+    window: np.ndarray  # the rows whose mean square started GARCH: those before any update
 
     @classmethod
     def blank(cls, s: Structure, count: int) -> "FilterState":
         """Return the states of members that have not been filtered."""
         shapes = ((s.state_size,), (s.state_size,) * 2, (s.m,))
         mean, cov, origin = (np.full((count, *shape), np.nan) for shape in shapes)
-        return cls(mean, cov, origin, np.zeros(count, int))
+        rows, window = np.zeros((2, count), int)
+        return cls(mean, cov, origin, rows, np.ones((count, s.m)), window)
 
     def take(self, members: np.ndarray | list[int]) -> "FilterState":
         """Return some of the members."""
@@ -46,9 +50,16 @@ class Filtered(NamedTuple):
     """One-step predictions of `y`, NaN where differencing leaves none, and what follows them."""
 
     predicted: np.ndarray  # (members, rows, m)
-    cov: np.ndarray  # (members, rows, m, m)
+    cov: np.ndarray  # (members, rows, m, m), at the long-run variances
     loglike: np.ndarray
     state: FilterState
+    scale: np.ndarray  # (members, rows, m): GARCH's multiplier of each variance; else 1
+
+    @property
+    def scaled_cov(self) -> np.ndarray:
+        """The covariance of each row's error, given the rows before it."""
+        root = np.sqrt(self.scale)
+        return self.cov * root[..., None] * root[..., None, :]
 
 
 class Deviations(NamedTuple):
@@ -100,11 +111,13 @@ def seen_baseline(s: Structure, baseline: np.ndarray) -> np.ndarray:
     return seen
 
 
-def filter_series(s: Structure, x: np.ndarray, series: Series) -> Filtered:
-    """Filter whole series from the stationary state."""
+def filter_series(
+    s: Structure, x: np.ndarray, series: Series, window: np.ndarray | None = None
+) -> Filtered:
+    """Filter whole series from the stationary state. `window` is as in an earlier state."""
     found = deviations(s, x, series)
     run = joined(_from_the_start(s, x, found, series.lengths))
-    loglike, state = _ending(s, x, found, series.lengths, run)
+    loglike, state, scale = _ending(s, x, found, series.lengths, run, window)
     for i in _with_unknowns(s, found):
         turns = unknowns.in_turn(run.standardized[i], -run.predicted[i, :, 1:])
         is_blind = unknowns.is_blind(turns.unseen, run.cov[i].diagonal(axis1=1, axis2=2))
@@ -115,14 +128,15 @@ def filter_series(s: Structure, x: np.ndarray, series: Series) -> Filtered:
     predicted = np.pad(run.predicted[:, :, 0], before, constant_values=np.nan)[:, s.lead :]
     predicted += seen_baseline(s, found.baseline)
     cov = np.pad(run.cov, [*before, (0, 0)], constant_values=np.nan)[:, s.lead :]
-    return Filtered(predicted, cov, loglike, state)
+    scale = np.pad(scale, before, constant_values=1)[:, s.lead :]
+    return Filtered(predicted, cov, loglike, state, scale)
 
 
 def filter_to_end(s: Structure, x: np.ndarray, series: Series) -> tuple[np.ndarray, FilterState]:
     """Return only the `loglike` and `state` of `filter_series`, keeping no matrix for each row."""
     found = deviations(s, x, series)
-    run = joined(_from_the_start(s, x, found, series.lengths), with_cov=False)
-    return _ending(s, x, found, series.lengths, run)
+    run = joined(_from_the_start(s, x, found, series.lengths), with_cov=s.needs_roots)
+    return _ending(s, x, found, series.lengths, run, None)[:2]
 
 
 def _from_the_start(
@@ -140,11 +154,20 @@ def _with_unknowns(s: Structure, found: Deviations) -> np.ndarray:
 
 
 def _ending(
-    s: Structure, x: np.ndarray, found: Deviations, lengths: np.ndarray, run: Block
-) -> tuple[np.ndarray, FilterState]:
-    """Return the log-likelihood and the last state, with any unknown first levels estimated."""
-    law, errors = s.law(x), _innovations(run, found.observed[:, s.lost :])
-    loglike, mean, cov = law.density(errors).loglike, run.mean[..., 0], run.state_cov
+    s: Structure,
+    x: np.ndarray,
+    found: Deviations,
+    lengths: np.ndarray,
+    run: Block,
+    window: np.ndarray | None,
+) -> tuple[np.ndarray, FilterState, np.ndarray]:
+    """Return the log-likelihood, the last state and each row's `scale`, with any unknown first
+    levels estimated.
+    """
+    window, skipped = lengths if window is None else window, s.lost - s.lead
+    law, errors = s.law(x), _innovations(s, run, found.observed[:, s.lost :])
+    loglike, scale = _judged(law, errors, window=window - skipped)
+    mean, cov = run.mean[..., 0], run.state_cov
     for i in _with_unknowns(s, found):
         unknown, reach = unknowns.from_rows(run.standardized[i]), run.mean[i, :, 1:]
         mean[i] -= reach @ unknown.slopes[:, 0]
@@ -153,9 +176,11 @@ def _ending(
             loglike[i] += (unknown.used * _LOG_2_PI + unknown.explained - unknown.logdet) / 2
             continue
         own_law, own = jax.tree.map(itemgetter(i), (law, errors))
-        loglike[i] = own_law.density(own._replace(standardized=run.standardized[i])).loglike
+        own = own._replace(standardized=run.standardized[i])
+        loglike[i], scale[i] = _judged(own_law, own, window=window[i] - skipped)
     mean[:, s.process_size :] += s.aggregation.latest(found.baseline, lengths + s.lead)
-    return loglike, FilterState(mean, cov, found.origin, lengths)
+    last = scale[np.arange(len(x)), lengths - skipped]
+    return loglike, FilterState(mean, cov, found.origin, lengths, last, window), scale[:, :-1]
 
 
 def filter_more(s: Structure, x: np.ndarray, state: FilterState, later: Series) -> Filtered:
@@ -163,14 +188,24 @@ def filter_more(s: Structure, x: np.ndarray, state: FilterState, later: Series) 
     w, observed, baseline, _ = later_deviations(s, x, state, later)
     start = state.mean[..., None], state.cov
     run = joined(blocks(s, x, start, None, w, observed, later.lengths))
-    after = FilterState(run.mean[..., 0], run.state_cov, state.origin, state.rows + later.lengths)
+    loglike, scale = _judged(s.law(x), _innovations(s, run, observed), first=state.scale)
+    last, rows = scale[np.arange(len(x)), later.lengths], state.rows + later.lengths
+    after = FilterState(run.mean[..., 0], run.state_cov, state.origin, rows, last, state.window)
     after.mean[:, s.process_size :] += s.aggregation.latest(baseline, later.lengths)
     predicted = run.predicted[:, :, 0] + s.aggregation.of(baseline)
-    return Filtered(
-        predicted, run.cov, s.law(x).density(_innovations(run, observed)).loglike, after
-    )
+    return Filtered(predicted, run.cov, loglike, after, scale[:, :-1])
 
 
-def _innovations(run: Block, observed: np.ndarray) -> Innovations:
+def _innovations(s: Structure, run: Block, observed: np.ndarray) -> Innovations:
     """Return the errors of the first column, as a law takes them."""
-    return Innovations(run.standardized[:, :, :1], observed, run.logdet.sum(axis=1))
+    roots: tuple = ()
+    if s.needs_roots:
+        root = one_step.observed_root(run.cov, observed & np.isfinite(run.logdet)[..., None])
+        roots = root, np.linalg.inv(root)
+    return Innovations(run.standardized[:, :, :1], observed, run.logdet.sum(axis=1), roots)
+
+
+def _judged(law: Law, errors: Innovations, **start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the log-likelihood, and the `scale` of each row and of the next."""
+    found, (*batch, rows, m) = law.density(errors, **start), errors.seen.shape
+    return found.loglike, np.ones((*batch, rows + 1, m)) if found.scale is None else found.scale

@@ -71,8 +71,10 @@ class Coordinates:
         cov = cov * self.unit[:, free, None] * self.unit[:, None, free]
         if count := (own := self._shocks.entries(free)).sum():
             slopes = self._law_slopes(x)[:, own][..., own]
+            void, cov = np.isnan(cov), np.nan_to_num(cov)
             cov[:, -count:] = slopes @ cov[:, -count:]
             cov[..., -count:] = cov[..., -count:] @ slopes.mT
+            cov[void] = np.nan
         if self.centre.any():
             cov = moved_and_transposed(moved_and_transposed(cov))
         return cov / 2 + cov.mT / 2

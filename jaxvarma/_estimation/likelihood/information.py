@@ -50,6 +50,8 @@ def information(
         blocks = [*(efficiency * block for block in blocks), _student_block(s, precision, df, n)]
     else:
         blocks.append(n * _sigma_block(s, precision))
+    if s.shocks.varies:  # `with_volatility` fills this in.
+        blocks.append(jnp.zeros((2 * s.m, 2 * s.m)))
     ends = np.cumsum([len(block) for block in blocks]).tolist()
     pairs = zip(blocks, ends, strict=True)
     return jnp.concatenate([jnp.pad(b, ((0, 0), (e - len(b), s.size - e))) for b, e in pairs])

@@ -40,7 +40,7 @@ class Levels(Layout):
         return kalman_likelihood.exact_terms(*inputs)
 
     def innovations(self, plan: Plan, x: Array, data: Data[Array]) -> Innovations:
-        return by_filter(*filter_inputs(plan, x, data))
+        return by_filter(*filter_inputs(plan, x, data), plan.structure.needs_roots)
 
     def compiled_form(self, form: Form) -> Form:
         return form

@@ -16,6 +16,7 @@ from ..._model.penalty import Penalty
 from ..._model.structure import MA_KEYS
 from .information import information
 from .plan import Data, Plan, plain_vector, searched_law
+from .volatility import with_volatility
 
 # Past the circle the recursions grow like radius^n. This much growth costs about four digits.
 _LOG_GROWTH = 5.0
@@ -56,6 +57,9 @@ def expected_curvature(
     plain = plain_vector(plan, x, data.frame)
     s, law = plan.structure, searched_law(plan.structure, x, data.held)
     matrix = information(s, plain, data.length, data.design_moments, ridge, fineness, law.df)
+    if s.shocks.varies:
+        found = law.density(plan.layout.innovations(plan, plain, data))
+        matrix = with_volatility(s, plain, data.held, found, matrix)
     if not plan.form.is_plain:
         jacobian = jax.jacfwd(plain_vector, argnums=1)(plan, x, data.frame)
         matrix = matmul(jacobian.T, matmul(matrix, jacobian))
@@ -79,7 +83,9 @@ def plain_loglike(plan: Plan, plain: Array, data: Data[Array]) -> Array:
     if plan.structure.shocks.is_normal:
         return integrate_unknowns(plan.layout.terms(plan, plain, data)).loglike
     law = searched_law(plan.structure, plain, data.held)
-    return law.density(plan.layout.innovations(plan, plain, data)).loglike
+    found = law.density(plan.layout.innovations(plan, plain, data))
+    # The rows that shrunk coefficients take, in `_penalty`, have the usual variance, not `sigma`.
+    return found.loglike + data.spent / data.length * found.stretch / 2
 
 
 def _penalty(plan: Plan, x: Array, plain: Array, data: Data[Array]) -> Array | float:

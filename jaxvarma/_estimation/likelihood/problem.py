@@ -139,6 +139,7 @@ class Problem:
             per_row += 1e-6 + 2e-8 * carried
         if s.ma_degree and not s.shocks.is_normal:
             per_row += 1e-6 * min(1, 100 / max(rows, 1))
+        per_row += 1e-7 * m**2 * s.shocks.varies
         return 1e-5 + rows * per_row + 5e-9 * (s.state_size**3 + s.size**2)
 
 

@@ -41,9 +41,11 @@ class Rows(Layout):
     def innovations(self, plan: Plan, x: Array, data: Data[Array]) -> Innovations:
         process, length = plan.structure.process(x), data.length.astype(jnp.int32)
         columns, loading = with_design(plan.structure, x, data)
+        rooted = plan.structure.needs_roots
         if plan.conditional:
-            return innovations.conditional(process, columns, length, loading)
-        return innovations.exact(process, columns, length, _horizon(plan, process, data), loading)
+            return innovations.conditional(process, columns, length, loading, rooted)
+        horizon = _horizon(plan, process, data)
+        return innovations.exact(process, columns, length, horizon, loading, rooted)
 
 
 def with_design(s: Structure, x: Array, data: Data[Array]) -> tuple[Array, Array]:

@@ -25,7 +25,7 @@ _ON_A_RIDGE = 1.0  # for one that crept along a ridge or the circle
 def conclude(search: Search) -> Estimates:
     """Judge each member's best point, and put it in the user's units."""
     problem, ledger, kind = search.problem, search.ledger, search.options.stderr
-    seen = _final_curvature(search)
+    seen, names = _final_curvature(search), problem.model.series
     x, deviance, gradient = ledger.best.x, ledger.best.tally.deviance, search.gradient()
     result = Estimates.blank(len(x), problem.model, kind is not None)
     result.x = problem.model.form.completed(problem.coordinates.unscaled(x, problem.members))
@@ -49,6 +49,9 @@ def conclude(search: Search) -> Estimates:
     result.message[:] = status.CONVERGED_MESSAGE
     for i in np.flatnonzero(result.status).tolist():
         result.message[i] = _message(Status(result.status[i]), i, search, seen)
+    for part, own in problem.structure.shocks.by_part(x):
+        for i in np.flatnonzero(result.status <= Status.NOT_IDENTIFIED).tolist():
+            result.message[i] = " ".join([result.message[i], *part.remarks(own[i], names)])
     if kind is not None:
         result.cov = covariance(ledger, kind, seen, gradient, result.status)
     if not problem.model.form.is_plain:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +11,10 @@ import numpy as np
 from jax import Array
 
 from ..._core.innovations import Innovations
-from ..._core.kalman import run_filter
+from ..._core.kalman import observe, run_filter
 from ..._core.terms import estimated_unknowns, gram_of
 from ..._data.series import with_rows
-from ..._model.penalty import Penalty
+from ..._model.penalty import Penalty, idle_entries
 from ..._runtime.compiler import Recipe
 from ..._runtime.jobs import Runner
 from ..likelihood.levels import filter_inputs
@@ -76,7 +77,13 @@ def hessian(problem: Problem, members: np.ndarray, x: np.ndarray) -> np.ndarray:
     matrix = problem.gathered(_along_free(problem, hessian_kernel, members, x))[:, :, free]
     if not (problem.model.form.is_plain or problem.plan.shrunk):
         matrix = _flattened(matrix, problem.jacobian_of_form(x, members)[:, :, free])
-    return (matrix + matrix.swapaxes(1, 2)) / 2
+    return _without_idle(problem, x, (matrix + matrix.swapaxes(1, 2)) / 2)
+
+
+def _without_idle(problem: Problem, x: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """Set aside the entries that have no effect, so that the others keep their standard errors."""
+    idle = idle_entries(problem.model.form, x)[:, problem.model.free]
+    return np.where(idle[:, None] | idle[..., None], np.eye(idle.shape[1]), matrix)
 
 
 def _flattened(matrix: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
@@ -102,6 +109,8 @@ def hessian_kernel(plan: Plan, x: Array, directions: Array, *arrays: Array) -> t
 def _information_runner(problem: Problem, finely: bool) -> Runner:
     """Return a runner without the rows of the data, so that one program serves every length."""
     runner = problem.runner(fine_information_kernel if finely else information_kernel)
+    if problem.structure.shocks.varies:  # That information is taken along the rows.
+        return runner
     data = Data(*runner.member_arrays)
     arrays = data._replace(w=data.w[:, :0], design=data.design[:, :0], extra=data.extra[:, :0])
     return replace(runner, member_arrays=arrays)
@@ -137,7 +146,7 @@ def score_products(problem: Problem, x: np.ndarray) -> np.ndarray:
     if problem.data.prior.size:  # A normal prior counts as further observations; a bound does not.
         prior, free = Penalty(*problem.data.prior.swapaxes(0, 1)), problem.model.free
         products += (prior.precision * (prior.slack == 0))[:, free, None] * np.eye(free.sum())
-    return products
+    return _without_idle(problem, x, products)
 
 
 def score_kernel(plan: Plan, x: Array, directions: Array, *arrays: Array) -> tuple[Array]:
@@ -152,7 +161,8 @@ def score_kernel(plan: Plan, x: Array, directions: Array, *arrays: Array) -> tup
         if data.w.shape[1] > 1:
             unknown = estimated_unknowns(gram_of(steps.standardized))
             errors -= (steps.standardized[:, 1:] * unknown).sum(axis=1)
-        found = Innovations(errors[:, None], observed, 0.0)
+        root = jax.vmap(partial(observe, inputs[0]))(steps.cross_cov) @ steps.whitener.mT
+        found = Innovations(errors[:, None], observed, 0.0, (root, steps.whitener) * s.needs_roots)
         return steps.logdet / 2 - searched_law(s, plain, data.held).density(found).rows
 
     return _slopes(by_row, x, directions)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._model.penalty import bounds_on_law
+from ..._model.penalty import bounds_on_law, idle_entries
 from ..._model.structure import AR_KEYS, MA_KEYS
 from ..likelihood.problem import Problem
 from ..search.ledger import Ledger
@@ -65,6 +65,6 @@ def _at_an_edge(ledger: Ledger) -> np.ndarray:
 
 def _at_a_bound(ledger: Ledger) -> np.ndarray:
     """Return which free entries of the law of the shocks only their bounds hold in place."""
-    free = ledger.problem.model.free
-    bounds = bounds_on_law(ledger.problem.model.form, free)
-    return np.asarray((bounds.slack > 0) & ~bounds.is_slack(ledger.best.x))[:, free]
+    form, free, x = ledger.problem.model.form, ledger.problem.model.free, ledger.best.x
+    bounds = bounds_on_law(form, free)
+    return (idle_entries(form, x) | np.asarray((bounds.slack > 0) & ~bounds.is_slack(x)))[:, free]

@@ -56,8 +56,7 @@ def problems(
     first = f"Sample again with {' and '.join(settings)}. If that fails, try" if settings else "Try"
     return [
         *signs,
-        f"{first} a simpler model: fewer lags, shrink='auto' to hold them in, or "
-        "order=(p, 1, q) for series that trend.",
+        f"{first} a model with fewer parameters, or the differences of any series that trends.",
     ]
 
 

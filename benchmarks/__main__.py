@@ -10,6 +10,7 @@ NAMES = [
     "forecasting",
     "m3",
     "auto",
+    "orders",
     "echelon",
     "likelihood",
     "fitting",

@@ -78,3 +78,15 @@ def test_fixed_seasons_are_no_accident():
     assert np.diag(fit.coef["seasonal_theta"][0]).max() > 0.99
     assert not fit.degenerate and "not be stationary" not in fit.message
     assert np.mean(fit.update(y[240:]).residuals()[-120:] ** 2) < 1.2 * np.mean(noise[240:] ** 2)
+
+
+def test_select_order_takes_an_ma_unit_root_only_on_strong_evidence():
+    noise = np.random.default_rng(0).normal(size=(400, 2))
+    over = np.column_stack([np.diff(noise[:, 0]), noise[1:, 1]])
+    short = jv.select_order(over[:100], 1, 1, stderr=None)
+    leader = short.table.loc[short.table.aicc.idxmin()]
+    assert leader.q == 1 and not leader.degenerate
+    assert short.best.params.theta.size == 0 and 0 < short.best.aicc - leader.aicc < 50
+    with oracle.quietly():
+        long = jv.select_order(over, 1, 1, stderr=None)
+    assert abs(np.linalg.eigvals(long.best.params.theta[0])).max() > 0.999

@@ -16,6 +16,7 @@ from ..._estimation.estimates import Estimates
 from ..._estimation.estimating import estimate_in_bulk
 from ..._estimation.record import Record
 from ..._estimation.status import Status
+from ..._model.lag_algebra import radius
 from ..._model.model import Model
 from ..._model.specification import with_order
 from ..._runtime.progress import progress_bar
@@ -24,6 +25,7 @@ from ..fit import Fit
 from ..fitting import split_options
 
 Order = tuple[int, int]
+_HANDICAP = 50.0  # Out of sample, smaller leads of a fit with an MA unit root did not hold up.
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +54,8 @@ def select_order(
     `criterion` is `"aic"`, `"aicc"`, `"bic"` or `"hqic"`, and `options` are those of `fit`, with
     `fixed` written for the largest model. Each order also starts from the ones that it contains,
     so it never scores below them. An order with too many parameters for the data has the status
-    `BAD_DATA`, and one that is degenerate or did not converge is chosen only if all are.
+    `BAD_DATA`, and one that is degenerate or did not converge is chosen only if all are. For
+    several series without differences, one with an MA root on the unit circle must lead by 50.
     """
     import pandas as pd
 
@@ -60,7 +63,9 @@ def select_order(
     limits = checked_count("max_p", max_p), checked_count("max_q", max_q)
     make_model, settings, start = split_options(options)
     if start is not None:
-        raise ValueError("select_order takes no start: each order starts from the smaller ones")
+        raise ValueError(
+            "select_order takes no start: leave it out, as each order starts from the smaller ones"
+        )
     values, labels = read_y(y)
     regressors, exog_labels = read_exog(exog, len(values), labels.index)
     largest = make_model(labels.names, exog_labels.names, (max_p, d, max_q))
@@ -100,7 +105,21 @@ def select_order(
 
 def preference(fit: Fit, criterion: str) -> tuple[bool, bool, bool, float]:
     """Return a key that sorts the best fit first."""
-    return fit.status == Status.BAD_DATA, fit.degenerate, not fit.converged, getattr(fit, criterion)
+    if fit.status == Status.BAD_DATA:
+        return True, True, True, np.inf
+    score = getattr(fit, criterion) + _HANDICAP * _has_unit_ma_root(fit)
+    return False, fit.degenerate, not fit.converged, score
+
+
+def _has_unit_ma_root(fit: Fit) -> bool:
+    """Whether the fit claims that a combination of several series was differenced once too often.
+
+    That is not degenerate, since the user may have differenced them. But its forecasts sum that
+    combination over the whole past, so any error in the weights grows like a random walk.
+    """
+    s, (plain,) = fit._record.model.structure, fit._record.estimates.plain
+    is_on_circle = radius(s.block(plain, "theta")) > 1 - 1 / max(fit.nobs, 100)
+    return bool(is_on_circle and s.m > 1 and not s.lost)
 
 
 def verdict(fit: Fit) -> dict[str, object]:

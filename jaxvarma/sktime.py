@@ -75,8 +75,8 @@ class VARMA(Forecaster):
         self.aggregate = aggregate
         super().__init__()
 
-    def _estimate(self, y: pd.DataFrame, exog: pd.DataFrame | None) -> Fit:
-        return fit(y, exog=exog, **self.get_params(deep=False))
+    def _estimate(self, y: pd.DataFrame, exog: pd.DataFrame | None, options: dict) -> Fit:
+        return fit(y, exog=exog, **options)
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
@@ -107,8 +107,8 @@ class AutoVARMA(Forecaster):
         self.progress = progress
         super().__init__()
 
-    def _estimate(self, y: pd.DataFrame, exog: pd.DataFrame | None) -> Fit:
-        return auto(y, exog=exog, **self.get_params(deep=False))
+    def _estimate(self, y: pd.DataFrame, exog: pd.DataFrame | None, options: dict) -> Fit:
+        return auto(y, exog=exog, **options)
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:

@@ -1,47 +1,117 @@
-"""Data with no noise in them, which `fit` refuses and sktime expects a forecaster to take."""
+"""Series with no noise in them, which `fit` refuses and sktime expects a forecaster to take.
 
-from collections.abc import Callable
+They are set aside, the other series are modelled, and forecasts continue the exact relation.
+"""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .._analysis.forecasts.updating import with_other_data
+from .._analysis.forecasts.distributions import Distribution, with_related
 from .._calls import alerts
 from .._calls.fit import Fit
+from .._data.labels import read_table
+from .._data.steps.relations import Relations
+from .._model.names import series_position
 
-_NOISE = 1e-5  # of a column's range, or of its size if it is constant
-_SEED = 738_204_519_663  # Made-up data may come from a small seed, and the noise must differ.
-
-Estimator = Callable[[pd.DataFrame, pd.DataFrame | None], Fit]
+Estimator = Callable[[pd.DataFrame, pd.DataFrame | None, dict[str, Any]], Fit]
 
 
-def estimate_anyway(estimate: Estimator, y: pd.DataFrame, exog: pd.DataFrame | None) -> Fit:
-    """Return `estimate(y, exog)`, or if only a trace of noise makes that possible, warn and add it.
+class Split(NamedTuple):
+    """Which series are modelled, and how the others follow from them."""
 
-    Noise cures a column that is constant, a straight line, or determined by others, where the
-    likelihood has no maximum. It cures no other refusal, so those are raised as they were.
+    relations: Relations
+    names: tuple[str, ...]  # of all the series
+    first: Hashable  # the label of the row from which the relations count time
+
+    @property
+    def kept(self) -> list[int]:
+        return [j for j in range(len(self.names)) if j not in self.relations.aside]
+
+    def modelled(self, y: pd.DataFrame) -> pd.DataFrame:
+        """Return the kept columns, under the names that they had among all of them."""
+        if not self.relations.aside:
+            return y
+        return y.iloc[:, self.kept].set_axis([self.names[j] for j in self.kept], axis=1)
+
+    def row_of_first(self, y: pd.DataFrame) -> int:
+        """Return the time of the first row of `y`, which an update may have moved earlier."""
+        return -int(y.index.searchsorted(self.first))
+
+    def whole(self, base: Distribution | None, exog: np.ndarray, times: np.ndarray) -> Distribution:
+        """Return the distribution of all the series at `times`, from that of the kept ones."""
+        m, (aside, related) = len(self.names), self.relations
+        if base is not None and not aside:
+            return base
+        weights, offset = np.eye(m), np.zeros((len(times), m))
+        weights[list(aside)] = related[:, 2 : 2 + m]
+        known = np.column_stack([np.ones(len(times)), times, exog])
+        offset[:, aside] = known @ np.delete(related, np.s_[2 : 2 + m], axis=1).T
+        return with_related(base, self.kept, weights[:, self.kept], offset)
+
+    def warn_if_broken(self, y: pd.DataFrame, exog: pd.DataFrame | None) -> None:
+        """Warn of any series that has left its relation."""
+        if not self.relations.aside:
+            return
+        is_broken = self.relations.broken(
+            y.to_numpy(), values_of(exog, len(y)), self.row_of_first(y)
+        )
+        names = [repr(self.names[j]) for j in np.compress(is_broken, self.relations.aside)]
+        if names:
+            text = (
+                f"The exact relation of {', '.join(names)} no longer holds, but the forecasts "
+                "still follow it. Estimate again, with update_params=True."
+            )
+            alerts.warn([text])
+
+
+def values_of(exog: "pd.DataFrame | np.ndarray | None", rows: int) -> np.ndarray:
+    """Return regressors as an array, which has no columns if there are none."""
+    return np.zeros((rows, 0)) if exog is None else np.asarray(exog, float)
+
+
+def estimate_anyway(
+    estimate: Estimator, y: pd.DataFrame, exog: pd.DataFrame | None, options: dict[str, Any]
+) -> tuple[Fit | None, Split]:
+    """Return the fit of `y`; or if that is refused, warn and fit the series that have noise.
+
+    The fit is `None` if there are no such series.
     """
+    (values, labels), none = read_table(y), Relations((), np.zeros((0, 0)))
     try:
-        return estimate(y, exog)
+        return estimate(y, exog, options), Split(none, labels.names, y.index[0])
     except ValueError as error:
         refusal = error
+    split = Split(Relations.find(values, values_of(exog, len(y))), labels.names, y.index[0])
+    if not split.relations.aside or np.isinf(values).any():
+        raise refusal
+    regressors = () if exog is None else read_table(exog, "exog", "x")[1].names
+    found = "; ".join(split.relations.described(labels.names, regressors))
     try:
         with alerts.gathering() as notes:
-            noisy = estimate(_with_noise(y), exog)
-        result = Fit(with_other_data(noisy._record, y, exog))
-    except ValueError:
-        raise refusal from None
+            fit = (
+                estimate(split.modelled(y), exog, _narrowed(options, split)) if split.kept else None
+            )
+    except ValueError as error:
+        raise ValueError(f"{found}, and the other series alone are refused: {error}") from None
     remedy = (
-        f"The likelihood has no maximum: {refusal}. The estimates come from y with noise added, "
-        f"{_NOISE:g} of its scale, so the forecasts take this to hold for ever, with almost no "
-        "uncertainty."
+        f"The likelihood has no maximum, since {found}. Such series are left out of the model, and "
+        "their forecasts take the relation to hold for ever."
     )
     alerts.warn([remedy, *notes])
-    return result
+    return fit, split
 
 
-def _with_noise(y: pd.DataFrame) -> pd.DataFrame:
-    finite = y.astype(float).where(np.isfinite(y.astype(float)))
-    spread, size = (finite.max() - finite.min()).to_numpy(), finite.abs().max().to_numpy()
-    scale = np.select([spread > 0, size > 0], [spread, size], 1.0)
-    return y + _NOISE * scale * np.random.default_rng(_SEED).standard_normal(y.shape)
+def _narrowed(options: dict[str, Any], split: Split) -> dict[str, Any]:
+    """Return the options with those that go by series cut down to the kept ones."""
+    options, names = dict(options), split.names
+    for key in ("aggregate", "transform"):
+        if isinstance(options.get(key), Mapping):
+            by_place = {series_position(name, names, key): v for name, v in options[key].items()}
+            options[key] = {names[j]: by_place[j] for j in split.kept if j in by_place}
+    order = options.get("order")
+    if isinstance(order, Sequence) and len(order) == 3 and np.shape(order[1]) == (len(names),):
+        options["order"] = (order[0], tuple(order[1][j] for j in split.kept), order[2])
+    return options

@@ -14,7 +14,7 @@ from .._analysis.forecasts.forecasting import Question, one_step, predictive
 from .._analysis.forecasts.updating import can_filter, with_other_data
 from .._calls.fit import Fit
 from . import tables
-from .exact_relations import estimate_anyway
+from .exact_relations import estimate_anyway, values_of
 
 
 class Forecaster(BaseForecaster):
@@ -36,8 +36,12 @@ class Forecaster(BaseForecaster):
         "capability:update": True,
     }
 
-    def _estimate(self, y: pd.DataFrame, exog: pd.DataFrame | None) -> Fit:
+    def _estimate(self, y: pd.DataFrame, exog: pd.DataFrame | None, options: dict) -> Fit:
         raise NotImplementedError
+
+    def _estimate_anyway(self, y: pd.DataFrame, exog: pd.DataFrame | None) -> None:
+        options = self.get_params(deep=False)
+        self.fit_, self._split = estimate_anyway(self._estimate, y, exog, options)
 
     @property
     def _has_sums(self) -> bool:
@@ -45,7 +49,7 @@ class Forecaster(BaseForecaster):
 
     def _fit(self, y: pd.DataFrame, X: pd.DataFrame | None, fh: ForecastingHorizon | None) -> Self:
         tables.check_unit_steps(y.index)
-        self.fit_ = estimate_anyway(self._estimate, y, tables.exog_beside(y, X, self._has_sums))
+        self._estimate_anyway(y, tables.exog_beside(y, X, self._has_sums))
         self._cur_y = self._y_to_cutoff = y.astype(float)
         self._cur_X = None if X is None else X.astype(float)
         return self
@@ -62,25 +66,32 @@ class Forecaster(BaseForecaster):
         to_cutoff = all_y.loc[: y.index[-1]]
         exog = tables.exog_beside(to_cutoff, all_X, self._has_sums)
         if update_params:
-            self.fit_ = estimate_anyway(self._estimate, to_cutoff, exog)
+            self._estimate_anyway(to_cutoff, exog)
         else:
-            self.fit_ = self._take_in(to_cutoff, exog)
+            self._split.warn_if_broken(to_cutoff, exog)
+            self.fit_ = self.fit_ and self._taken_in(self.fit_, to_cutoff, exog)
         self._cur_y, self._cur_X, self._y_to_cutoff = all_y, all_X, to_cutoff
         return self
 
-    def _take_in(self, y: pd.DataFrame, exog: pd.DataFrame | None) -> Fit:
+    def _taken_in(self, fit: Fit, y: pd.DataFrame, exog: pd.DataFrame | None) -> Fit:
         """Return the present estimates on the whole of `y`, filtering only what is new.
 
         If `y` is too short to start the differences, the fit stays, and predictions are NaN.
         """
-        record, n = self.fit_._record, int(self.fit_._record.data.lengths[0])
-        if not can_filter(record, y.to_numpy()):
-            return self.fit_
-        is_continuation = np.array_equal(y.iloc[:n], record.data.y[0], equal_nan=True) and (
-            exog is None or np.array_equal(exog.iloc[:n], record.data.exog[0])
+        record, before, y = (
+            fit._record,
+            self._split.modelled(self._y_to_cutoff),
+            self._split.modelled(y),
         )
-        if is_continuation:
-            return self.fit_.update(y.iloc[n:], None if exog is None else exog.iloc[n:])
+        if not can_filter(record, y.to_numpy()):
+            return fit
+        n, old_exog = (
+            len(before),
+            tables.exog_beside(self._y_to_cutoff, self._cur_X, self._has_sums),
+        )
+        is_continuation = n == record.state.rows[0] and y.iloc[:n].equals(before)
+        if is_continuation and (exog is None or exog.iloc[:n].equals(old_exog)):
+            return fit.update(y.iloc[n:], None if exog is None else exog.iloc[n:])
         return Fit(with_other_data(record, y, exog))
 
     def _end(self) -> pd.Index:
@@ -97,21 +108,28 @@ class Forecaster(BaseForecaster):
         """Return a `figure` of each row's distribution. Past the cutoff that is the forecast; up to
         it, the prediction from the rows before.
         """
-        y, end, record = self._y_to_cutoff, self._end(), self.fit_._record
+        y, end, split = self._y_to_cutoff, self._end(), self._split
+        record = None if self.fit_ is None else self.fit_._record
         labels, steps = fh.to_absolute_index(end), fh.to_relative(end).to_numpy()
-        result = np.full((len(labels), len(columns)), np.nan)
-        if not can_filter(record, y.to_numpy()):
-            return pd.DataFrame(result, labels.rename(y.index.name), columns)
-        if (is_ahead := steps > 0).any():
-            every = ForecastingHorizon(np.arange(1, steps.max() + 1), freq=fh.freq)
-            rows = (every.to_absolute_index(end), steps[is_ahead])
-            exog = tables.exog_ahead(self._cur_X, X, *rows, record.structure.aggregation.reach)
-            ahead = predictive(record, Question(steps.max(), exog, aggregated=True))[0]
+        result, first = np.full((len(labels), len(columns)), np.nan), split.row_of_first(y)
+        has_started = record is None or can_filter(record, split.modelled(y).to_numpy())
+        if has_started and (is_ahead := steps > 0).any():
+            every, reach = (
+                np.arange(steps.max()),
+                record.structure.aggregation.reach if record else 0,
+            )
+            later = ForecastingHorizon(every + 1, freq=fh.freq).to_absolute_index(end)
+            exog = tables.exog_ahead(self._cur_X, X, later, steps[is_ahead], reach)
+            question = Question(len(every), exog, aggregated=True)
+            base = None if record is None else predictive(record, question)[0]
+            ahead = split.whole(base, values_of(exog, len(every)), first + len(y) + every)
             result[is_ahead] = figure(ahead).reshape(-1, len(columns))[steps[is_ahead] - 1]
         positions = y.index.get_indexer(labels)
-        if (is_within := positions >= 0).any():
-            within = one_step(record, positions[is_within])
-            result[is_within] = figure(within).reshape(-1, len(columns))
+        if has_started and len(rows := positions[positions >= 0]):
+            exog = values_of(tables.exog_beside(y, self._cur_X, self._has_sums), len(y))
+            base = None if record is None else one_step(record, rows)
+            within = split.whole(base, exog[rows], first + rows)
+            result[positions >= 0] = figure(within).reshape(-1, len(columns))
         return pd.DataFrame(result, labels.rename(y.index.name), columns)
 
     def _predict(self, fh: ForecastingHorizon, X: pd.DataFrame | None) -> pd.DataFrame:

@@ -160,15 +160,33 @@ def test_auto_has_the_t_intervals_of_its_fit():
 @pytest.mark.parametrize(
     ("forecaster", "y", "exog", "message"),
     [
-        (VARMA(**OPTIONS), 0 * X[["u"]] + 7, None, "'u' is constant"),
-        (VARMA(**OPTIONS), X + 10, X, "collinear"),
-        (AutoVARMA(period=1), X[["u"]].assign(u=np.arange(N + 10)), None, "after differencing"),
+        (VARMA(**OPTIONS), 0 * X[["u"]] + 7, None, "'u' is always 7"),
+        (VARMA(**OPTIONS), X + 10, X, "'v' is an exact function of 'v'"),
+        (VARMA((1, 1, 0)), X[["u"]].assign(u=np.arange(N + 10)), None, "'u' is a straight line"),
     ],
 )
 def test_exact_relations_are_continued_with_a_warning(forecaster, y, exog, message):
-    with pytest.warns(jv.FitWarning, match="no maximum: .*" + message):
+    with pytest.warns(jv.FitWarning, match="no maximum, since " + message):
         forecaster.fit(y[:N], exog)
-    assert_allclose(forecaster.predict([1, 2, 3]), y[N : N + 3], atol=0.01)
+    assert_allclose(forecaster.predict([-1, 0, 1, 2]), y[N - 2 : N + 2], atol=1e-9)
+    forecaster.update(y[N : N + 2], update_params=False)
+    assert_allclose(forecaster.predict_quantiles(1, alpha=[0.9]), y[N + 2 : N + 3], atol=1e-9)
+
+
+def test_series_set_aside_change_nothing_for_the_others(direct):
+    y = Y.assign(idle=0.0, total=Y.a + 2 * Y.b)[["idle", "b", "a", "total"]]
+    with pytest.warns(jv.FitWarning, match="'idle' is always 0; 'total' is an exact function"):
+        forecaster = VARMA((1, (1, 0, 0, 1), 0), stderr=None).fit(y[:N], X[:N])
+    y.loc[DATES[N], "idle"] = 1
+    with pytest.warns(jv.FitWarning, match="relation of 'idle' no longer holds"):
+        forecaster.update(y[N : N + 1], X[N : N + 1], update_params=False)
+    expected = direct.update(Y[N : N + 1], X[N : N + 1]).forecast(2, X[N + 1 : N + 3])
+    mean, variance = forecaster.predict([1, 2], X), forecaster.predict_var([1, 2], X)
+    assert_same(mean[["b", "a"]], expected.mean)
+    assert_same(variance[["b", "a"]], expected.stderr**2)
+    assert_allclose(mean.total, mean.a + 2 * mean.b)
+    assert_allclose(variance.total, expected.cov @ [2, 1] @ [2, 1])
+    assert not mean.idle.any() and not variance.idle.any()
 
 
 def test_bad_input(forecaster):

@@ -69,9 +69,13 @@ class Distribution:
     def _combination(
         self, weights: np.ndarray, offset: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, Draw]:
-        mean, cov = self.moments
+        (mean, cov), used = self.moments, weights != 0
         draw = partial(_combined_paths, self.draw, weights, offset)
-        return mean @ weights.T + offset, weights @ cov @ weights.T, draw
+        cov = np.where(
+            used @ np.isnan(cov) @ used.T, np.nan, weights @ np.nan_to_num(cov) @ weights.T
+        )
+        mean = np.where(np.isnan(mean) @ used.T, np.nan, np.nan_to_num(mean) @ weights.T + offset)
+        return mean, cov, draw
 
 
 def _combined_paths(

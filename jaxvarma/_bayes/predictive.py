@@ -56,6 +56,8 @@ class _EachDraw:
         ]
         means, spreads, covs = map(np.concatenate, zip(*parts, strict=True))
         mean = means[0] + (means - means[0]).mean(axis=0)  # exact where a scenario sets the cell
+        if self.s.shocks.varies:
+            return Sampled(self.paths, mean.shape, mean)
         between = np.einsum("dsi,dsj->sij", means - mean, means - mean)
         cov, df = (covs.sum(axis=0) + between) / len(means), self.s.df(self.x)
         if np.isinf(df).all():

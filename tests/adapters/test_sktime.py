@@ -173,7 +173,8 @@ def test_exact_relations_are_continued_with_a_warning(forecaster, y, exog, messa
     assert_allclose(forecaster.predict_quantiles(1, alpha=[0.9]), y[N + 2 : N + 3], atol=1e-9)
 
 
-def test_series_set_aside_change_nothing_for_the_others(direct):
+def test_series_set_aside_change_nothing_for_the_others():
+    direct = jv.fit(Y[:N], (1, (0, 0), 0), exog=X[:N], stderr=None)
     y = Y.assign(idle=0.0, total=Y.a + 2 * Y.b)[["idle", "b", "a", "total"]]
     with pytest.warns(jv.FitWarning, match="'idle' is always 0; 'total' is an exact function"):
         forecaster = VARMA((1, (1, 0, 0, 1), 0), stderr=None).fit(y[:N], X[:N])

@@ -112,7 +112,7 @@ def predictive(record: Record, question: Question) -> tuple[Distribution, Origin
 
 def one_step(record: Record, rows: np.ndarray) -> Distribution:
     """Return the distribution of each of these `rows` of the data, given the rows before it."""
-    mean, cov = (part[0, rows] for part in record.filtered[:2])
+    mean, cov = record.filtered.predicted[0, rows], record.filtered.scaled_cov[0, rows]
     is_unknown = np.isnan(mean)[..., None] | np.isnan(mean)[..., None, :]
     return Student(mean, np.where(is_unknown, np.nan, cov), record.structure.df(record.plain))
 
@@ -177,31 +177,43 @@ def ahead_of(
     s: Structure, x: np.ndarray, state: FilterState, later: Series, aggregated: bool
 ) -> tuple[Paths, np.ndarray]:
     """Return what draws each member's rows `later`, which holds their mean, and each step's
-    covariance. The estimates count as known.
+    covariance were the shocks' variances constant. The estimates count as known.
     """
-    mean, cov = _moments(s, x, state, later, aggregated)
-    is_given = ~np.isnan(later.y)
-    is_set, slopes = pinned(s, is_given, aggregated), np.zeros((len(x), 0, *mean.shape[1:]))
-    mean = np.where(is_set, later.y, mean)
+    is_set, surprise = pinned(s, ~np.isnan(later.y), aggregated), later.y
+    # The smoother knows nothing of GARCH, whose variances weigh the given cells against each other.
+    by_paths = s.shocks.varies and not np.isnan(later.y).all()
+    known = later._replace(y=np.full_like(later.y, np.nan)) if by_paths else later
+    mean, cov = _moments(s, x, state, known, aggregated)
+    if by_paths:
+        surprise = later.y - _moments(s, x, state, known, True)[0]
+    slopes = np.zeros((len(x), 0, *mean.shape[1:]))
+    paths = Paths(s, x, state.cov, state.scale, mean, surprise, is_set, slopes, aggregated)
+    if by_paths:
+        mean = mean + [paths.member(i).scenario_effect() for i in range(len(x))]
     cov = np.where(is_set[..., None] | is_set[..., None, :], 0, cov)
-    return Paths(s, x, state.cov, mean, is_given, is_set, slopes, aggregated), cov
+    return replace(paths, mean=np.where(is_set, later.y, mean)), cov
 
 
 def _distribution(paths: Paths, cov: np.ndarray) -> Distribution:
     """Return the distribution of these paths, in closed form as far as there is one."""
-    mean, df = paths.mean, paths.s.df(paths.x)[..., None, None]
+    mean, df, varies = paths.mean, paths.s.df(paths.x)[..., None, None], paths.s.shocks.varies
     slopes = np.moveaxis(np.where(paths.is_set[..., None, :, :], 0, paths.slopes), -3, -1)
     added = slopes @ slopes.mT
-    if paths.need_sampling:
-        return Sampled(paths, mean.shape, mean, cov + added)
-    if np.isinf(df).all():
-        return Student(mean, cov + added, draw=paths)
-    if slopes.size:
-        return StudentSums(mean, cov, added, df, paths)
-    if mean.shape[-2] == 1:
-        return Student(mean, cov, df, paths)
-    first = Student(mean[..., :1, :], cov[..., :1, :, :], df)
-    return Patched(StudentSums(mean, cov, added, df, paths), first, np.s_[..., :1, :])
+    if paths.has_scenario and paths.need_sampling:
+        return Sampled(paths, mean.shape, mean, None if varies else cov + added)
+    cov = paths.free_covariance() if varies else cov
+
+    def first_rows(count: int) -> Distribution:
+        """With constant variances, or for one row, the error is a sum of independent shocks."""
+        centre, own, extra = mean[..., :count, :], *(a[..., :count, :, :] for a in (cov, added))
+        if np.isinf(df).all() or (count == 1 and not slopes.size):
+            return Student(centre, own + extra, df, paths)
+        return StudentSums(centre, own, extra, df, paths)
+
+    if (steps := mean.shape[-2]) == 1 or paths.s.shocks.is_normal:
+        return first_rows(steps)
+    whole = Sampled(paths, mean.shape, mean, cov + added) if varies else first_rows(steps)
+    return Patched(whole, first_rows(1), np.s_[..., :1, :])
 
 
 def _moments(

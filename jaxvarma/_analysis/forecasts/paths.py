@@ -1,6 +1,7 @@
 """Joint draws of later rows: the forecast, plus errors from the state and the later shocks."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -21,16 +22,25 @@ class Paths:
     s: Structure
     x: np.ndarray
     state_cov: np.ndarray
+    scale: np.ndarray  # GARCH's multiplier of the first row's variances
     mean: np.ndarray
-    is_given: np.ndarray  # the cells of the data that a scenario sets
+    # In the cells of the data that a scenario sets, and NaN in the others. With GARCH, this is the
+    # given value less its free forecast.
+    surprise: np.ndarray
     is_set: np.ndarray  # the cells of `mean` that have no error as a result
     slopes: np.ndarray  # (..., directions, steps, m): the effects of the estimates' errors
     aggregated: bool
 
     @property
     def need_sampling(self) -> bool:
-        """Whether the distribution is known only by its paths: that of a scenario with t shocks."""
-        return bool(self.is_given.any() and np.isfinite(self.s.df(self.x)).any())
+        """Whether the distribution is known only by its paths: with GARCH, or in a scenario with
+        t shocks.
+        """
+        return self.s.shocks.varies or (self.has_scenario and not self.s.shocks.is_normal)
+
+    @property
+    def has_scenario(self) -> bool:
+        return not np.isnan(self.surprise).all()
 
     def member(self, i: int) -> "Paths":
         """Return what draws one member's paths."""
@@ -41,80 +51,160 @@ class Paths:
         if self.x.ndim > 1:
             streams = enumerate(seeds(seed, len(self.x)))
             return np.stack([self.member(i)(count, own) for i, own in streams], axis=1)
-        s, x, mean, is_given = self.s, self.x, self.mean, self.is_given
-        size = s.state_size if self.aggregated or is_given.any() else s.process_size
-        if count * size > MOST_NUMBERS:
-            raise too_many_paths(count, len(mean))
-        if not (np.isfinite(self.state_cov).all() and np.isfinite(mean).all()):
-            return np.full((count, *mean.shape), np.nan)
-        rng, df = np.random.default_rng(seed), float(s.df(x))
-        errors = _Errors(s, x, self.state_cov[:size, :size])
-        start = _draws(rng, (count, size), df)
-        shocks = np.empty((count, *mean.shape))
-        for t in range(len(mean)):
-            shocks[:, t] = _draws(rng, (count, s.m), df)
-        if is_given.any():
-            errors.condition(start, shocks, is_given)
-        result = errors.run(start, shocks, self.aggregated)
+        if count * self.s.state_size > MOST_NUMBERS:
+            raise too_many_paths(count, len(self.mean))
+        if not self._is_finite:
+            return np.full((count, *self.mean.shape), np.nan)
+        rng, errors = np.random.default_rng(seed), _Errors(self)
+        result = errors.run(errors.draw(rng, count), self.aggregated)
         if len(self.slopes):
             result += np.tensordot(rng.standard_normal((count, len(self.slopes))), self.slopes, 1)
         result[:, self.is_set] = 0
-        result += mean
+        result += self.mean
         return result
+
+    @property
+    def _is_finite(self) -> bool:
+        return all(np.isfinite(a).all() for a in (self.state_cov, self.scale, self.mean))
+
+    def scenario_effect(self) -> np.ndarray:
+        """Return how far the `surprise` moves one member's forecast, `(steps, m)`."""
+        if not (self.has_scenario and self._is_finite):
+            return np.zeros_like(self.mean)
+        errors = _Errors(self)
+        return errors.run(errors.implied[None], self.aggregated)[0]
+
+    def free_covariance(self) -> np.ndarray:
+        """Return one member's `(steps, m, m)` with no scenario, from the expected variances."""
+        steps, m = self.mean.shape
+        if not self._is_finite:
+            return np.full((steps, m, m), np.nan)
+        errors = _Errors(self)
+        of_state, of_shocks = errors.responses(self.aggregated)
+        parts = of_state @ errors.start_root
+        cov = parts @ parts.mT
+        for t, root in enumerate(errors.shock_roots):
+            parts = of_shocks[1 : steps - t] @ root
+            cov[t + 1 :] += parts @ parts.mT
+        return cov
 
 
 class _Errors:
-    """Forecast errors, as a linear function of standardized errors of the state and shocks."""
+    """One member's forecast errors, as a linear function of their *sources*: the error of the
+    first row's state, and then the shock of each later row, all in one vector.
+    """
 
-    def __init__(self, s: Structure, x: np.ndarray, state_cov: np.ndarray) -> None:
-        sigma = s.block(x, "sigma")
-        spread, earlier = np.sqrt(np.diagonal(sigma)), [j for j, _ in s.aggregation.remembered]
-        units = np.append(np.resize(spread, s.process_size), spread[earlier])[: len(state_cov)]
-        self.s, self.recursion = s, Recursion.of(s, x)
-        self.start_root, self.shock_root = root_of(state_cov, units), root_of(sigma, spread)
+    def __init__(self, paths: Paths) -> None:
+        s, x, self.surprise = paths.s, paths.x, paths.surprise
+        self.s, self.law, self.recursion = s, s.law(x), Recursion.of(s, x)
+        needs_sums = paths.aggregated or paths.has_scenario or s.shocks.varies
+        self.size = s.state_size if needs_sums else s.process_size
+        self.steps, self.has_scenario = len(paths.mean), paths.has_scenario
+        earlier = np.array([j for j, _ in s.aggregation.remembered], int)
+        series = np.append(np.arange(s.process_size) % s.m, earlier)[: self.size]
+        sigma, cov = s.block(x, "sigma"), paths.state_cov[: self.size, : self.size]
+        self.variances = np.diagonal(sigma)
+        self.scales = self.law.expected_scales(paths.scale, self.steps)
+        spread, stretch = np.sqrt(self.variances), np.sqrt(self.scales)
+        self.start_root = root_of(cov, spread[series])
+        self.shock_roots = stretch[1:, :, None] * root_of(sigma, spread)
+        if s.shocks.varies:
+            # GARCH stretches the first row's error, which the Kalman gain carries into the state.
+            window = s.aggregation.window(s.process_size)
+            self.seen = window.observation if window else np.eye(s.m, self.size)
+            first, first_cov = self.seen @ self.start_root, self.seen @ cov @ self.seen.T
+            gain = np.linalg.solve(first_cov, self.seen @ cov).T
+            rest = stretch[0, series, None] * (self.start_root - gain @ first)
+            self.start_root = gain @ (stretch[0, :, None] * first) + rest
+            self.first_variances = np.diagonal(first_cov)
 
-    def run(self, start: np.ndarray, shocks: np.ndarray, aggregated: bool) -> np.ndarray:
-        """Return the errors, `(count, steps, m)`. A shock first shows in the row after its own."""
-        s, whole = self.s, start @ self.start_root.T
-        reach = s.aggregation.reach if aggregated else 0
-        state = whole[:, : s.process_size]
-        result = np.zeros((len(start), reach + shocks.shape[1], s.m))
-        for t in range(shocks.shape[1]):
+    def _split(self, sources: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return views of the state's errors, and of the shocks as `(count, steps - 1, m)`."""
+        shocks = sources[:, self.size :].reshape(len(sources), self.steps - 1, self.s.m)
+        return sources[:, : self.size], shocks
+
+    def _blank(self, count: int) -> np.ndarray:
+        """Return zeros that lie in memory by source, as the steps are taken one at a time."""
+        return np.zeros((self.size + (self.steps - 1) * self.s.m, count)).T
+
+    def run(self, sources: np.ndarray, aggregated: bool) -> np.ndarray:
+        """Return the errors, `(count, steps, m)`, of the series or of their sums."""
+        s, (start, shocks) = self.s, self._split(sources)
+        reach, state = s.aggregation.reach if aggregated else 0, start[:, : s.process_size]
+        result = np.zeros((len(start), reach + self.steps, s.m))
+        result[:, reach] = state[:, : s.m]
+        for t in range(1, self.steps):
+            state = self.recursion.step(state, shocks[:, t - 1])
             result[:, reach + t] = state[:, : s.m]
-            state = self.recursion.step(state, shocks[:, t] @ self.shock_root.T)
         if not aggregated:
             return result
         for place, (j, lag) in enumerate(s.aggregation.remembered, s.process_size):
-            result[:, reach - lag, j] = whole[:, place]
+            result[:, reach - lag, j] = start[:, place]
         return s.aggregation.of(result)[:, reach:]
 
-    def condition(self, start: np.ndarray, shocks: np.ndarray, is_given: np.ndarray) -> None:
-        """Project out, in place, the part of the draws that would move the given cells.
+    def responses(self, aggregated: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Return each row's slopes in the state, `(steps, m, size)`, and in the first shock."""
+        sources = self._blank(self.size + self.s.m)
+        np.fill_diagonal(sources, 1)
+        found = self.run(sources, aggregated).transpose(1, 2, 0)
+        return found[..., : self.size], found[..., self.size :]
 
-        What is left has the conditional covariance, and if the draws are normal, the whole
-        conditional distribution.
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Return sources of mean zero, which leave any given cells alone."""
+        start, shocks = self._split(sources := self._blank(count))
+        start[:] = self.law.draw(rng, start.shape) @ self.start_root.T
+        for t, root in enumerate(self.shock_roots):
+            shocks[:, t] = self.law.draw(rng, (count, self.s.m)) @ root.T
+        self._condition(sources)
+        if self.s.shocks.varies:
+            self._cluster(sources)
+            self._condition(sources)
+        return sources
+
+    def _cluster(self, sources: np.ndarray) -> None:
+        """Give each shock, in place, the variance that GARCH finds from its own path so far."""
+        (start, shocks), (known_start, known) = map(self._split, (sources, self.implied[None]))
+        scale = self.scales[0]
+        squares = ((start + known_start) @ self.seen.T) ** 2 / self.first_variances
+        for t, expected in enumerate(self.scales[1:]):
+            scale = self.law.next_scale(scale, squares)
+            shocks[:, t] *= np.sqrt(scale / expected)
+            squares = (shocks[:, t] + known[:, t]) ** 2 / self.variances
+
+    def _condition(self, sources: np.ndarray) -> None:
+        """Take out, in place, the sources' regression on the errors of the given cells.
+
+        If the sources are normal, what is left has their conditional distribution.
         """
-        (rows, series), size, m = np.nonzero(is_given), start.shape[1], self.s.m
-        steps = rows.max() + 1
-        if len(rows) * (size + steps * m) > MOST_NUMBERS // 10:
+        if self.has_scenario:
+            effects, gain = self._regression
+            sources -= sources @ effects.T @ gain
+
+    @cached_property
+    def implied(self) -> np.ndarray:
+        """The sources' best linear prediction from the surprises."""
+        if not self.has_scenario:
+            return self._blank(1)[0]
+        return self.surprise[~np.isnan(self.surprise)] @ self._regression[1]
+
+    @cached_property
+    def _regression(self) -> tuple[np.ndarray, np.ndarray]:
+        """The given cells' slopes in the sources, and the sources' regression coefficients on
+        those cells. Each is `(cells, sources)`.
+        """
+        rows, series = np.nonzero(~np.isnan(self.surprise))
+        if len(rows) * (self.size + self.surprise.size) > MOST_NUMBERS // 10:
             raise ValueError(f"a scenario of {len(rows)} cells is too large to draw paths from")
-        units, impulses = np.eye(size + m), np.zeros((size + m, steps, m))
-        impulses[:, 0] = units[:, size:]
-        responses = self.run(units[:, :size], impulses, aggregated=True)
-        lags = (rows[:, None] - np.arange(steps)).clip(0)  # A shock has no effect at lag 0.
-        of_shocks = responses[size:, lags, series[:, None]].transpose(1, 2, 0)
-        effects = np.hstack([responses[:size, rows, series].T, of_shocks.reshape(len(rows), -1)])
-        effects /= nonzero(np.linalg.norm(effects, axis=1, keepdims=True))
-        _, sizes, directions = np.linalg.svd(effects, full_matrices=False)
-        basis = directions[sizes > 1e-10]
-        draws = np.hstack([start, shocks[:, :steps].reshape(len(start), -1)])
-        draws -= draws @ basis.T @ basis
-        start[:], shocks[:, :steps] = draws[:, :size], draws[:, size:].reshape(-1, steps, m)
+        of_state, of_shocks = self.responses(aggregated=True)
+        lags = (rows[:, None] - np.arange(self.steps - 1)).clip(0)  # Row 0 has no response.
+        later = of_shocks[lags, series[:, None]].reshape(len(rows), -1)
+        effects = np.hstack([of_state[rows, series], later])
+        standard = self._times(effects, self.start_root, self.shock_roots)
+        sizes = nonzero(np.linalg.norm(standard, axis=1, keepdims=True))
+        inverse = np.linalg.pinv(standard / sizes, 1e-10).T / sizes
+        return effects, self._times(inverse, self.start_root.T, self.shock_roots.mT)
 
-
-def _draws(rng: np.random.Generator, shape: tuple[int, int], df: float) -> np.ndarray:
-    """Return rows of unit covariance, each multivariate t or, if `df` is infinite, normal."""
-    normal = rng.standard_normal(shape)
-    if np.isinf(df):
-        return normal
-    return normal * np.sqrt((df - 2) / rng.chisquare(df, (shape[0], 1)))
+    def _times(self, rows: np.ndarray, first: np.ndarray, later: np.ndarray) -> np.ndarray:
+        """Return the product of `rows` and the block-diagonal matrix of `first` and `later`."""
+        start, shocks = self._split(rows)
+        return np.hstack([start @ first, (shocks[:, :, None] @ later).reshape(len(rows), -1)])

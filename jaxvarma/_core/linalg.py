@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .sizes import LARGEST_FUSED_PRODUCT, LARGEST_LOOPED_CHOLESKY
+
 Numbers = TypeVar("Numbers", np.ndarray, Array)  # for code that serves the host and the kernels
-_LARGEST_FUSED_PRODUCT = 1024  # multiplications
-_LARGEST_LOOPED_CHOLESKY = 12  # rows
 
 
 def transpose(a: Array) -> Array:
@@ -29,7 +29,7 @@ def symmetrize(a: Array) -> Array:
 
 def matmul(a: Array, b: Array) -> Array:
     """Return `a @ b` for `(..., i, k)` and `(..., k, j)`; leading axes broadcast."""
-    if a.shape[-2] * a.shape[-1] * b.shape[-1] > _LARGEST_FUSED_PRODUCT:
+    if a.shape[-2] * a.shape[-1] * b.shape[-1] > LARGEST_FUSED_PRODUCT:
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
     r = max(a.ndim, b.ndim) - 2
     left = lax.expand_dims(a, (*range(r + 2 - a.ndim), r + 2))
@@ -93,7 +93,7 @@ def cholesky_pair(a: Array) -> tuple[Array, Array]:
     if size == 1:
         root = jnp.sqrt(a)
         return root, 1 / root
-    if size > _LARGEST_LOOPED_CHOLESKY:
+    if size > LARGEST_LOOPED_CHOLESKY:
         factor = lax.linalg.cholesky(a, symmetrize_input=False)
         return factor, lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
 

@@ -30,10 +30,10 @@ from .linalg import (
 from .params import Process
 from .presample import presample_covariance
 from .roots import decay_lag
+from .sizes import LONGEST_DOUBLED
 from .stein import finite_stein_sum
 from .terms import Terms, gram_of
 
-_LONGEST_DOUBLED = 4  # blocks of H'H; past that, the Xi recursion is faster
 _NEGLIGIBLE = 1e-11
 
 
@@ -176,7 +176,7 @@ def _h_gram(white: Whitened) -> Array:
     g, count = _degree(process), n if white.horizon is None else white.horizon
     if len(process.ma) == 0:
         return jnp.eye(g * m, dtype=dtype)
-    if g <= _LONGEST_DOUBLED:
+    if g <= LONGEST_DOUBLED:
         first = jnp.eye(g * m, m, dtype=dtype)
         transition = polynomials.companion(process.ma, g)
         return finite_stein_sum(transition.T, matmul(first, first.T), count, n)

@@ -13,9 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .linalg import join_blocks, keep_rows, matmul, pad_rows, resize_rows, transpose
-
-_LONGEST_UNROLLED = 8  # lags
-_MOST_SEPARATE_OUTPUTS = 4
+from .sizes import LONGEST_UNROLLED, MOST_SEPARATE_OUTPUTS
 
 
 def companion(c: Array, blocks: int | None = None) -> Array:
@@ -53,7 +51,7 @@ def _convolve(blocks: Array, x: Array, lags: Sequence[int]) -> Array:
     padded = jnp.pad(flat, ((0, 0), (before * per_row, -min(0, *lags) * per_row)))
     lagged = jnp.concatenate([padded[:, (before - lag) * per_row :][:, :size] for lag in lags])
     wide = join_blocks(blocks[None])
-    if len(wide) > _MOST_SEPARATE_OUTPUTS:
+    if len(wide) > MOST_SEPARATE_OUTPUTS:
         result = matmul(wide, lagged)
     else:
         result = jnp.stack([jnp.matmul(row, lagged, precision="highest") for row in wide])
@@ -69,10 +67,10 @@ def apply(
     """
     step = -period if backward else period
     lags = range(0, (len(c) + 1) * step, step)
-    if loading is not None and len(c) <= _LONGEST_UNROLLED:
+    if loading is not None and len(c) <= LONGEST_UNROLLED:
         return _convolve(matmul(weights(c, len(lags)), loading), x, lags)
     x = x if loading is None else transform(loading, x)
-    if len(c) <= _LONGEST_UNROLLED:
+    if len(c) <= LONGEST_UNROLLED:
         return x - _convolve(c, x, lags[1:]) if len(c) else x
     reach = len(c) * period
     padded = pad_rows(x, reach, reach)

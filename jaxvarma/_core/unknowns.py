@@ -13,10 +13,10 @@ from jax import lax
 
 from . import linalg
 from .linalg import Numbers
+from .sizes import UNKNOWN_NUMBERS
 
 _FLAT = 1e-11  # the precision that stands for a flat prior, relative to that of the data
 _UNSEEN = 1e-10  # the share of a cell's variance, from unseen directions, that is not rounding
-_NUMBERS_AT_ONCE = 2**22  # in NumPy's stack of matrices
 
 
 class Unknowns(NamedTuple):
@@ -66,7 +66,7 @@ def in_turn(standardized: Numbers, reach: Numbers) -> Turns:
     size = size if xp is np else lax.stop_gradient(size)
     columns = xp.concatenate([standardized[:, :1], standardized[:, 1:] / size], axis=1)
     sums = _FLAT * xp.eye(c - 1, c, 1, dtype=size.dtype)[None]
-    step, parts = max(1, _NUMBERS_AT_ONCE // c**2) if xp is np else n, []
+    step, parts = max(1, UNKNOWN_NUMBERS // c**2) if xp is np else n, []
     for first in range(0, n, step):
         rows, own = columns[first : first + step], reach[first : first + step] / size
         sums = xp.cumsum(xp.concatenate([sums[-1:], product(rows[:, 1:], rows.mT)]), axis=0)

@@ -65,7 +65,7 @@ class Student(Part):
     @property
     def bounds(self) -> np.ndarray:
         """A `df` of 2.5 to 500. At 2, `sigma` is infinite; and normal data would never stop it."""
-        return np.log([[0.5], [498]]) - self.first
+        return np.log([[0.5], [498.0]]) - self.first
 
     @property
     def declared(self) -> Declared:

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from .._core.boundary import checked_choice, checked_count
 from .._core.likelihood import METHODS, check_truncate
+from .._core.sizes import LARGEST_STATE, MOST_PARAMETERS, MOST_SERIES
 from .admissible import check_start
 from .aggregation import Aggregate, checked_aggregation
 from .forms.outline import Setting, Specification
@@ -17,9 +18,6 @@ from .shocks import NEEDS, checked_shocks
 from .shrinkage import Shrink, checked_shrinkage
 from .structure import MOST_SEASONS, Season, Structure, trimmed
 
-MOST_SERIES = 50
-MOST_PARAMETERS = 8000
-LARGEST_STATE = 2000
 Order = Sequence[int | Sequence[int]] | Specification
 SeasonalOrder = Sequence[int] | Sequence[Sequence[int]]
 

@@ -6,7 +6,7 @@ from statsmodels.tsa.api import VAR
 from statsmodels.tsa.stattools import acf, pacf
 
 import jaxvarma as jv
-from jaxvarma._analysis.chi_square import upper_tail
+from jaxvarma._analysis.chi_square import chi_square
 from tests import oracle
 
 Y = oracle.sample(0, oracle.random_params(0, 3, 2, 1), 150)
@@ -145,5 +145,6 @@ def test_rows_that_run_backwards_are_warned_of():
 @pytest.mark.parametrize("df", [1, 2, 3, 4, 7, 40, 1001, 20_000])
 def test_chi_square_tail(df):
     for p in (1 - 1e-9, 0.9, 0.5, 0.05, 1e-12, 1e-200):
-        assert upper_tail(scipy.stats.chi2.isf(p, df), df) == pytest.approx(p, rel=1e-8, abs=0)
-    assert (upper_tail(0, df), upper_tail(np.inf, df)) == (1, 0)
+        found = chi_square(scipy.stats.chi2.isf(p, df), df).p_value
+        assert found == pytest.approx(p, rel=1e-8, abs=0)
+    assert (chi_square(0, df).p_value, chi_square(np.inf, df).p_value) == (1, 0)

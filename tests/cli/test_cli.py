@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxvarma as jv
 from jaxvarma._cli import main
-from jaxvarma._model.specification import MOST_SERIES
+from jaxvarma._core.sizes import MOST_SERIES
 from tests import oracle
 
 NAG = oracle.shipped("nag")

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._core.sizes import LARGEST_STATE
 from ..._data.cells import check_cells
-from ..._model.specification import LARGEST_STATE
 from ..chi_square import ChiSquare
 from ..text import Report, aligned
 from . import correlations, partials

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._core import kalman
+from ..._core.sizes import FEW_ROWS_TO_FILTER, LARGEST_SHARED, LARGEST_SHARED_ALONE
 from ..._data.series import with_rows
 from ..._model.shocks import NORMAL
 from ..._model.structure import Structure
@@ -21,8 +22,6 @@ from ..._runtime.compiler import LARGEST_FUSED, Effort, Recipe
 from ..._runtime.jobs import Runner
 
 _BLOCK = 256
-_FEW_ROWS = 5000
-_LARGEST_SHARED, _LARGEST_SHARED_ALONE = 16, 64  # states, of several series and of one
 
 
 class Block(NamedTuple):
@@ -40,7 +39,7 @@ def at_estimates(
     kernel: Callable[..., tuple], s: Structure, columns: int = 1, rows: int = 0
 ) -> Runner:
     """Return a runner for a kernel that passes once over `rows` rows."""
-    effort = Effort.QUICK if rows <= _FEW_ROWS else Effort.FUSED
+    effort = Effort.QUICK if rows <= FEW_ROWS_TO_FILTER else Effort.FUSED
     is_small = max(s.state_size, columns) <= LARGEST_FUSED
     return Runner(kernel, s, (), effort if is_small else Effort.LIBRARY)
 
@@ -51,7 +50,7 @@ def _compiled(s: Structure, is_short: bool) -> Widening:
     s = replace(s, shocks=NORMAL)  # The filter is the same for every law.
     if is_short and not s.aggregation:
         wide = with_orders(s, [(4, 2)], s.m == 1)
-        if wide.state_size <= (_LARGEST_SHARED if s.m > 1 else _LARGEST_SHARED_ALONE):
+        if wide.state_size <= (LARGEST_SHARED if s.m > 1 else LARGEST_SHARED_ALONE):
             return Widening(s, replace(wide, mean=True, regressors=max(s.regressors, 1)))
     return Widening(s, s)
 
@@ -74,7 +73,7 @@ def blocks(
 ) -> Iterator[Block]:
     """Filter from `state`, or if the first rows `head` are given, from the stationary one."""
     (count, rows, columns, m), size = w.shape, s.state_size
-    widening = _compiled(s, bool(lengths.sum() <= _FEW_ROWS))
+    widening = _compiled(s, bool(lengths.sum() <= FEW_ROWS_TO_FILTER))
     run = at_estimates(block_kernel, widening.wide, columns, lengths.sum())
     x, spare = widening.spread(x[:, : widening.narrow.size]), (0, widening.wide.state_size - size)
     mean, cov = np.pad(state[0], ((0, 0), spare, (0, 0))), np.pad(state[1], ((0, 0), spare, spare))

@@ -9,13 +9,12 @@ from jax import Array
 from ..._core import mauricio
 from ..._core.linalg import cholesky_pair, log_determinant, matmul, transpose
 from ..._core.polynomials import weights
+from ..._core.sizes import QR_ROWS
 from ..._core.terms import Terms
 from ..._model.structure import Structure
 from .plan import Data, Layout, Plan
 from .rows import with_design
 from .scaling import Scaled
-
-_QR_ROWS = 20_000
 
 
 @dataclass(frozen=True)
@@ -58,8 +57,8 @@ def _lagged_factor(z: np.ndarray, live: np.ndarray, p: int) -> np.ndarray:
     """
     size = (p + 1) * z.shape[2]
     factor = np.zeros((len(z), size, size))
-    for start in range(p, z.shape[1], _QR_ROWS):
-        stop = min(start + _QR_ROWS, z.shape[1])
+    for start in range(p, z.shape[1], QR_ROWS):
+        stop = min(start + QR_ROWS, z.shape[1])
         lagged = np.concatenate([z[:, start - j : stop - j] for j in range(p + 1)], axis=2)
         stacked = np.concatenate([factor, lagged * live[:, start:stop]], axis=1)
         factor = np.asarray(np.linalg.qr(stacked, "r"))

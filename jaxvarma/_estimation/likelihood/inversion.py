@@ -4,8 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._core.linalg import cholesky_pair, matmul, symmetrize
-
-_LARGEST_SWEPT = 256  # rows
+from ..._core.sizes import LARGEST_SWEPT
 
 
 def inverse_on(matrix: Array, free: Array, ridge: float) -> Array:
@@ -18,7 +17,7 @@ def inverse_on(matrix: Array, free: Array, ridge: float) -> Array:
     scale = free / jnp.sqrt(jnp.abs((matrix * identity).sum(axis=0)) + 1e-300)
     outer = scale[:, None] * scale
     scaled = matrix * outer + jnp.where(free > 0, ridge, 1) * identity
-    if len(matrix) <= _LARGEST_SWEPT:
+    if len(matrix) <= LARGEST_SWEPT:
         inverse = symmetrize(swept(scaled))
     else:
         root = cholesky_pair(scaled)[1]

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._core.sizes import LONG_SERIES, MOST_INDICATOR_CELLS, MOST_ROWS_FOR_STARTS
 from ..._data.series import Series, bucket, column_bucket, indicators, with_rows
 from ..._model.model import Model
 from ..._model.penalty import bounds_on_law
-from ..._model.starts.base import MOST_ROWS, Sample
+from ..._model.starts.base import Sample
 from ..._model.starts.roughening import roughened
 from ..._model.structure import Structure
 from ..._model.widening import with_orders
@@ -24,8 +25,6 @@ from .scaling import Scaled, scale_data
 from .sharing import general_plan
 from .summarized import Summarized, equivalent_rows
 
-_MOST_INDICATOR_CELLS = 2e7
-_LONG = 5000  # rows
 _QUICK_SECONDS = 3e-4  # for an evaluation
 ROWS, CROSS_PRODUCTS, LEVELS, SUMMARIZED = Rows(), CrossProducts(), Levels(), Summarized()
 
@@ -69,12 +68,12 @@ def _cheapest_layout(model: Model, n: int, missing: int, may_be_partial: bool) -
         columns = column_bucket(missing)
         is_cheaper = columns <= max(4, (0.5 if by_row else 2.5) * s.state_size)
         cells = columns * n * max(s.m, columns * by_row)
-        return ROWS if is_cheaper and cells <= _MOST_INDICATOR_CELLS else LEVELS
+        return ROWS if is_cheaper and cells <= MOST_INDICATOR_CELLS else LEVELS
     if by_row or s.integration:
         return ROWS
     if s.factors == ("phi",) and n > 2 * s.ar_degree:
         return CROSS_PRODUCTS
-    is_long = n > max(2 * equivalent_rows(s), _LONG)
+    is_long = n > max(2 * equivalent_rows(s), LONG_SERIES)
     return SUMMARIZED if may_be_partial and is_long and s.factors and not model.truncate else ROWS
 
 
@@ -85,7 +84,9 @@ def prepare(model: Model, series: Series, layout: Layout, usage: Usage = _PLAINL
     coordinates, frame = _coordinates(model, scaled)
     fixed, zero = coordinates.scaled(model.fixed), -coordinates.offset / coordinates.unit
     stationary = roughened(s.aggregation, scaled.stationary, lengths)
-    sample = Sample(stationary[:, :MOST_ROWS], np.minimum(lengths, MOST_ROWS), fixed, zero)
+    sample = Sample(
+        stationary[:, :MOST_ROWS_FOR_STARTS], np.minimum(lengths, MOST_ROWS_FOR_STARTS), fixed, zero
+    )
     w, design, extra = _arrays(s, layout, scaled)
     data = Data(
         w=w,

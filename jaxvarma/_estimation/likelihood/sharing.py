@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import lru_cache
 
+from ..._core.sizes import FEW_ROWS_TO_SEARCH, MOST_SHARING_SERIES
 from ..._model.forms.varma import Varma
 from ..._model.structure import Structure
 from ..._model.widening import Widening, with_orders
@@ -10,11 +11,9 @@ from .cross_products import CrossProducts
 from .plan import Plan
 from .rows import Rows
 
-_MOST_SERIES = 4
 # No sum is above 4, so a model has the same frequencies for its information as on its own.
 _ORDERS = [(2, 1), (2, 2), (3, 1), (4, 0)]
 _LONGEST_VAR = 4
-_FEW_ROWS = 512
 
 
 def general_plan(plan: Plan, least_rows: int, most_rows: int) -> tuple[Plan, Widening] | None:
@@ -22,7 +21,7 @@ def general_plan(plan: Plan, least_rows: int, most_rows: int) -> tuple[Plan, Wid
 
     Only a plan with no further option can: a barrier or a prior would notice the lags of zeros.
     """
-    return _general_plan(plan, least_rows > 2 * _LONGEST_VAR, most_rows <= _FEW_ROWS)
+    return _general_plan(plan, least_rows > 2 * _LONGEST_VAR, most_rows <= FEW_ROWS_TO_SEARCH)
 
 
 @lru_cache(maxsize=256)
@@ -32,7 +31,7 @@ def _general_plan(plan: Plan, has_rows: bool, is_short: bool) -> tuple[Plan, Wid
     is_bare = plan == Plan(bare, layout, plan.conditional)
     if not (is_bare and type(layout) in (Rows, CrossProducts) and has_rows):
         return None
-    if s.m > _MOST_SERIES or (s.m > 1 and s.period > 1):
+    if s.m > MOST_SHARING_SERIES or (s.m > 1 and s.period > 1):
         return None
     if s.m == 1 and is_short:
         layout = Rows()

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..._core.sizes import DEAR_SIZE
 from ..._model.shrinkage import GROUPS, NO_GROUP, Shape, Shrinkage
 from ..likelihood.problem import Problem
 from .bfgs import Goal, Stop
@@ -19,7 +20,7 @@ _STEPS = 12  # evaluations in a round
 _CLOSE = 1e-2  # a squared distance from the maximum, in standard errors
 _SETTLED_SCALE = 0.03  # a relative change in a round
 _SETTLED_COUNT = 1e-5  # of the rows, and so sigma's relative change
-_DEAR_SIZE, _DEAR_COUNT = 400, 2e-3  # Inverting more rows than this makes a round dear.
+_DEAR_COUNT = 2e-3  # the same, for a large model
 _TURNS = 3  # of the fixed point for each `V`
 
 
@@ -55,7 +56,7 @@ def learn(
         shape.mean[has_prior],
         shape.precision(scales)[has_prior],
     )
-    tolerance = (_SETTLED_COUNT if size <= _DEAR_SIZE else _DEAR_COUNT) * problem.lengths
+    tolerance = (_SETTLED_COUNT if size <= DEAR_SIZE else _DEAR_COUNT) * problem.lengths
     is_learning, members = np.full(count, any(shrinkage.learned)), problem.members
     in_regression = (
         problem.model.varies("mu").sum() + problem.model.varies("beta").sum()

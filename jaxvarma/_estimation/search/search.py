@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._core.sizes import SEARCH_NUMBERS
 from ..._model.admissible import pulled_inside
 from ..._model.shrinkage import NO_GROUP
 from ..likelihood.problem import Problem
@@ -16,8 +17,6 @@ from .ledger import Ledger
 from .optax_climb import OptaxClimb
 from .options import Options, Progress
 from .policy import Manner
-
-_JOB_NUMBERS = 2**24  # in the inverse Hessians held at one time
 
 
 class Search:
@@ -119,7 +118,7 @@ class Search:
         """As many as memory allows; but a cap and a monitor count one start after another."""
         if self.options.max_evals is not None or self.options.monitor:
             return 1
-        return max(1, _JOB_NUMBERS // self.problem.model.form.size**2 // members)
+        return max(1, SEARCH_NUMBERS // self.problem.model.form.size**2 // members)
 
     def _finish(self, members: np.ndarray) -> None:
         """Polish what needs it. A rough point with no budget left counts as still running."""

@@ -12,6 +12,7 @@ from jax import Array
 
 from ..._core.innovations import Innovations
 from ..._core.kalman import observe, run_filter
+from ..._core.sizes import FILTER_HESSIAN_NUMBERS, HESSIAN_NUMBERS
 from ..._core.terms import estimated_unknowns, gram_of
 from ..._data.series import with_rows
 from ..._model.penalty import Penalty, idle_entries
@@ -23,7 +24,6 @@ from ..likelihood.plan import Data, Plan, plain_vector, searched_law
 from ..likelihood.preparation import LEVELS, prepare
 from ..likelihood.problem import Kernel, Problem
 
-_BLOCK_NUMBERS, _FILTER_BLOCK_NUMBERS = 2**18, 2**22
 _FINENESS = 6
 _REDUNDANT = 1e-14  # an eigenvalue of the correlations among the columns of a Jacobian
 
@@ -35,8 +35,7 @@ def _block(problem: Problem) -> int:
     s, (_, rows, columns, m) = problem.structure, problem.data.w.shape
     carried = problem.plan.layout.filter_numbers(s, columns)
     numbers = rows * (carried or columns * m) + problem.data.extra[0].size + 8 * s.state_size**2
-    # A filter's small products only reach the processor's speed with many directions.
-    room = _FILTER_BLOCK_NUMBERS if carried else _BLOCK_NUMBERS
+    room = FILTER_HESSIAN_NUMBERS if carried else HESSIAN_NUMBERS
     size = problem.model.form.size
     passes = math.ceil(size / max(1, room // numbers))
     return math.ceil(size / passes)

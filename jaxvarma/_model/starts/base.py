@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-MOST_ROWS = 20_000
 AR_START, MA_START = 0.9995, 0.97  # the largest inverse roots of a start
 
 
 class Sample(NamedTuple):
-    """The first `MOST_ROWS` rows of each member, as the search sees them."""
+    """The first rows of each member, as the search sees them."""
 
     w: np.ndarray  # (members, rows, m): scaled, differenced, less the regression, gaps filled
     lengths: np.ndarray

@@ -21,6 +21,7 @@ NAMES = [
     "many",
     "table1",
     "seasonal",
+    "volatility",
     "solvers",
     "bayes_speed",
     "bayes_first_call",

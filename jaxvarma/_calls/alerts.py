@@ -8,7 +8,7 @@ from contextvars import ContextVar
 from .._data import dates
 from .._data.labels import Labels
 from .._estimation.record import Record
-from .._estimation.status import DEGENERATE_MESSAGE, FitWarning, Status
+from .._estimation.status import FitWarning, Status, degenerate_message
 
 # `warnings.catch_warnings` would not do: it acts on every thread at once.
 _gathered: ContextVar[list[str] | None] = ContextVar("gathered", default=None)
@@ -44,7 +44,7 @@ def warn_about(record: Record, tolerated: Status = Status.CONVERGED) -> None:
     if record.status > tolerated:
         notes.append(f"{record.status}: {e.message[0]}")
     if e.degenerate[0]:
-        notes.append(DEGENERATE_MESSAGE)
+        notes.append(degenerate_message(record.model))
     if irregularity := dates.irregularity(record.labels.index):
         notes.append(irregularity)
     warn(notes)

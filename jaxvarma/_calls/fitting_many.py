@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from .._core.sizes import CHUNK_NUMBERS
 from .._data import dates
 from .._data.panel import MOST_MEMBERS, chunks, read_panel
 from .._estimation.estimates import Estimates
 from .._estimation.estimating import estimate_in_bulk
 from .._estimation.record import Records
-from .._estimation.status import DEGENERATE_MESSAGE, tally
+from .._estimation.status import degenerate_message, tally
 from .._model.specification import Order
 from .._runtime.executors import completed
 from .._runtime.hardware import cores, has_accelerator
@@ -19,8 +20,6 @@ from .._runtime.progress import progress_bar
 from .alerts import warn
 from .fits import Fits
 from .fitting import split_options, start_vector
-
-_CHUNK_NUMBERS = 2**21  # in a chunk's Hessians
 
 
 def fit_many(
@@ -67,7 +66,7 @@ def fit_many(
     workers = 1 if vectorize else cores()
     # Several chunks to a worker, so that a slow member keeps only its own few waiting.
     shares = 1 if vectorize else 8 * workers if executor is None else 64
-    most = min(MOST_MEMBERS, -(-len(readable) // shares), _CHUNK_NUMBERS // len(model.fixed) ** 2)
+    most = min(MOST_MEMBERS, -(-len(readable) // shares), CHUNK_NUMBERS // len(model.fixed) ** 2)
     redone: list[BaseException] = []
     with progress_bar(len(readable), "series", progress) as bar:
         batches = chunks(panel.members, readable, most)
@@ -85,7 +84,9 @@ def _warn_about(records: Records, redone: list[BaseException]) -> None:
         counts = tally(records.estimates.status)
         notes.append(f"Of {len(records.ids)} series: {counts}. See .status and .message.")
     if count := records.estimates.degenerate.sum():
-        notes.append(f"{count} are degenerate (see .degenerate). {DEGENERATE_MESSAGE}")
+        notes.append(
+            f"{count} are degenerate (see .degenerate). {degenerate_message(records.model)}"
+        )
     uneven = [i for i, m in enumerate(records.members) if dates.irregularity(m.labels.index)]
     if uneven:
         first = dates.irregularity(records.members[uneven[0]].labels.index)

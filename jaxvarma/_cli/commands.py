@@ -14,7 +14,7 @@ from .._calls.fit import Fit
 from .._calls.fits import Fits
 from .._calls.fitting_many import fit_many
 from .._calls.loading import load
-from .._estimation.status import DEGENERATE_MESSAGE
+from .._estimation.status import degenerate_message
 from . import inputs, models, outputs
 from .each import auto_for_each
 from .reporting import report, show
@@ -43,7 +43,7 @@ def _forecast_saved(arguments: Namespace) -> int:
     if not np.all(result.converged):
         inputs.note("jaxvarma: warning: the saved fit had not converged")
     if np.any(result.degenerate):
-        inputs.note(f"jaxvarma: warning: {DEGENERATE_MESSAGE}")
+        inputs.note(f"jaxvarma: warning: {degenerate_message(result._record.model)}")
     model = result._record.model
     question = inputs.read_question(arguments, model.series, model.regressors)
     return report(arguments, result, question, "" if isinstance(result, Fit) else None, None)

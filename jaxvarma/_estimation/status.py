@@ -5,6 +5,7 @@ import enum
 import numpy as np
 
 from .._model.lag_algebra import inverse_roots
+from .._model.model import Model
 from .._model.structure import AR_KEYS, Structure
 
 
@@ -30,14 +31,21 @@ class FitWarning(UserWarning):
 
 
 CONVERGED_MESSAGE = "Converged to an interior maximum."
-DEGENERATE_MESSAGE = (
-    "This maximum is an accident of the sample, so forecasts from it are unreliable, above all "
-    "after update. To forecast, use auto(y), shrink='auto' or lower orders."
-)
 MAX_EVALS_MESSAGE = (
     "Ran out of evaluations before reaching a maximum, so there are no standard errors. "
     "To go on, pass this fit as start=, or raise max_evals."
 )
+
+
+def degenerate_message(model: Model) -> str:
+    """Say that a maximum is degenerate. A model with a prior has already taken the usual advice."""
+    advice = "To forecast, use auto(y), shrink='auto' or lower orders."
+    if model.shrinkage:
+        advice = "The prior did not prevent it: fit lower orders, or fewer differences."
+    return (
+        "This maximum is an accident of the sample, so forecasts from it are unreliable, above all "
+        f"after update. {advice}"
+    )
 
 
 def tally(codes: np.ndarray) -> str:

@@ -1,7 +1,7 @@
 """The one description of a model, which the search, the errors, the summary and saving share."""
 
 import difflib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -73,7 +73,19 @@ class Model:
     @cached_property
     def names(self) -> list[str]:
         """The label of every entry, fixed ones included."""
-        return self.form.labels(self.series, self.regressors)
+        return self.form.labels(*self._spelled)
+
+    @cached_property
+    def _spelled(self) -> list[Sequence[str]]:
+        """The series and the regressors as labels have them.
+
+        If commas in the names would give two entries one label, all names are put in quotes.
+        """
+        names: list[Sequence[str]] = [self.series, self.regressors]
+        pairs = ([f"{a},{b}" for a in self.series for b in others] for others in names)
+        if all(len(set(labels)) == len(labels) for labels in pairs):
+            return names
+        return [[repr(name) for name in own] for own in names]
 
     @property
     def aggregate(self) -> dict[str, tuple[float, ...]]:
@@ -160,9 +172,9 @@ class Model:
     def _place(self, name: str, argument: str) -> int:
         places = {label: i for i, label in enumerate(self.names)}
         if self.form.symmetric:
-            first = self.form.slices["sigma"].start
+            first, series = self.form.slices["sigma"].start, self._spelled[0]
             for (i, j), place in np.ndenumerate(self.form.mirror):
-                places[f"sigma[{self.series[i]},{self.series[j]}]"] = first + int(place)
+                places[f"sigma[{series[i]},{series[j]}]"] = first + int(place)
         for spelling in (name, str(name).replace(", ", ",")):
             if spelling in places:
                 return places[spelling]

@@ -12,7 +12,7 @@ from .._analysis.figures import CRITERIA, criterion, standard_errors
 from .._analysis.tails import normal_quantile
 from .._analysis.text import Summary, aligned, escaped, labelled
 from .._estimation.record import Record
-from .._estimation.status import DEGENERATE_MESSAGE
+from .._estimation.status import degenerate_message
 from .._model.shrinkage import GROUPS
 
 _ERRORS = {
@@ -67,7 +67,7 @@ def _facts(record: Record) -> list[tuple[str, str]]:
         ("Log-likelihood", f"{e.loglike[0]:.2f} ({kind})"),
         ("Criteria", "   ".join(criteria)),
         ("Status", f"{record.status}. {e.message[0]}"),
-        *([("Degenerate", DEGENERATE_MESSAGE)] if e.degenerate[0] else []),
+        *([("Degenerate", degenerate_message(record.model))] if e.degenerate[0] else []),
         ("Search", search),
         ("Standard errors", _ERRORS[record.stderr_kind]),
         *checks.headline(record),

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import jaxvarma as jv
+from jaxvarma._model.specification import specify
 from jaxvarma._runtime import programs
 
 RNG = np.random.default_rng(0)
@@ -72,3 +73,16 @@ def test_refused_by_name_before_any_compilation(change, message):
     with pytest.raises(ValueError, match=message):
         jv.fit(**{"y": Y, "order": (1, 1)} | change)
     assert len(programs._programs) == before
+
+
+def test_commas_in_names_never_give_two_entries_one_label():
+    fixed = {"phi1['a,a','a']": 0.25, "sigma['a','a,a']": 0.5}
+    model = specify(("a", "a,a"), (), (1, 0), fixed=fixed)
+    assert len(set(model.names)) == len(model.names)
+    assert model.form.block(model.fixed, "phi")[0, 1, 0] == 0.25
+    assert model.form.block(model.fixed, "sigma")[1, 0] == 0.5
+    with pytest.raises(ValueError, match="unknown name"):
+        specify(("a", "a,a"), (), (1, 0), fixed={"phi1[a,a,a]": 0.0})
+    names = specify(("a", "a,x"), ("x,z", "z"), (0, 0)).names
+    assert len(set(names)) == len(names)
+    assert "mu[Bonn, DE]" in specify(("Bonn, DE", "Lyon, FR"), (), (1, 0)).names

@@ -1,6 +1,6 @@
 """A fitted model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from os import PathLike
@@ -27,6 +27,7 @@ from .._data.kinds import DataFrame, Frame, Table
 from .._estimation.filter import smoothing
 from .._estimation.record import Record
 from .._estimation.status import Status
+from .._estimation.transformable import Likelihood
 from .._reports import summary
 from .._saving import save
 from .figures import Figures
@@ -69,6 +70,15 @@ class Fit(Figures):
         out: what the transformable functions take.
         """
         return self._record.structure.params(self._record.plain)
+
+    def likelihood(self) -> Callable[..., Any]:
+        """Return the whole model's log-likelihood, as a function that JAX can transform.
+
+        Call it as `f(coef)` or `f(coef, y, exog)`, with a dict like `coef`. It has the model's
+        differences, seasons, regressors, form and law, and NaN in `y` is a gap. `f(fit.coef)` is
+        `fit.loglike`. Inadmissible coefficients give `-inf`, with a zero gradient.
+        """
+        return Likelihood(self._record)
 
     def summary(self) -> Summary:
         """Return the report: a string that a notebook shows as HTML."""

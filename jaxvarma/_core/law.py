@@ -8,12 +8,14 @@ covariance, which becomes `D(t) F(t) D(t)` for the diagonal `D(t)` of the roots 
 import math
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from . import garch, unknowns
 from .innovations import Innovations
 from .linalg import Numbers
+from .params import Fault
 from .unknowns import Turns, product
 
 _AS_GOOD_AS_NORMAL = 1e17  # degrees of freedom
@@ -50,6 +52,17 @@ class Law(NamedTuple):
     def scatter(self) -> Any:
         """The ratio of the law's scale matrix to its covariance."""
         return 1.0 if self.df is None else 1 - 2 / self.df
+
+    @property
+    def fault(self) -> Array:
+        """The `Fault` of one law's parameters."""
+        fault = jnp.int32(Fault.NONE)
+        if self.arch is not None:
+            is_sound = (self.arch >= 0) & (self.garch >= 0) & (self.arch + self.garch < 1)
+            fault = jnp.where(is_sound.all(), fault, jnp.int32(Fault.GARCH_OUT_OF_RANGE))
+        if self.df is not None:
+            fault = jnp.where(self.df > 2, fault, jnp.int32(Fault.DF_NOT_ABOVE_TWO))
+        return fault
 
     def density(self, found: Innovations, first: Any = None, window: Any = None) -> Density:
         """Return the density of the first column. Multiples of the others are integrated out.

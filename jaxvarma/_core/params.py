@@ -37,6 +37,7 @@ class Fault(enum.IntEnum):
     NOT_INVERTIBLE = 3
     NUMERICAL = 4
     DF_NOT_ABOVE_TWO = 5
+    GARCH_OUT_OF_RANGE = 6
 
 
 @jax.tree_util.register_dataclass

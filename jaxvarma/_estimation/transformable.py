@@ -1,0 +1,161 @@
+"""A fitted model's whole log-likelihood, as a JAX function of its coefficients and data.
+
+It reads the search's layouts, but in the user's units and with no prior.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._core.boundary import as_floats, in_best_precision, is_traced
+from .._core.linalg import cholesky_pair, symmetrize
+from .._core.polynomials import difference
+from .._core.roots import is_explosive, is_stable
+from .._core.terms import integrate_unknowns
+from .._data.cells import check_cells, empty_rows
+from .._data.labels import Labels, read_rows
+from .._model.forms.custom import CustomForm
+from .._model.structure import AR_KEYS, Structure
+from .likelihood.plan import Data, Plan
+from .likelihood.preparation import LEVELS, ROWS
+from .record import Record
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Likelihood:
+    """See `Fit.likelihood`."""
+
+    record: Record
+
+    def __post_init__(self) -> None:
+        self.record.check_fitted()
+        if isinstance(form := self.record.model.form, CustomForm) and form.function is None:
+            raise ValueError(
+                "a saved Custom fit holds no code, so it has no likelihood as a function: "
+                "fit the Custom again, with this fit as start"
+            )
+
+    @in_best_precision
+    def __call__(self, coef: Mapping[str, Any], y: Any = None, exog: Any = None) -> Array:
+        record, model, s = self.record, self.record.model, self.record.structure
+        window = None
+        if y is None:
+            y, exog = record.data.y[0], record.data.exog[0] if exog is None else exog
+            window = record.known_state and record.known_state.window[0] + s.lead - s.lost
+        y, exog = self._tables(y, exog)
+        # Traced data may hold gaps anywhere.
+        gaps = np.ones(y.shape, bool) if is_traced(y) else np.isnan(y)
+        needs_filter = model.method == "kalman" or (model.method == "auto" and gaps.any())
+        layout = LEVELS if needs_filter or s.aggregation else ROWS
+        plan = Plan(model.form, layout, model.method == "conditional", model.truncate is not None)
+        early = np.pad(gaps, ((s.lead, 0), (0, 0)), constant_values=True)[: s.lost]
+        held = np.where(model.hidden, model.fixed, np.nan)
+        arrays = [as_floats("y", a) for a in (held, record.plain, y, exog, model.truncate or 0.0)]
+        unknowns = tuple(np.flatnonzero(early).tolist())
+        return _loglike(plan, unknowns, window, self._blocks(coef), *arrays)
+
+    def _tables(self, y: Any, exog: Any) -> tuple[Any, Any]:
+        """Return the data as `(n, m)` and `(n, k)`."""
+        model, s = self.record.model, self.record.structure
+        y = _table(y, self.record.labels, "y")
+        if len(y) <= s.lost:
+            raise ValueError(f"y has {len(y)} rows, and the model needs at least {s.lost + 1}")
+        if not s.regressors:
+            if exog is not None and np.size(exog):
+                raise ValueError("exog was given, but the model was fitted without regressors")
+            return y, np.zeros((len(y), 0))
+        if exog is None:
+            raise ValueError(
+                f"the model has the regressors {', '.join(model.regressors)}: pass exog"
+            )
+        exog = _table(exog, Labels(model.regressors), "exog")
+        if len(exog) != len(y):
+            raise ValueError(f"exog has {len(exog)} rows, but y has {len(y)}")
+        if not is_traced((y, exog)):
+            check_cells(exog, model.regressors, "exog", empty_rows(y) & (not s.aggregation))
+        return y, exog
+
+    def _blocks(self, coef: Mapping[str, Any]) -> dict[str, Array]:
+        """Return every block of the form, with zeros for one that `coef` does not show."""
+        model, form = self.record.model, self.record.model.form
+        wanted = list(model.coefficients(model.fixed))
+        if not isinstance(coef, Mapping) or set(coef) != set(wanted):
+            given = (
+                f"the keys {', '.join(map(str, coef))}" if isinstance(coef, Mapping) else type(coef)
+            )
+            raise ValueError(f"coef must be a dict with the keys {', '.join(wanted)}, not {given}")
+        blocks = {}
+        for key in form.keys:
+            block = as_floats(f"coef[{key!r}]", coef.get(key, np.zeros(form.shapes[key])))
+            if block.shape != form.shapes[key]:
+                raise ValueError(
+                    f"coef[{key!r}] has shape {block.shape}, but the model needs {form.shapes[key]}"
+                )
+            blocks[key] = block
+        return blocks
+
+
+def _table(table: Any, known: Labels, argument: str) -> Any:
+    if not is_traced(table):
+        return read_rows(table, known, argument)[0]
+    table, width = as_floats(argument, table), len(known.names)
+    if table.shape[1:] != (width,) and (table.ndim, width) != (1, 1):
+        raise ValueError(f"{argument} has shape {table.shape}, but the model needs (n, {width})")
+    return table.reshape(-1, width)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _loglike(
+    plan: Plan, unknowns: tuple[int, ...], window: Any, blocks: dict[str, Array], *arrays: Array
+) -> Array:
+    """Entries that are no parameters take their `held` values. Outside the admissible region the
+    arithmetic runs at the `estimate`, so that no slope is NaN.
+    """
+    (held, estimate, *tables), form, s = arrays, plan.form, plan.structure
+    if form.symmetric:
+        blocks = blocks | {"sigma": form.stored(symmetrize(blocks["sigma"]))}
+    x = jnp.concatenate([blocks[key].ravel() for key in form.keys])
+    plain, data = form.plain(jnp.where(jnp.isnan(held), x, held)), _data(plan, unknowns, *tables)
+    is_admissible = _is_admissible(s, jax.lax.stop_gradient(plain))
+    plain = jnp.where(is_admissible, plain, estimate)
+    if s.shocks.is_normal:
+        value = integrate_unknowns(plan.layout.terms(plan, plain, data)).loglike
+    else:
+        value = (
+            s.law(plain).density(plan.layout.innovations(plan, plain, data), None, window).loglike
+        )
+    return jnp.where(is_admissible, value, -jnp.inf)
+
+
+def _is_admissible(s: Structure, x: Array) -> Array:
+    root, inverse = cholesky_pair(s.process(x).sigma)
+    checks = [jnp.isfinite(a).all() for a in (x, root, inverse)]
+    for key in s.factors:
+        white = inverse[None] @ s.block(x, key) @ root[None]
+        checks.append(is_stable(white) if key in AR_KEYS else ~is_explosive(white))
+    return jnp.stack(checks).all() & (s.law(x).fault == 0)
+
+
+def _data(plan: Plan, unknowns: tuple[int, ...], y: Array, exog: Array, truncate: Array) -> Data:
+    """Lay the data out. `unknowns` are the flat places of the first cells that may be missing."""
+    s = plan.structure
+    y = jnp.pad(y, ((s.lead, 0), (0, 0)), constant_values=jnp.nan)
+    exog = jnp.pad(exog, ((s.lead, 0), (0, 0)), "edge") if s.regressors else y[:, :0]
+    gaps = jnp.isnan(y)
+    exog = jnp.where(gaps.all(axis=1, keepdims=True), jnp.nan_to_num(exog), exog)
+    design = jnp.hstack([s.design(np.zeros((1, len(y), 0)), -s.lead)[0], exog])
+    if plan.layout == ROWS:
+        w, design = (difference(a, s.lags)[sum(s.lags) :] for a in (y[:, None], design))
+    else:  # Any number may fill a gap, and one of the series' own size loses no digits.
+        first = jnp.nan_to_num(jnp.take_along_axis(y, gaps.argmin(axis=0)[None], axis=0))
+        is_own = jnp.arange(y.size).reshape(-1, 1, s.m) == np.array(unknowns, int)[None, :, None]
+        indicators = (is_own & gaps[:, None]).astype(y.dtype)
+        w = jnp.concatenate([jnp.where(gaps, first, y)[:, None], indicators], axis=1)
+    unused, length = jnp.zeros(0), jnp.asarray(len(y) - s.lost, y.dtype)
+    return Data._make([w, design, (~gaps).astype(y.dtype), unused, length, truncate, *[unused] * 5])

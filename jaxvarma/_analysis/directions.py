@@ -32,11 +32,18 @@ def own_directions(record: Record, ignored: Collection[str] = ()) -> Directions:
     places, errors = np.flatnonzero(free), np.sqrt(np.diagonal(cov))
     used = matters[free] & (errors > 0)
     errors, lacking = errors[used], places[np.isnan(errors)]
-    values, vectors = np.linalg.eigh(cov[np.ix_(used, used)] / errors / errors[:, None])
-    known, void = np.zeros((len(values), form.size)), np.zeros(form.size)
-    known[:, places[used]] = (vectors * np.sqrt(values.clip(0))).T * errors
+    known, void = np.zeros((len(errors), form.size)), np.zeros(form.size)
+    known[:, places[used]] = _root(cov[used][:, used] / errors / errors[:, None]).T * errors
     void[lacking] = np.random.default_rng(0).uniform(1, 2, len(lacking))
     return Directions(known, void)
+
+
+def _root(correlation: np.ndarray) -> np.ndarray:
+    try:
+        return np.linalg.cholesky(correlation)
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(correlation)
+        return vectors * np.sqrt(values.clip(0))
 
 
 def plain_directions(record: Record, ignored: Collection[str] = ()) -> Directions:

@@ -12,13 +12,13 @@ from numpyro.infer import MCMC
 from .._analysis.figures import frozen
 from .._analysis.forecasts.forecasting import Question
 from .._analysis.forecasts.result import Forecast
-from .._analysis.responses.bands import Bands
+from .._analysis.responses.bands import Bands, SignBands, impulse_response, variance_decomposition
 from .._analysis.responses.structural import Identify
 from .._analysis.text import Summary
 from .._core.params import Params
 from .._data.kinds import DataFrame, Table
 from .._model.shrinkage import GROUPS
-from . import convergence, predictive, report, responses
+from . import convergence, predictive, report
 from .as_mcmc import as_mcmc
 from .axes import axes_of
 from .chains import Schedule
@@ -109,10 +109,10 @@ class Posterior:
     ) -> Bands:
         """Return the posterior `.mean`, standard deviation `.stderr`, and quantiles `.lower` and
         `.upper` of each response. The arguments and shapes are those of `Fit.impulse_response`.
+        With sign restrictions, `.mean` is the median.
         """
-        return responses.impulse_response(
-            self._draws, steps, orthogonal, cumulative, levels, level, identify
-        )
+        record, x = self._draws.record, self._draws.plain
+        return impulse_response(record, steps, orthogonal, cumulative, levels, level, identify, x)
 
     def variance_decomposition(
         self,
@@ -123,7 +123,8 @@ class Posterior:
         identify: Identify | None = None,
     ) -> Bands:
         """Return the same for the shares of `Fit.variance_decomposition`."""
-        return responses.variance_decomposition(self._draws, steps, levels, level, identify)
+        record, x = self._draws.record, self._draws.plain
+        return variance_decomposition(record, steps, levels, level, identify, x)
 
     def plot_forecast(
         self,
@@ -156,11 +157,13 @@ class Posterior:
         """Return a matplotlib figure of `impulse_response`, with a column for each shock."""
         from .._reports.plots.responses import draw_responses
 
-        bands = responses.impulse_response(
-            self._draws, steps, orthogonal, cumulative, levels, level, identify
+        bands = self.impulse_response(
+            steps, orthogonal, cumulative=cumulative, levels=levels, level=level, identify=identify
         )
         record = self._draws.record
-        return draw_responses(record, bands, _note(level), orthogonal, cumulative, levels, identify)
+        return draw_responses(
+            record, bands, _note(bands, level), orthogonal, cumulative, levels, identify
+        )
 
     def plot_variance_decomposition(
         self,
@@ -173,8 +176,8 @@ class Posterior:
         """Return a matplotlib figure of `variance_decomposition`, with a column for each shock."""
         from .._reports.plots.responses import draw_shares
 
-        bands = responses.variance_decomposition(self._draws, steps, levels, level, identify)
-        return draw_shares(self._draws.record, bands, _note(level), levels, identify)
+        bands = self.variance_decomposition(steps, levels=levels, level=level, identify=identify)
+        return draw_shares(self._draws.record, bands, _note(bands, level), levels, identify)
 
     def to_arviz(self) -> Any:
         """Return the draws and the sampler's statistics for ArviZ, labelled with the series."""
@@ -203,7 +206,8 @@ class Posterior:
         return convergence.problems(d.by_chain, d.names, self._divergences, d.thin, d.target_accept)
 
 
-def _note(level: float) -> str:
+def _note(bands: Bands, level: float) -> str:
     from .._reports.plots.canvas import percent
 
-    return f"posterior means, with {percent(level)} pointwise credible bands"
+    centres = "medians" if isinstance(bands, SignBands) else "means"
+    return f"posterior {centres}, with {percent(level)} pointwise credible bands"

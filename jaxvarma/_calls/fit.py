@@ -201,10 +201,16 @@ class Fit(Figures):
         `.mean` is `jaxvarma.impulse_response` of `params`, so with differencing it describes the
         differences; `levels=True` describes `y` itself. Bands are pointwise, by the delta method.
 
-        `identify` asks for orthogonal, structural shocks: `"long_run"` for a lower-triangular
-        long-run effect, or `{"impact": array, "long_run": array}`, by series and shock, with 0
-        where an effect is zero and NaN where it is free. Shock `j` raises series `j`: on impact,
-        or in the long run if only that is restricted.
+        `identify` asks for `k` uncorrelated, structural shocks, and the arrays then end in `k`:
+
+        - `"cholesky"`, or `"long_run"` for a lower-triangular long-run effect.
+        - `{"impact": array, "long_run": array}`, by series and shock, with 0 where an effect is
+          zero and NaN where it is free.
+        - `{"instrument": z, "series": name}`: one shock, which raises that series by 1 on impact.
+          The result has `.first_stage`, the F statistic.
+        - `{"signs": {name: 1 or -1}, "steps": 5}`, or `(m, k)` signs with NaN where free, and any
+          zeros as above. `.mean` is the median over `"draws"` of the parameters and rotations,
+          the limits are quantiles, and `.accepted` is the share of rotations that were kept.
         """
         return bands.impulse_response(
             self._record, steps, orthogonal, cumulative, levels, level, identify
@@ -226,7 +232,7 @@ class Fit(Figures):
     def historical_decomposition(
         self, identify: Identify | None = None, *, levels: bool = False
     ) -> history.History:
-        """Return `.shares`, `(n, m, m)`: what each orthogonal shock added to each series and row.
+        """Return `.shares`, `(n, m, k)`: what each orthogonal shock added to each series and row.
 
         `.base + .shares.sum(axis=-1)` is the series that `impulse_response` describes, with any
         gaps filled; `identify` and `levels` are as there. `.shocks` are the shocks themselves, and
@@ -290,6 +296,19 @@ class Fit(Figures):
         return plot_impulse_response(
             self._record, steps, orthogonal, cumulative, levels, level, identify
         )
+
+    def plot_variance_decomposition(
+        self,
+        steps: int,
+        *,
+        levels: bool = False,
+        level: float = 0.95,
+        identify: Identify | None = None,
+    ) -> "Figure":
+        """Return a matplotlib figure of `variance_decomposition`, with a column for each shock."""
+        from .._reports.plots import plot_variance_decomposition
+
+        return plot_variance_decomposition(self._record, steps, levels, level, identify)
 
     def plot_historical_decomposition(
         self, identify: Identify | None = None, *, levels: bool = False

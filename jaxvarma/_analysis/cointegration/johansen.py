@@ -12,6 +12,7 @@ from ..._data.cells import check_cells
 from ..figures import frozen
 from ..text import WIDTH, Report, aligned, labelled
 from . import cautions, limits, regression
+from .restrictions import Problem, Restricted, Space, restricted
 
 _SIGNIFICANCE = 0.05
 _TERMS = {
@@ -36,12 +37,33 @@ class CointegrationTest(Report):
     max_eigenvalue: np.ndarray
     max_eigenvalue_p_value: np.ndarray
     _cautions: tuple[str, ...]
+    _problem: Problem
 
     @property
     def rank(self) -> int:
         """The first rank that the trace test does not reject at 5%; `m` if it rejects them all."""
         stands = self.p_value >= _SIGNIFICANCE
         return int(stands.argmax()) if stands.any() else len(self.series)
+
+    def restrict(
+        self,
+        rank: int,
+        *,
+        vectors: "Space | None" = None,
+        loading: "Space | None" = None,
+        known: "Space | None" = None,
+    ) -> Restricted:
+        """Test restrictions on `rank` relations, by Johansen's likelihood ratio.
+
+        Each restriction is a matrix with a row for each series, or a list of the series' names.
+        Returns `.statistic`, `.df` and `.p_value`, and the restricted `.vectors` and `.loading`.
+
+        Args:
+            vectors: Every cointegrating vector is a combination of these columns or series.
+            loading: So is every column of loadings. Series left out are weakly exogenous.
+            known: These columns are cointegrating vectors, and any others are free.
+        """
+        return restricted(self._problem, rank, vectors, loading, known)
 
     def _lines(self) -> list[str]:
         facts = [
@@ -105,7 +127,8 @@ def johansen(
     columns = regression.series_columns(y, names, rows, p, trend)
     regressors = regression.exog_columns(exog, exog_names, rows)
     columns.short_run.extend(regressors)
-    eigenvalues, log_ratios = regression.eigenvalues(columns)
+    factor = regression.concentrated(columns)
+    eigenvalues, log_ratios = regression.eigenvalues(factor, m)
     largest = len(rows) * log_ratios
     trace = largest[::-1].cumsum()[::-1]
     alerts = [*cautions.on_gaps(rows), *cautions.on_exog(regressors, rows, trend)]
@@ -120,6 +143,7 @@ def johansen(
         max_eigenvalue=frozen(largest),
         max_eigenvalue_p_value=_p_values(largest, "max_eigenvalue", trend),
         _cautions=(*alerts, *cautions.on_length(m, p, len(rows))),
+        _problem=Problem(factor, np.nanmax(np.abs(y), axis=0), names, len(rows)),
     )
     return test, alerts
 

@@ -85,12 +85,17 @@ def exog_columns(exog: np.ndarray, names: Sequence[str], rows: np.ndarray) -> li
     return columns
 
 
-def eigenvalues(regression: Regression) -> tuple[np.ndarray, np.ndarray]:
-    """Return the squared canonical correlations `x`, largest first, and `-log(1 - x)`."""
+def concentrated(regression: Regression) -> np.ndarray:
+    """Return the triangular factor of the long run and the changes, both given the short run."""
     columns = [*regression.short_run, *regression.long_run, *regression.changes]
     factor = triangular_factor(np.column_stack([column.values for column in columns]))
     _check_independent(factor, columns)
-    odds = canonical(factor, len(regression.short_run), len(regression.changes)).odds
+    return factor[len(regression.short_run) :, len(regression.short_run) :]
+
+
+def eigenvalues(factor: np.ndarray, m: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the squared canonical correlations `x`, largest first, and `-log(1 - x)`."""
+    odds = canonical(factor, 0, m).odds
     return odds / (1 + odds), np.log1p(odds)
 
 

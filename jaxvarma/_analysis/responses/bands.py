@@ -1,22 +1,18 @@
-"""Impulse responses and variance decompositions of a fit, with delta-method bands."""
+"""Impulse responses and variance decompositions, with bands by the delta method or from draws."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._core.boundary import checked_count, checked_flag
-from ..._estimation.filter.blocks import at_estimates
 from ..._estimation.record import Record
-from ..._model.model import Model
-from ..._runtime.jobs import Runner
-from ..directions import NOT_DYNAMIC, plain_directions
-from ..tails import normal_quantile
-from .slopes import ORTHOGONAL, PLAIN, SHARES, response_kernel
-from .structural import Identify, identified
+from ..directions import slopes_along
+from ..tails import check_level, normal_quantile
+from .propagation import Outcome
+from .scheme import Linearized, Notes, Sample, Scheme, Unit
+from .structural import Identify, read_scheme
 
-_MOST_CELLS = 4_000_000
-_CHUNK_CELLS = 2**20
+_MOST_NUMBERS = 250_000_000
 
 
 class Bands(NamedTuple):
@@ -31,6 +27,20 @@ class Bands(NamedTuple):
     upper: np.ndarray
 
 
+class InstrumentBands(Bands):
+    """Those of an instrument's shock. `first_stage` is the F statistic of its strength."""
+
+    first_stage: float
+
+
+class SignBands(Bands):
+    """Those of sign-restricted shocks. `mean` is the median of the draws, and `accepted` the share
+    of the rotations that were kept.
+    """
+
+    accepted: float
+
+
 def impulse_response(
     record: Record,
     steps: int,
@@ -39,68 +49,85 @@ def impulse_response(
     levels: bool,
     level: float,
     identify: Identify | None,
+    draws: np.ndarray | None = None,
 ) -> Bands:
-    """See `Fit.impulse_response`."""
-    count, reach = checked_count("steps", steps) + 1, normal_quantile(level)
+    """See `Fit.impulse_response`. A posterior passes its `draws` of the plain vector."""
+    kind = "cumulative" if checked_flag("cumulative", cumulative) else "responses"
+    outcome = Outcome.checked(record.model, checked_count("steps", steps) + 1, levels, kind)
     is_orthogonal = checked_flag("orthogonal", orthogonal) or identify is not None
-    is_summed = checked_flag("cumulative", cumulative)
-
-    def select(outputs: np.ndarray) -> np.ndarray:
-        psi = outputs[:, ORTHOGONAL if is_orthogonal else PLAIN, :count]
-        return psi.cumsum(axis=1) if is_summed else psi
-
-    mean, stderr = _delta_method(record, count, levels, identify, select)
-    return Bands(mean, stderr, mean - reach * stderr, mean + reach * stderr)
+    scheme = read_scheme(record, identify) if is_orthogonal else Unit()
+    return _bands(record, scheme, outcome, level, draws)
 
 
 def variance_decomposition(
-    record: Record, steps: int, levels: bool, level: float, identify: Identify | None
+    record: Record,
+    steps: int,
+    levels: bool,
+    level: float,
+    identify: Identify | None,
+    draws: np.ndarray | None = None,
 ) -> Bands:
     """See `Fit.variance_decomposition`."""
-    count, reach = checked_count("steps", steps, 1), normal_quantile(level)
-    mean, stderr = _delta_method(
-        record, count, levels, identify, lambda outputs: outputs[:, SHARES, :count]
-    )
-    stderr[mean == 1] = 0  # A whole share is at its maximum: any slope there is rounding.
-    return Bands(mean, stderr, *(np.clip(mean + side * stderr, 0, 1) for side in (-reach, reach)))
+    outcome = Outcome.checked(record.model, checked_count("steps", steps, 1), levels, "shares")
+    bands = _bands(record, read_scheme(record, identify), outcome, level, draws)
+    bands.stderr[bands.mean == 1] = 0  # A whole share is at its maximum: any slope is rounding.
+    for limit in (bands.lower, bands.upper):
+        limit[:] = np.where(bands.mean == 1, 1, limit.clip(0, 1))
+    return bands
 
 
-def _delta_method(
-    record: Record,
-    count: int,
-    levels: bool,
-    identify: Identify | None,
-    select: Callable[[np.ndarray], np.ndarray],
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return a linear selection from the kernel's output, and its standard errors."""
+def _bands(
+    record: Record, scheme: Scheme, outcome: Outcome, level: float, draws: np.ndarray | None
+) -> Bands:
     record.check_fitted()
-    s, x = record.structure, record.estimates.plain
-    shocks = None if identify is None else identified(record, identify)
-    impact = np.zeros((s.m, s.m)) if shocks is None else shocks.impact
-    run, step = responder(record.model, count, levels, x, impact[None])
+    check_level(level)
+    found = scheme.uncertainty(record) if draws is None else scheme.sample(record, draws)
+    with np.errstate(over="ignore", invalid="ignore"):
+        if isinstance(found, Sample):
+            return _with_notes(_of_draws(found, outcome, level), found.notes)
+        return _with_notes(_delta_method(record.plain, found, outcome, level), found.notes)
 
-    def along(directions: np.ndarray) -> list[np.ndarray]:
-        members = np.zeros(len(directions), int)
-        turns = impact[None][members] if shocks is None else shocks.slopes(directions)
-        return [select(part) for part in run(members, directions, turns)]
 
-    known, unknown = plain_directions(record, NOT_DYNAMIC)
-    mean, void_slope = (part[0] for part in along(unknown[None]))
+def _with_notes(bands: Bands, notes: Notes) -> Bands:
+    if not notes:
+        return bands
+    noted = (SignBands if "accepted" in notes else InstrumentBands)(*bands)
+    vars(noted).update(notes)
+    return noted
+
+
+def _delta_method(x: np.ndarray, found: Linearized, outcome: Outcome, level: float) -> Bands:
+    shape, point = found.impact.shape, np.append(x, found.impact)
+
+    def at(points: np.ndarray) -> np.ndarray:
+        return outcome(points[:, : len(x)], points[:, len(x) :].reshape(-1, *shape))
+
+    def along(part: slice) -> np.ndarray:
+        turns = found.turns[part].reshape(-1, found.impact.size)
+        return slopes_along(at, point, np.hstack([found.directions[part], turns]))
+
+    (mean,), (void_slope,) = at(point[None]), along(slice(1))
     variance = np.zeros_like(mean)
-    for first in range(0, len(known), step):
-        variance += (along(known[first : first + step])[1] ** 2).sum(axis=0)
-    return mean.copy(), np.where(void_slope == 0, np.sqrt(variance), np.nan)
+    for first in range(1, len(found.directions), outcome.batch):
+        variance += (along(slice(first, first + outcome.batch)) ** 2).sum(axis=0)
+    stderr = np.where(void_slope == 0, np.sqrt(variance), np.nan)
+    reach = normal_quantile(level) * stderr
+    return Bands(mean, stderr, mean - reach, mean + reach)
 
 
-def responder(
-    model: Model, count: int, levels: bool, x: np.ndarray, impact: np.ndarray
-) -> tuple[Runner, int]:
-    """Return `response_kernel` for `count` rows of these members, and the jobs to run at once."""
-    s = model.structure
-    if count * s.m**2 > _MOST_CELLS:
-        raise ValueError(f"steps must be below {_MOST_CELLS // s.m**2} for {s.m} series")
-    padded = max(64, 1 << (count - 1).bit_length())  # Nearby horizons share one program.
-    in_levels = checked_flag("levels", levels) or model.outline.in_levels
-    setting, effort = (s, padded, in_levels and s.lost > 0), at_estimates(response_kernel, s).effort
-    run = Runner(response_kernel, setting, (x, impact), effort)
-    return run, max(1, _CHUNK_CELLS // (padded * s.m**2))
+def _of_draws(sample: Sample, outcome: Outcome, level: float) -> Bands:
+    count, m, _ = sample.impact.shape
+    if outcome.rows > (most := _MOST_NUMBERS // sample.impact.size):
+        raise ValueError(f"steps must be below {most} for {count} draws of {m} series")
+    values = np.moveaxis(outcome(sample.x, sample.impact), 0, -1).copy()
+    values.sort()  # NumPy sorts several times faster than it selects quantiles.
+    lower, median, upper = (_quantile(values, q) for q in ((1 - level) / 2, 0.5, (1 + level) / 2))
+    centre = median if "accepted" in sample.notes else values.mean(axis=-1)
+    spread = [values.std(axis=-1, ddof=1), lower, upper]
+    return Bands(centre, *(part if sample.has_errors else part * np.nan for part in spread))
+
+
+def _quantile(ordered: np.ndarray, q: float) -> np.ndarray:
+    place = q * (ordered.shape[-1] - 1)
+    below, above = ordered[..., int(place)], ordered[..., int(np.ceil(place))]
+    return below + place % 1 * (above - below)

@@ -12,7 +12,7 @@ from ..._estimation.filter import smoothing
 from ..._estimation.record import Record
 from ..._model.structure import Structure
 from ..recursion import Recursion
-from .structural import Identify, cholesky_impact, identified, shock_names
+from .structural import Identify, read_scheme
 
 _MOST_CELLS = 250_000_000
 
@@ -22,8 +22,8 @@ class History:
     """`base + shares.sum(axis=-1)` is the series. `base` is a DataFrame if `y` was pandas.
 
     `shares[t, i, j]` is what shock `j`, from the first row to row `t`, added to series `i`. `base`
-    is the rest: the mean, the regressors and what came before the first row. `shocks` is `(n, m)`,
-    in standard deviations, as expected given all the data.
+    is the rest: the mean, the regressors, what came before the first row, and any shocks that were
+    not identified. `shocks` is `(n, k)`, in standard deviations, as expected given all the data.
     """
 
     shares: np.ndarray
@@ -49,21 +49,23 @@ def historical_decomposition(record: Record, identify: Identify | None, levels: 
     in_levels = checked_flag("levels", levels) or record.model.outline.in_levels
     if series.y.size * s.m > _MOST_CELLS:
         raise ValueError(f"the decomposition would have more than {_MOST_CELLS} numbers")
-    impact = cholesky_impact(s, x) if identify is None else identified(record, identify).impact
-    shocks = smoothing.shocks(s, x, series, smoothed=True) @ np.linalg.inv(impact).T
+    scheme = read_scheme(record, identify)
+    impact = scheme.impact(record)
+    weights = np.linalg.solve(s.block(x, "sigma"), impact)
+    shocks = smoothing.shocks(s, x, series, smoothed=True) @ weights
     shares = _shares(Recursion.of(s, x, in_levels), impact, np.nan_to_num(shocks))
     described = smoothing.impute(s, x, series)[0]
     if not in_levels:
         described = _differences(s, x, described)
     shares[np.isnan(described)] = np.nan
     base = record.labels.frame(described - shares.sum(axis=2))
-    return History(shares, base, shocks, record.labels, shock_names(record, identify))
+    return History(shares, base, shocks, record.labels, scheme.names(record, impact.shape[1]))
 
 
 def _shares(recursion: Recursion, impact: np.ndarray, shocks: np.ndarray) -> np.ndarray:
     """Run each shock through the model alone, from rest."""
-    m = len(impact)
-    states, shares = np.zeros((m, len(recursion.loading))), np.empty((len(shocks), m, m))
+    m, k = impact.shape
+    states, shares = np.zeros((k, len(recursion.loading))), np.empty((len(shocks), m, k))
     for t, row in enumerate(shocks):
         states = recursion.step(states, (impact * row).T)
         shares[t] = states[:, :m].T

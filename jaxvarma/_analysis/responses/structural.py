@@ -1,197 +1,190 @@
-"""Structural shocks `e(t)`, with `a(t) = impact e(t)`, from zeros among their effects.
+"""Read the argument `identify`, which says how to tell structural shocks apart."""
 
-The algorithm, and the condition for exact identification, are those of Rubio-Ramirez, Waggoner and
-Zha (2010): from the most restricted shock on, each is the one direction that meets its own
-restrictions and is uncorrelated with those before it.
-"""
-
+import reprlib
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
-from ..._data.kinds import DataFrame, Table
-from ..._data.labels import is_pandas, read_rows
+from ..._core.boundary import checked_count, checked_flag
+from ..._data.index_kinds import holds_dates, is_dated, is_positional, standard
+from ..._data.kinds import Index
+from ..._data.labels import is_pandas, read_rows, read_table
 from ..._estimation.record import Record
-from ..._model.structure import AR_KEYS, MA_KEYS, Structure
-from ..directions import slopes_along
+from ..._model.names import series_position
+from .instrument import Instrument
+from .scheme import Ordered, Scheme
+from .signs import Signs
+from .zeros import HORIZONS, Zeros
 
-Identify = str | Mapping[str, Table]
-HORIZONS = ("impact", "long_run")
-_NEGLIGIBLE = 1e-9  # an effect, in standard deviations of the series' own innovation
-
-
-@dataclass(frozen=True, eq=False)
-class Shocks:
-    """The shocks of the plain vector `x`. Arrays `(horizons, m, m)` go by series, then shock."""
-
-    structure: Structure
-    x: np.ndarray
-    zeros: np.ndarray  # which effects are restricted, at each of the `HORIZONS` in use
-
-    @cached_property
-    def _effects(self) -> np.ndarray:
-        """The effects of unit innovations, `(horizons, m, m)`."""
-        return _unit_effects(self.structure, len(self.zeros), self.x)
-
-    @cached_property
-    def _spread(self) -> np.ndarray:
-        return np.sqrt(np.diagonal(self.structure.block(self.x, "sigma")))[:, None]
-
-    @cached_property
-    def impact(self) -> np.ndarray:
-        """The `(m, m)` matrix with `impact impact' = sigma` that meets the restrictions."""
-        root = cholesky_impact(self.structure, self.x)
-        effects = self._effects @ root / self._spread
-        rotation = _rotation(effects, self.zeros)
-        signs = _signs(effects @ rotation, self.zeros)
-        return np.where(self.zeros[0], 0, root @ rotation * signs)
-
-    def slopes(self, directions: np.ndarray) -> np.ndarray:
-        """Return the slopes of `impact`, `(count, m, m)`, along directions of the plain vector.
-
-        They are `impact (H + S)`, where the symmetric `H` follows from `sigma`'s slope, and the
-        skew-symmetric `S` is the turn that keeps the restricted effects at zero.
-        """
-        s, inverse = self.structure, np.linalg.inv(self.impact / self._spread) / self._spread.T
-        unturned = self.impact @ inverse @ s.block(directions, "sigma") @ inverse.T / 2
-        moved = slopes_along(partial(_unit_effects, s, len(self.zeros)), self.x, directions)
-        drift = (moved @ self.impact + self._effects @ unturned[:, None]) / self._spread
-        angles = drift[:, self.zeros] @ self._correction.T
-        turn = np.zeros_like(unturned)
-        turn[:, *np.triu_indices(s.m, 1)] = angles
-        return np.where(self.zeros[0], 0, unturned + self.impact @ (turn - turn.mT))
-
-    @cached_property
-    def _correction(self) -> np.ndarray:
-        """The map from a drift of the restricted effects to the entries of `S` that undo it."""
-        horizon, series, shock = np.nonzero(self.zeros)
-        rows = (self._effects @ self.impact / self._spread)[horizon, series]
-        i, j = np.triu_indices(self.structure.m, 1)
-        turned = rows[:, i] * (shock[:, None] == j) - rows[:, j] * (shock[:, None] == i)
-        return -np.linalg.pinv(turned, rcond=1e-12)
+Identify = str | Mapping[str, Any]
+_SIGN_KEYS = ("signs", "steps", *HORIZONS, "levels", "draws", "seed")
+_DRAWS = 2000
+_LAST_STEP = 1000
 
 
-def identified(record: Record, identify: Identify) -> Shocks:
-    """Return the shocks that the argument `identify` describes."""
+def is_ordered(identify: Identify | None) -> bool:
+    """Whether `identify` asks for Cholesky's shocks."""
+    return identify is None or (isinstance(identify, str) and identify == "cholesky")
+
+
+def read_scheme(record: Record, identify: Identify | None) -> Scheme:
+    """Return the scheme that `identify` describes, or raise."""
     record.check_fitted()
-    zeros = _checked_zeros(record, identify)
-    return Shocks(record.structure, record.plain, zeros if zeros[1].any() else zeros[:1])
-
-
-def cholesky_impact(s: Structure, x: np.ndarray) -> np.ndarray:
-    """Return the impact of shocks that are ordered as the series are."""
-    try:
-        return np.linalg.cholesky(s.block(x, "sigma"))
-    except np.linalg.LinAlgError:
-        raise ValueError("sigma is singular, so there are no orthogonal shocks") from None
-
-
-def shock_names(record: Record, identify: Identify | None) -> list[str]:
-    """Name ordered shocks after their series, and structural ones by number."""
-    series = record.model.series
-    return [*series] if identify is None else [f"shock {j + 1}" for j in range(len(series))]
-
-
-def _unit_effects(s: Structure, horizons: int, x: np.ndarray) -> np.ndarray:
-    """Return the identity, and then the long-run effect, of vectors `(..., size)`.
-
-    That is `phi(1)^-1 theta(1)`, the sum of all the responses of the differences. With error
-    correction, `K` takes it to the lasting effect on the levels.
-    """
-    identity = np.broadcast_to(np.eye(s.m), (*x.shape[:-1], s.m, s.m))
-    if horizons == 1:
-        return identity[..., None, :, :]
-    ar, ma = (identity - s.multiplied(x, keys).sum(axis=-3) for keys in (AR_KEYS, MA_KEYS))
-    total = np.linalg.solve(ar, ma)
-    return np.stack([identity, s.projection(x) @ total if s.integration == "full" else total], -3)
-
-
-def _row_space(rows: np.ndarray) -> np.ndarray:
-    """Return an orthonormal basis of the rows that are not negligible."""
-    sizes = np.linalg.norm(rows, axis=1)
-    kept = sizes > _NEGLIGIBLE
-    _, values, vectors = np.linalg.svd(rows[kept] / sizes[kept, None], full_matrices=False)
-    return vectors[values > _NEGLIGIBLE]
-
-
-def _rotation(effects: np.ndarray, zeros: np.ndarray) -> np.ndarray:
-    """Return the orthogonal matrix that gives `effects @ rotation` these `zeros`."""
-    m = effects.shape[-1]
-    spaces = [_row_space(effects[zeros[..., j]]) for j in range(m)]
-    counts = [len(space) for space in spaces]
-    _check_counts(counts)
-    rotation = np.zeros((m, m))
-    for j in np.argsort(counts)[::-1]:
-        _, values, vectors = np.linalg.svd(np.vstack([spaces[j], rotation.T]))
-        if (values > _NEGLIGIBLE).sum() < m - 1:
-            raise ValueError(
-                f"identify does not exactly identify the shocks: the restrictions on shock {j + 1} "
-                "repeat what its being uncorrelated with the others implies"
-            )
-        rotation[:, j] = vectors[-1]
-    return rotation
-
-
-def _check_counts(counts: list[int]) -> None:
-    needed = list(range(len(counts)))
-    if sorted(counts) == needed:
-        return
-    if sum(counts) == sum(needed):
-        problem = "the restrictions are enough in number, but fit several sets of shocks, or none"
-    elif sum(counts) < sum(needed):
-        problem = "there are too few restrictions (they are under-identified)"
-    else:
-        problem = "there are too many restrictions (they are over-identified)"
+    m = record.structure.m
+    if is_ordered(identify):
+        return Ordered()
+    if isinstance(identify, str) and identify == "long_run":
+        identify = {"long_run": np.where(np.tri(m), np.nan, 0)}
+    if isinstance(identify, Mapping):
+        if "instrument" in identify:
+            return _instrument(record, identify)
+        if "signs" in identify:
+            return _signs(record, identify)
+        if set(identify) <= set(HORIZONS):
+            return Zeros(_zeros(record, identify, m))
     raise ValueError(
-        f"identify does not exactly identify the shocks: {problem}. The shocks have "
-        f"{', '.join(map(str, counts))} independent restrictions, and need "
-        f"{', '.join(map(str, needed))}, in any order"
+        "identify must be 'long_run', 'cholesky', or a dict with arrays of zeros under 'impact' "
+        f"and 'long_run', with 'signs', or with an 'instrument'; not {reprlib.repr(identify)}"
     )
 
 
-def _signs(effects: np.ndarray, zeros: np.ndarray) -> np.ndarray:
-    """Make shock `j` raise series `j`: on impact, or in the long run if only that is restricted.
-
-    Where that effect is zero the other horizon decides, and then the first series that moves.
-    """
-    own = effects.diagonal(axis1=1, axis2=2)
-    candidates = np.vstack([own if zeros[0].any() else own[::-1], effects[0]])
-    first = (np.abs(candidates) > _NEGLIGIBLE).argmax(axis=0)
-    return np.sign(candidates[first, np.arange(len(first))])
-
-
-def _checked_zeros(record: Record, identify: Identify) -> np.ndarray:
-    m = record.structure.m
-    zeros = np.zeros((len(HORIZONS), m, m), bool)
-    if isinstance(identify, str) and identify == "long_run":
-        zeros[1] = ~np.tri(m, dtype=bool)
-        return zeros
-    if not isinstance(identify, Mapping) or not set(identify) <= set(HORIZONS):
+def _check_keys(identify: Mapping[str, Any], keys: tuple[str, ...]) -> None:
+    if unknown := [key for key in identify if key not in keys]:
         raise ValueError(
-            "identify must be 'long_run', or a dict with arrays under 'impact' and 'long_run', "
-            f"not {identify!r}"
+            f"in identify, {unknown[0]!r} does not go with {keys[0]!r}, which takes "
+            + ", ".join(map(repr, keys[1:]))
         )
-    for key, table in identify.items():
-        zeros[HORIZONS.index(key)] = _checked_pattern(record, table, f"identify[{key!r}]") == 0
-    return zeros
 
 
-def _checked_pattern(record: Record, table: Table, label: str) -> np.ndarray:
-    m = record.structure.m
+def _instrument(record: Record, identify: Mapping[str, Any]) -> Instrument:
+    _check_keys(identify, ("instrument", "series"))
+    if "series" not in identify:
+        raise ValueError("identify needs 'series': the one that the instrument's shock raises by 1")
+    series = series_position(identify["series"], record.model.series, "identify['series']")
+    values, labels = read_table(identify["instrument"], "the instrument")
+    if values.shape[1] != 1:
+        raise ValueError(f"the instrument must be one series, not {values.shape[1]} columns")
+    if np.isinf(values).any():
+        raise ValueError(f"the instrument has an infinity in row {np.isinf(values).argmax()}")
+    rows, own, index = record.data.y.shape[1], labels.index, record.labels.index
+    if own is not None and index is not None and _has_labels(own, index, rows):
+        return Instrument(_by_label(values[:, 0], own, index), series)
+    if len(values) != rows:
+        raise ValueError(
+            f"the instrument has {len(values)} rows, but y has {rows}: give both dates, or give "
+            "the instrument a row for each row of y, with NaN where it is missing"
+        )
+    return Instrument(values[:, 0], series)
+
+
+def _has_labels(own: Index, index: Index, rows: int) -> bool:
+    """Whether an instrument's labels can be matched to those of `y`. Mere row numbers cannot."""
+    if is_positional(index):
+        return len(own) != rows and not holds_dates(own) and not is_positional(own)
+    return not is_positional(own) or (len(own) != rows and index.dtype.kind == "i")
+
+
+def _by_label(values: np.ndarray, own: Index, index: Index) -> np.ndarray:
+    """Return the values at the labels `index`. Times go to the periods that they fall in."""
+    import pandas as pd
+
+    own, index = standard(own), standard(index)
+    if isinstance(index, pd.PeriodIndex) and isinstance(own, pd.DatetimeIndex):
+        own = own.tz_localize(None).to_period(index.freq)
+    elif isinstance(own, pd.PeriodIndex) and isinstance(index, pd.DatetimeIndex):
+        index = index.tz_localize(None).to_period(own.freq)
+    for labels, name in ((own, "the instrument"), (index, "y")):
+        if labels.has_duplicates:
+            raise ValueError(
+                f"{name} has two rows for {labels[labels.duplicated()][0]}, so the instrument "
+                "cannot be matched to y: give it one value for each row of y"
+            )
+    places = own.get_indexer(index)
+    is_lost = ~own.isin(index) & ~np.isnan(values)
+    if (places < 0).all():
+        raise ValueError(
+            f"the instrument has no date in common with y, which is from {index[0]} to {index[-1]}"
+        )
+    if is_dated(own) and (is_lost := is_lost & (own > index.min()) & (own < index.max())).any():
+        raise ValueError(
+            f"the instrument has a value for {own[is_lost][0]}, which falls between the rows of y: "
+            "give it one value for each row of y"
+        )
+    return np.where(places < 0, np.nan, values[places])
+
+
+def _signs(record: Record, identify: Mapping[str, Any]) -> Signs:
+    _check_keys(identify, _SIGN_KEYS)
+    pattern = _pattern(record, identify["signs"], "identify['signs']", None)
+    if not np.isin(pattern[~np.isnan(pattern)], (1, -1)).all():
+        raise ValueError(
+            "identify['signs'] must hold only 1, -1, and NaN where free; zeros go under 'impact'"
+        )
+    if np.isnan(pattern).all():
+        raise ValueError("identify['signs'] has no sign")
+    steps, (m, k) = _steps(identify.get("steps", 0)), pattern.shape
+    signs, zeros = np.zeros((max(steps) + 1, m, k)), _zeros(record, identify, k)
+    signs[steps] = np.nan_to_num(pattern)
+    if len(signs) == 1 and signs[0, zeros[0]].any():
+        raise ValueError("identify gives one effect on impact both a sign and a zero")
+    signs[0, zeros[0]] = 0
+    for j in np.flatnonzero(~signs.any(axis=(0, 1))):  # Such a shock raises series j, or the next.
+        signs[0, (j + np.roll(zeros[0, :, j], -j).argmin()) % m, j] = 1
+    levels = checked_flag("identify['levels']", identify.get("levels", False))
+    draws = checked_count("identify['draws']", identify.get("draws", _DRAWS), 2)
+    seed = checked_count("identify['seed']", identify.get("seed", 0))
+    return Signs(signs, zeros, levels or record.model.outline.in_levels, draws, seed)
+
+
+def _steps(steps: Any) -> list[int]:
+    """Return the steps at which the signs hold: those listed, or all up to a number."""
+    is_listed = np.ndim(steps) == 1
+    found = [checked_count("identify['steps']", step) for step in (steps if is_listed else [steps])]
+    if not found or max(found) > _LAST_STEP:
+        raise ValueError(f"identify['steps'] must be from 0 to {_LAST_STEP}, or a list of those")
+    return found if is_listed else list(range(found[0] + 1))
+
+
+def _zeros(record: Record, identify: Mapping[str, Any], shocks: int) -> np.ndarray:
+    """Return which effects are zero on impact, and then in the long run if any is."""
+    zeros = np.zeros((len(HORIZONS), record.structure.m, shocks), bool)
+    for horizon, key in enumerate(HORIZONS):
+        if key not in identify:
+            continue
+        label = f"identify[{key!r}]"
+        pattern = _pattern(record, identify[key], label, shocks)
+        if (pattern[~np.isnan(pattern)] != 0).any():
+            raise ValueError(
+                f"{label} must hold only 0, where an effect is zero, and NaN where free"
+            )
+        zeros[horizon] = pattern == 0
+    return zeros if zeros[1].any() else zeros[:1]
+
+
+def _pattern(record: Record, table: Any, label: str, shocks: int | None) -> np.ndarray:
+    """Return a row for each series and a column for each shock. A dict by series gives rows."""
+    names = record.model.series
+    m, is_named = len(names), isinstance(table, Mapping) or (is_pandas(table) and table.ndim == 1)
+    entries = list(dict(table).values()) if is_named else table
     try:
-        pattern = np.array(table, float)
+        pattern = np.array(entries, float)
     except (TypeError, ValueError):
-        raise ValueError(f"{label} must hold numbers, not {table!r}") from None
-    if pattern.shape != (m, m):
+        raise ValueError(f"{label} must hold numbers, not {reprlib.repr(table)}") from None
+    if np.asarray(entries).dtype == bool:
         raise ValueError(
-            f"{label} has shape {pattern.shape}, but needs ({m}, {m}): a row for each series, and "
-            "a column for each shock"
+            f"{label} must hold only 0 for a zero, or 1 and -1 for signs, not booleans"
         )
-    if (pattern[~np.isnan(pattern)] != 0).any() or np.asarray(table).dtype == bool:
-        raise ValueError(f"{label} must hold only 0, where an effect is zero, and NaN where free")
-    if not is_pandas(table):
+    pattern = pattern[:, None] if pattern.ndim == 1 else pattern
+    if is_named:
+        given, pattern = pattern, np.full((m, *pattern.shape[1:]), np.nan)
+        pattern[[series_position(key, names, label) for key in dict(table)]] = given
+    widths = range(1, m + 1) if shocks is None else [shocks]
+    if pattern.shape not in [(m, width) for width in widths]:
+        raise ValueError(
+            f"{label} has shape {pattern.shape}, but needs ({m}, {shocks or f'1 to {m}'}): a row "
+            "for each series, and a column for each shock"
+        )
+    if is_named or not is_pandas(table):
         return pattern
-    frame: DataFrame = table  # Its rows are matched to the series by name.
-    return read_rows(frame.T, record.labels, f"the transpose of {label}")[0].T
+    return read_rows(table.T, record.labels, f"the transpose of {label}")[0].T  # matched by name

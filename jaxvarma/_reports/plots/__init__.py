@@ -10,7 +10,7 @@ from .canvas import check_format
 from .diagnostics import plot_diagnostics
 from .forecast import Fan, plot_forecast
 from .history import plot_historical_decomposition
-from .responses import plot_impulse_response
+from .responses import plot_impulse_response, plot_variance_decomposition
 
 __all__ = [
     "Fan",
@@ -21,4 +21,5 @@ __all__ = [
     "plot_forecast",
     "plot_historical_decomposition",
     "plot_impulse_response",
+    "plot_variance_decomposition",
 ]

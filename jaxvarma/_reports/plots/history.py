@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from ..._analysis.responses.history import historical_decomposition
-from ..._analysis.responses.structural import Identify, shock_names
+from ..._analysis.responses.structural import Identify
 from ..._estimation.record import Record
 from . import canvas
 
@@ -17,9 +17,10 @@ def plot_historical_decomposition(
     record: Record, identify: Identify | None, levels: bool
 ) -> Figure:
     """See `Fit.plot_historical_decomposition`."""
-    shares = historical_decomposition(record, identify, levels).shares
+    history = historical_decomposition(record, identify, levels)
+    shares = history.shares
     x = canvas.times(record.labels.index, len(shares))[-_MOST_ROWS:]
-    shares, m = shares[-_MOST_ROWS:], record.structure.m
+    shares, m = shares[-_MOST_ROWS:], shares.shape[2]
     heading = "What each shock contributed" + canvas.described(record, levels, " to the")
     figure, panels = canvas.series_panels(heading, record.model.series, x)
     palette = colormaps["tab10"] if m <= 10 else colormaps["turbo"].resampled(m)
@@ -32,9 +33,10 @@ def plot_historical_decomposition(
         axes.axhline(0, color=canvas.GUIDE, linewidth=0.8)
         canvas.draw_series(axes, x, shares[:, i].sum(axis=1))
     handles = [*(Patch(color=palette(j)) for j in range(m)), panels[0].lines[-1]]
-    names = [canvas.folded(name, 24) for name in shock_names(record, identify)]
+    names = [canvas.folded(name, 24) for name in history._shock_names]
     blanks, columns = ["shock"] * len(handles), min(m + 1, 4)  # It would drop a name like "_a".
     legend = figure.legend(handles, blanks, loc="outside lower center", ncols=columns)
-    for text, name in zip(legend.get_texts(), [*names, "series less its base"], strict=True):
+    total = "series less its base" if m == len(panels) else "total"
+    for text, name in zip(legend.get_texts(), [*names, total], strict=True):
         text.set(text=name, **canvas.LITERAL)
     return figure

@@ -1,0 +1,172 @@
+"""Shocks that are known only by the signs of their effects, and perhaps some zeros (Uhlig 2005).
+
+Every draw of the parameters gets the same number of random rotations, and all that pass are kept.
+So parameters count by the share of their rotations that pass, as under a joint prior. A rotation is
+built a shock at a time, from the one with the most zeros on. Each is uniform over the directions
+that meet its zeros and are orthogonal to those before it.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._estimation.record import Record
+from ..._model.structure import Structure
+from ..directions import NOT_DYNAMIC, plain_directions
+from .propagation import Outcome
+from .scheme import Sample, Scheme, caution, cholesky_impact
+from .zeros import NEGLIGIBLE, unit_effects
+
+_ROUND_NUMBERS = 2**20  # in the rotations of one round, and their effects
+_NUMBERS_PER_DRAW = 100_000  # the effort after which the search gives up
+_LEAST_EFFORT = 2000  # in draws
+_MOST_NUMBERS = 100_000_000
+_FEWEST_KEPT = 20
+_FEWEST_PARAMETERS = 0.02  # their effective number, as a share of the draws kept
+
+
+class _Demands(NamedTuple):
+    """What one shock's direction `q` must meet, for each draw of the parameters."""
+
+    shock: int
+    positive: np.ndarray  # (draws, count, m): unit rows, with `row @ q > 0`
+    zero: np.ndarray  # the same, with `row @ q = 0`
+
+
+@dataclass(frozen=True, eq=False)
+class Signs(Scheme):
+    """`k` shocks of unit variance."""
+
+    signs: np.ndarray  # (steps, m, k) of 1, -1 and 0
+    zeros: np.ndarray  # (horizons, m, k)
+    levels: bool  # whether the signs are those of the levels
+    draws: int
+    seed: int
+
+    def impact(self, record: Record) -> np.ndarray:
+        """Return the rotation that passes and is nearest to the median (Fry and Pagan 2011)."""
+        s = record.structure
+        found = self.sample(record, record.plain[None]).impact
+        white = np.linalg.solve(cholesky_impact(s, record.plain), found)
+        return found[np.square(white - np.median(white, axis=0)).sum(axis=(1, 2)).argmin()]
+
+    def uncertainty(self, record: Record) -> Sample:
+        """Draw the parameters from the normal approximation, with `sigma` through a root of it."""
+        s, rng = record.structure, np.random.default_rng(self.seed)
+        self._check_size(s, self.draws)
+        known, void = plain_directions(record, NOT_DYNAMIC)
+        half = rng.standard_normal((-(-self.draws // 2), len(known))) @ known
+        moves = np.concatenate([half, -half])
+        root = cholesky_impact(s, record.plain)
+        roots = root + s.block(moves, "sigma") @ np.linalg.inv(root).T / 2
+        x = record.plain + moves
+        x[:, s.slices["sigma"]] = s.stored(roots @ roots.mT)
+        has_errors = not void[s.mask(*s.factors, "integration", "sigma")].any()
+        return self._rotated(s, x, roots, rng)._replace(has_errors=has_errors)
+
+    def sample(self, record: Record, x: np.ndarray) -> Sample:
+        s = record.structure
+        self._check_size(s, len(x))
+        return self._rotated(s, x, cholesky_impact(s, x), np.random.default_rng(self.seed))
+
+    def _check_size(self, s: Structure, count: int) -> None:
+        if max(count, self.draws) * max(s.size, len(self.signs) * s.m**2) > _MOST_NUMBERS:
+            raise ValueError("identify's signs need too much memory: lower its 'draws' or 'steps'")
+
+    def _rotated(
+        self, s: Structure, x: np.ndarray, roots: np.ndarray, rng: np.random.Generator
+    ) -> Sample:
+        demands = self._demands(s, x, roots)
+        width = sum(s.m + one.positive.shape[1] for one in demands)
+        cost = width * (10 if self.zeros[..., [one.shock for one in demands[1:]]].any() else 1)
+        most = max(self.draws, _LEAST_EFFORT) * _NUMBERS_PER_DRAW // cost
+        rounds, kept, tried, wanted = [], 0, 0, float(self.draws)
+        while kept < self.draws and tried < most:
+            each = int(np.ceil(min(wanted, _ROUND_NUMBERS / width) / len(x)))
+            rounds.append(_passing(demands, each, rng))
+            kept, tried = kept + len(rounds[-1][0]), tried + each * len(x)
+            wanted = 1.05 * (self.draws - kept) * tried / max(kept, 1)
+        owners, rotations = map(np.concatenate, zip(*rounds, strict=True))
+        self._check_kept(owners, tried, len(x))
+        chosen = rng.permutation(kept)[: self.draws]
+        owners, order = owners[chosen], np.argsort([one.shock for one in demands])
+        impact = np.where(self.zeros[0], 0, roots[owners] @ rotations[chosen][:, order].mT)
+        return Sample(x[owners], impact, {"accepted": kept / tried})
+
+    def _demands(self, s: Structure, x: np.ndarray, roots: np.ndarray) -> list[_Demands]:
+        responses = Outcome(s, len(self.signs), self.levels)(x, roots)
+        spread = np.linalg.norm(roots, axis=2)[:, None, :, None]
+        effects = unit_effects(s, len(self.zeros), x) @ roots[:, None] / spread
+        found = []
+        for j in range(self.signs.shape[2]):
+            signs, zero = self.signs[..., j], effects[:, self.zeros[..., j]]
+            positive = _unit_rows(responses[:, signs != 0] * signs[signs != 0, None], 0)
+            found.append(_Demands(j, positive, _basis(_unit_rows(zero, NEGLIGIBLE))))
+        found.sort(key=lambda one: (-_rank(one.zero), -one.positive.shape[1]))
+        for earlier, one in enumerate(found):
+            if _rank(one.zero) + earlier >= s.m:
+                raise ValueError(
+                    f"identify has too many zeros: shock {one.shock + 1} cannot have its "
+                    f"{_rank(one.zero)} and be uncorrelated with {earlier} other shocks, among "
+                    f"{s.m} series"
+                )
+        return found
+
+    def _check_kept(self, owners: np.ndarray, tried: int, parameters: int) -> None:
+        kept = len(owners)
+        passed = f"{kept or 'none'} of {tried:,} random rotations met the signs in identify"
+        if kept < min(_FEWEST_KEPT, self.draws):
+            raise ValueError(
+                f"{passed}: the model all but rules them out. Drop a sign, or lower 'steps'"
+            )
+        effective = kept**2 / np.square(np.bincount(owners)).sum()
+        if parameters > 1 and effective < _FEWEST_PARAMETERS * min(kept, parameters):
+            caution(
+                f"The signs hold for only about {effective:.0f} of {parameters} draws of the "
+                "parameters: the data speak against them, and the bands are unreliable."
+            )
+        elif kept < self.draws:
+            caution(f"Only {passed}, so the results rest on fewer draws than {self.draws}.")
+
+
+def _passing(
+    demands: list[_Demands], tries: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Try so many rotations for each draw. Return the draws and rows, `(kept, k, m)`, that pass.
+
+    A direction whose effects are all the wrong way round passes with its sign changed.
+    """
+    count, _, m = demands[0].positive.shape
+    owners, rows = np.arange(count), np.zeros((count, 0, m))
+    for one in demands:
+        positive, zero = (part[owners] if rows.shape[1] else part for part in one[1:])
+        taken = np.concatenate([zero, rows], axis=1)
+        taken = _basis(taken) if zero.size and rows.size else taken
+        q = rng.standard_normal((len(owners), m, tries))
+        if taken.size:
+            q -= taken.mT @ (taken @ q)
+        effects = positive @ q
+        is_up, is_down = (effects > NEGLIGIBLE).all(axis=1), (effects < -NEGLIGIBLE).all(axis=1)
+        draw, attempt = np.nonzero(is_up | is_down)
+        passed = _unit_rows(q[draw, :, attempt], 0) * np.where(is_up[draw, attempt], 1, -1)[:, None]
+        owners, rows = owners[draw], np.concatenate([rows[draw], passed[:, None]], axis=1)
+        tries = 1
+    return owners, rows
+
+
+def _unit_rows(rows: np.ndarray, negligible: float) -> np.ndarray:
+    sizes = np.sqrt(np.einsum("...i,...i", rows, rows))[..., None]
+    return rows / np.where(sizes > negligible, sizes, np.inf)
+
+
+def _basis(rows: np.ndarray) -> np.ndarray:
+    """Return orthonormal rows with the same span, and zeros in place of those that repeat."""
+    if rows.shape[1] < 2:
+        return rows
+    _, values, vectors = np.linalg.svd(rows, full_matrices=False)
+    return vectors * (values > NEGLIGIBLE)[..., None]
+
+
+def _rank(basis: np.ndarray) -> int:
+    return int(basis.any(axis=2).sum(axis=1).max())

@@ -35,6 +35,6 @@ def canonical(factor: np.ndarray, short_run: int, m: int) -> Canonical:
     basis = np.linalg.qr(factor[short_run:, -m:]).Q
     directions, cosines, _ = np.linalg.svd(basis[:-m], full_matrices=False)
     with np.errstate(divide="ignore"):  # The fit may be exact.
-        odds = (cosines / np.linalg.svdvals(basis[-m:])[::-1]) ** 2
+        odds = (cosines / np.linalg.svdvals(basis[-m:])[::-1][: len(cosines)]) ** 2
     relations = np.linalg.pinv(factor[short_run:-m, short_run:-m]) @ directions
     return Canonical(odds, relations, np.linalg.pinv(factor[:-m, :-m]) @ factor[:-m, -m:])

@@ -31,7 +31,7 @@ class Density(NamedTuple):
     scale: Any = None  # (..., n + 1, m): the multiplier of each row's variances, and the next row's
     squares: Any = None  # (..., n, m): v^2 / F
     known: Any = None  # (..., n, m): which cells have such a square
-    stretch: Any = 0.0  # what the multipliers add to the sum of the rows' log determinants
+    logs: Any = None  # (..., m): the sum of the multipliers' logarithms over those cells
 
     @property
     def loglike(self) -> Any:
@@ -47,6 +47,10 @@ class Law(NamedTuple):
     df: Any = None  # (...): errors are multivariate Student t, of the same covariance
     arch: Any = None  # (..., m)
     garch: Any = None
+
+    @property
+    def is_normal(self) -> bool:
+        return all(value is None for value in self)
 
     @property
     def scatter(self) -> Any:
@@ -80,9 +84,9 @@ class Law(NamedTuple):
             xp, (errors, squares, known) = z.__array_namespace__(), _by_series(z, found, turns)
             scale = self.scales(squares, known, first, window)
             own = xp.where(known, scale[..., :-1, :], 1)
-            z, logs = errors / xp.sqrt(own), xp.log(own).sum(axis=-1)
+            z, each = errors / xp.sqrt(own), xp.log(own)
             z = product(found.roots[1], z[..., None])[..., 0] if found.roots else z
-            volatility = scale, squares, known, logs.sum(axis=-1)
+            volatility, logs = (scale, squares, known, each.sum(axis=-2)), each.sum(axis=-1)
         squares = (z**2).sum(axis=-1)
         if turns:
             squares = squares - (product(turns.relief, z[..., None]) ** 2).sum(axis=(1, 2))

@@ -34,8 +34,8 @@ class Evaluation(NamedTuple):
     """`loglike = -(cells log(2 pi) + logdet + sum_of_squares) / 2`, over the observed cells.
 
     `steps` is where `truncate` took effect, or the number of rows. `fault` compares with `Fault`;
-    with one, `loglike` is `-inf` and the two parts are `inf`. With `df`, the parts are still the
-    Gaussian ones.
+    with one, `loglike` is `-inf` and the two parts are `inf`. With `df` or GARCH, the parts are
+    still those of normal shocks with a constant variance.
     """
 
     loglike: Array
@@ -53,6 +53,8 @@ def loglike(
     method: str = "auto",
     truncate: float | None = None,
     length: ArrayLike | None = None,
+    arch: ArrayLike | None = None,
+    garch: ArrayLike | None = None,
 ) -> Array:
     """Return the log-likelihood of `y`, `(n, m)` or `(n,)`, as a scalar.
 
@@ -64,13 +66,17 @@ def loglike(
             exact for any pattern of NaN, and takes a non-invertible `theta`. `"conditional"` sets
             the presample to zero. `"auto"` is `"kalman"` if `y` holds NaN, and otherwise
             `"mauricio"`. An argument of `jit` or `scan` has no values to look at: it is taken to be
-            complete, unless there is a `df`.
+            complete, unless there is a `df` or GARCH.
         truncate: Mauricio's `XITOL` or AS 154's `DELTA`. `None` is exact.
         length: Only the first `length` rows count; the rest may hold anything. May be traced.
+        arch, garch: `(m,)` each, or numbers, to scale each series' one-step variance by a
+            GARCH(1,1), as `volatility="garch"` does in `fit`. May be traced.
 
     Inadmissible parameters give `-inf` and a zero gradient; `evaluate` says why.
     """
-    return evaluate(params, y, df, method=method, truncate=truncate, length=length).loglike
+    return evaluate(
+        params, y, df, method=method, truncate=truncate, length=length, arch=arch, garch=garch
+    ).loglike
 
 
 @in_best_precision
@@ -82,21 +88,24 @@ def evaluate(
     method: str = "auto",
     truncate: float | None = None,
     length: ArrayLike | None = None,
+    arch: ArrayLike | None = None,
+    garch: ArrayLike | None = None,
 ) -> Evaluation:
     """Return `loglike` with its parts, the switch point and the fault code, all scalars."""
     checked_choice("method", method, METHODS)
     check_truncate(truncate)
     params = checked_params(params)
+    law = _checked_law(Law(df, arch, garch), len(params.mu), truncate)
     if isinstance(y, DataSummary):
-        given = _with_summary(y, params, method, df=df, truncate=truncate, length=length)
-        return _compiled(method, params, None, given)
+        given = _with_summary(y, params, method, **law._asdict(), truncate=truncate, length=length)
+        return _compiled(method, params, law, given)
     data = checked_data(y, params)
     rows = checked_length(length, len(data))
     if method == "auto":
         has_gaps = _has_traced_gaps(data, rows) if is_traced(y) else has_known_gaps(y, length)
-        method = "kalman" if has_gaps or (has_gaps is None and df is not None) else "mauricio"
+        method = "kalman" if has_gaps or (has_gaps is None and not law.is_normal) else "mauricio"
     tolerance = None if truncate is None else jnp.asarray(truncate, data.dtype)
-    return _compiled(method, params, _checked_df(df, truncate), _Given(data, tolerance, rows))
+    return _compiled(method, params, law, _Given(data, tolerance, rows))
 
 
 class _Given(NamedTuple):
@@ -122,15 +131,18 @@ def _with_summary(summary: DataSummary, params: Params, method: str, **options: 
     return _Given(centre[None], summary=DataSummary(rows, centre, columns))
 
 
-def _checked_df(df: ArrayLike | None, truncate: float | None) -> Array | None:
-    if df is None:
-        return None
-    if truncate is not None:
-        raise ValueError("truncate does not go with df, which needs every row's error")
-    value = as_floats("df", df)
-    if value.shape != ():
-        raise ValueError(f"df has shape {value.shape}, but must be one number")
-    return value
+def _checked_law(given: Law, m: int, truncate: float | None) -> Law:
+    if (given.arch is None) != (given.garch is None):
+        raise ValueError("arch and garch go together: pass both, or neither")
+    arrays = {key: as_floats(key, v) for key, v in given._asdict().items() if v is not None}
+    for key, value in arrays.items():
+        if truncate is not None:
+            raise ValueError(f"truncate does not go with {key}, which needs every row's error")
+        shape, also = ((), "") if key == "df" else ((m,), f", or have shape ({m},)")
+        if value.shape not in ((), shape):
+            raise ValueError(f"{key} has shape {value.shape}, but must be one number{also}")
+        arrays[key] = jnp.broadcast_to(value, shape)
+    return Law(**arrays)
 
 
 def check_truncate(truncate: Any) -> None:
@@ -204,50 +216,53 @@ def _terms(method: str, params: Params, given: _Given) -> Terms:
     return mauricio.exact_terms(process, w, rows, horizon)._replace(steps=steps)
 
 
-def _innovations(method: str, params: Params, y: Array, length: Array | None) -> Innovations:
+def _innovations(
+    method: str, params: Params, y: Array, length: Array | None, rooted: bool
+) -> Innovations:
     if method == "kalman":
-        return innovations.by_filter(*stationary_filter(params), *centred(params, y, length))
+        return innovations.by_filter(
+            *stationary_filter(params), *centred(params, y, length), rooted
+        )
     rows = jnp.int32(len(y)) if length is None else length
     process, w = Process.of(params), (keep_rows(y, rows) - params.mu[None])[:, None]
     if method == "conditional":
-        return innovations.conditional(process, w, rows)
-    return innovations.exact(process, w, rows, mauricio.horizon(process, rows))
+        return innovations.conditional(process, w, rows, None, rooted)
+    return innovations.exact(process, w, rows, mauricio.horizon(process, rows), None, rooted)
 
 
-def _value(method: str, params: Params, df: Array | None, given: _Given) -> tuple[Array, Terms]:
+def _value(method: str, params: Params, law: Law, given: _Given) -> tuple[Array, Terms]:
     """Return the log-likelihood, and the parts of the Gaussian one."""
-    if df is None:
+    if law.is_normal:
         terms = _terms(method, params, given)
         return terms.loglike, terms
-    found, rows = _innovations(method, params, given.y, given.length), jnp.int32(given.rows)
+    rooted, rows = law.arch is not None and len(params.mu) > 1, jnp.int32(given.rows)
+    found = _innovations(method, params, given.y, given.length, rooted)
     terms = Terms(gram_of(found.standardized), found.logdet, found.cells.sum(), rows)
-    return Law(df).density(found).loglike, terms
+    return law.density(found).loglike, terms
 
 
-def _fault(method: str, params: Params, df: Array | None) -> Array:
+def _fault(method: str, params: Params, law: Law) -> Array:
     fault = find_fault(params, needs_invertible=method != "kalman")
-    if df is None:
-        return fault
-    return jnp.where((fault == 0) & ~(df > 2), jnp.int32(Fault.DF_NOT_ABOVE_TWO), fault)
+    return jnp.where(fault == 0, law.fault, fault)
 
 
-def _unguarded(method: str, params: Params, df: Array | None, given: _Given) -> Evaluation:
-    return _judged(method, *_value(method, params, df, given), _fault(method, params, df), given)
+def _unguarded(method: str, params: Params, law: Law, given: _Given) -> Evaluation:
+    return _judged(method, *_value(method, params, law, given), _fault(method, params, law), given)
 
 
-def _shielded(method: str, params: Params, df: Array | None, given: _Given) -> Evaluation:
+def _shielded(method: str, params: Params, law: Law, given: _Given) -> Evaluation:
     """`_unguarded`, for a derivative that may itself be differentiated.
 
     In reverse, the outer derivative multiplies a zero by the NaN that a fault leaves among the
     intermediate values. So bad parameters cut the way back to the inputs, and infinite data are
     kept out of the arithmetic.
     """
-    fault = _fault(method, params, df)
-    params, df, finite_y = jax.tree.map(
+    fault = _fault(method, params, law)
+    params, law, finite_y = jax.tree.map(
         lambda x: jnp.where(fault == 0, x, jax.lax.stop_gradient(x)),
-        (params, df, jnp.where(jnp.isinf(given.y), 0, given.y)),
+        (params, law, jnp.where(jnp.isinf(given.y), 0, given.y)),
     )
-    value, terms = _value(method, params, df, given._replace(y=finite_y))
+    value, terms = _value(method, params, law, given._replace(y=finite_y))
     counts = jnp.isinf(keep_rows(given.y, given.rows)).any()
     return _judged(method, jnp.where(counts, -jnp.inf, value), terms, fault, given)
 

@@ -43,6 +43,10 @@ class Part(Blocks):
     def broken_rule(self, values: np.ndarray) -> tuple[str, str] | None:
         """Return the parameters that are out of range, if any, and where they must lie."""
 
+    def variation(self, number: int) -> np.ndarray | float:
+        """Return the search's numbers for start `number`."""
+        return 0.0
+
     def idle(self, x: np.ndarray) -> np.ndarray:
         """Return which of the search's numbers have ended where they mean nothing."""
         return np.zeros(x.shape, bool)
@@ -124,6 +128,12 @@ class Garch(Part):
         if (values < 0).any() or (np.nansum(self._paired(values), axis=0) >= 1).any():
             return "arch and garch", "at 0 or above, with a sum below 1"
         return None
+
+    def variation(self, number: int) -> np.ndarray | float:
+        """Rival maxima have a shorter or a longer memory."""
+        arch, garch = [(0.3, 0.2), (0.03, 0.95), (0.15, 0.6), (0.1, 0.05)][(number - 2) % 4]
+        odds = np.array([[arch], [garch]]) / (1 - arch - garch)
+        return np.repeat(np.log(odds) - self.first, self.m) * (number > 1)
 
     def idle(self, x: np.ndarray) -> np.ndarray:
         """Without `arch`, nothing feeds the recursion."""

@@ -179,6 +179,23 @@ def test_density_with_sampled_scales_and_an_aggregate():
     assert posterior.shrink["own"].std() > 0 and (posterior.shrink["own_ma"] == 0.3).all()
 
 
+def test_density_with_garch_which_is_uniform_on_what_fixed_leaves():
+    y, options = BASE * UNITS, {"volatility": "garch", "fixed": {"garch[y2]": 0.6}}
+
+    def expected(c):
+        params = jv.Params(NONE, NONE, c["sigma"], c["mu"])
+        return joined(
+            oracle.garch(params, y, c["arch"], c["garch"])[0],
+            normal_prior(c["mu"], UNITS, 3 * UNITS),
+            sigma_prior(c["sigma"]),
+            (0, [c["arch"], c["garch"][:1]]),
+        )
+
+    posterior = briefly(y, (0, 0), prior=SCALES | MEAN, **options)
+    assert_density(posterior, expected)
+    assert posterior.coef["arch"][:, 1].max() < 0.4
+
+
 def test_density_of_an_echelon_form():
     y = BASE * UNITS
     posterior = briefly(y, jv.Echelon((1, 0)), prior=SCALES | MEAN | {"phi0_scale": 0.5})

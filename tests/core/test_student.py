@@ -36,6 +36,23 @@ def test_vmap_over_data_with_gaps_lengths_and_df():
     assert list(found.fault[2:]) == [jv.Fault.DF_NOT_ABOVE_TWO] * 2
 
 
+def test_garch_its_slope_and_its_fault():
+    def ours(x):
+        return jv.evaluate(PARAMS, GAPPY, arch=x[:2], garch=x[2])
+
+    def dense(x):
+        return oracle.garch(PARAMS, GAPPY, x[:2], x[2])[0]
+
+    both = oracle.jit_once(lambda x: (ours(x), jax.grad(lambda x: ours(x).loglike)(x)))
+    found, slope = both(x := np.array([0.1, 0.3, 0.6]))
+    assert_allclose(found.loglike, dense(x), 1e-11)
+    assert_allclose(slope, oracle.slope(dense, x), 1e-7)
+    found, slope = both(x + 0.1)
+    assert found.fault == jv.Fault.GARCH_OUT_OF_RANGE and not slope.any()
+    with pytest.raises(ValueError, match="arch and garch go together"):
+        jv.loglike(PARAMS, Y, arch=0.1)
+
+
 @pytest.mark.parametrize("y", [Y, GAPPY], ids=["complete", "gaps"])
 def test_two_derivatives(y):
     def changed(x):

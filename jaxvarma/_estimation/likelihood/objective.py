@@ -16,7 +16,7 @@ from ..._model.penalty import Penalty
 from ..._model.structure import MA_KEYS
 from .information import information
 from .plan import Data, Plan, plain_vector, searched_law
-from .volatility import with_volatility
+from .volatility import volatility_penalty, with_volatility
 
 # Past the circle the recursions grow like radius^n. This much growth costs about four digits.
 _LOG_GROWTH = 5.0
@@ -79,13 +79,17 @@ def _unguarded(plan: Plan, x: Array, barrier: Array, data: Data[Array]) -> Value
 
 
 def plain_loglike(plan: Plan, plain: Array, data: Data[Array]) -> Array:
-    """Return the log-likelihood of the scaled data at an admissible plain vector."""
+    """Return the log-likelihood of the scaled data at an admissible plain vector.
+
+    Where `data` has a prior, it includes the part of that which needs the rows' volatility.
+    """
     if plan.structure.shocks.is_normal:
         return integrate_unknowns(plan.layout.terms(plan, plain, data)).loglike
     law = searched_law(plan.structure, plain, data.held)
     found = law.density(plan.layout.innovations(plan, plain, data))
-    # The rows that shrunk coefficients take, in `_penalty`, have the usual variance, not `sigma`.
-    return found.loglike + data.spent / data.length * found.stretch / 2
+    if found.logs is None or not data.prior.size:
+        return found.loglike
+    return found.loglike - volatility_penalty(found, data)
 
 
 def _penalty(plan: Plan, x: Array, plain: Array, data: Data[Array]) -> Array | float:

@@ -1,9 +1,11 @@
-"""What changing volatility does to the approximate information.
+"""What changing volatility does to the search: its penalty, and the approximate information.
 
-GARCH has no closed form for it, so this one is taken along the data (Gauss-Newton). A parameter
+GARCH's information has no closed form, so it is taken along the data (Gauss-Newton). A parameter
 moves each row's log variance by some slope. The mean slope acts like a change in `sigma`, whose
 information is known, and the variation about the mean adds information of its own.
 """
+
+import math
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +15,21 @@ from jax import Array
 from ..._core.law import Density
 from ..._core.linalg import matmul
 from ..._model.structure import Structure
-from .plan import searched_law
+from .plan import Data, searched_law
 
 _LEAST = 0.3  # The information on a logarithm vanishes as `arch` or `garch` nears zero.
+_DEEPEST = 10.0  # the geometric mean of the variances over that in `sigma`, where a penalty starts
+
+
+def volatility_penalty(found: Density, data: Data[Array]) -> Array:
+    """Keep `sigma` from falling far below a series' usual variance.
+
+    Otherwise a chance downward drift in the squares can send it to zero, and distant intervals
+    with it. Also, the rows that shrunk coefficients take have that usual variance, not `sigma`.
+    """
+    excess = found.logs / jnp.maximum(found.known.sum(axis=0), 1) - math.log(_DEEPEST)
+    floor = jnp.where(excess > 0, excess**2, 0).sum() * data.prior.any()
+    return (floor - data.spent / data.length * found.logs.sum()) / 2
 
 
 def with_volatility(s: Structure, x: Array, held: Array, found: Density, constant: Array) -> Array:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._model.model import Model
+from ..._model.penalty import idle_entries
 from ..likelihood.problem import Problem
 from .bfgs import Goal, Stop
 from .ledger import SAME_VALUE, Ledger
@@ -80,7 +81,8 @@ def _is_suspect(ledger: Ledger) -> np.ndarray:
     suspect |= (ledger.best.tally.stop != Stop.CONVERGED) | ledger.on_edge
     if s.ma_degree:
         suspect |= _is_flat(ledger)
-    return suspect & bool(s.factors)
+    suspect &= bool(s.factors) or s.shocks.varies
+    return suspect | idle_entries(ledger.problem.model.form, ledger.best.x).any(axis=1)
 
 
 def _is_flat(ledger: Ledger) -> np.ndarray:

@@ -85,7 +85,11 @@ class Search:
         ledger.enter_starts(climbers, members)
 
     def _points(self, numbers: range, members: np.ndarray) -> np.ndarray:
-        return self._admissible(self.source.points(numbers, members), members)
+        points = self.source.points(numbers, members)
+        for part, own in self.problem.structure.shocks.by_part(points):
+            for number, rows in zip(numbers, np.split(own, len(numbers)), strict=True):
+                rows += part.variation(number)
+        return self._admissible(points, members)
 
     def _admissible(self, points: np.ndarray, members: np.ndarray) -> np.ndarray:
         """Give rounds of the form's starts their fixed values, and pull their roots inside."""

@@ -82,10 +82,11 @@ class Paths:
         errors = _Errors(self)
         of_state, of_shocks = errors.responses(self.aggregated)
         parts = of_state @ errors.start_root
-        cov = parts @ parts.mT
-        for t, root in enumerate(errors.shock_roots):
-            parts = of_shocks[1 : steps - t] @ root
-            cov[t + 1 :] += parts @ parts.mT
+        sigma = self.s.block(self.x, "sigma")
+        cov = parts @ parts.mT + (of_shocks @ sigma @ of_shocks.mT).cumsum(axis=0)
+        for t in np.flatnonzero(np.abs(errors.scales[1:] - 1).max(axis=1) > 1e-12):
+            slopes, root = of_shocks[1 : steps - t], errors.shock_roots[t]
+            cov[t + 1 :] += slopes @ (root @ root.T - sigma) @ slopes.mT
         return cov
 
 

@@ -1,5 +1,6 @@
 """What every predictive distribution can do, and the one that is known only by its paths."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property, lru_cache, partial
 
@@ -9,6 +10,7 @@ Draw = Callable[[int, int], np.ndarray]  # from a count and a seed to `(count, *
 Pair = tuple[np.ndarray, np.ndarray]
 
 _PATHS, _FEWEST_PATHS, _SAMPLE_NUMBERS = 10_000, 1000, 2**22
+_MOST_SAMPLE_NUMBERS = 100_000_000
 _SAMPLE_SEED = 0
 _ATOM = 0.01  # A value that this share of the paths take is a point mass.
 _STRAY = 5  # paths' worth of probability, spread widely so that no outcome has zero density
@@ -151,6 +153,11 @@ class Sampled(Distribution):
 @lru_cache(maxsize=8)  # not kept on the object, as the paths of a whole panel would not fit
 def _sample(distribution: Sampled) -> Pair:
     """Return each cell's values in increasing order, and the paths' covariance."""
+    if distribution.count * math.prod(distribution.shape) > _MOST_SAMPLE_NUMBERS:
+        raise ValueError(
+            f"this forecast comes from {distribution.count} paths, and {distribution.shape[-2]} "
+            "steps of them would not fit in memory: ask for fewer steps"
+        )
     paths = np.asarray(distribution.draw(distribution.count, _SAMPLE_SEED), float)
     by_cell = np.moveaxis(paths, 0, -1).copy()  # Sorting is fastest along contiguous memory.
     by_cell.sort()

@@ -51,10 +51,10 @@ class _EachDraw:
 
     def mixture(self) -> Distribution:
         parts = [
-            (paths.mean, variances(cov), cov.sum(axis=0, keepdims=True))
+            (paths.mean, variances(cov), variances(paths.later_cov), cov.sum(axis=0, keepdims=True))
             for paths, cov in map(self._ahead, self._pieces(self.x))
         ]
-        means, spreads, covs = map(np.concatenate, zip(*parts, strict=True))
+        means, spreads, later, covs = map(np.concatenate, zip(*parts, strict=True))
         mean = means[0] + (means - means[0]).mean(axis=0)  # exact where a scenario sets the cell
         if self.s.shocks.varies:
             return Sampled(self.paths, mean.shape, mean)
@@ -64,7 +64,7 @@ class _EachDraw:
             return Mixture(mean, cov, self.paths, means, np.sqrt(spreads), np.array(np.inf))
         if not np.isnan(self.later.y).all():
             return Sampled(self.paths, mean.shape, mean, cov)
-        return Mixture(mean, cov, self.paths, *_t_components(means, spreads, df))
+        return Mixture(mean, cov, self.paths, *_t_components(means, spreads, later, df))
 
     def paths(self, count: int, seed: int) -> np.ndarray:
         """Draw paths from a random choice of the vectors, equally many from each."""
@@ -76,17 +76,20 @@ class _EachDraw:
         return rng.permutation(found.reshape(-1, *found.shape[2:])[:count])
 
 
-def _t_components(means: np.ndarray, spreads: np.ndarray, df: np.ndarray) -> tuple[np.ndarray, ...]:
+def _t_components(
+    means: np.ndarray, spreads: np.ndarray, later: np.ndarray, df: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """Return the centres, scales and degrees of freedom of t's that mix to the sums of t shocks.
 
     A t shock is a normal over the root of a chi-square. Given each chi-square's share of their
     total, a sum of `h` shocks is itself t, with `h df` degrees of freedom. So only the shares are
-    drawn, and the first step is exact.
+    drawn, and the first step is exact. `later` is the part of the variances `spreads` that the
+    shocks after the first row's make.
     """
     each = np.tile(np.arange(len(df)), -(-_LEAST_COMPONENTS // len(df)))
     df, steps = np.minimum(df[each, None, None], 1e9), means.shape[1]
     squares = np.random.default_rng(0).chisquare(df, (len(each), steps, 1))
-    parts = np.diff(spreads, axis=1, prepend=0).clip(0)
-    parts, total = parts[each], df * np.arange(1, steps + 1)[:, None]
-    weighted = (parts * (df - 2) / squares).cumsum(axis=1) * spreads[each] / parts.cumsum(axis=1)
+    first, parts = (spreads - later).clip(0), np.diff(later, axis=1, prepend=0).clip(0)
+    weights, total = (df - 2) / squares, df * np.arange(1, steps + 1)[:, None]
+    weighted = first[each] * weights[:, :1] + (parts[each] * weights).cumsum(axis=1)
     return means[each], np.sqrt(weighted * squares.cumsum(axis=1) / total), total

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -144,7 +144,7 @@ def _check_models(models: Mapping[str, Maker]) -> None:
 
 
 def _first_origin(start: Any, n: int, index: "Index | None") -> int:
-    if not (start is None or isinstance(start, Real)):
+    if start is not None and np.asarray(start).dtype.kind not in "biuf":
         first = _row_of(start, index)
         if index is not None and not 2 <= first < n:
             raise ValueError(
@@ -152,7 +152,7 @@ def _first_origin(start: Any, n: int, index: "Index | None") -> int:
             )
         return first
     is_count = isinstance(start, Integral) and not isinstance(start, bool)
-    is_share = isinstance(start, Real) and 0 < start < 1
+    is_share = np.ndim(start) == 0 and 0 < (start or 0) < 1
     first = int(start) if is_count else math.floor(start * n + 1e-9) if is_share else 0
     if not 2 <= first < n:
         raise ValueError(

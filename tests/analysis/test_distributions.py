@@ -45,7 +45,7 @@ def poisson(count, seed):
 
 def sums(df, parts, added=0.0):
     cov = np.cumsum(parts)[:, None, None] * 1.0
-    return StudentSums(cov[:, 0] * 0, cov, cov * 0 + added, np.array([[df]]), None)
+    return StudentSums(cov[:, 0] * 0, cov, cov - cov[0], cov * 0 + added, np.array([[df]]), None)
 
 
 @pytest.mark.parametrize("df", [2.1, 5, 300, np.inf])

@@ -73,6 +73,13 @@ def test_intervals_hold_their_share_of_paths(fit, df):
         assert_allclose(inside.mean(axis=0), level, atol=allowed)
 
 
+def test_intervals_hold_after_a_gap_in_the_latest_rows():
+    held = jv.fit(Y, (1, 1), shocks="t", fixed={"df": 2.7}).update(np.full((8, 2), np.nan))
+    ahead = held.forecast(20, level=0.8)
+    paths = ahead.paths(100_000)
+    assert_allclose(((ahead.lower < paths) & (paths < ahead.upper)).mean(axis=0), 0.8, atol=0.005)
+
+
 def test_normal_data_give_a_large_df_with_no_standard_error():
     y = np.random.default_rng(1).uniform(size=(121, 2)) + oracle.sample(2, TRUTH, 121)
     heavy, normal = (jv.fit(y, (1, 1), shocks=kind) for kind in ("t", "normal"))

@@ -85,7 +85,7 @@ def diagnose(record: Record, lags: int | None) -> Diagnostics:
         *moments,
         found,
         () if record.model.shrinkage else roots.cancellations(s, x, found),
-        s.student,
+        "df" in s.shocks.keys,
     )
 
 

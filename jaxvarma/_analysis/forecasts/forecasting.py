@@ -187,7 +187,11 @@ def ahead_of(
     if by_paths:
         surprise = later.y - _moments(s, x, state, known, True)[0]
     slopes = np.zeros((len(x), 0, *mean.shape[1:]))
-    paths = Paths(s, x, state.cov, state.scale, mean, surprise, is_set, slopes, aggregated)
+    zeros = np.broadcast_to(0.0, cov.shape)
+    paths = Paths(s, x, state.cov, state.scale, mean, surprise, is_set, slopes, zeros, aggregated)
+    if not (s.shocks.is_normal or paths.need_sampling or mean.shape[1] == 1):
+        from_known_state = _moments(s, x, state._replace(cov=0 * state.cov), later, aggregated)
+        paths = replace(paths, later_cov=from_known_state[1])
     if by_paths:
         mean = mean + [paths.member(i).scenario_effect() for i in range(len(x))]
     cov = np.where(is_set[..., None] | is_set[..., None, :], 0, cov)
@@ -205,10 +209,11 @@ def _distribution(paths: Paths, cov: np.ndarray) -> Distribution:
 
     def first_rows(count: int) -> Distribution:
         """With constant variances, or for one row, the error is a sum of independent shocks."""
-        centre, own, extra = mean[..., :count, :], *(a[..., :count, :, :] for a in (cov, added))
+        centre = mean[..., :count, :]
+        own, later, extra = (a[..., :count, :, :] for a in (cov, paths.later_cov, added))
         if np.isinf(df).all() or (count == 1 and not slopes.size):
             return Student(centre, own + extra, df, paths)
-        return StudentSums(centre, own, extra, df, paths)
+        return StudentSums(centre, own, later, extra, df, paths)
 
     if (steps := mean.shape[-2]) == 1 or paths.s.shocks.is_normal:
         return first_rows(steps)

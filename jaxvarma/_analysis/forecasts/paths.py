@@ -29,6 +29,9 @@ class Paths:
     surprise: np.ndarray
     is_set: np.ndarray  # the cells of `mean` that have no error as a result
     slopes: np.ndarray  # (..., directions, steps, m): the effects of the estimates' errors
+    # (..., steps, m, m): the part of the covariance that the shocks after the first row's make. It
+    # is zero unless a closed form needs it, as that for t shocks does.
+    later_cov: np.ndarray
     aggregated: bool
 
     @property

@@ -35,7 +35,7 @@ def plot_diagnostics(record: Record, lags: int | None) -> Figure:
     headings = (
         "Residuals, in standard deviations",
         "Autocorrelations by lag",
-        "Quantiles of the t" if record.structure.student else "Normal quantiles",
+        "Quantiles of the t" if "df" in record.structure.shocks.keys else "Normal quantiles",
     )
     for axes, heading in zip(grid[0], headings, strict=True):
         axes.set_title(heading, fontsize="medium")

@@ -23,41 +23,49 @@ _NORMAL = np.array(np.inf)
 
 
 class StudentSums(Continuous):
-    """Each step adds one t shock to the error, and its variance is what `cov` grows by.
+    """A row's error is one t from the first row's state, and a t shock for each step since.
 
-    `df` broadcasts to `(..., 1, 1)`. `added` is the covariance of a further, normal, error.
+    `cov` is the covariance of their sum. `later` is the shocks' part of it, so that what it grows
+    by at each step is one shock's. `added` is the covariance of a further, normal, error. `df`
+    broadcasts to `(..., 1, 1)`.
     """
 
     def __init__(
-        self, mean: np.ndarray, cov: np.ndarray, added: np.ndarray, df: np.ndarray, draw: Draw
+        self,
+        mean: np.ndarray,
+        cov: np.ndarray,
+        later: np.ndarray,
+        added: np.ndarray,
+        df: np.ndarray,
+        draw: Draw,
     ) -> None:
         super().__init__(mean, cov + added, draw)
-        self._of_shocks, self._added, self.df = cov, added, np.minimum(df, 1e9)
+        self._parts, self.df = (cov, later, added), np.minimum(df, 1e9)
 
     def combined(self, weights: np.ndarray, offset: np.ndarray) -> Distribution:
         mean, _, draw = self._combination(weights, offset)
-        cov, added = (weights @ part @ weights.T for part in (self._of_shocks, self._added))
-        return StudentSums(mean, cov, added, self.df, draw)
+        cov, later, added = (weights @ part @ weights.T for part in self._parts)
+        return StudentSums(mean, cov, later, added, self.df, draw)
 
     def _blocks(self) -> Iterator["_Block"]:
         """Yield the characteristic functions of a few steps at a time."""
-        own = nonzero(np.nan_to_num(variances(self._of_shocks)))
-        parts = np.diff(own, axis=-2, prepend=0).clip(0)
-        summed = parts.cumsum(axis=-2)
-        normal = np.nan_to_num(variances(self._added)) / own * summed
-        total = summed + normal
-        terms = 1 / (((parts / parts[..., :1, :]) ** 2).cumsum(axis=-2))
-        terms *= (total / parts[..., :1, :]) ** 2
+        own, later, normal = (np.nan_to_num(variances(part)) for part in self._parts)
+        own = nonzero(own)
+        unit = own.min(axis=-2, keepdims=True)
+        parts = np.diff(later, axis=-2, prepend=0).clip(0) / unit
+        first, normal = (own - later).clip(0) / unit, normal / unit
+        total = first + parts.cumsum(axis=-2) + normal
+        terms = total**2 / (first**2 + (parts**2).cumsum(axis=-2))
         df = np.nan_to_num(self.df, nan=3.0)
         table = _Table(df)
-        highest = table.reach / np.sqrt(parts[..., :1, :])
-        span = np.log((highest * np.sqrt(total)).max() / _LOWEST)
-        grid = highest[..., None] * np.exp(-np.arange(0, span, _SPACING))
+        span = np.log((table.reach * np.sqrt(total)).max() / _LOWEST)
+        grid = table.reach[..., None] * np.exp(-np.arange(0, span, _SPACING))
         count, so_far = max(1, _CELLS_AT_ONCE // parts[..., 0, :].size), np.ones(1)
-        for first in range(0, self.shape[-2], count):
-            rows = np.s_[..., first : first + count, :]
+        for start in range(0, self.shape[-2], count):
+            rows = np.s_[..., start : start + count, :]
             product = so_far * table(grid * np.sqrt(parts[rows])[..., None]).cumprod(axis=-3)
             so_far, u = product[..., -1:, :, :], _RAY * grid * np.sqrt(total[rows])[..., None]
+            product = product * table(grid * np.sqrt(first[rows])[..., None])
             gaussian = np.exp(-(u**2) / 2)
             if normal.any():
                 product = product * np.exp(-(u**2) / 2 * (normal / total)[rows][..., None])

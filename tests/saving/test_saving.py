@@ -114,7 +114,7 @@ def test_version_1_files_open():
 @pytest.mark.parametrize(
     ("name", "loglike", "upper"),
     [
-        ("auto", -194.8547, [11.8661, 13.9983]),
+        ("auto", -194.8547, [11.8569, 13.9758]),  # by the exact law of a sum of t shocks
         ("echelon", -208.0644, [10.5816, 13.7105]),
         ("error_correction", -201.0114, [12.9125, 15.4901]),
         ("custom", -203.2441, [11.2636, 14.094]),

@@ -80,6 +80,14 @@ def test_intervals_hold_after_a_gap_in_the_latest_rows():
     assert_allclose(((ahead.lower < paths) & (paths < ahead.upper)).mean(axis=0), 0.8, atol=0.005)
 
 
+def test_many_t_forecasts_are_each_ones_own():
+    fits = jv.fit_many([Y, 1e3 * Y[:100], Y[::-1]], (1, 1), shocks="t", starts=1)
+    ahead, actual = fits.forecast(5), np.ones((3, 5, 2))
+    for i, alone in enumerate(fit.forecast(5) for fit in fits):
+        assert_allclose(ahead.upper[i], alone.upper, 1e-7)
+        assert_allclose(np.array(ahead.score(actual))[:, i], alone.score(actual[i]), atol=1e-5)
+
+
 def test_normal_data_give_a_large_df_with_no_standard_error():
     y = np.random.default_rng(1).uniform(size=(121, 2)) + oracle.sample(2, TRUTH, 121)
     heavy, normal = (jv.fit(y, (1, 1), shocks=kind) for kind in ("t", "normal"))

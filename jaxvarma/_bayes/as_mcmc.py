@@ -19,7 +19,7 @@ from numpyro.infer.hmc_util import warmup_adapter
 
 from .._estimation.likelihood.plan import Data
 from .chains import Schedule
-from .density import Law, potential
+from .density import PriorTable, potential
 from .draws import Draws
 from .sites import sites_at
 from .target import Target
@@ -118,7 +118,7 @@ def as_mcmc(draws: Draws, schedule: Schedule) -> MCMC:
 
 def _potential(target: Target, whole: np.ndarray, moving: Array) -> Array:
     """Return the potential where `moving` replaces the sampled entries of the position `whole`."""
-    law, data = Law(*map(jnp.asarray, target.law)), Data(*map(jnp.asarray, target.data))
+    law, data = PriorTable(*map(jnp.asarray, target.law)), Data(*map(jnp.asarray, target.data))
     position = jnp.asarray(whole).at[np.flatnonzero(target.moving)].set(moving)
     return jax.jit(potential, static_argnums=0)(target.chart, law, data, position)[0]
 

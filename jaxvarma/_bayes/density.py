@@ -37,7 +37,7 @@ class Chart(NamedTuple):
     own_prior: OwnPrior | None
 
 
-class Law(NamedTuple, Generic[Numbers]):
+class PriorTable(NamedTuple, Generic[Numbers]):
     """The numbers of a prior. An entry `z` of the position has the density
 
         exp(power z - rate exp(speed z)) / cosh(z)^(2 taper)
@@ -61,14 +61,16 @@ class Law(NamedTuple, Generic[Numbers]):
     on_mean: Numbers  # (m, m): the information on `phi(1) mu`; empty if `mu` stands for itself
 
 
-def point_at(chart: Chart, law: Law[Array], data: Data[Array], position: Array) -> Point[Array]:
+def point_at(
+    chart: Chart, law: PriorTable[Array], data: Data[Array], position: Array
+) -> Point[Array]:
     """Return the potential, its gradient, and the search vector as the `image`."""
     (value, x), gradient = jax.value_and_grad(potential, 3, True)(chart, law, data, position)
     return Point(position, value, gradient, x)
 
 
 def potential(
-    chart: Chart, law: Law[Array], data: Data[Array], position: Array
+    chart: Chart, law: PriorTable[Array], data: Data[Array], position: Array
 ) -> tuple[Array, Array]:
     """Return minus the log posterior, infinite where inadmissible; and the search vector."""
     plan, s = chart.plan, chart.plan.structure
@@ -85,7 +87,9 @@ def potential(
     return jnp.where(is_admissible, value, jnp.inf), x
 
 
-def search_vector(chart: Chart, law: Law[Array], position: Array) -> tuple[Array, Array | float]:
+def search_vector(
+    chart: Chart, law: PriorTable[Array], position: Array
+) -> tuple[Array, Array | float]:
     """Return the search vector that a position stands for, and the log Jacobian of its `mu`."""
     form = chart.plan.form
     z = position[: form.size]
@@ -109,7 +113,7 @@ def search_vector(chart: Chart, law: Law[Array], position: Array) -> tuple[Array
     return jnp.concatenate(list(blocks.values())), log_volume
 
 
-def _mean(form: Form, law: Law[Array], blocks: dict[str, Array]) -> tuple[Array, Array]:
+def _mean(form: Form, law: PriorTable[Array], blocks: dict[str, Array]) -> tuple[Array, Array]:
     """Return `mu` from its standardised value. The data's own mean is zero in a search vector."""
     m, place = form.structure.m, form.slices["mu"]
     sums = (jnp.eye(m) - blocks[k].reshape(-1, m, m).sum(axis=0) for k in AR_KEYS if k in blocks)
@@ -144,7 +148,7 @@ def _stored(s: Structure, square: Array) -> Array:
     return matmul(square.reshape(1, -1), jnp.asarray(lower))[0]
 
 
-def _log_prior(law: Law[Array], position: Array, x: Array) -> Array:
+def _log_prior(law: PriorTable[Array], position: Array, x: Array) -> Array:
     own = law.power * position - law.rate * jnp.exp(law.speed * position)
     total = (own - 2 * law.taper * _log_cosh(position)).sum()
     if law.shift.size:
@@ -156,7 +160,7 @@ def _log_prior(law: Law[Array], position: Array, x: Array) -> Array:
     return total - (squares * jnp.exp(-2 * logs) / 2 + (1 - law.looseness) * logs).sum()
 
 
-def _log_scales(law: Law[Array], position: Array) -> Array:
+def _log_scales(law: PriorTable[Array], position: Array) -> Array:
     """Return the logarithm of each entry's scale over its first guess; zero outside the groups."""
     return (law.groups * position[len(law.groups) :]).sum(axis=1)
 

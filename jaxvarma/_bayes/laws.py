@@ -1,4 +1,4 @@
-"""From a model, its data and the argument `prior` to the `Chart` and `Law` of its posterior."""
+"""From a model, its data and the argument `prior` to its `Chart` and `PriorTable`."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,22 +7,21 @@ import numpy as np
 
 from .._data.series import difference
 from .._estimation.likelihood.problem import Problem
-from .._model.blocks import Declared
+from .._model.blocks import CONCENTRATION, WIDE_SCALE, Declared
 from .._model.forms.custom import CustomForm
 from .._model.model import Model
 from .._model.shocks import Student
 from .._model.shrinkage import GROUPS
 from .._model.structure import AR_KEYS
-from .density import Chart, Law
+from .density import Chart, PriorTable
 from .own_prior import LogDensity, own_prior
-from .priors import DEFAULTS, checked_setting
+from .priors import checked_setting
 
 Prior = Mapping[str, Any] | LogDensity
 Chosen = dict[str, np.ndarray]
-_WIDE = DEFAULTS.mu_scale  # standard deviations of the data
 
 
-def chart_and_law(model: Model, problem: Problem, prior: Prior | None) -> tuple[Chart, Law]:
+def chart_and_law(model: Model, problem: Problem, prior: Prior | None) -> tuple[Chart, PriorTable]:
     """Return the prior of `model`, in the coordinates of `problem`, which may be shrunk more."""
     form, chosen = model.form, _checked_prior(model, prior)
     mapped = tuple(
@@ -99,13 +98,13 @@ def _checked_prior(model: Model, prior: Prior | None) -> Chosen:
     }
 
 
-def _blank(model: Model, problem: Problem) -> Law:
+def _blank(model: Model, problem: Problem) -> PriorTable:
     """Return a flat prior."""
     size, groups = model.form.size, len(model.groups)
     shifted = size if model.regressors or model.outline.in_levels else 0
     s, has_ar = model.structure, bool(set(AR_KEYS) & set(model.form.factors))
     is_mean_tied = has_ar and s.mean and not s.integration and model.varies("mu").all()
-    return Law(
+    return PriorTable(
         **{name: np.zeros(size + groups) for name in ("power", "rate", "speed", "taper")},
         **{name: np.zeros(size) for name in ("stretch", "loc", "precision", "looseness")},
         fixed=problem.coordinates.scaled(model.fixed)[0],
@@ -115,7 +114,7 @@ def _blank(model: Model, problem: Problem) -> Law:
     )
 
 
-def _put_coefficients(law: Law, chart: Chart, key: str, scale: np.ndarray | float) -> None:
+def _put_coefficients(law: PriorTable, chart: Chart, key: str, scale: np.ndarray | float) -> None:
     form = chart.plan.form
     if key in chart.mapped:
         law.taper[form.slices[key]] = 1
@@ -124,7 +123,7 @@ def _put_coefficients(law: Law, chart: Chart, key: str, scale: np.ndarray | floa
         form.block(law.precision, key)[:] = scale**-2.0
 
 
-def _put_located(law: Law, problem: Problem, key: str, chosen: Chosen) -> None:
+def _put_located(law: PriorTable, problem: Problem, key: str, chosen: Chosen) -> None:
     """Give `mu`, `beta` or `level` its normal prior.
 
     An intercept's default is for its value at the data's averages, so no origin matters to it.
@@ -156,16 +155,16 @@ def _default_mu(problem: Problem) -> Located:
     form, s, (y, exog) = model.form, model.structure, _rows(problem)
     shift = np.zeros((s.m, form.size))
     if _is_about_its_mean(model):
-        return np.nanmean(y, axis=0), _WIDE * np.nanstd(y, axis=0), shift
+        return np.nanmean(y, axis=0), WIDE_SCALE * np.nanstd(y, axis=0), shift
     offset, unit = (form.block(a[0], "mu") for a in (coordinates.offset, coordinates.unit))
     if model.outline.in_levels:
-        return _drift(problem), _WIDE * unit, shift
+        return _drift(problem), WIDE_SCALE * unit, shift
     exog = difference(exog[None], s.lags)[0]
     averages = np.tile(exog.mean(axis=0), (s.m, 1))
     if s.integration:
         averages[s.block(model.known, "integration") > 0] = np.diff(exog, axis=0).mean(axis=0)
     moved = _on_own_slopes(problem, averages - coordinates.centre) @ coordinates.offset[0]
-    return offset + moved, _WIDE * unit, _on_own_slopes(problem, averages)
+    return offset + moved, WIDE_SCALE * unit, _on_own_slopes(problem, averages)
 
 
 def _default_beta(problem: Problem) -> Located:
@@ -173,7 +172,7 @@ def _default_beta(problem: Problem) -> Located:
     form, coordinates = problem.model.form, problem.coordinates
     slopes, unit = (form.block(a[0], "beta") for a in (coordinates.offset, coordinates.unit))
     spread = np.sqrt(1 + ((slopes / unit) ** 2).sum(axis=1, keepdims=True))
-    return np.zeros_like(unit), _WIDE * unit * spread, np.zeros((unit.size, form.size))
+    return np.zeros_like(unit), WIDE_SCALE * unit * spread, np.zeros((unit.size, form.size))
 
 
 def _default_level(problem: Problem) -> Located:
@@ -182,7 +181,7 @@ def _default_level(problem: Problem) -> Located:
     shift = np.zeros((rank, form.size))
     for j in range(rank):
         form.block(shift, "vectors")[j, :, j] = -np.nanmean(z, axis=0)
-    return np.zeros(rank), _WIDE * np.nanstd(z, axis=0)[:rank], shift
+    return np.zeros(rank), WIDE_SCALE * np.nanstd(z, axis=0)[:rank], shift
 
 
 _DEFAULT_LOCATED = {"mu": _default_mu, "beta": _default_beta, "level": _default_level}
@@ -225,13 +224,13 @@ def _is_about_its_mean(model: Model) -> bool:
     )
 
 
-def _put_sigma(law: Law, chart: Chart, problem: Problem, chosen: Chosen) -> None:
+def _put_sigma(law: PriorTable, chart: Chart, problem: Problem, chosen: Chosen) -> None:
     """Half-normal deviations, and LKJ correlations, whose partial ones are independent betas."""
     form, m = chart.plan.form, problem.structure.m
     unit = np.sqrt(np.diagonal(form.block(problem.coordinates.unit[0], "sigma")))
     spread = np.nanstd(_rows(problem)[0], axis=0) if _is_about_its_mean(problem.model) else unit
-    scale = chosen.get("sigma_scale", DEFAULTS.sigma_scale * spread) / unit
-    taper = np.full((m, m), chosen.get("concentration", DEFAULTS.concentration))
+    scale = chosen.get("sigma_scale", WIDE_SCALE * spread) / unit
+    taper = np.full((m, m), chosen.get("concentration", CONCENTRATION))
     if chart.partial_correlations:
         taper += (m - 2 - np.arange(m)) / 2
     place, own = form.slices["sigma"], form.stored(np.eye(m))
@@ -240,7 +239,7 @@ def _put_sigma(law: Law, chart: Chart, problem: Problem, chosen: Chosen) -> None
     law.taper[place] = form.stored(taper) * (1 - own)
 
 
-def _put_shrinkage(law: Law, problem: Problem) -> None:
+def _put_shrinkage(law: PriorTable, problem: Problem) -> None:
     """A learned variance is scaled inverse chi-square: the law whose mode `fit` finds."""
     model, shrinkage = problem.model, problem.model.shrinkage
     assert shrinkage

@@ -19,6 +19,7 @@ from jax.typing import ArrayLike
 from .._core.ansley_kohn import params_from_free
 from .._core.boundary import checked_count, is_traced
 from .._core.params import Params
+from .._model.blocks import COEFFICIENT_SCALE, CONCENTRATION, WIDE_SCALE
 from .batches import as_array
 
 
@@ -38,12 +39,12 @@ def prior(
     p: int,
     q: int,
     *,
-    phi_scale: ArrayLike = 1.0,
-    theta_scale: ArrayLike = 1.0,
-    sigma_scale: ArrayLike = 2.5,
-    concentration: ArrayLike = 1.0,
+    phi_scale: ArrayLike = COEFFICIENT_SCALE,
+    theta_scale: ArrayLike = COEFFICIENT_SCALE,
+    sigma_scale: ArrayLike = WIDE_SCALE,
+    concentration: ArrayLike = CONCENTRATION,
     mu_loc: ArrayLike = 0.0,
-    mu_scale: ArrayLike = 2.5,
+    mu_scale: ArrayLike = WIDE_SCALE,
 ) -> Params:
     """Inside a NumPyro model, sample stationary, invertible `Params` and return them.
 
@@ -70,9 +71,6 @@ def prior(
         if value.size:
             numpyro.deterministic(name, value)
     return params
-
-
-DEFAULTS = Settings(**(prior.__kwdefaults__ or {}))
 
 
 def checked_settings(settings: Settings, m: int, p: int, q: int) -> Settings:

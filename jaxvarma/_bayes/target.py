@@ -14,7 +14,7 @@ from .._estimation.likelihood.plan import Data
 from .._estimation.likelihood.problem import Problem
 from .._runtime.compiler import Recipe, unpack
 from .._runtime.jobs import Runner
-from .density import Chart, Law, point_at
+from .density import Chart, PriorTable, point_at
 from .nuts import Noise, Point, Statistics, transition
 
 _MOST_AT_ONCE = 32  # transitions
@@ -40,7 +40,7 @@ class Target:
 
     problem: Problem
     chart: Chart
-    law: Law[np.ndarray]
+    law: PriorTable[np.ndarray]
 
     @cached_property
     def data(self) -> Data[np.ndarray]:
@@ -129,7 +129,7 @@ def sampling_kernel(
         Point(*islice(rest, len(Point._fields))),
         Noise(*islice(rest, len(Noise._fields))),
     )
-    law, data = Law(*islice(rest, len(Law._fields))), Data(*rest)
+    law, data = PriorTable(*islice(rest, len(PriorTable._fields))), Data(*rest)
     count, first_step, target_accept = controls
     density = partial(point_at, chart, law, data)
     State = tuple[Point[Array], Array, Array]

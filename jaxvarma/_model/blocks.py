@@ -13,6 +13,10 @@ from numpy.typing import ArrayLike
 from .._core.linalg import Numbers
 
 PAIR = ("series", "other")
+# The default prior's numbers, for `bayes.sample` and `bayes.prior` alike.
+COEFFICIENT_SCALE = 1.0  # For one series, each partial autocorrelation is then uniform.
+WIDE_SCALE = 2.5  # of a mean, a slope or a shock, in standard deviations of the data
+CONCENTRATION = 1.0  # of the LKJ law, which is then uniform on correlation matrices
 
 
 class Block(NamedTuple):
@@ -23,7 +27,7 @@ class Block(NamedTuple):
     axes: tuple[str, ...]
     powers: tuple[int, ...]  # of the unit of each axis' series or regressor: 1, 0 or -1
     prior: str  # the kind of default prior; `_bayes/laws.py` lists the kinds
-    scale: float = 1.0  # of that prior
+    scale: float = COEFFICIENT_SCALE  # of that prior, unless its kind takes one from the data
 
     @classmethod
     def of_lags(cls, count: int, m: int, axis: str = "lag") -> "Block":

@@ -30,6 +30,7 @@ OPTIONS = {  # by a word that an error must use
     "cov": {"cov": "diagonal"},
     "shrink": {"shrink": "auto"},
     "shocks": {"shocks": "t"},
+    "volatility": {"volatility": "garch"},
     "aggregate": {"aggregate": {0: [1.0, 0.5]}},
     "seasonal_order": {"seasonal_order": (1, 0, 0, 2)},
     "truncate": {"truncate": 1e-13},
@@ -74,19 +75,22 @@ def test_a_refusal_names_both(pair, monkeypatch):
 
 
 def dense(fit, y, pair):
-    """The likelihood by dense algebra; for sums with t shocks, there is none."""
+    """The likelihood by dense algebra; for sums with t shocks or GARCH, there is none."""
     fitted = X[: len(y)] @ fit.coef["beta"].T if "exog" in pair else 0.0
     is_differenced = "order" in pair or "ErrorCorrection" in pair
     projection = np.diag([1.0, 0.0])
     if "ErrorCorrection" in pair:
         projection = np.eye(2) - np.vstack([fit.coef["vectors"].T, np.zeros(2)])
     if "aggregate" in pair:
-        if "shocks" in pair:
+        if "shocks" in pair or "volatility" in pair:
             return None
         d = projection if is_differenced else 0
         return oracle.through_sums(fit.params, y, {0: [1.0, 0.5]}, d, fitted)[0]
+    w = y[1:] - y[:-1] @ projection.T if is_differenced else y - fitted
+    if "volatility" in pair:
+        law = [fit.coef.get(key) for key in ("arch", "garch", "df")]
+        return oracle.garch(fit.params, w, *law, N - is_differenced)[0]
     if "shocks" in pair:
-        w = y[1:] - y[:-1] @ projection.T if is_differenced else y - fitted
         return oracle.student_loglike(fit.params, w, fit.df)
     if is_differenced:
         return oracle.projected(fit.params, y - fitted, projection)[0]

@@ -20,6 +20,7 @@ from ._core.likelihood import evaluate, loglike
 from ._core.moments import autocovariance, impulse_response, simulate, variance_decomposition
 from ._core.params import Fault, Params
 from ._data.reading import read_series
+from ._data.steps.calendar import Calendar
 from ._estimation.status import FitWarning, Status
 from ._model.forms.custom import Custom
 from ._model.forms.echelon import Echelon
@@ -27,6 +28,7 @@ from ._model.forms.error_correction import ErrorCorrection
 from ._version import __version__
 
 __all__ = [
+    "Calendar",
     "Custom",
     "Echelon",
     "ErrorCorrection",

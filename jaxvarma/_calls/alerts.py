@@ -38,9 +38,11 @@ def warn(notes: Sequence[str]) -> None:
         gathered.append(" ".join(notes))
 
 
-def warn_about(record: Record, tolerated: Status = Status.CONVERGED) -> None:
+def warn_about(
+    record: Record, tolerated: Status = Status.CONVERGED, notes: Sequence[str] = ()
+) -> None:
     """Warn of a status past the `tolerated` one, a degenerate maximum, and irregular dates."""
-    e, notes = record.estimates, []
+    e, notes = record.estimates, list(notes)
     if record.status > tolerated:
         notes.append(f"{record.status}: {e.message[0]}")
     if e.degenerate[0]:
@@ -54,3 +56,8 @@ def warn_about_table(labels: Labels, notes: Sequence[str] = ()) -> None:
     """Warn of the `notes`, and of irregular dates, for a call that fits no model."""
     irregularity = dates.irregularity(labels.index, will_forecast=False)
     warn([*notes, irregularity] if irregularity else notes)
+
+
+def warn_of(notes: Sequence[str]) -> None:
+    """`warn`, from the function that the user called."""
+    warn(notes)

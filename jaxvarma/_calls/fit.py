@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._analysis import components, in_sample
 from .._analysis.chi_square import ChiSquare
 from .._analysis.diagnostics import checks, innovations
 from .._analysis.figures import frozen
@@ -24,12 +25,12 @@ from .._core.boundary import checked_flag
 from .._core.inference import Imputation
 from .._core.params import Params
 from .._data.kinds import DataFrame, Frame, Table
-from .._estimation.filter import smoothing
 from .._estimation.record import Record
 from .._estimation.status import Status
 from .._estimation.transformable import Likelihood
 from .._reports import summary
 from .._saving import save
+from .alerts import warn_of
 from .figures import Figures
 
 if TYPE_CHECKING:
@@ -107,23 +108,49 @@ class Fit(Figures):
         return self._record.labels.frame(innovations.residuals(self._record, kind))
 
     def fitted(self) -> Frame:
-        """Return each row's prediction from the rows before it, in the levels of `y`."""
-        return self._record.labels.frame(self._record.filtered.predicted[0].copy())
+        """Return each row's prediction from the rows before it, in the levels of `y`.
+
+        Under a transform it is the median.
+        """
+        return self._record.labels.frame(in_sample.fitted(self._record))
 
     def volatility(self) -> Frame:
         """Return each row's standard deviation given the rows before it; NaN where `fitted` is."""
         return self._record.labels.frame(innovations.volatility(self._record))
+
+    @property
+    def transform(self) -> dict[str, float]:
+        """Each series' Box-Cox power: 0 for the log, and 1 for no transform."""
+        steps, names = self._record.steps, self._record.labels.names
+        return {name: steps.transforms[j].power if steps else 1.0 for j, name in enumerate(names)}
+
+    @property
+    def outliers(self) -> DataFrame:
+        """A row for each outlier: `time`, `series`, `kind` (`"additive"` or `"level"`), its `size`
+        in the transformed series, and `t`, which is that over its standard error.
+        """
+        return components.outliers(self._record)
+
+    def components(self) -> DataFrame:
+        """Return the parts that add up to each transformed series, with columns by series and part.
+
+        The parts are `level`, one for each cycle of the calendar, `holidays`, `exog`, `outliers`
+        and `rest`. Trading days count as `week`. `fit.components()["sales"]` picks one series.
+        """
+        return components.components(self._record)
+
+    def effects(self) -> DataFrame:
+        """Return the coefficients of the calendar, and of any curves in `exog`: a row for each
+        `series`, `part` and `term`, with its `estimate` and `stderr`.
+        """
+        return components.effects(self._record)
 
     def impute(self, *, aggregated: bool = False) -> Imputation:
         """Return `.mean`, which is `y` with each gap filled from all the data, and `.stderr`.
 
         With `aggregate`, these are the underlying series; `aggregated=True` gives their sums.
         """
-        record, as_sums = self._record, checked_flag("aggregated", aggregated)
-        record.check_fitted()
-        parts = smoothing.impute(record.structure, record.plain, record.data, as_sums)
-        if record.structure.shocks.varies:
-            parts = parts[0], parts[1] * np.sqrt(record.filtered.scale[0])
+        parts = in_sample.impute(self._record, checked_flag("aggregated", aggregated))
         return Imputation(*map(self._record.labels.frame, parts))
 
     def forecast(
@@ -158,7 +185,9 @@ class Fit(Figures):
         `rows` is `(count, m)`, or one flat row, and may hold NaN. The exact log-likelihood of the
         new rows is added to `loglike`; standard errors and status stay those of the estimation.
         """
-        return Fit(update(self._record, rows, exog))
+        record, notes = update(self._record, rows, exog)
+        warn_of(notes)
+        return Fit(record)
 
     def diagnose(self, lags: int | None = None) -> checks.Diagnostics:
         """Check the residuals up to lag `lags`, and the roots. Print the result for a report.
@@ -273,6 +302,12 @@ class Fit(Figures):
         question = Question(steps, exog, 0.95, given, estimation_error, aggregated)
         answer, fan = partial(forecasting.forecast, self._record), Fan(level, change, percent)
         return plot_forecast(self._record, question, fan, answer, "intervals")
+
+    def plot_components(self) -> "Figure":
+        """Return a matplotlib figure of `components`, for up to six series."""
+        from .._reports.plots import plot_components
+
+        return plot_components(self._record)
 
     def plot_diagnostics(self, lags: int | None = None) -> "Figure":
         """Return a matplotlib figure of the residuals and of `diagnose`."""

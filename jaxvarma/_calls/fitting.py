@@ -8,10 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._analysis.forecasts.watching import notes_on
 from .._core.params import Params
 from .._data.kinds import Table
 from .._data.labels import read_exog, read_y
 from .._data.series import Series
+from .._data.steps.calendar import Calendar
+from .._data.steps.transform import Transform
 from .._estimation.estimating import estimate
 from .._estimation.record import Record
 from .._estimation.search.options import Options, Progress
@@ -23,6 +26,7 @@ from .._model.shrinkage import Shrink
 from .._model.specification import Order, SeasonalOrder, specify
 from .alerts import warn_about
 from .fit import Fit
+from .stepping import Asked, fit_with_steps
 
 Start = Params | Fit | Mapping[str, ArrayLike]
 
@@ -49,6 +53,9 @@ def fit(
     shocks: str = "normal",
     aggregate: Aggregate | None = None,
     volatility: str | None = None,
+    transform: Transform = None,
+    calendar: Calendar | str | None = None,
+    outliers: str | None = None,
 ) -> Fit:
     """Fit a VARMA model by exact maximum likelihood, always in float64.
 
@@ -63,7 +70,8 @@ def fit(
         fixed: Entries to hold: arrays with NaN where free, as in `{"phi": array}`, or single
             entries, as in `{"phi1[w2,w1]": 0.0}`.
         cov: `"full"` or `"diagonal"`, the form of `sigma`.
-        method: `"auto"` is the exact likelihood by the fastest route; or one of `loglike`'s.
+        method: `"auto"` is the exact likelihood by the fastest route; or one of `loglike`'s; or
+            `"multistep"`, `auto`'s estimator for long seasons, which compiles nothing.
         truncate: As in `loglike`.
         stderr: `"hessian"`, `"fixed_sigma"` (NAG's), `"opg"`, `"robust"` (sandwich) or `None`.
         start: A `Params`, a `Fit` or a dict like `fit.coef`. Alone, it is the only start.
@@ -80,6 +88,10 @@ def fit(
             is `sum weights[k] * series(t - k)`. The model describes the underlying series.
         volatility: `"garch"` scales each series' one-step variance by its own GARCH(1,1), with
             constant correlations. `sigma` is then the long-run covariance.
+        transform: `"log"`, `"sqrt"`, a Box-Cox power, `"auto"`, or a dict of those by series.
+            Forecasts are in the units of `y`, and `loglike` includes the Jacobian.
+        calendar: `"auto"` or a `Calendar`: regressors that come from the dates.
+        outliers: `"auto"` finds additive outliers and level shifts, here and in `update`.
 
     Raises `ValueError` for bad arguments or data. Any status but `CONVERGED`, and a degenerate
     maximum, issues a `FitWarning`.
@@ -105,11 +117,18 @@ def fit(
         volatility,
     )
     series = Series.of([values], [regressors])
-    estimates = estimate(model, series, options, start_vector(model, start))
-    record = Record(model, estimates, stderr, labels, series)
+    asked, first = (
+        Asked.checked(labels.names, transform, calendar, outliers),
+        start_vector(model, start),
+    )
+    if asked or method == "multistep":
+        record = fit_with_steps(model, labels, series, asked, options, first)
+    else:
+        record = Record(model, estimate(model, series, options, first), stderr, labels, series)
     if record.status == Status.BAD_DATA:
-        raise ValueError(estimates.message[0])
-    warn_about(record)
+        raise ValueError(record.estimates.message[0])
+    is_doubtful = record.steps and record.steps.doubts.any()
+    warn_about(record, notes=notes_on(record, len(values) - 1) if is_doubtful else ())
     return Fit(record)
 
 

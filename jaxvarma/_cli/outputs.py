@@ -44,12 +44,13 @@ def forecast_times(result: Fit | Fits, forecast: Forecast) -> list[list[str]]:
     """Return each member's forecast labels as text; row numbers where it has none."""
     record, steps = result._record, np.shape(forecast.mean)[-2]
     if isinstance(record, Record):
-        indexes = [getattr(forecast.mean, "index", None)]
+        indexes, lengths = [getattr(forecast.mean, "index", None)], [record.length]
     else:
         indexes = [member.labels.future(steps) for member in record.members]
+        lengths = record.state.rows.tolist()
     return [
         [str(n + h) for h in range(steps)] if index is None else list(index.astype(str))
-        for index, n in zip(indexes, record.state.rows, strict=True)
+        for index, n in zip(indexes, lengths, strict=True)
     ]
 
 

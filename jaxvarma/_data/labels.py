@@ -38,6 +38,12 @@ class Labels:
 
         return pd.DataFrame(values, self.index if index is None else index, self.columns)
 
+    def row_name(self, row: int) -> str:
+        """Name a row in a message."""
+        return (
+            f"row {row}" if self.index is None else str(self.index[row]).removesuffix(" 00:00:00")
+        )
+
     def future(self, steps: int, given: pd.Index | None = None) -> pd.Index | None:
         """Return the labels of the `steps` rows that follow, or `None` for plain arrays."""
         return None if self.index is None else dates.following(self.index, steps, given)

@@ -1,37 +1,10 @@
-"""Quick statistics of one series: its seasons, its persistence and its drift."""
+"""Quick statistics of one series: its persistence and its drift."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 _TINY = 1e-300
-
-
-class Seasons(NamedTuple):
-    """How much of a detrended series its seasonal means explain, and whether chance could."""
-
-    strength: float
-    p_value: float
-    adjusted: np.ndarray  # the series, less those means
-
-
-def seasons(x: np.ndarray, period: int) -> Seasons:
-    """Take out a centred moving average, and test the means by season with Fisher's F."""
-    from scipy.special import fdtrc
-
-    weights = np.ones(period + 1 - period % 2)
-    weights[[0, -1]] = 1 if period % 2 else 0.5
-    half, season = len(weights) // 2, np.arange(len(x)) % period
-    detrended = x[half:-half] - np.convolve(x, weights / period, "valid")
-    inner, n = season[half:-half], len(detrended)
-    means = np.bincount(inner, detrended) / np.bincount(inner)
-    within = np.sum((detrended - means[inner]) ** 2) + _TINY
-    total = np.sum((detrended - detrended.mean()) ** 2) + _TINY
-    noise = within / (n - period)
-    ratio = max(total - within, 0) / (period - 1) / noise
-    strength = 1 - noise / (total / (n - 1))
-    return Seasons(strength, float(fdtrc(period - 1, n - period, ratio)), x - means[season])
 
 
 def autocorrelation(x: np.ndarray) -> float:

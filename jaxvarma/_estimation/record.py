@@ -6,13 +6,18 @@ from functools import cached_property
 
 import numpy as np
 
+from .._data.dates import local_clock
+from .._data.kinds import Index
 from .._data.labels import Labels
 from .._data.panel import Member, chunks
 from .._data.series import Series
+from .._data.steps.calendar import Rows, after
+from .._data.steps.steps import Steps
 from .._model.model import Model
 from .._model.structure import Structure
 from .estimates import Estimates
-from .filter.filtering import Filtered, FilterState, filter_series, filter_to_end
+from .filter.filtering import Filtered, FilterState, filter_series, filter_to_end, regression_part
+from .multistep.recursion import Equation, Memory, Noise, Pass
 from .status import Status
 
 Checks = list[tuple[str, str]]  # a summary's lines on the residuals: labels and texts
@@ -41,6 +46,9 @@ class Record(Estimated):
     known_checks: Checks | None = None  # for want of the data
     decisions: tuple[tuple[str, str], ...] = ()  # what `auto` chose, and why: labels and texts
     is_updated: bool = False  # whether it has taken in rows that the estimates never saw
+    steps: Steps | None = None  # what stands between `series` and the model
+    noise: Noise | None = None  # only with `method="multistep"`, which has a filter of its own
+    known_memory: Memory | None = None  # that filter's state
 
     @property
     def status(self) -> Status:
@@ -52,13 +60,75 @@ class Record(Estimated):
         return self.estimates.plain[0]
 
     @property
-    def data(self) -> Series:
+    def table(self) -> Series:
+        """The data as the user gave them."""
         if self.series is None:
             raise ValueError(
                 "this needs the data, and the fit was saved without them: "
                 "save it with save(path, data=True)"
             )
         return self.series
+
+    @cached_property
+    def data(self) -> Series:
+        """The data that the model describes: what the steps leave."""
+        if not self.steps:
+            return self.table
+        return Series.of([self.steps.forward(self.table.y[0], self.rows)], [self.rows.exog])
+
+    @property
+    def length(self) -> int:
+        """The number of rows so far."""
+        if self.series is not None:
+            return int(self.series.lengths[0])
+        return self.memory.rows if self.noise else int(self.state.rows[0])
+
+    @cached_property
+    def rows(self) -> Rows:
+        """The numbers, times and regressors of the rows so far."""
+        return Rows(np.arange(self.length), local_clock(self.labels.index), self.table.exog[0])
+
+    def later_rows(self, exog: np.ndarray, index: "Index | None" = None) -> Rows:
+        """Return the rows that follow, with these regressors and any labels that they came with.
+
+        After uneven dates, undated rows are taken to come at the usual step.
+        """
+        ahead, clock = np.arange(len(exog)), None
+        if self.steps and (step := self.steps.step):
+            clock = local_clock(self.labels.future(len(exog), index))
+            clock = local_clock(index) if clock is None else clock
+            if clock is None and (past := local_clock(self.labels.index)) is not None:
+                clock = after(past[-1], step, len(exog))
+        return Rows(self.length + ahead, clock, exog)
+
+    @cached_property
+    def equation(self) -> Equation:
+        """The model as the filter of `method="multistep"` takes it."""
+        return Equation.of(self.structure, self.plain)
+
+    def recursed(self, memory: Memory, values: np.ndarray, rows: Rows) -> Pass:
+        """Run that filter over the `values` of the `rows` that follow `memory`."""
+        assert self.steps and self.noise
+        x, exog = self.estimates.plain, np.nan_to_num(rows.exog)[None]
+        baseline = regression_part(self.structure, x, exog, memory.rows)[0]
+        sizes = self.noise.by_slot[self.steps.slots(rows)]
+        closed = self.steps.closed(rows) | (self.equation.deviations == 0)
+        found = self.equation.run(memory, values - baseline, closed, sizes)
+        return found._replace(predicted=found.predicted + baseline)
+
+    @cached_property
+    def recursion(self) -> Pass:
+        """That filter's pass over the data."""
+        return self.recursed(self.equation.blank(), self.data.y[0], self.rows)
+
+    @property
+    def memory(self) -> Memory:
+        return self.known_memory or self.recursion.memory
+
+    @property
+    def predicted(self) -> np.ndarray:
+        """Each row of `data` as the rows before it predict it."""
+        return self.recursion.predicted if self.noise else self.filtered.predicted[0]
 
     @cached_property
     def filtered(self) -> Filtered:

@@ -39,7 +39,7 @@ def specify(
 ) -> Model:
     """Check the model arguments of `fit`, and return the `Model`."""
     checked_choice("cov", cov, ("full", "diagonal"))
-    checked_choice("method", method, METHODS)
+    checked_choice("method", method, (*METHODS, "multistep"))
     law = checked_shocks(len(series), shocks, volatility)
     check_truncate(truncate)
     if truncate is not None and not law.is_normal:
@@ -50,9 +50,13 @@ def specify(
     has_mean = None if mean is None else bool(mean)
     aggregation = checked_aggregation(aggregate, series)
     setting = Setting(len(series), len(regressors), seasons, has_mean, law, aggregation)
-    _check_size(setting, specification)
+    if method == "multistep":
+        others = {"fixed": fixed, "shrink": shrink, "aggregate": aggregation, "truncate": truncate}
+        _check_multistep(specification, others | {"cov='diagonal'": cov == "diagonal"})
+    _check_size(setting, specification, has_state=method != "multistep")
     outline = specification._outline(setting)
-    _check_limits(outline.form.structure)
+    if method != "multistep":
+        _check_limits(outline.form.structure)
     if outline.first is not None:
         check_start(outline.form.structure, outline.first)
     tolerance = None if truncate is None else float(truncate)
@@ -120,6 +124,16 @@ def _checked_season(orders: Sequence[int]) -> Season:
     return Season(P, D, Q, checked_count("seasonal_order's period s", s, 2 * (P + D + Q > 0)))
 
 
+def _check_multistep(specification: Specification, others: Mapping[str, object]) -> None:
+    given = [name for name, value in others.items() if value]
+    if not isinstance(specification, Orders):
+        given.append(type(specification).__name__)
+    if given:
+        raise ValueError(
+            f"method='multistep' does not go with {given[0]}: it fits each series' own ARIMA model"
+        )
+
+
 def _check_aggregable(model: Model) -> None:
     if model.method not in ("auto", "kalman"):
         raise ValueError(f"aggregate does not go with method={model.method!r}: it needs the filter")
@@ -159,7 +173,7 @@ def _with_diagonal_sigma(model: Model) -> Model:
     return replace(model, fixed=fixed)
 
 
-def _check_size(setting: Setting, specification: Specification) -> None:
+def _check_size(setting: Setting, specification: Specification, has_state: bool) -> None:
     """Refuse sizes so large that even the outline would not fit in memory."""
     if setting.m > MOST_SERIES:
         raise ValueError(
@@ -169,7 +183,7 @@ def _check_size(setting: Setting, specification: Specification) -> None:
     seasonal = [max(season[:3]) * season.period for season in setting.seasons]
     fields = [n if isinstance(n, tuple) else (n,) for n in vars(specification).values()]
     orders = [n for field in fields for n in field if isinstance(n, int)]
-    _check_state(setting.m * max(orders + seasonal, default=0))
+    _check_state(setting.m * max(orders + seasonal * has_state, default=0))
 
 
 def _check_limits(structure: Structure) -> None:

@@ -14,6 +14,7 @@ from .._analysis.text import Summary, aligned, escaped, labelled
 from .._estimation.record import Record
 from .._estimation.status import degenerate_message
 from .._model.shrinkage import GROUPS
+from . import steps
 
 _ERRORS = {
     "hessian": "from the exact Hessian",
@@ -21,6 +22,7 @@ _ERRORS = {
     "opg": "from the outer product of the scores",
     "robust": "robust (sandwich)",
     "information": "from the information matrix",
+    "gauss_newton": "approximate, from the one-step errors",
     None: "not computed",
 }
 
@@ -52,7 +54,7 @@ def columns(record: Record) -> dict[str, np.ndarray]:
 def _facts(record: Record) -> list[tuple[str, str]]:
     model, e = record.model, record.estimates
     kind = "exact" if model.truncate is None else f"truncated at {model.truncate:g}"
-    kind = "conditional" if model.method == "conditional" else kind
+    kind = "conditional" if model.method in ("conditional", "multistep") else kind
     search = (
         f"{e.iterations[0]} iterations, {e.evaluations[0]} evaluations; "
         f"{e.starts_at_best[0]} of {e.starts[0]} starts reached this value"
@@ -61,7 +63,7 @@ def _facts(record: Record) -> list[tuple[str, str]]:
     return [
         ("Series", ", ".join(model.series)),
         *_aggregates(record),
-        *record.decisions,
+        *steps.lines(record),
         ("Observations", f"{e.nobs[0]} rows, for {model.free.sum()} free parameters"),
         *_shrinkage(record),
         ("Log-likelihood", f"{e.loglike[0]:.2f} ({kind})"),
@@ -71,6 +73,23 @@ def _facts(record: Record) -> list[tuple[str, str]]:
         ("Search", search),
         ("Standard errors", _ERRORS[record.stderr_kind]),
         *checks.headline(record),
+    ]
+
+
+def _choices(record: Record) -> list[tuple[str, str]]:
+    """Return the facts of a fit by `auto`, whose parameters are too many to read."""
+    e, names = record.estimates, record.model.series
+    status = f"{record.status}. {e.message[0]}" if record.status else str(record.status)
+    figures = f"{e.nobs[0]} rows, log-likelihood {e.loglike[0]:.2f}; {status}"
+    return [
+        ("Series", ", ".join(names[:8]) + f" and {len(names) - 8} more" * (len(names) > 8)),
+        *_aggregates(record),
+        *record.decisions[:1],
+        *steps.lines(record),
+        *record.decisions[1:],
+        ("Fit", figures),
+        *([("Degenerate", DEGENERATE_MESSAGE)] if e.degenerate[0] else []),
+        ("More", "table(), components(), effects() and diagnose()"),
     ]
 
 
@@ -112,10 +131,15 @@ def _html_rows(rows: Iterable[Iterable[str]], tag: str = "td", style: str = "") 
 def summarize(record: Record) -> Summary:
     """Return the whole report."""
     name, formulas = record.model.title, record.model.equations
+    left = ' style="text-align:left"'
+    if record.decisions:
+        facts = _choices(record)
+        report = Summary("\n".join([name, *labelled(facts)]))
+        report._html = f"<div><h4>{name}</h4><table>{_html_rows(facts, style=left)}</table></div>"
+        return report
     facts, cells = _facts(record), _cells(record)
     lines = [name, "", *("    " + formula for formula in formulas), "", *labelled(facts)]
     report = Summary("\n".join([*lines, "", *aligned(cells)]))
-    left = ' style="text-align:left"'
     report._html = (
         f"<div><h4>{name}</h4><pre>{html.escape(chr(10).join(formulas))}</pre>"
         f"<table>{_html_rows(facts, style=left)}</table>"

@@ -16,6 +16,7 @@ from .._model.model import Model
 from . import indexes
 from .models import model_content, model_from
 from .numbers import Content, plain
+from .steps import steps_content, steps_from
 
 
 def _triangle(matrix: np.ndarray) -> Any:
@@ -31,7 +32,7 @@ def _symmetric(triangle: list, size: int) -> np.ndarray:
 def to_content(record: Record | Records, data: bool) -> Content:
     """Return the content of a file."""
     if isinstance(record, Record):
-        state = None if record.status == Status.BAD_DATA else record.state
+        state = None if record.status == Status.BAD_DATA or record.noise else record.state
         kind, members = "Fit", [_member(record, state, data)]
     else:
         kind, members = "Fits", []
@@ -60,6 +61,7 @@ def _member(record: Record, state: FilterState | None, data: bool) -> Content:
         "updated": record.is_updated,
         "columns": indexes.to_record(record.labels.columns),
         "index": indexes.to_record(record.labels.index),
+        **steps_content(record),
     }
     if not record.model.form.is_plain:
         content |= {"plain": plain(e.plain[0]), "jacobian": plain(e.jacobian[0])}
@@ -73,7 +75,7 @@ def _member(record: Record, state: FilterState | None, data: bool) -> Content:
             "window": int(state.window[0]),
         }
     if data:
-        content["data"] = {"y": plain(record.data.y[0]), "exog": plain(record.data.exog[0])}
+        content["data"] = {"y": plain(record.table.y[0]), "exog": plain(record.table.exog[0])}
     else:
         content["checks"] = headline(record)
     return content
@@ -91,11 +93,12 @@ def from_content(content: Content) -> Record | Records:
         return Records(model, estimates, kind, ids, members, None if has_data else (state, checks))
     y, exog, labels, *_ = members[0]
     decisions = tuple((label, text) for label, text in saved[0]["decisions"])
-    past = (decisions, bool(saved[0]["updated"]))
-    if has_data:
-        known = state if "state" in saved[0] else None
-        return Record(model, estimates, kind, labels, Series.of([y], [exog]), known, None, *past)
-    return Record(model, estimates, kind, labels, None, state, checks[0], *past)
+    series, known = (
+        Series.of([y], [exog]) if has_data else None,
+        state if "state" in saved[0] else None,
+    )
+    past = (None if has_data else checks[0], decisions, bool(saved[0]["updated"]))
+    return Record(model, estimates, kind, labels, series, known, *past, **steps_from(saved[0]))
 
 
 def _estimates_from(saved: list[Content], model: Model, with_errors: bool) -> Estimates:
@@ -111,7 +114,8 @@ def _estimates_from(saved: list[Content], model: Model, with_errors: bool) -> Es
 
 
 def _state_from(saved: list[Content], model: Model) -> FilterState:
-    s, state = model.structure, FilterState.blank(model.structure, len(saved))
+    s, count = model.structure, len(saved) * (model.method != "multistep")
+    state = FilterState.blank(s, count)
     for i, one in enumerate(saved):
         if own := one.get("state"):
             state.mean[i], state.cov[i] = own["mean"], _symmetric(own["cov"], s.state_size)

@@ -15,7 +15,7 @@ _MODEL: dict[int, Content] = {
 }
 _MEMBER: dict[int, Content] = {
     2: {"shrink": [], "decisions": [], "updated": False},
-    3: {},
+    3: {"steps": None, "noise": None, "memory": None},
 }
 
 

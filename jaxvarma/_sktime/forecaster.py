@@ -89,7 +89,7 @@ class Forecaster(BaseForecaster):
             len(before),
             tables.exog_beside(self._y_to_cutoff, self._cur_X, self._has_sums),
         )
-        is_continuation = n == record.state.rows[0] and y.iloc[:n].equals(before)
+        is_continuation = n == record.length and y.iloc[:n].equals(before)
         if is_continuation and (exog is None or exog.iloc[:n].equals(old_exog)):
             return fit.update(y.iloc[n:], None if exog is None else exog.iloc[n:])
         return Fit(with_other_data(record, y, exog))

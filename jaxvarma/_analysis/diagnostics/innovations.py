@@ -20,6 +20,8 @@ def residuals(record: Record, kind: str) -> np.ndarray:
     """See `Fit.residuals`."""
     checked_choice("kind", kind, RESIDUAL_KINDS)
     record.check_fitted()
+    if record.noise and kind in ("smoothed", "conditional"):  # Its filter has no other errors.
+        kind = "prediction"
     if kind in ("smoothed", "conditional"):
         return smoothing.shocks(record.structure, record.plain, record.data, kind == "smoothed")
     if kind == "prediction":
@@ -33,6 +35,8 @@ def residuals(record: Record, kind: str) -> np.ndarray:
 
 def volatility(record: Record) -> np.ndarray:
     """See `Fit.volatility`."""
+    if record.noise:
+        return record.recursion.spread.copy()
     found = record.filtered
     deviations = np.sqrt(found.cov[0].diagonal(axis1=1, axis2=2).clip(0) * found.scale[0])
     return np.where(np.isnan(found.predicted[0]), np.nan, deviations)
@@ -59,6 +63,13 @@ def _prediction_errors(record: Record) -> Iterator[tuple[np.ndarray, np.ndarray]
     """Yield the errors and their covariances for consecutive runs of rows."""
     s, x, (y, exog, (n,)) = record.structure, record.estimates.plain, record.data
     parts = _pieces(n, s.m)
+    if record.noise:
+        errors, spread = y[0] - record.predicted, record.recursion.spread
+        spread = np.where(spread > 0, spread, 1)[..., None]
+        yield from (
+            (errors[at], record.equation.correlation * spread[at] * spread[at].mT) for at in parts
+        )
+        return
     # Early gaps, and the start of GARCH, are estimated from all the rows.
     if len(parts) == 1 or s.shocks.varies or np.isnan(y[0, : s.lost]).any():
         whole = record.filtered
@@ -76,6 +87,7 @@ def _prediction_errors(record: Record) -> Iterator[tuple[np.ndarray, np.ndarray]
 def rescaled(record: Record, values: np.ndarray) -> np.ndarray:
     """Turn standardized residuals, NaN at a gap, into rescaled ones."""
     sigma, seen = record.structure.block(record.plain, "sigma"), ~np.isnan(values)
+    sigma, values = sigma + np.diag(sigma.diagonal() == 0), np.nan_to_num(values)  # if set aside
     result = values @ np.linalg.cholesky(sigma).T
     broken = np.flatnonzero(~seen.all(axis=1))
     for part in _pieces(len(broken), len(sigma)):

@@ -22,8 +22,10 @@ from ..tails import check_level
 from .distributions import Distribution, Patched, Sampled, Stack, Student, StudentSums
 from .estimation_error import forecast_slopes
 from .paths import Paths
+from .resampling import resampler
 from .result import MOST_NUMBERS, Forecast, Origin, checked_paths, labelled, too_many_paths
 from .scenarios import read_given
+from .undoing import sampled, undone
 
 MOST_STEPS = 1_000_000
 _MEMBERS_AT_ONCE = 512
@@ -87,10 +89,10 @@ def forecast(record: Record, question: Question) -> Forecast:
 
 def simulate(record: Record, steps: int, paths: int, exog: "Table | None", seed: int) -> np.ndarray:
     """See `Fit.simulate`."""
-    count, state = checked_count("paths", paths, 1), record.state
+    count, state = checked_count("paths", paths, 1), None if record.noise else record.state
     if count * checked_steps(steps) * record.structure.m > MOST_NUMBERS:
         raise too_many_paths(count, steps)
-    if not (np.isfinite(state.mean).all() and np.isfinite(state.cov).all()):
+    if state and not (np.isfinite(state.mean).all() and np.isfinite(state.cov).all()):
         raise ValueError(
             f"the estimates give no forecasts to draw from: {record.estimates.message[0]}"
         )
@@ -99,22 +101,52 @@ def simulate(record: Record, steps: int, paths: int, exog: "Table | None", seed:
 
 def predictive(record: Record, question: Question) -> tuple[Distribution, Origin]:
     """Return one fit's distribution of the later rows, and what labels them."""
-    question, s, state = question.checked(), record.structure, record.state
+    question, steps = question.checked(), record.steps
+    record.check_fitted()
     later, index = later_rows(record.model, record.labels, question)
-    paths, cov = ahead_of(s, record.estimates.plain, state, later, question.aggregated)
+    origin = Origin(record.labels, record.length, index)
+    if not steps:
+        return _of_the_model(record, later, question), origin
+    rows, given = record.later_rows(later.exog[0], index), later.y[0]
+    for transform, cells, name in zip(steps.transforms, given.T, record.labels.names, strict=True):
+        transform._replace(least=0).check(cells, name, "given")
+    if set_aside := [
+        record.labels.names[j] for j in steps.aside if not np.isnan(given[:, j]).all()
+    ]:
+        raise ValueError(f"given sets {set_aside[0]!r}, which is forecast by its exact relation")
+    values = np.full(given.shape, np.nan) if np.isnan(given).all() else steps.forward(given, rows)
+    if record.noise:
+        return sampled(resampler(record, rows, values), steps, rows, given), origin
+    base = _of_the_model(record, later._replace(y=values[None]), question)
+    return undone(base, steps, rows, given), origin
+
+
+def _of_the_model(record: Record, later: Series, question: Question) -> Distribution:
+    """Return the distribution of what the steps leave of the rows `later`."""
+    s, x = record.structure, record.estimates.plain
+    paths, cov = ahead_of(s, x, record.state, later, question.aggregated)
     paths = paths.member(0)
     if question.estimation_error:
         paths = replace(paths, slopes=forecast_slopes(record, later, question.aggregated))
         if np.isnan(paths.slopes).any():
             raise lacking_errors(record, "a forecast with estimation_error")
-    return _distribution(paths, cov[0]), Origin(record.labels, int(state.rows[0]), index)
+    return _distribution(paths, cov[0])
 
 
 def one_step(record: Record, rows: np.ndarray) -> Distribution:
     """Return the distribution of each of these `rows` of the data, given the rows before it."""
-    mean, cov = record.filtered.predicted[0, rows], record.filtered.scaled_cov[0, rows]
+    mean = record.predicted[rows]
+    if record.noise:
+        spread = record.recursion.spread[rows, :, None]
+        cov = record.equation.correlation * spread * spread.mT
+    else:
+        cov = record.filtered.scaled_cov[0, rows]
     is_unknown = np.isnan(mean)[..., None] | np.isnan(mean)[..., None, :]
-    return Student(mean, np.where(is_unknown, np.nan, cov), record.structure.df(record.plain))
+    base = Student(mean, np.where(is_unknown, np.nan, cov), record.structure.df(record.plain))
+    if not (steps := record.steps):
+        return base
+    free = np.full(mean.shape, np.nan)
+    return undone(base, replace(steps, watch=None), record.rows.take(rows), free)
 
 
 def forecast_many(records: Records, question: Question) -> Forecast:

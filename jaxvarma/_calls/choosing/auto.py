@@ -1,143 +1,156 @@
-"""`auto`: one generous model, shrunk, in place of a choice among many."""
+"""`auto`: generous models, shrunk, in place of a choice among many."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from ..._core.boundary import checked_count
+from ..._analysis.forecasts.watching import notes_on
+from ..._core.boundary import checked_choice, checked_count
 from ..._data.kinds import Table
-from ..._data.labels import read_exog, read_y
+from ..._data.labels import Labels, read_exog, read_y
 from ..._data.periods import period_of
 from ..._data.series import Series
-from ..._estimation.estimating import estimate
+from ..._data.steps.calendar import CYCLES, DAY, Calendar, Rows, step_of, weekday
+from ..._data.steps.holiday_dates import Holidays
+from ..._data.steps.relations import Relations
 from ..._estimation.record import Record
-from ..._estimation.search.options import BY_INFORMATION, Options
 from ..._estimation.status import Status
-from ..._model.model import Model
-from ..._model.specification import specify
+from ..._model.shocks import checked_shocks
 from ..._runtime.progress import progress_bar
 from ..alerts import warn_about
 from ..fit import Fit
-from .decisions import Decisions, decide
+from ..stepping import Asked, check_data, rows_of, with_last_row
+from . import economic, everyday
+from .everyday import Choices
 
-_LAGS, _MONTHLY_LAGS = 4, 6
-_MOST_COEFFICIENTS = 800  # in phi
-_MOST_SEASONAL_STATE, _CHEAP_STATE = 400, 100
-_REPULSION = 0.5
-_MOST_MA_STATE_FOR_T = 60  # The t's filter costs its square at every row.
-_MOST_CELLS = 2_000_000
-_MOST_FILTER_NUMBERS = 5_000_000  # rows times the square of a state that is filtered
-_LEAST_ROWS_USED = 1000
-_MOST_FOR_A_HESSIAN = 300  # parameters
-# Prior means and spreads of a series' own seasonal AR and MA coefficients.
-_WITHOUT_SEASONS = {"seasonal_phi": (0.5, 0.25), "seasonal_theta": (0.5, 0.15)}
-_AR_ALONE = {"seasonal_phi": (0.0, 0.5)}
-_WITH_SEASONS = {"seasonal_phi": (0.9, 0.4), "seasonal_theta": (0.7, 0.5)}
-_AFTER_A_DIFFERENCE = {"seasonal_phi": (0.0, 0.25), "seasonal_theta": (0.6, 0.3)}
+_CHOICES = ("transform", "calendar", "volatility", "outliers", "shocks")
 
 
 def auto(
     y: Table,
     *,
     exog: "Table | None" = None,
-    period: int | None = None,
+    period: int | Sequence[int] | None = None,
+    holidays: Holidays | None = None,
     progress: bool | None = None,
+    **choices: Any,
 ) -> Fit:
-    """Return a model of `y` that forecasts well. Its summary says what was decided, and why.
+    """Return a model of `y` that forecasts well. Its summary says what was chosen, and why.
 
-    Seasons, differences and drift are decided for each series. The model is then a VARMA with
-    several lags, `shrink="auto"` and `shocks="t"`.
+    Most data get a regression on the calendar with seasonal ARIMA errors, after a transform, with
+    intervals from the residuals themselves. Several series with no seasons, a month or more apart,
+    get a shrunk VARMA with t shocks, by the exact likelihood.
 
     Args:
         y, exog: As in `fit`.
-        period: The rows in a season. By default it comes from the dates; 1 says there is none.
+        period: The rows in a season, or in each of several. By default they come from the dates; 1
+            says that there is none.
+        holidays: A code such as `"US"` or `"DE-BY"`, a list of dates, or a dict of such lists.
         progress: Whether to show a bar; by default, in a terminal or a notebook.
+        **choices: Any of `fit`'s `transform`, `calendar`, `volatility`, `outliers` and `shocks`, in
+            place of the choice that would be made. `None` turns one off.
+
+    Example:
+        `jv.auto(sales, holidays="US").forecast(28).quantile([0.1, 0.5, 0.9])`
     """
     values, labels = read_y(y)
     regressors, exog_labels = read_exog(exog, len(values), labels.index)
-    period = period_of(labels.index) if period is None else checked_count("period", period, 1)
     with progress_bar(1, "fit", progress) as bar:
-        decisions = decide(values, regressors, labels.names, period)
-        model = _model(decisions, labels.names, exog_labels.names)
-        rows = _rows_to_use(model, values)
-        # The information matrix is rough on a regressor's coefficient.
-        is_exact = model.regressors and model.free.sum() <= _MOST_FOR_A_HESSIAN
-        options = Options("hessian" if is_exact else BY_INFORMATION, tol=1e-3)
-        estimates = estimate(model, Series.of([values[-rows:]], [regressors[-rows:]]), options)
+        record = chosen(values, labels, regressors, exog_labels.names, period, holidays, choices)
         bar.update()
-    if estimates.status[0] == Status.BAD_DATA:
-        raise ValueError(estimates.message[0])
-    reasons = [("Chosen by auto", _on_model(model, rows, len(values))), *decisions.reasons]
-    series = Series.of([values], [regressors])
-    record = Record(model, estimates, options.stderr, labels, series, decisions=tuple(reasons))
-    warn_about(record, tolerated=Status.NOT_IDENTIFIED)
+    warn_about(record, Status.NOT_IDENTIFIED, cautions(record))
     return Fit(record)
 
 
-def _model(decisions: Decisions, series: tuple[str, ...], regressors: tuple[str, ...]) -> Model:
-    """Return the model. Its shape depends on little, so that data sets share compilations."""
-    m, period, d = len(series), decisions.period, decisions.is_differenced.astype(int).tolist()
-    p = max(1, min(_MONTHLY_LAGS if period == 12 else _LAGS, _MOST_COEFFICIENTS // m**2))
-    P, Q = _seasonal_orders(decisions, m, p)
-    fixed = {"mu": np.where(decisions.is_differenced & ~decisions.has_drift, 0, np.nan)}
-    if P:
-        fixed["seasonal_phi"] = np.where(np.eye(m), np.nan, 0)
-    # With regressors, `mu` is only a part of the drift.
-    drifts = not regressors and decisions.has_drift.tolist()
-    first_lags = _first_lags(decisions, P, Q)
-    return specify(
-        series,
-        regressors,
-        (p, d[0] if len(set(d)) == 1 else d, 1),
-        (P, int(decisions.seasonal_difference), Q, period),
-        mean=True,
-        fixed=fixed,
-        shrink={"first_lags": first_lags, "drifts": drifts, "repulsion": _REPULSION},
-        shocks="t" if m * (1 + Q * period) <= _MOST_MA_STATE_FOR_T else "normal",
+def chosen(
+    y: np.ndarray,
+    labels: Labels,
+    exog: np.ndarray,
+    regressors: tuple[str, ...],
+    period: int | Sequence[int] | None,
+    holidays: Holidays | None,
+    given: dict[str, Any],
+) -> Record:
+    """Return the record of `auto`, for data that have been read."""
+    rows, series = rows_of(labels, exog), Series.of([y], [exog])
+    choices = _checked(labels, rows, period, holidays, given)
+    relations = Relations.find(y, exog)
+    check_data(y, exog, labels.names, regressors, relations.aside)
+    separate = everyday.fit_separately(y, rows, labels.names, relations, choices)
+    record = None
+    if economic.suits(separate, rows, choices):
+        record = economic.economic_record(separate, labels, regressors, series, choices)
+    record = record or everyday.everyday_record(separate, labels, regressors, series, choices)
+    return with_last_row(record)
+
+
+def cautions(record: Record) -> list[str]:
+    """Return what `auto` warns of, besides the status."""
+    assert record.steps
+    notes = notes_on(record, record.length - 1) if record.steps.doubts.any() else []
+    if relations := record.steps.relations:
+        described = "; ".join(relations.described(record.labels.names, record.model.regressors))
+        notes.append(f"{described}. The forecasts take that to hold, with no noise of its own.")
+    return notes + [text for label, text in record.decisions if label == "Caution"]
+
+
+def _checked(
+    labels: Labels,
+    rows: Rows,
+    period: int | Sequence[int] | None,
+    holidays: Holidays | None,
+    given: dict[str, Any],
+) -> Choices:
+    if unknown := [name for name in given if name not in _CHOICES]:
+        raise TypeError(f"unexpected keyword argument {unknown[0]!r}")
+    checked_shocks(1, given.get("shocks", "t"), given.get("volatility"))
+    if period is None:
+        periods = _periods(labels, rows)
+    else:
+        each = np.ravel(np.array(period, object)).tolist()
+        periods = tuple(sorted({checked_count("period", one, 1) for one in each} - {1}))
+    calendar = given.get("calendar", "auto")
+    if isinstance(calendar, str):
+        checked_choice("calendar", calendar, ("auto",))
+        calendar = _calendar(rows, periods, period is not None and not periods, "calendar" in given)
+    if holidays is not None:
+        if not isinstance(calendar, Calendar) or calendar.holidays is not None:
+            raise ValueError(f"holidays does not go with calendar={calendar!r}: give them once")
+        calendar = replace(calendar, holidays=holidays)
+    transform, outliers = given.get("transform", "auto"), given.get("outliers", "auto")
+    return Choices(
+        Asked.checked(labels.names, transform, calendar, outliers),
+        periods,
+        given["volatility"] is not None if "volatility" in given else None,
+        given["shocks"] == "t" if "shocks" in given else None,
+        frozenset(given),
     )
 
 
-def _seasonal_orders(decisions: Decisions, m: int, p: int) -> tuple[int, int]:
-    """Seasonal factors also catch what is too weak for the test, as seasonal adjustment leaves.
-
-    So they are there without a clear pattern too, as far as they are cheap.
-    """
-    state = m * (decisions.period + p)
-    if decisions.period == 1 or state > _MOST_SEASONAL_STATE:
-        return 0, 0
-    if decisions.is_seasonal.any() or (m == 1 and state <= _CHEAP_STATE):
-        return 1, 1
-    return int(state <= _CHEAP_STATE), 0
+def _periods(labels: Labels, rows: Rows) -> tuple[int, ...]:
+    """Return the seasons that may drift. A year of weeks is left to the calendar."""
+    step, period = step_of(rows.clock), period_of(labels.index)
+    if not step or rows.clock is None or 2 * DAY <= step < 20 * DAY:
+        return ()
+    if step >= DAY:
+        return (period,) * (period > 1)
+    day = period if period > 1 else int(DAY / step) * (DAY % step == 0)
+    return tuple(s for s in (day, day * len(np.unique(weekday(rows.clock)))) if s > 1 and day > 1)
 
 
-def _first_lags(decisions: Decisions, P: int, Q: int) -> dict[str, tuple]:
-    """Centre each series' first AR and MA coefficients on its memory, and its seasonal ones on
-    the values that its kind of seasons usually has.
-    """
-    memory = decisions.memory
-    priors: dict[str, tuple] = {
-        "phi": (memory.clip(0), 1),
-        "theta": ((-1.5 * memory).clip(0, 0.8), 1),
-    }
-    with_seasons = _AFTER_A_DIFFERENCE if decisions.seasonal_difference else _WITH_SEASONS
-    without = _WITHOUT_SEASONS if Q else _AR_ALONE
-    each = [with_seasons if is_seasonal else without for is_seasonal in decisions.is_seasonal]
-    for key in ("seasonal_phi", "seasonal_theta")[: P + Q]:
-        priors[key] = [one[key][0] for one in each], [one[key][1] for one in each]
-    return priors
+def _calendar(rows: Rows, periods: tuple[int, ...], has_none: bool, is_asked: bool) -> Calendar:
+    """Return every cycle that the dates allow, and each period that is none of those."""
+    step = step_of(rows.clock)
+    if has_none or not (step or is_asked):
+        return Calendar(periods)
+    assert rows.clock is not None or is_asked
 
+    def is_dated(period: int) -> bool:
+        if rows.clock is None or period >= len(rows.clock):
+            return True
+        span = np.median((rows.clock[period:] - rows.clock[:-period]).astype(float))
+        return any(abs(span / length - 1) < 0.02 for length in CYCLES.values())
 
-def _rows_to_use(model: Model, y: np.ndarray) -> int:
-    """Return how many of the latest rows to estimate from: all, unless that would take minutes."""
-    s, most = model.structure, _MOST_CELLS // y.shape[1]
-    if np.isnan(y).any():
-        most = min(most, _MOST_FILTER_NUMBERS // s.state_size**2)
-    elif s.student and s.period > 1:
-        most = min(most, 10 * _MOST_FILTER_NUMBERS // (s.m * s.ma_degree) ** 2)
-    rows = min(len(y), max(most, _LEAST_ROWS_USED, 10 * s.period))
-    has_every_series = (~np.isnan(y[-rows:])).sum(axis=0).min() >= min(rows, _LEAST_ROWS_USED) // 10
-    return rows if has_every_series else len(y)
-
-
-def _on_model(model: Model, used: int, rows: int) -> str:
-    text = "generous orders, with the lags shrunk as far as the data suggest"
-    text += ", and t shocks, which discount outliers" if model.structure.student else ""
-    return text + (f"; estimated on the last {used} of {rows} rows" if used < rows else "")
+    return Calendar((*CYCLES, *(s for s in periods if not is_dated(s))), trading_days=True)

@@ -37,10 +37,14 @@ class Relations(NamedTuple):
                 kept.append(j)
         return cls(tuple(found), np.reshape(list(found.values()), (len(found), table.shape[1])))
 
-    def values(self, y: np.ndarray, exog: np.ndarray, first_row: int) -> np.ndarray:
-        """Return the series set aside, `(..., rows, len(aside))`, from all of `(..., rows, m)`."""
+    def values(self, y: np.ndarray, exog: np.ndarray, first_row: int | np.ndarray) -> np.ndarray:
+        """Return the series set aside, `(..., rows, len(aside))`, from all of `(..., rows, m)`.
+
+        `first_row` may also be the number of every row.
+        """
         rows, m = y.shape[-2:]
-        known = np.column_stack([np.ones(rows), first_row + np.arange(rows), exog])
+        numbers = first_row if np.ndim(first_row) else first_row + np.arange(rows)
+        known = np.column_stack([np.ones(rows), numbers, exog])
         on_known = np.delete(self.weights, np.s_[2 : 2 + m], axis=1)
         result = np.empty((*y.shape[:-1], len(self.aside)))
         for i, (own, on_y) in enumerate(zip(on_known, self.weights[:, 2 : 2 + m], strict=True)):
@@ -51,7 +55,7 @@ class Relations(NamedTuple):
     def broken(self, y: np.ndarray, exog: np.ndarray, first_row: int) -> np.ndarray:
         """Return which of the series set aside leave their relation in these rows."""
         expected, seen = self.values(y, exog, first_row), y[:, self.aside]
-        size = np.fmax.reduce(np.abs(np.hstack([expected, seen])), axis=None, initial=0)
+        size = np.fmax.reduce(np.abs(np.vstack([expected, seen])), axis=0, initial=0)
         return (np.abs(expected - seen) > 1e3 * _EXACT * size).any(axis=0)
 
     def described(self, series: Sequence[str], regressors: Sequence[str]) -> list[str]:
@@ -60,7 +64,11 @@ class Relations(NamedTuple):
         for j, weights in zip(self.aside, self.weights, strict=True):
             names = ["time", *map(repr, (*series, *regressors))]
             used = [name for name, weight in zip(names, weights[1:], strict=True) if weight]
-            kind = f"an exact function of {', '.join(used)}" if used else f"always {weights[0]:g}"
+            kind = (
+                f"an exact function of {', '.join(used)}"
+                if used
+                else f"always {weights[0] + 0.0:g}"
+            )
             texts.append(f"{series[j]!r} is {'a straight line' if used == ['time'] else kind}")
         return texts
 
@@ -68,7 +76,7 @@ class Relations(NamedTuple):
 def _exact(target: np.ndarray, table: np.ndarray, columns: list[int]) -> np.ndarray | None:
     """Return the weights on all of `table` with which a constant and `columns` give `target`."""
     rows = np.isfinite(target) & np.isfinite(table[:, columns]).all(axis=1)
-    if rows.sum() < (len(columns) + 1 + _SPARE_ROWS if columns else 1):
+    if np.isinf(target).any() or rows.sum() < (len(columns) + 1 + _SPARE_ROWS if columns else 1):
         return None
     target, x = target[rows], table[np.ix_(rows, columns)]
     centred, units = x - x[0], np.ptp(x, axis=0)

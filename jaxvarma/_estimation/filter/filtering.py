@@ -139,6 +139,11 @@ def filter_to_end(s: Structure, x: np.ndarray, series: Series) -> tuple[np.ndarr
     return _ending(s, x, found, series.lengths, run, None)[:2]
 
 
+def whitened(s: Structure, x: np.ndarray, found: Deviations, lengths: np.ndarray) -> np.ndarray:
+    """Return the standardized innovations of every column, `(members, rows, c, m)`."""
+    return joined(_from_the_start(s, x, found, lengths), with_cov=False).standardized
+
+
 def _from_the_start(
     s: Structure, x: np.ndarray, found: Deviations, lengths: np.ndarray
 ) -> Iterator[Block]:

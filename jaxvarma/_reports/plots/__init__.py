@@ -7,6 +7,7 @@ if find_spec("matplotlib") is None:
 
 from .backtest import plot_backtest, plot_calibration
 from .canvas import check_format
+from .components import plot_components
 from .diagnostics import plot_diagnostics
 from .forecast import Fan, plot_forecast
 from .history import plot_historical_decomposition
@@ -17,6 +18,7 @@ __all__ = [
     "check_format",
     "plot_backtest",
     "plot_calibration",
+    "plot_components",
     "plot_diagnostics",
     "plot_forecast",
     "plot_historical_decomposition",

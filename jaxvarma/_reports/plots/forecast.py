@@ -12,9 +12,10 @@ from ..._analysis.forecasts.distributions import Draw, Sampled
 from ..._analysis.forecasts.forecasting import Question
 from ..._analysis.forecasts.result import Forecast
 from ..._analysis.forecasts.scenarios import read_given
+from ..._analysis.in_sample import impute
 from ..._analysis.tails import check_level
 from ..._core.boundary import checked_count, checked_flag
-from ..._estimation.filter.smoothing import impute, pinned
+from ..._estimation.filter.smoothing import pinned
 from ..._estimation.record import Record
 from . import canvas
 
@@ -45,7 +46,7 @@ def plot_forecast(
 ) -> Figure:
     """See `Fit.plot_forecast`. `bands` says what the limits of the `answer` are."""
     levels, ahead = fan.levels(), answer(question)
-    s, mean, n = record.structure, np.asarray(ahead.mean), int(record.state.rows[0])
+    s, mean, n = record.structure, np.asarray(ahead.mean), record.length
     shares, steps = np.concatenate([1 - levels, 1 + levels]) / 2, len(mean)
     history, units = _history(record, question.aggregated), []
     if fan.change is None:
@@ -99,7 +100,7 @@ def _changes(
 
     The centre is the mean, or of a growth in percent, which may have no mean, the median.
     """
-    history = record.data.y[0] if history is None else history  # raises for want of the data
+    history = record.table.y[0] if history is None else history  # raises for want of the data
     if lag > len(history):
         raise ValueError(f"change is {lag}, but y has only {len(history)} rows")
     if (is_bad := in_percent & (history < 0).any(axis=0)).any():
@@ -131,5 +132,5 @@ def _history(record: Record, aggregated: bool) -> np.ndarray | None:
     s, y = record.structure, record.series.y[0].copy()
     if s.aggregation and not aggregated:
         columns = s.aggregation.columns
-        y[:, columns] = impute(s, record.plain, record.series)[0][:, columns]
+        y[:, columns] = impute(record, False)[0][:, columns]
     return y

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tsa.stattools import kpss
 
 import jaxvarma as jv
-from jaxvarma._calls.choosing import auto, decisions
+from jaxvarma._calls.choosing import economic, everyday
 from jaxvarma._data import patterns
 from jaxvarma._data.periods import period_of
 from tests import oracle
@@ -15,35 +15,28 @@ NOISE = RNG.normal(size=(200, 4))
 WAVE = np.sin(np.pi * T / 2) + 0.5 * (-1) ** T
 
 
-def decide(*columns, period=4, exog=None):
-    y = np.column_stack(columns)
-    exog = y[:, :0] if exog is None else exog
-    return decisions.decide(y, exog, list("abcd")[: len(columns)], period)
-
-
 def test_each_series_is_judged_alone():
     walk = NOISE[:, 2].cumsum()
     walk -= T * walk[-1] / 199
-    found = decide(NOISE[:, 0], walk, walk + 0.5 * T, NOISE[:, 3] + WAVE)
-    assert found.is_differenced.tolist() == [False, True, True, False]
-    assert found.has_drift.tolist() == [False, False, True, False]
-    assert found.is_seasonal.tolist() == [False, False, False, True]
-    assert not found.seasonal_difference and decide(NOISE[:, 0] + 20 * WAVE).seasonal_difference
-    assert decide((NOISE[:, 0] + WAVE)[:11]).period == 1
+    found = [*map(economic.trend_of, (NOISE[:, 0], walk, walk + 0.5 * T))]
+    assert [one.is_differenced for one in found] == [False, True, True]
+    assert [one.drifts for one in found[1:]] == [False, True]
 
 
 def test_what_the_regressors_explain_is_no_pattern():
     exog = np.column_stack([T, np.eye(4)[T % 4, :3]])
-    found = decide(NOISE[:, 0] + 20 * WAVE + T, exog=exog)
-    assert not (found.is_seasonal.any() or found.is_differenced.any())
+    fit = jv.auto(NOISE[:, 0] + 20 * WAVE + T, exog=exog, period=4)
+    assert "period 4 (shrunk" in fit.summary()
+    assert_allclose(fit.coef["beta"][0, 0], 1, 0.01)
 
 
 def test_stationary_series_are_seldom_differenced_and_walks_nearly_always():
     ar = jv.Params(np.full((1, 1, 1), 0.6), np.zeros((0, 1, 1)), np.eye(1), np.zeros(1))
     ys = [oracle.sample(seed, ar, 200)[:, 0] for seed in range(200)]
-    assert np.mean([decide(y).is_differenced for y in ys]) < 0.05
-    assert np.mean([decide(y.cumsum()).is_differenced for y in ys]) > 0.99
-    assert not decide(oracle.sample(0, ar._replace(phi=1.5 * ar.phi), 5000)).is_differenced
+    assert np.mean([economic.trend_of(y).is_differenced for y in ys]) < 0.05
+    assert np.mean([economic.trend_of(y.cumsum()).is_differenced for y in ys]) > 0.99
+    long = oracle.sample(0, ar._replace(phi=1.5 * ar.phi), 5000)[:, 0]
+    assert not economic.trend_of(long).is_differenced
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -78,9 +71,7 @@ def test_a_trending_column_beside_a_stationary_one(table, tmp_path):
     w = table.to_numpy()[1:] - table.to_numpy()[:-1] * [1, 0]
     assert_allclose(fit.loglike, oracle.student_loglike(fit.params, w, fit.df), 1e-10)
     assert_allclose(fit.stderr["mu"], 200**-0.5, 0.3)
-    assert (
-        "once, of trend (autocorrelation" in fit.summary() and "in trend (the mean" in fit.summary()
-    )
+    assert "once (autocorrelation above 0.8), with a drift for trend" in fit.summary()
     fit.save(tmp_path / "fit.json")
     assert jv.load(tmp_path / "fit.json").summary() == fit.summary()
     other = jv.auto(table.iloc[:, ::-1] * 1e6)
@@ -88,9 +79,8 @@ def test_a_trending_column_beside_a_stationary_one(table, tmp_path):
 
 
 def test_a_long_series_is_estimated_from_its_end_and_filtered_whole(table, monkeypatch):
-    monkeypatch.setattr(auto, "_MOST_CELLS", 300)
-    monkeypatch.setattr(auto, "_LEAST_ROWS_USED", 50)
-    fit, last = jv.auto(table), jv.auto(table[50:])
+    monkeypatch.setattr(everyday, "_MOST_ROWS", 150)
+    fit, last = jv.auto(table[["trend"]]), jv.auto(table[["trend"]][50:])
     assert "last 150 of 200 rows" in " ".join(fit.summary().split()) and len(fit.residuals()) == 200
     assert_allclose(fit.forecast(3).mean, last.forecast(3).mean, 1e-3)
 
@@ -99,7 +89,7 @@ def test_seasons_are_forecast_through_gaps():
     y = pd.Series(NOISE[:, 0] + 2 * WAVE, pd.period_range("1970Q1", periods=200, freq="Q"))
     y.iloc[[0, 77, 199]] = np.nan
     fit = jv.auto(y)
-    assert fit.seasonal_order == (1, 0, 1, 4) and "a pattern of period 4" in fit.summary()
+    assert fit.seasonal_order == (1, 0, 1, 4) and "Calendar         yearly" in fit.summary()
     assert_allclose(fit.forecast(8).mean.iloc[:, 0], 2 * WAVE[:8], atol=0.8)
 
 
@@ -107,7 +97,6 @@ def test_seasons_are_forecast_through_gaps():
     ("change", "message"),
     [
         ({"period": 0}, "period must be"),
-        ({"y": np.ones(40)}, "is constant"),
         ({"y": np.full((40, 2), np.nan)}, "all missing"),
         ({"y": [1.0, 2, np.inf, 4, 3, 1]}, "infinity in row 2"),
         ({"y": [1.0, 2]}, "too few"),

@@ -1,0 +1,93 @@
+"""A series as the sum of its level, cycles, holidays, regressors, outliers and the rest."""
+
+import numpy as np
+
+from .._data.kinds import DataFrame
+from .._data.steps.outliers import effect
+from .._data.steps.steps import Steps
+from .._estimation.filter.filtering import regression_part
+from .._estimation.record import Record
+
+_SHORTEST_WINDOW = 9  # rows, of the moving average that is the level
+
+
+def _steps(record: Record) -> Steps:
+    return record.steps or Steps.none(record.structure.m, record.length)
+
+
+def parts(record: Record) -> dict[str, np.ndarray]:
+    """Return each part, `(n, m)`. They add up to the transformed series."""
+    import pandas as pd
+
+    record.check_fitted()
+    s, steps, rows, y = record.structure, _steps(record), record.rows, record.table.y[0]
+    if s.aggregation:
+        raise ValueError("components does not go with aggregate: impute() gives the series")
+    cycles = steps.design.schedule.cycles if steps.design.schedule else ()
+    names = [cycle if isinstance(cycle, str) else f"period {cycle}" for cycle in cycles]
+    groups, first = steps.design.groups(rows), 0
+    order = ["level", *names, *(g.part for g in groups if g.part in ("week", "year")), "holidays"]
+    found = {name: np.zeros(y.shape) for name in (*order, "exog", "outliers")}
+    for group in groups:
+        own, first = steps.coefficients[:, first:][:, : len(group.names)], first + len(group.names)
+        found[group.part] += (own @ group.columns).T
+    found["exog"] += np.nan_to_num(rows.exog) @ s.block(record.plain, "beta").T
+    found["outliers"] += effect(steps.outliers, rows.numbers, s.m)
+    found["level"] += regression_part(s, record.estimates.plain, np.zeros((1, *rows.exog.shape)))[0]
+    rest, closed = steps.transformed(y) - sum(found.values()), steps.closed(rows)
+    if s.lost or record.noise:  # The model's own level moves.
+        window = max(s.period, _SHORTEST_WINDOW)
+        usable = pd.DataFrame(np.where(closed, np.nan, rest))
+        smooth = usable.rolling(window, min_periods=1, center=True).mean()
+        moving = smooth.interpolate(limit_direction="both").fillna(0).to_numpy()
+        found["level"], rest = found["level"] + moving, rest - moving
+    found[(names or ["holidays"])[0]] += np.where(closed, np.nan_to_num(rest), 0)
+    rest[closed] *= 0
+    found["level"][:, steps.aside] += np.nan_to_num(rest[:, steps.aside])
+    rest[:, steps.aside] *= 0
+    return found | {"rest": rest}
+
+
+def components(record: Record) -> DataFrame:
+    """See `Fit.components`."""
+    import pandas as pd
+
+    found, labels = parts(record), record.labels
+    series = labels.names if labels.columns is None else list(labels.columns)
+    pairs = [(name, part) for name in series for part in found]
+    values = np.stack(list(found.values()), axis=2).reshape(-1, len(pairs))
+    return pd.DataFrame(
+        values, labels.index, pd.MultiIndex.from_tuples(pairs, names=["series", "part"])
+    )
+
+
+def effects(record: Record) -> DataFrame:
+    """See `Fit.effects`."""
+    import pandas as pd
+
+    steps, row = _steps(record), record.later_rows(np.zeros((1, record.structure.regressors)))
+    groups = steps.design.groups(row, record.model.regressors)
+    terms = [(group.part, name) for group in groups for name in group.names]
+    table = [
+        (series, *terms[k], steps.coefficients[j, k], steps.errors[j, k])
+        for j, series in enumerate(record.labels.names)
+        for k in range(2, len(terms))
+    ]
+    return pd.DataFrame(table, columns=["series", "part", "term", "estimate", "stderr"])
+
+
+def outliers(record: Record) -> DataFrame:
+    """See `Fit.outliers`."""
+    import pandas as pd
+
+    found = [one for one in _steps(record).outliers if one.kind != "remainder"]
+    rows, index = np.array([one.row for one in found], int), record.labels.index
+    return pd.DataFrame(
+        {
+            "time": rows if index is None else index[rows],
+            "series": [record.labels.names[one.series] for one in found],
+            "kind": [one.kind for one in found],
+            "size": np.array([one.size for one in found], float),
+            "t": np.array([one.t for one in found], float),
+        }
+    )

@@ -1,0 +1,200 @@
+"""`auto`'s model of a few slow series with no seasons: a shrunk VARMA, by exact likelihood."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._data import patterns
+from ..._data.labels import Labels
+from ..._data.series import Series
+from ..._data.steps.calendar import Rows
+from ..._data.steps.design import Design
+from ..._data.steps.steps import Steps
+from ..._estimation.exact_steps import estimate_with_steps
+from ..._estimation.multistep.each_series import Separate, has_ties
+from ..._estimation.record import Record
+from ..._estimation.search.options import BY_INFORMATION, Options
+from ..._estimation.status import Status
+from ..._model.model import Model
+from ..._model.specification import specify
+from ..._reports.steps import by_kind
+from ..stepping import rows_of
+from .everyday import Choices, is_slow
+
+_PERSISTENT = 0.8  # an autocorrelation at lag 1, corrected for its bias
+_CLEARLY_BELOW_ONE = 50  # over the rows: Dickey and Fuller's 1% point is 21
+_KPSS_LIMIT = 0.57  # the test's 2.5% point
+_LEAST_DRIFT = 1.0  # standard errors
+_LAGS, _MONTHLY_LAGS = 4, 6
+_MOST_COEFFICIENTS = 800  # in phi
+_CHEAP_STATE = 100
+_REPULSION = 0.5
+_MOST_FOR_A_HESSIAN = 300  # parameters
+_SERIES, _ROWS = range(2, 21), range(30, 2001)  # for which the exact likelihood is worth its time
+_CLEAR = 1e-3  # the p-value of a calendar effect or a curve
+_DRIFTING = 0.3  # the share of an error that a seasonal factor keeps
+_SKEWED = 0.25  # what a transform adds to the log-likelihood of a row, if it is needed
+_COVERAGE = (0.68, 0.92)  # that the 80% intervals must have in the sample
+
+
+class Trend(NamedTuple):
+    """What one series does over the long run."""
+
+    is_persistent: bool
+    wanders: bool
+    drifts: bool
+    memory: float  # the autocorrelation at lag 1 that is left after differencing
+
+    @property
+    def is_differenced(self) -> bool:
+        return self.is_persistent or self.wanders
+
+
+def suits(separate: Separate, rows: Rows, choices: Choices) -> bool:
+    """Whether the separate fits found nothing that this model lacks."""
+    steps, schedule = separate.steps, separate.steps.design.schedule
+    is_sized = len(steps.transforms) in _SERIES and len(rows.numbers) in _ROWS
+    if not (is_sized and is_slow(rows)) or steps.relations or any(steps.closures):
+        return False
+    if schedule and (schedule.holidays is not None or "calendar" in choices.given):
+        return False
+    for j, fit in separate.fits.items():
+        y = separate.tasks[j].y
+        is_sparse = np.nanmin(y) == 0 and (steps.counts[j] or has_ties(y))
+        if is_sparse or fit.solution.gain > _SKEWED * len(y) or has_pattern(separate, j):
+            return False
+    return True
+
+
+def has_pattern(separate: Separate, j: int) -> bool:
+    """Whether the calendar or a curve clearly matters to series `j`, or it has a drifting season.
+
+    Wald's test allows for the ARIMA errors, so a random walk has no more false seasons than noise.
+    """
+    from scipy.special import chdtrc
+
+    fit, own = separate.fits[j], slice(2, separate.steps.coefficients.shape[1])
+    mean, root = fit.posterior.mean[own], fit.posterior.root[:, own]
+    units = fit.posterior.errors[own]
+    statistic = mean / units @ np.linalg.solve(root.T @ root / units / units[:, None], mean / units)
+    seasonal = fit.solution.arima.blocks(fit.solution.c)[2:]
+    drifts = any(
+        ar[0] - ma[0] > _DRIFTING for ar, ma in zip(seasonal[::2], seasonal[1::2], strict=True)
+    )
+    return bool(len(mean) and chdtrc(len(mean), statistic) < _CLEAR) or drifts
+
+
+def economic_record(
+    separate: Separate,
+    labels: Labels,
+    regressors: tuple[str, ...],
+    series: Series,
+    choices: Choices,
+) -> Record | None:
+    """Return the fit, or `None` if it fails, or its intervals do not cover in the sample."""
+    y, rows = series.y[0], rows_of(labels, series.exog[0])
+    steps = _steps(separate, y, choices)
+    trends = [trend_of(_less_regression(z, rows.exog)) for z in steps.forward(y, rows).T]
+    may_drift = not np.isclose(np.diff(rows.exog, 2, axis=0), 0, 0, 1e-9).all(axis=0).any()
+    drifts = [t.is_persistent and t.drifts and may_drift for t in trends]
+    model = _model(trends, drifts, labels.names, regressors, choices)
+    # The information matrix is rough on a regressor's coefficient.
+    is_exact = model.regressors and model.free.sum() <= _MOST_FOR_A_HESSIAN
+    options = Options("hessian" if is_exact else BY_INFORMATION, tol=1e-3)
+    estimates, steps = estimate_with_steps(model, y, rows, steps, None, options)
+    if estimates.status[0] > Status.NOT_IDENTIFIED:
+        return None
+    causes = [
+        "once (autocorrelation above 0.8)" * t.is_persistent or "once (the KPSS test)" * t.wanders
+        for t in trends
+    ]
+    causes = [cause + ", with a drift" * drift for cause, drift in zip(causes, drifts, strict=True)]
+    reasons = (
+        ("Model", "no seasons are clear, so one VARMA, with its lags shrunk as the data suggest"),
+        ("Differences", by_kind(labels.names, causes) or "none: no series trends or wanders"),
+        ("Intervals", f"from {model.structure.shocks or 'normal shocks'}"),
+    )
+    record = Record(
+        model, estimates, options.stderr, labels, series, decisions=reasons, steps=steps
+    )
+    return record if _covers(record) else None
+
+
+def _steps(separate: Separate, y: np.ndarray, choices: Choices) -> Steps:
+    """Keep the floors and the outliers. A transform stays if it was asked for."""
+    steps, none = separate.steps, Steps.none(y.shape[1], len(y))
+    if any(t.power != 1 for t in steps.transforms) and "transform" not in choices.given:
+        outliers = tuple(o for o in steps.outliers if steps.transforms[o.series].power == 1)
+        steps = replace(steps, transforms=none.transforms, outliers=outliers)
+    zeros = none.coefficients
+    return replace(
+        steps, design=Design(len(y)), coefficients=zeros, errors=zeros, counts=none.counts
+    )
+
+
+def _covers(record: Record) -> bool:
+    from scipy.special import stdtrit
+
+    df, found = min(float(record.structure.df(record.plain)), 1e6), record.filtered
+    limit = stdtrit(df, 0.9) * np.sqrt((df - 2) / df * found.scaled_cov[0].diagonal(0, 1, 2))
+    misses = np.abs(record.data.y[0] - found.predicted[0]) - limit
+    counts = (~np.isnan(misses)).sum(axis=0).clip(1)
+    shares, slack = (misses <= 0).sum(axis=0) / counts, 0.8 / np.sqrt(counts)
+    return bool(((shares > _COVERAGE[0] - slack) & (shares < _COVERAGE[1] + slack)).all())
+
+
+def _less_regression(column: np.ndarray, exog: np.ndarray) -> np.ndarray:
+    """Return the residuals of the observed rows, scaled."""
+    both = np.column_stack([column, exog])
+    both = both[np.isfinite(both).all(axis=1)]
+    both = both - both.mean(axis=0)
+    both /= np.abs(both).max(axis=0) + 1e-300
+    return both[:, 0] - both[:, 1:] @ np.linalg.lstsq(both[:, 1:], both[:, 0])[0]
+
+
+def trend_of(x: np.ndarray) -> Trend:
+    """Judge one series."""
+    if len(x) < 5:
+        return Trend(False, False, False, 0.0)
+    limit = max(_PERSISTENT, 1 - _CLEARLY_BELOW_ONE / len(x))
+    is_persistent = patterns.autocorrelation(x) + min(3 / len(x), 0.2) > limit
+    wanders = patterns.kpss(x) > _KPSS_LIMIT
+    memory = patterns.autocorrelation(np.diff(x) if is_persistent or wanders else x)
+    return Trend(is_persistent, wanders, patterns.drift_ratio(x) > _LEAST_DRIFT, memory)
+
+
+def _model(
+    trends: list[Trend],
+    drifts: list[bool],
+    series: tuple[str, ...],
+    regressors: tuple[str, ...],
+    choices: Choices,
+) -> Model:
+    """Return the model. Its shape depends on little, so that data sets share compilations."""
+    m, period = len(series), max(choices.periods, default=1)
+    d, memory = [int(t.is_differenced) for t in trends], np.array([t.memory for t in trends])
+    p = max(1, min(_MONTHLY_LAGS if period == 12 else _LAGS, _MOST_COEFFICIENTS // m**2))
+    fixed = {"mu": np.where(np.greater(d, drifts), 0, np.nan)}
+    # Each series' first AR and MA coefficients are centred on its memory.
+    first_lags = {"phi": (memory.clip(0), 1.0), "theta": ((-1.5 * memory).clip(0, 0.8), 1.0)}
+    # A seasonal AR term catches what seasonal adjustment leaves, where it is cheap.
+    if has_season := period > 1 and m * (period + p) <= _CHEAP_STATE:
+        fixed["seasonal_phi"] = np.where(np.eye(m), np.nan, 0)
+        first_lags["seasonal_phi"] = (np.zeros(m), 0.5)
+    return specify(
+        series,
+        regressors,
+        (p, d[0] if len(set(d)) == 1 else d, 1),
+        (1, 0, 0, period) if has_season else None,
+        mean=True,
+        fixed=fixed,
+        # With regressors, `mu` is only a part of the drift.
+        shrink={
+            "first_lags": first_lags,
+            "drifts": not regressors and drifts,
+            "repulsion": _REPULSION,
+        },
+        shocks="normal" if choices.is_robust is False else "t",
+        volatility="garch" if choices.volatility else None,
+    )

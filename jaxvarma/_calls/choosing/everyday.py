@@ -1,0 +1,161 @@
+"""`auto`'s model of everyday data: regressions on the calendar, with ARIMA errors."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._data.labels import Labels
+from ..._data.series import Series
+from ..._data.steps.calendar import DAY, YEAR, Rows, step_of
+from ..._data.steps.design import bends_of
+from ..._data.steps.relations import Relations
+from ..._estimation.multistep import single
+from ..._estimation.multistep.arima import arima_of
+from ..._estimation.multistep.each_series import T_WEIGHTS, Plan, Separate, fit_each
+from ..._estimation.multistep.gathering import Finished, finish
+from ..._estimation.multistep_record import reach_of, recorded
+from ..._estimation.record import Checks, Record
+from ..._model.lag_algebra import inverse_roots
+from ..._model.model import Model
+from ..._model.specification import specify
+from ..._model.structure import Season
+from ..._reports.steps import by_kind, listed
+from ..stepping import Asked
+from .calibration import calibrated
+
+_LEVELS, _DIFFERENCES = (4, 0, 2), (3, 1, 1)
+_STRICTNESS = 1.5  # An outlier costs a forecast more when it is false than when it is missed.
+_CLEARLY_STATIONARY = 30.0  # the rows times the largest root's distance from 1
+_GAIN_OF_LEVELS = {"slow": 4.0, "fast": 1.0}  # in the log of the marginal likelihood
+_MOST_ROWS, _LEAST_WEEKS = 10_000, 5
+_LONGEST_FACTOR = 2016  # a week of five-minute rows
+
+
+class Choices(NamedTuple):
+    """What the user has settled. `None` leaves it to the data."""
+
+    asked: Asked
+    periods: tuple[int, ...]
+    volatility: bool | None
+    is_robust: bool | None
+    given: frozenset[str]  # the names of the choices that the user made
+
+
+def is_slow(rows: Rows) -> bool:
+    """Whether the rows are undated, or a month or more apart."""
+    return not 0 < step_of(rows.clock) < YEAR / 13
+
+
+def seasons_of(periods: tuple[int, ...], rows: int) -> tuple[Season, ...]:
+    """Return a factor for each period that the rows span twice."""
+    return tuple(Season(1, 0, 1, s) for s in periods if 1 < s <= min(rows // 2, _LONGEST_FACTOR))
+
+
+def fit_separately(
+    y: np.ndarray, rows: Rows, names: tuple[str, ...], relations: Relations, choices: Choices
+) -> Separate:
+    """Choose each series' transform and difference, and find its outliers."""
+    asked, step = choices.asked, step_of(rows.clock)
+    design = replace(asked.design(y, rows, names), bends=bends_of(rows.exog))
+    most = max(
+        _MOST_ROWS,
+        3 * max(choices.periods, default=1),
+        int(step and _LEAST_WEEKS * 7 * DAY / max(step, 60)),
+    )
+    first = max(len(y) - most, 0)
+    if ((~np.isnan(y[first:])).sum(axis=0) < (~np.isnan(y)).sum(axis=0).clip(0, 100)).any():
+        first = 0
+    seasons, pace = seasons_of(choices.periods, len(y) - first), "slow" if is_slow(rows) else "fast"
+    levels, differences = arima_of(_LEVELS, seasons, True), arima_of(_DIFFERENCES, seasons)
+
+    def model(task: single.Task, j: int) -> single.Fitted:
+        usual, other = (differences, levels) if pace == "slow" else (levels, differences)
+        fit = single.with_best_power(task, usual, asked.powers[j])
+        if usual is levels and _is_clearly_stationary(fit):
+            return fit
+        rival = single.solve(
+            task, single.begin(task, fit.solution.transform, other, fit.solution), 2
+        )
+        level, difference = (rival, fit) if pace == "slow" else (fit, rival)
+        return level if level.evidence - difference.evidence > _GAIN_OF_LEVELS[pace] + 60 / len(task.y) else difference
+
+    strictness = (1.0 if "outliers" in choices.given else _STRICTNESS) if asked.outliers else None
+    aside = relations if relations.aside else None
+    return fit_each(
+        y, rows, Plan(design, model, choices.is_robust, strictness, True, True, aside, first)
+    )
+
+
+def _is_clearly_stationary(fit: single.Fitted) -> bool:
+    """A slow level that keeps only a small share of each error does not count as a root."""
+    arima, c = fit.solution.arima, fit.solution.c
+    fast, (root, ma) = c[arima.factors[0].ar], c[arima.factors[1].ar.start :][:2]
+    largest = max(np.abs(inverse_roots(fast[:, None, None])).max(), root * (root - ma > 0.02))
+    return bool(len(fit.u) * (1 - largest) > _CLEARLY_STATIONARY)
+
+
+def everyday_record(
+    separate: Separate,
+    labels: Labels,
+    regressors: tuple[str, ...],
+    series: Series,
+    choices: Choices,
+) -> Record:
+    """Finish the separate fits, and gather them in one record."""
+    rows = len(separate.groups[0].columns[0])
+    seasons = seasons_of(choices.periods, rows)
+    done = finish(separate, reach_of(tuple(f.period for f in seasons), rows), choices.volatility)
+    record = recorded(done, _model(done, labels.names, regressors, seasons), labels, series)
+    record, cautions = calibrated(record)
+    return replace(record, decisions=(*_reasons(done, labels.names, choices), *cautions))
+
+
+def _reasons(done: Finished, names: tuple[str, ...], choices: Choices) -> Checks:
+    fits, total = done.separate.fits, done.separate.steps.design.rows
+    used, each = len(done.separate.groups[0].columns[0]), range(len(names))
+    model = "each series' regression with ARIMA errors, as the marginal likelihood chose it"
+    model += f"; estimated on the last {used} of {total} rows" * (used < total)
+    words = ("moves slowly around a trend", "wanders, so it is differenced")
+    levels = [words[fits[j].solution.arima.order[1]] if j in fits else "" for j in each]
+    kept = [season.period for season in seasons_of(choices.periods, used)]
+    seasons = [f"a factor lets the pattern of {' and '.join(map(str, kept))} rows drift"] * bool(
+        kept
+    )
+    for period in (period for period in choices.periods if period not in kept):
+        why = "too long for a factor" if period > _LONGEST_FACTOR else f"needs {2 * period} rows"
+        seasons.append(f"that of {period} rows can only be fixed ({why})")
+    intervals = "from the residuals, with the error of the estimates"
+    if done.garch:
+        intervals += f"; GARCH for {listed(names, [j in done.garch for j in each])}"
+    found = [
+        ("Model", model),
+        ("Level", by_kind(names, levels)),
+        ("Seasons", "; ".join(seasons)),
+        (
+            "Other series",
+            "help to predict " * bool(done.cross) + listed(names, [j in done.cross for j in each]),
+        ),
+        ("Intervals", intervals * bool(fits)),
+    ]
+    return [(label, text) for label, text in found if text]
+
+
+def _model(
+    done: Finished, names: tuple[str, ...], regressors: tuple[str, ...], seasons: tuple[Season, ...]
+) -> Model:
+    tasks, fits = done.separate[:2]
+    orders = [fit.solution.arima.order for fit in fits.values()] or [(0, 0, 0)]
+    p, _, q = np.max(orders, axis=0).tolist()
+    d = [fits[j].solution.arima.order[1] if j in fits else 0 for j in range(len(names))]
+    is_robust = any(task.df == T_WEIGHTS for task in tasks.values())
+    return specify(
+        names,
+        regressors,
+        (p, d[0] if len(set(d)) == 1 else d, q),
+        seasons if fits else None,
+        mean=True,
+        method="multistep",
+        shocks="t" if is_robust else "normal",
+        volatility="garch" if done.garch else None,
+    )

@@ -1,0 +1,174 @@
+"""`Calendar`, and what it comes to for one table's dates."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .holiday_dates import Holidays, checked_holidays, days_of
+
+DAY = 86400  # seconds
+YEAR = 365.2425 * DAY
+CYCLES = {"day": DAY, "week": 7 * DAY, "year": YEAR}
+SLOTS = 24  # the most places in a cycle, by which the size of the shocks may vary
+_LEAST_CYCLES = 1.1  # Any shorter, and a cycle cannot be told from the level's own movement.
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """Regressors that come from the dates, for `fit`'s argument `calendar`.
+
+    Args:
+        cycles: Any of `"day"`, `"week"` and `"year"`, by the local clock. A whole number is a cycle
+            of so many rows, which needs no dates. A cycle that the rows are too far apart to show,
+            or that they do not span, is left out.
+        holidays: A code of the `holidays` package, such as `"US"` or `"DE-BY"`; a list of dates; or
+            a dict from names to such lists. List the future dates too.
+        trading_days: Whether months or quarters depend on their weekdays, leap days and Easter.
+        shrink: Whether each group of regressors has a normal prior, whose scale is learned. If
+            not, the effects are maximum likelihood estimates.
+
+    Example:
+        `jv.fit(y, (1, 1), calendar=jv.Calendar(cycles=("week",), holidays="US"))`
+    """
+
+    cycles: Sequence[str | int] = ("day", "week", "year")
+    holidays: Holidays | None = None
+    trading_days: bool = False
+    shrink: bool = True
+
+    def __post_init__(self) -> None:
+        cycles = [self.cycles] if isinstance(self.cycles, str | int) else list(self.cycles or ())
+        for cycle in cycles:
+            is_rows = isinstance(cycle, int | np.integer) and cycle > 1
+            if not is_rows and not (isinstance(cycle, str) and cycle in CYCLES):
+                raise ValueError(
+                    f"cycles has {cycle!r}: each must be 'day', 'week', 'year', or 2 or more rows"
+                )
+        for name in ("trading_days", "shrink"):
+            if not isinstance(flag := getattr(self, name), bool | np.bool_):
+                raise ValueError(f"{name} must be True or False, not {flag!r}")
+        unique = dict.fromkeys(c if isinstance(c, str) else int(c) for c in cycles)
+        vars(self).update(cycles=tuple(unique), holidays=checked_holidays(self.holidays))
+
+
+class Rows(NamedTuple):
+    """Some consecutive rows: their numbers, counted from the first row of `y`, and regressors."""
+
+    numbers: np.ndarray
+    clock: np.ndarray | None  # the local times, as `datetime64[s]`
+    exog: np.ndarray
+
+    def take(self, part: slice | np.ndarray) -> "Rows":
+        """Return some of the rows."""
+        clock = None if self.clock is None else self.clock[part]
+        return Rows(self.numbers[part], clock, self.exog[part])
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """A calendar as it applies to one table. This fixes the regressors, for later rows too."""
+
+    step: float  # the usual seconds between rows; 0 without dates
+    cycles: tuple[str | int, ...]
+    holidays: Holidays | None = None
+    names: tuple[str, ...] = ()  # of the holidays in the sample
+    peaks: tuple[int, ...] = ()  # days that stand out every year, as `day_of_year` numbers them
+    trading_days: bool = False
+    shrink: bool = True
+
+    @classmethod
+    def of(cls, calendar: Calendar, rows: Rows, peaks: Sequence[int] = ()) -> "Schedule":
+        """Keep the cycles that these rows can show. Raises if dates are needed but absent."""
+        in_rows = tuple(c for c in calendar.cycles if isinstance(c, int) and c < len(rows.numbers))
+        wants_dates = any(isinstance(cycle, str) for cycle in calendar.cycles)
+        if not (wants_dates or calendar.holidays is not None or calendar.trading_days):
+            return cls(0, in_rows, shrink=calendar.shrink)
+        if not (step := step_of(rows.clock)) or rows.clock is None:
+            what = "a calendar" if calendar.holidays is None else "a calendar of holidays"
+            raise ValueError(
+                f"{what} needs dates: give y a DatetimeIndex or a PeriodIndex, oldest row first"
+            )
+        span = (rows.clock[-1] - rows.clock[0]).astype(float) + step
+        dated = tuple(
+            name
+            for name, length in CYCLES.items()
+            if name in calendar.cycles and 1.9 * step < length < span / _LEAST_CYCLES
+        )
+        days = rows.clock.astype("M8[D]")
+        names = tuple(
+            name
+            for name, dates in days_of(checked_holidays(calendar.holidays), days).items()
+            if ((days[0] <= dates) & (dates <= days[-1])).any()
+        )
+        trading = calendar.trading_days and months_in(step) in (1, 2, 3)
+        cycles = dated + in_rows
+        return cls(step, cycles, calendar.holidays, names, tuple(peaks), trading, calendar.shrink)
+
+    def slots(self, rows: Rows) -> np.ndarray:
+        """Number each row by its place in the shortest cycle. The shocks' size may vary by it."""
+        cycle = self.cycles[0] if self.cycles else 1
+        if isinstance(cycle, int):
+            return rows.numbers % cycle * min(cycle, SLOTS) // cycle
+        assert rows.clock is not None
+        if cycle == "week":
+            return weekday(rows.clock)
+        unit, count = ("M8[h]", 24) if cycle == "day" else ("M8[M]", 12)
+        return rows.clock.astype(unit).astype(int) % count
+
+    def occasions(self, rows: Rows) -> dict[str, np.ndarray]:
+        """Number the rows in each way in which a series may always be zero, as when a shop is shut.
+
+        A row that is no such occasion has -1.
+        """
+        found = {str(c): rows.numbers % c for c in self.cycles if isinstance(c, int)}
+        if not self.step or rows.clock is None:
+            return found
+        seconds, days = rows.clock.astype(int), rows.clock.astype("M8[D]")
+        found |= {c: seconds % CYCLES[c] for c in ("day", "week") if c in self.cycles}
+        if "year" in self.cycles and (months_in(self.step) or self.step < 2 * DAY):
+            found["year"] = day_of_year(rows.clock, self.step)
+        if self.names and self.step < 2 * DAY:
+            found["holidays"] = np.full(len(days), -1)
+            dates = days_of(checked_holidays(self.holidays), days)
+            for i, name in enumerate(self.names):
+                found["holidays"][np.isin(days, dates.get(name, days[:0]))] = i
+        return found
+
+
+def step_of(clock: np.ndarray | None) -> float:
+    """Return the usual number of seconds between rows; 0 if they have no dates in order."""
+    if clock is None or len(clock) < 2 or np.isnat(clock).any():
+        return 0.0
+    return max(float(np.quantile(np.diff(clock).astype(float), 0.5, method="lower")), 0.0)
+
+
+def months_in(step: float) -> int:
+    """Return how many months a step is, or 0 if it is no whole number of them."""
+    months = round(12 * step / YEAR)
+    return months if months and abs(12 * step / YEAR / months - 1) < 0.1 else 0
+
+
+def after(last: np.datetime64, step: float, count: int) -> np.ndarray:
+    """Return the times of `count` rows that follow `last` at this step."""
+    ahead = np.arange(1, count + 1)
+    if months := months_in(step):
+        return (last.astype("M8[M]") + months * ahead).astype("M8[s]")
+    return last + int(step) * ahead
+
+
+def weekday(clock: np.ndarray) -> np.ndarray:
+    """Return 0 for Monday, up to 6 for Sunday."""
+    return (clock.astype("M8[D]").astype(int) + 3) % 7
+
+
+def day_of_year(clock: np.ndarray, step: float) -> np.ndarray:
+    """Return a number that recurs every year: 1225 for 25 December; the month, or the ISO week."""
+    days, months = clock.astype("M8[D]"), clock.astype("M8[M]")
+    if months_in(step):
+        return months.astype(int) % 12 + 1
+    if step >= 2 * DAY:
+        thursday = days + (3 - weekday(days))
+        return (thursday - thursday.astype("M8[Y]")).astype(int) // 7 + 1
+    return 100 * (months.astype(int) % 12 + 1) + (days - months).astype(int) + 1

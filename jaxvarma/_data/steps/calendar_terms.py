@@ -1,0 +1,192 @@
+"""A calendar's regressors, in groups that share the scale of a prior.
+
+Saved fits hold a coefficient for each column, so their order here is part of the saved format.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .calendar import DAY, YEAR, Rows, Schedule, day_of_year, months_in, weekday
+from .holiday_dates import checked_holidays, days_of, easter_sundays
+
+_WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
+_MOST_HARMONICS = 24
+_MOST_DUMMIES = 31  # for a cycle of rows; a longer one has harmonics
+_YEAR_END = (*range(1223, 1232), 101, 102)
+_EASTER_IN_MARCH = 0.266  # the share of years in which the Saturday before it is
+
+
+class Group(NamedTuple):
+    """Regressors of one kind."""
+
+    part: str  # the column of `components` that they add to
+    names: Sequence[str]
+    columns: np.ndarray  # (len(names), rows)
+    spread: np.ndarray | float = 1.0  # of each one's prior, over the group's scale
+    is_sparse: bool = False  # whether a few may be far larger than the rest
+
+
+def groups(schedule: Schedule, rows: Rows) -> Iterator[Group]:
+    """Yield the regressors of these rows."""
+    for cycle in schedule.cycles:
+        if isinstance(cycle, int):
+            yield _of_rows(cycle, rows.numbers)
+    if not schedule.step or rows.clock is None:
+        return
+    days = rows.clock.astype("M8[D]")
+    named = days_of(checked_holidays(schedule.holidays), days)
+    any_holiday = np.concatenate([days[:0], *named.values()])
+    named = {name: named.get(name, days[:0]) for name in schedule.names}
+    if months := months_in(schedule.step):
+        yield from _of_months(schedule, rows.clock.astype("M8[M]"), months, any_holiday)
+        return
+    if "year" in schedule.cycles:
+        phase = (rows.clock - rows.clock.astype("M8[Y]")).astype(float) / YEAR
+        most = 12 if schedule.step < 2 * DAY else min(20, int(YEAR / schedule.step / 2))
+        yield _harmonics("year", phase, range(1, min(most, 2) + 1))
+        yield _harmonics("year", phase, range(3, most + 1))
+    if schedule.step >= 2 * DAY:
+        yield from _of_weeks(schedule, days, named, any_holiday)
+        return
+    is_holiday = np.isin(days, any_holiday)
+    yield from _of_the_week(schedule, rows.clock, is_holiday)
+    yield from _of_special_days(schedule, days, named, any_holiday)
+
+
+def _harmonics(part: str, phase: np.ndarray, orders: range, when: str = "") -> Group:
+    k = np.repeat(orders, 2)
+    waves = np.cos(2 * np.pi * k[:, None] * phase - np.pi / 2 * (np.arange(len(k)) % 2)[:, None])
+    names = [f"{wave} {order}{when}" for order in orders for wave in ("cos", "sin")]
+    return Group(part, names, waves, 1 / k)
+
+
+def _dummies(part: str, names: Sequence[str], place: np.ndarray) -> Group:
+    return Group(part, names, (place == np.arange(len(names))[:, None]) - 1 / len(names))
+
+
+def _of_rows(period: int, numbers: np.ndarray) -> Group:
+    part = f"period {period}"
+    if period <= _MOST_DUMMIES:
+        return _dummies(part, [f"row {i}" for i in range(period)], numbers % period)
+    return _harmonics(part, numbers / period, range(1, min(period // 2, _MOST_HARMONICS) + 1))
+
+
+def _of_the_week(schedule: Schedule, clock: np.ndarray, is_holiday: np.ndarray) -> Iterator[Group]:
+    """The weekdays, the shape of a day, and how that shape differs between days."""
+    day_number = weekday(clock)
+    if "week" in schedule.cycles:
+        yield _dummies("week", _WEEKDAYS, day_number)
+    if "day" not in schedule.cycles:
+        return
+    phase, most = clock.astype(int) % DAY / DAY, min(int(DAY / schedule.step / 2), _MOST_HARMONICS)
+    yield (shape := _harmonics("day", phase, range(1, most + 1)))
+    if "week" in schedule.cycles:
+        is_weekend = day_number >= 5
+        names = [f"{name}, at weekends" for name in shape.names]
+        yield Group("week", names, shape.columns * (is_weekend - 2 / 7), shape.spread)
+        coarse = _harmonics("week", phase, range(1, min(most, 6) + 1))
+        columns = [coarse.columns * ((day_number == i) - 1 / 7) for i in range(7)]
+        names = [f"{name}, {day}" for day in _WEEKDAYS for name in coarse.names]
+        yield Group("week", names, np.concatenate(columns), np.tile(coarse.spread, 7))
+    if schedule.names:
+        names = [f"{name}, on holidays" for name in shape.names]
+        yield Group(
+            "holidays", names, shape.columns * (is_holiday & (day_number < 5)), shape.spread
+        )
+
+
+def _of_special_days(
+    schedule: Schedule, days: np.ndarray, named: dict[str, np.ndarray], any_holiday: np.ndarray
+) -> Iterator[Group]:
+    day_number, is_holiday = weekday(days), np.isin(days, any_holiday)
+    is_workday = day_number < 5
+    if named:
+        names = ["holiday on a weekday", "holiday at a weekend"]
+        yield Group(
+            "holidays", names, np.array([is_holiday & is_workday, is_holiday & ~is_workday])
+        )
+        before, after = (np.isin(days + k, any_holiday) & ~is_holiday for k in (1, -1))
+        bridge = (before & (day_number == 0)) | (after & (day_number == 4))
+        names = ["day before a holiday", "day after a holiday", "between a holiday and a weekend"]
+        yield Group("holidays", names, np.array([before, after, bridge]))
+        each = np.array([np.isin(days, dates) for dates in named.values()])
+        yield Group("holidays", list(named), each, is_sparse=True)
+    if "year" not in schedule.cycles:
+        return
+    recurring, special = day_of_year(days, DAY), tuple(dict.fromkeys(_YEAR_END + schedule.peaks))
+    each = recurring == np.array(special)[:, None]
+    names = [f"{day // 100:02}-{day % 100:02}" for day in special]
+    end = len(_YEAR_END)
+    yield Group("year", ["23 December to 2 January"], each[:end].any(axis=0)[None])
+    yield Group("year", [f"{name}, a weekday" for name in names[:end]], each[:end] & is_workday)
+    yield Group("year", names, each, is_sparse=True)
+    sundays = easter_sundays(days)
+    around = np.array([np.isin(days, sundays + k) for k in range(-3, 2)])
+    yield Group("year", [f"Easter {k:+}" for k in range(-3, 2)], around)
+
+
+def _of_weeks(
+    schedule: Schedule, days: np.ndarray, named: dict[str, np.ndarray], any_holiday: np.ndarray
+) -> Iterator[Group]:
+    """A row may be dated by its first day or its last, so there are regressors for both."""
+    length = round(schedule.step / DAY)
+
+    def around(part: str, events: dict[str, np.ndarray]) -> Group:
+        firsts = {"from": days, "up to": days + 1 - length}
+        names = [f"{name}, in the days {side} the date" for name in events for side in firsts]
+        counts = [
+            _count(dates, first, first + length)
+            for dates in events.values()
+            for first in firsts.values()
+        ]
+        return Group(part, names, np.array(counts), is_sparse=True)
+
+    if named:
+        yield around("holidays", {"any holiday": any_holiday})
+        yield around("holidays", named)
+    if "year" in schedule.cycles:
+        sundays = easter_sundays(days)
+        christmas = (sundays.astype("M8[Y]") + 1).astype("M8[D]") - 7
+        events = {"18 December": christmas - 7, "Christmas": christmas, "New Year": christmas + 7}
+        feasts = around("year", events | {"Easter": sundays})
+        weeks = day_of_year(days, schedule.step) == np.array(schedule.peaks)[:, None]
+        names = [*feasts.names, *(f"week {week}" for week in schedule.peaks)]
+        yield Group("year", names, np.concatenate([feasts.columns, weeks]), is_sparse=True)
+
+
+def _count(dates: np.ndarray, first: np.ndarray, after: np.ndarray) -> np.ndarray:
+    dates = np.unique(dates)
+    return np.searchsorted(dates, after) - np.searchsorted(dates, first)
+
+
+def _of_months(
+    schedule: Schedule, month: np.ndarray, length: int, any_holiday: np.ndarray
+) -> Iterator[Group]:
+    number = month.astype(int) % 12
+    if "year" in schedule.cycles and 12 % length == 0:
+        word = {1: "month", 3: "quarter"}.get(length, "season")
+        yield _dummies("year", [f"{word} {i + 1}" for i in range(12 // length)], number // length)
+    month = month - number % length  # A quarter may be dated by its last month.
+    first, after = month.astype("M8[D]"), (month + length).astype("M8[D]")
+    if schedule.names:
+        workdays = any_holiday[weekday(any_holiday) < 5]
+        yield Group("holidays", ["holidays on weekdays"], _count(workdays, first, after)[None])
+    if not schedule.trading_days:
+        return
+    counts = np.array([np.busday_count(first, after, np.arange(7) == i) for i in range(7)])
+    contrast = counts[:5].sum(axis=0) - 2.5 * counts[5:].sum(axis=0)
+    yield Group("week", ["weekdays less 2.5 times weekend days"], contrast[None])
+    if schedule.shrink:
+        yield Group("week", [f"{day}s" for day in _WEEKDAYS], counts - counts.mean(axis=0))
+
+    def has(wanted: int) -> np.ndarray:
+        return number // length == (wanted - 1) // length
+
+    year = month.astype("M8[Y]")
+    is_leap = ((year + 1).astype("M8[D]") - year).astype(int) == 366
+    yield Group("year", ["leap day"], (has(2) * (is_leap - 0.25))[None])
+    usual = _EASTER_IN_MARCH * has(3) + (1 - _EASTER_IN_MARCH) * has(4)
+    easter = _count(easter_sundays(first) - 1, first, after) - usual
+    yield Group("holidays", ["the day before Easter"], easter[None])

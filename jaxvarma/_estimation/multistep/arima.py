@@ -1,0 +1,182 @@
+"""One series' ARIMA model as a product of small factors, with its prior.
+
+The factors are applied one after another, from zeros before the first row. Arrays have time on the
+last axis.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._model.structure import Season
+
+_LARGEST_ROOT = 0.9995
+_GAPS_AT_ONCE = 256
+# A factor (1 - ar B^s) / (1 - ma B^s) lets a pattern drift. These are the prior mean and standard
+# deviation of `ar`, and then of `ar - ma`, which is the share of an error that the pattern keeps.
+_SEASON = (0.86, 0.10, 0.06, 0.10)
+_LEVEL = (0.98, 0.02, 0.05, 0.10)
+
+
+class Factor(NamedTuple):
+    """`(1 - c[ar] B^spacing - ...) / (1 - c[ma] B^spacing - ...)`, for the coefficients `c`."""
+
+    spacing: int
+    ar: slice
+    ma: slice
+
+
+class Arima:
+    """The orders, and a normal prior on the coefficients of all the factors.
+
+    With `has_level`, the last AR and MA roots of the regular part are a factor of their own, near
+    the unit circle: a level that moves slowly.
+    """
+
+    def __init__(
+        self, order: tuple[int, int, int], seasons: Sequence[Season], has_level: bool = False
+    ) -> None:
+        (p, d, q), self.has_level, self.order = order, has_level, order
+        self.lags = (1,) * d + tuple(f.period for f in seasons for _ in range(f.D))
+        self.longest = max((season.period for season in seasons), default=1)
+        p, q = p - has_level, q - has_level
+        parts = [_regular_prior(p, d, q), *[_drifting_prior(*_LEVEL)] * has_level]
+        parts += [_seasonal_prior(season) for season in seasons]
+        orders = [(1, p, q), *[(1, 1, 1)] * has_level, *((f.period, f.P, f.Q) for f in seasons)]
+        self.mean = np.concatenate([mean for mean, _ in parts])
+        self.precision = np.zeros((len(self.mean),) * 2)
+        self.factors, first = [], 0
+        for (spacing, ars, mas), (_, precision) in zip(orders, parts, strict=True):
+            last = first + ars + mas
+            self.factors.append(Factor(spacing, slice(first, first + ars), slice(last - mas, last)))
+            self.precision[first:last, first:last], first = precision, last
+        self.start = self.mean.copy()
+        if p and q:
+            self.start[0], self.start[p] = 0.5, 0.85 * bool(d)
+
+    def whiten(self, c: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Return the one-step errors of `x`."""
+        for spacing, top, bottom in self._filters(c):
+            x = filtered(top, bottom, x, spacing)
+        return x
+
+    def without_ma(self, c: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Divide `x` by the MA polynomials."""
+        for spacing, _, bottom in self._filters(c):
+            x = filtered(_ONE, bottom, x, spacing)
+        return x
+
+    def weights(self, c: np.ndarray, count: int) -> np.ndarray:
+        """Return the first `count` responses to a shock."""
+        x = np.eye(1, count)[0]
+        for spacing, top, bottom in self._filters(c):
+            x = filtered(bottom, top, x, spacing) if spacing < count else x
+        return x
+
+    def _filters(self, c: np.ndarray) -> list[tuple[int, np.ndarray, np.ndarray]]:
+        """Return the numerators and denominators, with those of one spacing multiplied out."""
+        found: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        each = [(f.spacing, polynomial(c[f.ar]), polynomial(c[f.ma])) for f in self.factors]
+        for spacing, top, bottom in each + [(lag, _DIFFERENCE, _ONE) for lag in self.lags]:
+            if spacing in found:
+                top, bottom = map(np.convolve, found[spacing], (top, bottom))
+            found[spacing] = top, bottom
+        return [(spacing, *pair) for spacing, pair in found.items()]
+
+    def slopes(self, c: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """Return the derivatives of the one-step `errors` in `c`, `(len(c), rows)`."""
+        result = np.zeros((len(c), len(errors)))
+        for spacing, *sides in self.factors:
+            for side, sign in zip(sides, (-_ONE, _ONE), strict=True):
+                if side.stop > side.start:
+                    undone = filtered(sign, polynomial(c[side]), errors, spacing)
+                    for k, row in enumerate(result[side], 1):
+                        row[k * spacing :] = undone[: -k * spacing]
+        return result
+
+    def is_admissible(self, c: np.ndarray) -> bool:
+        """Whether every factor is stationary and invertible."""
+        values = c.tolist()
+        return all(_is_stable(values[side]) for _, *sides in self.factors for side in sides)
+
+    def penalty(self, c: np.ndarray) -> float:
+        """Return twice the negative log of the prior, up to a constant."""
+        return (c - self.mean) @ self.precision @ (c - self.mean)
+
+    def filled(self, c: np.ndarray, u: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+        """Return `u` with its prediction in each of the rows `gaps`, so their errors are zero."""
+        from scipy.linalg.lapack import dtrtrs
+
+        if not len(gaps):
+            return u
+        u, inverse = u.copy(), self.whiten(c, np.eye(1, len(u))[0])
+        for first in range(0, len(gaps), _GAPS_AT_ONCE):
+            rows = gaps[first : first + _GAPS_AT_ONCE]
+            errors = self.whiten(c, u[: rows[-1] + 1])[rows]
+            u[rows] -= dtrtrs(inverse[np.abs(rows[:, None] - rows)], errors, lower=1)[0]
+        return u
+
+    def blocks(self, c: np.ndarray) -> list[np.ndarray]:
+        """Return the coefficients of `phi` and `theta`, and then of each season's pair."""
+        parts = [c[side] for _, *sides in self.factors for side in sides]
+        if not self.has_level:
+            return parts
+        merged = [-np.convolve(*map(polynomial, parts[i:4:2]))[1:] for i in (0, 1)]
+        return merged + parts[4:]
+
+
+_ONE, _DIFFERENCE = np.ones(1), np.array([1.0, -1.0])
+arima_of = lru_cache(maxsize=256)(Arima)
+
+
+def polynomial(coefficients: np.ndarray) -> np.ndarray:
+    """Return `1 - c[0] B - ...`."""
+    return np.concatenate((_ONE, -coefficients))
+
+
+def filtered(top: np.ndarray, bottom: np.ndarray, x: np.ndarray, spacing: int = 1) -> np.ndarray:
+    """Apply `top(B^spacing) / bottom(B^spacing)` along the last axis."""
+    from scipy.signal import lfilter
+
+    if len(bottom) == 1:  # SciPy would then loop in Python.
+        bottom = np.append(bottom, 0)
+    if spacing == 1:
+        return lfilter(top, bottom, x)
+    *lead, n = x.shape
+    padded = np.zeros((*lead, -(-n // spacing), spacing))
+    padded.reshape(*lead, -1)[..., :n] = x
+    return lfilter(top, bottom, padded, axis=-2).reshape(*lead, -1)[..., :n]
+
+
+def _is_stable(coefficients: list[float]) -> bool:
+    """Step down through the partial autocorrelations."""
+    c = [value / _LARGEST_ROOT**lag for lag, value in enumerate(coefficients, 1)]
+    while c:
+        if not abs(last := c.pop()) < 1:
+            return False
+        c = [(a + last * b) / (1 - last * last) for a, b in zip(c, c[::-1], strict=True)]
+    return True
+
+
+def _regular_prior(p: int, d: int, q: int) -> tuple[np.ndarray, np.ndarray]:
+    ar, ma = np.zeros(p), np.zeros(q)
+    ar[:1], ma[:1] = (0.2, 0.5) if d else (0.6, 0.2)
+    spreads = [(0.4 if d else 0.6) / np.arange(1, p + 1), 0.4 / np.arange(1, q + 1)]
+    return np.concatenate([ar, ma]), np.diag(np.concatenate(spreads) ** -2)
+
+
+def _drifting_prior(
+    ar: float, ar_spread: float, gain: float, gain_spread: float
+) -> tuple[np.ndarray, np.ndarray]:
+    root = np.array([[1 / ar_spread, 0], [1 / gain_spread, -1 / gain_spread]])
+    return np.array([ar, ar - gain]), root.T @ root
+
+
+def _seasonal_prior(season: Season) -> tuple[np.ndarray, np.ndarray]:
+    if season[:3] == (1, 0, 1):
+        return _drifting_prior(*_SEASON)
+    mean = np.zeros(season.P + season.Q)
+    mean[season.P :][:1] = 0.6 * bool(season.D)
+    return mean, np.eye(len(mean)) / 0.4**2

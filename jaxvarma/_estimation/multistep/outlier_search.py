@@ -1,0 +1,70 @@
+"""Find additive outliers and level shifts in one series' errors, after Chen and Liu (1993)."""
+
+import numpy as np
+
+from .arima import Arima
+
+_FALSE_ALARMS = 0.02  # the chance that a clean Gaussian table has any
+_LEAST_ROWS_OF_A_LEVEL = 3
+
+
+def critical_value(rows: int, series: int) -> float:
+    """Return the t statistic beyond which an effect counts, by Bonferroni's bound."""
+    from scipy.special import stdtrit
+
+    return -float(stdtrit(max(rows - 6, 3), _FALSE_ALARMS / (4 * rows * series)))
+
+
+def candidates(
+    arima: Arima,
+    c: np.ndarray,
+    errors: np.ndarray,
+    precision: np.ndarray,
+    level: np.ndarray,
+    allowed: np.ndarray,
+    limit: float,
+    most: int,
+) -> list[tuple[str, int]]:
+    """Return the kinds and rows of up to `most` outliers, taking out the largest each time.
+
+    `precision` is each error's, up to a factor. `level` is the whitened constant, which a shift
+    competes with. Only the rows that are `allowed` can hold one.
+    """
+    from scipy.signal import fftconvolve
+
+    n, seen = len(errors), precision > 0
+
+    def matched(x: np.ndarray) -> np.ndarray:
+        """The product of `x` with the whitened pattern of each kind, at each row."""
+        each = arima.whiten(c, (x * precision)[::-1])
+        return np.array([each, each.cumsum()])[:, ::-1]
+
+    pulse = arima.whiten(c, np.eye(1, n)[0])
+    patterns = np.array([pulse, pulse.cumsum()])
+    whole = fftconvolve(precision[None, ::-1], patterns**2, axes=1)[:, :n][:, ::-1]
+    shared = matched(level) / (level**2 @ precision + 1e-300)
+    sizes = whole - shared * matched(level)
+    rows_left = seen[::-1].cumsum()[::-1]
+    is_inside = (rows_left >= _LEAST_ROWS_OF_A_LEVEL) & (seen.cumsum() > _LEAST_ROWS_OF_A_LEVEL)
+    is_open = np.array([allowed, allowed & is_inside]) & (sizes > 1e-6 * np.abs(whole))
+    found: list[tuple[str, int]] = []
+    errors = errors - level * (errors * level @ precision) / (level**2 @ precision + 1e-300)
+    while len(found) < most:
+        products = matched(errors)
+        t = np.abs(products) / np.sqrt(np.where(is_open, sizes, np.inf))
+        kind, row = np.unravel_index(t.argmax(), t.shape)
+        if not t[kind, row] > 0:
+            break
+        effect = np.pad(patterns[kind, : n - row], (row, 0)) - shared[kind, row] * level
+        rest = errors - products[kind, row] / sizes[kind, row] * effect
+        if t[kind, row] <= limit * _spread((rest * np.sqrt(precision))[seen]):
+            break
+        found.append((("additive", "level")[kind], int(row)))
+        errors, is_open[kind, row] = rest, False
+    return found
+
+
+def _spread(errors: np.ndarray) -> float:
+    """The root mean square, with the wildest errors cut back so that they hide no others."""
+    sizes = np.abs(errors)
+    return float(np.sqrt(np.mean(np.minimum(sizes, 3 * np.quantile(sizes, 0.8)) ** 2))) + 1e-300

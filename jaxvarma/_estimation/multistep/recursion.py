@@ -1,0 +1,199 @@
+"""The filter of `method="multistep"`: the model's own equation, from zeros before the first row.
+
+A gap takes its prediction, so that its shock is zero. Only the lags that are not zero are stored,
+and the cost does not grow with the length of a season.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._model.structure import AR_KEYS, MA_KEYS, Structure
+from .arima import filtered
+from .scales import rows_unseen, variance_path
+
+_LONG_RUN = 32  # complete rows in a row, from which they are filtered at once
+_LONGEST_GAP = 2000  # beyond which a gap adds no more variance
+
+
+class Memory(NamedTuple):
+    """All that the rows so far say about later ones."""
+
+    values: np.ndarray  # the latest rows, less the regression, with gaps filled: (lags, m)
+    shocks: np.ndarray
+    unseen: np.ndarray  # (m,): the rows since each series was last observed
+    scale: np.ndarray  # (m,): the next row's variance over the long-run one
+    rows: int  # how many have been taken in
+
+
+class Noise(NamedTuple):
+    """The law of the shocks, which is that of the residuals themselves."""
+
+    pool: np.ndarray  # (rows, m): consecutive residuals, each over its standard deviation
+    by_slot: np.ndarray  # (slots, m): relative standard deviations
+    drift: np.ndarray  # (m, 2, 2): a root of the covariance of the shocks' mean, and of its trend
+    df: np.ndarray  # (m,): the degrees of freedom behind each variance
+    rows: int  # of the sample that it comes from
+
+
+class Pass(NamedTuple):
+    """What the filter found in some rows. Arrays are `(rows, m)`."""
+
+    predicted: np.ndarray
+    spread: np.ndarray  # the standard deviations of the one-step errors
+    shock_spread: np.ndarray  # those of the shocks, which are smaller after a gap
+    memory: Memory
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """`u(t) = sum ar[i] u(t - ar_lags[i]) + a(t) - sum ma[i] a(t - ma_lags[i])`."""
+
+    ar_lags: np.ndarray
+    ar: np.ndarray  # (lags, m, m)
+    ma_lags: np.ndarray
+    ma: np.ndarray  # (lags, m): the diagonals
+    sigma: np.ndarray
+    arch: np.ndarray
+    garch: np.ndarray
+    df: float
+
+    @classmethod
+    def of(cls, s: Structure, x: np.ndarray) -> "Equation":
+        """Multiply out the factors and differences of a plain vector."""
+        one = np.eye(s.m)[None]
+        left = [(s.spacing(key), s.block(x, key)) for key in AR_KEYS if key in s.keys]
+        left += [(lag, one) for lag in s.lags] + [
+            (1, s.projection(x)[None]) for _ in s.integration[:1]
+        ]
+        right = [(s.spacing(key), s.block(x, key)) for key in MA_KEYS if key in s.keys]
+        (ar_lags, ar), (ma_lags, ma) = _product(left, s.m), _product(right, s.m)
+        arch, garch = (s.block(x, k) if k in s.keys else np.zeros(s.m) for k in ("arch", "garch"))
+        diagonals = ma.diagonal(axis1=1, axis2=2)
+        return cls(
+            ar_lags, ar, ma_lags, diagonals, s.block(x, "sigma"), arch, garch, float(s.df(x))
+        )
+
+    @cached_property
+    def deviations(self) -> np.ndarray:
+        """The long-run standard deviation of each shock."""
+        return np.sqrt(self.sigma.diagonal())
+
+    def blank(self) -> Memory:
+        """Return the memory before the first row."""
+        m = len(self.sigma)
+        zeros = np.zeros((max(self.ar_lags.max(initial=1), self.ma_lags.max(initial=1)), m))
+        return Memory(zeros, zeros, np.zeros(m, int), np.ones(m), 0)
+
+    def respond(self, shocks: np.ndarray) -> np.ndarray:
+        """Return what `(rows, paths, m)` shocks add to the series."""
+        values = shocks.copy()
+        for lag, weights in zip(self.ma_lags, self.ma, strict=True):
+            values[lag:] -= weights * shocks[:-lag]
+        is_diagonal = not (self.ar * (1 - np.eye(len(self.sigma)))).any()
+        for t in range(1, len(values)):
+            count = self.ar_lags.searchsorted(t, "right")
+            past, ar = values[t - self.ar_lags[:count]], self.ar[:count]
+            if is_diagonal:
+                values[t] += np.einsum("lpm,lmm->pm", past, ar)
+            else:
+                values[t] += (past @ ar.mT).sum(axis=0)
+        return values
+
+    def responses(self, rows: int) -> np.ndarray:
+        """Return the response to each unit shock: `(rows, shock, series)`."""
+        shocks = np.zeros((rows, *self.sigma.shape))
+        shocks[0] = np.eye(len(self.sigma))
+        return self.respond(shocks)
+
+    def predict(self, memory: Memory, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the memory's values and shocks, followed by those of the rows `w`."""
+        first, gaps = len(memory.values), np.isnan(w)
+        u = np.concatenate([memory.values, np.where(gaps, 0, w)])
+        a, is_whole = np.concatenate([memory.shocks, np.zeros(w.shape)]), ~gaps.any(axis=1)
+        edges = [0, *(np.flatnonzero(np.diff(is_whole)) + 1), len(w)]
+        for start, stop in pairwise(edges):
+            if stop - start >= _LONG_RUN and is_whole[start]:
+                self._filter_at_once(u, a, first + start, first + stop)
+                continue
+            for t in range(first + start, first + stop):
+                ahead = np.einsum("lij,lj->i", self.ar, u[t - self.ar_lags])
+                ahead -= np.einsum("li,li->i", self.ma, a[t - self.ma_lags])
+                np.copyto(u[t], ahead, where=gaps[t - first])
+                a[t] = u[t] - ahead
+        return u, a
+
+    def _filter_at_once(self, u: np.ndarray, a: np.ndarray, start: int, stop: int) -> None:
+        known = u[start:stop].copy()
+        for lag, matrix in zip(self.ar_lags, self.ar, strict=True):
+            known -= u[start - lag : stop - lag] @ matrix.T
+        for lag, weights in zip(self.ma_lags, self.ma, strict=True):  # These rows' are still zero.
+            known += weights * a[start - lag : stop - lag]
+        reached = self.ma_lags < stop - start
+        bottom = np.eye(1, self.ma_lags[reached].max(initial=0) + 1)[0]
+        for j, weights in enumerate(self.ma.T):
+            bottom[self.ma_lags[reached]] = -weights[reached]
+            a[start:stop, j] = filtered(np.ones(1), bottom, known[:, j])
+
+    def run(self, memory: Memory, w: np.ndarray, closed: np.ndarray, sizes: np.ndarray) -> Pass:
+        """Filter the rows `w`. `sizes` are their slots' relative standard deviations.
+
+        Cells that are `closed` are gaps which add no variance.
+        """
+        (u, a), first = self.predict(memory, w), len(memory.values)
+        unseen = rows_unseen(np.isnan(w) & ~closed, memory.unseen).clip(0, _LONGEST_GAP)
+        spread = self.deviations * sizes
+        usual = spread.copy()
+        if unseen[:-1].any():
+            own = self.responses(unseen[:-1].max() + 1).diagonal(axis1=1, axis2=2)
+            spread *= np.take_along_axis(np.sqrt(np.square(own).cumsum(axis=0)), unseen[:-1], 0)
+        scale = np.ones((len(w) + 1, w.shape[1]))
+        for j in np.flatnonzero(self.arch):
+            squares = np.where(np.isnan(w[:, j]), np.nan, (a[first:, j] / spread[:, j]) ** 2)
+            scale[:, j] = variance_path(squares, self.arch[j], self.garch[j], memory.scale[j])
+        last = [part.copy() for part in (u[-first:], a[-first:], unseen[-1], scale[-1])]
+        root, after = np.sqrt(scale[:-1]), Memory._make([*last, memory.rows + len(w)])
+        return Pass((u - a)[first:], spread * root, usual * root, after)
+
+    @cached_property
+    def correlation(self) -> np.ndarray:
+        """That of the shocks. A series with no variance is independent of the others."""
+        sizes = np.where(self.deviations > 0, self.deviations, 1)
+        return self.sigma / sizes / sizes[:, None] + np.diag(self.deviations == 0)
+
+    def loglike(self, errors: np.ndarray, spread: np.ndarray) -> float:
+        """Return the log density of one-step `errors`, which are NaN at gaps."""
+        seen, total, df = ~np.isnan(errors), 0.0, self.df
+        if not seen.any():
+            return total
+        patterns, place = (
+            (seen[:1], 0) if seen.all() else np.unique(seen, axis=0, return_inverse=True)
+        )
+        for i, cells in enumerate(patterns):
+            part = np.ix_((place == i) & seen.any(axis=1), cells)
+            root, k = np.linalg.cholesky(self.correlation[np.ix_(cells, cells)]), int(cells.sum())
+            squares = np.square(np.linalg.inv(root) @ (errors[part] / spread[part]).T).sum(axis=0)
+            density = -(k * math.log(2 * math.pi) + squares) / 2
+            if df < math.inf:
+                density = math.lgamma((df + k) / 2) - math.lgamma(df / 2)
+                density -= (
+                    k * math.log(math.pi * (df - 2)) + (df + k) * np.log1p(squares / (df - 2))
+                ) / 2
+            total += (density - np.log(root.diagonal()).sum()).sum() - np.log(spread[part]).sum()
+        return total
+
+
+def _product(factors: list[tuple[int, np.ndarray]], m: int) -> tuple[np.ndarray, np.ndarray]:
+    """Multiply out factors `I - c[0] B^spacing - ...`, and return the lags and their `c`."""
+    terms = {0: np.eye(m)}
+    for spacing, blocks in factors:
+        for lag, matrix in list(terms.items()):
+            for k, block in enumerate(blocks, 1):
+                if block.any():
+                    terms[lag + k * spacing] = terms.get(lag + k * spacing, 0) - matrix @ block
+    lags = sorted(terms)[1:]
+    return np.array(lags, int), -np.reshape([terms[lag] for lag in lags], (-1, m, m))

@@ -1,0 +1,32 @@
+"""`method="multistep"`, from the separate fits to a `Record`."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._data.labels import Labels
+from .._data.series import Series
+from .._model.model import Model
+from .multistep.gathering import Finished, gather
+from .record import Record
+
+_ROWS_A_STEP_AHEAD = 30  # for each row of the furthest horizon that the estimates look to
+
+
+def reach_of(periods: tuple[int, ...], rows: int) -> int:
+    """Return how far ahead the estimates look: 12 rows, or twice a long first season."""
+    wanted = 2 * periods[0] if periods and periods[0] > 12 else 12
+    return max(1, min(wanted, rows // _ROWS_A_STEP_AHEAD))
+
+
+def recorded(done: Finished, model: Model, labels: Labels, series: Series) -> Record:
+    """Return the record of these fits, with its log-likelihood."""
+    model, estimates, noise, line = gather(done, model)
+    steps = done.separate.steps
+    steps = replace(steps, coefficients=np.hstack([line, steps.coefficients[:, 2:]]))
+    record = Record(model, estimates, "gauss_newton", labels, series, steps=steps, noise=noise)
+    errors = record.data.y[0] - record.recursion.predicted
+    estimates.loglike[0] = record.equation.loglike(errors, record.recursion.spread)
+    estimates.loglike[0] += steps.jacobian(series.y[0], record.rows)
+    estimates.nobs[0] = (~np.isnan(series.y[0])).any(axis=1).sum()
+    return record

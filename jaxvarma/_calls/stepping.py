@@ -123,7 +123,9 @@ def fit_with_steps(
         separate = fit_each(y, rows if is_multistep else _with_seasons(rows, model), plan)
         steps = separate.steps
     else:
-        transforms = [BoxCox.of(*pair, False) for pair in zip(y.T, asked.powers, strict=True)]
+        transforms = [
+            BoxCox.of(y[:, j], power or 0.0, False) for j, power in enumerate(asked.powers)
+        ]
         steps = replace(Steps.none(s.m, len(y)), transforms=tuple(transforms))
     if separate and is_multistep:
         reach = reach_of(tuple(season.period for season in s.seasons), len(y))

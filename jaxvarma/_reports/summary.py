@@ -88,7 +88,7 @@ def _choices(record: Record) -> list[tuple[str, str]]:
         *steps.lines(record),
         *record.decisions[1:],
         ("Fit", figures),
-        *([("Degenerate", DEGENERATE_MESSAGE)] if e.degenerate[0] else []),
+        *([("Degenerate", degenerate_message(record.model))] if e.degenerate[0] else []),
         ("More", "table(), components(), effects() and diagnose()"),
     ]
 

@@ -21,7 +21,9 @@ def test_a_log_is_undone_as_a_lognormal():
     assert_allclose(fit.loglike, plain.loglike - np.log(y).sum())
     ahead, base = fit.forecast(5), plain.forecast(5)
     law = stats.lognorm(base.stderr, scale=np.exp(base.mean))
-    assert_allclose([ahead.mean, ahead.stderr, ahead.upper], [law.mean(), law.std(), law.ppf(0.975)], 1e-5)
+    assert_allclose(
+        [ahead.mean, ahead.stderr, ahead.upper], [law.mean(), law.std(), law.ppf(0.975)], 1e-5
+    )
     assert_allclose(ahead.score(np.full((5, 1), 9.0)).log_score, law.logpdf(9))
     assert_allclose(fit.fitted(), np.exp(plain.fitted()))
     assert_allclose(fit.forecast(2, given=[[np.nan], [9.0]]).mean.iloc[1], 9)
@@ -80,7 +82,9 @@ def test_outliers_are_found_where_they_are_and_seldom_elsewhere():
     plain = jv.fit(y, (1, 0), exog=patterns * 1.0)
     assert_allclose(fit.outliers["size"], plain.coef["beta"][0], 1e-3)
     with oracle.quietly():
-        clean = [jv.fit(oracle.sample(k, fit.params, 150), (1, 0), outliers="auto") for k in range(100)]
+        clean = [
+            jv.fit(oracle.sample(k, fit.params, 150), (1, 0), outliers="auto") for k in range(100)
+        ]
     assert sum(len(one.outliers) > 0 for one in clean) <= 5
 
 
@@ -125,7 +129,7 @@ def test_a_confirmed_level_is_followed_however_the_rows_come(watching, tmp_path)
 
 
 def test_a_wild_last_row_of_the_sample_is_treated_alike():
-    y = (100 + AR).where(INDEX != INDEX[-1], 160)
+    y = (100 + AR).where(INDEX[-1] != INDEX, 160)
     with pytest.warns(jv.FitWarning, match="error or a new level"):
         ahead = jv.auto(y).forecast(2)
     assert_allclose(ahead.mean, 100, atol=3)

@@ -68,15 +68,17 @@ def test_slopes_are_those_of_the_errors_at_every_horizon():
 
 
 def test_forecasts_and_scenarios_are_near_the_dense_ones():
-    truth = jv.Params(np.diag([0.7, 0.3])[None], np.zeros((0, 2, 2)), 0.6 + 0.4 * np.eye(2), np.zeros(2))
+    truth = jv.Params(
+        np.diag([0.7, 0.3])[None], np.zeros((0, 2, 2)), 0.6 + 0.4 * np.eye(2), np.zeros(2)
+    )
     y = oracle.sample(0, truth, 3000)
     fit = jv.fit(y, (1, 0), method="multistep")
     given = np.full((3, 2), np.nan)
     given[1, 0] = 3
     for cells in (given * np.nan, given):
-        mean, variance = oracle.condition(fit.params, np.vstack([y[-20:], cells]))[:2]
+        mean = oracle.condition(fit.params, np.vstack([y[-20:], cells]))[0]
         ahead = fit.forecast(3, given=cells)
-        assert_allclose(ahead.mean, np.reshape(mean, (-1, 2))[-3:], atol=0.03)
+        assert_allclose(ahead.mean, mean[-3:], atol=0.03)
     assert_allclose(fit.forecast(9).stderr[-1], [1.4, 1.05], 0.06)
     assert_allclose(fit.forecast(9).mean[:3], fit.forecast(3).mean)
 
@@ -106,5 +108,7 @@ def test_updates_and_files_change_nothing(fit, tmp_path, data):
 
 @pytest.mark.parametrize("option", [{"shrink": "auto"}, {"fixed": {"mu": 0}}, {"cov": "diagonal"}])
 def test_what_it_does_not_go_with(option):
-    with pytest.raises(ValueError, match=f"method='multistep' does not go with {next(iter(option))}"):
+    with pytest.raises(
+        ValueError, match=f"method='multistep' does not go with {next(iter(option))}"
+    ):
         jv.fit(AR, (1, 0), method="multistep", **option)

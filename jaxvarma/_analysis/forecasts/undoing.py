@@ -55,7 +55,10 @@ class _Undo:
         y = _cut_keeping_the_mean(y, lowest)
         if steps.doubts.any():
             pairs = int(_CHANCE_OF_A_SHIFT * len(y) / 2)
-            some, half = doubt.permutation(len(y))[: 2 * pairs], doubt.normal(size=(pairs, 1, len(lowest)))
+            some, half = (
+                doubt.permutation(len(y))[: 2 * pairs],
+                doubt.normal(size=(pairs, 1, len(lowest))),
+            )
             size = np.minimum(steps.doubts, _LARGEST_DOUBT * (y.mean(axis=0) - lowest))
             y[some] = _cut_keeping_the_mean(y[some] + size * np.concatenate([half, -half]), lowest)
         if any(steps.counts):  # Rounding up with the fraction's probability keeps the mean.

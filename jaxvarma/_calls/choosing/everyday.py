@@ -78,7 +78,11 @@ def fit_separately(
             task, single.begin(task, fit.solution.transform, other, fit.solution), 2
         )
         level, difference = (rival, fit) if pace == "slow" else (fit, rival)
-        return level if level.evidence - difference.evidence > _GAIN_OF_LEVELS[pace] + 60 / len(task.y) else difference
+        return (
+            level
+            if level.evidence - difference.evidence > _GAIN_OF_LEVELS[pace] + 60 / len(task.y)
+            else difference
+        )
 
     strictness = (1.0 if "outliers" in choices.given else _STRICTNESS) if asked.outliers else None
     aside = relations if relations.aside else None

@@ -55,5 +55,6 @@ def bends_of(exog: np.ndarray) -> tuple[tuple[int, float, float, float], ...]:
             if x.min() < knot < x.max():
                 hinge, centred = np.maximum(x - knot, 0), x - x.mean()
                 slope = hinge @ centred / (centred @ centred)
-                bends.append((column, *map(float, (knot, hinge.mean() - slope * x.mean(), slope))))
+                intercept = hinge.mean() - slope * x.mean()
+                bends.append((column, float(knot), float(intercept), float(slope)))
     return tuple(bends)

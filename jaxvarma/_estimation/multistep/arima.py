@@ -123,7 +123,7 @@ class Arima:
         parts = [c[side] for _, *sides in self.factors for side in sides]
         if not self.has_level:
             return parts
-        merged = [-np.convolve(*map(polynomial, parts[i:4:2]))[1:] for i in (0, 1)]
+        merged = [-np.convolve(polynomial(parts[i]), polynomial(parts[i + 2]))[1:] for i in (0, 1)]
         return merged + parts[4:]
 
 

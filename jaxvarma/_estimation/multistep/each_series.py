@@ -110,7 +110,7 @@ def fit_each(y: np.ndarray, rows: Rows, plan: Plan) -> Separate:
 
 def _with_supports(steps: Steps, y: np.ndarray, rows: Rows) -> Steps:
     """Note which series are never negative, are counts, or are always zero on some occasions."""
-    floors = ~(y < 0).any(axis=0)
+    floors = np.nanmin(y, axis=0) >= 0
     counts = floors & ~(y % 1 > 0).any(axis=0) & (np.nanmean(y, axis=0) < _LARGEST_COUNT)
     schedule = steps.design.schedule
     occasions = schedule.occasions(rows) if schedule and (y == 0).any() else {}

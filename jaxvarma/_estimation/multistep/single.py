@@ -111,7 +111,9 @@ def _round(task: Task, s: Solution) -> Fitted:
     volume = np.linalg.slogdet(curvature)[1] - np.linalg.slogdet(arima.precision)[1]
     evidence = loglike + jacobian - posterior.cost - (arima.penalty(c) + volume) / 2
     s = replace(s, c=c, prior=prior, z=regression + u, weights=weights, rounds=s.rounds + 1)
-    return Fitted(s, posterior, whitened[:-1], ending, u, errors, by_slot, sizes, curvature, evidence)
+    return Fitted(
+        s, posterior, whitened[:-1], ending, u, errors, by_slot, sizes, curvature, evidence
+    )
 
 
 def _sizes(

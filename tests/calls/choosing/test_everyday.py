@@ -122,7 +122,9 @@ def test_a_long_period_without_dates():
 
 def test_one_series_leads_another():
     a = np.random.default_rng(0).normal(size=(501, 2))
-    y = pd.DataFrame({"lead": a[1:, 0], "lag": 2 * a[:-1, 0] + 0.3 * a[1:, 1]}, dated(a[1:, 0]).index)
+    y = pd.DataFrame(
+        {"lead": a[1:, 0], "lag": 2 * a[:-1, 0] + 0.3 * a[1:, 1]}, dated(a[1:, 0]).index
+    )
     fit = jv.auto(y)
     ahead = fit.forecast(1)
     assert abs(ahead.mean.lag.iloc[0] - 2 * a[-1, 0]) < 0.2 and ahead.stderr.lag.iloc[0] < 0.4
@@ -158,7 +160,10 @@ def walk(rng, n):
 FAMILIES = {
     "counts": (200, lambda r, n: r.poisson(4 + 2 * (np.arange(n) % 7 == 5))),
     "zeros": (200, lambda r, n: r.gamma(2, 5, n) * (r.random(n) < 0.3)),
-    "steps": (200, lambda r, n: (r.normal(0, 8, n) * (r.random(n) < 0.02)).cumsum() + r.normal(size=n)),
+    "steps": (
+        200,
+        lambda r, n: (r.normal(0, 8, n) * (r.random(n) < 0.02)).cumsum() + r.normal(size=n),
+    ),
     "spikes": (200, lambda r, n: 10 + r.normal(size=n) + 30 * (r.random(n) < 0.03)),
     "trends": (200, lambda r, n: 50 * np.exp(0.01 * np.arange(n) + 0.03 * r.normal(size=n))),
     "walks": (200, walk),

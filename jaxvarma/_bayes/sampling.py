@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from numbers import Real
+from typing import Any
 
 from numpy.typing import ArrayLike
 
@@ -17,7 +18,7 @@ from .._estimation.status import FitWarning
 from .._model.aggregation import Aggregate
 from .._model.model import Model
 from .._model.shrinkage import Shrink
-from .._model.specification import Order, SeasonalOrder, specify
+from .._model.specification import Order, SeasonalOrder, specify, without_steps
 from .._runtime.programs import prefetch
 from .._runtime.progress import progress_bar
 from .chains import Sampler, Schedule
@@ -49,6 +50,7 @@ def sample(
     prior: Prior | None = None,
     target_accept: float = 0.9,
     progress: bool = True,
+    **others: Any,
 ) -> Posterior:
     """Sample the posterior of a VARMA model with NUTS, always in float64.
 
@@ -66,9 +68,12 @@ def sample(
         target_accept: Nearer to 1, NUTS takes smaller steps and diverges less. After a divergence
             the draws begin again with a shorter step, at most three times.
         progress: Whether to show a progress bar.
+        others: `fit`'s `transform`, `calendar` and `outliers` are refused, with advice.
 
     Raises `ValueError` for bad arguments or data. Signs of poor mixing issue one `FitWarning`.
     """
+    for name in without_steps("bayes.sample", others):
+        raise TypeError(f"bayes.sample got an unexpected keyword argument {name!r}")
     if not isinstance(target_accept, Real) or not 0 < float(target_accept) < 1:
         raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}")
     schedule = Schedule(

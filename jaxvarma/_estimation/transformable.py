@@ -1,6 +1,7 @@
 """A fitted model's whole log-likelihood, as a JAX function of its coefficients and data.
 
-It reads the search's layouts, but in the user's units and with no prior.
+It reads the search's layouts, but in the user's units and with no prior. A fit's steps are taken as
+known: they are applied to the data, and the transform's Jacobian is added.
 """
 
 from collections.abc import Mapping
@@ -19,11 +20,18 @@ from .._core.polynomials import difference
 from .._core.roots import is_explosive, is_stable
 from .._core.terms import integrate_unknowns
 from .._data.cells import check_cells, empty_rows
+from .._data.dates import local_clock
+from .._data.kinds import Index
 from .._data.labels import Labels, read_rows
+from .._data.steps.calendar import Rows
+from .._data.steps.steps import Steps
+from .._data.steps.transform import BoxCox
+from .._model.forms.base import Form
 from .._model.forms.custom import CustomForm
 from .._model.structure import AR_KEYS, Structure
 from .likelihood.plan import Data, Plan
 from .likelihood.preparation import LEVELS, ROWS
+from .multistep import differentiable
 from .record import Record
 
 
@@ -43,43 +51,105 @@ class Likelihood:
 
     @in_best_precision
     def __call__(self, coef: Mapping[str, Any], y: Any = None, exog: Any = None) -> Array:
+        record, blocks, is_own = self.record, self._blocks(coef), y is None
+        if is_own:
+            y, exog = record.table.y[0], record.table.exog[0] if exog is None else exog
+        y, exog, index = self._tables(y, exog)
+        if not record.steps:
+            return self._exact(blocks, y, exog, is_own)
+        rows = self._rows(record.steps, exog, index)
+        values, jacobian = self._described(record.steps, y, rows)
+        if not record.noise:
+            return self._exact(blocks, values, exog, is_own) + jacobian
+        is_aside = record.equation.deviations == 0
+        closed, sizes = record.steps.closed(rows), record.noise.by_slot[record.steps.slots(rows)]
+        longest = differentiable.longest_gap(None if is_traced(y) else values, closed | is_aside)
+        blocks["sigma"] = jnp.where(
+            is_aside | is_aside[:, None], np.eye(len(is_aside)), blocks["sigma"]
+        )
+        fallback = record.plain + record.structure.join({"sigma": np.diag(is_aside)})
+        arrays = [as_floats("y", a) for a in (self._held, fallback, values, exog, sizes)]
+        return _multistep(record.model.form, longest, blocks, closed, *arrays) + jacobian
+
+    @property
+    def _held(self) -> np.ndarray:
+        """The entries that are no parameters of the form; NaN for the others."""
+        return np.where(self.record.model.hidden, self.record.model.fixed, np.nan)
+
+    def _exact(self, blocks: dict[str, Array], y: Any, exog: Any, is_own: bool) -> Array:
         record, model, s = self.record, self.record.model, self.record.structure
-        window = None
-        if y is None:
-            y, exog = record.data.y[0], record.data.exog[0] if exog is None else exog
-            window = record.known_state and record.known_state.window[0] + s.lead - s.lost
-        y, exog = self._tables(y, exog)
+        state = record.known_state if is_own else None
+        window = state and state.window[0] + s.lead - s.lost
         # Traced data may hold gaps anywhere.
         gaps = np.ones(y.shape, bool) if is_traced(y) else np.isnan(y)
         needs_filter = model.method == "kalman" or (model.method == "auto" and gaps.any())
         layout = LEVELS if needs_filter or s.aggregation else ROWS
         plan = Plan(model.form, layout, model.method == "conditional", model.truncate is not None)
         early = np.pad(gaps, ((s.lead, 0), (0, 0)), constant_values=True)[: s.lost]
-        held = np.where(model.hidden, model.fixed, np.nan)
-        arrays = [as_floats("y", a) for a in (held, record.plain, y, exog, model.truncate or 0.0)]
+        arrays = [
+            as_floats("y", a) for a in (self._held, record.plain, y, exog, model.truncate or 0)
+        ]
         unknowns = tuple(np.flatnonzero(early).tolist())
-        return _loglike(plan, unknowns, window, self._blocks(coef), *arrays)
+        return _loglike(plan, unknowns, window, blocks, *arrays)
 
-    def _tables(self, y: Any, exog: Any) -> tuple[Any, Any]:
-        """Return the data as `(n, m)` and `(n, k)`."""
+    def _rows(self, steps: Steps, exog: Any, index: "Index | None") -> Rows:
+        """Number and date the rows. Effects belong to times, so `y` must begin as the fit's did."""
+        own, given, n = local_clock(self.record.labels.index), local_clock(index), len(exog)
+        if is_traced(exog):
+            if steps.design.bends:
+                raise ValueError(
+                    "this fit's regressors act through curves, so exog cannot be traced"
+                )
+            exog = np.zeros(exog.shape)
+        depends_on_time = steps.design.schedule or steps.outliers or steps.coefficients.any()
+        if depends_on_time and own is not None and given is not None:
+            if not np.array_equal(own[:n], given[: len(own)]):
+                raise ValueError(
+                    "this fit has effects that belong to its dates, so y must have the fit's own "
+                    "dates from the first row on. It may be shorter or longer"
+                )
+            own = given
+        elif steps.step and own is not None and n > len(own):
+            own = np.append(own, np.asarray(self.record.later_rows(exog[len(own) :]).clock))
+        return Rows(np.arange(n), None if own is None or len(own) < n else own[:n], exog)
+
+    def _described(self, steps: Steps, y: Any, rows: Rows) -> tuple[Any, Any]:
+        """Return what the steps leave of `y`, and the log of their Jacobian."""
+        skipped = 0 if self.record.noise else self.record.structure.lost
+        if not is_traced(y):
+            for transform, column, name in zip(
+                steps.transforms, y.T, self.record.model.series, strict=True
+            ):
+                transform.check(column, name)
+            return steps.forward(y, rows), steps.jacobian(y, rows, skipped)
+        ones, gaps = np.ones(y.shape), jnp.isnan(y)
+        pairs = map(_box_cox, steps.transforms, jnp.where(gaps, 1, y).T)
+        z, log_slopes = (jnp.stack(each, axis=1) for each in zip(*pairs, strict=True))
+        z += steps.forward(ones, rows) - steps.transformed(ones)
+        seen = ~gaps & ~steps.closed(rows)
+        is_counted = seen & (seen.cumsum(axis=0) > skipped)
+        return jnp.where(gaps, jnp.nan, z), jnp.where(is_counted, log_slopes, 0).sum()
+
+    def _tables(self, y: Any, exog: Any) -> tuple[Any, Any, "Index | None"]:
+        """Return the data as `(n, m)` and `(n, k)`, and any labels of the rows."""
         model, s = self.record.model, self.record.structure
-        y = _table(y, self.record.labels, "y")
+        y, index = _table(y, self.record.labels, "y")
         if len(y) <= s.lost:
             raise ValueError(f"y has {len(y)} rows, and the model needs at least {s.lost + 1}")
         if not s.regressors:
             if exog is not None and np.size(exog):
                 raise ValueError("exog was given, but the model was fitted without regressors")
-            return y, np.zeros((len(y), 0))
+            return y, np.zeros((len(y), 0)), index
         if exog is None:
             raise ValueError(
                 f"the model has the regressors {', '.join(model.regressors)}: pass exog"
             )
-        exog = _table(exog, Labels(model.regressors), "exog")
+        exog = _table(exog, Labels(model.regressors), "exog")[0]
         if len(exog) != len(y):
             raise ValueError(f"exog has {len(exog)} rows, but y has {len(y)}")
         if not is_traced((y, exog)):
             check_cells(exog, model.regressors, "exog", empty_rows(y) & (not s.aggregation))
-        return y, exog
+        return y, exog, index
 
     def _blocks(self, coef: Mapping[str, Any]) -> dict[str, Array]:
         """Return every block of the form, with zeros for one that `coef` does not show."""
@@ -101,13 +171,45 @@ class Likelihood:
         return blocks
 
 
-def _table(table: Any, known: Labels, argument: str) -> Any:
+def _table(table: Any, known: Labels, argument: str) -> tuple[Any, "Index | None"]:
     if not is_traced(table):
-        return read_rows(table, known, argument)[0]
+        return read_rows(table, known, argument)
     table, width = as_floats(argument, table), len(known.names)
     if table.shape[1:] != (width,) and (table.ndim, width) != (1, 1):
         raise ValueError(f"{argument} has shape {table.shape}, but the model needs (n, {width})")
-    return table.reshape(-1, width)
+    return table.reshape(-1, width), None
+
+
+def _box_cox(transform: BoxCox, y: Array) -> tuple[Array, Array]:
+    """Return the transform of a traced series, and the log of its derivative."""
+    power, shift, least = transform
+    if power == 1:
+        return y, jnp.zeros_like(y)
+    logs = jnp.log(jnp.maximum(y + shift, least) if least else y + shift)
+    return jnp.expm1(power * logs) / power if power else logs, (power - 1) * logs
+
+
+def _plain(form: Form, blocks: dict[str, Array], held: Array) -> Array:
+    if form.symmetric:
+        blocks = blocks | {"sigma": form.stored(symmetrize(blocks["sigma"]))}
+    x = jnp.concatenate([blocks[key].ravel() for key in form.keys])
+    return form.plain(jnp.where(jnp.isnan(held), x, held))
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _multistep(
+    form: Form, longest: int, blocks: dict[str, Array], closed: Array, *arrays: Array
+) -> Array:
+    """As `_loglike`. This likelihood is conditional, so any roots are admissible."""
+    (held, estimate, y, exog, sizes), s = arrays, form.structure
+    plain = _plain(form, blocks, held)
+    is_admissible = _is_admissible(s, jax.lax.stop_gradient(plain), ())
+    plain = jnp.where(is_admissible, plain, estimate)
+    design = jnp.hstack([s.design(np.zeros((1, len(y), 0)))[0], jnp.nan_to_num(exog)])
+    value = differentiable.loglike(
+        s, longest, plain, y - design @ s.regression(plain).T, closed, sizes
+    )
+    return jnp.where(is_admissible & jnp.isfinite(value), value, -jnp.inf)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -117,12 +219,9 @@ def _loglike(
     """Entries that are no parameters take their `held` values. Outside the admissible region the
     arithmetic runs at the `estimate`, so that no slope is NaN.
     """
-    (held, estimate, *tables), form, s = arrays, plan.form, plan.structure
-    if form.symmetric:
-        blocks = blocks | {"sigma": form.stored(symmetrize(blocks["sigma"]))}
-    x = jnp.concatenate([blocks[key].ravel() for key in form.keys])
-    plain, data = form.plain(jnp.where(jnp.isnan(held), x, held)), _data(plan, unknowns, *tables)
-    is_admissible = _is_admissible(s, jax.lax.stop_gradient(plain))
+    (held, estimate, *tables), s = arrays, plan.structure
+    plain, data = _plain(plan.form, blocks, held), _data(plan, unknowns, *tables)
+    is_admissible = _is_admissible(s, jax.lax.stop_gradient(plain), s.factors)
     plain = jnp.where(is_admissible, plain, estimate)
     if s.shocks.is_normal:
         value = integrate_unknowns(plan.layout.terms(plan, plain, data)).loglike
@@ -133,10 +232,10 @@ def _loglike(
     return jnp.where(is_admissible, value, -jnp.inf)
 
 
-def _is_admissible(s: Structure, x: Array) -> Array:
+def _is_admissible(s: Structure, x: Array, factors: tuple[str, ...]) -> Array:
     root, inverse = cholesky_pair(s.process(x).sigma)
     checks = [jnp.isfinite(a).all() for a in (x, root, inverse)]
-    for key in s.factors:
+    for key in factors:
         white = inverse[None] @ s.block(x, key) @ root[None]
         checks.append(is_stable(white) if key in AR_KEYS else ~is_explosive(white))
     return jnp.stack(checks).all() & (s.law(x).fault == 0)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -71,6 +72,20 @@ def specify(
     if shrinkage := checked_shrinkage(shrink, model.form):
         model = model.shrunk(shrinkage)
     return model
+
+
+def without_steps(call: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return `fit`'s `options` for a `call` that takes only the model's, or raise."""
+    advice = {
+        "transform": "transform y beforehand",
+        "calendar": "put the calendar's regressors in exog",
+        "outliers": "set such cells to NaN, or use shocks='t'",
+    }
+    for name in (name for name in advice if options.get(name) is not None):
+        raise ValueError(f"{name} does not go with {call}: {advice[name]}")
+    if options.get("method") == "multistep":
+        raise ValueError(f"method='multistep' does not go with {call}, which needs the likelihood")
+    return {name: value for name, value in options.items() if name not in advice}
 
 
 def with_order(model: Model, order: Order) -> Model:

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -88,3 +89,43 @@ def test_bad_arguments():
     ]:
         with pytest.raises(ValueError, match=message):
             f(*arguments)
+
+
+def test_a_transform_has_its_jacobian_with_traced_data_too():
+    y = oracle.shipped("nag") + 10
+    fit, logged = jv.fit(y, (1, 0), transform="log"), jv.fit(np.log(y), (1, 0))
+    f = fit.likelihood()
+    assert_allclose(once(f, fit.coef), fit.loglike, 1e-11)
+    assert_allclose(fit.loglike, logged.loglike - np.log(y).sum().sum(), 1e-9)
+    assert_allclose(oracle.jit_once(f)(fit.coef, y.to_numpy()), fit.loglike, 1e-11)
+    with pytest.raises(ValueError, match="needs positive values"):
+        f(fit.coef, -y)
+    with pytest.raises(ValueError, match="differ in transform"):
+        jv.likelihood_ratio(jv.fit(y, (1, 0)), fit)
+
+
+def test_the_multistep_likelihood_with_closures_gaps_and_a_calendar():
+    days, rng = pd.date_range("2020-01-01", periods=210), np.random.default_rng(1)
+    wander = rng.normal(size=(210, 2)).cumsum(axis=0) / 50 + rng.normal(size=(210, 2)) / 9
+    y = pd.DataFrame(np.exp(4 + wander + 0.4 * (days.day_of_week == 5)[:, None]), days, ["a", "b"])
+    y.loc[days.day_of_week == 6, "a"], y.iloc[50:54, 1], y["idle"] = 0, np.nan, 0.0
+    with oracle.quietly():
+        fit = jv.auto(y[:200], volatility="garch")
+    assert fit._record.noise
+    f = fit.likelihood()
+    assert_allclose(once(f, fit.coef), fit.loglike, 1e-9)
+    both = oracle.jit_once(jax.value_and_grad(f))
+    value, slopes = both(fit.coef, y.to_numpy())
+    assert_allclose(value, fit.update(y[200:]).loglike, 1e-9)
+    first = np.zeros(fit.coef["phi"].shape)
+    first[0, 1, 1] = 1
+
+    def moved(step):
+        return both(fit.coef | {"phi": fit.coef["phi"] + step * first}, y.to_numpy())[0]
+
+    assert_allclose(slopes["phi"][0, 1, 1], oracle.slope(moved, np.zeros(1))[0], 1e-6)
+    assert all(np.isfinite(slope).all() for slope in slopes.values())
+    with pytest.raises(ValueError, match="the fit's own dates"):
+        f(fit.coef, y[3:])
+    with pytest.raises(ValueError, match="likelihood_ratio does not go with method='multistep'"):
+        jv.likelihood_ratio(fit, fit)

@@ -120,3 +120,19 @@ def test_the_answer_is_right_and_survives_saving_and_updating(pair, tmp_path):
     for one, rows in ((fit, y[:N]), (loaded.update(y[N:], exog), y)):
         if (expected := dense(fit, rows, pair)) is not None:
             assert_allclose(one.loglike, expected, 1e-7)
+
+
+@pytest.mark.parametrize(
+    "option",
+    [{"transform": "log"}, {"calendar": "auto"}, {"outliers": "auto"}, {"method": "multistep"}],
+)
+def test_calls_that_take_no_steps_name_both(option):
+    from jaxvarma import bayes
+
+    for name, call in {
+        "select_order": lambda: jv.select_order(Y, 1, 0, **option),
+        "select_indices": lambda: jv.select_indices(Y, 1, **option),
+        "bayes.sample": lambda: bayes.sample(Y, (1, 0), **option),
+    }.items():
+        with pytest.raises(ValueError, match=f"{next(iter(option))}.* does not go with {name}"):
+            call()

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._data.series import difference
+from ..._data.steps.transform import BoxCox
 from ..._estimation.record import Record
 from ..._estimation.status import Status
 from ..._model.structure import LAG_KEYS
@@ -43,6 +44,16 @@ def _check_maximum(record: Record, argument: str) -> None:
         raise ValueError(
             f"likelihood_ratio does not go with shrink: {argument} does not maximise the likelihood"
         )
+    if record.noise:
+        raise ValueError(
+            f"likelihood_ratio does not go with method='multistep', which auto may choose: "
+            f"{argument} does not maximise the likelihood"
+        )
+    if record.steps and (record.steps.design.schedule or record.steps.watch):
+        raise ValueError(
+            f"likelihood_ratio does not go with calendar or outliers: {argument} has effects that "
+            "were chosen or shrunk on the same data. Put such effects in exog"
+        )
     if record.is_updated:
         raise ValueError(
             f"likelihood_ratio does not go with update: the estimates of {argument} do not "
@@ -55,6 +66,9 @@ def _check_maximum(record: Record, argument: str) -> None:
 def _check_same_likelihood(smaller: Record, larger: Record) -> None:
     """Raise unless the two log-likelihoods are densities of the same numbers."""
     a, b = smaller.structure, larger.structure
+    powers = [r.steps.transforms if r.steps else (BoxCox(),) * a.m for r in (smaller, larger)]
+    if powers[0] != powers[1]:
+        raise ValueError("the models are not nested: they differ in transform. Compare their aic")
     if not np.array_equal(smaller.data.y, larger.data.y, equal_nan=True):
         raise ValueError("the fits are to different data, so their likelihoods cannot be compared")
     if a.aggregation != b.aggregation:

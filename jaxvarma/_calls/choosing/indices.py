@@ -19,6 +19,7 @@ from ..._estimation.status import Status
 from ..._model.forms.echelon import Echelon
 from ..._model.model import Model
 from ..._model.shrinkage import Shrinkage
+from ..._model.specification import without_steps
 from ..._runtime.progress import progress_bar
 from ..._runtime.repetition import as_one_call
 from ..alerts import warn_about
@@ -76,7 +77,7 @@ def select_indices(
 
     checked_choice("criterion", criterion, CRITERIA)
     most = checked_count("max_index", max_index)
-    make_model, settings, start = split_options(options)
+    make_model, settings, start = split_options(without_steps("select_indices", options))
     if start is not None or options.get("fixed"):
         raise ValueError(
             "select_indices takes no start or fixed: the parameters vary with the indices"

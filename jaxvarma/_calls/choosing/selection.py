@@ -18,7 +18,7 @@ from ..._estimation.record import Record
 from ..._estimation.status import Status
 from ..._model.lag_algebra import radius
 from ..._model.model import Model
-from ..._model.specification import with_order
+from ..._model.specification import with_order, without_steps
 from ..._runtime.progress import progress_bar
 from ..alerts import warn_about
 from ..fit import Fit
@@ -61,7 +61,7 @@ def select_order(
 
     checked_choice("criterion", criterion, CRITERIA)
     limits = checked_count("max_p", max_p), checked_count("max_q", max_q)
-    make_model, settings, start = split_options(options)
+    make_model, settings, start = split_options(without_steps("select_order", options))
     if start is not None:
         raise ValueError(
             "select_order takes no start: leave it out, as each order starts from the smaller ones"

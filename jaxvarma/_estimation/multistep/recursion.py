@@ -17,7 +17,7 @@ from .arima import filtered
 from .scales import rows_unseen, variance_path
 
 _LONG_RUN = 32  # complete rows in a row, from which they are filtered at once
-_LONGEST_GAP = 2000  # beyond which a gap adds no more variance
+LONGEST_GAP = 2000  # beyond which a gap adds no more variance
 
 
 class Memory(NamedTuple):
@@ -145,7 +145,7 @@ class Equation:
         Cells that are `closed` are gaps which add no variance.
         """
         (u, a), first = self.predict(memory, w), len(memory.values)
-        unseen = rows_unseen(np.isnan(w) & ~closed, memory.unseen).clip(0, _LONGEST_GAP)
+        unseen = rows_unseen(np.isnan(w) & ~closed, memory.unseen).clip(0, LONGEST_GAP)
         spread = self.deviations * sizes
         usual = spread.copy()
         if unseen[:-1].any():

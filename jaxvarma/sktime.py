@@ -54,6 +54,7 @@ class VARMA(Forecaster):
         shocks: str = "normal",
         aggregate: Aggregate | None = None,
         volatility: str | None = None,
+        stationary: bool = True,
     ) -> None:
         self.order = order
         self.seasonal_order = seasonal_order
@@ -73,6 +74,7 @@ class VARMA(Forecaster):
         self.shocks = shocks
         self.volatility = volatility
         self.aggregate = aggregate
+        self.stationary = stationary
         super().__init__()
 
     def _estimate(self, y: pd.DataFrame, exog: pd.DataFrame | None, options: dict) -> Fit:

@@ -10,6 +10,7 @@ from .._analysis.forecasts.forecasting import Question, ahead_of, later_rows
 from .._analysis.forecasts.paths import Paths
 from .._analysis.forecasts.result import Forecast, Origin, labelled
 from .._data.series import Series
+from .._estimation.filter.conditioning import latest
 from .._estimation.filter.filtering import filter_to_end
 from .._model.structure import Structure
 from .draws import Draws
@@ -24,7 +25,7 @@ def forecast(draws: Draws, question: Question) -> Forecast:
     """See `Posterior.forecast`."""
     question, s = question.checked(), draws.model.structure
     later, index = later_rows(draws.model, draws.labels, question)
-    each = _EachDraw(s, draws.plain, draws.series, later, question.aggregated)
+    each = _EachDraw(s, draws.plain, latest(s, draws.series), later, question.aggregated)
     origin = Origin(draws.labels, int(draws.series.lengths[0]), index)
     return labelled(each.mixture(), question.level, [origin])
 

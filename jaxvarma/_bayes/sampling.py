@@ -23,6 +23,7 @@ from .._runtime.programs import prefetch
 from .._runtime.progress import progress_bar
 from .chains import Sampler, Schedule
 from .draws import Draws
+from .gibbs import gibbs_posterior
 from .laws import Prior, chart_and_law
 from .posterior import Posterior
 from .starting import first_guess, fits_its_layout, to_fit
@@ -42,6 +43,7 @@ def sample(
     shrink: Shrink | None = None,
     aggregate: Aggregate | None = None,
     volatility: str | None = None,
+    stationary: bool = True,
     draws: int = 1000,
     warmup: int = 1000,
     chains: int = 2,
@@ -57,6 +59,7 @@ def sample(
     Args:
         y, order, seasonal_order, mean, exog, fixed, cov, shocks, aggregate, volatility: As in
             `fit`.
+        stationary: As in `fit`. With `False`, the draws come from Gibbs's sampler.
         shrink: As in `fit`, but the scales that `fit` would learn are sampled.
         draws, warmup: Per chain. The chains run side by side, from around a shrunk fit.
         thin: The transitions from one draw to the next. By default the warm-up chooses: up to 4
@@ -98,10 +101,11 @@ def sample(
         shocks=shocks,
         aggregate=aggregate,
         volatility=volatility,
+        stationary=stationary,
     )
     series = Series.of([values], [regressors])
-    found = _draw(model, labels, series, prior, schedule, bool(progress))
-    posterior = Posterior(found, schedule)
+    asked = (model, labels, series, prior, schedule, bool(progress))
+    posterior = Posterior(_draw(*asked), schedule) if stationary else gibbs_posterior(*asked)
     notes = [*posterior._problems, *filter(None, [dates.irregularity(labels.index)])]
     if notes:
         warnings.warn(" ".join(notes), FitWarning, stacklevel=2)

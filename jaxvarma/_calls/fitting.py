@@ -56,6 +56,7 @@ def fit(
     transform: Transform = None,
     calendar: Calendar | str | None = None,
     outliers: str | None = None,
+    stationary: bool = True,
 ) -> Fit:
     """Fit a VARMA model by exact maximum likelihood, always in float64.
 
@@ -92,6 +93,8 @@ def fit(
             Forecasts are in the units of `y`, and `loglike` includes the Jacobian.
         calendar: `"auto"` or a `Calendar`: regressors that come from the dates.
         outliers: `"auto"` finds additive outliers and level shifts, here and in `update`.
+        stationary: `False` fits a VAR in levels, with any roots, conditional on its first `p` rows:
+            by least squares, or with `shrink` as a Minnesota VAR.
 
     Raises `ValueError` for bad arguments or data. Any status but `CONVERGED`, and a degenerate
     maximum, issues a `FitWarning`.
@@ -115,6 +118,7 @@ def fit(
         shocks,
         aggregate,
         volatility,
+        stationary,
     )
     series = Series.of([values], [regressors])
     asked, first = (

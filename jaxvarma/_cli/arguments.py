@@ -141,6 +141,8 @@ def _model_flags(add: Adder) -> None:
     add("--shrink", action="store_true", help="shrink the lag coefficients, as the data suggest")
     add("--shocks", choices=SHOCKS, help="their law (default: normal)")
     add("--volatility", choices=["garch"], help="let each series' variance follow a GARCH(1,1)")
+    purpose = "--no-stationary fits a VAR in levels by least squares"
+    add("--stationary", action=argparse.BooleanOptionalAction, help=purpose)
     add("--fix", action="extend", nargs="+", metavar="NAME=VALUE", help="hold an entry")
     purpose = "a column is a weighted sum of its latest rows, such as gdp=1,1,1"
     add("--aggregate", action="extend", nargs="+", metavar="NAME=WEIGHTS", help=purpose)

@@ -17,7 +17,7 @@ from .inputs import note
 
 _PASSED_ON = (
     *("seasonal_order", "mean", "cov", "method", "truncate", "shocks", "volatility"),
-    *("starts", "tol", "max_evals"),
+    *("stationary", "starts", "tol", "max_evals"),
 )
 _NOT_FOR_AUTO = (*_PASSED_ON, "fix", "aggregate", "stderr", "monitor", "resumed", "rank")
 

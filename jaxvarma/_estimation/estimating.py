@@ -12,6 +12,7 @@ from .._runtime.programs import prefetch
 from .._runtime.repetition import in_bulk
 from .estimates import Estimates
 from .filter.blocks import filter_recipe
+from .least_squares.fitting import least_squares
 from .likelihood.preparation import Usage, problems
 from .screening import screen
 from .search import policy
@@ -33,6 +34,8 @@ def estimate(
 
     `start` is a vector in the user's units, NaN where we may choose. `hints` are further points.
     """
+    if not model.structure.stationary:
+        return least_squares(model, series, options)
     if options.stderr == "fixed_sigma" and "sigma" not in model.form.shared:
         raise ValueError(f"stderr='fixed_sigma' does not go with {model.title}, which sets sigma")
     if start is not None:

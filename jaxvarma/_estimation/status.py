@@ -68,6 +68,7 @@ def boundary_message(structure: Structure, x: np.ndarray, keys: list[str]) -> st
     advice = "The data may be over-differenced, or the orders too high: try less of either."
     if "phi" in keys:
         advice = "The data may not be stationary: try differencing, or a trend in exog."
+        advice += " For a VAR in levels, pass stationary=False." * (not structure.ma_degree)
     elif set(AR_KEYS) & set(keys):
         advice = "The seasons hardly fade, as with a seasonal difference or dummies in exog."
     return (

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.boundary import checked_choice, checked_count
+from .._core.boundary import checked_choice, checked_count, checked_flag
 from .._core.likelihood import METHODS, check_truncate
 from .._core.sizes import LARGEST_STATE, MOST_PARAMETERS, MOST_SERIES
 from .admissible import check_start
 from .aggregation import Aggregate, checked_aggregation
 from .forms.outline import Setting, Specification
 from .forms.varma import Orders
+from .in_levels import check_in_levels
 from .model import Model
 from .shocks import NEEDS, checked_shocks
 from .shrinkage import Shrink, checked_shrinkage
@@ -37,6 +38,7 @@ def specify(
     shocks: str = "normal",
     aggregate: Aggregate | None = None,
     volatility: str | None = None,
+    stationary: bool = True,
 ) -> Model:
     """Check the model arguments of `fit`, and return the `Model`."""
     checked_choice("cov", cov, ("full", "diagonal"))
@@ -51,6 +53,7 @@ def specify(
     has_mean = None if mean is None else bool(mean)
     aggregation = checked_aggregation(aggregate, series)
     setting = Setting(len(series), len(regressors), seasons, has_mean, law, aggregation)
+    setting = setting._replace(stationary=checked_flag("stationary", stationary))
     if method == "multistep":
         others = {"fixed": fixed, "shrink": shrink, "aggregate": aggregation, "truncate": truncate}
         _check_multistep(specification, others | {"cov='diagonal'": cov == "diagonal"})
@@ -71,6 +74,8 @@ def specify(
         model = _with_diagonal_sigma(model)
     if shrinkage := checked_shrinkage(shrink, model.form):
         model = model.shrunk(shrinkage)
+    if not stationary:
+        check_in_levels(model)
     return model
 
 

@@ -53,6 +53,9 @@ class Structure(Blocks):
 
     With `integration`, the series also pass through `(I - K B)`. That block is the projection `K`:
     its `"diagonal"`, which is then fixed, or the `"full"` matrix.
+
+    Unless it is `stationary`, the model is a VAR given its first rows. Then `phi` takes the part of
+    the differences, and the process that it leaves is white noise.
     """
 
     m: int
@@ -63,6 +66,7 @@ class Structure(Blocks):
     shocks: Shocks = NORMAL
     integration: str = ""
     aggregation: Aggregation = field(default_factory=Aggregation)
+    stationary: bool = True
 
     @cached_property
     def _orders(self) -> dict[str, Season]:
@@ -87,8 +91,8 @@ class Structure(Blocks):
 
     @property
     def lost(self) -> int:
-        """How many rows differencing uses up."""
-        return sum(self.every_lag)
+        """How many rows differencing uses up, or a VAR in levels is conditional on."""
+        return sum(self.every_lag) if self.stationary else self.ar_degree
 
     @property
     def lead(self) -> int:
@@ -106,7 +110,7 @@ class Structure(Blocks):
     @property
     def process_size(self) -> int:
         """The length of a state from which the series go on."""
-        return self.m * max(self.ar_degree + self.lost, self.ma_degree + 1)
+        return self.m * max(self.ar_degree + sum(self.every_lag), self.ma_degree + 1)
 
     @property
     def state_size(self) -> int:
@@ -164,7 +168,8 @@ class Structure(Blocks):
             for ar, ma in self.pairs
             if ar != "phi"
         )
-        return Process(self.block(x, "phi"), self.block(x, "theta"), sigma, seasons)
+        phi = self.block(x, "phi")
+        return Process(phi if self.stationary else phi[:0], self.block(x, "theta"), sigma, seasons)
 
     def multiplied(self, x: np.ndarray, keys: tuple[str, ...]) -> np.ndarray:
         """Return the product of the `AR_KEYS` or the `MA_KEYS` of vectors, `(..., lags, m, m)`."""
@@ -180,6 +185,8 @@ class Structure(Blocks):
 
     def differencing(self, x: Array) -> Differencing:
         """Return what takes the levels to the process of one JAX vector."""
+        if not self.stationary:
+            return Differencing(polynomial=self.block(x, "phi"))
         return Differencing(self.lags, self.projection(x) if self.integration else None)
 
     def system(self, process: Process, differencing: Differencing) -> kalman.System:

@@ -55,6 +55,7 @@ def _facts(record: Record) -> list[tuple[str, str]]:
     model, e = record.model, record.estimates
     kind = "exact" if model.truncate is None else f"truncated at {model.truncate:g}"
     kind = "conditional" if model.method in ("conditional", "multistep") else kind
+    kind = kind if model.structure.stationary else "conditional"
     search = (
         f"{e.iterations[0]} iterations, {e.evaluations[0]} evaluations; "
         f"{e.starts_at_best[0]} of {e.starts[0]} starts reached this value"

@@ -11,6 +11,7 @@ _MODEL: dict[int, Content] = {
     2: {"form": None, "shocks": "normal", "shrinkage": None, "aggregate": {}},
     3: {
         "volatility": None,
+        "stationary": True,
     },
 }
 _MEMBER: dict[int, Content] = {

@@ -31,6 +31,7 @@ def model_content(model: Model) -> Content:
         "truncate": model.truncate,
         **model.setting.shocks.options,
         "aggregate": model.aggregate,
+        "stationary": model.setting.stationary,
         "shrinkage": model.shrinkage and asdict(model.shrinkage),
     }
 
@@ -39,7 +40,7 @@ def model_from(content: Content) -> Model:
     """Invert `model_content`."""
     names = tuple(content["series"]), tuple(content["regressors"])
     keys = ("seasonal_order", "mean", "method", "truncate", "shocks", "aggregate", "volatility")
-    options = {key: content[key] for key in keys}
+    options = {key: content[key] for key in (*keys, "stationary")}
     model = specify(*names, _form_from(content) or content["order"], **options)
     prior = content["shrinkage"]
     return replace(

@@ -12,6 +12,7 @@ from ..._core.linalg import matmul, pad_rows
 from ..._core.terms import estimated_unknowns, gram_of
 from ..._data.series import Series, bucket, with_rows
 from ..._estimation.filter.blocks import at_estimates
+from ..._estimation.filter.conditioning import latest
 from ..._estimation.filter.filtering import deviations
 from ..._estimation.filter.smoothing import smoother_kernel, view
 from ..._estimation.record import Record
@@ -33,9 +34,11 @@ def forecast_slopes(
     `members` that will ask says how much compiling is worth.
     """
     s, x, steps = record.structure, record.estimates.plain, int(later.lengths[0])
-    whole = record.data.followed_by(later)
+    whole = latest(s, record.data).followed_by(later)
     found, led = deviations(s, x, whole), whole.led_by(s.lead)
     rows, count = bucket(led.lengths[0] - s.lost) + s.lost, max(16, 1 << (steps - 1).bit_length())
+    if not s.stationary:  # Few rows are left, and each is dear.
+        rows = min(rows, max(16, 1 << int(led.lengths[0] - s.lost).bit_length()) + s.lost)
     design = s.design(np.nan_to_num(led.exog), -s.lead)
     by_row = [with_rows(a, rows) for a in (found.w, design, found.observed)]
     arrays = (x, found.origin, led.lengths - steps - s.lost, *by_row)

@@ -73,6 +73,11 @@ def _check_same_likelihood(smaller: Record, larger: Record) -> None:
         raise ValueError("the fits are to different data, so their likelihoods cannot be compared")
     if a.aggregation != b.aggregation:
         raise ValueError("the models are not nested: they differ in aggregate")
+    if (a.lost, a.stationary) != (b.lost, b.stationary) and not (a.stationary and b.stationary):
+        raise ValueError(
+            "with stationary=False a likelihood is conditional on the first p rows, so both fits "
+            "need that option and the same p: hold the later lags of smaller at 0 with fixed"
+        )
     trends = [_trends(record) for record in (smaller, larger)]
     if trends[0] != trends[1]:
         raise ValueError(

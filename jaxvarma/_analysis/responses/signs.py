@@ -57,10 +57,10 @@ class Signs(Scheme):
         self._check_size(s, self.draws)
         known, void = plain_directions(record, NOT_DYNAMIC)
         half = rng.standard_normal((-(-self.draws // 2), len(known))) @ known
-        moves = np.concatenate([half, -half])
+        moves, stretch = np.concatenate([half, -half]), _stretch(record)
         root = cholesky_impact(s, record.plain)
-        roots = root + s.block(moves, "sigma") @ np.linalg.inv(root).T / 2
-        x = record.plain + moves
+        roots = stretch * (root + stretch * s.block(moves, "sigma") @ np.linalg.inv(root).T / 2)
+        x = record.plain + stretch * moves
         x[:, s.slices["sigma"]] = s.stored(roots @ roots.mT)
         has_errors = not void[s.mask(*s.factors, "integration", "sigma")].any()
         return self._rotated(s, x, roots, rng)._replace(has_errors=has_errors)
@@ -128,6 +128,18 @@ class Signs(Scheme):
             )
         elif kept < self.draws:
             caution(f"Only {passed}, so the results rest on fewer draws than {self.draws}.")
+
+
+def _stretch(record: Record) -> float:
+    """Return the factor by which a flat prior widens the shocks and errors of least squares.
+
+    `sigma` is an average over all the rows, though the coefficients have used some of them up.
+    """
+    model, rows = record.model, record.estimates.nobs[0]
+    if model.structure.stationary or model.shrinkage or not model.varies("sigma").any():
+        return 1.0
+    used = (model.free & ~model.form.mask("sigma")).sum() / model.structure.m
+    return float(np.sqrt(rows / (rows - used)))
 
 
 def _passing(

@@ -11,6 +11,7 @@ from ..._data.index_kinds import holds_dates, is_dated, is_positional, standard
 from ..._data.kinds import Index
 from ..._data.labels import is_pandas, read_rows, read_table
 from ..._estimation.record import Record
+from ..._model.lag_algebra import radius
 from ..._model.names import series_position
 from .instrument import Instrument
 from .scheme import Ordered, Scheme
@@ -159,6 +160,12 @@ def _zeros(record: Record, identify: Mapping[str, Any], shocks: int) -> np.ndarr
                 f"{label} must hold only 0, where an effect is zero, and NaN where free"
             )
         zeros[horizon] = pattern == 0
+    s = record.structure
+    if zeros[1].any() and not s.stationary and radius(s.block(record.plain, "phi")) >= 1:
+        raise ValueError(
+            "identify's long-run zeros do not go with the unit or explosive root that "
+            "stationary=False has found: fit an ErrorCorrection, or the differences"
+        )
     return zeros if zeros[1].any() else zeros[:1]
 
 

@@ -48,7 +48,7 @@ def at_estimates(
 def _compiled(s: Structure, is_short: bool) -> Widening:
     """Short series of small models share a wider filter. Its state ends in zeros."""
     s = replace(s, shocks=NORMAL)  # The filter is the same for every law.
-    if is_short and not s.aggregation:
+    if is_short and s.stationary and not s.aggregation:
         wide = with_orders(s, [(4, 2)], s.m == 1)
         if wide.state_size <= (LARGEST_SHARED if s.m > 1 else LARGEST_SHARED_ALONE):
             return Widening(s, replace(wide, mean=True, regressors=max(s.regressors, 1)))

@@ -14,6 +14,7 @@ from ..._core.law import Law
 from ..._data.series import Series, column_bucket, first_observed, indicators, with_rows
 from ..._model.structure import Structure
 from .blocks import Block, blocks, joined
+from .conditioning import unmodelled
 
 _LOG_2_PI = math.log(2 * math.pi)
 
@@ -72,6 +73,7 @@ class Deviations(NamedTuple):
     observed: np.ndarray
     baseline: np.ndarray  # of the series themselves, not of their aggregates
     origin: np.ndarray
+    skipped: np.ndarray | None = None  # rows that a VAR in levels is conditional on, as if seen
 
 
 def regression_part(
@@ -86,6 +88,9 @@ def deviations(s: Structure, x: np.ndarray, series: Series) -> Deviations:
     series = series.led_by(s.lead)
     baseline = regression_part(s, x, series.exog, -s.lead)
     rest = series.y - s.aggregation.of(baseline)
+    if not s.stationary:
+        skipped, w = unmodelled(s, series.y), np.nan_to_num(rest)[:, :, None]
+        return Deviations(w, ~np.isnan(rest) | skipped, baseline, np.zeros((len(x), s.m)), skipped)
     origin = first_observed(rest) / s.aggregation.totals if s.lost else np.zeros((len(x), 1, s.m))
     if s.integration and not s.lags:
         origin = origin @ s.projection(x).mT
@@ -126,7 +131,7 @@ def filter_series(
         run.cov[i] += spread.mT @ spread
     before = [(0, 0), (s.lost, 0), (0, 0)]
     predicted = np.pad(run.predicted[:, :, 0], before, constant_values=np.nan)[:, s.lead :]
-    predicted += seen_baseline(s, found.baseline)
+    predicted += np.where(unmodelled(s, series.y), np.nan, seen_baseline(s, found.baseline))
     cov = np.pad(run.cov, [*before, (0, 0)], constant_values=np.nan)[:, s.lead :]
     scale = np.pad(scale, before, constant_values=1)[:, s.lead :]
     return Filtered(predicted, cov, loglike, state, scale)
@@ -170,7 +175,12 @@ def _ending(
     levels estimated.
     """
     window, skipped = lengths if window is None else window, s.lost - s.lead
-    law, errors = s.law(x), _innovations(s, run, found.observed[:, s.lost :])
+    observed = found.observed[:, s.lost :]
+    if found.skipped is not None:
+        counts = ~found.skipped[:, s.lost :]
+        observed, standardized = observed & counts, run.standardized * counts[..., None]
+        run = run._replace(standardized=standardized, logdet=run.logdet * counts[..., 0])
+    law, errors = s.law(x), _innovations(s, run, observed)
     loglike, scale = _judged(law, errors, window=window - skipped)
     mean, cov = run.mean[..., 0], run.state_cov
     for i in _with_unknowns(s, found):
@@ -190,7 +200,7 @@ def _ending(
 
 def filter_more(s: Structure, x: np.ndarray, state: FilterState, later: Series) -> Filtered:
     """Filter the rows that follow `state`."""
-    w, observed, baseline, _ = later_deviations(s, x, state, later)
+    w, observed, baseline, *_ = later_deviations(s, x, state, later)
     start = state.mean[..., None], state.cov
     run = joined(blocks(s, x, start, None, w, observed, later.lengths))
     loglike, scale = _judged(s.law(x), _innovations(s, run, observed), first=state.scale)

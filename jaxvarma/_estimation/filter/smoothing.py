@@ -9,6 +9,7 @@ from ..._core.smoother import smooth_rows
 from ..._data.series import Series, bucket, difference, with_rows
 from ..._model.structure import Structure
 from .blocks import at_estimates
+from .conditioning import unmodelled
 from .filtering import (
     Deviations,
     FilterState,
@@ -43,6 +44,7 @@ def impute(
     mean += (seen_baseline(s, found.baseline) if aggregated else found.baseline[:, s.lead :])[0]
     if s.integration and not s.lead:  # The model says nothing of a first cell that `K` ignores.
         mean[0, ~s.projection(x).any(axis=0)] = np.nan
+    mean = np.where(unmodelled(s, series.y)[0], np.nan, mean)
     stderr = np.where(np.isnan(mean), np.nan, np.sqrt(np.maximum(variance, 0)))
     return np.where(known, y, mean), np.where(known, 0, stderr)
 
@@ -80,7 +82,7 @@ def smooth_more(
     s: Structure, x: np.ndarray, state: FilterState, later: Series, aggregated: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each member's mean and covariance in the rows after `state`, given all of `later`."""
-    w, observed, baseline, _ = later_deviations(s, x, state, later)
+    w, observed, baseline, *_ = later_deviations(s, x, state, later)
     steps, part = w.shape[1], view(s, aggregated)
     run = at_estimates(later_kernel, s, rows=later.lengths.sum())
     rows = [with_rows(a, bucket(steps)) for a in (w, observed)]
@@ -106,6 +108,10 @@ def shocks(s: Structure, x: np.ndarray, series: Series, smoothed: bool) -> np.nd
     w = np.where(found.observed, found.w[:, :, 0], np.nan)
     if s.aggregation or (smoothed and series.gaps.any()):
         w = _smoothed(s, x, found, aggregated=False)[0][None]
+    if not s.stationary:
+        terms = enumerate(s.block(x, "phi"), 1)
+        errors = w[0] - sum(np.roll(w[0], lag, axis=0) @ term.T for lag, term in terms)
+        return np.where(unmodelled(s, series.y)[0], np.nan, errors)
     w = difference(w, s.lags)
     if s.integration:  # A cell that `K` has no use for may be missing.
         projection = s.projection(x)

@@ -21,12 +21,13 @@ class Setting(NamedTuple):
     mean: bool | None
     shocks: Shocks
     aggregation: Aggregation
+    stationary: bool = True
 
     def structure(
         self, order: tuple[int, int, int], mean: bool, integration: str = ""
     ) -> Structure:
         """Return the plain VARMA of this order."""
-        shared = (self.regressors, self.shocks, integration, self.aggregation)
+        shared = (self.regressors, self.shocks, integration, self.aggregation, self.stationary)
         return Structure(self.m, order, self.seasons, mean, *shared)
 
     def refuse_seasons(self, form: str) -> None:

@@ -50,6 +50,8 @@ class Orders(Specification):
         )
 
     def _title(self, s: Structure) -> str:
+        if not s.stationary:
+            return f"{'V' * (s.m > 1)}AR({self.p}) in levels"
         orders = (self.p, self.d, self.q) if s.lost else (self.p, self.q)
         name = ("V" if s.m > 1 else "") + ("ARIMA" if s.lost else "ARMA")
         name += str(orders).replace(" ", "")

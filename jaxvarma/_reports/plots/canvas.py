@@ -47,7 +47,7 @@ def series_panels(title: str, names: Sequence[str], x: np.ndarray) -> tuple[Figu
 
 def described(record: Record, levels: bool, before: str) -> str:
     """Say whether a figure shows levels or differences, after `before`; nothing if they are one."""
-    if not record.structure.lost:
+    if not record.structure.every_lag:
         return ""
     return before + (" levels" if levels or record.model.outline.in_levels else " differences")
 

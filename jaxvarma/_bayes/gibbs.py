@@ -1,0 +1,224 @@
+"""The posterior of a VAR with `stationary=False`, by Gibbs's sampler, in NumPy.
+
+Without `shrink` the prior is flat in the lags and the intercept, and Jeffreys's for `sigma`; a
+plain VAR's draws are then independent. With it, `sigma` has an inverse Wishart prior of `m + 2`
+degrees of freedom. `beta` has a wide normal prior, since a flat one on a trend's slope would put
+all the weight on a unit root.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import compress
+from typing import Any, NoReturn, cast
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from .._data.labels import Labels
+from .._data.series import Series
+from .._estimation.estimates import Estimates
+from .._estimation.least_squares.fitting import Mode, prepared
+from .._estimation.least_squares.regression import Regression
+from .._estimation.record import Record
+from .._estimation.status import Status
+from .._model.model import Model
+from .._model.shrinkage import NO_GROUP
+from .._runtime.progress import progress_bar
+from .axes import axes_of
+from .chains import Schedule
+from .draws import Draws
+from .laws import Prior
+from .posterior import Posterior
+
+_LONGEST_WARMUP = 100  # for complete data: the chains start at the mode, and have nothing to tune
+_WIDE = 2.5  # the prior of beta, in standard deviations of the series over those of the regressor
+_TAILS = 5  # degrees of freedom of the proposal for the logarithms of the scales
+
+
+@dataclass(frozen=True, eq=False)
+class GibbsDraws:
+    """What the analyses of a posterior take of `Draws`."""
+
+    model: Model
+    labels: Labels
+    series: Series
+    x: np.ndarray
+    scales: np.ndarray
+    best: np.ndarray  # the plain vector at the mode
+    chains: int
+    thin: int
+    target_accept: float
+
+    @property
+    def plain(self) -> np.ndarray:
+        return self.x
+
+    @property
+    def _moving(self) -> np.ndarray:
+        learned = self.model.shrinkage.learned if self.model.shrinkage else ()
+        return np.array([*self.model.free, *learned])
+
+    @property
+    def names(self) -> list[str]:
+        labels = [*self.model.names, *(f"shrink[{group}]" for group in self.model.groups)]
+        return list(compress(labels, self._moving))
+
+    @cached_property
+    def by_chain(self) -> np.ndarray:
+        values = np.hstack([self.x, self.scales])[:, self._moving]
+        return values.reshape(self.chains, -1, values.shape[1])
+
+    @cached_property
+    def record(self) -> Record:
+        estimates = Estimates.blank(1, self.model, False)
+        estimates.x[0], estimates.plain[0] = self.best, self.best
+        estimates.status[0] = Status.CONVERGED
+        return Record(self.model, estimates, None, self.labels, self.series)
+
+
+class GibbsPosterior(Posterior):
+    """A `Posterior` that NumPyro had no part in."""
+
+    @cached_property
+    def mcmc(self) -> NoReturn:
+        """Raise, since there is no run of NUTS."""
+        raise AttributeError("mcmc does not go with stationary=False, which does not use NumPyro")
+
+    def to_arviz(self) -> Any:
+        """Return the draws for ArviZ, labelled with the series."""
+        import arviz
+
+        sites = self.coef | ({"shrink": self._draws.scales} if self.shrink else {})
+        shape, (coords, dims) = self._draws.by_chain.shape[:2], axes_of(self._draws.model)
+        sites = {key: value.reshape(*shape, *value.shape[1:]) for key, value in sites.items()}
+        is_old = arviz.__version__.startswith("0.")
+        return arviz.from_dict(sites if is_old else {"posterior": sites}, coords=coords, dims=dims)
+
+    @property
+    def _divergences(self) -> int:
+        return 0
+
+
+def gibbs_posterior(
+    model: Model,
+    labels: Labels,
+    series: Series,
+    prior: Prior | None,
+    schedule: Schedule,
+    progress: bool,
+) -> Posterior:
+    """Sample a VAR in levels. The arguments are as `sample` has checked them."""
+    if prior is not None:
+        raise ValueError("prior does not go with stationary=False: set the prior with shrink")
+    if not model.free.any():
+        raise ValueError("fixed holds every parameter, so there is nothing to sample")
+    found, mode = prepared(model, series)
+    is_slow = bool(found.gaps) or found.is_shared.any()
+    warmup = schedule.warmup if is_slow else min(schedule.warmup, _LONGEST_WARMUP)
+    warmup, thin = warmup * (is_slow or not found.is_ordinary), schedule.thin or 1
+    length, kept = warmup + schedule.draws * thin, []
+    with progress_bar(schedule.chains * length, "transitions", progress) as bar:
+        for rng in np.random.default_rng(schedule.seed).spawn(schedule.chains):
+            chain = _Chain(found, mode, rng)
+            for turn in range(1, length + 1):
+                chain.advance()
+                bar.update(1)
+                if turn > warmup and (turn - warmup) % thin == 0:
+                    kept.append((chain.point.copy(), chain.scales[: len(model.groups)]))
+    points, scales = map(np.array, zip(*kept, strict=True))
+    x, (best,) = found.plain(points), found.plain(mode.point[None])
+    settings = (schedule.chains, thin, schedule.target_accept)
+    draws = GibbsDraws(model, labels, series, x, scales, best, *settings)
+    return GibbsPosterior(cast(Draws, draws), schedule)
+
+
+class _Chain:
+    """A point and the prior's scales, which `advance` draws again block by block."""
+
+    def __init__(self, found: Regression, mode: Mode, rng: np.random.Generator) -> None:
+        s, shrinkage = found.s, found.model.shrinkage
+        self.found, self.mode, self.rng = found, mode, rng
+        self.point, self.scales = mode.point.copy(), mode.scales
+        self.learned = np.array(shrinkage.learned if shrinkage else [False] * NO_GROUP)
+        self.prior_rows = (s.m + 2) * bool(shrinkage)
+        self.prior_squares = np.diag(s.block(mode.point, "sigma").diagonal()) * bool(shrinkage)
+        sizes = np.sqrt(np.square(found.smooth).mean(axis=0))
+        self.of_beta = np.zeros(s.size)
+        self.of_beta[found.shared] = (sizes[s.m :] / sizes[: s.m, None] / _WIDE) ** 2
+
+    def advance(self) -> None:
+        found, s = self.found, self.found.s
+        rows = found.filled(self.point, self.rng).windows
+        if found.is_ordinary and found.model.varies("sigma").all():
+            self.point[found.own], root = found.ordinary(self.point, rows)
+            self._draw_sigma(rows, found.n - len(root))  # with the coefficients integrated out
+            noise = self.rng.standard_normal(found.own.shape) @ root.T
+            self.point[found.own] += np.linalg.cholesky(s.block(self.point, "sigma")) @ noise
+            return
+        self._draw_coefficients(rows, found.free & ~found.is_shared, self.learned.any())
+        if found.is_shared.any():
+            self._draw_coefficients(rows, found.free & ~s.mask("phi"), False)
+        self._draw_sigma(rows, found.n)
+
+    def _draw_sigma(self, rows: np.ndarray, count: int) -> None:
+        found, s, m = self.found, self.found.s, self.found.s.m
+        squares, df = found.squares(self.point, rows) + self.prior_squares, count + self.prior_rows
+        if found.model.varies("sigma").all():  # Bartlett's decomposition
+            factor = np.tril(self.rng.standard_normal((m, m)), -1)
+            factor += np.diag(np.sqrt(self.rng.chisquare(df - np.arange(m))))
+            root = np.linalg.solve(factor, np.linalg.cholesky(squares).T)
+            sigma = root.T @ root
+        else:
+            sigma = np.diag(squares.diagonal() / self.rng.chisquare(df, m))
+        self.point[s.slices["sigma"]] = s.stored(sigma)
+        self.point = np.where(found.model.free, self.point, found.fixed)
+
+    def _draw_coefficients(self, rows: np.ndarray, chosen: np.ndarray, with_scales: bool) -> None:
+        """Draw coefficients that the residuals are linear in. First draw any scales, with those
+        coefficients integrated out.
+        """
+        found, point = self.found, self.point
+        curvature = found.information(point, rows, chosen)
+        slope, offset = found.score(point, rows, found.n), point - found.prior.mean[0]
+
+        def given(scales: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+            precision = (found.prior.precision(scales[None])[0] + self.of_beta)[chosen]
+            root = np.linalg.cholesky(curvature + np.diag(precision))
+            pull = slope[chosen] - precision * offset[chosen]
+            half = solve_triangular(root, pull, lower=True, check_finite=False)
+            evidence = half @ half - precision @ offset[chosen] ** 2
+            evidence += np.log(precision[precision > 0]).sum() - 2 * np.log(root.diagonal()).sum()
+            return evidence / 2, root, half
+
+        evidence, root, half = given(self.scales)
+        if with_scales:
+            noise = self.rng.standard_t(_TAILS, NO_GROUP) * self.learned
+            proposed = self.mode.scales * np.exp(noise * self._spreads)
+            other = given(proposed)
+            odds = other[0] - evidence + self._weight(proposed) - self._weight(self.scales)
+            if odds > -self.rng.exponential():
+                self.scales, (_, root, half) = proposed, other
+        half = half + self.rng.standard_normal(len(half))
+        point[chosen] += solve_triangular(root, half, trans="T", lower=True, check_finite=False)
+
+    @cached_property
+    def _confidence(self) -> tuple[np.ndarray, np.ndarray]:
+        shrinkage = self.found.model.shrinkage
+        assert shrinkage
+        return shrinkage.confidence, np.array(shrinkage.scales)
+
+    @cached_property
+    def _spreads(self) -> np.ndarray:
+        """About the posterior standard deviations of the logarithms of the scales."""
+        belongs = self.found.prior.group[:, None] == np.arange(NO_GROUP)
+        return (2 * (self._confidence[0] + self.mode.shares**2 @ belongs)) ** -0.5
+
+    def _weight(self, scales: np.ndarray) -> float:
+        """Return the log of the scales' prior density, over that of proposing them."""
+        own, centre, spread, weight, guess = (
+            part[self.learned]
+            for part in (scales, self.mode.scales, self._spreads, *self._confidence)
+        )
+        prior = -weight * (np.log(own) + (guess / own) ** 2 / 2)
+        proposal = -(_TAILS + 1) / 2 * np.log1p((np.log(own / centre) / spread) ** 2 / _TAILS)
+        return float((prior - proposal).sum())

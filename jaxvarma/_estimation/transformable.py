@@ -29,6 +29,7 @@ from .._data.steps.transform import BoxCox
 from .._model.forms.base import Form
 from .._model.forms.custom import CustomForm
 from .._model.structure import AR_KEYS, Structure
+from .filter.conditioning import unmodelled
 from .likelihood.plan import Data, Plan
 from .likelihood.preparation import LEVELS, ROWS
 from .multistep import differentiable
@@ -80,10 +81,13 @@ class Likelihood:
         record, model, s = self.record, self.record.model, self.record.structure
         state = record.known_state if is_own else None
         window = state and state.window[0] + s.lead - s.lost
+        if not (s.stationary or is_traced(y)):
+            first = unmodelled(s, y[None]).sum() - s.lost
+            y, exog = y[first:], exog[first:]
         # Traced data may hold gaps anywhere.
         gaps = np.ones(y.shape, bool) if is_traced(y) else np.isnan(y)
         needs_filter = model.method == "kalman" or (model.method == "auto" and gaps.any())
-        layout = LEVELS if needs_filter or s.aggregation else ROWS
+        layout = LEVELS if needs_filter or s.aggregation or not s.stationary else ROWS
         plan = Plan(model.form, layout, model.method == "conditional", model.truncate is not None)
         early = np.pad(gaps, ((s.lead, 0), (0, 0)), constant_values=True)[: s.lost]
         arrays = [
@@ -235,7 +239,7 @@ def _loglike(
 def _is_admissible(s: Structure, x: Array, factors: tuple[str, ...]) -> Array:
     root, inverse = cholesky_pair(s.process(x).sigma)
     checks = [jnp.isfinite(a).all() for a in (x, root, inverse)]
-    for key in factors:
+    for key in factors if s.stationary else ():
         white = inverse[None] @ s.block(x, key) @ root[None]
         checks.append(is_stable(white) if key in AR_KEYS else ~is_explosive(white))
     return jnp.stack(checks).all() & (s.law(x).fault == 0)

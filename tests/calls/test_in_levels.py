@@ -131,6 +131,7 @@ def test_the_model_starts_at_the_first_complete_rows(fit):
     assert_allclose(late.forecast(2).mean, fit.forecast(2).mean)
     assert_allclose(late.residuals()[42:], fit.residuals(), atol=1e-8)
     assert np.isnan(late.residuals()[:42]).all() and np.isnan(late.impute().mean[41, 0])
+    assert_allclose(late.likelihood()(late.coef), fit.loglike, 1e-6)
     assert "first 44 rows" in late.message
 
 
@@ -243,7 +244,6 @@ def test_uhlig():
     fit = jv.fit(y, (12, 0), stationary=False)
     found = fit.impulse_response(60, level=0.68, identify={"signs": signs, "steps": 5})
     points = np.stack([found.lower, found.mean, found.upper], axis=-1)[[0, 0, 60], [0, 3, 1], 0]
-    print(points, found.accepted)
     expected = [[-0.01, 0.10, 0.21], [0.09, 0.22, 0.34], [-0.82, -0.49, -0.21]]
-    assert_allclose(points, expected, rtol=0.1, atol=0.02)
+    assert_allclose(points, expected, atol=0.03)
     assert_allclose(found.accepted, 0.062, atol=0.006)

@@ -29,6 +29,7 @@ NAMES = [
     "coverage",
     "estimation_error",
     "hypotheses",
+    "shocks",
     "nowcast",
     "cointegration",
     "bayes_calibration",

@@ -48,6 +48,7 @@ class GibbsDraws:
     chains: int
     thin: int
     target_accept: float
+    are_independent: bool
 
     @property
     def plain(self) -> np.ndarray:
@@ -98,6 +99,11 @@ class GibbsPosterior(Posterior):
     def _divergences(self) -> int:
         return 0
 
+    @property
+    def _problems(self) -> list[str]:
+        """Independent draws have no mixing to doubt."""
+        return [] if cast(GibbsDraws, self._draws).are_independent else super()._problems
+
 
 def gibbs_posterior(
     model: Model,
@@ -115,7 +121,8 @@ def gibbs_posterior(
     found, mode = prepared(model, series)
     is_slow = bool(found.gaps) or found.is_shared.any()
     warmup = schedule.warmup if is_slow else min(schedule.warmup, _LONGEST_WARMUP)
-    warmup, thin = warmup * (is_slow or not found.is_ordinary), schedule.thin or 1
+    are_independent = not is_slow and found.is_ordinary and bool(model.varies("sigma").all())
+    warmup, thin = 0 if are_independent else warmup, schedule.thin or 1
     length, kept = warmup + schedule.draws * thin, []
     with progress_bar(schedule.chains * length, "transitions", progress) as bar:
         for rng in np.random.default_rng(schedule.seed).spawn(schedule.chains):
@@ -127,7 +134,7 @@ def gibbs_posterior(
                     kept.append((chain.point.copy(), chain.scales[: len(model.groups)]))
     points, scales = map(np.array, zip(*kept, strict=True))
     x, (best,) = found.plain(points), found.plain(mode.point[None])
-    settings = (schedule.chains, thin, schedule.target_accept)
+    settings = (schedule.chains, thin, schedule.target_accept, are_independent)
     draws = GibbsDraws(model, labels, series, x, scales, best, *settings)
     return GibbsPosterior(cast(Draws, draws), schedule)
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpyro.infer import MCMC
 
 from .._analysis.figures import frozen
+from .._analysis.forecasts.conditions import Averages, Drivers, Steering
 from .._analysis.forecasts.forecasting import Question
 from .._analysis.forecasts.result import Forecast
 from .._analysis.responses.bands import Bands, SignBands, impulse_response, variance_decomposition
@@ -87,6 +88,9 @@ class Posterior:
         level: float = 0.95,
         given: "Table | None" = None,
         aggregated: bool = False,
+        averages: Averages | None = None,
+        driven_by: Drivers | None = None,
+        identify: Identify | None = None,
     ) -> Forecast:
         """Forecast the levels of `y`, allowing for the uncertainty of the parameters.
 
@@ -94,7 +98,8 @@ class Posterior:
         the predictive law, which is not normal. A scenario conditions each draw's forecast, and
         does not revise the parameters.
         """
-        question = Question(steps, exog, level, given, aggregated=aggregated)
+        steering = Steering(averages, driven_by, identify)
+        question = Question(steps, exog, level, given, aggregated=aggregated, steering=steering)
         return predictive.forecast(self._draws, question)
 
     def impulse_response(
@@ -136,11 +141,15 @@ class Posterior:
         aggregated: bool = False,
         change: int | None = None,
         percent: bool | None = None,
+        averages: Averages | None = None,
+        driven_by: Drivers | None = None,
+        identify: Identify | None = None,
     ) -> "Figure":
         """Return a matplotlib figure of `forecast`, as `Fit.plot_forecast` does."""
         from .._reports.plots import Fan, plot_forecast
 
-        question = Question(steps, exog, given=given, aggregated=aggregated)
+        steering = Steering(averages, driven_by, identify)
+        question = Question(steps, exog, given=given, aggregated=aggregated, steering=steering)
         answer, fan = partial(predictive.forecast, self._draws), Fan(level, change, percent)
         return plot_forecast(self._draws.record, question, fan, answer, "credible intervals")
 

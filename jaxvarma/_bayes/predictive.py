@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._analysis.forecasts.conditions import read_scenario
 from .._analysis.forecasts.distributions import Distribution, Mixture, Sampled, seeds
 from .._analysis.forecasts.distributions.base import variances
 from .._analysis.forecasts.forecasting import Question, ahead_of, later_rows
@@ -14,6 +15,7 @@ from .._estimation.filter.conditioning import latest
 from .._estimation.filter.filtering import filter_to_end
 from .._model.structure import Structure
 from .draws import Draws
+from .steering import steered_mixture
 
 _NUMBERS_AT_ONCE = 2**23
 _LEAST_ROWS = 256  # that the filter makes room for
@@ -27,6 +29,9 @@ def forecast(draws: Draws, question: Question) -> Forecast:
     later, index = later_rows(draws.model, draws.labels, question)
     each = _EachDraw(s, draws.plain, latest(s, draws.series), later, question.aggregated)
     origin = Origin(draws.labels, int(draws.series.lengths[0]), index)
+    if question.steering:
+        scenario = read_scenario(draws.record, question.steering, later.y[0], later.exog[0], index)
+        return labelled(steered_mixture(draws, scenario, later), question.level, [origin])
     return labelled(each.mixture(), question.level, [origin])
 
 

@@ -13,6 +13,7 @@ from .._analysis.chi_square import ChiSquare
 from .._analysis.diagnostics import checks, innovations
 from .._analysis.figures import frozen
 from .._analysis.forecasts import forecasting
+from .._analysis.forecasts.conditions import Averages, Drivers, Steering
 from .._analysis.forecasts.forecasting import Question, simulate
 from .._analysis.forecasts.result import Forecast
 from .._analysis.forecasts.updating import update
@@ -162,6 +163,9 @@ class Fit(Figures):
         given: "Table | None" = None,
         estimation_error: bool = False,
         aggregated: bool = False,
+        averages: Averages | None = None,
+        driven_by: Drivers | None = None,
+        identify: Identify | None = None,
     ) -> Forecast:
         """Forecast the levels of `y`. A model with regressors needs `steps` rows of `exog`.
 
@@ -175,8 +179,15 @@ class Fit(Figures):
             estimation_error: Whether to add the error that comes from the estimates, which needs
                 the data and standard errors. Otherwise the estimates count as known.
             aggregated: With `aggregate`, whether to forecast the sums, not the underlying series.
+            averages: More conditions, each `(series, first, last, value)`: the series averages
+                `value` over those rows, which are dates or steps from 1.
+            driven_by: The only shocks that move to meet the scenario, by their positions among
+                those of `identify`, which is as in `impulse_response`.
         """
-        question = Question(steps, exog, level, given, estimation_error, aggregated)
+        steering = Steering(averages, driven_by, identify)
+        question = Question(
+            steps, exog, level, given, estimation_error, aggregated, steering=steering
+        )
         return forecasting.forecast(self._record, question)
 
     def update(self, rows: Table, exog: "Table | None" = None) -> "Fit":
@@ -289,6 +300,9 @@ class Fit(Figures):
         aggregated: bool = False,
         change: int | None = None,
         percent: bool | None = None,
+        averages: Averages | None = None,
+        driven_by: Drivers | None = None,
+        identify: Identify | None = None,
     ) -> "Figure":
         """Return a matplotlib figure of `forecast`, after the latest rows if the fit has them.
 
@@ -299,7 +313,10 @@ class Fit(Figures):
         """
         from .._reports.plots import Fan, plot_forecast
 
-        question = Question(steps, exog, 0.95, given, estimation_error, aggregated)
+        steering = Steering(averages, driven_by, identify)
+        question = Question(
+            steps, exog, 0.95, given, estimation_error, aggregated, steering=steering
+        )
         answer, fan = partial(forecasting.forecast, self._record), Fan(level, change, percent)
         return plot_forecast(self._record, question, fan, answer, "intervals")
 

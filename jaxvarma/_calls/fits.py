@@ -10,8 +10,10 @@ from typing import Any, SupportsIndex
 import numpy as np
 
 from .._analysis.figures import CRITERIA, frozen, standard_errors
+from .._analysis.forecasts.conditions import Averages, Drivers, Steering
 from .._analysis.forecasts.forecasting import Question, forecast_many
 from .._analysis.forecasts.result import Forecast
+from .._analysis.responses.structural import Identify
 from .._data.kinds import DataFrame
 from .._estimation.record import Records
 from .._estimation.status import Status, tally
@@ -74,6 +76,9 @@ class Fits(Figures):
         given: object = None,
         estimation_error: bool = False,
         aggregated: bool = False,
+        averages: Averages | None = None,
+        driven_by: Drivers | None = None,
+        identify: Identify | None = None,
     ) -> Forecast:
         """Forecast every member: arrays `(B, steps, m)`, NaN for one with `BAD_DATA`.
 
@@ -81,7 +86,10 @@ class Fits(Figures):
         one table for all. So has `given`. `.cov` is `(B, steps, m, m)`. With `estimation_error`, a
         member that lacks the standard errors for it gets NaN in all but `.mean`.
         """
-        question = Question(steps, exog, level, given, estimation_error, aggregated)
+        steering = Steering(averages, driven_by, identify)
+        question = Question(
+            steps, exog, level, given, estimation_error, aggregated, steering=steering
+        )
         return forecast_many(self._record, question)
 
     def table(self) -> DataFrame:

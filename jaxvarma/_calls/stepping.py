@@ -118,7 +118,8 @@ def fit_with_steps(
         def own(task: single.Task, j: int) -> single.Fitted:
             return single.with_best_power(task, _arima(model, j), asked.powers[j])
 
-        has_trend = s.lost > 1 or bool(s.lost and model.varies("mu").any())
+        lost = sum(s.every_lag) + (not s.stationary)
+        has_trend = lost > 1 or bool(lost and model.varies("mu").any())
         plan = Plan(design, own, "df" in s.keys, 1.0 if asked.outliers else None, has_trend)
         separate = fit_each(y, rows if is_multistep else _with_seasons(rows, model), plan)
         steps = separate.steps

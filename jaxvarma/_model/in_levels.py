@@ -26,6 +26,8 @@ def _clashes(model: Model) -> Iterator[str]:
         yield "differencing: it is for a VAR in levels, with order=(p, 0)"
     if not s.shocks.is_normal:
         yield f"{s.shocks}: it is least squares"
+    if model.method == "multistep":
+        yield "method='multistep': it is least squares"
     if s.aggregation:
         yield "aggregate: it starts from complete rows"
     if model.shrinkage and any(model.shrinkage.drifts):

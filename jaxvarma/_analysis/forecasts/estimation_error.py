@@ -18,14 +18,18 @@ from ..._estimation.filter.smoothing import smoother_kernel, view
 from ..._estimation.record import Record
 from ..._model.structure import Structure
 from ..._runtime.jobs import Runner
-from ..directions import plain_directions
+from ..directions import Directions, plain_directions
 
 _CHUNK_CELLS = 2**20
 _ROUNDING = 1e-10  # of a forecast, in standard deviations of the series' own innovation
 
 
 def forecast_slopes(
-    record: Record, later: Series, aggregated: bool, members: int = 1
+    record: Record,
+    later: Series,
+    aggregated: bool,
+    members: int = 1,
+    directions: Directions | None = None,
 ) -> np.ndarray:
     """Return the effects, `(directions, steps, m)`, of independent standard errors of the estimates
     on the rows `later`, which are NaN but for the cells that are given.
@@ -49,7 +53,7 @@ def forecast_slopes(
         (slopes,) = run(np.zeros(len(directions), int), directions)
         return slopes[:, :steps, view(s, aggregated)]
 
-    known, void = plain_directions(record, s.shocks.keys)
+    known, void = directions or plain_directions(record, s.shocks.keys)
     spread = np.sqrt(np.diagonal(s.block(record.plain, "sigma")))
     if void.any() and not (np.abs(along(void[None])) < _ROUNDING * spread).all():
         return np.full((1, steps, s.m), np.nan)

@@ -19,6 +19,7 @@ from ..._model.model import Model
 from ..._model.structure import Structure
 from ..directions import lacking_errors
 from ..tails import check_level
+from .conditions import Steering, read_scenario
 from .distributions import Distribution, Patched, Sampled, Stack, Student, StudentSums
 from .estimation_error import forecast_slopes
 from .paths import Paths
@@ -40,6 +41,7 @@ class Question(NamedTuple):
     given: Any = None
     estimation_error: bool = False
     aggregated: bool = False
+    steering: Steering = Steering()
 
     def checked(self) -> "Question":
         """Return the question, or raise for an argument that no model could take."""
@@ -106,7 +108,7 @@ def predictive(record: Record, question: Question) -> tuple[Distribution, Origin
     later, index = later_rows(record.model, record.labels, question)
     origin = Origin(record.labels, record.length, index)
     if not steps:
-        return _of_the_model(record, later, question), origin
+        return _of_the_model(record, later, question, index), origin
     rows, given = record.later_rows(later.exog[0], index), later.y[0]
     for transform, cells, name in zip(steps.transforms, given.T, record.labels.names, strict=True):
         transform._replace(least=0).check(cells, name, "given")
@@ -115,15 +117,27 @@ def predictive(record: Record, question: Question) -> tuple[Distribution, Origin
     ]:
         raise ValueError(f"given sets {set_aside[0]!r}, which is forecast by its exact relation")
     values = np.full(given.shape, np.nan) if np.isnan(given).all() else steps.forward(given, rows)
+    if record.noise and question.steering:
+        free = resampler(record, rows, values * np.nan)
+        scenario = read_scenario(record, question.steering, values, later.exog[0], index)
+        mean = record.recursed(record.memory, values * np.nan, rows).predicted
+        return sampled(scenario.resampled(record, free, mean), steps, rows, given), origin
     if record.noise:
         return sampled(resampler(record, rows, values), steps, rows, given), origin
-    base = _of_the_model(record, later._replace(y=values[None]), question)
+    base = _of_the_model(record, later._replace(y=values[None]), question, index)
     return undone(base, steps, rows, given), origin
 
 
-def _of_the_model(record: Record, later: Series, question: Question) -> Distribution:
+def _of_the_model(
+    record: Record, later: Series, question: Question, index: "Index | None"
+) -> Distribution:
     """Return the distribution of what the steps leave of the rows `later`."""
     s, x = record.structure, record.estimates.plain
+    if question.steering:
+        scenario = read_scenario(record, question.steering, later.y[0], later.exog[0], index)
+        later = later._replace(y=later.y * np.nan)
+        free = ahead_of(s, x, record.state, later, False)[0].member(0)
+        return scenario.distribution(record, free, later, question.estimation_error)
     paths, cov = ahead_of(s, x, record.state, later, question.aggregated)
     paths = paths.member(0)
     if question.estimation_error:
@@ -177,6 +191,10 @@ def forecast_many(records: Records, question: Question) -> Forecast:
             [*map(later_of, part)],
         )
         later = Series(*map(np.concatenate, zip(*each, strict=True)))
+        if question.steering:
+            for i, own in zip(part, each, strict=True):
+                parts.append((i, _of_the_model(records.member(i), own, question, origins[i].later)))
+            continue
         paths, cov = ahead_of(s, x, state, later, question.aggregated)
         if not (question.estimation_error or paths.need_sampling):
             parts.append((part, _distribution(paths, cov)))

@@ -77,6 +77,14 @@ class Paths:
         errors = _Errors(self)
         return errors.run(errors.implied[None], self.aggregated)[0]
 
+    def loadings(self) -> np.ndarray:
+        """Return the effects of independent errors on one member's free cells, by rows."""
+        errors = _Errors(self)
+        sources = errors._times(
+            np.eye(errors._blank(0).shape[1]), errors.start_root.T, errors.shock_roots.mT
+        )
+        return errors.run(sources, self.aggregated).reshape(len(sources), -1).T
+
     def free_covariance(self) -> np.ndarray:
         """Return one member's `(steps, m, m)` with no scenario, from the expected variances."""
         steps, m = self.mean.shape

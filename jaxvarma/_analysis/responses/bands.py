@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._core.boundary import checked_count, checked_flag
 from ..._estimation.record import Record
-from ..directions import slopes_along
+from ..directions import NOT_DYNAMIC, slopes_along
 from ..tails import check_level, normal_quantile
 from .propagation import Outcome
 from .scheme import Linearized, Notes, Sample, Scheme, Unit
@@ -81,7 +81,9 @@ def _bands(
 ) -> Bands:
     record.check_fitted()
     check_level(level)
-    found = scheme.uncertainty(record) if draws is None else scheme.sample(record, draws)
+    found = (
+        scheme.uncertainty(record, NOT_DYNAMIC) if draws is None else scheme.sample(record, draws)
+    )
     with np.errstate(over="ignore", invalid="ignore"):
         if isinstance(found, Sample):
             return _with_notes(_of_draws(found, outcome, level), found.notes)

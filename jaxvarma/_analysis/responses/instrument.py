@@ -5,6 +5,7 @@ The covariance of that instrument with the one-step errors is proportional to th
 the rest of a one-step error comes from earlier shocks.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ import numpy as np
 from ..._data.series import Series
 from ..._estimation.filter.filtering import filter_series
 from ..._estimation.record import Record
-from ..directions import NOT_DYNAMIC, plain_directions
+from ..directions import plain_directions
 from .scheme import Linearized, Sample, Scheme, caution, cholesky_impact
 
 _WEAK = 10.0  # Staiger and Stock's rule for the first-stage F
@@ -37,17 +38,17 @@ class Instrument(Scheme):
     series: int
 
     def impact(self, record: Record) -> np.ndarray:
-        found = self._stage(record, _errors(record, record.filtered.predicted)).impact
+        found = self._stage(record, _errors(record, record.predicted)).impact
         root = cholesky_impact(record.structure, record.plain)
         return found[:, None] / np.linalg.norm(np.linalg.solve(root, found))
 
-    def uncertainty(self, record: Record) -> Linearized:
+    def uncertainty(self, record: Record, ignored: Collection[str]) -> Linearized:
         """The errors of the impact and of `sigma` come from the same rows, and so go together.
 
         Both are independent of those of the lag coefficients. An instrument that the past predicts
         makes the impact's error a little smaller than this.
         """
-        s, errors = record.structure, _errors(record, record.filtered.predicted)
+        s, errors = record.structure, _errors(record, record.predicted)
         stage, whole = self._stage(record, errors), np.flatnonzero(~np.isnan(errors).any(axis=1))
         rows, columns = s.triangle
         products = errors[whole][:, rows] * errors[whole][:, columns]
@@ -56,7 +57,7 @@ class Instrument(Scheme):
             is_free = s.stored(record.model.varies("sigma"))
             of_sigma[whole] = (products - products.mean(axis=0)) * is_free / len(products)
         root = np.linalg.qr(np.hstack([stage.influence, of_sigma]), mode="r")
-        known, void = plain_directions(record, (*NOT_DYNAMIC, "sigma"))
+        known, void = plain_directions(record, (*ignored, "sigma"))
         directions = np.vstack([void, known, np.zeros((len(root), s.size))])
         turns = np.zeros((len(directions), s.m, 1))
         directions[-len(root) :, s.slices["sigma"]] = root[:, s.m :]
@@ -69,7 +70,7 @@ class Instrument(Scheme):
         """Pair each draw with one from the normal approximation to the impact's error."""
         some = x[:: -(-len(x) // _AVERAGED_DRAWS)]
         copies = Series(*(np.repeat(part, len(some), axis=0) for part in record.data))
-        predicted = filter_series(record.structure, some, copies).predicted
+        predicted = filter_series(record.structure, some, copies).predicted.mean(axis=0)
         stage = self._stage(record, _errors(record, predicted))
         root = np.linalg.qr(stage.influence, mode="r")
         impact = stage.impact + np.random.default_rng(0).standard_normal((len(x), len(root))) @ root
@@ -117,11 +118,11 @@ def _check_strength(statistic: float, z: np.ndarray, name: str) -> None:
 
 
 def _errors(record: Record, predicted: np.ndarray) -> np.ndarray:
-    """Return the one-step errors, `(n, m)`, averaged over the members of `predicted`.
+    """Return the one-step errors, `(n, m)`.
 
     A sum of several rows shows the latest shock by its first weight.
     """
-    errors = record.data.y[0] - predicted.mean(axis=0)
+    errors = record.data.y[0] - predicted
     for name, weights in record.model.aggregate.items():
         if weights[0] == 0:
             raise ValueError(

@@ -6,7 +6,7 @@ Shocks `e(t)` are uncorrelated, and add `impact e(t)` to the model's own errors 
 import abc
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ import numpy as np
 from ..._estimation.record import Record
 from ..._estimation.status import FitWarning
 from ..._model.structure import Structure
-from ..directions import NOT_DYNAMIC, plain_directions
+from ..directions import plain_directions
 
 Notes = dict[str, float]  # further attributes of a result, by name
 
@@ -48,8 +48,11 @@ class Scheme(abc.ABC):
         """Return the `(m, k)` impact of shocks of unit variance, at the estimates."""
 
     @abc.abstractmethod
-    def uncertainty(self, record: Record) -> Linearized | Sample:
-        """Return the impact that responses show, with its error and that of the estimates."""
+    def uncertainty(self, record: Record, ignored: Collection[str]) -> Linearized | Sample:
+        """Return the impact that responses show, with its error and that of the estimates.
+
+        The errors of the `ignored` blocks are left out.
+        """
 
     @abc.abstractmethod
     def sample(self, record: Record, x: np.ndarray) -> Sample:
@@ -66,9 +69,9 @@ class Unit(Scheme):
     def impact(self, record: Record) -> np.ndarray:
         return np.eye(record.structure.m)
 
-    def uncertainty(self, record: Record) -> Linearized:
+    def uncertainty(self, record: Record, ignored: Collection[str]) -> Linearized:
         m = record.structure.m
-        return linearized(record, np.eye(m), lambda moves: np.zeros((len(moves), m, m)))
+        return linearized(record, ignored, np.eye(m), lambda moves: np.zeros((len(moves), m, m)))
 
     def sample(self, record: Record, x: np.ndarray) -> Sample:
         return Sample(x, np.tile(self.impact(record), (len(x), 1, 1)), {})
@@ -80,14 +83,14 @@ class Ordered(Scheme):
     def impact(self, record: Record) -> np.ndarray:
         return cholesky_impact(record.structure, record.plain)
 
-    def uncertainty(self, record: Record) -> Linearized:
+    def uncertainty(self, record: Record, ignored: Collection[str]) -> Linearized:
         s, root = record.structure, self.impact(record)
         inverse, weights = np.tril(np.linalg.inv(root)), np.tri(s.m) - np.eye(s.m) / 2
 
         def slopes(directions: np.ndarray) -> np.ndarray:
             return root @ (inverse @ s.block(directions, "sigma") @ inverse.T * weights)
 
-        return linearized(record, root, slopes)
+        return linearized(record, ignored, root, slopes)
 
     def sample(self, record: Record, x: np.ndarray) -> Sample:
         return Sample(x, cholesky_impact(record.structure, x), {})
@@ -97,10 +100,13 @@ class Ordered(Scheme):
 
 
 def linearized(
-    record: Record, impact: np.ndarray, slopes: Callable[[np.ndarray], np.ndarray]
+    record: Record,
+    ignored: Collection[str],
+    impact: np.ndarray,
+    slopes: Callable[[np.ndarray], np.ndarray],
 ) -> Linearized:
     """Return the errors of an `impact` that is a function of the estimates, with these `slopes`."""
-    known, void = plain_directions(record, NOT_DYNAMIC)
+    known, void = plain_directions(record, ignored)
     directions = np.vstack([void, known])
     return Linearized(impact, directions, slopes(directions), {})
 

@@ -6,6 +6,7 @@ built a shock at a time, from the one with the most zeros on. Each is uniform ov
 that meet its zeros and are orthogonal to those before it.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ import numpy as np
 
 from ..._estimation.record import Record
 from ..._model.structure import Structure
-from ..directions import NOT_DYNAMIC, plain_directions
+from ..directions import plain_directions
 from .propagation import Outcome
 from .scheme import Sample, Scheme, caution, cholesky_impact
 from .zeros import NEGLIGIBLE, unit_effects
@@ -51,11 +52,11 @@ class Signs(Scheme):
         white = np.linalg.solve(cholesky_impact(s, record.plain), found)
         return found[np.square(white - np.median(white, axis=0)).sum(axis=(1, 2)).argmin()]
 
-    def uncertainty(self, record: Record) -> Sample:
+    def uncertainty(self, record: Record, ignored: Collection[str]) -> Sample:
         """Draw the parameters from the normal approximation, with `sigma` through a root of it."""
         s, rng = record.structure, np.random.default_rng(self.seed)
         self._check_size(s, self.draws)
-        known, void = plain_directions(record, NOT_DYNAMIC)
+        known, void = plain_directions(record, ignored)
         half = rng.standard_normal((-(-self.draws // 2), len(known))) @ known
         moves, stretch = np.concatenate([half, -half]), _stretch(record)
         root = cholesky_impact(s, record.plain)

@@ -68,7 +68,7 @@ def _instrument(record: Record, identify: Mapping[str, Any]) -> Instrument:
         raise ValueError(f"the instrument must be one series, not {values.shape[1]} columns")
     if np.isinf(values).any():
         raise ValueError(f"the instrument has an infinity in row {np.isinf(values).argmax()}")
-    rows, own, index = record.data.y.shape[1], labels.index, record.labels.index
+    rows, own, index = record.length, labels.index, record.labels.index
     if own is not None and index is not None and _has_labels(own, index, rows):
         return Instrument(_by_label(values[:, 0], own, index), series)
     if len(values) != rows:

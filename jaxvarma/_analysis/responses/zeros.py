@@ -5,6 +5,7 @@ Zha (2010): from the most restricted shock on, each is the one direction that me
 restrictions and is uncorrelated with those before it.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -28,9 +29,9 @@ class Zeros(Scheme):
     def impact(self, record: Record) -> np.ndarray:
         return Shocks(record.structure, record.plain, self.zeros).impact
 
-    def uncertainty(self, record: Record) -> Linearized:
+    def uncertainty(self, record: Record, ignored: Collection[str]) -> Linearized:
         shocks = Shocks(record.structure, record.plain, self.zeros)
-        return linearized(record, shocks.impact, shocks.slopes)
+        return linearized(record, ignored, shocks.impact, shocks.slopes)
 
     def sample(self, record: Record, x: np.ndarray) -> Sample:
         each = [Shocks(record.structure, one, self.zeros).impact for one in x]

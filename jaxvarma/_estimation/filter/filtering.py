@@ -146,7 +146,8 @@ def filter_to_end(s: Structure, x: np.ndarray, series: Series) -> tuple[np.ndarr
 
 def whitened(s: Structure, x: np.ndarray, found: Deviations, lengths: np.ndarray) -> np.ndarray:
     """Return the standardized innovations of every column, `(members, rows, c, m)`."""
-    return joined(_from_the_start(s, x, found, lengths), with_cov=False).standardized
+    errors = joined(_from_the_start(s, x, found, lengths), with_cov=False).standardized
+    return errors if found.skipped is None else errors * ~found.skipped[:, s.lost :, None]
 
 
 def _from_the_start(

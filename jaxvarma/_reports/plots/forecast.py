@@ -60,7 +60,8 @@ def plot_forecast(
     first = max(0, n - max(_LEAST_HISTORY, 4 * steps, 4 * s.period))
     is_given = ~np.isnan(read_given(question.given, record.labels, steps)[0])
     is_set = pinned(s, is_given, question.aggregated)
-    heading = f"{record.model.title}: {'a scenario' if is_given.any() else 'forecasts'}"
+    is_scenario = is_given.any() or question.steering
+    heading = f"{record.model.title}: {'a scenario' if is_scenario else 'forecasts'}"
     heading += f" with {', '.join(map(canvas.percent, levels[::-1]))} {bands}"
     heading += "\nthat count estimation error" if question.estimation_error else ""
     figure, panels = canvas.series_panels(heading, record.labels.names, x)

@@ -1,0 +1,189 @@
+"""Scenarios that set averages, or that only chosen shocks may bring about.
+
+Each path of the free forecast is moved until it meets the conditions, by the least change of the
+shocks that may move. The other shocks keep their distribution, and the chosen ones offset them
+(Antolin-Diaz, Petrella and Rubio-Ramirez 2021). If all may move, that is ordinary conditioning.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._data.series import Series
+from ..._estimation.record import Record
+from ..._model.structure import Structure
+from ..directions import Directions, lacking_errors, slopes_along
+from ..responses.propagation import Outcome
+from ..responses.scheme import Sample, Scheme, caution
+from .distributions import Distribution, Draw, Sampled, Student
+from .distributions.closed_forms import nonzero, root_of
+from .estimation_error import forecast_slopes
+from .paths import Paths
+
+_POWERLESS = 1e-10  # an effect of the shocks that may move, relative to that of all the shocks
+_MET = 1e-6  # in standard deviations of the condition under the free forecast
+ABSURD = 50.0  # a shock, in standard deviations
+
+
+@dataclass(frozen=True, eq=False)
+class Steered:
+    """Draws the `free` paths, and moves each by `gain (targets - weights path)`."""
+
+    free: Draw
+    scenario: "Scenario"
+    gain: np.ndarray  # (cells, conditions)
+    largest: float  # of the shocks that take the free mean there
+
+    def moved(self, paths: np.ndarray) -> np.ndarray:
+        """Return `(..., steps, m)` paths that meet the conditions."""
+        weights, targets, cells = self.scenario.weights, self.scenario.targets, self.scenario.cells
+        flat = paths.reshape(*paths.shape[:-2], -1)
+        found = (flat + (targets - flat @ weights.T) @ self.gain.T).reshape(paths.shape)
+        return np.where(np.isnan(cells), found, cells)
+
+    def covariance(self, errors: np.ndarray) -> np.ndarray:
+        """Return each step's, given the effects of independent errors on the free cells."""
+        cells, left = self.scenario.cells, errors - self.gain @ (self.scenario.weights @ errors)
+        left = left.reshape(*cells.shape, -1) * np.isnan(cells)[..., None]
+        return left @ left.mT
+
+    def __call__(self, count: int, seed: int) -> np.ndarray:
+        return self.moved(self.free(count, seed))
+
+
+class Scenario(NamedTuple):
+    """Conditions `weights @ path.ravel() == targets`, in the model's units."""
+
+    weights: np.ndarray
+    targets: np.ndarray
+    names: list[str]  # of the conditions, for messages
+    cells: np.ndarray  # (steps, m): those that a condition sets outright, and NaN for the others
+    scheme: Scheme
+    drivers: list[int] | None  # the scheme's shocks that may move; None for every error
+
+    def distribution(
+        self, record: Record, free: Paths, later: Series, estimation_error: bool
+    ) -> Distribution:
+        """Return the scenario's distribution, from the `free` forecast of the rows `later`."""
+        errors = free.loadings()
+        steered = self.steered(free.s, free.x, free, free.mean, errors, self._impact(record))
+        warn_if_absurd(steered.largest)
+        if estimation_error:
+            slopes = self._slopes(record, free.mean, errors, later)
+            steered = replace(steered, free=replace(free, slopes=slopes))
+            errors = np.hstack([errors, slopes.reshape(len(slopes), len(errors)).T])
+        mean, cov = steered.moved(free.mean), steered.covariance(errors)
+        if free.s.shocks.is_normal:
+            return Student(mean, cov, draw=steered)
+        return Sampled(steered, mean.shape, mean, None if free.s.shocks.varies else cov)
+
+    def resampled(self, record: Record, free: Draw, mean: np.ndarray) -> Draw:
+        """Return what draws the scenario, for a fit whose `free` paths resample its residuals."""
+        s, x = record.structure, record.plain
+        sigma = s.block(x, "sigma")
+        errors = _effects(s, x, root_of(sigma, np.sqrt(sigma.diagonal())), len(mean))
+        steered = self.steered(s, x, free, mean, errors, self._impact(record))
+        warn_if_absurd(steered.largest)
+        return steered
+
+    def _impact(self, record: Record) -> np.ndarray | None:
+        return None if self.drivers is None else self.scheme.impact(record)
+
+    def steered(
+        self,
+        s: Structure,
+        x: np.ndarray,
+        free: Draw,
+        mean: np.ndarray,
+        errors: np.ndarray,
+        impact: np.ndarray | None,
+    ) -> Steered:
+        """Solve for the gain at one plain vector, or raise if the conditions cannot be met.
+
+        `errors` are the effects on the cells of all the independent sources of forecast error.
+        """
+        movers = errors if impact is None else _effects(s, x, self._chosen(impact), len(mean))
+        sizes = nonzero(np.linalg.norm(self.weights @ errors, axis=1))
+        left, values, right = np.linalg.svd(self.weights @ movers / sizes[:, None], False)
+        kept = values > _POWERLESS
+        inverse = right[kept].T / values[kept] @ left[:, kept].T / sizes
+        gap, gain = self.targets - self.weights @ mean.ravel(), movers @ inverse
+        misses = np.column_stack([gap, self.weights @ errors]) / sizes[:, None]
+        misses -= left[:, kept] @ (left[:, kept].T @ misses)
+        if (worst := np.abs(misses).max(axis=1)).max() > _MET:
+            name = self.names[np.flatnonzero(worst > worst.max() / 2)[-1]]
+            if impact is None:
+                raise ValueError(f"{name} contradicts the other conditions, or what is known")
+            raise ValueError(
+                f"the shocks in driven_by cannot meet {name}: they have no effect on it by then, "
+                "or are too few for the conditions. Add a shock, or drop a condition"
+            )
+        return Steered(free, self, gain, float(np.abs(inverse @ gap).max()))
+
+    def _chosen(self, impact: np.ndarray) -> np.ndarray:
+        if self.drivers is None:
+            return impact
+        if max(self.drivers) >= impact.shape[-1]:
+            raise ValueError(
+                f"driven_by has {max(self.drivers)}, but identify gives {impact.shape[-1]} "
+                "shocks, which count from 0"
+            )
+        return impact[..., self.drivers]
+
+    def _slopes(
+        self, record: Record, mean: np.ndarray, errors: np.ndarray, later: Series
+    ) -> np.ndarray:
+        """Return effects of the estimates' errors on the free forecast that, once it is moved,
+        are their effects on the scenario's mean. The state's covariance counts as known.
+        """
+        s, x, steps = record.structure, record.plain, len(mean)
+        found = self.scheme.uncertainty(record, s.shocks.keys)
+        if isinstance(found, Sample):
+            raise ValueError(
+                "estimation_error does not go with driven_by and signs, which take one rotation: "
+                "the forecast of bayes.sample counts the error of both"
+            )
+        impact, turns = self._chosen(found.impact), self._chosen(found.turns)
+        movers = errors if self.drivers is None else _effects(s, x, impact, steps)
+        gap = self.targets - self.weights @ mean.ravel()
+        shocks = np.linalg.pinv(self.weights @ movers) @ gap
+        pull = (np.linalg.pinv(self.weights @ movers).T @ shocks @ self.weights).reshape(mean.shape)
+        shift = partial(_shift, Outcome(s, steps, True), pull, impact.shape)
+        moves = np.hstack([found.directions, turns.reshape(len(turns), -1)])
+        void, known = np.split(slopes_along(shift, np.append(x, impact), moves), [1])
+        directions = Directions(found.directions[1:], found.directions[0])
+        slopes = forecast_slopes(record, later, False, directions=directions)
+        if np.isnan(slopes).any() or void.any():
+            raise lacking_errors(record, "a forecast with estimation_error")
+        return slopes + known
+
+
+def warn_if_absurd(largest: float) -> None:
+    """Warn if a scenario takes shocks far beyond any that the data could hold."""
+    if largest > ABSURD:
+        caution(
+            f"The scenario takes a shock of {largest:.3g} standard deviations, so the model cannot "
+            "be trusted with it. Set fewer rows, or let more shocks drive it."
+        )
+
+
+def _effects(s: Structure, x: np.ndarray, impact: np.ndarray, steps: int) -> np.ndarray:
+    """Return the effect of each shock in each later row on each cell, `(steps m, steps k)`."""
+    (psi,), lags = Outcome(s, steps, True)(x[None], impact[None]), np.arange(steps)
+    lags = lags[:, None] - lags
+    return (psi[lags] * (lags >= 0)[..., None, None]).swapaxes(1, 2).reshape(steps * s.m, -1)
+
+
+def _shift(
+    outcome: Outcome, pull: np.ndarray, shape: tuple[int, ...], points: np.ndarray
+) -> np.ndarray:
+    """Return `effects effects' pull`, for plain vectors that are followed by their impacts."""
+    size, steps = outcome.s.size, len(pull)
+    psi = outcome(points[:, :size], points[:, size:].reshape(-1, *shape))
+    found = np.zeros((len(points), *pull.shape), points.dtype)
+    for t in range(steps):
+        shocks = np.einsum("nlik,li->nk", psi[:, : steps - t], pull[t:])
+        found[:, t:] += np.einsum("nlik,nk->nli", psi[:, : steps - t], shocks)
+    return found

@@ -11,7 +11,7 @@ from benchmarks.common import header, row
 
 UHLIG = Path(__file__).parents[2] / "shared" / "reference" / "data" / "uhlig.csv"
 SIGNS = {"rate": 1, "deflator": -1, "commodities": -1, "nonborrowed": -1}
-SAMPLES, ROWS, STEPS = 1000, 400, [0, 1, 4, 8]
+SAMPLES, ROWS, STEPS = 1000, 400, [0, 1, 4, 8, 20]
 IMPACT = np.array([[1.0, 0.5, -0.3], [-0.4, 1.0, 0.2], [0.6, -0.2, 1.0]])
 PHI = np.array([[0.7, 0.1, 0.0], [-0.2, 0.5, 0.1], [0.1, 0.0, 0.6]])
 WANDERING = np.array([[0.7, 0.1, 0.0], [-0.2, 0.5, 0.1], [0.0, 0.0, 1.0]])
@@ -81,4 +81,5 @@ coverage("A strong instrument", PHI)
 coverage("A modest one", PHI, noise=3.5)
 coverage("Zero in nine rows of ten", PHI, noise=0.5, share=0.1)
 coverage("Shocks t with 5 degrees of freedom", PHI, df=5)
+coverage("An inverse root of 0.95", WANDERING - np.diag([0, 0, 0.05]))
 coverage("A unit root", WANDERING)

@@ -44,6 +44,7 @@ class GibbsDraws:
     series: Series
     x: np.ndarray
     scales: np.ndarray
+    learned: np.ndarray  # which of the scales were sampled
     best: np.ndarray  # the plain vector at the mode
     chains: int
     thin: int
@@ -56,8 +57,7 @@ class GibbsDraws:
 
     @property
     def _moving(self) -> np.ndarray:
-        learned = self.model.shrinkage.learned if self.model.shrinkage else ()
-        return np.array([*self.model.free, *learned])
+        return np.append(self.model.free, self.learned[: len(self.model.groups)])
 
     @property
     def names(self) -> list[str]:
@@ -135,7 +135,7 @@ def gibbs_posterior(
     points, scales = map(np.array, zip(*kept, strict=True))
     x, (best,) = found.plain(points), found.plain(mode.point[None])
     settings = (schedule.chains, thin, schedule.target_accept, are_independent)
-    draws = GibbsDraws(model, labels, series, x, scales, best, *settings)
+    draws = GibbsDraws(model, labels, series, x, scales, chain.learned, best, *settings)
     return GibbsPosterior(cast(Draws, draws), schedule)
 
 
@@ -146,7 +146,9 @@ class _Chain:
         s, shrinkage = found.s, found.model.shrinkage
         self.found, self.mode, self.rng = found, mode, rng
         self.point, self.scales = mode.point.copy(), mode.scales
-        self.learned = np.array(shrinkage.learned if shrinkage else [False] * NO_GROUP)
+        self.learned = np.isin(range(NO_GROUP), found.prior.group) & (
+            shrinkage.learned if shrinkage else False
+        )
         self.prior_rows = (s.m + 2) * bool(shrinkage)
         self.prior_squares = np.diag(s.block(mode.point, "sigma").diagonal()) * bool(shrinkage)
         sizes = np.sqrt(np.square(found.smooth).mean(axis=0))

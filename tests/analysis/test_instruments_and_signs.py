@@ -60,6 +60,7 @@ def test_an_instrument_is_two_stage_least_squares(study):
     classical = left.std() / first.std() / np.sqrt(used.sum())
     assert_allclose(found.stderr[0, :, 0], [0, classical], rtol=0.15)
     assert abs(found.mean[0, 1, 0] - truth[1] / truth[0]) < 3 * classical
+    assert_allclose((found.upper - found.lower)[:2], 2 * 1.96 * found.stderr[:2], rtol=0.1)
     assert pickle.loads(pickle.dumps(found)).first_stage == found.first_stage
 
 

@@ -135,3 +135,11 @@ def test_scenarios_that_cannot_be_met(var, asked, message):
 def test_a_scenario_of_absurd_shocks_warns(var):
     with pytest.warns(jv.FitWarning, match="standard deviations"):
         var.forecast(STEPS, given=PATH * 1000, driven_by=[0])
+
+
+def test_draws_that_cannot_meet_a_scenario_are_left_out(y):
+    posterior = bayes.sample(y, (2, 0), stationary=False, draws=150, chains=1, progress=False)
+    with pytest.warns(jv.FitWarning, match="of 300 draws are left out"):
+        identify = {"signs": {"a": 1}, "draws": 300}
+        found = posterior.forecast(STEPS, given=PATH, driven_by=[0], identify=identify)
+    assert_allclose(found.paths(20)[:, :2, 0], np.tile([1, 2], (20, 1)))

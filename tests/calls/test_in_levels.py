@@ -132,7 +132,7 @@ def test_the_model_starts_at_the_first_complete_rows(fit):
     assert_allclose(late.residuals()[42:], fit.residuals(), atol=1e-8)
     assert np.isnan(late.residuals()[:42]).all() and np.isnan(late.impute().mean[41, 0])
     assert_allclose(late.likelihood()(late.coef), fit.loglike, 1e-6)
-    assert "first 44 rows" in late.message
+    assert "after row 44" in late.message
 
 
 def test_estimation_error(fit):
@@ -180,6 +180,7 @@ def test_gibbs_with_gaps_regressors_and_shrink_is_near_the_mode():
     y[[5, 6, 30], [0, 0, 1]] = N
     fit = in_levels(y, exog=exog, shrink="auto")
     posterior = sampled(y, exog=exog, shrink="auto", draws=600, warmup=20)
+    assert list(posterior.table().index[-2:]) == ["shrink[own]", "shrink[cross]"]
     for key in ("phi", "beta"):
         scores = (posterior.coef[key] - fit.coef[key]) / fit.stderr[key]
         assert np.abs(scores.mean(axis=0)).max() < 0.4

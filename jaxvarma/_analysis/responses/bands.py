@@ -8,11 +8,13 @@ from ..._core.boundary import checked_count, checked_flag
 from ..._estimation.record import Record
 from ..directions import NOT_DYNAMIC, slopes_along
 from ..tails import check_level, normal_quantile
+from .instrument import Instrument
 from .propagation import Outcome
 from .scheme import Linearized, Notes, Sample, Scheme, Unit
 from .structural import Identify, read_scheme
 
 _MOST_NUMBERS = 250_000_000
+_PAIRS = 1000  # of opposite draws
 
 
 class Bands(NamedTuple):
@@ -87,7 +89,10 @@ def _bands(
     with np.errstate(over="ignore", invalid="ignore"):
         if isinstance(found, Sample):
             return _with_notes(_of_draws(found, outcome, level), found.notes)
-        return _with_notes(_delta_method(record.plain, found, outcome, level), found.notes)
+        bands = _delta_method(record.plain, found, outcome, level)
+        if isinstance(scheme, Instrument) and outcome.kind != "shares":
+            bands = _with_drawn_limits(bands, record.plain, found, outcome, level)
+        return _with_notes(bands, found.notes)
 
 
 def _with_notes(bands: Bands, notes: Notes) -> Bands:
@@ -115,6 +120,21 @@ def _delta_method(x: np.ndarray, found: Linearized, outcome: Outcome, level: flo
     stderr = np.where(void_slope == 0, np.sqrt(variance), np.nan)
     reach = normal_quantile(level) * stderr
     return Bands(mean, stderr, mean - reach, mean + reach)
+
+
+def _with_drawn_limits(
+    bands: Bands, x: np.ndarray, found: Linearized, outcome: Outcome, level: float
+) -> Bands:
+    """Take the limits from draws of the same errors. They follow the skew of late responses."""
+    pairs = min(_PAIRS, _MOST_NUMBERS // (10 * bands.mean.size))
+    half = np.random.default_rng(0).standard_normal((pairs, len(found.turns) - 1))
+    errors = (np.tensordot(half, part[1:], 1) for part in (found.directions, found.turns))
+    moves, turns = (np.concatenate([part, -part]) for part in errors)
+    drawn = _of_draws(Sample(x + moves, found.impact + turns, {}), outcome, level)
+    centre = bands.mean + 0 * bands.stderr  # NaN where there is no standard error
+    return bands._replace(
+        lower=np.minimum(drawn.lower, centre), upper=np.maximum(drawn.upper, centre)
+    )
 
 
 def _of_draws(sample: Sample, outcome: Outcome, level: float) -> Bands:

@@ -119,7 +119,8 @@ class Signs(Scheme):
         passed = f"{kept or 'none'} of {tried:,} random rotations met the signs in identify"
         if kept < min(_FEWEST_KEPT, self.draws):
             raise ValueError(
-                f"{passed}: the model all but rules them out. Drop a sign, or lower 'steps'"
+                f"{passed}: the model rules them out, or they are too many to meet by chance. "
+                "Drop a sign, or lower 'steps'"
             )
         effective = kept**2 / np.square(np.bincount(owners)).sum()
         if parameters > 1 and effective < _FEWEST_PARAMETERS * min(kept, parameters):

@@ -206,5 +206,5 @@ def _concluded(found: Regression, mode: Mode, options: Options) -> Estimates:
 
 def _description(s: Structure, first: int, is_shrunk: bool) -> str:
     method = "The posterior mode" if is_shrunk else "Least squares"
-    start = f", since no earlier {s.lost} in a row are complete" if first else ""
-    return f"{method}, given the first {first + s.lost} rows{start}."
+    start = f", since no earlier run of {s.lost} is complete" if first else ""
+    return f"{method}, for the rows after row {first + s.lost}{start}."

@@ -19,12 +19,14 @@ from ._core.inference import forecast, impute, residuals
 from ._core.likelihood import evaluate, loglike
 from ._core.moments import autocovariance, impulse_response, simulate, variance_decomposition
 from ._core.params import Fault, Params
+from ._data.combining import combine
 from ._data.reading import read_series
 from ._data.steps.calendar import Calendar
 from ._estimation.status import FitWarning, Status
 from ._model.forms.custom import Custom
 from ._model.forms.echelon import Echelon
 from ._model.forms.error_correction import ErrorCorrection
+from ._model.forms.factors import Factors
 from ._version import __version__
 
 __all__ = [
@@ -32,6 +34,7 @@ __all__ = [
     "Custom",
     "Echelon",
     "ErrorCorrection",
+    "Factors",
     "Fault",
     "Fit",
     "FitWarning",
@@ -43,6 +46,7 @@ __all__ = [
     "autocovariance",
     "backtest",
     "cointegration_test",
+    "combine",
     "constrain",
     "evaluate",
     "fit",

@@ -12,12 +12,14 @@ from jaxvarma._analysis.diagnostics.checks import Diagnostics
 from jaxvarma._analysis.diagnostics.correlations import LagMatrices
 from jaxvarma._analysis.diagnostics.identification import Identification
 from jaxvarma._analysis.diagnostics.roots import Cancellation
+from jaxvarma._analysis.factors.smoothed import SmoothedFactors
 from jaxvarma._analysis.forecasts.result import Forecast, Score
 from jaxvarma._analysis.responses.bands import Bands
 from jaxvarma._analysis.responses.history import History
 from jaxvarma._calls.backtest import Backtest, Failure
 from jaxvarma._calls.choosing.indices import IndexSelection
 from jaxvarma._calls.choosing.selection import Selection
+from jaxvarma._calls.news import News
 from jaxvarma._cli.arguments import parser
 from jaxvarma._core.inference import Imputation, Prediction
 from jaxvarma._core.likelihood import Evaluation
@@ -27,10 +29,10 @@ from tests.oracle import ROOT
 # Users are handed these, so their attributes are public even where the class is not.
 RETURNED = [
     *(Evaluation, Prediction, Imputation, Progress, Forecast, Selection, Bands, bayes.Posterior),
-    *(Backtest, Failure, Score, IndexSelection, History),
+    *(Backtest, Failure, Score, IndexSelection, History, News, SmoothedFactors),
     *(Diagnostics, Identification, LagMatrices, ChiSquare, Cancellation, CointegrationTest),
 ]
-CONSTRUCTED = (jv.Params, jv.Echelon, jv.ErrorCorrection, jv.Custom)
+CONSTRUCTED = (jv.Params, jv.Echelon, jv.ErrorCorrection, jv.Custom, jv.Factors)
 
 
 def signature(function):

@@ -19,6 +19,8 @@ def impute(record: Record, aggregated: bool) -> tuple[np.ndarray, np.ndarray]:
     record.check_fitted()
     if record.noise:
         mean, stderr = imputing.impute(record.equation, record.data.y[0], record.recursion)
+    elif record.has_factors:
+        mean, stderr = record.factor_pass.impute(aggregated)
     else:
         mean, stderr = smoothing.impute(record.structure, record.plain, record.data, aggregated)
         if record.structure.shocks.varies:

@@ -15,7 +15,8 @@ from .._data.series import Series
 from .._estimation.likelihood.preparation import Usage, problems
 from .._estimation.screening import screen
 from .._estimation.status import FitWarning
-from .._model.aggregation import Aggregate
+from .._model.aggregation import Aggregate, with_weights
+from .._model.forms.factors import Factors
 from .._model.model import Model
 from .._model.shrinkage import Shrink
 from .._model.specification import Order, SeasonalOrder, specify, without_steps
@@ -87,6 +88,8 @@ def sample(
         float(target_accept),
         None if thin is None else checked_count("thin", thin, 1),
     )
+    if isinstance(order, Factors):
+        raise ValueError("Factors does not go with bayes.sample: use fit")
     values, labels = read_y(y)
     regressors, exog_labels = read_exog(exog, len(values), labels.index)
     model = specify(
@@ -99,7 +102,7 @@ def sample(
         cov,
         shrink=shrink,
         shocks=shocks,
-        aggregate=aggregate,
+        aggregate=with_weights(aggregate, labels.names, values),
         volatility=volatility,
         stationary=stationary,
     )

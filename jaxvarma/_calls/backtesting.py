@@ -82,7 +82,7 @@ def backtest(
     _check_models(models)
     check_level(level)
     steps, refit = checked_steps(steps), checked_count("refit", refit, 1)
-    values, labels = read_y(y)
+    values, labels = read_y(y, may_be_wide=True)
     check_cells(values, labels.names, "y", True)
     regressors, exog_labels = read_exog(exog, len(values), labels.index)
     n, first = len(values), _first_origin(start, len(values), labels.index)

@@ -1,6 +1,6 @@
 """A fitted model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from os import PathLike
@@ -11,6 +11,7 @@ import numpy as np
 from .._analysis import components, in_sample
 from .._analysis.chi_square import ChiSquare
 from .._analysis.diagnostics import checks, innovations
+from .._analysis.factors.smoothed import SmoothedFactors, factors
 from .._analysis.figures import frozen
 from .._analysis.forecasts import forecasting
 from .._analysis.forecasts.conditions import Averages, Drivers, Steering
@@ -19,6 +20,7 @@ from .._analysis.forecasts.result import Forecast
 from .._analysis.forecasts.updating import update
 from .._analysis.hypotheses import causality
 from .._analysis.hypotheses.wald import Restrictions, wald
+from .._analysis.news import news
 from .._analysis.responses import bands, history
 from .._analysis.responses.structural import Identify
 from .._analysis.text import Summary
@@ -33,6 +35,7 @@ from .._reports import summary
 from .._saving import save
 from .alerts import warn_of
 from .figures import Figures
+from .news import News
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -199,6 +202,27 @@ class Fit(Figures):
         record, notes = update(self._record, rows, exog)
         warn_of(notes)
         return Fit(record)
+
+    def news(self, rows: Table, series: Hashable, time: Any, exog: "Table | None" = None) -> News:
+        """Say how each new or revised cell in `rows` moves the estimate of `series` at `time`.
+
+        The result has `.before` and `.after`, as `impute(aggregated=True)` would give them, a
+        `.table` of the cells and their impacts, and `.plot()`.
+
+        Args:
+            rows: As for `update`. Dated rows may fill in or revise earlier ones, where NaN leaves a
+                cell as it was. A DataFrame may leave out series.
+            series: A name or a position. An aggregated series means its sum.
+            time: A date, past or future, or a row's number. A longer period, such as `"2024Q2"`
+                among months, stands for its last row.
+            exog: The regressors of every row after the fit's last, up to `time` or the last of
+                `rows`, whichever is later.
+        """
+        return News(*news(self._record, rows, series, time, exog))
+
+    def factors(self) -> SmoothedFactors:
+        """Return the `.mean` and `.stderr` of the `Factors`, `(n, k)`, given all the rows."""
+        return factors(self._record)
 
     def diagnose(self, lags: int | None = None) -> checks.Diagnostics:
         """Check the residuals up to lag `lags`, and the roots. Print the result for a report.

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import fields
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,8 @@ from .._estimation.estimating import estimate
 from .._estimation.record import Record
 from .._estimation.search.options import Options, Progress
 from .._estimation.status import Status
-from .._model.aggregation import Aggregate
+from .._model.aggregation import Aggregate, with_weights
+from .._model.forms.factors import Factors
 from .._model.model import Model
 from .._model.shocks import NEEDS
 from .._model.shrinkage import Shrink
@@ -63,7 +63,7 @@ def fit(
     Args:
         y: `(n, m)` or `(n,)`, as NumPy, JAX or pandas data, oldest row first. NaN is missing.
         order: `(p, q)` or `(p, d, q)`. `d` may hold a 0 or 1 for each series. Or a form:
-            `Echelon`, `ErrorCorrection` or `Custom`.
+            `Echelon`, `ErrorCorrection`, `Factors` or `Custom`.
         seasonal_order: `(P, D, Q, s)`, or a list of those, with a factor for each season.
         mean: Whether to estimate `mu`, the mean after differencing. By default, only without
             differencing.
@@ -87,6 +87,8 @@ def fit(
         shocks: `"normal"`, or `"t"` for Student t one-step errors, whose `df` is estimated.
         aggregate: Weights by column, as in `{"gdp": [1, 1, 1]}`: where it is not NaN, that column
             is `sum weights[k] * series(t - k)`. The model describes the underlying series.
+            `"sum"`, `"mean"` and `"growth"` stand for the usual weights, over the rows from one of
+            the column's values to the next.
         volatility: `"garch"` scales each series' one-step variance by its own GARCH(1,1), with
             constant correlations. `sigma` is then the long-run covariance.
         transform: `"log"`, `"sqrt"`, a Box-Cox power, `"auto"`, or a dict of those by series.
@@ -102,7 +104,7 @@ def fit(
     options = Options.checked(
         stderr, starts=starts, tol=tol, max_evals=max_evals, optimizer=optimizer, monitor=monitor
     )
-    values, labels = read_y(y)
+    values, labels = read_y(y, isinstance(order, Factors))
     regressors, exog_labels = read_exog(exog, len(values), labels.index)
     model = specify(
         labels.names,
@@ -116,7 +118,7 @@ def fit(
         truncate,
         shrink,
         shocks,
-        aggregate,
+        with_weights(aggregate, labels.names, values),
         volatility,
         stationary,
     )
@@ -146,7 +148,12 @@ def split_options(options: dict[str, Any]) -> tuple[Callable[..., Model], Option
         **{name: value for name, value in options.items() if name in steering}
     )
     form = {name: value for name, value in options.items() if name not in {*steering, "start"}}
-    return partial(specify, **form), settings, options.get("start")
+
+    def make_model(series: tuple[str, ...], *others: Any, y: np.ndarray | None = None) -> Model:
+        named: dict[str, Any] = {"aggregate": with_weights(form.get("aggregate"), series, y)}
+        return specify(series, *others, **form | named)
+
+    return make_model, settings, options.get("start")
 
 
 def start_vector(model: Model, start: Start | None) -> np.ndarray | None:
@@ -178,6 +185,6 @@ def start_vector(model: Model, start: Start | None) -> np.ndarray | None:
         blocks = {key: value for key, value in blocks.items() if key not in unused}
     for key in set(form.lagged) & set(blocks):
         lags, wanted = np.shape(blocks[key]), form.shapes[key][0]
-        if lags[1:] == (s.m, s.m) and lags[0] < wanted:
+        if lags[1:] == form.shapes[key][1:] and lags[0] < wanted:
             blocks[key] = np.pad(blocks[key], ((0, wanted - lags[0]), (0, 0), (0, 0)))
     return model.vector(blocks, "start")

@@ -54,7 +54,8 @@ def fit_many(
         raise ValueError("monitor follows a single fit; fit_many has progress=True")
     make_model, settings, start = split_options(options)
     panel = read_panel(ys, exog, id, time)
-    model = make_model(panel.series, panel.regressors, order)
+    longest = max((member.y for member in panel.members), key=len)
+    model = make_model(panel.series, panel.regressors, order, y=longest)
     if vectorize is None:
         vectorize = has_accelerator()
     work = partial(estimate_in_bulk, model, options=settings, start=start_vector(model, start))

@@ -107,6 +107,7 @@ def _order_flags(add: Adder) -> None:
     numbers: dict[str, Any] = {"nargs": "+", "type": int, "metavar": "N"}
     add("--order", help="P Q, or P D Q with D differences (default: chosen for you)", **numbers)
     add("--rank", type=int, metavar="R", help="with --order P Q: error correction of this rank")
+    add("--factors", type=int, metavar="K", help="a factor model; --order P Q is then the factors'")
     add("--echelon", help="the Kronecker indices of an echelon form", **numbers)
 
 
@@ -144,7 +145,7 @@ def _model_flags(add: Adder) -> None:
     purpose = "--no-stationary fits a VAR in levels by least squares"
     add("--stationary", action=argparse.BooleanOptionalAction, help=purpose)
     add("--fix", action="extend", nargs="+", metavar="NAME=VALUE", help="hold an entry")
-    purpose = "a column is a weighted sum of its latest rows, such as gdp=1,1,1"
+    purpose = "a column is a weighted sum of its latest rows, such as gdp=1,1,1 or gdp=growth"
     add("--aggregate", action="extend", nargs="+", metavar="NAME=WEIGHTS", help=purpose)
     add("--cov", choices=("full", "diagonal"), help="the form of sigma")
     add("--method", choices=METHODS, help="the likelihood (default: exact)")

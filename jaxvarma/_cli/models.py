@@ -10,8 +10,10 @@ import numpy as np
 from .._calls.choosing.auto import auto
 from .._calls.fit import Fit
 from .._calls.fitting import fit
+from .._model.aggregation import NAMED_WEIGHTS
 from .._model.forms.echelon import Echelon
 from .._model.forms.error_correction import ErrorCorrection
+from .._model.forms.factors import Factors
 from .._model.specification import Order
 from .inputs import note
 
@@ -26,6 +28,10 @@ def order_of(arguments: Namespace) -> Order | None:
     """Return the order or the form that the flags ask for, or `None` for `auto`."""
     given = vars(arguments)
     order, indices, rank = (given.get(name) for name in ("order", "echelon", "rank"))
+    if (k := given.get("factors")) is not None:
+        if indices or rank is not None or arguments.period is not None or len(order or "pq") != 2:
+            raise ValueError("--factors goes with --order P Q, not --echelon, --rank or --period")
+        return Factors(k, *order or ())
     if indices and (order or rank is not None):
         raise ValueError("--echelon does not go with --order or --rank")
     if not (order or indices):
@@ -72,8 +78,10 @@ def fit_options(arguments: Namespace) -> dict[str, Any]:
     return options
 
 
-def _aggregate_entry(text: str) -> tuple[str, list[float]]:
+def _aggregate_entry(text: str) -> tuple[str, list[float] | str]:
     name, _, weights = text.rpartition("=")
+    if name and weights.strip() in NAMED_WEIGHTS:
+        return name.strip(), weights.strip()
     try:
         if name:
             return name.strip(), [_weight(*weight.split("/", 1)) for weight in weights.split(",")]

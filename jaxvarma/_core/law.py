@@ -90,7 +90,7 @@ class Law(NamedTuple):
         squares = (z**2).sum(axis=-1)
         if turns:
             squares = squares - (product(turns.relief, z[..., None]) ** 2).sum(axis=(1, 2))
-        rows = self._unit_density(squares, cells, z.shape[-1]) - logs / 2
+        rows = self.unit_density(squares, cells, z.shape[-1]) - logs / 2
         return Density(rows, logdet, *volatility)
 
     def scales(
@@ -130,7 +130,7 @@ class Law(NamedTuple):
         df = np.asarray(self.df)[..., None, None]
         return normal * np.sqrt((df - 2) / rng.chisquare(df, (*shape[:-1], 1)))
 
-    def _unit_density(self, squares: Numbers, cells: Numbers, m: int) -> Any:
+    def unit_density(self, squares: Numbers, cells: Numbers, m: int) -> Any:
         """Return the log density of each row's `cells <= m` errors, of unit covariance.
 
         For the t that is `log c(k) - (df + k) / 2 log(1 + squares / (df - 2))`.

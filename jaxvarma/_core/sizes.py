@@ -4,6 +4,9 @@
 MOST_SERIES = 50
 MOST_PARAMETERS = 8000  # One Hessian is then 0.5 GB.
 LARGEST_STATE = 2000  # series times lags; the likelihood costs its cube
+MOST_FACTOR_SERIES = 500
+LARGEST_FACTOR_STATE = 400  # the factors' lags, and the values that aggregates sum
+FACTOR_FILTER_NUMBERS = 2**25  # rows times the squared state; a pass holds a dozen such arrays
 
 # Kernels: the same numbers by another route. A library call splits a compiled loop.
 LARGEST_FUSED_PRODUCT = 1024  # multiplications that cost less than such a call
@@ -25,6 +28,7 @@ LARGEST_SHARED, LARGEST_SHARED_ALONE = 16, 64
 # The search: these change its path, but neither the model nor the likelihood.
 MOST_ROWS_FOR_STARTS = 20_000  # More would not improve a starting point.
 DEAR_SIZE = 400  # parameters. Inverting more makes a round of `shrink` dear, so it settles sooner.
+MOST_FOR_A_FACTOR_HESSIAN = 150  # parameters. With more, only the leading directions are measured.
 
 # Memory: work on more numbers than these is done in pieces.
 SEARCH_NUMBERS = 2**24  # in the inverse Hessians of the starts that run together

@@ -15,11 +15,14 @@ import numpy as np
 
 from . import dates
 from .cells import check_cells
+from .combining import if_listed
 from .foreign import as_pandas, is_foreign
 from .index_kinds import is_dated, is_positional
 
 if TYPE_CHECKING:
     import pandas as pd
+
+FEWEST_WIDE_ROWS = 40  # With fewer, a table of more columns than rows is taken to be transposed.
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +79,7 @@ def default_names(prefix: str, count: int) -> tuple[str, ...]:
 def read_table(table: Any, argument: str = "y", prefix: str = "y") -> tuple[np.ndarray, Labels]:
     """Return a private float64 `(n, m)` copy of `table`, and its labels."""
     columns = index = None
-    table = as_pandas(table, argument)
+    table = as_pandas(if_listed(table), argument)
     if is_pandas(table):
         if table.ndim == 1:
             table = table.to_frame(f"{prefix}1" if table.name is None else table.name)
@@ -139,13 +142,13 @@ def _numbers(values: np.ndarray, names: Sequence[str], argument: str) -> np.ndar
     return np.array(values, float, order="C")
 
 
-def read_y(y: Any) -> tuple[np.ndarray, Labels]:
+def read_y(y: Any, may_be_wide: bool = False) -> tuple[np.ndarray, Labels]:
     """`read_table`, refusing data that cannot be a time series as they stand."""
     values, labels = read_table(y)
     n, m = values.shape
     if n == 0 or m == 0:
         raise ValueError(f"y is empty: its shape is {values.shape}")
-    if m > n:
+    if m > n and not (may_be_wide and n >= FEWEST_WIDE_ROWS):
         raise ValueError(
             f"y has {n} rows and {m} columns, so it looks transposed: time must run down the rows"
         )
@@ -171,7 +174,7 @@ def read_rows(table: Any, known: Labels, argument: str) -> tuple[np.ndarray, pd.
     Columns are matched by label, and by position where either side has no names of its own.
     """
     prefix, m = "x" if argument == "exog" else "y", len(known.names)
-    unnamed = default_names(prefix, m)
+    unnamed, table = default_names(prefix, m), if_listed(table)
     names = known.names if known.columns is None else _as_text(known.columns)
     spellings = [names, known.names]
     if m > 1 and unnamed in spellings:

@@ -26,6 +26,10 @@ def advanced(record: Record, values: np.ndarray, rows: Rows) -> Advance:
         predicted, spread, _, memory = record.recursed(record.memory, values, rows)
         loglike = record.equation.loglike(values - predicted, spread)
         return Advance(predicted, spread, loglike, replace(record, known_memory=memory))
+    if record.has_factors:
+        done = record.factors_after(values, rows.exog)
+        after = replace(record, known_factors=done.state)
+        return Advance(done.predicted, done.spread, done.loglike, after)
     later = Series.of([values], [rows.exog])
     found = filter_more(record.structure, record.estimates.plain, record.state, later)
     spread = np.sqrt(found.scaled_cov[0].diagonal(axis1=1, axis2=2).clip(0))

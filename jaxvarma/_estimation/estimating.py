@@ -7,10 +7,12 @@ import numpy as np
 
 from .._data.series import Series
 from .._model.admissible import check_start
+from .._model.forms.factors import FactorStructure
 from .._model.model import Model
 from .._runtime.programs import prefetch
 from .._runtime.repetition import in_bulk
 from .estimates import Estimates
+from .factors.estimating import estimate_factors
 from .filter.blocks import filter_recipe
 from .least_squares.fitting import least_squares
 from .likelihood.preparation import Usage, problems
@@ -36,6 +38,8 @@ def estimate(
     """
     if not model.structure.stationary:
         return least_squares(model, series, options)
+    if isinstance(model.structure, FactorStructure):
+        return estimate_factors(model, series, options, start)
     if options.stderr == "fixed_sigma" and "sigma" not in model.form.shared:
         raise ValueError(f"stderr='fixed_sigma' does not go with {model.title}, which sets sigma")
     if start is not None:

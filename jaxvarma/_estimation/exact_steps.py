@@ -45,6 +45,7 @@ def estimate_with_steps(
     e, m, widening = fitted(start), y.shape[1], None
     count = m * (steps.coefficients.shape[1] - 2) + len(steps.outliers)
     can_refine = model.structure.shocks.is_normal and 0 < count * y.size <= _MOST_NUMBERS
+    can_refine &= "sigma" in model.structure.keys  # Factors keeps the separate estimates.
     for _ in range(_ROUNDS if separate and can_refine else 0):
         if e.status[0] == Status.BAD_DATA or not np.isfinite(e.plain).all():
             break

@@ -13,9 +13,11 @@ from .._data.panel import Member, chunks
 from .._data.series import Series
 from .._data.steps.calendar import Rows, after
 from .._data.steps.steps import Steps
+from .._model.forms.factors import FactorStructure
 from .._model.model import Model
 from .._model.structure import Structure
 from .estimates import Estimates
+from .factors.passes import FactorPass, FactorState
 from .filter.filtering import Filtered, FilterState, filter_series, filter_to_end, regression_part
 from .multistep.recursion import Equation, Memory, Noise, Pass
 from .status import Status
@@ -35,6 +37,11 @@ class Estimated:
     def structure(self) -> Structure:
         return self.model.structure
 
+    @property
+    def has_factors(self) -> bool:
+        """Whether the form is `Factors`, which has a filter of its own."""
+        return isinstance(self.structure, FactorStructure)
+
 
 @dataclass(frozen=True, eq=False)
 class Record(Estimated):
@@ -49,6 +56,7 @@ class Record(Estimated):
     steps: Steps | None = None  # what stands between `series` and the model
     noise: Noise | None = None  # only with `method="multistep"`, which has a filter of its own
     known_memory: Memory | None = None  # that filter's state
+    known_factors: FactorState | None = None  # a factor model's state, for want of the data
 
     @property
     def status(self) -> Status:
@@ -81,6 +89,8 @@ class Record(Estimated):
         """The number of rows so far."""
         if self.series is not None:
             return int(self.series.lengths[0])
+        if self.known_factors:
+            return self.known_factors.rows
         return self.memory.rows if self.noise else int(self.state.rows[0])
 
     @cached_property
@@ -128,7 +138,26 @@ class Record(Estimated):
     @property
     def predicted(self) -> np.ndarray:
         """Each row of `data` as the rows before it predict it."""
+        if self.has_factors:
+            return self.factor_pass.predicted
         return self.recursion.predicted if self.noise else self.filtered.predicted[0]
+
+    @cached_property
+    def factor_pass(self) -> FactorPass:
+        """A factor model's pass over the data."""
+        self.check_fitted()
+        assert isinstance(self.structure, FactorStructure)
+        return FactorPass(self.structure, self.plain, self.data.y[0], self.data.exog[0])
+
+    @property
+    def factor_state(self) -> FactorState:
+        known = self.known_factors if self.series is None else None
+        return known or self.factor_pass.state
+
+    def factors_after(self, values: np.ndarray, exog: np.ndarray) -> FactorPass:
+        """Return its pass over the rows that follow."""
+        assert isinstance(self.structure, FactorStructure)
+        return FactorPass(self.structure, self.plain, values, exog, self.factor_state)
 
     @cached_property
     def filtered(self) -> Filtered:
@@ -156,11 +185,14 @@ class Records(Estimated):
     ids: list[Hashable]
     members: list[Member]
     known: tuple[FilterState, list[Checks]] | None = None  # for want of the data
+    known_factors: list[FactorState | None] | None = None  # likewise
 
     def member(self, i: int) -> Record:
         """Return the record of one member."""
         member = self.members[i]
         parts = (self.model, self.estimates.take([i]), self.stderr_kind, member.labels)
+        if self.known and self.known_factors:
+            return Record(*parts, None, None, self.known[1][i], known_factors=self.known_factors[i])
         if self.known:
             return Record(*parts, None, self.known[0].take([i]), self.known[1][i])
         return Record(*parts, Series.of([member.y], [member.exog]))
@@ -176,6 +208,9 @@ class Records(Estimated):
         if self.known:
             return self.known[0]
         state = FilterState.blank(self.structure, len(self.ids))
+        if self.has_factors:  # Each has a state of its own size, so only the lengths are here.
+            state.rows[:] = [len(member.y) for member in self.members]
+            return state
         for part, series in chunks(self.members, self.fitted):
             state.put(part, filter_to_end(self.structure, self.estimates.plain[part], series)[1])
         return state

@@ -28,7 +28,9 @@ from .._data.steps.steps import Steps
 from .._data.steps.transform import BoxCox
 from .._model.forms.base import Form
 from .._model.forms.custom import CustomForm
+from .._model.forms.factors import FactorStructure
 from .._model.structure import AR_KEYS, Structure
+from .factors.differentiable import factor_loglike
 from .filter.conditioning import unmodelled
 from .likelihood.plan import Data, Plan
 from .likelihood.preparation import LEVELS, ROWS
@@ -79,6 +81,8 @@ class Likelihood:
 
     def _exact(self, blocks: dict[str, Array], y: Any, exog: Any, is_own: bool) -> Array:
         record, model, s = self.record, self.record.model, self.record.structure
+        if isinstance(s, FactorStructure):
+            return factor_loglike(s, blocks, record.plain, y, exog)
         state = record.known_state if is_own else None
         window = state and state.window[0] + s.lead - s.lost
         if not (s.stationary or is_traced(y)):

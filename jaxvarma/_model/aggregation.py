@@ -7,11 +7,13 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._core.boundary import checked_choice
 from .._core.kalman import Window
 from .._core.linalg import Numbers
 from .names import series_position
 
 Aggregate = Mapping[Hashable, ArrayLike]
+NAMED_WEIGHTS = ("sum", "mean", "growth")
 _ITSELF = (1.0,)
 
 
@@ -97,6 +99,29 @@ class Aggregation:
             middle = round(np.average(range(len(sizes)), weights=sizes))
             levels[..., j] = np.roll(levels[..., j], -middle, axis=1)
         return levels
+
+
+def with_weights(
+    aggregate: Aggregate | None, series: Sequence[str], y: np.ndarray | None
+) -> Aggregate | None:
+    """Replace `"sum"`, `"mean"` and `"growth"` by their weights, for the data `y`."""
+    if not isinstance(aggregate, Mapping) or y is None:
+        return aggregate
+    found = dict(aggregate)
+    for key, name in ((key, name) for key, name in aggregate.items() if isinstance(name, str)):
+        checked_choice(f"aggregate[{key!r}], if it is no list of weights,", name, NAMED_WEIGHTS)
+        rows = np.flatnonzero(~np.isnan(y[:, series_position(key, series, "aggregate")]))
+        if (span := np.gcd.reduce(np.diff(rows))) < 2:
+            raise ValueError(
+                f"aggregate[{key!r}] is {name!r}, but that column's values are not a fixed number "
+                "of rows apart: put each in the last row of its period, as combine does, or give "
+                "the weights"
+            )
+        ones = np.ones(span)
+        found[key] = {"sum": ones, "mean": ones / span, "growth": np.convolve(ones, ones) / span}[
+            name
+        ]
+    return found
 
 
 def checked_aggregation(aggregate: Aggregate | None, series: Sequence[str]) -> Aggregation:

@@ -103,6 +103,8 @@ class Model:
     def equations(self) -> list[str]:
         """The model written out, with the minus sign of `theta`."""
         *earlier, last = self.outline.equations
+        if "sigma" not in self.structure.keys:  # A factor model states its own covariances.
+            return [*earlier, last] + ["one-step errors ~ t(df)"] * ("df" in self.structure.keys)
         law, *more = self.structure.shocks.formulas
         return [*earlier, f"{last},   {law}", *more]
 

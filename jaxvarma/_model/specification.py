@@ -12,6 +12,7 @@ from .._core.likelihood import METHODS, check_truncate
 from .._core.sizes import LARGEST_STATE, MOST_PARAMETERS, MOST_SERIES
 from .admissible import check_start
 from .aggregation import Aggregate, checked_aggregation
+from .forms.factors import Factors, FactorStructure, refuse_options
 from .forms.outline import Setting, Specification
 from .forms.varma import Orders
 from .in_levels import check_in_levels
@@ -57,9 +58,14 @@ def specify(
     if method == "multistep":
         others = {"fixed": fixed, "shrink": shrink, "aggregate": aggregation, "truncate": truncate}
         _check_multistep(specification, others | {"cov='diagonal'": cov == "diagonal"})
-    _check_size(setting, specification, has_state=method != "multistep")
+    if is_factors := isinstance(specification, Factors):
+        others = {"shrink": shrink, "truncate": truncate, "cov='diagonal'": cov == "diagonal"}
+        others |= {f"method={method!r}": method not in ("auto", "kalman")}
+        refuse_options(others | {"stationary=False": not stationary})
+    else:
+        _check_size(setting, specification, has_state=method != "multistep")
     outline = specification._outline(setting)
-    if method != "multistep":
+    if method != "multistep" and not is_factors:
         _check_limits(outline.form.structure)
     if outline.first is not None:
         check_start(outline.form.structure, outline.first)
@@ -70,6 +76,8 @@ def specify(
     if aggregation:
         _check_aggregable(model)
     model = _with_fixed(model, fixed)
+    if isinstance(model.structure, FactorStructure):
+        return replace(model, fixed=model.structure.normalised(model.fixed))
     if cov == "diagonal":
         model = _with_diagonal_sigma(model)
     if shrinkage := checked_shrinkage(shrink, model.form):
@@ -176,7 +184,7 @@ def _with_fixed(model: Model, fixed: Mapping[str, ArrayLike] | None) -> Model:
         raise ValueError(f"fixed sets {model.names[i]}, which is not free in {model.outline.title}")
     model = replace(model, fixed=merged)
     s = model.structure
-    if (s.block(model.known, "sigma").diagonal() <= 0).any():
+    if "sigma" in s.keys and (s.block(model.known, "sigma").diagonal() <= 0).any():
         raise ValueError("fixed gives sigma a variance that is not positive")
     s.shocks.check(model.known, "fixed must hold {} {}")
     return model
@@ -198,7 +206,7 @@ def _check_size(setting: Setting, specification: Specification, has_state: bool)
     if setting.m > MOST_SERIES:
         raise ValueError(
             f"y has {setting.m} series, and the limit is {MOST_SERIES}. Time must run down the "
-            "rows; for separate models of many series, use fit_many"
+            "rows. For one model of more, use Factors or auto; for separate ones, fit_many"
         )
     seasonal = [max(season[:3]) * season.period for season in setting.seasons]
     fields = [n if isinstance(n, tuple) else (n,) for n in vars(specification).values()]

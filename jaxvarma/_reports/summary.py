@@ -11,6 +11,7 @@ from .._analysis.diagnostics import checks
 from .._analysis.figures import CRITERIA, criterion, standard_errors
 from .._analysis.tails import normal_quantile
 from .._analysis.text import Summary, aligned, escaped, labelled
+from .._core.sizes import MOST_FOR_A_FACTOR_HESSIAN
 from .._estimation.record import Record
 from .._estimation.status import degenerate_message
 from .._model.shrinkage import GROUPS
@@ -22,6 +23,7 @@ _ERRORS = {
     "opg": "from the outer product of the scores",
     "robust": "robust (sandwich)",
     "information": "from the information matrix",
+    "leading": "from the Hessian, which is approximate among the least informative series",
     "gauss_newton": "approximate, from the one-step errors",
     None: "not computed",
 }
@@ -60,6 +62,8 @@ def _facts(record: Record) -> list[tuple[str, str]]:
         f"{e.iterations[0]} iterations, {e.evaluations[0]} evaluations; "
         f"{e.starts_at_best[0]} of {e.starts[0]} starts reached this value"
     )
+    is_large = record.has_factors and model.free.sum() > MOST_FOR_A_FACTOR_HESSIAN
+    is_partial = is_large and record.stderr_kind == "hessian"
     criteria = (f"{name.upper()} {criterion(record, name)[0]:.2f}" for name in CRITERIA)
     return [
         ("Series", ", ".join(model.series)),
@@ -72,7 +76,7 @@ def _facts(record: Record) -> list[tuple[str, str]]:
         ("Status", f"{record.status}. {e.message[0]}"),
         *([("Degenerate", degenerate_message(record.model))] if e.degenerate[0] else []),
         ("Search", search),
-        ("Standard errors", _ERRORS[record.stderr_kind]),
+        ("Standard errors", _ERRORS["leading" if is_partial else record.stderr_kind]),
         *checks.headline(record),
     ]
 

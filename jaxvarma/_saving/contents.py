@@ -14,6 +14,7 @@ from .._estimation.record import Record, Records
 from .._estimation.status import Status
 from .._model.model import Model
 from . import indexes
+from .factor_states import factor_state_content, factor_state_from
 from .models import model_content, model_from
 from .numbers import Content, plain
 from .steps import steps_content, steps_from
@@ -32,7 +33,8 @@ def _symmetric(triangle: list, size: int) -> np.ndarray:
 def to_content(record: Record | Records, data: bool) -> Content:
     """Return the content of a file."""
     if isinstance(record, Record):
-        state = None if record.status == Status.BAD_DATA or record.noise else record.state
+        has_none = record.status == Status.BAD_DATA or record.noise or record.has_factors
+        state = None if has_none else record.state
         kind, members = "Fit", [_member(record, state, data)]
     else:
         kind, members = "Fits", []
@@ -65,7 +67,9 @@ def _member(record: Record, state: FilterState | None, data: bool) -> Content:
     }
     if not record.model.form.is_plain:
         content |= {"plain": plain(e.plain[0]), "jacobian": plain(e.jacobian[0])}
-    if state:
+    if record.has_factors:
+        content |= factor_state_content(record)
+    elif state:
         content["state"] = {
             "mean": plain(state.mean[0]),
             "cov": _triangle(state.cov[0]),
@@ -88,9 +92,11 @@ def from_content(content: Content) -> Record | Records:
     estimates, state = _estimates_from(saved, model, kind is not None), _state_from(saved, model)
     members, has_data = [_member_from(one, model) for one in saved], "data" in saved[0]
     checks = [[(label, text) for label, text in one.get("checks", [])] for one in saved]
+    factors = [factor_state_from(one, model) for one in saved]
     if content["kind"] == "Fits":
         ids = [indexes.label_from(one["id"]) for one in saved]
-        return Records(model, estimates, kind, ids, members, None if has_data else (state, checks))
+        lacking = () if has_data else ((state, checks), factors if any(factors) else None)
+        return Records(model, estimates, kind, ids, members, *lacking)
     y, exog, labels, *_ = members[0]
     decisions = tuple((label, text) for label, text in saved[0]["decisions"])
     series, known = (
@@ -98,7 +104,8 @@ def from_content(content: Content) -> Record | Records:
         state if "state" in saved[0] else None,
     )
     past = (None if has_data else checks[0], decisions, bool(saved[0]["updated"]))
-    return Record(model, estimates, kind, labels, series, known, *past, **steps_from(saved[0]))
+    others: dict[str, Any] = steps_from(saved[0]) | {"known_factors": factors[0]}
+    return Record(model, estimates, kind, labels, series, known, *past, **others)
 
 
 def _estimates_from(saved: list[Content], model: Model, with_errors: bool) -> Estimates:
@@ -117,6 +124,8 @@ def _state_from(saved: list[Content], model: Model) -> FilterState:
     s, count = model.structure, len(saved) * (model.method != "multistep")
     state = FilterState.blank(s, count)
     for i, one in enumerate(saved):
+        if own := one.get("factors"):
+            state.rows[i] = own["rows"]
         if own := one.get("state"):
             state.mean[i], state.cov[i] = own["mean"], _symmetric(own["cov"], s.state_size)
             state.origin[i], state.rows[i] = own["origin"], own["rows"]

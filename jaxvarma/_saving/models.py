@@ -7,6 +7,7 @@ import numpy as np
 from .._model.forms.custom import SavedCustom
 from .._model.forms.echelon import Echelon
 from .._model.forms.error_correction import ErrorCorrection
+from .._model.forms.factors import Factors
 from .._model.forms.outline import Specification
 from .._model.forms.varma import Orders
 from .._model.model import Model
@@ -14,7 +15,12 @@ from .._model.shrinkage import Diagonal, Shrinkage
 from .._model.specification import specify
 from .numbers import Content, plain
 
-_FORMS = {"echelon": Echelon, "error_correction": ErrorCorrection, "custom": SavedCustom}
+_FORMS = {
+    "echelon": Echelon,
+    "error_correction": ErrorCorrection,
+    "custom": SavedCustom,
+    "factors": Factors,
+}
 
 
 def model_content(model: Model) -> Content:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._core.sizes import MOST_SERIES
 from ..._estimation.record import Checks, Record
 from ..._estimation.status import Status
 from ..._model.structure import Structure
@@ -84,7 +85,7 @@ def diagnose(record: Record, lags: int | None) -> Diagnostics:
         whiteness.jarque_bera(*moments, counts),
         *moments,
         found,
-        () if record.model.shrinkage else roots.cancellations(s, x, found),
+        () if record.model.shrinkage or record.has_factors else roots.cancellations(s, x, found),
         "df" in s.shocks.keys,
     )
 
@@ -95,6 +96,8 @@ def headline(record: Record) -> Checks:
         return []
     if record.series is None:
         return record.known_checks or []
+    if record.structure.m > MOST_SERIES:
+        return [("Residual tests", "left to diagnose(), as the series are so many")]
     try:
         return diagnose(record, None)._checks
     except ValueError as error:

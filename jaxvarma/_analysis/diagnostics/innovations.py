@@ -12,6 +12,7 @@ from ..._data.series import Series
 from ..._estimation.filter import smoothing
 from ..._estimation.filter.filtering import filter_more, filter_series
 from ..._estimation.record import Record
+from ..factors.smoothed import innovation_cov
 
 PIECE_NUMBERS = 2**23
 
@@ -23,6 +24,8 @@ def residuals(record: Record, kind: str) -> np.ndarray:
     if record.noise and kind in ("smoothed", "conditional"):  # Its filter has no other errors.
         kind = "prediction"
     if kind in ("smoothed", "conditional"):
+        if record.has_factors:
+            raise ValueError(f"kind={kind!r} does not go with Factors: it has one-step errors only")
         return smoothing.shocks(record.structure, record.plain, record.data, kind == "smoothed")
     if kind == "prediction":
         return np.concatenate([errors for errors, _ in _prediction_errors(record)])
@@ -37,6 +40,8 @@ def volatility(record: Record) -> np.ndarray:
     """See `Fit.volatility`."""
     if record.noise:
         return record.recursion.spread.copy()
+    if record.has_factors:
+        return record.factor_pass.spread.copy()
     found = record.filtered
     deviations = np.sqrt(found.cov[0].diagonal(axis1=1, axis2=2).clip(0) * found.scale[0])
     return np.where(np.isnan(found.predicted[0]), np.nan, deviations)
@@ -70,6 +75,10 @@ def _prediction_errors(record: Record) -> Iterator[tuple[np.ndarray, np.ndarray]
             (errors[at], record.equation.correlation * spread[at] * spread[at].mT) for at in parts
         )
         return
+    if record.has_factors:
+        errors, covariances = y[0] - record.predicted, record.factor_pass.one_step_cov
+        yield from ((errors[at], covariances(np.arange(n)[at])) for at in parts)
+        return
     # Early gaps, and the start of GARCH, are estimated from all the rows.
     if len(parts) == 1 or s.shocks.varies or np.isnan(y[0, : s.lost]).any():
         whole = record.filtered
@@ -86,7 +95,7 @@ def _prediction_errors(record: Record) -> Iterator[tuple[np.ndarray, np.ndarray]
 
 def rescaled(record: Record, values: np.ndarray) -> np.ndarray:
     """Turn standardized residuals, NaN at a gap, into rescaled ones."""
-    sigma, seen = record.structure.block(record.plain, "sigma"), ~np.isnan(values)
+    sigma, seen = innovation_cov(record), ~np.isnan(values)
     sigma, values = sigma + np.diag(sigma.diagonal() == 0), np.nan_to_num(values)  # if set aside
     result = values @ np.linalg.cholesky(sigma).T
     broken = np.flatnonzero(~seen.all(axis=1))

@@ -22,6 +22,7 @@ from ..tails import check_level
 from .conditions import Steering, read_scenario
 from .distributions import Distribution, Patched, Sampled, Stack, Student, StudentSums
 from .estimation_error import forecast_slopes
+from .factor_paths import factor_forecast
 from .paths import Paths
 from .resampling import resampler
 from .result import MOST_NUMBERS, Forecast, Origin, checked_paths, labelled, too_many_paths
@@ -91,7 +92,8 @@ def forecast(record: Record, question: Question) -> Forecast:
 
 def simulate(record: Record, steps: int, paths: int, exog: "Table | None", seed: int) -> np.ndarray:
     """See `Fit.simulate`."""
-    count, state = checked_count("paths", paths, 1), None if record.noise else record.state
+    count = checked_count("paths", paths, 1)
+    state = None if record.noise or record.has_factors else record.state
     if count * checked_steps(steps) * record.structure.m > MOST_NUMBERS:
         raise too_many_paths(count, steps)
     if state and not (np.isfinite(state.mean).all() and np.isfinite(state.cov).all()):
@@ -133,6 +135,11 @@ def _of_the_model(
 ) -> Distribution:
     """Return the distribution of what the steps leave of the rows `later`."""
     s, x = record.structure, record.estimates.plain
+    if record.has_factors:
+        if question.steering:
+            raise ValueError("driven_by and identify do not go with Factors: use given alone")
+        asked = question.aggregated, question.estimation_error
+        return factor_forecast(record, later.y[0], later.exog[0], *asked)
     if question.steering:
         scenario = read_scenario(record, question.steering, later.y[0], later.exog[0], index)
         later = later._replace(y=later.y * np.nan)
@@ -153,6 +160,8 @@ def one_step(record: Record, rows: np.ndarray) -> Distribution:
     if record.noise:
         spread = record.recursion.spread[rows, :, None]
         cov = record.equation.correlation * spread * spread.mT
+    elif record.has_factors:
+        cov = record.factor_pass.one_step_cov(np.arange(record.length)[rows])
     else:
         cov = record.filtered.scaled_cov[0, rows]
     is_unknown = np.isnan(mean)[..., None] | np.isnan(mean)[..., None, :]
@@ -191,7 +200,7 @@ def forecast_many(records: Records, question: Question) -> Forecast:
             [*map(later_of, part)],
         )
         later = Series(*map(np.concatenate, zip(*each, strict=True)))
-        if question.steering:
+        if question.steering or records.has_factors:
             for i, own in zip(part, each, strict=True):
                 parts.append((i, _of_the_model(records.member(i), own, question, origins[i].later)))
             continue

@@ -20,7 +20,7 @@ def read_given(
     if given is None:
         return cells, None
     values, index = read_rows(
-        _with_every_series(as_pandas(given, argument), labels), labels, argument
+        with_every_series(as_pandas(given, argument), labels), labels, argument
     )
     if len(values) == steps:
         dates.check_follows(index, labels.index, argument)
@@ -35,7 +35,7 @@ def read_given(
     return cells, None
 
 
-def _with_every_series(given: "Table | DataFrame", labels: Labels) -> "Table":
+def with_every_series(given: "Table | DataFrame", labels: Labels) -> "Table":
     """Add empty columns to a table that names only some of the series."""
     if not is_pandas(given):
         return given

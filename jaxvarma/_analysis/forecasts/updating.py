@@ -102,7 +102,10 @@ def with_other_data(record: Record, y: Table, exog: "Table | None") -> Record:
     series = Series.of([values], [regressors])
     if record.steps:
         return _with_steps_and_other_data(record, labels, series)
-    loglike, state = filter_to_end(record.structure, record.estimates.plain, series)
+    if record.has_factors:
+        loglike, state = np.array([replace(record, series=series).factor_pass.loglike]), None
+    else:
+        loglike, state = filter_to_end(record.structure, record.estimates.plain, series)
     nobs = np.array([(~np.isnan(values)).any(axis=1).sum() - lost])
     estimates = replace(record.estimates, loglike=loglike, nobs=nobs)
     return replace(record, estimates=estimates, labels=labels, series=series, known_state=state)
@@ -131,7 +134,7 @@ def _with_steps_and_other_data(record: Record, labels: Labels, series: Series) -
             record.data.y[0] - record.predicted, record.recursion.spread
         )
     else:
-        loglike = record.filtered.loglike[0]
+        loglike = record.factor_pass.loglike if record.has_factors else record.filtered.loglike[0]
     loglike += steps.jacobian(y[:count], record.rows, lost)
     nobs = (~np.isnan(y[:count])).any(axis=1).sum() - lost
     estimates = replace(record.estimates, loglike=np.array([loglike]), nobs=np.array([nobs]))

@@ -116,6 +116,9 @@ def _trends(record: Record) -> str:
 def _reasons_not_nested(smaller: Record, larger: Record) -> Iterator[str]:
     """Yield the ways in which the estimates of `smaller` are no point of the model `larger`."""
     a, b = smaller.structure, larger.structure
+    if smaller.has_factors or larger.has_factors:
+        yield from _reasons_among_factors(smaller, larger)
+        return
     blocks = {key: a.block(smaller.plain, key) for key in a.shapes}
     if set(_SEASONAL) & set(b.factors):
         for key in _SEASONAL:
@@ -138,6 +141,22 @@ def _reasons_not_nested(smaller: Record, larger: Record) -> Iterator[str]:
         if broken[b.slices[key]].any():
             yield f"larger holds an entry of {key} at a value that smaller does not"
     yield from _freed_entries(smaller, larger)
+
+
+def _reasons_among_factors(smaller: Record, larger: Record) -> Iterator[str]:
+    """Entries are matched by their labels. One that a model lacks is held at zero."""
+    if len({r.structure.shapes.get("loadings") for r in (smaller, larger)}) > 1:
+        raise ValueError(
+            "likelihood_ratio compares Factors only with Factors of the same k: otherwise the "
+            "ratio is not chi-square. Compare their bic"
+        )
+    held = [dict(zip(r.model.names, r.model.fixed, strict=True)) for r in (smaller, larger)]
+    for name in held[0] | held[1]:
+        own, other = (values.get(name, 0.0) for values in held)
+        if not np.isnan(other) and own != other:
+            yield f"larger holds {name} at a value that smaller does not"
+    if _regression_in(smaller, larger) is None:
+        yield "smaller has a mean or a regressor that larger lacks"
 
 
 def _held(record: Record) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 from ..._core.boundary import checked_count, checked_flag
 from ..._estimation.record import Record
 from ..directions import NOT_DYNAMIC, slopes_along
+from ..factors.responses import check_identify, responses
 from ..tails import check_level, normal_quantile
 from .instrument import Instrument
 from .propagation import Outcome
@@ -55,6 +56,8 @@ def impulse_response(
 ) -> Bands:
     """See `Fit.impulse_response`. A posterior passes its `draws` of the plain vector."""
     kind = "cumulative" if checked_flag("cumulative", cumulative) else "responses"
+    if record.has_factors:
+        return _of_factors(record, checked_count("steps", steps) + 1, kind, level, identify)
     outcome = Outcome.checked(record.model, checked_count("steps", steps) + 1, levels, kind)
     is_orthogonal = checked_flag("orthogonal", orthogonal) or identify is not None
     scheme = read_scheme(record, identify) if is_orthogonal else Unit()
@@ -70,12 +73,23 @@ def variance_decomposition(
     draws: np.ndarray | None = None,
 ) -> Bands:
     """See `Fit.variance_decomposition`."""
-    outcome = Outcome.checked(record.model, checked_count("steps", steps, 1), levels, "shares")
-    bands = _bands(record, read_scheme(record, identify), outcome, level, draws)
+    if record.has_factors:
+        bands = _of_factors(record, checked_count("steps", steps, 1), "shares", level, identify)
+    else:
+        outcome = Outcome.checked(record.model, checked_count("steps", steps, 1), levels, "shares")
+        bands = _bands(record, read_scheme(record, identify), outcome, level, draws)
     bands.stderr[bands.mean == 1] = 0  # A whole share is at its maximum: any slope is rounding.
     for limit in (bands.lower, bands.upper):
         limit[:] = np.where(bands.mean == 1, 1, limit.clip(0, 1))
     return bands
+
+
+def _of_factors(record: Record, rows: int, kind: str, level: float, identify: object) -> Bands:
+    check_identify(identify)
+    check_level(level)
+    mean, stderr = responses(record, rows, kind)
+    reach = normal_quantile(level) * stderr
+    return Bands(mean, stderr, mean - reach, mean + reach)
 
 
 def _bands(

@@ -11,6 +11,8 @@ from ..._data.series import difference
 from ..._estimation.filter import smoothing
 from ..._estimation.record import Record
 from ..._model.structure import Structure
+from ..factors.responses import check_identify, contributions
+from ..factors.smoothed import factor_names
 from ..recursion import Recursion
 from .structural import Identify, read_scheme
 
@@ -47,6 +49,11 @@ def historical_decomposition(record: Record, identify: Identify | None, levels: 
     record.check_fitted()
     s, x, series = record.structure, record.plain, record.data
     in_levels = checked_flag("levels", levels) or record.model.outline.in_levels
+    if record.has_factors:
+        check_identify(identify)
+        shocks, shares = contributions(record)
+        base = record.labels.frame(record.factor_pass.smoothed(False) - shares.sum(axis=2))
+        return History(shares, base, shocks, record.labels, factor_names(record))
     if series.y.size * s.m > _MOST_CELLS:
         raise ValueError(f"the decomposition would have more than {_MOST_CELLS} numbers")
     scheme = read_scheme(record, identify)

@@ -87,7 +87,7 @@ def select_indices(
     series, m = Series.of([values], [regressors]), values.shape[1]
 
     def model_of(indices: Indices) -> Model:
-        return make_model(labels.names, exog_labels.names, Echelon(indices))
+        return make_model(labels.names, exog_labels.names, Echelon(indices), y=values)
 
     def fit_of(model: Model, how: Options, *nearby: Fit) -> Fit:
         hints = [_point(fit, model) for fit in nearby if fit.status != Status.BAD_DATA]

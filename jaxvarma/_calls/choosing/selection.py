@@ -68,7 +68,7 @@ def select_order(
         )
     values, labels = read_y(y)
     regressors, exog_labels = read_exog(exog, len(values), labels.index)
-    largest = make_model(labels.names, exog_labels.names, (max_p, d, max_q))
+    largest = make_model(labels.names, exog_labels.names, (max_p, d, max_q), y=values)
     series, quick = Series.of([values], [regressors]), replace(settings, stderr=None)
 
     def as_fit(order: Order, estimates: Estimates, kind: str | None = None) -> Fit:

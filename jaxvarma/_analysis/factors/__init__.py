@@ -1,0 +1,1 @@
+"""What a fitted factor model says, where that differs from a VARMA."""

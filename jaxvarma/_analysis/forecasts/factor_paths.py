@@ -1,0 +1,103 @@
+"""The predictive distribution of a factor model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._estimation.factors.passes import FactorPass
+from ..._estimation.factors.smoothing import Smoother
+from ..._estimation.record import Record
+from ..directions import lacking_errors, own_directions
+from .distributions import Distribution, Patched, Sampled, Student
+from .distributions.closed_forms import root_of
+from .result import MOST_NUMBERS
+
+_STEP = 1e-5  # standard errors
+_CELLS_AT_ONCE = 2**21
+
+
+def factor_forecast(
+    record: Record, given: np.ndarray, exog: np.ndarray, aggregated: bool, estimation_error: bool
+) -> Distribution:
+    """Return the distribution of the later rows, which are NaN but for the `given` cells."""
+    (steps, m), s = given.shape, record.structure
+    if steps * m * m > MOST_NUMBERS:
+        raise ValueError(f"steps must be at most {MOST_NUMBERS // m**2} for {m} series")
+    ahead = record.factors_after(given, exog)
+    smoother, mean = Smoother(ahead.run, aggregated), ahead.smoothed(aggregated)
+    cov = smoother.covariances() * ahead.units * ahead.units[:, None]
+    slopes = _slopes(record, ahead, aggregated) if estimation_error else np.zeros((0, steps, m))
+    cov += slopes.transpose(1, 2, 0) @ slopes.swapaxes(0, 1)
+    paths = _Paths(ahead, smoother, aggregated, mean, slopes)
+    if s.shocks.is_normal:
+        return Student(mean, cov, draw=paths)
+    whole = Sampled(paths, mean.shape, mean, cov)
+    if estimation_error or not np.isnan(given).all():
+        return whole
+    return Patched(whole, Student(mean[:1], cov[:1], s.df(record.plain)), np.s_[..., :1, :])
+
+
+def _slopes(record: Record, ahead: FactorPass, aggregated: bool) -> np.ndarray:
+    """Return the effects of independent standard errors of the estimates, by differences.
+
+    A variance at its bound has no standard error, and counts as known.
+    """
+    s, x = ahead.s, record.plain
+    y, exog = np.vstack([record.data.y[0], ahead.y]), np.vstack([record.data.exog[0], ahead.exog])
+    known, void = own_directions(record, s.shocks.keys)
+    if void[~s.mask("variance", *s.shocks.keys)].any():
+        raise lacking_errors(record, "a forecast with estimation_error")
+    moved = np.array(
+        [
+            FactorPass(s, point, y, exog).smoothed(aggregated)[-len(ahead.y) :]
+            for point in (x, *(x + _STEP * known))
+        ]
+    )
+    return (moved[1:] - moved[0]) / _STEP
+
+
+@dataclass(frozen=True, eq=False)
+class _Paths:
+    """Draws free errors, and takes out their regression on those of the given cells.
+
+    With t shocks, all that is new in a row shares one random scale.
+    """
+
+    ahead: FactorPass
+    smoother: Smoother
+    aggregated: bool
+    mean: np.ndarray
+    slopes: np.ndarray
+
+    def __call__(self, count: int, seed: int) -> np.ndarray:
+        ahead, rng = self.ahead, np.random.default_rng(seed)
+        width = len(self.mean) * max(ahead.system.size, ahead.s.m * ahead.system.layout.slots)
+        parts = np.array_split(np.arange(count), min(count, 1 + count * width // _CELLS_AT_ONCE))
+        result = np.concatenate([self._errors(rng, len(part)) for part in parts]) * ahead.units
+        if len(self.slopes):
+            result += np.tensordot(rng.standard_normal((count, len(self.slopes))), self.slopes, 1)
+        result[:, self.smoother.is_known] = 0
+        return result + self.mean
+
+    def _errors(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        ahead, system, smoother = self.ahead, self.ahead.system, self.smoother
+        (steps, m), c, carried = self.mean.shape, system.c, system.layout.carried
+        (transition, impact), law = system.core, ahead.s.law(ahead.x)
+        first = law.draw(rng, (count, system.size + m))
+        state = first[:, m:] @ root_of(ahead.run.ahead[0], np.ones(system.size)).T
+        row = state @ smoother.slopes(0, system.decay[0], smoother.of_carried).T
+        core, factors = state[:, system.first :], slice(ahead.s.k)
+        noise = row + first[:, :m] * np.sqrt(system.spread[0]) - core[:, factors] @ c.loadings.T
+        sums, series = np.zeros((2, count, steps, m))
+        for t in range(steps):
+            if t:
+                shocks = law.draw(rng, (count, impact.shape[1] + m))
+                core = core @ transition.T + shocks[:, m:] @ impact.T
+                noise = c.rho * noise + shocks[:, :m] * np.sqrt(c.variance)
+            sums[:, t] = series[:, t] = core[:, factors] @ c.loadings.T + noise
+            sums[:, t, carried] = core @ system.view[system.collapsed :, system.first :].T
+            series[:, t, carried] = core[:, system.heads[:-1]]
+        errors = sums if self.aggregated else series
+        if system.layout.seen.any():
+            return errors - smoother.cells(ahead.run.means(sums))
+        return errors

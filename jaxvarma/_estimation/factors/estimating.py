@@ -1,0 +1,186 @@
+"""Maximum likelihood for one factor model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._data.series import Series
+from ..._model.forms.factors import FactorStructure, refuse_options
+from ..._model.lag_algebra import radius
+from ..._model.model import Model
+from .. import status
+from ..estimates import Estimates
+from ..screening import screen
+from ..search.options import Options, Progress
+from ..status import Status
+from . import errors, starting
+from .climbing import Climb
+from .objective import LARGEST_RHO, LEAST_VARIANCE, Objective, Point
+
+_STARTS = 2
+_EVALUATIONS = 3000
+_ROUGH = 0.2  # standard errors: how far each start is taken before the best is chosen
+_CLOSE_ENOUGH = 1e-3  # squared standard errors, for a search that rounding stopped
+_NEAR_THE_CIRCLE = 0.999
+
+
+def estimate_factors(
+    model: Model, series: Series, options: Options, start: np.ndarray | None
+) -> Estimates:
+    """See `estimate`."""
+    assert isinstance(model.structure, FactorStructure)
+    is_fixed_sigma = options.stderr == "fixed_sigma"
+    refuse_options({"optimizer": options.optimizer, "stderr='fixed_sigma'": is_fixed_sigma})
+    if start is not None:
+        model.structure.check(start, "start")
+    result = Estimates.blank(len(series.y), model, options.stderr is not None)
+    result.message[:] = screen(model, series)
+    for i in np.flatnonzero([reason is None for reason in result.message]):
+        (y,), (exog,), _ = series.take(np.array([i]))
+        with np.errstate(all="ignore"):  # Wild trial points are normal; results are checked.
+            result.put(np.array([i]), _of_one(model, y, exog, options, start))
+    return result
+
+
+def _of_one(
+    model: Model, y: np.ndarray, exog: np.ndarray, options: Options, start: np.ndarray | None
+) -> Estimates:
+    """Fit one member, whose data have been screened. `start` is NaN where we may choose."""
+    s, result = model.structure, Estimates.blank(1, model, options.stderr is not None)
+    assert isinstance(s, FactorStructure)
+    count, result.nobs[0] = int(model.free.sum()), (~np.isnan(y)).any(axis=1).sum()
+    if options.stderr in ("opg", "robust") and count >= result.nobs[0]:
+        result.message[0] = (
+            f"stderr={options.stderr!r} needs more rows than the {count} free parameters of "
+            "Factors: use stderr='hessian'"
+        )
+        return result
+    # The search is better conditioned with the factors free to rotate, where nothing forbids it.
+    pattern = np.where(s.above_diagonal, 0, np.nan)[(own := s.mask("loadings", "phi", "theta"))]
+    may_rotate = np.array_equal(model.fixed[own], pattern, equal_nan=True)
+    objective = Objective(s, model.fixed, y, exog)
+    loose = Objective(s, np.where(own, np.nan, model.fixed), y, exog) if may_rotate else objective
+    search = _Search(loose, options)
+    if not (climbs := search.climbs(start)):
+        result.message[0] = "no starting point has a finite likelihood: check fixed and start"
+        return result
+    best = max(climbs, key=lambda climb: climb.point.loglike)
+    heights = np.array([climb.point.loglike for climb in climbs])
+    best.run(options.tol, search.budget, search.tell)
+    point, result.evaluations[0] = best.point, loose.evaluations
+    if may_rotate:
+        rotated = np.where(own, starting.normalised(loose, loose.natural(point.z)[0]), point.z)
+        point = objective(rotated) or point
+    x, slopes = objective.natural(point.z)
+    result.x[0] = np.where(model.free, objective.origin + x * objective.units, model.fixed)
+    result.plain[0], result.loglike[0] = result.x[0], point.loglike
+    result.gradient[0] = point.gradient / np.where(slopes == 0, 1, slopes) / objective.units
+    result.iterations[0], result.starts[0] = search.iterations, len(climbs)
+    result.starts_at_best[0] = (heights > heights.max() - 2 * _ROUGH).sum()
+    if best.distance < options.tol**2 or (best.distance < _CLOSE_ENOUGH and not search.is_spent):
+        condition = _conclude(result, model, objective, point, options.stderr)
+        search.tell(best, condition)
+    elif search.is_spent:
+        result.status[0], result.message[0] = Status.MAX_EVALS, status.MAX_EVALS_MESSAGE
+    else:
+        result.status[0], result.message[0] = Status.STALLED, status.stalled_message(False)
+    return result
+
+
+@dataclass
+class _Search:
+    objective: Objective
+    options: Options
+    iterations: int = 0
+
+    @property
+    def budget(self) -> int:
+        return self.options.max_evals or _EVALUATIONS * (self.options.starts or 1)
+
+    @property
+    def is_spent(self) -> bool:
+        return self.objective.evaluations >= self.budget
+
+    def climbs(self, start: np.ndarray | None) -> list[Climb]:
+        """Take each start roughly to its maximum."""
+        objective, found = self.objective, list[Climb]()
+        is_single = start is not None or not objective.free.any()
+        for turn in range(self.options.starts or (1 if is_single else _STARTS)):
+            if found and self.is_spent:
+                break
+            x = starting.start(objective, turn)
+            if start is not None and turn == 0:
+                x = np.where(np.isnan(start), x, objective.scaled(start))
+            plainer = np.where(objective.s.mask("phi"), 0, x)  # in case phi is partly fixed
+            point = objective(objective.coordinates(x)) or objective(objective.coordinates(plainer))
+            if point:
+                found.append(Climb(objective, point))
+                found[-1].run(max(_ROUGH, self.options.tol), self.budget, self.tell)
+        return found
+
+    def tell(self, climb: Climb, condition: float | None = None) -> None:
+        self.iterations += condition is None
+        report, point = self.options.report, climb.point
+        if report and (condition is not None or self.iterations % self.options.interval == 0):
+            counts = self.iterations, self.objective.evaluations
+            report(Progress(*counts, point.loglike, np.abs(point.gradient).max(), condition))
+
+
+def _conclude(
+    result: Estimates, model: Model, objective: Objective, point: Point, kind: str | None
+) -> float:
+    """Set the status and the covariance at a maximum. Returns the Hessian's condition number."""
+    s, free, (x, slopes) = objective.s, objective.free, objective.natural(point.z)
+    edges = {"variance": x < 2 * LEAST_VARIANCE, "rho": np.abs(x) > LARGEST_RHO - 1e-5}
+    on_edge = s.join({key: s.block(is_near, key) for key, is_near in edges.items()}) > 0
+    for key in ("phi", "theta"):
+        on_edge |= s.mask(key) & (radius(s.block(x, key)) > _NEAR_THE_CIRCLE)
+    on_edge &= free
+    result.status[0], result.message[0] = Status.CONVERGED, status.CONVERGED_MESSAGE
+    is_void, condition = on_edge | (s.mask("df") & ((x > 490) | (x < 2.501))), np.nan
+    if kind is not None:
+        cov, is_flat, is_indefinite, condition = errors.curvature(objective, point)
+        if (is_flat & ~is_void).any():
+            result.status[0] = Status.NOT_IDENTIFIED
+            result.message[0] = _unidentified(_names(model, is_flat & ~is_void), is_indefinite)
+        inverse = cov if free.all() else cov[np.ix_(free, free)]
+        if kind in ("opg", "robust"):
+            outer = errors.outer_product(objective, point, cov)
+            is_kept = ~(is_void | is_flat)[free]
+            kept = np.ix_(is_kept, is_kept)
+            inverse = inverse @ outer @ inverse
+            if kind == "opg":
+                inverse[kept] = np.linalg.inv(outer[kept])
+        units = np.where(is_void | is_flat, np.nan, slopes * objective.units)[free]
+        result.cov[0] = inverse * units * units[:, None]
+    if on_edge.any():
+        result.status[0], result.message[0] = Status.BOUNDARY, _boundary(model, on_edge)
+    return condition
+
+
+def _names(model: Model, which: np.ndarray) -> str:
+    names = np.array(model.names, object)[which].tolist()
+    return ", ".join(names[:8]) + f" and {len(names) - 8} more" * (len(names) > 8)
+
+
+def _unidentified(names: str, is_indefinite: bool) -> str:
+    return (
+        f"The Hessian is {'indefinite' if is_indefinite else 'singular'} in {names}: the data do "
+        "not determine these, and their standard errors are NaN. Try fewer factors or lags; or put "
+        "first some series that load clearly on the factors, and on different ones."
+    )
+
+
+def _boundary(model: Model, on_edge: np.ndarray) -> str:
+    causes = {
+        "variance": "A series with no noise of its own is an exact combination of the factors; "
+        "this happens when series nearly repeat one another, or the factors are too many.",
+        "rho": "A series may not be stationary: take its differences or growth rates.",
+        "phi": "The factors may not be stationary: take differences or growth rates.",
+        "theta": "The data may be over-differenced, or the orders too high.",
+    }
+    advice = [text for key, text in causes.items() if model.structure.block(on_edge, key).any()]
+    return (
+        f"The maximum is at the edge of the model in {_names(model, on_edge)}, whose standard "
+        f"errors are NaN. {' '.join(advice)}"
+    )

@@ -164,7 +164,7 @@ class _Chain:
             noise = self.rng.standard_normal(found.own.shape) @ root.T
             self.point[found.own] += np.linalg.cholesky(s.block(self.point, "sigma")) @ noise
             return
-        self._draw_coefficients(rows, found.free & ~found.is_shared, self.learned.any())
+        self._draw_coefficients(rows, found.free & ~found.is_shared, bool(self.learned.any()))
         if found.is_shared.any():
             self._draw_coefficients(rows, found.free & ~s.mask("phi"), False)
         self._draw_sigma(rows, found.n)

@@ -40,10 +40,9 @@ def read_scenario(
         raise ValueError("identify needs driven_by, the shocks that move to meet the scenario")
     if cells.size > _MOST_CELLS:
         raise ValueError(f"with averages or driven_by, steps must be at most {_MOST_CELLS // m}")
-    rows, columns = np.nonzero(~np.isnan(cells))
     conditions = [
         (f"{names[j]!r} at step {t + 1}", j, slice(t, t + 1), cells[t, j])
-        for t, j in zip(rows, columns, strict=True)
+        for t, j in np.argwhere(~np.isnan(cells)).tolist()
     ]
     for j, span, value in _averages(
         asked.averages, names, record.labels.future(steps, index), steps

@@ -1,5 +1,6 @@
 """Impulse responses and variance decompositions, with bands by the delta method or from draws."""
 
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -141,7 +142,8 @@ def _with_drawn_limits(
 ) -> Bands:
     """Take the limits from draws of the same errors. They follow the skew of late responses."""
     pairs = min(_PAIRS, _MOST_NUMBERS // (10 * bands.mean.size))
-    half = np.random.default_rng(0).standard_normal((pairs, len(found.turns) - 1))
+    grid = [NormalDist().inv_cdf((i + 0.5) / pairs) for i in range(pairs)]  # a Latin hypercube
+    half = np.random.default_rng(0).permuted(np.tile(grid, (len(found.turns) - 1, 1)), axis=1).T
     errors = (np.tensordot(half, part[1:], 1) for part in (found.directions, found.turns))
     moves, turns = (np.concatenate([part, -part]) for part in errors)
     drawn = _of_draws(Sample(x + moves, found.impact + turns, {}), outcome, level)

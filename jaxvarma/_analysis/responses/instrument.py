@@ -14,6 +14,7 @@ import numpy as np
 from ..._data.series import Series
 from ..._estimation.filter.filtering import filter_series
 from ..._estimation.record import Record
+from ..._model.johansen_regression import triangular_factor
 from ..directions import plain_directions
 from .scheme import Linearized, Sample, Scheme, caution, cholesky_impact
 
@@ -56,7 +57,7 @@ class Instrument(Scheme):
         if "sigma" in record.model.form.shared:
             is_free = s.stored(record.model.varies("sigma"))
             of_sigma[whole] = (products - products.mean(axis=0)) * is_free / len(products)
-        root = np.linalg.qr(np.hstack([stage.influence, of_sigma]), mode="r")
+        root = triangular_factor(np.hstack([stage.influence, of_sigma]))
         known, void = plain_directions(record, (*ignored, "sigma"))
         directions = np.vstack([void, known, np.zeros((len(root), s.size))])
         turns = np.zeros((len(directions), s.m, 1))
@@ -72,7 +73,7 @@ class Instrument(Scheme):
         copies = Series(*(np.repeat(part, len(some), axis=0) for part in record.data))
         predicted = filter_series(record.structure, some, copies).predicted.mean(axis=0)
         stage = self._stage(record, _errors(record, predicted))
-        root = np.linalg.qr(stage.influence, mode="r")
+        root = triangular_factor(stage.influence)
         impact = stage.impact + np.random.default_rng(0).standard_normal((len(x), len(root))) @ root
         impact[:, self.series] = 1
         return Sample(x, impact[..., None], {"first_stage": stage.statistic})
@@ -100,7 +101,7 @@ class Instrument(Scheme):
         rest, influence = (a - np.outer(own, impact)) / strength, np.zeros_like(errors)
         influence[used] = rest * z[:, None] * np.sqrt(count / (count - 1))
         # A row of leverage h hides that share of its own error, so the average error stands in.
-        hidden = np.linalg.qr(rest, mode="r") * np.sqrt((z**4).sum() / (count - 2))
+        hidden = triangular_factor(rest) * np.sqrt((z**4).sum() / (count - 2))
         return _Stage(impact, np.vstack([influence, hidden]), statistic)
 
 

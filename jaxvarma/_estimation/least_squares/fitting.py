@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._data.series import Series
 from ..._model.forms.varma import Varma
+from ..._model.johansen_regression import triangular_factor
 from ..._model.model import Model
 from ..._model.shrinkage import GROUPS, NO_GROUP
 from ..._model.structure import Structure
@@ -79,7 +80,7 @@ def prepared(model: Model, series: Series) -> tuple[Regression, Mode]:
 def mode_of(found: Regression, options: Options) -> Mode:
     """Take turns until nothing moves by more than a small part of `tol` standard errors."""
     shrinkage, s = found.model.shrinkage, found.s
-    rows = np.linalg.qr(found.windows(found.smooth), mode="r") if found.gaps else found.complete
+    rows = triangular_factor(found.windows(found.smooth)) if found.gaps else found.complete
     scales = np.array(shrinkage.scales if shrinkage else np.ones(len(GROUPS)))
     mode = Mode(_start(found, rows), scales, np.ones(s.size), found.n)
     is_learning = bool(shrinkage)

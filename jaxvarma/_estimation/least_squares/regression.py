@@ -12,6 +12,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..._data.series import interpolated
+from ..._model.johansen_regression import triangular_factor
 from ..._model.model import Model
 from ..._model.shrinkage import NO_GROUP, Shape
 from ..._model.starts.base import Sample
@@ -40,7 +41,7 @@ class Regression:
         self.width, is_gap = table.shape[1], np.isnan(table).any(axis=1)
         self.smooth = interpolated(table[None], np.ones((1, len(table), 1), bool))[0]
         has_gap, windows = sliding_window_view(is_gap, self.p + 1).any(axis=1), self.windows(table)
-        self.complete = np.linalg.qr(windows[~has_gap], mode="r")
+        self.complete = triangular_factor(windows[~has_gap])
         self.gaps = None
         if has_gap.any():
             self.gaps = Gaps(windows[has_gap], np.flatnonzero(has_gap) + self.p, self.width)
@@ -137,7 +138,7 @@ class Regression:
     def ordinary(self, point: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each equation's least squares coefficients, and a root of `(X'X)^-1`."""
         design, explained = self.design(point, rows)
-        count, factor = design.shape[1], np.linalg.qr(np.hstack([design, explained]), mode="r")
+        count, factor = design.shape[1], triangular_factor(np.hstack([design, explained]))
         if (np.abs(factor.diagonal()[:count]) <= _COLLINEAR * np.linalg.norm(design, axis=0)).any():
             raise np.linalg.LinAlgError
         root = np.linalg.inv(factor[:count, :count])

@@ -201,8 +201,8 @@ def forecast_many(records: Records, question: Question) -> Forecast:
         )
         later = Series(*map(np.concatenate, zip(*each, strict=True)))
         if question.steering or records.has_factors:
-            for i, own in zip(part, each, strict=True):
-                parts.append((i, _of_the_model(records.member(i), own, question, origins[i].later)))
+            for i, one in zip(part, each, strict=True):
+                parts.append((i, _of_the_model(records.member(i), one, question, origins[i].later)))
             continue
         paths, cov = ahead_of(s, x, state, later, question.aggregated)
         if not (question.estimation_error or paths.need_sampling):

@@ -4,6 +4,7 @@ from . import _runtime  # noqa: F401 (first, to note the source files before any
 from ._analysis.varmax import from_statsmodels, to_statsmodels
 from ._calls.backtesting import backtest
 from ._calls.choosing.auto import auto
+from ._calls.choosing.auto_many import auto_many
 from ._calls.choosing.indices import select_indices
 from ._calls.choosing.selection import select_order
 from ._calls.comparing import likelihood_ratio
@@ -43,6 +44,7 @@ __all__ = [
     "Status",
     "__version__",
     "auto",
+    "auto_many",
     "autocovariance",
     "backtest",
     "cointegration_test",

@@ -1,6 +1,6 @@
 """`fit` and `auto` as sktime forecasters, for its pipelines, tuners and evaluations."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -9,6 +9,9 @@ from numpy.typing import ArrayLike
 from ._calls.choosing.auto import auto
 from ._calls.fit import Fit
 from ._calls.fitting import Start, fit
+from ._data.steps.calendar import Calendar
+from ._data.steps.holiday_dates import Holidays
+from ._data.steps.transform import Transform
 from ._estimation.search.options import Progress
 from ._model.aggregation import Aggregate
 from ._model.shrinkage import Shrink
@@ -54,6 +57,9 @@ class VARMA(Forecaster):
         shocks: str = "normal",
         aggregate: Aggregate | None = None,
         volatility: str | None = None,
+        transform: Transform = None,
+        calendar: Calendar | str | None = None,
+        outliers: str | None = None,
         stationary: bool = True,
     ) -> None:
         self.order = order
@@ -74,6 +80,9 @@ class VARMA(Forecaster):
         self.shocks = shocks
         self.volatility = volatility
         self.aggregate = aggregate
+        self.transform = transform
+        self.calendar = calendar
+        self.outliers = outliers
         self.stationary = stationary
         super().__init__()
 
@@ -92,8 +101,9 @@ class VARMA(Forecaster):
 class AutoVARMA(Forecaster):
     """The model that `jaxvarma.auto` chooses, as an sktime forecaster.
 
-    The arguments are those of `jaxvarma.auto`, whose `exog` is sktime's `X`. Once fitted, `fit_` is
-    the `jaxvarma.Fit`, whose summary says what was chosen.
+    The arguments are those of `jaxvarma.auto`, whose `exog` is sktime's `X`. A choice that is
+    `"auto"` is left to it. Once fitted, `fit_` is the `jaxvarma.Fit`, whose summary says what was
+    chosen.
 
     Examples
     --------
@@ -104,15 +114,33 @@ class AutoVARMA(Forecaster):
     (3,)
     """
 
-    def __init__(self, *, period: int | None = None, progress: bool | None = False) -> None:
+    def __init__(
+        self,
+        *,
+        period: int | Sequence[int] | None = None,
+        holidays: Holidays | None = None,
+        progress: bool | None = False,
+        transform: Transform = "auto",
+        calendar: Calendar | str | None = "auto",
+        volatility: str | None = "auto",
+        outliers: str | None = "auto",
+        shocks: str = "auto",
+    ) -> None:
         self.period = period
+        self.holidays = holidays
         self.progress = progress
+        self.transform = transform
+        self.calendar = calendar
+        self.volatility = volatility
+        self.outliers = outliers
+        self.shocks = shocks
         super().__init__()
 
     def _estimate(self, y: pd.DataFrame, exog: pd.DataFrame | None, options: dict) -> Fit:
-        return auto(y, exog=exog, **options)
+        given = {k: v for k, v in options.items() if not (isinstance(v, str) and v == "auto")}
+        return auto(y, exog=exog, **given)
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
-        """Return settings for sktime's checks. Each length of season would compile anew."""
+        """Return settings for sktime's checks."""
         return [{"period": 1}, {"period": 1, "progress": None}]

@@ -4,7 +4,7 @@ import inspect
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from numbers import Integral
@@ -22,7 +22,9 @@ from .._core.boundary import checked_count
 from .._data.cells import check_cells
 from .._data.index_kinds import is_dated, standard
 from .._data.kinds import Frame, Index, Table
-from .._data.labels import Labels, is_pandas, read_exog, read_y
+from .._data.labels import Excerpt, Labels, is_pandas, read_exog, read_y
+from .._data.matching import beside, common_times, placed
+from .._data.panel import read_panel, with_gaps
 from .._data.periods import period_of
 from .._runtime.executors import completed
 from .._runtime.hardware import cores
@@ -39,6 +41,7 @@ _BASELINES = ("mean", "last")
 class _Stretch(NamedTuple):
     """Origins that share one fit of one model."""
 
+    job: "_Job"
     make: Maker
     origins: range
 
@@ -47,6 +50,26 @@ class _Outcome(NamedTuple):
     forecasts: np.ndarray  # (origins, fields of Scored, steps, m)
     failures: list[tuple[int, str]]
     warnings: list[str]
+
+
+class _Member(NamedTuple):
+    y: Frame
+    exog: "Frame | None"
+    places: np.ndarray  # of its rows, among all the times
+
+
+class _Study(NamedTuple):
+    """The data: one table, or a panel's members by position."""
+
+    members: dict[int, _Member]
+    ids: list[Hashable] | None
+    series: tuple[str, ...]
+    length: int
+    times: "Index | None"
+    notes: list[str]
+
+    def naming(self, i: int) -> str:
+        return "" if self.ids is None else f"series {self.ids[i]!r}: "
 
 
 def backtest(
@@ -62,6 +85,8 @@ def backtest(
     executor: Any = None,
     progress: bool | None = None,
     period: int | None = None,
+    id: Hashable = None,
+    time: Hashable = None,
 ) -> Backtest:
     """Score forecasts out of sample, from every row after `start`.
 
@@ -75,6 +100,8 @@ def backtest(
         window: The most rows that a fit sees.
         executor, progress: As in `fit_many`.
         period: The rows in a season, for `"season"` and the MASE. By default the dates give it.
+        id, time: The columns that make `y` a long table, as in `fit_many`; `exog` then names its
+            columns too. Each member is fitted alone, and `start` counts all the panel's times.
 
     A model that raises at an origin loses that origin alone. One `FitWarning` sums up such
     failures, and the fits' own warnings. If every model fails everywhere, that is an error.
@@ -82,46 +109,118 @@ def backtest(
     _check_models(models)
     check_level(level)
     steps, refit = checked_steps(steps), checked_count("refit", refit, 1)
+    window = None if window is None else checked_count("window", window, 2)
+    study = _of_one(y, exog) if id is None and time is None else _of_panel(y, exog, id, time)
+    n, ids, m = study.length, study.ids, len(study.series)
+    first, most_rows = _first_origin(start, n, study.times), window or n
+    period = _checked_period(period, study.times, min(first, most_rows))
+    jobs = {i: _Job(*own[:2], m, steps, most_rows, level) for i, own in study.members.items()}
+    # Each member's own rows that are origins. They need two rows before them.
+    origins = {
+        i: range(max(2, int(own.places.searchsorted(first))), len(own.places))
+        for i, own in study.members.items()
+    }
+    shape = (n - first, 1 if ids is None else len(ids))
+
+    def blank() -> np.ndarray:
+        return np.full((*shape, len(Scored._fields), steps, m), np.nan)
+
+    def places(i: int, rows: range) -> tuple[np.ndarray, int]:
+        return study.members[i].places[rows.start : rows.stop] - first, i
+
+    tasks = (
+        ((name, i, rows[k : k + refit]), _Stretch(jobs[i], make, rows[k : k + refit]))
+        for name, make in models.items()
+        for i, rows in origins.items()
+        for k in range(0, len(rows), refit)
+    )
+    found, count = {name: blank() for name in models}, sum(map(len, origins.values()))
+    failed: dict[str, dict[int, list[tuple[int, str]]]] = {name: {} for name in models}
+    notes, redone = list[tuple[str, str]](), list[BaseException]()
+    with progress_bar(len(models) * count, "forecasts", progress) as bar:
+        for (name, i, rows), outcome in completed(_run, tasks, executor, cores(), redone):
+            found[name][places(i, rows)] = outcome.forecasts
+            failed[name].setdefault(i, []).extend(
+                (int(study.members[i].places[t]), study.naming(i) + text)
+                for t, text in outcome.failures
+            )
+            notes += [(name, text) for text in outcome.warnings]
+            bar.update(len(rows))
+    pooled = {name: [f for part in own.values() for f in part] for name, own in failed.items()}
+    if not count:
+        raise ValueError("no series has an origin after start with two rows before it")
+    if models and all(len(own) == count for own in pooled.values()):
+        reasons = (
+            f"{name!r} failed at every origin: {max(own)[1]}" for name, own in pooled.items()
+        )
+        raise ValueError(". ".join(reasons))
+    _warn_about(pooled, notes, redone, study.notes)
+
+    units = np.full((*shape, m), np.nan)
+    for i, rows in origins.items():
+        if rows:
+            simple, units[places(i, rows)] = _baselines(jobs[i], rows, period)
+            for name in (name for name in simple if name not in models):
+                if name not in found:
+                    found[name] = blank()
+                found[name][places(i, rows)] = np.stack(simple[name], axis=1)
+    scored = {
+        name: Scored._make(each.reshape(-1, *each.shape[2:]).swapaxes(0, 1))
+        for name, each in found.items()
+    }
+    failures = [
+        failure
+        for name, own in failed.items()
+        for i in sorted(own)
+        for failure in _listed(name, sorted(own[i]), int(study.members[i].places[-1]) + 1)
+    ]
+    repeated = np.arange(first, n).repeat(shape[1])
+    trials = Trials(
+        scored, units.reshape(-1, m), study.series, repeated, study.times, level, shape[1]
+    )
+    return Backtest(trials, tuple(failures), ids)
+
+
+def _of_one(y: Table, exog: "Table | None") -> _Study:
     values, labels = read_y(y, may_be_wide=True)
     check_cells(values, labels.names, "y", True)
     regressors, exog_labels = read_exog(exog, len(values), labels.index)
-    n, first = len(values), _first_origin(start, len(values), labels.index)
-    most_rows = n if window is None else checked_count("window", window, 2)
-    period = _checked_period(period, labels.index, min(first, most_rows))
     later = None if exog is None else _as_given(exog, regressors, exog_labels)
-    job = _Job(_as_given(y, values, labels), later, values.shape[1], steps, most_rows, level)
+    member = _Member(_as_given(y, values, labels), later, np.arange(len(values)))
+    return _Study({0: member}, None, labels.names, len(values), labels.index, [])
 
-    origins = np.arange(first, n)
-    found = {name: job.blank(len(origins)) for name in models}
-    blocks = [range(t, min(t + refit, n)) for t in range(first, n, refit)]
-    tasks = (
-        ((name, rows), _Stretch(make, rows)) for name, make in models.items() for rows in blocks
-    )
-    failed: dict[str, list[tuple[int, str]]] = {name: [] for name in models}
-    notes, redone = list[tuple[str, str]](), list[BaseException]()
-    with progress_bar(len(models) * len(origins), "forecasts", progress) as bar:
-        for (name, rows), outcome in completed(job.run, tasks, executor, cores(), redone):
-            found[name][rows.start - first : rows.stop - first] = outcome.forecasts
-            failed[name] += outcome.failures
-            notes += [(name, text) for text in outcome.warnings]
-            bar.update(len(rows))
-    if models and all(len(own) == len(origins) for own in failed.values()):
-        reasons = (
-            f"{name!r} failed at every origin: {max(own)[1]}" for name, own in failed.items()
-        )
-        raise ValueError(". ".join(reasons))
-    _warn_about(failed, notes, redone)
 
-    scored = {name: Scored._make(each.swapaxes(0, 1)) for name, each in found.items()}
-    firsts = np.maximum(origins - most_rows, 0)
-    padded = np.pad(values, ((0, steps), (0, 0)), constant_values=np.nan)
-    for name, moments in baselines(values, firsts, origins, steps, period).items():
-        if name not in scored:
-            scored[name] = _scored_normal(padded[origins[:, None] + range(steps)], *moments, level)
-    units = naive_errors(values, firsts, origins, period)
-    failures = [each for name, own in failed.items() for each in _listed(name, sorted(own), n)]
-    trials = Trials(scored, units, labels.names, origins, labels.index, level)
-    return Backtest(trials, tuple(failures))
+def _of_panel(y: Table, exog: Any, id: Hashable, time: Hashable) -> _Study:
+    """Members are lined up by date, or if they have none, by their last rows."""
+    import pandas as pd
+
+    panel = with_gaps(read_panel(y, exog, id, time))[0]
+    reasons = [m.refusal or "y has an infinity" * int(np.isinf(m.y).any()) for m in panel.members]
+    sound = {i: member for i, member in enumerate(panel.members) if not reasons[i]}
+    times = common_times([member.labels.index for member in sound.values()])
+    n = max((len(m.y) for m in sound.values()), default=0) if times is None else len(times)
+    members = {}
+    for i, (values, x, labels, *_) in sound.items():
+        places = beside(labels.index, times)
+        if places is None or (np.diff(places) <= 0).any():
+            places = np.arange(n - len(values), n)
+        regressors = pd.DataFrame(x, labels.index, panel.regressors) if panel.regressors else None
+        members[i] = _Member(labels.frame(values), regressors, places)
+    left = [(key, reason) for key, reason in zip(panel.ids, reasons, strict=True) if reason]
+    notes = [f"{len(left)} series are left out, first {k!r}: {text}." for k, text in left[:1]]
+    return _Study(members, panel.ids, panel.series, n, times, notes)
+
+
+def _baselines(job: "_Job", rows: range, period: int) -> tuple[dict[str, Scored], np.ndarray]:
+    """Return the scores of the simple forecasts, and the unit of the MASE."""
+    values, origins = np.reshape(np.asarray(job.y), (-1, job.m)), np.array(rows)
+    firsts = np.maximum(origins - job.window, 0)
+    period = period if period < rows.start else 1  # A member may start late.
+    padded = np.pad(values, ((0, job.steps), (0, 0)), constant_values=np.nan)
+    actual = padded[origins[:, None] + range(job.steps)]
+    found = baselines(values, firsts, origins, job.steps, period)
+    scored = {name: _scored_normal(actual, *moments, job.level) for name, moments in found.items()}
+    return scored, naive_errors(values, firsts, origins, period)
 
 
 def _scored_normal(
@@ -209,7 +308,7 @@ def _rows(table: Any, first: int, stop: int) -> Frame:
 
 @dataclass(frozen=True)
 class _Job:
-    """What every stretch needs."""
+    """What every stretch of one table needs."""
 
     y: Frame
     exog: "Frame | None"
@@ -218,12 +317,9 @@ class _Job:
     window: int
     level: float
 
-    def blank(self, origins: int) -> np.ndarray:
-        return np.full((origins, len(Scored._fields), self.steps, self.m), np.nan)
-
     def run(self, stretch: _Stretch) -> _Outcome:
         """Fit at the first origin, and again after any failure; otherwise update."""
-        forecasts = self.blank(len(stretch.origins))
+        forecasts = np.full((len(stretch.origins), len(Scored._fields), self.steps, self.m), np.nan)
         failures, fit = [], None
         with gathering() as warnings, without_bars(), in_bulk():
             for k, t in enumerate(stretch.origins):
@@ -247,12 +343,28 @@ class _Job:
             raise TypeError(f"the model must return a Fit, not a {type(fit).__name__}")
         return fit
 
+    def _dates(self, fit: Fit, first: int, stop: int) -> "Index | None":
+        """Return the labels of these rows if the fit has a calendar, which must know the holidays.
+
+        Any other model takes the rows as they stand, even if their dates are uneven.
+        """
+        record = fit._record
+        if not (record.steps and record.steps.step and is_pandas(self.y)):
+            return None
+        index = self.y.index  # type: ignore[union-attr]
+        found = beside(index[first - 1 : first], record.labels.index)
+        return index[first:stop] if found is not None and found[0] == record.length - 1 else None
+
     def _updated(self, fit: Fit, t: int) -> Fit:
-        return fit.update(np.asarray(_rows(self.y, t - 1, t)), self._later_exog(fit, t - 1, t))
+        row = Excerpt(self._actual(t - 1, t), self._dates(fit, t - 1, t))
+        return fit.update(row, self._later_exog(fit, t - 1, t))
+
+    def _actual(self, first: int, stop: int) -> np.ndarray:
+        return np.reshape(np.asarray(_rows(self.y, first, stop)), (-1, self.m))
 
     def _later_exog(self, fit: Fit, first: int, stop: int) -> np.ndarray | None:
         """Return the regressors that the fit has, less the dates, which may be uneven."""
-        count = fit.coef["beta"].shape[1] if "beta" in fit.coef else 0
+        count = len(fit._record.model.regressors)
         if self.exog is None or count == 0:
             return None
         rows = _rows(self.exog, first, stop)
@@ -262,13 +374,24 @@ class _Job:
 
     def _forecast(self, fit: Fit, t: int) -> np.ndarray:
         steps = min(self.steps, len(self.y) - t)
-        exog = self._later_exog(fit, t, t + steps)
-        ahead = fit.forecast(steps, exog, self.level, aggregated=True)  # as `y` shows them
-        found = np.array([ahead.mean, ahead.lower, ahead.upper], float)
+        exog, rows, given = self._later_exog(fit, t, t + steps), np.arange(steps), None
+        if place := placed(fit._record.labels.index, self._dates(fit, t, t + steps)):
+            # An empty scenario carries the dates. Those that `y` skips are forecast, not scored.
+            rows, later = place.rows - len(place.old), place.labels[len(place.old) :]
+            given = Excerpt(np.full((len(later), self.m), np.nan), later)
+            exog = None if exog is None else exog[rows.searchsorted(np.arange(len(later)))]
+        ahead = fit.forecast(int(rows[-1]) + 1, exog, self.level, given=given, aggregated=True)
+        found = np.array([ahead.mean, ahead.lower, ahead.upper], float)[:, rows]
         if found.shape != (3, steps, self.m) or not np.isfinite(found[0]).all():
             raise ValueError(f"the forecasts are not {steps} rows of {self.m} finite numbers")
-        actual = np.reshape(np.asarray(_rows(self.y, t, t + steps)), (steps, self.m))
-        return np.array(Scored.of(actual, found[0], found[1:], all_scores(ahead, actual)))
+        actual = np.full((rows[-1] + 1, self.m), np.nan)
+        actual[rows] = self._actual(t, t + steps)
+        scores = all_scores(ahead, actual)[:, rows]
+        return np.array(Scored.of(actual[rows], found[0], found[1:], scores))
+
+
+def _run(stretch: _Stretch) -> _Outcome:
+    return stretch.job.run(stretch)
 
 
 def _takes_exog(make: Maker) -> bool:
@@ -297,8 +420,9 @@ def _warn_about(
     failed: dict[str, list[tuple[int, str]]],
     notes: list[tuple[str, str]],
     redone: list[BaseException],
+    on_data: list[str],
 ) -> None:
-    parts = [
+    parts = on_data + [
         f"{name!r} failed at {len(own)} origins, first at {min(own)[0]} ({min(own)[1]})."
         for name, own in failed.items()
         if own

@@ -1,5 +1,6 @@
 """What `Fit` and `Fits` both say about their estimates."""
 
+from collections.abc import Callable
 from itertools import compress
 from typing import Any, Self
 
@@ -7,16 +8,22 @@ import numpy as np
 
 from .._analysis import figures
 from .._analysis.figures import frozen
-from .._estimation.record import Record, Records
+from .._estimation.assortment import Assortment
+from .._estimation.record import Estimated, Record, Records
 from .._estimation.status import Status
 from .._saving import first_pickles, pickles
 from .._saving.numbers import Content
 
 
+def free_names(record: Estimated) -> list[str]:
+    """Return the labels of the free parameters."""
+    return list(compress(record.model.names, record.model.free))
+
+
 class Figures:
     """Read-only figures, as scalars on a `Fit` and with a leading member axis on `Fits`."""
 
-    _record: Record | Records
+    _record: Record | Records | Assortment
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"a {type(self).__name__} is immutable")
@@ -41,8 +48,21 @@ class Figures:
         """Return an array that leads with the member in the form that users get."""
         return frozen(values)
 
-    def _blocks(self, x: np.ndarray) -> dict[str, np.ndarray]:
-        blocks = self._record.model.coefficients(x)
+    @property
+    def _parts(self) -> list[Any]:
+        """The records that hold the members, in order."""
+        record = self._record
+        return record.records if isinstance(record, Assortment) else [record]
+
+    def _joined(self, figure: Callable[[Estimated], np.ndarray]) -> Any:
+        return self._present(np.concatenate([figure(part) for part in self._parts]))
+
+    def _field(self, name: str) -> Any:
+        return self._joined(lambda part: getattr(part.estimates, name))
+
+    def _blocks(self, vector: Callable[[Estimated], np.ndarray]) -> dict[str, np.ndarray]:
+        each = [part.model.coefficients(vector(part)) for part in self._parts]
+        blocks = self._record.stacked(each) if isinstance(self._record, Assortment) else each[0]
         return {key: self._present(block) for key, block in blocks.items()}
 
     @property
@@ -54,28 +74,32 @@ class Figures:
         The lag polynomials are `(lags, m, m)`, `beta` is `(m, regressors)`, `sigma` is `(m, m)`,
         `df` is a number, and the others are `(m,)`.
         """
-        return self._blocks(self._record.estimates.x)
+        return self._blocks(lambda part: part.estimates.x)
 
     @property
     def stderr(self) -> dict[str, np.ndarray]:
         """Standard errors, shaped like `coef`: 0 for a fixed entry, NaN where there is none."""
-        return self._blocks(figures.standard_errors(self._record))
+        return self._blocks(figures.standard_errors)
 
     @property
     def gradient(self) -> dict[str, np.ndarray]:
         """The log-likelihood's slope in each free parameter, shaped like `coef`; 0 if fixed."""
-        return self._blocks(self._record.estimates.gradient)
+        return self._blocks(lambda part: part.estimates.gradient)
 
     @property
     def names(self) -> list[str]:
         """The labels of the free parameters, in the order of `cov_params`."""
-        model = self._record.model
-        return list(compress(model.names, model.free))
+        return list(dict.fromkeys(name for part in self._parts for name in free_names(part)))
 
     @property
     def cov_params(self) -> np.ndarray:
         """The `(k, k)` covariance of the free parameters; NaN where there is no standard error."""
-        return self._present(figures.covariance(self._record))
+        places, blocks = {name: k for k, name in enumerate(self.names)}, []
+        for part in self._parts:
+            own = np.array([places[name] for name in free_names(part)], int)
+            blocks.append(np.full((len(part.estimates.x), len(places), len(places)), np.nan))
+            blocks[-1][:, own[:, None], own] = figures.covariance(part)
+        return self._present(np.concatenate(blocks))
 
     @property
     def corr_params(self) -> np.ndarray:
@@ -86,15 +110,15 @@ class Figures:
     @property
     def loglike(self) -> Any:
         """The log-likelihood, with no penalty; with differencing, that of the differences."""
-        return self._present(self._record.estimates.loglike)
+        return self._field("loglike")
 
     @property
     def nobs(self) -> Any:
         """The number of rows with an observation, less those that differencing uses up."""
-        return self._present(self._record.estimates.nobs)
+        return self._field("nobs")
 
     def _criterion(self, name: str) -> Any:
-        return self._present(figures.criterion(self._record, name))
+        return self._joined(lambda part: figures.criterion(part, name))
 
     @property
     def aic(self) -> Any:
@@ -122,47 +146,52 @@ class Figures:
     @property
     def converged(self) -> Any:
         """Whether the status is `CONVERGED`, `BOUNDARY` or `NOT_IDENTIFIED`."""
-        return self._present(self._record.estimates.status <= Status.NOT_IDENTIFIED)
+        return self._joined(lambda part: part.estimates.status <= Status.NOT_IDENTIFIED)
 
     @property
     def degenerate(self) -> Any:
         """Whether the maximum is an accident of the sample, so that forecasts are unreliable."""
-        return self._present(self._record.estimates.degenerate)
+        return self._field("degenerate")
 
     @property
     def df(self) -> Any:
         """The degrees of freedom of t shocks; infinite for normal ones."""
-        return self._present(self._record.structure.df(self._record.estimates.plain))
+        return self._joined(lambda part: part.structure.df(part.estimates.plain))
 
     @property
     def shrink(self) -> dict[str, Any] | None:
         """The prior's standard deviations at lag 1, under `own`, `cross`, `own_ma` and `cross_ma`;
         or `None` without `shrink`.
         """
-        scales = map(self._present, self._record.estimates.shrink.T)
-        return dict(zip(self._record.model.groups, scales, strict=True)) or None
+        if not (groups := max(part.model.groups for part in self._parts)):
+            return None
+        none = np.full((1, len(groups)), np.nan)
+        scales = np.concatenate(
+            [p.estimates.shrink if p.model.groups else none for p in self._parts]
+        )
+        return dict(zip(groups, map(self._present, scales.T), strict=True))
 
     @property
     def message(self) -> Any:
         """What happened, and what to try if it was not an interior maximum."""
-        return self._present(self._record.estimates.message)
+        return self._field("message")
 
     @property
     def iterations(self) -> Any:
         """The number of steps taken, over all starting points."""
-        return self._present(self._record.estimates.iterations)
+        return self._field("iterations")
 
     @property
     def evaluations(self) -> Any:
         """How often the search computed the likelihood and its gradient, over all starts."""
-        return self._present(self._record.estimates.evaluations)
+        return self._field("evaluations")
 
     @property
     def starts(self) -> Any:
         """The number of starting points tried."""
-        return self._present(self._record.estimates.starts)
+        return self._field("starts")
 
     @property
     def starts_at_best(self) -> Any:
         """How many of them ended within 0.01 of the best log-likelihood."""
-        return self._present(self._record.estimates.starts_at_best)
+        return self._field("starts_at_best")

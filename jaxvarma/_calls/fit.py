@@ -194,10 +194,13 @@ class Fit(Figures):
         return forecasting.forecast(self._record, question)
 
     def update(self, rows: Table, exog: "Table | None" = None) -> "Fit":
-        """Return a new `Fit` with the same estimates that has taken in the later `rows`.
+        """Return a new `Fit` with the same estimates that has taken in the `rows`.
 
         `rows` is `(count, m)`, or one flat row, and may hold NaN. The exact log-likelihood of the
         new rows is added to `loglike`; standard errors and status stay those of the estimation.
+
+        Dated rows are matched by date. One seen before is skipped if it is the same, and otherwise
+        revises the data; NaN revises nothing. Dates that are skipped become gaps, with a warning.
         """
         record, notes = update(self._record, rows, exog)
         warn_of(notes)

@@ -1,4 +1,4 @@
-"""Many fitted models of one form."""
+"""Many fitted models of one panel."""
 
 import operator
 from collections.abc import Hashable, Iterator
@@ -11,26 +11,31 @@ import numpy as np
 
 from .._analysis.figures import CRITERIA, frozen, standard_errors
 from .._analysis.forecasts.conditions import Averages, Drivers, Steering
-from .._analysis.forecasts.forecasting import Question, forecast_many
+from .._analysis.forecasts.forecasting import Question
+from .._analysis.forecasts.panels import forecast_panel, update_panel
 from .._analysis.forecasts.result import Forecast
 from .._analysis.responses.structural import Identify
 from .._data.kinds import DataFrame
+from .._estimation.assortment import Assortment
 from .._estimation.record import Records
 from .._estimation.status import Status, tally
 from .._saving import save
-from .figures import Figures
+from .alerts import warn_of
+from .figures import Figures, free_names
 from .fit import Fit
+from .one_by_one import summed_up
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fits(Figures):
-    """The result of `fit_many`. Figures are those of `Fit`, with a leading axis of members.
+    """Many fitted models. Figures are those of `Fit`, with a leading axis of members.
 
     `fits[i]` is the `Fit` at position `i`; any key that is not an integer is looked up in `ids`.
-    Only `fit_many` and `load` make one: the constructor is private.
+    Where models differ, `coef` has zeros for the terms that a member lacks.
+    Only `fit_many`, `auto_many` and `load` make one: the constructor is private.
     """
 
-    _record: Records
+    _record: Records | Assortment
 
     @property
     def ids(self) -> list[Hashable]:
@@ -40,7 +45,7 @@ class Fits(Figures):
     @cached_property
     def status(self) -> np.ndarray:
         """How each fit ended: a `(B,)` array of `Status`."""
-        return frozen(np.array(list(Status), object)[self._record.estimates.status])
+        return frozen(np.array(list(Status), object)[self._field("status")])
 
     def __len__(self) -> int:
         return len(self._record.ids)
@@ -64,8 +69,11 @@ class Fits(Figures):
         return operator.index(key)
 
     def __repr__(self) -> str:
-        counts = tally(self._record.estimates.status)
-        return f"<Fits: {len(self)} x {self._record.model.title}; {counts}>"
+        first, *others = dict.fromkeys(part.model.title for part in self._parts)
+        title = f"{1 + len(others)} kinds of model" if others else first
+        return (
+            f"<Fits: {len(self)} {'in' if others else 'x'} {title}; {tally(self._field('status'))}>"
+        )
 
     def forecast(
         self,
@@ -82,32 +90,54 @@ class Fits(Figures):
     ) -> Forecast:
         """Forecast every member: arrays `(B, steps, m)`, NaN for one with `BAD_DATA`.
 
-        `exog` has `steps` rows for each member: a list, a dict by id, a `(B, steps, k)` array, or
-        one table for all. So has `given`. `.cov` is `(B, steps, m, m)`. With `estimation_error`, a
-        member that lacks the standard errors for it gets NaN in all but `.mean`.
+        `exog` has `steps` rows for each member: a list, a dict by id, a `(B, steps, k)` array, one
+        table for all, or a long table. Dated rows are matched by date, and more may be given.
+        `given` takes the same forms. `.cov` is `(B, steps, m, m)`, and `.table()` is a long table.
+        With `estimation_error`, a member of `fit_many` that lacks the standard errors for it gets
+        NaN in all but `.mean`.
         """
         steering = Steering(averages, driven_by, identify)
         question = Question(
             steps, exog, level, given, estimation_error, aggregated, steering=steering
         )
-        return forecast_many(self._record, question)
+        return forecast_panel(self._record, question)
+
+    def update(self, rows: object, exog: object = None) -> "Fits":
+        """Return a new `Fits` in which each member has taken in its rows, as in `Fit.update`.
+
+        `rows` is a long table like the one that was fitted, with any regressors in it; or a dict by
+        id, a list or an array, with `exog` to match. Members that have no rows stay as they are,
+        and a new id is an error. One `FitWarning` sums up the members' warnings.
+        """
+        record, notes = update_panel(self._record, rows, exog)
+        warn_of(summed_up(notes))
+        return Fits(record)
 
     def table(self) -> DataFrame:
         """Return a DataFrame with a row for each series: status, likelihood and criteria, each
-        free parameter, its standard error as `stderr(name)` if computed, and the message.
+        free parameter, its standard error as `stderr(name)` if computed, and the message. If the
+        models were chosen, `model` names each.
         """
         import pandas as pd
 
-        free = self._record.model.free
+        parts, names = self._parts, self.names
         columns: dict[str, Any] = {"status": [str(status) for status in self.status]}
         columns |= {
             name: getattr(self, name)
             for name in ("converged", "degenerate", "nobs", "loglike", *CRITERIA)
         }
-        columns |= zip(self.names, self._record.estimates.x[:, free].T, strict=True)
-        if self._record.stderr_kind:
-            labels = (f"stderr({name})" for name in self.names)
-            columns |= zip(labels, standard_errors(self._record)[:, free].T, strict=True)
+        if any(getattr(p, "decisions", None) for p in parts):
+            titles = [p.model.title * (p.status != Status.BAD_DATA) for p in parts]
+            columns = {"model": titles} | columns | {"df": self.df}
+        places, found = {name: k for k, name in enumerate(names)}, []
+        for part in parts:
+            both = np.array([part.estimates.x, standard_errors(part)])[..., part.model.free]
+            found.append(np.full((2, both.shape[1], len(names)), np.nan))
+            found[-1][..., [places[name] for name in free_names(part)]] = both
+        estimates, errors = np.concatenate(found, axis=1)
+        columns |= (pair for pair in zip(names, estimates.T, strict=True) if pair[0] not in columns)
+        if any(part.stderr_kind for part in parts):
+            columns |= zip((f"stderr({name})" for name in names), errors.T, strict=True)
         index = pd.Index(self._record.ids, name="id", tupleize_cols=False)
         return pd.DataFrame(columns | {"message": self.message}, index)
 

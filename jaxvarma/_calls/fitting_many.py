@@ -8,6 +8,7 @@ import numpy as np
 
 from .._core.sizes import CHUNK_NUMBERS
 from .._data import dates
+from .._data.memo import remembering
 from .._data.panel import MOST_MEMBERS, chunks, read_panel
 from .._estimation.estimates import Estimates
 from .._estimation.estimating import estimate_in_bulk
@@ -17,9 +18,12 @@ from .._model.specification import Order
 from .._runtime.executors import completed
 from .._runtime.hardware import cores, has_accelerator
 from .._runtime.progress import progress_bar
-from .alerts import warn
+from .alerts import warn, warn_of
 from .fits import Fits
-from .fitting import split_options, start_vector
+from .fitting import fit, split_options, start_vector
+from .one_by_one import attempt, fit_one_by_one
+
+_STEPS = ("transform", "calendar", "outliers")
 
 
 def fit_many(
@@ -52,8 +56,19 @@ def fit_many(
     """
     if options.get("monitor"):
         raise ValueError("monitor follows a single fit; fit_many has progress=True")
+    steps = {name: options.pop(name) for name in _STEPS if name in options}
     make_model, settings, start = split_options(options)
-    panel = read_panel(ys, exog, id, time)
+    panel, is_multistep = read_panel(ys, exog, id, time), options.get("method") == "multistep"
+    if is_multistep or any(value is not None for value in steps.values()):
+        if vectorize:
+            raise ValueError(
+                "vectorize does not go with transform, calendar, outliers or method='multistep', "
+                "with which the members are fitted one by one"
+            )
+        fitter = partial(attempt, partial(fit, order=order, **options, **steps))
+        assortment, notes = fit_one_by_one(panel, fitter, executor, progress, is_multistep)
+        warn_of(notes)
+        return Fits(assortment)
     longest = max((member.y for member in panel.members), key=len)
     model = make_model(panel.series, panel.regressors, order, y=longest)
     if vectorize is None:
@@ -74,7 +89,7 @@ def fit_many(
         for part, result in completed(work, batches, executor, workers, redone):
             estimates.put(part, result)
             bar.update(len(part))
-    records = Records(model, estimates, settings.stderr, panel.ids, panel.members)
+    records = Records(model, estimates, settings.stderr, panel.ids, panel.members, keys=panel.keys)
     _warn_about(records, redone)
     return Fits(records)
 
@@ -88,7 +103,8 @@ def _warn_about(records: Records, redone: list[BaseException]) -> None:
         notes.append(
             f"{count} are degenerate (see .degenerate). {degenerate_message(records.model)}"
         )
-    uneven = [i for i, m in enumerate(records.members) if dates.irregularity(m.labels.index)]
+    with remembering():
+        uneven = [i for i, m in enumerate(records.members) if dates.irregularity(m.labels.index)]
     if uneven:
         first = dates.irregularity(records.members[uneven[0]].labels.index)
         notes.append(f"{len(uneven)} have uneven dates, first {records.ids[uneven[0]]!r}: {first}")

@@ -1,4 +1,4 @@
-"""The command line: `jaxvarma forecast`, `backtest`, `fit` and `select`."""
+"""The command line: `jaxvarma forecast`, `update`, `backtest`, `fit` and `select`."""
 
 import contextlib
 import io

@@ -8,6 +8,7 @@ _PHRASES = {
     ),
     "monitor follows a single fit; fit_many has progress=True": "--monitor does not go with --id",
     "save it with save(path, data=True)": "fit it again with --save and --save-data",
+    "transform='auto'": "--transform auto",
     "pass this fit as start=": "keep this fit with --save and pass that file as --start",
     "auto(y)": "the automatic model (jaxvarma forecast FILE)",
     "shrink='auto'": "--shrink",
@@ -18,7 +19,7 @@ _PHRASES = {
     "max_evals": "--max-evals",
     "seasonal_order": "--seasonal-order",
 }
-_SETTING = re.compile(r"\b(shocks|cov|method|stderr|period)='?(\w+)'?")
+_SETTING = re.compile(r"\b(shocks|cov|method|stderr|period|holidays)='?(\w+(?:-\w+)?)'?")
 
 
 def in_flags(message: object) -> str:

@@ -15,10 +15,13 @@ _EXAMPLES = {
     "forecast": """\
   jaxvarma forecast rates.csv --steps 8 --plot rates.png
   jaxvarma forecast rates.json --steps 12 --output forecasts.csv
-  jaxvarma forecast rates.json --steps 8 --given scenario.csv""",
+  jaxvarma forecast rates.json --steps 8 --given scenario.csv
+  jaxvarma forecast sales.csv --id store --holidays US --steps 28 --save s.json""",
+    "update": "  jaxvarma update s.json today.csv --save s.json --forecast 28 --quantiles 0.1 0.9",
     "backtest": """\
   jaxvarma backtest rates.csv --steps 4
-  jaxvarma backtest rates.csv --order 2 0 --steps 4 --refit 8 --plot errors.png""",
+  jaxvarma backtest rates.csv --order 2 0 --steps 4 --refit 8 --plot errors.png
+  jaxvarma backtest sales.csv --id store --steps 7 --start 2024-06-01 --refit 28""",
     "fit": """\
   jaxvarma fit rates.csv --save rates.json
   jaxvarma fit rates.csv --order 1 1 --forecast 8 --save rates.json
@@ -63,14 +66,28 @@ def _forecast_flags(command: argparse.ArgumentParser) -> None:
     add("--steps", type=int, metavar="H", required=True, help="rows ahead")
     add("--id", metavar="COLUMN", help="the id column of long files")
     _result_flags(add)
-    _data_flags(command.add_argument_group("for data").add_argument)
+    add = command.add_argument_group("for data").add_argument
+    _data_flags(add)
+    _choice_flags(add)
+    _saving_flags(add, "put the data in that file too, for revisions (default: yes)")
+
+
+def _update_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("saved", metavar="SAVED", help="a saved fit")
+    add("file", metavar="FILE", help="new, repeated or revised rows; - for standard input")
+    add("--id", metavar="COLUMN", help="the id column (default: the one that was fitted)")
+    add = command.add_argument_group("results").add_argument
+    _keeping_flags(add, "keep the data in that file (default: if SAVED has them)")
 
 
 def _backtest_flags(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     _order_flags(add)
     add("--steps", type=int, metavar="H", default=1, help="rows ahead (default: 1)")
-    add("--start", type=float, default=0.6, help="rows before the first origin, or their share")
+    add("--id", metavar="COLUMN", help="score each series of a long file")
+    purpose = "the first date to forecast; or the rows before it, or their share (default: 0.6)"
+    add("--start", type=_number_or_text, default=0.6, help=purpose)
     add("--refit", type=int, metavar="N", default=1, help="fit at every N-th origin (default: 1)")
     add("--window", type=int, metavar="N", help="the most rows that a fit sees")
     _fitting_flags(command)
@@ -97,10 +114,18 @@ def _select_flags(command: argparse.ArgumentParser) -> None:
 
 _COMMANDS = {
     "forecast": ("Forecast from a file of data, or from a saved fit.", _forecast_flags),
+    "update": ("Take new rows into a saved fit, and forecast from there.", _update_flags),
     "backtest": ("Score a model's forecasts out of sample.", _backtest_flags),
     "fit": ("Fit a model to a file.", _fit_flags),
     "select": ("Choose the orders.", _select_flags),
 }
+
+
+def _number_or_text(text: str) -> int | float | str:
+    try:
+        return int(float(text)) if float(text).is_integer() else float(text)
+    except ValueError:
+        return text
 
 
 def _order_flags(add: Adder) -> None:
@@ -136,19 +161,31 @@ def _help(description: str, examples: str) -> dict[str, Any]:
     }
 
 
+def _choice_flags(add: Adder) -> None:
+    """What the automatic model chooses, unless it is given. With an order, each is off."""
+    add("--holidays", metavar="CODE", help="a country or region, such as US or DE-BY")
+    add("--calendar", choices=("auto", "none"), help="regressors that come from the dates")
+    purpose = "log, sqrt, a Box-Cox power, auto or none; forecasts stay in the data's units"
+    add("--transform", type=_number_or_text, metavar="KIND", help=purpose)
+    add("--outliers", choices=("auto", "none"), help="find wild cells and level shifts")
+    add("--shocks", choices=SHOCKS, help="their law (default with an order: normal)")
+    add("--volatility", choices=("garch", "none"), help="a GARCH(1,1) for each series' variance")
+
+
 def _model_flags(add: Adder) -> None:
-    add("--seasonal-order", "--seasonal", nargs=4, type=int, metavar=tuple("PDQS"), help="period S")
+    season = {"nargs": 4, "type": int, "metavar": tuple("PDQS"), "action": "append"}
+    season["help"] = "period S; repeat the flag for several seasons"
+    add("--seasonal-order", "--seasonal", **season)
     add("--mean", action=argparse.BooleanOptionalAction, help="default: yes, unless differencing")
     add("--shrink", action="store_true", help="shrink the lag coefficients, as the data suggest")
-    add("--shocks", choices=SHOCKS, help="their law (default: normal)")
-    add("--volatility", choices=["garch"], help="let each series' variance follow a GARCH(1,1)")
+    _choice_flags(add)
     purpose = "--no-stationary fits a VAR in levels by least squares"
     add("--stationary", action=argparse.BooleanOptionalAction, help=purpose)
     add("--fix", action="extend", nargs="+", metavar="NAME=VALUE", help="hold an entry")
     purpose = "a column is a weighted sum of its latest rows, such as gdp=1,1,1 or gdp=growth"
     add("--aggregate", action="extend", nargs="+", metavar="NAME=WEIGHTS", help=purpose)
     add("--cov", choices=("full", "diagonal"), help="the form of sigma")
-    add("--method", choices=METHODS, help="the likelihood (default: exact)")
+    add("--method", choices=(*METHODS, "multistep"), help="the likelihood (default: exact)")
     add("--truncate", type=float, metavar="TOL", help="trade accuracy for time")
     kinds = [kind or "none" for kind in STDERR_KINDS]
     add("--stderr", choices=kinds, help="default: hessian")
@@ -166,14 +203,19 @@ def _search_flags(add: Adder) -> None:
     )
 
 
-def _keeping_flags(add: Adder) -> None:
+def _keeping_flags(add: Adder, of_data: str = "put the data in that file too") -> None:
     add("--forecast", dest="steps", type=int, metavar="H", help="forecast H rows")
-    add("--save", metavar="F", help="save the fit as JSON")
-    add("--save-data", action="store_true", help="put the data in that file too")
+    _saving_flags(add, of_data)
     _result_flags(add)
 
 
+def _saving_flags(add: Adder, of_data: str) -> None:
+    add("--save", metavar="F", help="save the fit as JSON")
+    add("--save-data", action=argparse.BooleanOptionalAction, help=of_data)
+
+
 def _result_flags(add: Adder) -> None:
+    add("--quantiles", nargs="+", type=float, metavar="Q", help="give these, in place of intervals")
     add("--future", metavar="F", help="a file with the regressors for the forecast rows")
     add("--given", metavar="F", help="a file with later cells to hold, empty where they are free")
     add("--estimation-error", action="store_true", help="count it in the forecasts' intervals")

@@ -8,15 +8,16 @@ from .._analysis.forecasts.forecasting import checked_steps
 from .._analysis.tails import check_level
 from .._analysis.text import labelled
 from .._calls import backtesting
+from .._calls.choosing.auto_many import auto_many
 from .._calls.choosing.indices import select_indices
 from .._calls.choosing.selection import select_order
 from .._calls.fit import Fit
 from .._calls.fits import Fits
 from .._calls.fitting_many import fit_many
 from .._calls.loading import load
+from .._estimation.assortment import columns_of
 from .._estimation.status import degenerate_message
 from . import inputs, models, outputs
-from .each import auto_for_each
 from .reporting import report, show
 
 
@@ -25,10 +26,13 @@ def forecast(arguments: Namespace) -> int:
     if inputs.is_saved_fit(arguments.file):
         return _forecast_saved(arguments)
     _check(arguments, many=bool(arguments.id))
-    y, exog = inputs.read_data(arguments)
-    question = inputs.read_question(arguments, y.columns, arguments.exog)
+    y, exog, future = data = inputs.read_data(arguments)
+    question = inputs.read_question(arguments, y.columns, arguments.exog, future)
+    arguments.save_data = arguments.save_data is not False
     if arguments.id:
-        return auto_for_each(arguments, y, exog, question)
+        table, keys = data.as_panel()
+        fits = auto_many(table, **keys, **models.auto_options(arguments))
+        return report(arguments, fits, question, None, None)
     result = models.fitter(arguments)(y, exog=exog)
     text = "\n".join([result._record.model.title, *labelled(list(result._record.decisions))])
     return report(arguments, result, question, text, None)
@@ -36,33 +40,54 @@ def forecast(arguments: Namespace) -> int:
 
 def _forecast_saved(arguments: Namespace) -> int:
     result = load(arguments.file)
-    for name in ("columns", "exog", "log", "period"):
-        if getattr(arguments, name):
+    for name in ("columns", "exog", "log", "period", "holidays", "save", *models.CHOICES):
+        if getattr(arguments, name) not in (None, []) and getattr(arguments, name) is not False:
             raise ValueError(f"--{name} is for a file of data, and {arguments.file} is a saved fit")
     _check(arguments, many=isinstance(result, Fits))
     if not np.all(result.converged):
         inputs.note("jaxvarma: warning: the saved fit had not converged")
     if np.any(result.degenerate):
-        inputs.note(f"jaxvarma: warning: {degenerate_message(result._record.model)}")
-    model = result._record.model
-    question = inputs.read_question(arguments, model.series, model.regressors)
+        inputs.note(f"jaxvarma: warning: {degenerate_message(result._parts[0].model)}")
+    question = inputs.read_question(arguments, *columns_of(result._record))
     return report(arguments, result, question, "" if isinstance(result, Fit) else None, None)
+
+
+def update(arguments: Namespace) -> int:
+    """Take a file's rows into a saved fit; then save it, forecast from it, or both."""
+    if not (arguments.save or arguments.steps is not None):
+        raise ValueError("update has nothing to do: add --save F, --forecast H or both")
+    result = load(arguments.saved)
+    _check(arguments, many=isinstance(result, Fits))
+    data = inputs.read_later(arguments, result._record)
+    question = inputs.read_question(arguments, *columns_of(result._record), data.future)
+    if arguments.save_data is None:
+        first = result if isinstance(result, Fit) else result[0]
+        arguments.save_data = first._record.series is not None
+    if isinstance(result, Fit):
+        result = result.update(data.y, data.exog)
+        return report(arguments, result, question, repr(result), result.table().reset_index())
+    result = result.update(data.later_rows(result._record.keys))
+    table = None if arguments.steps else result.table().reset_index()
+    return report(arguments, result, question, None, table)
 
 
 def backtest(arguments: Namespace) -> int:
     """Score one model beside the mean, the last value and the last season."""
     _check(arguments, many=False)
     name = "auto" if models.order_of(arguments) is None else "model"
-    y, exog = inputs.read_data(arguments)
+    data = inputs.read_data(arguments)
+    y, keys = data.as_panel() if arguments.id else (data.y, {"exog": data.exog})
     options = {
         key: getattr(arguments, key) for key in ("steps", "refit", "window", "level", "period")
     }
-    start = int(arguments.start) if arguments.start.is_integer() else arguments.start
     make = models.fitter(arguments, stderr=None)
-    test = backtesting.backtest(y, {name: make}, start=start, exog=exog, **options)
+    test = backtesting.backtest(y, {name: make}, start=arguments.start, **keys, **options)
     table = test.table.reset_index()
     failures = [failure._asdict() for failure in test.failures]
-    show(arguments, {"table": outputs.as_rows(table), "failures": failures}, repr(test), table)
+    content = {"table": outputs.as_rows(table), "failures": failures}
+    if arguments.id:
+        content["overall"] = outputs.as_rows(test.overall.reset_index())
+    show(arguments, content, repr(test), table)
     if arguments.plot:
         test.plot().savefig(arguments.plot)
     return 1 if failures else 0
@@ -72,20 +97,18 @@ def fit(arguments: Namespace) -> int:
     """Fit one model, or with `--id` one to each series of a long file."""
     _check(arguments, many=bool(arguments.id))
     order, start = models.order_of(arguments), arguments.resumed and load(arguments.resumed)
-    y, exog = inputs.read_data(arguments)
-    question = inputs.read_question(arguments, y.columns, arguments.exog)
+    y, exog, future = data = inputs.read_data(arguments)
+    question = inputs.read_question(arguments, y.columns, arguments.exog, future)
     if not arguments.id:
         result = models.fitter(arguments, start=start)(y, exog=exog)
         return report(
             arguments, result, question, str(result.summary()), result.table().reset_index()
         )
+    table, keys = data.as_panel()
     if order is None:
-        return auto_for_each(arguments, y, exog, question)
-    regressors, options = (
-        None if exog is None else inputs.by_id(exog),
-        models.fit_options(arguments),
-    )
-    fits = fit_many(inputs.by_id(y), order, exog=regressors, start=start, **options)
+        fits = auto_many(table, **keys, **models.auto_options(arguments))
+    else:
+        fits = fit_many(table, order, start=start, **keys, **models.fit_options(arguments))
     return report(arguments, fits, question, None, fits.table().reset_index())
 
 
@@ -96,10 +119,13 @@ def select(arguments: Namespace) -> int:
         raise ValueError("--period is for the automatic model; with select, use --seasonal-order")
     if arguments.max_order and len(arguments.max_order) not in (2, 3):
         raise ValueError("--max-order takes P Q, or P D Q")
+    for name in ("holidays", "transform", "calendar", "outliers"):
+        if getattr(arguments, name) is not None:
+            raise ValueError(f"--{name} does not go with select: use fit, with or without --order")
     options = models.fit_options(arguments)
     options["criterion"] = arguments.criterion or ("aicc" if arguments.max_order else "bic")
-    y, exog = inputs.read_data(arguments)
-    question = inputs.read_question(arguments, y.columns, arguments.exog)
+    y, exog, future = inputs.read_data(arguments)
+    question = inputs.read_question(arguments, y.columns, arguments.exog, future)
     if arguments.max_order:
         max_p, *d, max_q = arguments.max_order
         by_order = select_order(y, max_p, max_q, d=sum(d), exog=exog, **options)
@@ -118,6 +144,8 @@ def _check(arguments: Namespace, many: bool) -> None:
     check_level(arguments.level)
     if arguments.steps is not None:
         checked_steps(arguments.steps)
+    if not all(0 < q < 1 for q in getattr(arguments, "quantiles", None) or ()):
+        raise ValueError("--quantiles takes probabilities between 0 and 1, such as 0.1 0.5 0.9")
     if getattr(arguments, "save_data", False) and not arguments.save:
         raise ValueError("--save-data needs --save")
     if arguments.plot and many:

@@ -5,13 +5,18 @@ import sys
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data.index_kinds import is_positional
+from .._data.index_kinds import is_dated, is_positional
 from .._data.kinds import DataFrame
+from .._data.labels import default_names
+from .._data.panel import Keys
 from .._data.reading import read_series_quietly
+from .._estimation.assortment import columns_of
+from .._estimation.record import Record
+from .._saving.contents import Saved
 from .advice import in_flags
 
 _READING = (
@@ -44,12 +49,39 @@ def read(arguments: Namespace, path: str, columns: list[str] | None, **changed: 
     return table
 
 
-def read_data(arguments: Namespace) -> tuple[DataFrame, "DataFrame | None"]:
-    """Return the series, logged if asked, and the regressors or `None`."""
+class Data(NamedTuple):
+    """What a file holds."""
+
+    y: DataFrame  # logged if asked
+    exog: "DataFrame | None"
+    future: "DataFrame | None" = None  # the rows at the end that have only regressors
+
+    def as_panel(self) -> tuple[DataFrame, dict[str, Any]]:
+        """Return one long table, and the arguments that say what its columns are."""
+        import pandas as pd
+
+        table, (id, time) = pd.concat([self.y, self.exog], axis=1), self.y.index.names
+        if time is None and not is_dated(table.index.levels[1]):
+            table = table.droplevel(1)
+        else:
+            table = table.rename_axis([id, time := time or "time"])
+        return table, {"id": id, "time": time, "exog": None if self.exog is None else [*self.exog]}
+
+    def later_rows(self, keys: Keys) -> DataFrame:
+        """Return one long table, under the `keys` of a saved panel where it has them."""
+        table, own = self.as_panel()
+        if own["time"] is None and keys.time is not None:
+            raise ValueError(f"the rows need their times, as in {keys.time!r}: name it with --time")
+        names = [keys.id or "id", keys.time or "time"]
+        return table.rename_axis(names[: table.index.nlevels])
+
+
+def read_data(arguments: Namespace, **changed: Any) -> Data:
+    """Read the series and the regressors."""
     exog, columns = arguments.exog, arguments.columns
     if both := set(exog) & set(columns or ()):
         raise ValueError(f"column {both.pop()!r} is in both --columns and --exog")
-    table = read(arguments, arguments.file, columns and [*columns, *exog])
+    table = read(arguments, arguments.file, columns and [*columns, *exog], **changed)
     for name in exog:
         if name in table.index.names and name not in table.columns and table.index.nlevels == 1:
             if table.index.dtype.kind not in "if":
@@ -60,7 +92,36 @@ def read_data(arguments: Namespace) -> tuple[DataFrame, "DataFrame | None"]:
     y = table.drop(columns=exog)
     if y.shape[1] == 0:
         raise ValueError("--exog takes every column, and leaves no series to fit")
-    return _logged(y) if arguments.log else y, table[exog] if exog else None
+    y = _logged(y) if arguments.log else y
+    if not exog or getattr(arguments, "future", None):
+        return Data(y, table[exog] if exog else None)
+    backwards = y.notna().any(axis=1).iloc[::-1]
+    by_series = backwards.groupby(level=0, sort=False) if y.index.nlevels > 1 else backwards
+    is_past = by_series.cummax().to_numpy(bool)[::-1]
+    if is_past.all() or not is_past.any():
+        return Data(y, table[exog])
+    note(f"The regressors' future is in the {(~is_past).sum()} last rows that have no other value.")
+    return Data(y[is_past], table[exog][is_past], table[exog][~is_past])
+
+
+def read_later(arguments: Namespace, record: Saved) -> Data:
+    """Read the rows for `update`: the columns that the saved fit has, logged if they were."""
+    series, regressors = columns_of(record)
+    labels = record.labels if isinstance(record, Record) else record.member(0).labels
+    if isinstance(record, Record):
+        if arguments.id:
+            raise ValueError(f"--id is for many series, and {arguments.saved} holds one fit")
+    elif not (arguments.id or isinstance(record.keys.id, str)):
+        raise ValueError(f"{arguments.saved} holds many series: name their column with --id")
+    else:
+        arguments.id = arguments.id or record.keys.id
+    if arguments.time is None and labels.index is not None and labels.index.dtype.kind == "i":
+        arguments.time = labels.index.name  # A few whole numbers cannot show that they are times.
+    arguments.log = all(name.startswith("log(") and name.endswith(")") for name in series)
+    names = [name[4:-1] if arguments.log else name for name in series]
+    arguments.columns = None if series == default_names("y", len(series)) else names
+    arguments.exog = list(regressors)
+    return read_data(arguments, fills_days=False)
 
 
 def by_id(table: DataFrame) -> dict[str, DataFrame]:
@@ -89,14 +150,17 @@ def is_saved_fit(path: str) -> bool:
 
 
 def read_question(
-    arguments: Namespace, series: Sequence[str], regressors: Sequence[str]
+    arguments: Namespace,
+    series: Sequence[str],
+    regressors: Sequence[str],
+    future: "DataFrame | None" = None,
 ) -> dict[str, Any]:
-    """Return the arguments of `forecast`, less `steps`."""
-    for name in ("given", "estimation_error", "aggregated"):
+    """Return the arguments of `forecast`, less `steps`. `future` came with the data."""
+    for name in ("given", "estimation_error", "aggregated", "quantiles"):
         if getattr(arguments, name) and arguments.steps is None:
             raise ValueError(f"--{name.replace('_', '-')} needs a forecast: add --forecast H")
     return {
-        "exog": _read_future(arguments, regressors),
+        "exog": _read_future(arguments, regressors, future),
         "given": _read_given(arguments, list(series)) if arguments.given else None,
         **{name: getattr(arguments, name) for name in ("level", "estimation_error", "aggregated")},
     }
@@ -121,22 +185,23 @@ def _read_given(arguments: Namespace, series: list[str]) -> "DataFrame | dict[st
     return {key: rows(part) for key, part in by_id(table).items()}
 
 
-def _read_future(arguments: Namespace, regressors: Sequence[str]) -> Any:
+def _read_future(arguments: Namespace, regressors: Sequence[str], table: "DataFrame | None") -> Any:
     """Return the regressors for the forecast rows: a table, a dict of them by id, or `None`."""
     if arguments.steps is None or not len(regressors):
         if arguments.future:
             raise ValueError("--future needs a forecast, and a model with --exog")
         return None
-    if not arguments.future:
+    if arguments.future:
+        table = read(arguments, arguments.future, list(regressors), fills_days=False)
+    if table is None:
         raise ValueError(
             f"to forecast, give the next {arguments.steps} rows of {', '.join(regressors)} "
-            "in a file, as --future FILE"
+            "in a file, as --future FILE, or at the end of the data"
         )
-    table = read(arguments, arguments.future, list(regressors), fills_days=False)
 
     def rows(part: DataFrame) -> DataFrame:
-        part = part.iloc[: arguments.steps]
-        return part if part.index.dtype.kind not in "if" else part.reset_index(drop=True)
+        is_numbered = part.index.dtype.kind in "if"
+        return part.iloc[: arguments.steps].reset_index(drop=True) if is_numbered else part
 
     if table.index.nlevels == 1:
         return rows(table)
@@ -151,8 +216,9 @@ def check_paths(arguments: Namespace) -> None:
     sources = [given[name] for name in ("file", "future", "given") if given.get(name)]
     taken = {Path(source).resolve(): "an input" for source in sources}
     for flag in ("save", "output", "plot"):
-        if flag == "output" and given.get("resumed"):  # Only --save may replace the fit it resumes.
-            taken.setdefault(Path(given["resumed"]).resolve(), "an input")
+        # Only --save may replace the fit that is resumed or updated.
+        if flag == "output" and (earlier := given.get("resumed") or given.get("saved")):
+            taken.setdefault(Path(earlier).resolve(), "an input")
         if given.get(flag):
             path = Path(given[flag]).resolve()
             if path in taken:

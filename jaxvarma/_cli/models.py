@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from .._calls.choosing.auto import auto
 from .._calls.fit import Fit
 from .._calls.fitting import fit
+from .._data.steps.calendar import Calendar
 from .._model.aggregation import NAMED_WEIGHTS
 from .._model.forms.echelon import Echelon
 from .._model.forms.error_correction import ErrorCorrection
@@ -18,9 +20,10 @@ from .._model.specification import Order
 from .inputs import note
 
 _PASSED_ON = (
-    *("seasonal_order", "mean", "cov", "method", "truncate", "shocks", "volatility"),
+    *("seasonal_order", "mean", "cov", "method", "truncate"),
     *("stationary", "starts", "tol", "max_evals"),
 )
+CHOICES = ("transform", "calendar", "outliers", "shocks", "volatility")
 _NOT_FOR_AUTO = (*_PASSED_ON, "fix", "aggregate", "stderr", "monitor", "resumed", "rank")
 
 
@@ -50,7 +53,7 @@ def order_of(arguments: Namespace) -> Order | None:
 
 def _check_suits_auto(given: dict[str, Any]) -> None:
     for name in _NOT_FOR_AUTO:
-        if given.get(name) is not None and (name, given[name]) != ("shocks", "t"):
+        if given.get(name) is not None:
             flag = "start" if name == "resumed" else name.replace("_", "-")
             raise ValueError(f"--{flag} needs --order: without one, the model is chosen for you")
 
@@ -59,14 +62,32 @@ def fitter(arguments: Namespace, **more: Any) -> Callable[..., Fit]:
     """Return a function of `y` and `exog` that fits what the flags describe."""
     order = order_of(arguments)
     if order is None:
-        return partial(auto, period=arguments.period)
+        return partial(auto, **auto_options(arguments))
     return partial(fit, order=order, **fit_options(arguments) | more)
+
+
+def _choices(arguments: Namespace) -> dict[str, Any]:
+    given = {name: getattr(arguments, name) for name in CHOICES}
+    return {
+        k: None if value == "none" else value for k, value in given.items() if value is not None
+    }
+
+
+def auto_options(arguments: Namespace) -> dict[str, Any]:
+    """Return the keyword arguments of `auto`."""
+    return {"period": arguments.period, "holidays": arguments.holidays, **_choices(arguments)}
 
 
 def fit_options(arguments: Namespace) -> dict[str, Any]:
     """Return the keyword arguments of `fit` that were given, less `order` and `start`."""
     given = {name: getattr(arguments, name) for name in _PASSED_ON}
     options = {name: value for name, value in given.items() if value is not None}
+    options |= _choices(arguments)
+    if arguments.holidays:
+        if arguments.calendar == "none":
+            raise ValueError("--holidays does not go with --calendar none")
+        base = Calendar(trading_days=True) if arguments.calendar else Calendar(cycles=())
+        options["calendar"] = replace(base, holidays=arguments.holidays)
     if arguments.stderr:
         options["stderr"] = None if arguments.stderr == "none" else arguments.stderr
     options["shrink"] = "auto" if arguments.shrink else None

@@ -11,21 +11,23 @@ from .._analysis.forecasts.result import Forecast
 from .._calls.fit import Fit
 from .._calls.fits import Fits
 from .._data.kinds import DataFrame
-from .._estimation.record import Record
+from .._data.memo import remembered, remembering
+from .._estimation.assortment import columns_of
 from .._saving.numbers import plain
 
-_PARTS = ("mean", "stderr", "lower", "upper")
+Parts = dict[str, Any]  # arrays shaped like a forecast's mean, by name
 
 
 def as_object(result: Fit | Fits) -> dict[str, Any]:
     """Return the figures of a fit. For many, each value is a list with an entry a series."""
-    model = result._record.model
+    (series, regressors), models = columns_of(result._record), [p.model for p in result._parts]
+    is_mixed = len({(model.title, model.outline.order) for model in models}) > 1
     content: dict[str, Any] = {"id": list(map(str, result.ids))} if isinstance(result, Fits) else {}
     content |= {
-        "series": model.series,
-        "regressors": model.regressors,
-        "model": model.title,
-        "order": model.outline.order,
+        "series": series,
+        "regressors": regressors,
+        "model": [model.title for model in models] if is_mixed else models[0].title,
+        "order": [model.outline.order for model in models] if is_mixed else models[0].outline.order,
     }
     content["status"] = (
         str(result.status) if isinstance(result, Fit) else list(map(str, result.status))
@@ -40,18 +42,24 @@ def as_object(result: Fit | Fits) -> dict[str, Any]:
     return content
 
 
-def forecast_times(result: Fit | Fits, forecast: Forecast) -> list[list[str]]:
+def forecast_parts(forecast: Forecast, quantiles: list[float] | None) -> Parts:
+    """Return the mean, with these quantiles or else with the standard error and the interval."""
+    if not quantiles:
+        return {name: getattr(forecast, name) for name in ("mean", "stderr", "lower", "upper")}
+    found = zip(quantiles, forecast.quantile(quantiles), strict=True)
+    return {"mean": forecast.mean} | {f"q{q:.12g}": values for q, values in found}
+
+
+@remembering()
+def forecast_times(forecast: Forecast) -> list[list[str]]:
     """Return each member's forecast labels as text; row numbers where it has none."""
-    record, steps = result._record, np.shape(forecast.mean)[-2]
-    if isinstance(record, Record):
-        indexes, lengths = [getattr(forecast.mean, "index", None)], [record.length]
-    else:
-        indexes = [member.labels.future(steps) for member in record.members]
-        lengths = record.state.rows.tolist()
-    return [
-        [str(n + h) for h in range(steps)] if index is None else list(index.astype(str))
-        for index, n in zip(indexes, lengths, strict=True)
-    ]
+    steps, origins = np.shape(forecast.mean)[-2], forecast._behind.origins
+    return [_as_text(origin.times(steps)) if origin.rows else [""] * steps for origin in origins]
+
+
+@remembered
+def _as_text(times: Any) -> list[str]:
+    return times.astype(str).tolist()
 
 
 def as_rows(table: DataFrame) -> list[dict[str, Any]]:
@@ -59,25 +67,23 @@ def as_rows(table: DataFrame) -> list[dict[str, Any]]:
     return json.loads(table.to_json(orient="records", double_precision=15))
 
 
-def forecast_object(
-    result: Fit | Fits, forecast: Forecast, times: list[list[str]]
-) -> dict[str, Any]:
+def forecast_object(result: Fit | Fits, parts: Parts, times: list[list[str]]) -> dict[str, Any]:
     """Return the forecasts for JSON."""
-    parts = {name: plain(getattr(forecast, name)) for name in _PARTS}
-    return {"time": times[0] if isinstance(result, Fit) else times, **parts}
+    lists = {name: plain(values) for name, values in parts.items()}
+    return {"time": times[0] if isinstance(result, Fit) else times, **lists}
 
 
-def forecast_table(result: Fit | Fits, forecast: Forecast, times: list[list[str]]) -> DataFrame:
+def forecast_table(result: Fit | Fits, parts: Parts, times: list[list[str]]) -> DataFrame:
     """Return a row for each member, time and series."""
     import pandas as pd
 
-    series, steps = result._record.model.series, len(times[0])
+    series, steps = columns_of(result._record)[0], len(times[0])
     columns: dict[str, Any] = {}
     if isinstance(result, Fits):
         columns["id"] = [key for key in result.ids for _ in range(steps * len(series))]
     columns["time"] = np.repeat(times, len(series))
     columns["series"] = series * (steps * len(times))
-    return pd.DataFrame(columns | {name: np.ravel(getattr(forecast, name)) for name in _PARTS})
+    return pd.DataFrame(columns | {name: np.ravel(values) for name, values in parts.items()})
 
 
 def as_csv(table: DataFrame) -> str:

@@ -24,17 +24,22 @@ def report(
 ) -> int:
     """Report on one fit or many, and return the exit code."""
     if getattr(arguments, "save", None):
-        result.save(arguments.save, arguments.save_data)
+        result.save(arguments.save, bool(arguments.save_data))
     text = text and in_flags(text)
     content = outputs.as_object(result) | (more or {}) if arguments.json else {}
     if arguments.steps:
         found = result.forecast(arguments.steps, **question)
-        times = outputs.forecast_times(result, found)
-        table = outputs.forecast_table(result, found, times)
-        content["forecast"] = outputs.forecast_object(result, found, times)
+        parts = outputs.forecast_parts(found, arguments.quantiles)
+        times = outputs.forecast_times(found)
+        table = outputs.forecast_table(result, parts, times)
+        if arguments.json:
+            content["forecast"] = outputs.forecast_object(result, parts, times)
         if text is not None:
-            heading = f"Forecasts, with {100 * arguments.level:g}% intervals"
+            spread = "quantiles" if arguments.quantiles else f"{100 * arguments.level:g}% intervals"
+            heading = f"Forecasts, with {spread}"
             text = f"{text}\n\n{heading}\n{table.to_string(index=False)}".lstrip()
+    if arguments.json and isinstance(result, Fits):
+        content["table"] = outputs.as_rows(table)
     try:
         show(arguments, content, text, table)
     finally:  # A closed pipe must not cost the plot.

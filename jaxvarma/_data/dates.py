@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .index_kinds import in_kind_of, is_positional, is_row_numbers, order_of, ordinals, standard
+from .memo import remembered
 from .pace import dates_after, pace_of, with_freq
 from .timetable import Timetable
 
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+@remembered
 def local_clock(index: pd.Index | None) -> np.ndarray | None:
     """Return each row's local wall-clock time as `datetime64[s]`, or `None` if it is undated.
 
@@ -31,6 +33,7 @@ def local_clock(index: pd.Index | None) -> np.ndarray | None:
     return None
 
 
+@remembered
 def spacing(index: pd.Index) -> pd.offsets.BaseOffset | Timetable | float | None:
     """Return the step between all the labels, or `None` if they are uneven.
 
@@ -53,6 +56,7 @@ def spacing(index: pd.Index) -> pd.offsets.BaseOffset | Timetable | float | None
     return steps[0].item() if is_even and numbers[1] > numbers[0] else None
 
 
+@remembered
 def irregularity(index: pd.Index | None, will_forecast: bool = True) -> str | None:
     """Say how the labels are uneven, if they are. Of text and durations, only the order counts."""
     if index is None or len(index) < 3:
@@ -83,6 +87,7 @@ def irregularity(index: pd.Index | None, will_forecast: bool = True) -> str | No
     )
 
 
+@remembered
 def following(index: pd.Index, steps: int, given: pd.Index | None = None) -> pd.Index:
     """Return the `steps` labels after `index`, or row numbers if it has no even spacing.
 
@@ -105,6 +110,12 @@ def following(index: pd.Index, steps: int, given: pd.Index | None = None) -> pd.
     if isinstance(times, pd.PeriodIndex):
         return pd.PeriodIndex.from_ordinals(numbers, freq=times.freq, name=index.name)
     return pd.Index(numbers, name=index.name)
+
+
+@remembered
+def last_clock(index: pd.Index | None, count: int) -> np.ndarray | None:
+    """Return the `local_clock` of the last `count` rows."""
+    return None if index is None else local_clock(index[-count:])
 
 
 def _in_pace(index: pd.Index, step: object, given: pd.Index) -> pd.Index | None:
@@ -158,6 +169,7 @@ def _advice_on_later(given: pd.Index, index: pd.Index, argument: str) -> str:
     return f"Give a row for each step after {last}, with {filling}, and no other rows"
 
 
+@remembered
 def check_follows(given: pd.Index | None, index: pd.Index | None, argument: str) -> None:
     """Raise unless the `given` labels of later rows are the ones that follow `index`.
 
@@ -182,6 +194,7 @@ def check_follows(given: pd.Index | None, index: pd.Index | None, argument: str)
         )
 
 
+@remembered
 def extend(index: pd.Index, steps: int, given: pd.Index | None) -> pd.Index:
     """Return `index` with the labels of `steps` later rows."""
     import pandas as pd

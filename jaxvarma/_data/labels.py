@@ -18,6 +18,8 @@ from .cells import check_cells
 from .combining import if_listed
 from .foreign import as_pandas, is_foreign
 from .index_kinds import is_dated, is_positional
+from .matching import beside as rows_beside
+from .matching import spelled
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -43,9 +45,7 @@ class Labels:
 
     def row_name(self, row: int) -> str:
         """Name a row in a message."""
-        return (
-            f"row {row}" if self.index is None else str(self.index[row]).removesuffix(" 00:00:00")
-        )
+        return f"row {row}" if self.index is None else spelled(self.index[row])
 
     def future(self, steps: int, given: pd.Index | None = None) -> pd.Index | None:
         """Return the labels of the `steps` rows that follow, or `None` for plain arrays."""
@@ -63,6 +63,14 @@ class Labels:
             elif is_dated(given):
                 dates.check_same(of_exog, given, "exog", "rows")
         return replace(self, index=dates.extend(self.index, steps, given))
+
+
+@dataclass(frozen=True, eq=False)
+class Excerpt:
+    """Further rows that have been read, with their columns in the model's order."""
+
+    values: np.ndarray
+    index: pd.Index | None
 
 
 def is_pandas(value: object) -> bool:
@@ -158,14 +166,25 @@ def read_y(y: Any, may_be_wide: bool = False) -> tuple[np.ndarray, Labels]:
 def read_exog(
     exog: Any, rows: int, index: pd.Index | None, beside: str = "y"
 ) -> tuple[np.ndarray, Labels]:
-    """Return regressors for `rows` rows. If both sides have an index, they must agree."""
+    """Return regressors for `rows` rows. If both sides have an index, they must agree, but dated
+    regressors may have more rows than are needed.
+    """
     if exog is None:
         return np.zeros((rows, 0)), Labels(())
     values, labels = read_table(exog, "exog", "x")
+    if len(values) > rows and (found := rows_beside(index, labels.index)) is not None:
+        check_found(found, index)
+        return values[found], replace(labels, index=index)
     if len(values) != rows:
         raise ValueError(f"exog has {len(values)} rows, but {beside} has {rows}")
     dates.check_same(labels.index, index, "exog", beside)
     return values, labels
+
+
+def check_found(found: np.ndarray, index: pd.Index, may_lack: np.ndarray | bool = False) -> None:
+    """Raise if the regressors have no row, which is -1 in `found`, for some label of `index`."""
+    if (lacks := (found < 0) & np.logical_not(may_lack)).any():
+        raise ValueError(f"exog has no row for {spelled(index[lacks.argmax()])}")
 
 
 def read_rows(table: Any, known: Labels, argument: str) -> tuple[np.ndarray, pd.Index | None]:
@@ -173,6 +192,9 @@ def read_rows(table: Any, known: Labels, argument: str) -> tuple[np.ndarray, pd.
 
     Columns are matched by label, and by position where either side has no names of its own.
     """
+    if isinstance(table, Excerpt):
+        check_cells(table.values, known.names, argument, True)
+        return table.values, table.index
     prefix, m = "x" if argument == "exog" else "y", len(known.names)
     unnamed, table = default_names(prefix, m), if_listed(table)
     names = known.names if known.columns is None else _as_text(known.columns)

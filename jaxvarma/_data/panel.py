@@ -1,16 +1,20 @@
-"""Many series, in any of the forms that `fit_many` takes, as checked arrays."""
+"""Many series, in any of the forms that `fit_many` and `auto_many` take, as checked arrays."""
 
 from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from . import dates
 from .foreign import as_pandas, indexed_by_date, is_foreign, with_all_columns
 from .index_kinds import holds_dates, row_numbers
 from .labels import Labels, default_names, is_pandas, read_exog, read_table, read_y
+from .matching import beside, common_times, regular_grid
+from .memo import remembering
 from .series import Series, bucket
 
 if TYPE_CHECKING:
@@ -30,6 +34,13 @@ class Member(NamedTuple):
     refusal: str | None = None
 
 
+class Keys(NamedTuple):
+    """The columns of a long table that name its series and date its rows."""
+
+    id: Hashable = None
+    time: Hashable = None
+
+
 class Panel(NamedTuple):
     """The members, with the names that their model will share."""
 
@@ -37,6 +48,7 @@ class Panel(NamedTuple):
     members: list[Member]
     series: tuple[str, ...]
     regressors: tuple[str, ...]
+    keys: Keys
 
 
 def read_panel(ys: Any, exog: Any, id: Hashable, time: Hashable) -> Panel:
@@ -57,7 +69,52 @@ def read_panel(ys: Any, exog: Any, id: Hashable, time: Hashable) -> Panel:
     readable = [member for member in members if not member.refusal]
     series = _shared_names([member.labels.names for member in readable], "y")
     regressors = _shared_names([member.regressors for member in readable], "x")
-    return Panel(ids, [_conforming(m, series, regressors) for m in members], series, regressors)
+    members = [_conforming(member, series, regressors) for member in members]
+    indexes = shared_indexes([member.labels.index for member in members])
+    members = [_indexed(*pair) for pair in zip(members, indexes, strict=True)]
+    return Panel(ids, members, series, regressors, Keys(id, time))
+
+
+def _indexed(member: Member, index: pd.Index | None) -> Member:
+    return member._replace(labels=replace(member.labels, index=index))
+
+
+def shared_indexes(indexes: list[pd.Index | None]) -> list[pd.Index | None]:
+    """Return one object for indexes that are identical, so that it is examined only once."""
+    seen: dict[tuple, pd.Index] = {}
+
+    def shared(index: pd.Index) -> pd.Index:
+        first = seen.setdefault((len(index), index.dtype, index[0], index[-1]), index)
+        return first if first.identical(index) else index
+
+    return [index if index is None or not len(index) else shared(index) for index in indexes]
+
+
+@remembering()
+def with_gaps(panel: Panel) -> tuple[Panel, list[Hashable]]:
+    """Put members whose own dates show no spacing on the panel's grid, with NaN where they have no
+    row. Also returns the ids of those that gained rows.
+    """
+    indexes = {i: member.labels.index for i, member in enumerate(panel.members) if len(member.y)}
+    uneven = {i: own for i, own in indexes.items() if own is not None and not _is_spaced(own)}
+    times = common_times(list(indexes.values())) if uneven else None
+    if times is None or (grid := regular_grid(times)) is None:
+        return panel, []
+    members, filled, spans = list(panel.members), [], dict[tuple, Any]()
+    for i, index in uneven.items():
+        rows = beside(index, grid)
+        if rows is None or (np.diff(rows) <= 0).any():
+            continue
+        span = spans.setdefault((rows[0], rows[-1]), grid[rows[0] : rows[-1] + 1])
+        y, exog = (np.full((len(span), a.shape[1]), np.nan) for a in members[i][:2])
+        y[rows - rows[0]], exog[rows - rows[0]] = members[i][:2]
+        members[i] = _indexed(members[i]._replace(y=y, exog=exog), span)
+        filled += [panel.ids[i]] * (len(span) > len(index))
+    return panel._replace(members=members), filled
+
+
+def _is_spaced(index: pd.Index) -> bool:
+    return dates.spacing(index) is not None and (len(index) > 2 or hasattr(index, "step"))
 
 
 def _is_foreign_table(value: object) -> bool:
@@ -109,21 +166,7 @@ def _split_long(
         raise ValueError("id= and time= need ys to be a DataFrame")
     exog = [exog] if isinstance(exog, str) else exog
     named = exog if isinstance(exog, list | tuple) and all(map(_is_name, exog)) else []
-    keys = [id] if time is None else [id, time]
-    if not all(isinstance(key, Hashable) for key in keys) or id == time:
-        raise ValueError(f"id and time must each name a column of its own, not {id!r} and {time!r}")
-    if levels := [key for key in keys if key in table.index.names and key not in table.columns]:
-        table = table.reset_index(levels)
-    for key in [*keys, *named]:
-        if key not in table.columns:
-            raise ValueError(f"ys has no column {key!r}; it has {list(table.columns)}")
-    for key in keys:
-        if (empty := table[key].isna().to_numpy()).any():
-            raise ValueError(f"column {key!r} is empty in row {empty.argmax()} (counting from 0)")
-    if time is not None and isinstance(next(iter(table[time]), None), str):
-        raise ValueError(f"column {time!r} holds text, which has no order: convert it to dates")
-    if time is None and not has_index:
-        table = indexed_by_date(table, "ys", [id, *named])
+    table = keyed(table, Keys(id, time), named, "ys", not has_index)
     keeps_index = time is None and holds_dates(table.index)
     ids, tables, exogs = [], [], []
     for key, rows in table.groupby(id, sort=False, observed=True):
@@ -141,6 +184,27 @@ def _split_long(
             )
         exogs.append(rows[list(named)] if named else None)
     return ids, tables, exogs if named else per_member(exog, ids)
+
+
+def keyed(
+    table: pd.DataFrame, keys: Keys, named: Sequence[Hashable], argument: str, was_foreign: bool
+) -> pd.DataFrame:
+    """Return a long table with its keys as columns, or raise if they or the `named` are unfit."""
+    id, time = keys
+    used = [id] if time is None else [id, time]
+    if not all(isinstance(key, Hashable) for key in used) or id == time:
+        raise ValueError(f"id and time must each name a column of its own, not {id!r} and {time!r}")
+    if levels := [key for key in used if key in table.index.names and key not in table.columns]:
+        table = table.reset_index(levels)
+    for key in [*used, *named]:
+        if key not in table.columns:
+            raise ValueError(f"{argument} has no column {key!r}; it has {list(table.columns)}")
+    for key in used:
+        if (empty := table[key].isna().to_numpy()).any():
+            raise ValueError(f"column {key!r} is empty in row {empty.argmax()} (counting from 0)")
+    if time is not None and isinstance(next(iter(table[time]), None), str):
+        raise ValueError(f"column {time!r} holds text, which has no order: convert it to dates")
+    return indexed_by_date(table, argument, [id, *named]) if was_foreign and time is None else table
 
 
 def _is_name(value: Any) -> bool:
@@ -174,7 +238,7 @@ def _read(table: Any, exog: Any) -> Member:
         for given in (table, exog):
             if isinstance(given, ValueError):
                 raise given
-        y, labels = read_y(table) if len(table) > 1 else read_table(table)
+        y, labels = read_y(table) if len(table) > 1 and not is_pandas(table) else read_table(table)
         values, exog_labels = read_exog(exog, len(y), labels.index)
     except (ValueError, TypeError) as error:
         return Member(np.zeros((0, 0)), np.zeros((0, 0)), Labels(()), (), str(error))

@@ -7,9 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from .._data.dates import local_clock
+from .._data.digests import Digests
 from .._data.kinds import Index
 from .._data.labels import Labels
-from .._data.panel import Member, chunks
+from .._data.panel import Keys, Member, chunks
 from .._data.series import Series
 from .._data.steps.calendar import Rows, after
 from .._data.steps.steps import Steps
@@ -23,6 +24,7 @@ from .multistep.recursion import Equation, Memory, Noise, Pass
 from .status import Status
 
 Checks = list[tuple[str, str]]  # a summary's lines on the residuals: labels and texts
+_NO_KEYS = Keys()
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +59,7 @@ class Record(Estimated):
     noise: Noise | None = None  # only with `method="multistep"`, which has a filter of its own
     known_memory: Memory | None = None  # that filter's state
     known_factors: FactorState | None = None  # a factor model's state, for want of the data
+    digests: Digests | None = None  # for want of the data
 
     @property
     def status(self) -> Status:
@@ -184,17 +187,19 @@ class Records(Estimated):
 
     ids: list[Hashable]
     members: list[Member]
-    known: tuple[FilterState, list[Checks]] | None = None  # for want of the data
+    known: tuple[FilterState, list[Checks], list[Digests | None]] | None = None  # without the data
     known_factors: list[FactorState | None] | None = None  # likewise
+    keys: Keys = _NO_KEYS
 
     def member(self, i: int) -> Record:
         """Return the record of one member."""
         member = self.members[i]
         parts = (self.model, self.estimates.take([i]), self.stderr_kind, member.labels)
-        if self.known and self.known_factors:
-            return Record(*parts, None, None, self.known[1][i], known_factors=self.known_factors[i])
         if self.known:
-            return Record(*parts, None, self.known[0].take([i]), self.known[1][i])
+            state, checks, digests = self.known
+            factors = self.known_factors[i] if self.known_factors else None
+            own = None if factors else state.take([i])
+            return Record(*parts, None, own, checks[i], known_factors=factors, digests=digests[i])
         return Record(*parts, Series.of([member.y], [member.exog]))
 
     @property

@@ -48,7 +48,7 @@ def degenerate_message(model: Model) -> str:
     )
 
 
-def tally(codes: np.ndarray) -> str:
+def tally(codes: np.ndarray | list[Status]) -> str:
     """Say how many members ended with each status."""
     counts = enumerate(np.bincount(codes))
     return ", ".join(f"{count} {Status(code)}" for code, count in counts if count)

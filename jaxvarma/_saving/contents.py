@@ -5,19 +5,26 @@ from typing import Any
 import numpy as np
 
 from .._analysis.diagnostics.checks import headline
+from .._data.digests import Digests
+from .._data.kinds import Index
 from .._data.labels import Labels
-from .._data.panel import Member
+from .._data.memo import remembered, remembering
+from .._data.panel import Keys, Member
 from .._data.series import Series
+from .._estimation.assortment import Assortment
 from .._estimation.estimates import COUNTS, Estimates
 from .._estimation.filter.filtering import FilterState
-from .._estimation.record import Record, Records
+from .._estimation.record import Checks, Record, Records
 from .._estimation.status import Status
 from .._model.model import Model
 from . import indexes
 from .factor_states import factor_state_content, factor_state_from
 from .models import model_content, model_from
 from .numbers import Content, plain
-from .steps import steps_content, steps_from
+from .steps import packed, steps_content, steps_from, unpacked
+
+Saved = Record | Records | Assortment
+_index_content = remembered(indexes.to_record)
 
 
 def _triangle(matrix: np.ndarray) -> Any:
@@ -30,24 +37,35 @@ def _symmetric(triangle: list, size: int) -> np.ndarray:
     return matrix
 
 
-def to_content(record: Record | Records, data: bool) -> Content:
+@remembering()
+def to_content(record: Saved, data: bool) -> Content:
     """Return the content of a file."""
     if isinstance(record, Record):
-        has_none = record.status == Status.BAD_DATA or record.noise or record.has_factors
-        state = None if has_none else record.state
-        kind, members = "Fit", [_member(record, state, data)]
-    else:
-        kind, members = "Fits", []
-        for i, key in enumerate(record.ids):
-            one = record.member(i)
-            state = None if one.status == Status.BAD_DATA else record.state.take([i])
-            members.append({"id": indexes.label_record(key)} | _member(one, state, data))
-    model = model_content(record.model) | {"stderr": record.stderr_kind}
-    return {"kind": kind, "model": model, "members": members}
+        return {"kind": "Fit", "model": _model(record), "members": [_member(record, data)]}
+    each = Assortment.of(record)
+    members = [
+        {"id": indexes.label_record(key)} | _member(one, data)
+        for key, one in zip(each.ids, each.records, strict=True)
+    ]
+    content = {"kind": "Fits", "keys": indexes.label_record(each.keys), "members": members}
+    if isinstance(record, Records):
+        return content | {"model": _model(record)}
+    models: dict[str, tuple[int, Content]] = {}
+    for member, one in zip(members, each.records, strict=True):
+        model = _model(one)
+        member["model"] = models.setdefault(repr(model), (len(models), model))[0]
+    names = {"series": each.series, "regressors": each.regressors}
+    return content | {"model": names, "models": [model for _, model in models.values()]}
 
 
-def _member(record: Record, state: FilterState | None, data: bool) -> Content:
+def _model(record: Record | Records) -> Content:
+    return model_content(record.model) | {"stderr": record.stderr_kind}
+
+
+def _member(record: Record, data: bool) -> Content:
     e = record.estimates
+    has_none = record.status == Status.BAD_DATA or record.noise or record.has_factors
+    state = None if has_none else record.state
     content = {
         "status": record.status.name,
         "message": e.message[0],
@@ -61,8 +79,8 @@ def _member(record: Record, state: FilterState | None, data: bool) -> Content:
         "degenerate": bool(e.degenerate[0]),
         "decisions": record.decisions,
         "updated": record.is_updated,
-        "columns": indexes.to_record(record.labels.columns),
-        "index": indexes.to_record(record.labels.index),
+        "columns": _index_content(record.labels.columns),
+        "index": _index_content(record.labels.index),
         **steps_content(record),
     }
     if not record.model.form.is_plain:
@@ -81,31 +99,60 @@ def _member(record: Record, state: FilterState | None, data: bool) -> Content:
     if data:
         content["data"] = {"y": plain(record.table.y[0]), "exog": plain(record.table.exog[0])}
     else:
-        content["checks"] = headline(record)
+        content["checks"] = record.known_checks or headline(record)
+        digests = record.digests
+        if record.series is not None and record.labels.index is not None:
+            digests = Digests.of(np.hstack([record.table.y[0], record.table.exog[0]]))
+        content["digests"] = digests and [packed(part) for part in digests]
     return content
 
 
-def from_content(content: Content) -> Record | Records:
+def from_content(content: Content) -> Saved:
     """Invert `to_content`."""
-    model, kind = model_from(content["model"]), content["model"]["stderr"]
-    saved = content["members"]
+    saved, described, known = content["members"], content["model"], dict[str, Any]()
+    if content["kind"] == "Fit":
+        return _record_from(saved[0], known, model_from(described), described["stderr"])
+    ids = [indexes.label_from(one["id"]) for one in saved]
+    keys = Keys(*indexes.label_from(content.get("keys", [])))
+    if "models" in content:
+        models = [(model_from(one), one["stderr"]) for one in content["models"]]
+        records = [_record_from(one, known, *models[one["model"]]) for one in saved]
+        names = tuple(described["series"]), tuple(described["regressors"])
+        return Assortment(ids, records, *names, keys)
+    model, kind = model_from(described), described["stderr"]
     estimates, state = _estimates_from(saved, model, kind is not None), _state_from(saved, model)
-    members, has_data = [_member_from(one, model) for one in saved], "data" in saved[0]
-    checks = [[(label, text) for label, text in one.get("checks", [])] for one in saved]
+    members = [_member_from(one, model, known) for one in saved]
+    if "data" in saved[0]:
+        return Records(model, estimates, kind, ids, members, keys=keys)
+    kept = state, list(map(_checks_from, saved)), list(map(_digests_from, saved))
     factors = [factor_state_from(one, model) for one in saved]
-    if content["kind"] == "Fits":
-        ids = [indexes.label_from(one["id"]) for one in saved]
-        lacking = () if has_data else ((state, checks), factors if any(factors) else None)
-        return Records(model, estimates, kind, ids, members, *lacking)
-    y, exog, labels, *_ = members[0]
-    decisions = tuple((label, text) for label, text in saved[0]["decisions"])
-    series, known = (
-        Series.of([y], [exog]) if has_data else None,
-        state if "state" in saved[0] else None,
+    return Records(model, estimates, kind, ids, members, kept, factors, keys)
+
+
+def _record_from(saved: Content, known: dict[str, Any], model: Model, kind: str | None) -> Record:
+    y, exog, labels, *_ = _member_from(saved, model, known)
+    return Record(
+        model,
+        _estimates_from([saved], model, kind is not None),
+        kind,
+        labels,
+        Series.of([y], [exog]) if "data" in saved else None,
+        _state_from([saved], model) if "state" in saved else None,
+        _checks_from(saved) or None,
+        tuple((label, text) for label, text in saved["decisions"]),
+        bool(saved["updated"]),
+        known_factors=factor_state_from(saved, model),
+        digests=_digests_from(saved),
+        **steps_from(saved),
     )
-    past = (None if has_data else checks[0], decisions, bool(saved[0]["updated"]))
-    others: dict[str, Any] = steps_from(saved[0]) | {"known_factors": factors[0]}
-    return Record(model, estimates, kind, labels, series, known, *past, **others)
+
+
+def _checks_from(saved: Content) -> Checks:
+    return [(label, text) for label, text in saved.get("checks", [])]
+
+
+def _digests_from(saved: Content) -> Digests | None:
+    return Digests(*map(unpacked, saved["digests"])) if saved.get("digests") else None
 
 
 def _estimates_from(saved: list[Content], model: Model, with_errors: bool) -> Estimates:
@@ -133,9 +180,12 @@ def _state_from(saved: list[Content], model: Model) -> FilterState:
     return state
 
 
-def _member_from(saved: Content, model: Model) -> Member:
+def _member_from(saved: Content, model: Model, known: dict[str, "Index | None"]) -> Member:
     data = saved.get("data", {"y": [], "exog": []})
     y = np.array(data["y"], float).reshape(-1, len(model.series))
     exog = np.array(data["exog"], float).reshape(len(y), len(model.regressors))
-    labels = Labels(model.series, *(indexes.from_record(saved[k]) for k in ("columns", "index")))
-    return Member(y, exog, labels, model.regressors)
+    texts = {key: repr(saved[key]) for key in ("columns", "index")}
+    for key, text in texts.items():  # Members share the labels that are `known` from earlier ones.
+        if text not in known:
+            known[text] = indexes.from_record(saved[key])
+    return Member(y, exog, Labels(model.series, *map(known.get, texts.values())), model.regressors)

@@ -5,9 +5,8 @@ import json
 from os import PathLike
 from pathlib import Path
 
-from .._estimation.record import Record, Records
 from .._runtime.atomic import write_text
-from .contents import from_content, to_content
+from .contents import Saved, from_content, to_content
 from .migrations import migrated
 from .numbers import Content
 
@@ -15,17 +14,20 @@ MARK = "jaxvarma"
 VERSION = 3
 
 
-def _checksum(content: Content) -> str:
-    canonical = json.dumps(content, sort_keys=True, separators=(",", ":"))
-    return hashlib.sha256(canonical.encode()).hexdigest()
+def _canonical(content: Content) -> str:
+    return json.dumps(content, sort_keys=True, separators=(",", ":"))
 
 
-def sealed(record: Record | Records, data: bool) -> Content:
+def _checksum(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def sealed(record: Saved, data: bool) -> Content:
     """Return the content of a file, under its mark and version."""
     return {"format": MARK, "version": VERSION, **to_content(record, data)}
 
 
-def opened(content: Content, source: object) -> Record | Records:
+def opened(content: Content, source: object) -> Saved:
     """Invert `sealed`. Errors name the `source`."""
     _check_version(content, source)
     try:
@@ -43,14 +45,13 @@ def _check_version(content: Content, source: object) -> None:
         )
 
 
-def save(record: Record | Records, path: str | PathLike[str], data: bool) -> None:
+def save(record: Saved, path: str | PathLike[str], data: bool) -> None:
     """Write `record` atomically."""
-    content = sealed(record, data)
-    content["sha256"] = _checksum(content)
-    write_text(path, json.dumps(content, allow_nan=False, separators=(",", ":")) + "\n")
+    text = json.dumps(sealed(record, data), allow_nan=False, sort_keys=True, separators=(",", ":"))
+    write_text(path, f'{text[:-1]},"sha256":"{_checksum(text)}"}}\n')
 
 
-def load(path: str | PathLike[str]) -> Record | Records:
+def load(path: str | PathLike[str]) -> Saved:
     """Return what `save` wrote to `path`, or raise `ValueError` with the reason."""
     try:
         content = json.loads(Path(path).read_bytes())
@@ -59,6 +60,6 @@ def load(path: str | PathLike[str]) -> Record | Records:
     if not isinstance(content, dict) or content.get("format") != MARK:
         raise ValueError(f"{path} is not a fit saved by jaxvarma")
     _check_version(content, path)  # A newer release may also have another checksum.
-    if content.pop("sha256", None) != _checksum(content):
+    if content.pop("sha256", None) != _checksum(_canonical(content)):
         raise ValueError(f"{path} is damaged or was edited: its checksum does not match")
     return opened(content, path)

@@ -25,13 +25,13 @@ def steps_content(record: Record) -> Content:
         content["steps"] = {
             **vars(steps),
             "design": vars(steps.design) | {"schedule": schedule and asdict(schedule)},
-            "coefficients": _packed(steps.coefficients),
-            "errors": _packed(steps.errors),
-            "relations": relations and [relations.aside, _packed(relations.weights)],
+            "coefficients": packed(steps.coefficients),
+            "errors": packed(steps.errors),
+            "relations": relations and [relations.aside, packed(relations.weights)],
         }
     if record.noise:
         for name, parts in (("noise", record.noise), ("memory", record.memory)):
-            content[name] = {key: _packed(value) for key, value in parts._asdict().items()}
+            content[name] = {key: packed(value) for key, value in parts._asdict().items()}
     return content
 
 
@@ -45,18 +45,18 @@ def steps_from(content: Content) -> dict[str, Any]:
         fields["steps"] = Steps(
             tuple(BoxCox(*one) for one in saved["transforms"]),
             Design(design["rows"], schedule, _tuples(design["bends"])),
-            _unpacked(saved["coefficients"]),
-            _unpacked(saved["errors"]),
+            unpacked(saved["coefficients"]),
+            unpacked(saved["errors"]),
             tuple(saved["floors"]),
             tuple(saved["counts"]),
             tuple(saved["closures"]),
-            relations and Relations(tuple(relations[0]), _unpacked(relations[1])),
+            relations and Relations(tuple(relations[0]), unpacked(relations[1])),
             tuple(Outlier(*one) for one in saved["outliers"]),
             watch and Watch(*_tuples(watch)),
         )
     if content["noise"]:
         noise, memory = (
-            {k: _unpacked(v) for k, v in content[n].items()} for n in ("noise", "memory")
+            {k: unpacked(v) for k, v in content[n].items()} for n in ("noise", "memory")
         )
         fields |= {"noise": Noise(**noise), "known_memory": Memory(**memory)}
     return fields
@@ -66,7 +66,7 @@ def _tuples(value: Any) -> Any:
     return tuple(map(_tuples, value)) if isinstance(value, list | tuple) else value
 
 
-def _packed(value: np.ndarray | int) -> Any:
+def packed(value: np.ndarray | int) -> Any:
     """An array is its little-endian bytes in base64: a panel's would be slow to write as text."""
     if not isinstance(value, np.ndarray):
         return int(value)
@@ -75,7 +75,8 @@ def _packed(value: np.ndarray | int) -> Any:
     return {"type": kind.str, "shape": value.shape, "bytes": text}
 
 
-def _unpacked(content: Any) -> Any:
+def unpacked(content: Any) -> Any:
+    """Invert `packed`."""
     if not isinstance(content, dict):
         return content
     return np.frombuffer(base64.b64decode(content["bytes"]), content["type"]).reshape(

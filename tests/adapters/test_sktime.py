@@ -16,6 +16,7 @@ from sktime.performance_metrics.forecasting import MeanAbsoluteError
 from sktime.split import ExpandingWindowSplitter
 
 import jaxvarma as jv
+from jaxvarma._calls.choosing.auto import _CHOICES
 from jaxvarma.sktime import VARMA, AutoVARMA
 from tests import oracle
 
@@ -49,7 +50,9 @@ def test_arguments_are_those_of_the_call(kind, call):
         for f in (kind, call)
     )
     del theirs["y"], theirs["exog"]
-    assert ours == theirs | ({"progress": False} if kind is AutoVARMA else {})
+    if theirs.pop("choices", None):
+        theirs |= {"progress": False} | dict.fromkeys(_CHOICES, "auto")
+    assert ours == theirs
 
 
 def test_forecasts_intervals_and_variances(direct, forecaster):

@@ -224,14 +224,14 @@ def test_rows_that_run_backwards_are_announced(name):
 
 
 @pytest.mark.parametrize("name", ["month ends", "periods", "integers"])
-def test_later_rows_must_be_later_than_an_uneven_index(name):
+def test_later_rows_are_matched_with_an_uneven_index(name):
     table = NAG.set_axis(INDEXES[name].delete([10, 11]))
     with pytest.warns(jv.FitWarning, match="skips dates"):
         fit = jv.fit(table[:46], (1, 0))
-    for rows in (table[45:], table[46:][::-1]):
-        with pytest.raises(ValueError, match="must follow that of y"):
-            fit.update(rows)
-    assert fit.update(table[46:]).fitted().index.equals(table.index)
+    for rows in (table[46:], table[45:], table[46:][::-1]):
+        assert fit.update(rows).fitted().index.equals(table.index)
+    with pytest.raises(ValueError, match="not one of the model's times"):
+        fit.update(NAG[:1].set_axis(INDEXES[name][10:11]))
     assert fit.update(fit.forecast(2).mean).nobs == 48
 
 
@@ -241,7 +241,7 @@ def test_later_rows_are_matched_by_name_and_date():
     expected = fit.update(table[46:].to_numpy()).forecast(1).mean
     assert fit.update(table[46:][["w2", "w1"]]).forecast(1).mean.equals(expected)
     assert_allclose(fit.update(table.iloc[46]).update(table.iloc[47]).forecast(1).mean, expected)
-    with pytest.raises(ValueError, match="index of rows differs"):
+    with pytest.warns(jv.FitWarning, match="The rows skip"):
         fit.update(table[47:])
     with pytest.raises(ValueError, match="has the columns"):
         fit.update(table[46:].rename(columns={"w1": "other"}))

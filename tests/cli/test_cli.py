@@ -89,9 +89,10 @@ def test_without_an_order_the_model_is_that_of_auto(run):
     for name in ("a.csv", "b.csv"):
         assert_allclose(pd.read_csv(name).upper, expected.upper.to_numpy().ravel())
     pd.concat([NAG.assign(shop="a"), (0 * NAG).assign(shop="b")]).to_csv("long.csv", index=False)
-    out, err = run("forecast long.csv --id shop --steps 2 --period 4", 1)
-    assert_allclose(pd.read_csv(io.StringIO(out)).upper, expected.upper.to_numpy().ravel())
-    assert "series 'b': column 'w1' is constant" in err
+    out, err = run("forecast long.csv --id shop --steps 2 --period 4")
+    upper = pd.read_csv(io.StringIO(out)).upper
+    assert_allclose(upper, [*expected.upper.to_numpy().ravel(), 0, 0, 0, 0])
+    assert "1 NOT_IDENTIFIED" in err
 
 
 def test_backtest(run, tmp_path):

@@ -52,7 +52,7 @@ def test_dates_of_another_type_are_checked_continued_and_saved(kind, tmp_path):
     for result in (fit, jv.load(tmp_path / "fit.json")):
         later = result.update(NAG[:1].set_axis(index[48:49]))
         assert str(later.forecast(1).mean.index[0])[:10] == "2023-02-01"
-        with pytest.raises(ValueError, match="index of rows differs"):
+        with pytest.warns(jv.FitWarning, match="The rows skip"):
             result.update(NAG[:1].set_axis(index[49:]))
     assert list(fit.forecast(2).mean.index) == list(index[48:])
 
@@ -92,9 +92,11 @@ def test_working_days_skip_holidays_before_and_after_saving(index, tmp_path):
         result.update(rows("2023-12-26", "2023-12-29")).save(tmp_path / "later.json")
         later = jv.load(tmp_path / "later.json").update(rows("2024-01-02"))
         assert list(later.forecast(4).mean.index.day) == [3, 4, 5, 8]
-        for wrong in ("2023-12-22", "2023-12-23", "2023-12-26 12:00", "2024-01-03"):
+        for wrong in ("2023-12-23", "2023-12-26 12:00"):
             with pytest.raises(ValueError, match="index of rows differs"):
                 result.update(rows(wrong))
+        with pytest.warns(jv.FitWarning, match="skip 2023-12-25.* and 6 more"):
+            result.update(rows("2024-01-03"))
 
 
 def test_later_regressors_say_which_days_are_holidays():
@@ -103,7 +105,7 @@ def test_later_regressors_say_which_days_are_holidays():
     later = exog[:2].set_axis(days("2023-12-26", "2023-12-27"))
     assert list(fit.forecast(2, later).mean.index.day) == [26, 27]
     assert list(fit.update(np.ones((2, 2)), later).fitted().index.day[-2:]) == [26, 27]
-    with pytest.raises(ValueError, match="index of exog differs from that of rows"):
+    with pytest.raises(ValueError, match="exog has no row for 2023-12-25"):
         fit.update(NAG[:2].set_axis(days("2023-12-25", "2023-12-27")), later)
 
 

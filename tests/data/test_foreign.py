@@ -35,7 +35,7 @@ def test_a_fit_takes_its_dates_and_later_rows_by_name(make):
         found = fit.update(table[46:].select(names)).forecast(2).mean
         assert_array_equal(found, ahead)
         assert (list(found.index), found.index.name) == (list(ahead.index), "month")
-    with pytest.raises(ValueError, match="index of rows differs"):
+    with pytest.warns(jv.FitWarning, match="The rows skip"):
         fit.update(table[47:])
     with pytest.warns(jv.FitWarning, match="not in increasing order"):
         jv.fit(make({name: cells[::-1] for name, cells in COLUMNS.items()}), (1, 0))

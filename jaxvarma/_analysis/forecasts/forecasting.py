@@ -9,8 +9,8 @@ from ..._core.boundary import checked_count, checked_flag
 from ..._data import dates
 from ..._data.cells import check_cells
 from ..._data.kinds import Index, Table
-from ..._data.labels import Labels, read_rows
-from ..._data.panel import per_member
+from ..._data.labels import Excerpt, Labels, read_rows
+from ..._data.matching import following_rows
 from ..._data.series import Series
 from ..._estimation.filter.filtering import FilterState, filter_more
 from ..._estimation.filter.smoothing import pinned, smooth_more
@@ -65,23 +65,27 @@ def later_exog(
     rows: int,
     index: "Index | None",
     may_be_missing: np.ndarray | bool = False,
-) -> np.ndarray:
-    """Return the regressors for the `rows` rows that follow `index`."""
+) -> Excerpt:
+    """Return the regressors for the `rows` rows that follow `index`, with any labels of theirs,
+    which may skip holidays. Dated ones are picked out by date.
+    """
     if not model.regressors:
         if exog is not None:
             raise ValueError("exog was given, but the model was fitted without regressors")
-        return np.zeros((rows, 0))
+        return Excerpt(np.zeros((rows, 0)), None)
     if exog is None:
         raise ValueError(
             f"the model has the regressors {', '.join(model.regressors)}: pass their values for "
             f"the {rows} later rows as exog"
         )
     values, given = read_rows(exog, Labels(model.regressors), "exog")
+    if found := following_rows(index, given, rows):
+        values, given = values[found[0]], found[1]
     if len(values) != rows:
         raise ValueError(f"exog has {len(values)} rows, but {rows} are needed")
     check_cells(values, model.regressors, "exog", may_be_missing)
     dates.check_follows(given, index, "exog")
-    return values
+    return Excerpt(values, given)
 
 
 def forecast(record: Record, question: Question) -> Forecast:
@@ -173,10 +177,9 @@ def one_step(record: Record, rows: np.ndarray) -> Distribution:
 
 
 def forecast_many(records: Records, question: Question) -> Forecast:
-    """See `Fits.forecast`."""
+    """Forecast members of one model in batches. `exog` and `given` have an entry for each."""
     question, s, fitted = question.checked(), records.structure, records.fitted
-    exogs = per_member(question.exog, records.ids)
-    givens = per_member(question.given, records.ids, "given")
+    exogs, givens = question.exog, question.given
     if question.estimation_error and records.stderr_kind is None:
         raise lacking_errors(records.member(0), "a forecast with estimation_error")
     pairs = zip(records.members, records.state.rows.tolist(), strict=True)
@@ -215,21 +218,15 @@ def forecast_many(records: Records, question: Question) -> Forecast:
                 own = replace(own, slopes=forecast_slopes(*asked))
             parts.append((i, _distribution(own, cov[k])))
     stack = Stack(parts, (len(origins), question.steps, s.m))
-    return labelled(stack, question.level, origins, records.ids)
+    return labelled(stack, question.level, origins, records.ids, records.keys)
 
 
 def later_rows(model: Model, labels: Labels, question: Question) -> tuple[Series, "Index | None"]:
     """Return the rows to forecast, NaN but for the given cells, and any labels they came with."""
     exog = later_exog(model, question.exog, question.steps, labels.index)
     cells, index = read_given(question.given, labels, question.steps)
-    of_exog = exog_index(model, question.exog)
-    later = Series(cells[None], exog[None], np.array([question.steps]))
-    return later, index if of_exog is None else of_exog
-
-
-def exog_index(model: Model, exog: "Table | None") -> "Index | None":
-    """Return the row labels of later regressors, if any. They may skip holidays."""
-    return None if exog is None else read_rows(exog, Labels(model.regressors), "exog")[1]
+    later = Series(cells[None], exog.values[None], np.array([question.steps]))
+    return later, index if exog.index is None else exog.index
 
 
 def ahead_of(

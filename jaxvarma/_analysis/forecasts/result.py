@@ -10,7 +10,9 @@ from ..._core.boundary import checked_count
 from ..._data.foreign import as_pandas
 from ..._data.kinds import DataFrame, Frame, Index
 from ..._data.labels import Labels, is_pandas
-from ..._data.panel import per_member
+from ..._data.later_tables import as_long, split_long
+from ..._data.memo import remembering
+from ..._data.panel import Keys, per_member
 from .distributions import Distribution
 from .distributions.base import variances
 from .scenarios import read_given
@@ -57,6 +59,7 @@ class _Source(NamedTuple):
     origins: Sequence[Origin]
     ids: Sequence[Hashable] | None  # of the members of a `Fits`
     times: "Index | None"  # of the fields, if they are DataFrames
+    keys: Keys | None  # of the long table that the members came from
 
     def present(self, values: np.ndarray) -> Frame:
         return values if self.times is None else self.origins[0].labels.frame(values, self.times)
@@ -119,19 +122,23 @@ class Forecast(_Fields):
         crps, log_score, below, at_most = all_scores(self, actual)
         return Score(*map(self._behind.present, (crps, log_score, (below + at_most) / 2)))
 
+    @remembering()
     def table(self, quantiles: Sequence[float] = (0.1, 0.5, 0.9)) -> DataFrame:
         """Return a long DataFrame: `id` for `Fits`, then `time`, `series`, `mean`, and a column
         such as `q0.1` for each of the `quantiles`.
         """
         import pandas as pd
 
-        distribution, origins, ids, _ = self._behind
+        distribution, origins, ids, *_ = self._behind
         shares, (steps, m) = _checked_shares(quantiles, "quantiles", 0), distribution.shape[-2:]
-        first, *others = (pd.Index(origin.times(steps)) for origin in origins)
+        times = [pd.Index(origin.times(steps)) for origin in origins]
+        # A member that could not be read has no dates, and must not turn the others' to objects.
+        if dated := [own for own, origin in zip(times, origins, strict=True) if origin.rows]:
+            times = [own if o.rows else dated[0] for own, o in zip(times, origins, strict=True)]
         columns: dict[str, Any] = {}
         if ids is not None:
             columns["id"] = pd.Index(ids, tupleize_cols=False).repeat(steps * m)
-        columns["time"] = first.append(others).repeat(m)
+        columns["time"] = times[0].append(times[1:]).repeat(m)
         columns["series"] = [name for origin in origins for name in origin.labels.names * steps]
         columns["mean"] = np.ravel(self.mean)
         found = distribution.quantile(shares) if len(shares) else shares
@@ -145,12 +152,13 @@ def labelled(
     level: float,
     origins: Sequence[Origin],
     ids: Sequence[Hashable] | None = None,
+    keys: Keys | None = None,
 ) -> Forecast:
     """Return the forecast of one origin; or with `ids`, of a `Stack` with an origin for each."""
     index = None
     if ids is None and origins[0].labels.index is not None:
         index = origins[0].times(distribution.shape[0])
-    source = _Source(distribution, origins, ids, index)
+    source = _Source(distribution, origins, ids, index, keys)
     mean, cov, limits = distribution.summary(np.array([1 - level, 1 + level]) / 2)
     cells = map(source.present, (mean.copy(), np.sqrt(variances(cov)), *limits))
     result = Forecast._make([*cells, cov.copy()])
@@ -194,14 +202,24 @@ def _checked_shares(q: Any, argument: str, least: int = 1) -> np.ndarray:
 
 def _read_cells(source: _Source, table: Any, argument: str, may_broadcast: bool) -> np.ndarray:
     """Return a user's values in the shape of the distribution."""
-    shape, table = source.distribution.shape, as_pandas(table, argument)
+    shape, first = source.distribution.shape, source.origins[0].labels
+    if source.ids is not None and source.keys and (long := as_long(table, source.keys, argument)):
+        parts = split_long(long, source.ids, first.names, argument, needs_all=False)
+        pairs = zip(parts, source.origins, strict=True)
+        return np.stack(
+            [
+                read_given(own if o.rows else None, o.labels, shape[1], argument)[0]
+                for own, o in pairs
+            ]
+        )
+    table = as_pandas(table, argument)
     is_by_member = isinstance(table, Mapping) or is_pandas(table)
     is_by_member |= isinstance(table, list | tuple) and any(map(is_pandas, table))
     if source.ids is not None and is_by_member:
-        pairs = zip(per_member(table, source.ids, argument), source.origins, strict=True)
-        each = [_shaped(own, o.labels, shape[1:], argument, may_broadcast) for own, o in pairs]
+        tables = zip(per_member(table, source.ids, argument), source.origins, strict=True)
+        each = [_shaped(own, o.labels, shape[1:], argument, may_broadcast) for own, o in tables]
         return np.stack(each)
-    return _shaped(table, source.origins[0].labels, shape, argument, may_broadcast)
+    return _shaped(table, first, shape, argument, may_broadcast)
 
 
 def _shaped(

@@ -1,7 +1,7 @@
 """Forecasts from many origins, scored against the rows that came."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -49,7 +49,10 @@ class Scored(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Trials:
-    """Several models' forecasts from the same origins."""
+    """Several models' forecasts from the same origins.
+
+    For a panel, each origin is repeated, with an entry for each member in turn.
+    """
 
     models: dict[str, Scored]
     naive_errors: np.ndarray  # (origins, m): the unit of the MASE
@@ -57,6 +60,20 @@ class Trials:
     origins: np.ndarray  # how many rows came before each
     index: "Index | None"  # of all the rows
     level: float
+    members: int = 1
+
+    def member(self, i: int) -> "Trials":
+        """Return one member's part."""
+        own = slice(i, None, self.members)
+        models = {name: Scored._make(a[own] for a in each) for name, each in self.models.items()}
+        naive_errors, origins = self.naive_errors[own], self.origins[own]
+        return replace(self, models=models, naive_errors=naive_errors, origins=origins, members=1)
+
+    @property
+    def extent(self) -> str:
+        """How many origins there are, in words."""
+        of_panel = f" in each of {self.members} series" if self.members > 1 else ""
+        return f"{len(self.origins) // self.members} origins{of_panel}"
 
     @property
     def steps(self) -> int:
@@ -118,6 +135,8 @@ def compare(trials: Trials, a: str, b: str, loss: str) -> DataFrame:
             size = {"log_score_gain": -_mean(gain)}
         else:
             size = {f"{loss}_ratio": _mean(first + 0 * second) / _mean(second + 0 * first)}
+    # Members may share their shocks, so the test is of their mean at each origin.
+    gain = _mean(gain.reshape(-1, trials.members, *gain.shape[1:]).swapaxes(0, 1))
     tests = np.empty((2, *gain.shape[1:]))
     for step, i in np.ndindex(gain.shape[1:]):
         tests[:, step, i] = _diebold_mariano(gain[:, step, i], step + 1)
@@ -153,7 +172,7 @@ def overview(trials: Trials) -> list[str]:
     shown = sorted({0, trials.steps - 1})
     figures = ("RMSE", "CRPS", "coverage")
     heads = [f"{figure} at {step + 1}" for figure in figures for step in shown]
-    lines = [f"Backtest from {len(trials.origins)} origins, with {100 * trials.level:g}% intervals"]
+    lines = [f"Backtest from {trials.extent}, with {100 * trials.level:g}% intervals"]
     for i, series in enumerate(trials.series):
         cells = [[series, *heads]]
         for name, scored in trials.models.items():

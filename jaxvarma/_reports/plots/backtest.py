@@ -13,7 +13,7 @@ from . import canvas
 def plot_backtest(trials: Trials) -> Figure:
     """See `Backtest.plot`."""
     m, steps = len(trials.series), np.arange(1, trials.steps + 1)
-    figure = canvas.new_figure(f"Backtest from {len(trials.origins)} origins", 10, 1.6 + 2 * m)
+    figure = canvas.new_figure(f"Backtest from {trials.extent}", 10, 1.6 + 2 * m)
     grid = figure.subplots(m, 2, squeeze=False, width_ratios=[1, 2])
     x = canvas.times(trials.index, trials.origins[-1] + 1)[trials.origins]
     for i, (by_step, over_time) in enumerate(grid):
@@ -35,7 +35,7 @@ def plot_calibration(trials: Trials) -> Figure:
     from scipy.stats import binom
 
     m, shown, shares = len(trials.series), sorted({0, trials.steps - 1}), np.linspace(0, 1, 41)
-    title = f"Calibration over {len(trials.origins)} origins"
+    title = f"Calibration over {trials.extent}"
     figure = canvas.new_figure(title, 3 + 3.5 * len(shown), 1.6 + 2.4 * m)
     grid = figure.subplots(m, len(shown), squeeze=False, sharex=True, sharey=True)
     for step, column in zip(shown, grid.T, strict=True):

@@ -1,0 +1,104 @@
+"""A nightly job at the command line."""
+
+import io
+import json
+import shlex
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxvarma as jv
+from jaxvarma._cli import main
+from tests.calls.test_nightly import ALL, DAYS, FUTURE, KEYS, NEXT, PAST, STORES, N
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for name, first, last in (("past", 0, N - 1), ("today", N, N)):
+        rows = ALL.assign(sales=ALL.sales.where(ALL.day <= DAYS[last]))[ALL.day >= DAYS[first]]
+        rows.to_csv(f"{name}.csv", index=False)
+        rows[rows.store == "a"].drop(columns="store").to_csv(f"{name}_a.csv", index=False)
+
+    def run(command, expected=0):
+        code = main(shlex.split(command))
+        out, err = capsys.readouterr()
+        assert code == expected, err
+        return out if code == 0 else err
+
+    return run
+
+
+def assert_same(text, forecast):
+    found, expected = pd.read_csv(io.StringIO(text)), forecast.table([0.1, 0.9])
+    assert list(found) == list(expected)
+    assert list(found.time) == list(expected.time.astype(str))
+    assert_allclose(found.loc[:, "mean":], expected.loc[:, "mean":], 1e-7)
+
+
+def test_forecast_then_update_twice_then_revise(run):
+    fits, q = jv.auto_many(PAST, exog="price", holidays="US", **KEYS), "--quantiles 0.1 0.9"
+    first = f"forecast past.csv --id store --exog price --holidays US --steps 3 {q} --save s.json"
+    assert_same(run(first), fits.forecast(3, FUTURE))
+    nightly = f"update s.json today.csv --save s.json --forecast 3 {q}"
+    out, saved = run(nightly), Path("s.json").read_text()
+    assert_same(out, fits.update(NEXT).forecast(3, FUTURE))
+    assert (run(nightly), Path("s.json").read_text()) == (out, saved)
+    revised = NEXT[:1].assign(sales=NEXT.sales[:1] + 2)
+    revised.to_csv("revised.csv", index=False)
+    assert "CONVERGED" in run("update s.json revised.csv --save s.json")
+    assert_allclose(jv.load("s.json").loglike, fits.update(NEXT).update(revised).loglike)
+    result = json.loads(run(f"update s.json today.csv --forecast 3 {q} --json"))
+    assert (result["id"], result["forecast"]["time"][0][0]) == (list("abc"), "2023-05-03")
+    revised.assign(store="z").to_csv("new.csv", index=False)
+    saved = Path("s.json").read_text()
+    assert "no model: 'z'" in run("update s.json new.csv --save s.json", 2)
+    assert Path("s.json").read_text() == saved
+
+
+def test_one_series_with_an_order_and_steps(run):
+    flags = "--method multistep --transform log --calendar auto --holidays US --outliers auto"
+    run(f"fit past_a.csv --exog price --order 1 0 {flags} --save a.json")
+    run("update a.json today_a.csv --forecast 3 --quantiles 0.1 0.9 -o ahead.csv")
+    a, calendar = STORES["a"], jv.Calendar(holidays="US", trading_days=True)
+    steps = {"transform": "log", "calendar": calendar, "outliers": "auto"}
+    fit = jv.fit(a.sales[:N], (1, 0), exog=a.price, method="multistep", **steps)
+    ahead = fit.update(a.sales[: N + 1], a.price).forecast(3, a.price)
+    assert_same(Path("ahead.csv").read_text(), ahead)
+
+
+@pytest.mark.parametrize("columns", [["store", "sales"], ["store", "t", "sales"]])
+def test_numbered_rows_and_logs(run, columns):
+    rows = ALL.assign(t=[*range(len(DAYS))] * 3)
+    rows[rows.t < N][columns].to_csv("past.csv", index=False)
+    rows[rows.t == N][columns].to_csv("today.csv", index=False)
+    run("forecast past.csv --id store --log --steps 1 --save s.json")
+    for _ in range(columns.count("t") + 1):
+        out = run("update s.json today.csv --save s.json --forecast 1")
+    table = pd.read_csv(io.StringIO(out))
+    assert list(table.time) == [N + 1] * 3
+    assert table["mean"].between(4, 5).all()
+
+
+def test_backtest_of_a_long_file_from_a_date(run):
+    command = "backtest past.csv --id store --exog price --start 2023-04-29 --refit 9 --json"
+    result = json.loads(run(command))
+    test = jv.backtest(PAST, {"auto": jv.auto}, start="2023-04-29", refit=9, exog="price", **KEYS)
+    assert_allclose(pd.DataFrame(result["table"]).crps, test.table.crps)
+    assert_allclose(pd.DataFrame(result["overall"]).crps, test.overall.crps)
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("update s.json today.csv", "nothing to do"),
+        ("forecast past_a.csv --steps 1 --quantiles 10 90", "between 0 and 1"),
+        ("forecast past_a.csv --steps 1 --holidays XX", "--holidays XX is not"),
+        ("forecast past_a.csv --steps 99 --exog price", "exog has no row for 2023-05-12"),
+        ("select past_a.csv --max-order 1 1 --transform log", "does not go with select"),
+    ],
+)
+def test_mistakes(run, command, message):
+    assert message in run(command, 2)

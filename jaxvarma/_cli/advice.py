@@ -3,8 +3,8 @@
 import re
 
 _PHRASES = {
-    "for separate models of many series, use fit_many": (
-        "choose some with --columns, or for separate models put them in a long file and use --id"
+    "use Factors or auto; for separate ones, fit_many": (
+        "use --factors; or choose some with --columns, or put them in a long file and use --id"
     ),
     "monitor follows a single fit; fit_many has progress=True": "--monitor does not go with --id",
     "save it with save(path, data=True)": "fit it again with --save and --save-data",

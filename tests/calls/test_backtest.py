@@ -101,6 +101,7 @@ def test_diebold_and_mariano(test):
         test.compare("other", "last")
 
 
+@pytest.mark.filterwarnings("ignore::jaxvarma.FitWarning")
 def test_no_later_row_reaches_a_forecast():
     changed = Y.copy()
     changed.iloc[54:] = 1e4 * Y.iloc[54:].cumsum()

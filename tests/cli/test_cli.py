@@ -84,7 +84,7 @@ def test_without_an_order_the_model_is_that_of_auto(run):
     expected = jv.auto(jv.read_series("nag.csv")).forecast(2)
     out, _ = run("forecast nag.csv --steps 2 --output a.csv")
     assert "Differences" in out and "2012Q2" in out
-    assert "Chosen by auto" in run("fit nag.csv --save saved")[0]
+    assert "no seasons are clear" in run("fit nag.csv --save saved")[0]
     run("forecast saved --steps 2 --output b.csv")
     for name in ("a.csv", "b.csv"):
         assert_allclose(pd.read_csv(name).upper, expected.upper.to_numpy().ravel())

@@ -129,7 +129,7 @@ def fit_with_steps(
         ]
         steps = replace(Steps.none(s.m, len(y)), transforms=tuple(transforms))
     if separate and is_multistep:
-        reach = reach_of(tuple(season.period for season in s.seasons), len(y))
+        reach = reach_of(s.seasons, len(y), rows.is_slow)
         return with_last_row(
             recorded(finish(separate, reach, "arch" in s.keys), model, labels, series)
         )

@@ -7,15 +7,20 @@ import numpy as np
 from .._data.labels import Labels
 from .._data.series import Series
 from .._model.model import Model
+from .._model.structure import Season
 from .multistep.gathering import Finished, gather
 from .record import Record
 
 _ROWS_A_STEP_AHEAD = 30  # for each row of the furthest horizon that the estimates look to
 
 
-def reach_of(periods: tuple[int, ...], rows: int) -> int:
-    """Return how far ahead the estimates look: 12 rows, or twice a long first season."""
-    wanted = 2 * periods[0] if periods and periods[0] > 12 else 12
+def reach_of(seasons: tuple[Season, ...], rows: int, is_slow: bool) -> int:
+    """Return how far ahead the estimates look: twice a long first season, or else 12 rows.
+
+    Months and quarters are too few to spare the precision, so they look one row ahead.
+    """
+    first = seasons[0].period if seasons else 1
+    wanted = 2 * first if first > 12 else 1 if is_slow else 12
     return max(1, min(wanted, rows // _ROWS_A_STEP_AHEAD))
 
 

@@ -20,7 +20,7 @@ from ..._model.model import Model
 from ..._model.specification import specify
 from ..._reports.steps import by_kind
 from ..stepping import rows_of
-from .everyday import Choices, is_slow
+from .everyday import Choices
 
 _PERSISTENT = 0.8  # an autocorrelation at lag 1, corrected for its bias
 _CLEARLY_BELOW_ONE = 50  # over the rows: Dickey and Fuller's 1% point is 21
@@ -55,7 +55,7 @@ def suits(separate: Separate, rows: Rows, choices: Choices) -> bool:
     """Whether the separate fits found nothing that this model lacks."""
     steps, schedule = separate.steps, separate.steps.design.schedule
     is_sized = len(steps.transforms) in _SERIES and len(rows.numbers) in _ROWS
-    if not (is_sized and is_slow(rows)) or steps.relations or any(steps.closures):
+    if not (is_sized and rows.is_slow) or steps.relations or any(steps.closures):
         return False
     if schedule and (schedule.holidays is not None or "calendar" in choices.given):
         return False

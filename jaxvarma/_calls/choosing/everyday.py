@@ -21,13 +21,15 @@ from ..._model.model import Model
 from ..._model.specification import specify
 from ..._model.structure import Season
 from ..._reports.steps import by_kind, listed
-from ..stepping import Asked
+from ..stepping import Asked, rows_of
 from .calibration import calibrated
 
 _LEVELS, _DIFFERENCES = (4, 0, 2), (3, 1, 1)
 _STRICTNESS = 1.5  # An outlier costs a forecast more when it is false than when it is missed.
 _CLEARLY_STATIONARY = 30.0  # the rows times the largest root's distance from 1
 _GAIN_OF_LEVELS = {"slow": 4.0, "fast": 1.0}  # in the log of the marginal likelihood
+# If less than this share of a shock lasts, a slow level forecasts better than a difference does.
+_WALK, _LEEWAY = 0.6, 10.0
 _MOST_ROWS, _LEAST_WEEKS = 10_000, 5
 _LONGEST_FACTOR = 2016  # a week of five-minute rows
 
@@ -40,11 +42,6 @@ class Choices(NamedTuple):
     volatility: bool | None
     is_robust: bool | None
     given: frozenset[str]  # the names of the choices that the user made
-
-
-def is_slow(rows: Rows) -> bool:
-    """Whether the rows are undated, or a month or more apart."""
-    return not 0 < step_of(rows.clock) < YEAR / 13
 
 
 def seasons_of(periods: tuple[int, ...], rows: int) -> tuple[Season, ...]:
@@ -66,7 +63,7 @@ def fit_separately(
     first = max(len(y) - most, 0)
     if ((~np.isnan(y[first:])).sum(axis=0) < (~np.isnan(y)).sum(axis=0).clip(0, 100)).any():
         first = 0
-    seasons, pace = seasons_of(choices.periods, len(y) - first), "slow" if is_slow(rows) else "fast"
+    seasons, pace = seasons_of(choices.periods, len(y) - first), "slow" if rows.is_slow else "fast"
     levels, differences = arima_of(_LEVELS, seasons, True), arima_of(_DIFFERENCES, seasons)
 
     def model(task: single.Task, j: int) -> single.Fitted:
@@ -78,11 +75,10 @@ def fit_separately(
             task, single.begin(task, fit.solution.transform, other, fit.solution), 2
         )
         level, difference = (rival, fit) if pace == "slow" else (fit, rival)
-        return (
-            level
-            if level.evidence - difference.evidence > _GAIN_OF_LEVELS[pace] + 60 / len(task.y)
-            else difference
-        )
+        needed = _GAIN_OF_LEVELS[pace] + 60 / len(task.y)  # Short walks look stationary.
+        if pace == "fast" and differences.weights(difference.solution.c, 60)[-1] < _WALK:
+            needed -= _LEEWAY
+        return level if level.evidence - difference.evidence > needed else difference
 
     strictness = (1.0 if "outliers" in choices.given else _STRICTNESS) if asked.outliers else None
     aside = relations if relations.aside else None
@@ -109,7 +105,11 @@ def everyday_record(
     """Finish the separate fits, and gather them in one record."""
     rows = len(separate.groups[0].columns[0])
     seasons = seasons_of(choices.periods, rows)
-    done = finish(separate, reach_of(tuple(f.period for f in seasons), rows), choices.volatility)
+    done = finish(
+        separate,
+        reach_of(seasons, rows, rows_of(labels, series.exog[0]).is_slow),
+        choices.volatility,
+    )
     record = recorded(done, _model(done, labels.names, regressors, seasons), labels, series)
     record, cautions = calibrated(record)
     return replace(record, decisions=(*_reasons(done, labels.names, choices), *cautions))

@@ -60,6 +60,11 @@ class Rows(NamedTuple):
     clock: np.ndarray | None  # the local times, as `datetime64[s]`
     exog: np.ndarray
 
+    @property
+    def is_slow(self) -> bool:
+        """Whether the rows are undated, or a month or more apart."""
+        return not 0 < step_of(self.clock) < YEAR / 13
+
     def take(self, part: slice | np.ndarray) -> "Rows":
         """Return some of the rows."""
         clock = None if self.clock is None else self.clock[part]

@@ -16,8 +16,8 @@ _LARGEST_ROOT = 0.9995
 _GAPS_AT_ONCE = 256
 # A factor (1 - ar B^s) / (1 - ma B^s) lets a pattern drift. These are the prior mean and standard
 # deviation of `ar`, and then of `ar - ma`, which is the share of an error that the pattern keeps.
-_SEASON = (0.86, 0.10, 0.06, 0.10)
-_LEVEL = (0.98, 0.02, 0.05, 0.10)
+_SEASON = (0.88, 0.08, 0.08, 0.08)
+_LEVEL = (0.975, 0.015, 0.05, 0.08)
 
 
 class Factor(NamedTuple):

@@ -24,11 +24,27 @@ class Step(NamedTuple):
     curvature: np.ndarray
 
 
-def improve(arima: Arima, c: np.ndarray, u: np.ndarray, weights: np.ndarray, steps: int) -> Step:
+def restricted_pull(arima: Arima, c: np.ndarray, spent: np.ndarray) -> np.ndarray:
+    """Return what restricted maximum likelihood adds to the gradient.
+
+    A regression takes up some of the errors' slow movement, so that they seem less persistent than
+    they are. The rows of `spent` are the weighted errors that its uncertainty stands for.
+    """
+    from scipy.fft import irfft, next_fast_len, rfft
+
+    n = spent.shape[1]
+    waves = rfft(spent.astype(np.float32), size := next_fast_len(2 * n, real=True))
+    products = irfft((waves.real**2 + waves.imag**2).sum(axis=0), size)[:n]
+    return arima.slopes(c, np.eye(1, n)[0]) @ products
+
+
+def improve(
+    arima: Arima, c: np.ndarray, u: np.ndarray, weights: np.ndarray, pull: np.ndarray
+) -> Step:
     """Lower the weighted squares of the one-step errors of `u`, plus the prior's penalty."""
     errors = arima.whiten(c, u)[None]
-    for _ in range(steps):
-        moved = _step(arima, c, u, errors, weights[None], np.ones(1, int))
+    for _ in range(3):
+        moved = _step(arima, c, u, errors, weights[None], np.ones(1, int), pull)
         if moved.c is c:
             break
         c, errors = moved[:2]
@@ -36,7 +52,13 @@ def improve(arima: Arima, c: np.ndarray, u: np.ndarray, weights: np.ndarray, ste
 
 
 def improve_ahead(
-    arima: Arima, c: np.ndarray, u: np.ndarray, seen: np.ndarray, reach: int, df: float
+    arima: Arima,
+    c: np.ndarray,
+    u: np.ndarray,
+    seen: np.ndarray,
+    reach: int,
+    df: float,
+    pull: np.ndarray,
 ) -> np.ndarray:
     """Return the coefficients that predict `u` best from 1 to `reach` rows ahead."""
     horizons = np.unique(np.geomspace(1, reach, _HORIZONS).round().astype(int))
@@ -46,7 +68,7 @@ def improve_ahead(
     share = (2 / len(horizons) / horizons**0.3)[:, None]
     for _ in range(4):
         weights = [robust_weights(*pair, df)[0] for pair in zip(errors, counted, strict=True)]
-        moved = _step(arima, c, u, errors, share * weights, horizons)
+        moved = _step(arima, c, u, errors, share * weights, horizons, pull)
         if moved.c is c:
             break
         c, errors = moved[:2]
@@ -88,18 +110,22 @@ def _step(
     errors: np.ndarray,
     weights: np.ndarray,
     horizons: np.ndarray,
+    pull: np.ndarray,
 ) -> Step:
     """Take one step, halving it until it helps. If none does, `c` itself comes back."""
     slopes, weights = _slopes(arima, c, errors[0], horizons), weights.ravel()
     weighted = slopes * weights
     curvature = weighted @ slopes.T + arima.precision
-    gradient = weighted @ errors.ravel() + arima.precision @ (c - arima.mean)
+    gradient = weighted @ errors.ravel() + arima.precision @ (c - arima.mean) + pull
     step = np.linalg.solve(curvature + 1e-12 * np.diag(curvature.diagonal()), gradient)
     if step @ gradient > _SETTLED:
         before = weights @ errors.ravel() ** 2 + arima.penalty(c)
         for halvings in range(_HALVINGS):
             if arima.is_admissible(trial := c - step / 2**halvings):
                 after = _errors(arima, trial, u, horizons)
-                if weights @ after.ravel() ** 2 + arima.penalty(trial) < before:
+                if (
+                    weights @ after.ravel() ** 2 + arima.penalty(trial) + 2 * pull @ (trial - c)
+                    < before
+                ):
                     return Step(trial, after, curvature)
     return Step(c, errors, curvature)

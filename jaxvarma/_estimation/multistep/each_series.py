@@ -15,7 +15,7 @@ from ..._data.steps.outliers import Outlier, Watch
 from ..._data.steps.relations import Relations
 from ..._data.steps.steps import Steps
 from . import single
-from .outlier_search import critical_value
+from .outlier_search import critical_value, usual_limit
 from .regression import Prior
 from .single import Fitted, Task
 
@@ -79,7 +79,9 @@ def fit_each(y: np.ndarray, rows: Rows, plan: Plan) -> Separate:
         if plan.strictness is not None:
             limits[j] = plan.strictness * critical_value(int((~np.isnan(own)).sum()), m)
             if not (is_tied and plan.is_automatic):
-                fits[j] = single.with_outliers(task, fits[j], watch.allows(rows), limits[j])
+                fits[j] = single.with_outliers(
+                    task, fits[j], watch.allows(rows), limits[j], plan.strictness > 1
+                )
     coefficients, errors = np.zeros((2, m, len(columns)))
     transforms, outliers = list(steps.transforms), []
     for j, fit in fits.items():
@@ -144,6 +146,6 @@ def _limits(
     limits = np.minimum(usual, 1e300)
     for j, fit in fits.items():
         errors = (fit.errors / fit.sizes)[~np.isnan(tasks[j].y)]
-        sizes = np.sort(np.abs(errors)) / (np.sqrt(np.mean(errors**2)) + 1e-300)
-        limits[j] = max(limits[j], 1.2 * sizes[-min(2 + len(sizes) // 500, len(sizes))])
+        sizes = np.abs(errors) / (np.sqrt(np.mean(errors**2)) + 1e-300)
+        limits[j] = max(limits[j], usual_limit(sizes))
     return tuple(limits.tolist())

@@ -168,13 +168,15 @@ def _noise(done: Finished, m: int, sigma: np.ndarray) -> Noise:
     by_slot, drift, df = np.ones((SLOTS, m)), np.zeros((m, 2, 2)), np.ones(m)
     for j, fit in fits.items():
         s, found, own = fit.solution, fit.posterior, pool[:, j] / np.sqrt(sigma[j, j])
+        # Errors that a t law weighed need not average zero. Differenced, their mean is a drift.
+        mean = np.nanmean(own) * (found.used[1] if s.arima.lags else 1)
         if j in done.garch:
             own /= np.sqrt(scales.variance_path(own**2, *done.garch[j])[:-1])
         # Each residual is made what it would be had its row been left out of the estimation.
         leverage, count = np.square(found.root @ fit.whitened).sum(axis=0), (~np.isnan(own)).sum()
         own[leverage > 0.9] = np.nan if (leverage <= 0.9).sum() > 3 else own[leverage > 0.9]
         own *= (1 + min(len(s.c) / count, 0.3)) / (1 - leverage.clip(0, 0.5))
-        pool[:, j] = own - np.nanmean(own)
+        pool[:, j] = own - np.nanmean(own) + mean
         by_slot[:, j], df[j] = fit.by_slot, max(count - found.used.sum(), 2)
         slope = np.diff(s.arima.whiten(s.c, tasks[j].columns[1])[-2:]).sum()
         roots = np.column_stack([found.root @ fit.ending, found.root[:, 1] * slope]) * s.unit

@@ -5,6 +5,7 @@ import numpy as np
 from .arima import Arima
 
 _FALSE_ALARMS = 0.02  # the chance that a clean Gaussian table has any
+_BETTER = 1.2  # what an outlier explains, over what a shock in its row does
 _LEAST_ROWS_OF_A_LEVEL = 3
 
 
@@ -24,11 +25,13 @@ def candidates(
     allowed: np.ndarray,
     limit: float,
     most: int,
+    is_sparing: bool,
 ) -> list[tuple[str, int]]:
     """Return the kinds and rows of up to `most` outliers, taking out the largest each time.
 
     `precision` is each error's, up to a factor. `level` is the whitened constant, which a shift
-    competes with. Only the rows that are `allowed` can hold one.
+    competes with. Only the rows that are `allowed` can hold one. With `is_sparing`, one that
+    a single large shock would explain as well does not count, unless it ends the series.
     """
     from scipy.signal import fftconvolve
 
@@ -47,11 +50,17 @@ def candidates(
     rows_left = seen[::-1].cumsum()[::-1]
     is_inside = (rows_left >= _LEAST_ROWS_OF_A_LEVEL) & (seen.cumsum() > _LEAST_ROWS_OF_A_LEVEL)
     is_open = np.array([allowed, allowed & is_inside]) & (sizes > 1e-6 * np.abs(whole))
+    last = n - 1 - seen[::-1].argmax()
     found: list[tuple[str, int]] = []
     errors = errors - level * (errors * level @ precision) / (level**2 @ precision + 1e-300)
     while len(found) < most:
         products = matched(errors)
         t = np.abs(products) / np.sqrt(np.where(is_open, sizes, np.inf))
+        if is_sparing:
+            shocks = np.abs(errors) * np.sqrt(precision)
+            is_better = t**2 > _BETTER * shocks**2
+            is_better[0, last] = shocks[last] > usual_limit(shocks[seen][:-1])
+            t *= is_better
         kind, row = np.unravel_index(t.argmax(), t.shape)
         if not t[kind, row] > 0:
             break
@@ -62,6 +71,11 @@ def candidates(
         found.append((("additive", "level")[kind], int(row)))
         errors, is_open[kind, row] = rest, False
     return found
+
+
+def usual_limit(sizes: np.ndarray) -> float:
+    """Return a size of error that these have seldom come near."""
+    return 1.2 * float(np.sort(sizes)[-min(2 + len(sizes) // 500, len(sizes))])
 
 
 def _spread(errors: np.ndarray) -> float:

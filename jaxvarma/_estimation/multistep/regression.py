@@ -13,6 +13,7 @@ from ..._data.steps.calendar_terms import Group
 
 _FLAT = 1e8  # a prior variance, where the series and the regressors have sizes near 1
 _FIRST = 0.3
+_DOUBT = 0.2  # coefficients' worth of evidence that a group is zero; a lone one needs a t of 1.5
 _SPARSE_DF = 3.0  # of the t prior in a sparse group
 
 
@@ -87,6 +88,6 @@ def _learned(prior: Prior, posterior: Posterior) -> Prior:
         local[prior.is_sparse] = ((_SPARSE_DF + expected / typical) / (_SPARSE_DF + 1))[
             prior.is_sparse
         ]
-    scales = np.bincount(group, squares / local) / (np.bincount(group, posterior.used) + 1e-9)
+    scales = np.bincount(group, squares / local) / (np.bincount(group, posterior.used) + _DOUBT)
     variance = scales.clip(1e-10, _FLAT)[group] * prior.spread * local
     return prior._replace(variance=np.where(prior.group < 0, _FLAT, variance))

@@ -19,6 +19,7 @@ from .regression import Posterior, Prior, regress
 _GAIN_OF_A_TRANSFORM = 2.0  # in the log of the marginal likelihood, for it to be taken
 # With more zeros, the density after a square root, or a log, measures the shift and not the fit.
 _MOST_ZEROS = (0.3, 0.1)
+_NEGLIGIBLE = 0.05  # of a coefficient's prior variance, that the data have removed
 _SEARCHES = 3
 _MOST_OUTLIERS = 0.05  # of the rows
 
@@ -65,6 +66,7 @@ class Fitted:
     by_slot: np.ndarray
     sizes: np.ndarray  # of each error, for its slot and any gap before it
     curvature: np.ndarray
+    pull: np.ndarray
     evidence: float  # the log of the marginal likelihood, by Laplace's method
 
 
@@ -97,10 +99,12 @@ def _round(task: Task, s: Solution) -> Fitted:
     posterior, prior = regress(whitened @ whitened.T, s.prior, 2 if s.rounds else 3)
     regression = posterior.mean @ table[:-1]
     u = arima.filled(s.c, s.z - regression, np.flatnonzero(~seen))
-    weights = s.weights
+    used = np.flatnonzero(posterior.used > _NEGLIGIBLE)
+    spent = np.linalg.qr(posterior.root[:, used], "r") @ whitened[used]
+    weights, pull = s.weights, dynamics.restricted_pull(arima, s.c, spent)
     if not s.rounds:  # The first weights were a guess.
         weights = scales.robust_weights(arima.whiten(s.c, u), seen, math.inf)[0]
-    c, (errors,), curvature = dynamics.improve(arima, s.c, u, weights, 3)
+    c, (errors,), curvature = dynamics.improve(arima, s.c, u, weights, pull)
     by_slot, sizes = _sizes(task, arima, c, errors)
     weights, loglike = scales.robust_weights(errors / sizes, seen, task.df)
     # The fitted errors are smaller than the true ones, by the parameters that they used up.
@@ -112,7 +116,7 @@ def _round(task: Task, s: Solution) -> Fitted:
     evidence = loglike + jacobian - posterior.cost - (arima.penalty(c) + volume) / 2
     s = replace(s, c=c, prior=prior, z=regression + u, weights=weights, rounds=s.rounds + 1)
     return Fitted(
-        s, posterior, whitened[:-1], ending, u, errors, by_slot, sizes, curvature, evidence
+        s, posterior, whitened[:-1], ending, u, errors, by_slot, sizes, curvature, pull, evidence
     )
 
 
@@ -146,7 +150,9 @@ def with_best_power(task: Task, arima: Arima, power: float | None) -> Fitted:
     return replace(best, solution=chosen) if best is tried[0] else solve(task, chosen, 1)
 
 
-def with_outliers(task: Task, fitted: Fitted, allowed: np.ndarray, limit: float) -> Fitted:
+def with_outliers(
+    task: Task, fitted: Fitted, allowed: np.ndarray, limit: float, is_sparing: bool
+) -> Fitted:
     """Add the outliers whose t statistic passes `limit`, and drop any that then fall short."""
     seen = ~np.isnan(task.y)
     most = max(2, min(int(_MOST_OUTLIERS * seen.sum()), 60))
@@ -158,7 +164,7 @@ def with_outliers(task: Task, fitted: Fitted, allowed: np.ndarray, limit: float)
         if not s.arima.lags:
             precision[seen.argmax()] *= s.weights[seen.argmax()] / s.weights.max()
         found = outlier_search.candidates(
-            s.arima, s.c, fitted.errors, precision, level, free, limit, room
+            s.arima, s.c, fitted.errors, precision, level, free, limit, room, is_sparing
         )
         if not (found := [one for one in found if one not in s.outliers]):
             break
@@ -181,7 +187,7 @@ def looking_ahead(task: Task, fitted: Fitted, reach: int) -> Fitted:
     s, seen = fitted.solution, ~np.isnan(task.y)
     if reach < 2 or not len(s.c):
         return fitted
-    c = dynamics.improve_ahead(s.arima, s.c, fitted.u, seen, reach, task.df)
+    c = dynamics.improve_ahead(s.arima, s.c, fitted.u, seen, reach, task.df, fitted.pull)
     u = s.arima.filled(c, fitted.u, np.flatnonzero(~seen))
     errors = s.arima.whiten(c, u)
     by_slot, sizes = _sizes(task, s.arima, c, errors)

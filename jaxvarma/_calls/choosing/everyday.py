@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._data.labels import Labels
 from ..._data.series import Series
-from ..._data.steps.calendar import DAY, YEAR, Rows, step_of
+from ..._data.steps.calendar import DAY, Rows, step_of
 from ..._data.steps.design import bends_of
 from ..._data.steps.relations import Relations
 from ..._estimation.multistep import single

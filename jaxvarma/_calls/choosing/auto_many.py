@@ -20,7 +20,6 @@ from ..fits import Fits
 from ..one_by_one import Outcome, attempt, fit_one_by_one
 from ..stepping import rows_of
 from .auto import auto
-from .everyday import is_slow
 from .simple import simple_record
 
 _FEWEST = 3  # observations, for `auto`
@@ -56,7 +55,7 @@ def auto_many(
     panel, filled = with_gaps(read_panel(ys, exog, id, time))
     call = partial(auto, period=period, holidays=holidays, progress=False, **choices)
     longest = max(panel.members, key=lambda member: len(member.y))
-    may_compile = len(panel.series) > 1 and is_slow(rows_of(longest.labels, longest.exog))
+    may_compile = len(panel.series) > 1 and rows_of(longest.labels, longest.exog).is_slow
     found, notes = fit_one_by_one(panel, partial(_fit, call), executor, progress, not may_compile)
     if filled:
         notes.append(f"Dates that are absent count as gaps, in the series {listed_ids(filled)}.")

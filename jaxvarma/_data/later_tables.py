@@ -9,7 +9,7 @@ import numpy as np
 
 from .foreign import as_pandas, is_foreign, with_all_columns
 from .labels import Excerpt, is_pandas, read_table
-from .panel import Keys, keyed, per_member
+from .panel import Keys, keyed, per_member, rows_by_id
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -67,14 +67,12 @@ def split_long(
     values = np.full((len(table), len(columns)), np.nan)
     present = [j for j, name in enumerate(columns) if name in by_text]
     values[:, present] = read_table(table[[by_text[columns[j]] for j in present]], argument)[0]
-    codes, named = pd.factorize(table[keys.id])
-    positions = positions_of(named.tolist(), ids, argument, refuses_new)
+    named, parts, ranks = rows_by_id(table, keys)
+    positions = positions_of(named, ids, argument, refuses_new)
     times = table.index if keys.time is None else pd.Index(table[keys.time])
     times = times.rename(None) if keys.time in _LEVELS else times
     is_timed = keys.time is not None or times.dtype.kind not in "iu"
-    ranks = pd.factorize(times, sort=True)[0] if keys.time is not None else np.arange(len(table))
-    order, indexes = np.lexsort([ranks, codes]), {}
-    parts = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if len(order) else []
+    indexes = {}
     for position, rows in zip(positions, parts, strict=True):
         if position is not None:
             if (key := ranks[rows].tobytes()) not in indexes:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections import Counter
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -167,6 +168,10 @@ def _split_long(
     exog = [exog] if isinstance(exog, str) else exog
     named = exog if isinstance(exog, list | tuple) and all(map(_is_name, exog)) else []
     table = keyed(table, Keys(id, time), named, "ys", not has_index)
+    if time is not None and (named or exog is None):
+        with contextlib.suppress(ValueError):  # Text in a cell refuses only its own member, below.
+            ids, members = _read_at_once(table, Keys(id, time), list(named))
+            return ids, members, [None] * len(ids)
     keeps_index = time is None and holds_dates(table.index)
     ids, tables, exogs = [], [], []
     for key, rows in table.groupby(id, sort=False, observed=True):
@@ -179,11 +184,46 @@ def _split_long(
         ids.append(key)
         tables.append(rows.drop(columns=[id, *named]))
         if not rows.index.is_unique:
-            tables[-1] = ValueError(
-                f"the time {rows.index[rows.index.duplicated()][0]} is repeated"
-            )
+            tables[-1] = _repetition(rows.index)
         exogs.append(rows[list(named)] if named else None)
     return ids, tables, exogs if named else per_member(exog, ids)
+
+
+def _repetition(index: pd.Index) -> ValueError:
+    return ValueError(f"the time {index[index.duplicated()][0]} is repeated")
+
+
+def _read_at_once(
+    table: pd.DataFrame, keys: Keys, named: list[Hashable]
+) -> tuple[list[Hashable], list[Any]]:
+    """Return the ids and their members, without a DataFrame for each, which takes milliseconds."""
+    y, labels = read_table(table.drop(columns=[*keys, *named]))
+    exog, exog_labels = read_table(table[named], "exog", "x")
+    (ids, parts, ranks), times = rows_by_id(table, keys), table[[keys.time]]
+    indexes: dict[bytes, pd.Index] = {}
+    members: list[Any] = []
+    for rows in parts:
+        if (key := ranks[rows].tobytes()) not in indexes:
+            indexes[key] = times.iloc[rows].set_index(keys.time).index
+        member = Member(y[rows], exog[rows], replace(labels, index=indexes[key]), exog_labels.names)
+        members.append(member if indexes[key].is_unique else _repetition(indexes[key]))
+    return ids, members
+
+
+def rows_by_id(
+    table: pd.DataFrame, keys: Keys
+) -> tuple[list[Hashable], list[np.ndarray], np.ndarray]:
+    """Return the ids in order of first appearance, each one's rows in order of time, and the rank
+    of each row's time. Without times, the rows keep their order.
+    """
+    import pandas as pd
+
+    codes, ids = pd.factorize(table[keys.id])
+    ranks = np.arange(len(table))
+    if keys.time is not None:
+        ranks = pd.factorize(table[keys.time], sort=True)[0]
+    order = np.argsort(codes * len(table) + ranks, kind="stable")
+    return ids.tolist(), np.split(order, np.bincount(codes).cumsum())[:-1], ranks
 
 
 def keyed(
@@ -234,6 +274,8 @@ def _aligned(tables: list[Any]) -> list[Any]:
 
 
 def _read(table: Any, exog: Any) -> Member:
+    if isinstance(table, Member):
+        return table
     try:
         for given in (table, exog):
             if isinstance(given, ValueError):

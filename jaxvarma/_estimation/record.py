@@ -10,6 +10,7 @@ from .._data.dates import local_clock
 from .._data.digests import Digests
 from .._data.kinds import Index
 from .._data.labels import Labels
+from .._data.memo import kept
 from .._data.panel import Keys, Member, chunks
 from .._data.series import Series
 from .._data.steps.calendar import Rows, after
@@ -25,6 +26,12 @@ from .status import Status
 
 Checks = list[tuple[str, str]]  # a summary's lines on the residuals: labels and texts
 _NO_KEYS = Keys()
+
+
+@kept
+def _equation(s: Structure, x: np.ndarray) -> Equation:
+    """An update makes a new record, with the same equation."""
+    return Equation.of(s, x.copy())
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,13 +124,17 @@ class Record(Estimated):
     @cached_property
     def equation(self) -> Equation:
         """The model as the filter of `method="multistep"` takes it."""
-        return Equation.of(self.structure, self.plain)
+        return _equation(self.structure, self.plain)
+
+    def baseline(self, rows: Rows, first: int) -> np.ndarray:
+        """Return what the mean and the regressors add to the `rows` that start at row `first`."""
+        exog = np.where(np.isnan(rows.exog), 0, rows.exog)[None]
+        return regression_part(self.structure, self.estimates.plain, exog, first)[0]
 
     def recursed(self, memory: Memory, values: np.ndarray, rows: Rows) -> Pass:
         """Run that filter over the `values` of the `rows` that follow `memory`."""
         assert self.steps and self.noise
-        x, exog = self.estimates.plain, np.nan_to_num(rows.exog)[None]
-        baseline = regression_part(self.structure, x, exog, memory.rows)[0]
+        baseline = self.baseline(rows, memory.rows)
         sizes = self.noise.by_slot[self.steps.slots(rows)]
         closed = self.steps.closed(rows) | (self.equation.deviations == 0)
         found = self.equation.run(memory, values - baseline, closed, sizes)

@@ -8,7 +8,7 @@ from .._analysis.diagnostics.checks import headline
 from .._data.digests import Digests
 from .._data.kinds import Index
 from .._data.labels import Labels
-from .._data.memo import remembered, remembering
+from .._data.memo import kept, remembered, remembering
 from .._data.panel import Keys, Member
 from .._data.series import Series
 from .._estimation.assortment import Assortment
@@ -25,14 +25,15 @@ from .steps import packed, steps_content, steps_from, unpacked
 
 Saved = Record | Records | Assortment
 _index_content = remembered(indexes.to_record)
+_lower = kept(np.tril_indices)
 
 
 def _triangle(matrix: np.ndarray) -> Any:
-    return plain(matrix[np.tril_indices(len(matrix))])
+    return plain(matrix[_lower(len(matrix))])
 
 
 def _symmetric(triangle: list, size: int) -> np.ndarray:
-    matrix, lower = np.zeros((size, size)), np.tril_indices(size)
+    matrix, lower = np.zeros((size, size)), _lower(size)
     matrix[lower] = matrix.T[lower] = np.array(triangle, float).reshape(len(lower[0]))
     return matrix
 
@@ -97,7 +98,7 @@ def _member(record: Record, data: bool) -> Content:
             "window": int(state.window[0]),
         }
     if data:
-        content["data"] = {"y": plain(record.table.y[0]), "exog": plain(record.table.exog[0])}
+        content["data"] = {"y": packed(record.table.y[0]), "exog": packed(record.table.exog[0])}
     else:
         content["checks"] = record.known_checks or headline(record)
         digests = record.digests
@@ -124,9 +125,9 @@ def from_content(content: Content) -> Saved:
     members = [_member_from(one, model, known) for one in saved]
     if "data" in saved[0]:
         return Records(model, estimates, kind, ids, members, keys=keys)
-    kept = state, list(map(_checks_from, saved)), list(map(_digests_from, saved))
+    ends = state, list(map(_checks_from, saved)), list(map(_digests_from, saved))
     factors = [factor_state_from(one, model) for one in saved]
-    return Records(model, estimates, kind, ids, members, kept, factors, keys)
+    return Records(model, estimates, kind, ids, members, ends, factors, keys)
 
 
 def _record_from(saved: Content, known: dict[str, Any], model: Model, kind: str | None) -> Record:
@@ -182,8 +183,8 @@ def _state_from(saved: list[Content], model: Model) -> FilterState:
 
 def _member_from(saved: Content, model: Model, known: dict[str, "Index | None"]) -> Member:
     data = saved.get("data", {"y": [], "exog": []})
-    y = np.array(data["y"], float).reshape(-1, len(model.series))
-    exog = np.array(data["exog"], float).reshape(len(y), len(model.regressors))
+    y = np.array(unpacked(data["y"]), float).reshape(-1, len(model.series))
+    exog = np.array(unpacked(data["exog"]), float).reshape(len(y), len(model.regressors))
     texts = {key: repr(saved[key]) for key in ("columns", "index")}
     for key, text in texts.items():  # Members share the labels that are `known` from earlier ones.
         if text not in known:

@@ -5,7 +5,7 @@ import json
 from os import PathLike
 from pathlib import Path
 
-from .._runtime.atomic import write_text
+from .._runtime.atomic import write_bytes
 from .contents import Saved, from_content, to_content
 from .migrations import migrated
 from .numbers import Content
@@ -18,8 +18,15 @@ def _canonical(content: Content) -> str:
     return json.dumps(content, sort_keys=True, separators=(",", ":"))
 
 
-def _checksum(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()
+def _checksum(*parts: bytes | memoryview) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        digest.update(part)
+    return digest.hexdigest()
+
+
+def _ending(checksum: object) -> bytes:
+    return f',"sha256":"{checksum}"}}\n'.encode(errors="replace")
 
 
 def sealed(record: Saved, data: bool) -> Content:
@@ -48,18 +55,25 @@ def _check_version(content: Content, source: object) -> None:
 def save(record: Saved, path: str | PathLike[str], data: bool) -> None:
     """Write `record` atomically."""
     text = json.dumps(sealed(record, data), allow_nan=False, sort_keys=True, separators=(",", ":"))
-    write_text(path, f'{text[:-1]},"sha256":"{_checksum(text)}"}}\n')
+    body = text.encode()
+    del text
+    write_bytes(path, memoryview(body)[:-1], _ending(_checksum(body)))
 
 
 def load(path: str | PathLike[str]) -> Saved:
     """Return what `save` wrote to `path`, or raise `ValueError` with the reason."""
     try:
-        content = json.loads(Path(path).read_bytes())
+        content = json.loads(body := Path(path).read_bytes())
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{path} is damaged, or is not a saved fit: {error}") from None
     if not isinstance(content, dict) or content.get("format") != MARK:
         raise ValueError(f"{path} is not a fit saved by jaxvarma")
     _check_version(content, path)  # A newer release may also have another checksum.
-    if content.pop("sha256", None) != _checksum(_canonical(content)):
+    stated = content.pop("sha256", None)
+    # A file that is as `save` wrote it need not be spelled out again.
+    is_intact = stated == _checksum(memoryview(body)[: -len(_ending(stated))], b"}")
+    is_intact &= body.endswith(_ending(stated))
+    del body
+    if not is_intact and stated != _checksum(_canonical(content).encode()):
         raise ValueError(f"{path} is damaged or was edited: its checksum does not match")
     return opened(content, path)

@@ -126,8 +126,7 @@ def predictive(record: Record, question: Question) -> tuple[Distribution, Origin
     if record.noise and question.steering:
         free = resampler(record, rows, values * np.nan)
         scenario = read_scenario(record, question.steering, values, later.exog[0], index)
-        mean = record.recursed(record.memory, values * np.nan, rows).predicted
-        return sampled(scenario.resampled(record, free, mean), steps, rows, given), origin
+        return sampled(scenario.resampled(record, free, free.centre), steps, rows, given), origin
     if record.noise:
         return sampled(resampler(record, rows, values), steps, rows, given), origin
     base = _of_the_model(record, later._replace(y=values[None]), question, index)

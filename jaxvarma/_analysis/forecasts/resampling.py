@@ -9,23 +9,25 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._data.memo import kept
 from ..._data.steps.calendar import Rows
 from ..._data.steps.outliers import Outlier
 from ..._estimation.multistep.recursion import Equation, Memory, Noise
 from ..._estimation.record import Record
+from .unrolled import Unrolled
 
 _BLOCKS = 20  # that the residuals are cut into
 _LARGEST_SCALE = 25.0  # of a path's variance over the long-run one, unless it starts higher
 _LONGEST_GAP = 500  # at the end of the sample, beyond which it adds no more variance
+_ORDER, _JITTER, _ESTIMATES, _SPIKES, _JUMPS, ROUNDING = range(6)  # independent streams
 
 
 def resampler(record: Record, rows: Rows, given: np.ndarray) -> "Resampler":
     """Return what draws these later `rows`. `given` is in the model's units."""
     assert record.steps and record.noise
     steps, memory = record.steps, record.memory
-    centre = record.recursed(memory, given * np.nan, rows)
     sizes = record.noise.by_slot[steps.slots(rows)] * ~steps.closed(rows)
-    parts = (rows, centre.predicted, sizes, given, steps.outliers)
+    parts = (rows, record.baseline(rows, memory.rows), sizes, given, steps.outliers)
     return Resampler(record.equation, record.noise, memory, *parts)
 
 
@@ -37,27 +39,37 @@ class Resampler:
     noise: Noise
     memory: Memory
     rows: Rows
-    centre: np.ndarray  # the prediction, (steps, m)
+    baseline: np.ndarray  # the part of the mean and the regressors, (steps, m)
     sizes: np.ndarray  # the relative standard deviation of each shock; 0 in a closed cell
     given: np.ndarray  # NaN where free
     outliers: tuple[Outlier, ...]
 
     def __call__(self, count: int, seed: int) -> np.ndarray:
-        streams = map(np.random.default_rng, np.random.SeedSequence(seed).spawn(5))
-        order, jitter, estimates, spikes, jumps = streams
-        lead, (steps, m) = len(self._sizes) - len(self.centre), self.centre.shape
-        shocks = self._standard(lead + steps, count, order, jitter)
-        shocks *= np.sqrt((self.noise.df + 2) / estimates.chisquare(self.noise.df + 2, (count, m)))
-        shocks *= self._sizes[:, None]
+        """The work is laid out as `(rows, m, count)`, along which NumPy is fastest."""
+        (steps, m), df = self.given.shape, self.noise.df + 2
+        lead, estimates = len(self._sizes) - steps, _stream(seed, _ESTIMATES)
+        shocks = self._standard(lead + steps, count, seed)
+        shocks *= np.sqrt(df / estimates.chisquare(df, (count, m))).T
+        shocks *= self._sizes[..., None]
         errors = estimates.standard_normal((m, -(-count // 2), 2)) @ self.noise.drift
-        level, trend = np.concatenate([errors, -errors], axis=1)[:, :count].T
-        since = 1 + self.rows.numbers - self.noise.rows
-        shocks[lead:] += (level + trend * since[:, None, None]) * (self.sizes > 0)[:, None]
-        paths = self.equation.respond(shocks)[lead:] + self.centre[:, None]
+        line = np.concatenate([errors, -errors], axis=1)[:, :count].mT  # a level and a trend
+        since = (1 + self.rows.numbers - self.noise.rows)[:, None] ** np.arange(2)
+        shocks[lead:] += ((since * (self.sizes.T > 0)[..., None]) @ line).swapaxes(0, 1)
+        paths = self._unrolled.respond(shocks)[lead:]
+        paths += self.centre[..., None]
         for j in range(m):
-            paths[..., j] += self._recurring(j, "additive", count, spikes)
-            paths[..., j] += self._recurring(j, "level", count, jumps)
-        return self._conditioned(paths.swapaxes(0, 1))
+            for kind in ("additive", "level"):
+                self._add_recurring(paths[:, j], j, kind, seed)
+        return self._conditioned(paths.transpose(2, 0, 1))
+
+    @cached_property
+    def _unrolled(self) -> Unrolled:
+        return Unrolled(self.equation, len(self._sizes))
+
+    @cached_property
+    def centre(self) -> np.ndarray:
+        """The prediction, with no cell given."""
+        return self._unrolled.predict(self.memory, len(self.given)) + self.baseline
 
     @cached_property
     def _sizes(self) -> np.ndarray:
@@ -66,45 +78,42 @@ class Resampler:
         before = np.arange(unseen.max(), 0, -1)[:, None] <= unseen
         return np.concatenate([before, self.sizes]) * self.equation.deviations
 
-    def _standard(
-        self, rows: int, count: int, order: np.random.Generator, jitter: np.random.Generator
-    ) -> np.ndarray:
+    def _standard(self, rows: int, count: int, seed: int) -> np.ndarray:
         """Every row of the pool is used equally often at each step."""
         pool, e = self.noise.pool, self.equation
-        n, length = len(pool), max(1, len(pool) // _BLOCKS)
-        spaced = ((np.arange(count) + order.random()) * n / count).astype(int)
-        starts = np.array([order.permutation(spaced) for _ in range(0, rows, length)])
-        place = starts.repeat(length, axis=0)[:rows] + np.arange(rows)[:, None] % length
-        shocks = pool.take(place, axis=0, mode="wrap")
+        (n, m), length = pool.shape, max(1, len(pool) // _BLOCKS)
+        shocks, around = np.empty((rows, m, count)), np.concatenate([pool, pool[:length]]).T
+        starts = (_places(seed, count, -(-rows // length)) * n / count).astype(int)
+        for t, row in enumerate(shocks):
+            around[:, t % length :].take(starts[t // length], 1, row, "clip")
         if n < 1000:  # A kernel smooths the few residuals, and reaches past the largest.
-            width = np.median(np.abs(pool - np.median(pool, axis=0)), axis=0) * 1.5 * n ** (-1 / 3)
-            noise = jitter.standard_normal((rows, -(-count // 2), pool.shape[1]), np.float32)
-            shocks += width * np.concatenate([noise, -noise], axis=1)[:, :count]
-            shocks /= np.sqrt(1 + width**2 / (pool.var(axis=0) + 1e-12))
+            width = _median(np.abs(pool - _median(pool))) * 1.5 * n ** (-1 / 3)
+            shocks += width[:, None] * _jitter(seed, rows, m, count)
+            shocks *= (1 + width**2 / (pool.var(axis=0) + 1e-12))[:, None] ** -0.5
         if e.arch.any():
             scale, most = self.memory.scale, np.maximum(self.memory.scale, _LARGEST_SCALE)
-            for row in shocks:
+            for row in shocks.mT:
                 row *= np.sqrt(scale)
                 scale = np.minimum(1 + e.arch * (row**2 - 1) + e.garch * (scale - 1), most)
         return shocks
 
-    def _recurring(
-        self, j: int, kind: str, count: int, rng: np.random.Generator
-    ) -> np.ndarray | float:
+    def _add_recurring(self, paths: np.ndarray, j: int, kind: str, seed: int) -> None:
         """A single outlier of a kind is taken for an accident. A shift may go either way."""
         sizes = [one.size for one in self.outliers if (one.series, one.kind) == (j, kind)]
         if len(sizes) < 2:
-            return 0.0
-        rate, steps = (len(sizes) - 1) / self.memory.rows, len(self.centre)
-        chance = rng.spawn(1)[0].random((steps, count)) / rate
-        options = np.array(sizes if kind == "additive" else [*sizes, *np.negative(sizes)])
-        drawn = np.where(chance < 1, options[(chance % 1 * len(options)).astype(int)], 0)
-        return drawn if kind == "additive" else drawn.cumsum(axis=0)
+            return
+        rate, is_level = (len(sizes) - 1) / self.memory.rows, kind == "level"
+        chance = uniforms(seed, (_JUMPS if is_level else _SPIKES, j), paths.shape).ravel()
+        hits, options = np.flatnonzero(chance < rate), np.array(sizes)
+        options = np.concatenate([options, -options]) if is_level else options
+        drawn = np.zeros(paths.shape)
+        drawn.flat[hits] = options[(chance[hits] / rate % 1 * len(options)).astype(int)]
+        paths += drawn.cumsum(axis=0) if is_level else drawn
 
     @cached_property
     def _gain(self) -> np.ndarray:
         """The regression of every cell on the given ones, `(cells, steps * m)`."""
-        e, sizes, lead = self.equation, self._sizes, len(self._sizes) - len(self.centre)
+        e, sizes, lead = self.equation, self._sizes, len(self._sizes) - len(self.given)
         step, series = np.nonzero(~np.isnan(self.given))
         lag = step + lead - np.arange(len(sizes))[:, None]
         reach = e.responses(len(sizes))[lag.clip(0), :, series] * (lag >= 0)[..., None]
@@ -121,3 +130,32 @@ class Resampler:
         return paths + ((self.given[is_given] - paths[:, is_given]) @ self._gain).reshape(
             paths.shape
         )
+
+
+def _median(values: np.ndarray) -> np.ndarray:
+    ordered = np.sort(values, axis=0)
+    return (ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2
+
+
+def _stream(seed: int, *key: int) -> np.random.Generator:
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
+
+
+@kept
+def uniforms(seed: int, key: tuple[int, ...], shape: tuple[int, ...]) -> np.ndarray:
+    """Return the first uniform numbers of the stream `key`."""
+    return _stream(seed, *key).random(shape)
+
+
+@kept
+def _places(seed: int, count: int, blocks: int) -> np.ndarray:
+    """Return evenly spaced points from 0 to `count`, in another order for each block."""
+    order = _stream(seed, _ORDER)
+    spaced = np.arange(count) + order.random()
+    return np.array([order.permutation(spaced) for _ in range(blocks)])
+
+
+@kept
+def _jitter(seed: int, rows: int, m: int, count: int) -> np.ndarray:
+    half = _stream(seed, _JITTER).standard_normal((rows, -(-count // 2), m), np.float32)
+    return np.concatenate([half, -half], axis=1)[:, :count].mT.astype(float, "C")

@@ -131,7 +131,8 @@ class Forecast(_Fields):
 
         distribution, origins, ids, *_ = self._behind
         shares, (steps, m) = _checked_shares(quantiles, "quantiles", 0), distribution.shape[-2:]
-        times = [pd.Index(origin.times(steps)) for origin in origins]
+        times = [origin.times(steps) for origin in origins]
+        times = [own if isinstance(own, pd.Index) else pd.Index(own) for own in times]
         # A member that could not be read has no dates, and must not turn the others' to objects.
         if dated := [own for own, origin in zip(times, origins, strict=True) if origin.rows]:
             times = [own if o.rows else dated[0] for own, o in zip(times, origins, strict=True)]

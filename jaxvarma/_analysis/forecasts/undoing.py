@@ -8,6 +8,7 @@ import numpy as np
 from ..._data.steps.calendar import Rows
 from ..._data.steps.steps import Steps
 from .distributions import Distribution, Draw, Mapped, Sampled
+from .resampling import ROUNDING, uniforms
 
 PATHS = 2000  # behind the figures of resampled residuals
 _LEAST_PATHS = 500  # from which a mean is measured
@@ -50,20 +51,21 @@ class _Undo:
     def __call__(self, count: int, seed: int) -> np.ndarray:
         steps, is_given = self.steps, ~np.isnan(self.given)
         y = steps.restored(self.draw(max(count, _LEAST_PATHS), seed) + self.effects)
-        doubt, rounding = (np.random.default_rng([seed, stream]) for stream in (1, 2))
         lowest = steps.lowest_with(self.given)
         y = _cut_keeping_the_mean(y, lowest)
         if steps.doubts.any():
-            pairs = int(_CHANCE_OF_A_SHIFT * len(y) / 2)
+            doubt, pairs = np.random.default_rng([seed, 1]), int(_CHANCE_OF_A_SHIFT * len(y) / 2)
             some, half = (
                 doubt.permutation(len(y))[: 2 * pairs],
                 doubt.normal(size=(pairs, 1, len(lowest))),
             )
             size = np.minimum(steps.doubts, _LARGEST_DOUBT * (y.mean(axis=0) - lowest))
             y[some] = _cut_keeping_the_mean(y[some] + size * np.concatenate([half, -half]), lowest)
-        if any(steps.counts):  # Rounding up with the fraction's probability keeps the mean.
-            chance = rounding.random((y.shape[1], len(y), y.shape[2])).swapaxes(0, 1)
-            y = np.where(steps.counts, np.floor(y + chance), y)
+        for j in np.flatnonzero(steps.counts):
+            # Rounding up with the fraction's probability keeps the mean.
+            own = y[..., j].T
+            own += uniforms(seed, (ROUNDING, j), own.shape)
+            np.floor(own, own)
         y = steps.finished(y[:count], self.rows, self.given)
         y[:, is_given] = self.given[is_given]
         return y

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..memo import kept
 from .holiday_dates import Holidays, checked_holidays, days_of
 
 DAY = 86400  # seconds
@@ -128,12 +129,14 @@ class Schedule:
         A row that is no such occasion has -1.
         """
         found = {str(c): rows.numbers % c for c in self.cycles if isinstance(c, int)}
-        if not self.step or rows.clock is None:
-            return found
-        seconds, days = rows.clock.astype(int), rows.clock.astype("M8[D]")
-        found |= {c: seconds % CYCLES[c] for c in ("day", "week") if c in self.cycles}
+        return found | self._dated(rows.clock) if self.step and rows.clock is not None else found
+
+    @kept
+    def _dated(self, clock: np.ndarray) -> dict[str, np.ndarray]:
+        seconds, days = clock.astype(int), clock.astype("M8[D]")
+        found = {c: seconds % CYCLES[c] for c in ("day", "week") if c in self.cycles}
         if "year" in self.cycles and (months_in(self.step) or self.step < 2 * DAY):
-            found["year"] = day_of_year(rows.clock, self.step)
+            found["year"] = day_of_year(clock, self.step)
         if self.names and self.step < 2 * DAY:
             found["holidays"] = np.full(len(days), -1)
             dates = days_of(checked_holidays(self.holidays), days)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..memo import kept
 from .calendar import DAY, YEAR, Rows, Schedule, day_of_year, months_in, weekday
 from .holiday_dates import checked_holidays, days_of, easter_sundays
 
@@ -33,17 +34,25 @@ def groups(schedule: Schedule, rows: Rows) -> Iterator[Group]:
     for cycle in schedule.cycles:
         if isinstance(cycle, int):
             yield _of_rows(cycle, rows.numbers)
-    if not schedule.step or rows.clock is None:
-        return
-    days = rows.clock.astype("M8[D]")
+    if schedule.step and rows.clock is not None:
+        yield from _shared_groups(schedule, rows.clock)
+
+
+@kept
+def _shared_groups(schedule: Schedule, clock: np.ndarray) -> tuple[Group, ...]:
+    return tuple(_of_dates(schedule, clock))
+
+
+def _of_dates(schedule: Schedule, clock: np.ndarray) -> Iterator[Group]:
+    days = clock.astype("M8[D]")
     named = days_of(checked_holidays(schedule.holidays), days)
     any_holiday = np.concatenate([days[:0], *named.values()])
     named = {name: named.get(name, days[:0]) for name in schedule.names}
     if months := months_in(schedule.step):
-        yield from _of_months(schedule, rows.clock.astype("M8[M]"), months, any_holiday)
+        yield from _of_months(schedule, clock.astype("M8[M]"), months, any_holiday)
         return
     if "year" in schedule.cycles:
-        phase = (rows.clock - rows.clock.astype("M8[Y]")).astype(float) / YEAR
+        phase = (clock - clock.astype("M8[Y]")).astype(float) / YEAR
         most = 12 if schedule.step < 2 * DAY else min(20, int(YEAR / schedule.step / 2))
         yield _harmonics("year", phase, range(1, min(most, 2) + 1))
         yield _harmonics("year", phase, range(3, most + 1))
@@ -51,7 +60,7 @@ def groups(schedule: Schedule, rows: Rows) -> Iterator[Group]:
         yield from _of_weeks(schedule, days, named, any_holiday)
         return
     is_holiday = np.isin(days, any_holiday)
-    yield from _of_the_week(schedule, rows.clock, is_holiday)
+    yield from _of_the_week(schedule, clock, is_holiday)
     yield from _of_special_days(schedule, days, named, any_holiday)
 
 

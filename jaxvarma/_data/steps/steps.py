@@ -1,5 +1,6 @@
 """All the steps of one fit, in order: the transform, then the effects that are taken out."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -53,15 +54,23 @@ class Steps:
 
     def transformed(self, y: np.ndarray) -> np.ndarray:
         """Return the transform of `(..., m)` values."""
-        return np.stack([t.forward(y[..., j]) for j, t in enumerate(self.transforms)], axis=-1)
+        return self._each(BoxCox.forward, y)
 
     def restored(self, z: np.ndarray) -> np.ndarray:
         """Invert `transformed`."""
-        return np.stack([t.inverse(z[..., j]) for j, t in enumerate(self.transforms)], axis=-1)
+        return self._each(BoxCox.inverse, z)
 
     def log_slopes(self, y: np.ndarray) -> np.ndarray:
         """Return the log of the transform's derivative at `(..., m)` values."""
-        return np.stack([t.log_slope(y[..., j]) for j, t in enumerate(self.transforms)], axis=-1)
+        return self._each(BoxCox.log_slope, y)
+
+    def _each(
+        self, method: Callable[[BoxCox, np.ndarray], np.ndarray], a: np.ndarray
+    ) -> np.ndarray:
+        result = np.empty_like(a, float)
+        for j, transform in enumerate(self.transforms):
+            result[..., j] = method(transform, a[..., j])
+        return result
 
     def effects(self, rows: Rows) -> np.ndarray:
         """Return what the design and the outliers add to the transformed series, `(rows, m)`."""
@@ -78,7 +87,9 @@ class Steps:
     def closed(self, rows: Rows) -> np.ndarray:
         """Return the cells that the calendar shows to be zero, `(rows, m)`."""
         schedule, count = self.design.schedule, len(rows.numbers)
-        occasions = schedule.occasions(rows) if schedule and any(self.closures) else {}
+        if not (schedule and any(self.closures)):
+            return np.zeros((count, len(self.closures)), bool)
+        occasions = schedule.occasions(rows)
         return np.stack([is_closed(own, occasions, count) for own in self.closures], axis=1)
 
     def forward(self, y: np.ndarray, rows: Rows) -> np.ndarray:
@@ -98,7 +109,8 @@ class Steps:
 
     def finished(self, y: np.ndarray, rows: Rows, known: np.ndarray) -> np.ndarray:
         """Make values in the user's units obey the floors, closures and exact relations."""
-        y = np.where(self.closed(rows), 0, np.maximum(y, self.lowest_with(known)))
+        y = np.maximum(y, self.lowest_with(known))
+        y[..., self.closed(rows)] = 0
         if self.relations:
             y[..., self.aside] = self.relations.values(y, rows.exog, rows.numbers)
         return y
@@ -117,4 +129,6 @@ class Steps:
         """Return the steps without the floors and whole numbers that later rows belie."""
         floors = np.logical_and(self.floors, ~(y < 0).any(axis=0))
         counts = floors & self.counts & ~(y % 1 > 0).any(axis=0)
-        return replace(self, floors=tuple(floors.tolist()), counts=tuple(counts.tolist()))
+        found = tuple(floors.tolist()), tuple(counts.tolist())
+        is_same = found == (self.floors, self.counts)
+        return self if is_same else replace(self, floors=found[0], counts=found[1])

@@ -94,7 +94,7 @@ def variances(cov: np.ndarray) -> np.ndarray:
 def sample_covariance(paths: np.ndarray) -> np.ndarray:
     """Return each step's covariance over the leading axis."""
     centred = np.moveaxis(paths - paths[0], 0, -1)  # exactly zero in a cell that does not vary
-    centred = centred - centred.mean(axis=-1, keepdims=True)
+    centred -= centred.mean(axis=-1, keepdims=True)
     return centred @ centred.mT / len(paths)
 
 

@@ -95,6 +95,10 @@ def fit_one_by_one(
     notes = []
     if any(codes := [record.status for record in records]):
         notes.append(f"Of {len(records)} series: {tally(codes)}. See .status and .message.")
+    if Status.BAD_DATA in codes:
+        i = codes.index(Status.BAD_DATA)
+        reason = records[i].estimates.message[0].rstrip(".")
+        notes.append(f"Series {panel.ids[i]!r} has no model: {reason}.")
     notes += summed_up(
         (key, text)
         for key, outcome in zip(panel.ids, ordered, strict=True)

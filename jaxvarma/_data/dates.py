@@ -99,7 +99,7 @@ def following(index: pd.Index, steps: int, given: pd.Index | None = None) -> pd.
     times = standard(index)
     if isinstance(times, pd.DatetimeIndex) and (pace := pace_of(times)):
         dates = in_kind_of(index, dates_after(times, pace, steps))
-        if given is None or given.equals(dates):
+        if given is None or are_same(given, dates):
             return dates
         own = _in_pace(index, pace.step, given)
         return dates if own is None else own
@@ -134,6 +134,11 @@ def _in_pace(index: pd.Index, step: object, given: pd.Index) -> pd.Index | None:
     return given if have_offsets and step == spacing(index.append(given)) else None
 
 
+def are_same(a: pd.Index, b: pd.Index) -> bool:
+    """Whether the labels agree, though one side may have Python's dates and the other pandas's."""
+    return a.equals(b) if a.dtype == b.dtype else standard(a).equals(standard(b))
+
+
 def check_same(
     given: pd.Index | None,
     expected: pd.Index | None,
@@ -142,7 +147,7 @@ def check_same(
     advice: str = "Give the two the same labels, in the same order",
 ) -> None:
     """Raise if two indexes of one length differ."""
-    if given is None or expected is None or given.equals(expected):
+    if given is None or expected is None or are_same(given, expected):
         return
     if is_row_numbers(given) or is_row_numbers(expected):
         return
@@ -179,12 +184,12 @@ def check_follows(given: pd.Index | None, index: pd.Index | None, argument: str)
         return
     expected = following(index, len(given), given)
     if spacing(index) is not None:
-        if len(given) and not given.equals(expected):
+        if len(given) and not are_same(given, expected):
             advice = _advice_on_later(given, index, argument)
             check_same(given, expected, argument, "the rows that follow y", advice)
         return
     joined = standard(index).append(standard(given))
-    if given.equals(expected) or (numbers := order_of(joined)) is None:
+    if are_same(given, expected) or (numbers := order_of(joined)) is None:
         return
     early = np.flatnonzero(numbers[1:] <= numbers[:-1]) + 1
     if len(early) and early[0] >= len(index):

@@ -68,7 +68,7 @@ def placed(index: pd.Index | None, given: pd.Index | None) -> Placement | None:
     times, later = pair
     if not (times.is_monotonic_increasing and times.is_unique):
         return None
-    if dates.spacing(index) is None and given.equals(dates.following(index, len(given))):
+    if dates.spacing(index) is None and dates.are_same(given, dates.following(index, len(given))):
         return None  # These are the row numbers that label a forecast after uneven times.
     _check_unique(later, "rows")
     order, is_past = later.argsort(), later <= times[-1]

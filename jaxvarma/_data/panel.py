@@ -172,6 +172,9 @@ def _split_long(
         with contextlib.suppress(ValueError):  # Text in a cell refuses only its own member, below.
             ids, members = _read_at_once(table, Keys(id, time), list(named))
             return ids, members, [None] * len(ids)
+    dated = [name for name, kind in table.dtypes.items() if kind.kind == "M" and name != id]
+    if time is None and dated:
+        raise ValueError(f"column {dated[0]!r} of ys holds dates: name it with time={dated[0]!r}")
     keeps_index = time is None and holds_dates(table.index)
     ids, tables, exogs = [], [], []
     for key, rows in table.groupby(id, sort=False, observed=True):

@@ -114,6 +114,16 @@ def test_a_mistake_in_the_arguments_is_an_error():
         jv.auto_many(short, holidays="XX", **KEYS)
     with pytest.raises(TypeError, match="order"):
         jv.auto_many(short, order=(1, 1), **KEYS)
+    with pytest.raises(ValueError, match="name it with time='day'"):
+        jv.auto_many(short, id="store")
+
+
+def test_a_repeated_date_or_a_word_refuses_only_its_own_member():
+    twice = pd.concat([PAST, PAST[:1]])
+    word = PAST.assign(sales=PAST.sales.astype(object).mask(PAST.index == 0, "shut"))
+    for rows, reason in ((twice, "2023-01-02 00:00:00 is repeated"), (word, "'shut'")):
+        with pytest.warns(jv.FitWarning, match=f"Series 'a' has no model: .*{reason}"):
+            assert list(jv.auto_many(rows, exog="price", **KEYS).converged) == [False, True, True]
 
 
 @pytest.mark.parametrize("library", ["polars", "pyarrow"])
@@ -177,6 +187,7 @@ def test_every_form_of_later_rows_agrees(fits):
     for y, exog in (by_id, np.hsplit(np.vstack(rows), 2), (NEXT.set_index(["store", "day"]), None)):
         exog = exog[..., None] if isinstance(exog, np.ndarray) else exog
         assert_frame_equal(table(fits.update(y, exog)), expected)
+    assert_frame_equal(table(fits.update(NEXT.assign(day=NEXT.day.dt.date))), expected)
     ahead = fits.forecast(3, FUTURE)
     actual = np.array([STORES[name].sales[N : N + 3] for name in fits.ids])
     assert_array_equal(

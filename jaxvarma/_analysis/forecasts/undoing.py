@@ -61,7 +61,7 @@ class _Undo:
             )
             size = np.minimum(steps.doubts, _LARGEST_DOUBT * (y.mean(axis=0) - lowest))
             y[some] = _cut_keeping_the_mean(y[some] + size * np.concatenate([half, -half]), lowest)
-        for j in np.flatnonzero(steps.counts):
+        for j in np.flatnonzero(steps.counts).tolist():
             # Rounding up with the fraction's probability keeps the mean.
             own = y[..., j].T
             own += uniforms(seed, (ROUNDING, j), own.shape)

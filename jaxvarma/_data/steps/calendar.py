@@ -134,7 +134,9 @@ class Schedule:
     @kept
     def _dated(self, clock: np.ndarray) -> dict[str, np.ndarray]:
         seconds, days = clock.astype(int), clock.astype("M8[D]")
-        found = {c: seconds % CYCLES[c] for c in ("day", "week") if c in self.cycles}
+        found: dict[str, np.ndarray] = {
+            c: seconds % CYCLES[c] for c in ("day", "week") if c in self.cycles
+        }
         if "year" in self.cycles and (months_in(self.step) or self.step < 2 * DAY):
             found["year"] = day_of_year(clock, self.step)
         if self.names and self.step < 2 * DAY:

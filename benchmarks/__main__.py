@@ -19,6 +19,7 @@ NAMES = [
     "costs",
     "large",
     "many",
+    "auto_many",
     "table1",
     "seasonal",
     "volatility",

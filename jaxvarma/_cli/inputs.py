@@ -14,6 +14,7 @@ from .._data.kinds import DataFrame
 from .._data.labels import default_names
 from .._data.panel import Keys
 from .._data.reading import read_series_quietly
+from .._data.reading.names import loosely
 from .._estimation.assortment import columns_of
 from .._estimation.record import Record
 from .._saving.contents import Saved
@@ -49,6 +50,12 @@ def read(arguments: Namespace, path: str, columns: list[str] | None, **changed: 
     return table
 
 
+def _respelled(table: DataFrame, names: Sequence[str]) -> DataFrame:
+    """Give these `names` to the columns that differ from them only in case or spacing."""
+    absent = {loosely(name): name for name in names if name not in table.columns}
+    return table.rename(columns=lambda own: own if own in names else absent.pop(loosely(own), own))
+
+
 class Data(NamedTuple):
     """What a file holds."""
 
@@ -76,12 +83,13 @@ class Data(NamedTuple):
         return table.rename_axis(names[: table.index.nlevels])
 
 
-def read_data(arguments: Namespace, **changed: Any) -> Data:
-    """Read the series and the regressors."""
+def read_data(arguments: Namespace, known: Sequence[str] = (), **changed: Any) -> Data:
+    """Read the series and the regressors. A saved fit has `known` names for the series."""
     exog, columns = arguments.exog, arguments.columns
     if both := set(exog) & set(columns or ()):
         raise ValueError(f"column {both.pop()!r} is in both --columns and --exog")
     table = read(arguments, arguments.file, columns and [*columns, *exog], **changed)
+    table = _respelled(table, [*known, *exog])
     for name in exog:
         if name in table.index.names and name not in table.columns and table.index.nlevels == 1:
             if table.index.dtype.kind not in "if":
@@ -121,7 +129,7 @@ def read_later(arguments: Namespace, record: Saved) -> Data:
     names = [name[4:-1] if arguments.log else name for name in series]
     arguments.columns = None if series == default_names("y", len(series)) else names
     arguments.exog = list(regressors)
-    return read_data(arguments, fills_days=False)
+    return read_data(arguments, names, fills_days=False)
 
 
 def by_id(table: DataFrame) -> dict[str, DataFrame]:
@@ -193,6 +201,7 @@ def _read_future(arguments: Namespace, regressors: Sequence[str], table: "DataFr
         return None
     if arguments.future:
         table = read(arguments, arguments.future, list(regressors), fills_days=False)
+        table = _respelled(table, regressors)
     if table is None:
         raise ValueError(
             f"to forecast, give the next {arguments.steps} rows of {', '.join(regressors)} "

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import unicodedata
+from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -89,16 +91,25 @@ def positions_of(
     named: Sequence[Hashable], ids: Sequence[Hashable], argument: str, refuses_new: bool
 ) -> list[int | None]:
     """Return the position of each id. A file spells ids as text, so the spelling counts too."""
-    places: dict[Hashable, int] = {str(key): i for i, key in enumerate(ids)}
+    places: dict[Hashable, int] = {_spelling(key): i for i, key in enumerate(ids)}
     places |= {key: i for i, key in enumerate(ids)}
-    positions = [places.get(key, places.get(str(key))) for key in named]
+    positions = [places.get(key, places.get(_spelling(key))) for key in named]
     new = [key for key, position in zip(named, positions, strict=True) if position is None]
     if new and refuses_new:
         raise ValueError(
             f"{argument} has new ids, which have no model: {listed_ids(new)}. Leave out their rows "
             "and fit them apart, or fit the whole panel again"
         )
+    counts = Counter(positions)
+    if twice := [
+        key for key, i in zip(named, positions, strict=True) if i is not None and counts[i] > 1
+    ]:
+        raise ValueError(f"{argument} spells one id in two ways: {listed_ids(twice)}")
     return positions
+
+
+def _spelling(key: Hashable) -> str:
+    return unicodedata.normalize("NFC", str(key))
 
 
 def listed_ids(ids: Sequence[Hashable]) -> str:

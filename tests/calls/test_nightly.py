@@ -249,6 +249,23 @@ def test_fit_many_takes_long_tables_and_steps(options, tmp_path):
         assert_allclose(ours.coef["phi"][1], one.coef["phi"], 1e-4)
 
 
+@pytest.mark.parametrize(
+    "options", [{"stationary": False}, {"method": "multistep", "transform": "log"}], ids=str
+)
+def test_every_way_in_forecasts_as_fit_does(options):
+    from jaxvarma.sktime import VARMA
+
+    y, rows = STORES["b"], ALL[ALL.day <= DAYS[N + 1]]
+    expected = jv.fit(y[:N], (1, 0), **options).update(y[N : N + 1]).forecast(1).mean
+    fits = jv.fit_many(PAST, (1, 0), **KEYS, **options).update(NEXT)
+    assert_allclose(fits.forecast(1).mean[1], expected)
+    models = {"own": lambda y: jv.fit(y, (1, 0), **options)}
+    errors = jv.backtest(rows, models, start=N, refit=2, **KEYS).errors["own"]
+    assert_allclose(y[N + 1 : N + 2] - errors[1, 1], expected)
+    forecaster = VARMA((1, 0), **options).fit(y[:N]).update(y[N : N + 1], update_params=False)
+    assert_allclose(forecaster.predict([1]), expected)
+
+
 def test_members_that_cross_between_processes_are_the_same(fits):
     class Remote:
         def submit(self, *task):

@@ -58,6 +58,25 @@ def test_forecast_then_update_twice_then_revise(run):
     assert Path("s.json").read_text() == saved
 
 
+def test_a_later_file_may_spell_names_and_accents_otherwise(run):
+    composed, decomposed = "S\u00e3o", "Sa\u0303o"
+    past = Path("past.csv").read_text().replace("\na,", f"\n{decomposed},", 1)
+    Path("past.csv").write_text(past.replace("\na,", f"\n{composed},"), "utf-8")
+    run("fit past.csv --id store --exog PRICE --save s.json")
+    header, rest = Path("today.csv").read_text().split("\n", 1)
+    Path("today.csv").write_text(
+        f"{header.title()}\n{rest.replace('a,', f'{decomposed},')}", "utf-8"
+    )
+    run("update s.json today.csv --save s.json --forecast 1")
+    fits = jv.load("s.json")
+    assert (fits.ids, list(fits.nobs)) == ([composed, "b", "c"], [N + 1] * 3)
+    rows = NEXT.rename(columns={"price": "PRICE"}).assign(store=[composed, decomposed, "c"])
+    with pytest.raises(ValueError, match="spells one id in two ways"):
+        fits.update(rows)
+    with pytest.warns(UserWarning, match='"c" and "C" are read as two series'):
+        jv.read_series(io.StringIO("id,day,y\nc,2024-01-01,1\nC,2024-01-02,2\n"), id="id")
+
+
 def test_one_series_with_an_order_and_steps(run):
     flags = "--method multistep --transform log --calendar auto --holidays US --outliers auto"
     run(f"fit past_a.csv --exog price --order 1 0 {flags} --save a.json")

@@ -1,5 +1,6 @@
 """Match the names a user gave to columns, and choose the series when none were given."""
 
+import unicodedata
 from collections import Counter
 
 import numpy as np
@@ -40,16 +41,28 @@ def named_series(table: Table, names: list[str]) -> list[Column]:
     return series
 
 
-def read_ids(column: Column) -> tuple[list[str], np.ndarray]:
-    """Return the ids in order of first appearance, and each row's position among them."""
+def read_ids(column: Column, notes: Notes) -> tuple[list[str], np.ndarray]:
+    """Return the ids in order of first appearance, and each row's position among them.
+
+    An accent is the same whether it is stored with its letter or after it.
+    """
     places: dict[str, int] = {}
-    groups = np.array([places.setdefault(cell, len(places)) for cell in column.cells])
+    of_cell = {
+        cell: places.setdefault(unicodedata.normalize("NFC", cell), len(places))
+        for cell in dict.fromkeys(column.cells)
+    }
     if "" in places:
         raise ValueError(
             f"{column.where(column.cells.index(''))}: the cell is empty in the column chosen with "
             f"{setting('id', column.name)}; give every row its id."
         )
-    return list(map(str, places)), groups
+    firsts: dict[str, str] = {}
+    for key in places:
+        if (first := firsts.setdefault(loosely(key).rstrip(".,;"), key)) != key:
+            both = f"The ids {quote(first)} and {quote(key)} are read as two series"
+            notes.add(f"{both}; if they are one, spell them alike.", warn=True)
+            break
+    return list(places), np.array([of_cell[cell] for cell in column.cells])
 
 
 def default_series(

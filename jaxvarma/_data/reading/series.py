@@ -143,7 +143,7 @@ def _read(source: Source, options: Options, fills_days: bool = True) -> tuple[pd
     del grid
 
     id_column = None if options.id is None else find_column(table, options.id, "id")
-    ids, groups = read_ids(id_column) if id_column else ([], np.zeros(len(table.lines), int))
+    ids, groups = read_ids(id_column, notes) if id_column else ([], np.zeros(len(table.lines), int))
     others = [column for column in table.columns if column is not id_column]
     finder = TimeFinder(table, others, groups, numbers, options, notes)
     series = named_series(table, options.columns or [])

@@ -119,6 +119,7 @@ class AutoVARMA(Forecaster):
         *,
         period: int | Sequence[int] | None = None,
         holidays: Holidays | None = None,
+        aggregate: Aggregate | None = None,
         progress: bool | None = False,
         transform: Transform = "auto",
         calendar: Calendar | str | None = "auto",
@@ -128,6 +129,7 @@ class AutoVARMA(Forecaster):
     ) -> None:
         self.period = period
         self.holidays = holidays
+        self.aggregate = aggregate
         self.progress = progress
         self.transform = transform
         self.calendar = calendar

@@ -25,7 +25,7 @@ def impute(record: Record, aggregated: bool) -> tuple[np.ndarray, np.ndarray]:
         mean, stderr = smoothing.impute(record.structure, record.plain, record.data, aggregated)
         if record.structure.shocks.varies:
             stderr = stderr * np.sqrt(record.filtered.scale[0])
-    if not (steps := record.steps):
+    if not (steps := record.steps_of(aggregated)):
         return mean, stderr
     y, rows = record.table.y[0], record.rows
     is_known = ~np.isnan(y) & ~np.isin(np.arange(y.shape[1]), record.structure.aggregation.columns)

@@ -13,10 +13,12 @@ import numpy as np
 
 from .._data.cells import empty_rows
 from .._data.combining import if_listed
+from .._data.dates import local_clock
 from .._data.kinds import DataFrame, Table
 from .._data.labels import Labels, read_rows
 from .._data.placing import row_at, rows_at
 from .._data.series import Series
+from .._data.steps.calendar import Rows
 from .._estimation.factors.passes import FactorPass
 from .._estimation.record import Record
 from .._model.forms.factors import FactorStructure
@@ -73,7 +75,7 @@ def news(record: Record, rows: Table, series: Hashable, time: Any, exog: "Table 
 
     record.check_fitted()
     release = _read(record, rows, series, time, exog)
-    is_direct = isinstance(record.structure, FactorStructure) and not record.steps
+    is_direct = record.has_factors and (not record.steps or record.steps.only_adds)
     expected, after, weights, impacts = (_by_one_pass if is_direct else _cell_by_cell)(release)
     (at, columns), (row, column) = np.nonzero(release.changed), release.target
     index, names = release.labels.index, release.labels.names
@@ -103,7 +105,7 @@ def _read(
     new = old.copy()
     new[places] = np.where(np.isnan(values), old[places], values)
     if more:
-        past = np.vstack([past, later_exog(record.model, exog, more, labels.index)])
+        past = np.vstack([past, later_exog(record.model, exog, more, labels.index).values])
         labels = labels.extended(more, None)
     is_needed = ~empty_rows(new)[:, 0] | (np.arange(len(new)) == target[0])
     if (lacking := np.isnan(past).any(axis=1) & is_needed).any():
@@ -115,13 +117,18 @@ def _by_one_pass(release: _Release) -> tuple[np.ndarray, float, np.ndarray, np.n
     """A factor model gives all the weights at once."""
     s, x, changed = release.record.structure, release.record.plain, release.changed
     assert isinstance(s, FactorStructure)
-    expected = FactorPass(s, x, release.old, release.exog).smoothed(True)
-    later = FactorPass(s, x, release.new, release.exog, carried=release.target[1:])
+    steps, effects = release.record.steps, np.zeros(changed.shape)
+    if steps:
+        clock = local_clock(release.labels.index)
+        effects = steps.effects(Rows(np.arange(len(effects)), clock, release.exog))
+    expected = FactorPass(s, x, release.old - effects, release.exog).smoothed(True) + effects
+    expected = np.where(np.isnan(release.old), expected, release.old)
+    later = FactorPass(s, x, release.new - effects, release.exog, carried=release.target[1:])
     weights = later.weights(*release.target)
     if not np.isnan(release.new[release.target]):  # Spare the user the rounding.
         weights = np.zeros(weights.shape)
         weights[release.target] = 1
-    after = later.smoothed(True)[release.target]
+    after = (later.smoothed(True) + effects)[release.target]
     return expected, after, weights[changed], (weights * (release.new - expected))[changed]
 
 

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Hashable, Mapping
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
+from functools import partial
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -26,6 +27,7 @@ from .._data.labels import Excerpt, Labels, is_pandas, read_exog, read_y
 from .._data.matching import beside, common_times, placed
 from .._data.panel import read_panel, with_gaps
 from .._data.periods import period_of
+from .._model.aggregation import Aggregate
 from .._runtime.executors import completed
 from .._runtime.hardware import cores
 from .._runtime.progress import progress_bar, without_bars
@@ -87,6 +89,7 @@ def backtest(
     period: int | None = None,
     id: Hashable = None,
     time: Hashable = None,
+    aggregate: Aggregate | None = None,
 ) -> Backtest:
     """Score forecasts out of sample, from every row after `start`.
 
@@ -102,11 +105,17 @@ def backtest(
         period: The rows in a season, for `"season"` and the MASE. By default the dates give it.
         id, time: The columns that make `y` a long table, as in `fit_many`; `exog` then names its
             columns too. Each member is fitted alone, and `start` counts all the panel's times.
+        aggregate: Passed on to each model that takes this argument, as `auto` does.
 
     A model that raises at an origin loses that origin alone. One `FitWarning` sums up such
     failures, and the fits' own warnings. If every model fails everywhere, that is an error.
     """
     _check_models(models)
+    if aggregate is not None:
+        models = {
+            name: partial(make, aggregate=aggregate) if _takes(make, "aggregate") else make
+            for name, make in models.items()
+        }
     check_level(level)
     steps, refit = checked_steps(steps), checked_count("refit", refit, 1)
     window = None if window is None else checked_count("window", window, 2)
@@ -336,7 +345,7 @@ class _Job:
 
     def _fit(self, make: Maker, t: int) -> Fit:
         first, exog = max(0, t - self.window), {}
-        if self.exog is not None and _takes_exog(make):
+        if self.exog is not None and _takes(make, "exog"):
             exog["exog"] = _rows(self.exog, first, t)
         fit = make(_rows(self.y, first, t), **exog)
         if not isinstance(fit, Fit):
@@ -394,9 +403,9 @@ def _run(stretch: _Stretch) -> _Outcome:
     return stretch.job.run(stretch)
 
 
-def _takes_exog(make: Maker) -> bool:
+def _takes(make: Maker, argument: str) -> bool:
     try:
-        inspect.signature(make).bind_partial(exog=None)
+        inspect.signature(make).bind_partial(**{argument: None})
     except TypeError:
         return False
     return True

@@ -170,6 +170,8 @@ def _choice_flags(add: Adder) -> None:
     add("--outliers", choices=("auto", "none"), help="find wild cells and level shifts")
     add("--shocks", choices=SHOCKS, help="their law (default with an order: normal)")
     add("--volatility", choices=("garch", "none"), help="a GARCH(1,1) for each series' variance")
+    purpose = "a column is a weighted sum of its latest rows, such as gdp=1,1,1 or gdp=growth"
+    add("--aggregate", action="extend", nargs="+", metavar="NAME=WEIGHTS", help=purpose)
 
 
 def _model_flags(add: Adder) -> None:
@@ -182,8 +184,6 @@ def _model_flags(add: Adder) -> None:
     purpose = "--no-stationary fits a VAR in levels by least squares"
     add("--stationary", action=argparse.BooleanOptionalAction, help=purpose)
     add("--fix", action="extend", nargs="+", metavar="NAME=VALUE", help="hold an entry")
-    purpose = "a column is a weighted sum of its latest rows, such as gdp=1,1,1 or gdp=growth"
-    add("--aggregate", action="extend", nargs="+", metavar="NAME=WEIGHTS", help=purpose)
     add("--cov", choices=("full", "diagonal"), help="the form of sigma")
     add("--method", choices=(*METHODS, "multistep"), help="the likelihood (default: exact)")
     add("--truncate", type=float, metavar="TOL", help="trade accuracy for time")

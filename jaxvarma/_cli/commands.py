@@ -40,7 +40,16 @@ def forecast(arguments: Namespace) -> int:
 
 def _forecast_saved(arguments: Namespace) -> int:
     result = load(arguments.file)
-    for name in ("columns", "exog", "log", "period", "holidays", "save", *models.CHOICES):
+    for name in (
+        "columns",
+        "exog",
+        "log",
+        "period",
+        "holidays",
+        "aggregate",
+        "save",
+        *models.CHOICES,
+    ):
         if getattr(arguments, name) not in (None, []) and getattr(arguments, name) is not False:
             raise ValueError(f"--{name} is for a file of data, and {arguments.file} is a saved fit")
     _check(arguments, many=isinstance(result, Fits))

@@ -24,7 +24,7 @@ _PASSED_ON = (
     *("stationary", "starts", "tol", "max_evals"),
 )
 CHOICES = ("transform", "calendar", "outliers", "shocks", "volatility")
-_NOT_FOR_AUTO = (*_PASSED_ON, "fix", "aggregate", "stderr", "monitor", "resumed", "rank")
+_NOT_FOR_AUTO = (*_PASSED_ON, "fix", "stderr", "monitor", "resumed", "rank")
 
 
 def order_of(arguments: Namespace) -> Order | None:
@@ -75,7 +75,8 @@ def _choices(arguments: Namespace) -> dict[str, Any]:
 
 def auto_options(arguments: Namespace) -> dict[str, Any]:
     """Return the keyword arguments of `auto`."""
-    return {"period": arguments.period, "holidays": arguments.holidays, **_choices(arguments)}
+    options = {"period": arguments.period, "holidays": arguments.holidays}
+    return options | {"aggregate": _aggregate(arguments), **_choices(arguments)}
 
 
 def fit_options(arguments: Namespace) -> dict[str, Any]:
@@ -93,10 +94,13 @@ def fit_options(arguments: Namespace) -> dict[str, Any]:
     options["shrink"] = "auto" if arguments.shrink else None
     options["monitor"] = note if arguments.monitor else None
     options["fixed"] = dict(map(_fixed_entry, arguments.fix or ()))
-    options["aggregate"] = dict(map(_aggregate_entry, arguments.aggregate or ()))
+    return options | {"aggregate": _aggregate(arguments)}
+
+
+def _aggregate(arguments: Namespace) -> dict[str, list[float] | str]:
     if arguments.aggregate and arguments.log:
         raise ValueError("--log does not go with --aggregate: a sum's log is not the sum of logs")
-    return options
+    return dict(map(_aggregate_entry, arguments.aggregate or ()))
 
 
 def _aggregate_entry(text: str) -> tuple[str, list[float] | str]:

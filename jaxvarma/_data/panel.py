@@ -283,7 +283,9 @@ def _read(table: Any, exog: Any) -> Member:
         for given in (table, exog):
             if isinstance(given, ValueError):
                 raise given
-        y, labels = read_y(table) if len(table) > 1 and not is_pandas(table) else read_table(table)
+        y, labels = (
+            read_y(table, True) if len(table) > 1 and not is_pandas(table) else read_table(table)
+        )
         values, exog_labels = read_exog(exog, len(y), labels.index)
     except (ValueError, TypeError) as error:
         return Member(np.zeros((0, 0)), np.zeros((0, 0)), Labels(()), (), str(error))

@@ -1,7 +1,7 @@
 """Where estimation ends: plain, immutable records. Analysis, reports and saving take these."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +15,7 @@ from .._data.panel import Keys, Member, chunks
 from .._data.series import Series
 from .._data.steps.calendar import Rows, after
 from .._data.steps.steps import Steps
+from .._model.aggregation import Aggregation
 from .._model.forms.factors import FactorStructure
 from .._model.model import Model
 from .._model.structure import Structure
@@ -26,6 +27,7 @@ from .status import Status
 
 Checks = list[tuple[str, str]]  # a summary's lines on the residuals: labels and texts
 _NO_KEYS = Keys()
+_ROWS_FOR_A_PATTERN = 800  # two years of days
 
 
 @kept
@@ -120,6 +122,27 @@ class Record(Estimated):
             if clock is None and (past := local_clock(self.labels.index)) is not None:
                 clock = after(past[-1], step, len(exog))
         return Rows(self.length + ahead, clock, exog)
+
+    def steps_of(self, aggregated: bool) -> Steps | None:
+        """Return the steps of the sums, which are `steps`, or those of the underlying series.
+
+        Of the patterns that give an aggregate's effects, that of its series is the smallest.
+        """
+        steps, aggregation = self.steps, self.structure.aggregation
+        if aggregated or not steps or not steps.coefficients[aggregation.columns].any():
+            return steps
+        count = aggregation.reach + min(steps.design.rows, _ROWS_FOR_A_PATTERN)
+        rows = self.later_rows(np.zeros((count, self.structure.regressors)))
+        columns, coefficients = steps.design.columns(rows).T, steps.coefficients.copy()
+        for j in aggregation.columns:
+            used, later = (
+                np.union1d([0], np.flatnonzero(coefficients[j])),
+                slice(aggregation.reach, None),
+            )
+            summed = Aggregation((aggregation.weights[j],) * len(used)).of(columns[:, used])
+            effects = columns[later] @ coefficients[j]
+            coefficients[j, used] = np.linalg.lstsq(summed[later], effects, 1e-8)[0]
+        return replace(steps, coefficients=coefficients)
 
     @cached_property
     def equation(self) -> Equation:

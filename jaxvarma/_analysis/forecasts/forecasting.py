@@ -130,7 +130,11 @@ def predictive(record: Record, question: Question) -> tuple[Distribution, Origin
     if record.noise:
         return sampled(resampler(record, rows, values), steps, rows, given), origin
     base = _of_the_model(record, later._replace(y=values[None]), question, index)
-    return undone(base, steps, rows, given), origin
+    if not question.aggregated:  # A given sum is no value of its series.
+        given = np.where(
+            np.isin(range(len(given.T)), record.structure.aggregation.columns), np.nan, given
+        )
+    return undone(base, record.steps_of(question.aggregated) or steps, rows, given), origin
 
 
 def _of_the_model(

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._analysis.forecasts.watching import notes_on
 from ..._core.boundary import checked_choice, checked_count
+from ..._core.sizes import MOST_SERIES
 from ..._data.kinds import Table
 from ..._data.labels import Labels, read_exog, read_y
 from ..._data.periods import period_of
@@ -17,12 +18,14 @@ from ..._data.steps.holiday_dates import Holidays
 from ..._data.steps.relations import Relations
 from ..._estimation.record import Record
 from ..._estimation.status import Status
+from ..._model.aggregation import Aggregate, Aggregation, checked_aggregation, with_weights
+from ..._model.forms.factors import check_width
 from ..._model.shocks import checked_shocks
 from ..._runtime.progress import progress_bar
 from ..alerts import warn_about
 from ..fit import Fit
 from ..stepping import Asked, check_data, rows_of, with_last_row
-from . import economic, everyday
+from . import economic, everyday, factors, sums
 from .everyday import Choices
 
 _CHOICES = ("transform", "calendar", "volatility", "outliers", "shocks")
@@ -34,6 +37,7 @@ def auto(
     exog: "Table | None" = None,
     period: int | Sequence[int] | None = None,
     holidays: Holidays | None = None,
+    aggregate: Aggregate | None = None,
     progress: bool | None = None,
     **choices: Any,
 ) -> Fit:
@@ -41,13 +45,16 @@ def auto(
 
     Most data get a regression on the calendar with seasonal ARIMA errors, after a transform, with
     intervals from the residuals themselves. Several series with no seasons, a month or more apart,
-    get a shrunk VARMA with t shocks, by the exact likelihood.
+    get a shrunk VARMA with t shocks, by the exact likelihood. Tables with `aggregate` or with 51
+    to 500 series get `Factors`, as do those of 21 to 50 that factors predict better.
 
     Args:
         y, exog: As in `fit`.
         period: The rows in a season, or in each of several. By default they come from the dates; 1
             says that there is none.
         holidays: A code such as `"US"` or `"DE-BY"`, a list of dates, or a dict of such lists.
+        aggregate: As in `fit`, such as `{"gdp": "growth"}` for a quarterly series among monthly
+            ones. There is then no transform and no search for outliers, unless asked for.
         progress: Whether to show a bar; by default, in a terminal or a notebook.
         **choices: Any of `fit`'s `transform`, `calendar`, `volatility`, `outliers` and `shocks`, in
             place of the choice that would be made. `None` turns one off.
@@ -55,10 +62,14 @@ def auto(
     Example:
         `jv.auto(sales, holidays="US").forecast(28).quantile([0.1, 0.5, 0.9])`
     """
-    values, labels = read_y(y)
+    values, labels = read_y(y, may_be_wide=True)
+    check_width(len(labels.names))
+    aggregation = checked_aggregation(with_weights(aggregate, labels.names, values), labels.names)
     regressors, exog_labels = read_exog(exog, len(values), labels.index)
     with progress_bar(1, "fit", progress) as bar:
-        record = chosen(values, labels, regressors, exog_labels.names, period, holidays, choices)
+        record = chosen(
+            values, labels, regressors, exog_labels.names, period, holidays, choices, aggregation
+        )
         bar.update()
     warn_about(record, Status.NOT_IDENTIFIED, cautions(record))
     return Fit(record)
@@ -72,25 +83,39 @@ def chosen(
     period: int | Sequence[int] | None,
     holidays: Holidays | None,
     given: dict[str, Any],
+    aggregation: Aggregation,
 ) -> Record:
     """Return the record of `auto`, for data that have been read."""
     rows, series = rows_of(labels, exog), Series.of([y], [exog])
-    choices = _checked(labels, rows, period, holidays, given)
-    relations = Relations.find(y, exog)
+    choices = _checked(labels, rows, period, holidays, given, "auto" if not aggregation else None)
+    if (is_wide := y.shape[1] > MOST_SERIES) and choices.volatility:
+        raise ValueError(f"volatility='garch' does not go with more than {MOST_SERIES} series")
+    relations = Relations.find(y, exog, aggregation.columns)
     check_data(y, exog, labels.names, regressors, relations.aside)
+    problem = labels, regressors, series, choices
+    if aggregation:
+        separate = sums.fit_the_others(y, rows, labels.names, relations, choices, aggregation)
+        make = (
+            factors.factor_record if separate.fits and not choices.volatility else sums.small_record
+        )
+        return with_last_row(make(separate, *problem, aggregation))
     separate = everyday.fit_separately(y, rows, labels.names, relations, choices)
+    if is_wide:
+        return with_last_row(factors.factor_record(separate, *problem, aggregation))
     record = None
     if economic.suits(separate, rows, choices):
         record = economic.economic_record(separate, labels, regressors, series, choices)
     record = record or everyday.everyday_record(separate, labels, regressors, series, choices)
+    if factors.may_suit(separate, choices):
+        record = factors.better_of(record, separate, *problem)
     return with_last_row(record)
 
 
 def cautions(record: Record) -> list[str]:
     """Return what `auto` warns of, besides the status."""
-    assert record.steps
-    notes = notes_on(record, record.length - 1) if record.steps.doubts.any() else []
-    if relations := record.steps.relations:
+    steps = record.steps
+    notes = notes_on(record, record.length - 1) if steps and steps.doubts.any() else []
+    if steps and (relations := steps.relations):
         described = "; ".join(relations.described(record.labels.names, record.model.regressors))
         notes.append(f"{described}. The forecasts take that to hold, with no noise of its own.")
     return notes + [text for label, text in record.decisions if label == "Caution"]
@@ -102,6 +127,7 @@ def _checked(
     period: int | Sequence[int] | None,
     holidays: Holidays | None,
     given: dict[str, Any],
+    usual: str | None,
 ) -> Choices:
     if unknown := [name for name in given if name not in _CHOICES]:
         raise TypeError(f"unexpected keyword argument {unknown[0]!r}")
@@ -119,7 +145,7 @@ def _checked(
         if not isinstance(calendar, Calendar) or calendar.holidays is not None:
             raise ValueError(f"holidays does not go with calendar={calendar!r}: give them once")
         calendar = replace(calendar, holidays=holidays)
-    transform, outliers = given.get("transform", "auto"), given.get("outliers", "auto")
+    transform, outliers = given.get("transform", usual), given.get("outliers", usual)
     return Choices(
         Asked.checked(labels.names, transform, calendar, outliers),
         periods,

@@ -14,6 +14,7 @@ from ..._data.steps.holiday_dates import Holidays
 from ..._estimation.assortment import compact
 from ..._estimation.record import Record
 from ..._estimation.status import Status
+from ..._model.aggregation import Aggregate
 from ..alerts import warn_of
 from ..fit import Fit
 from ..fits import Fits
@@ -35,6 +36,7 @@ def auto_many(
     executor: Any = None,
     period: int | Sequence[int] | None = None,
     holidays: Holidays | None = None,
+    aggregate: Aggregate | None = None,
     progress: bool | None = None,
     **choices: Any,
 ) -> Fits:
@@ -44,19 +46,23 @@ def auto_many(
         ys, id, time, exog: As in `fit_many`. Dates that a member lacks are gaps.
         executor: A `dask.distributed.Client` or a `concurrent.futures.Executor`. By default, a
             large panel goes to a worker process for each core.
-        period, holidays, progress, **choices: As in `auto`.
+        period, holidays, aggregate, progress, **choices: As in `auto`.
 
     A member that is too short or constant gets a simple forecast and `Status.NOT_IDENTIFIED`. Only
-    one that has no usable numbers gets `BAD_DATA` and NaN. One `FitWarning` sums these up.
+    one that has no usable numbers gets `BAD_DATA` and NaN; with `aggregate`, so does any that
+    `auto` refuses. One `FitWarning` sums these up.
 
     Example:
         `jv.auto_many(sales, id="store", time="day", holidays="US").forecast(28).table()`
     """
     panel, filled = with_gaps(read_panel(ys, exog, id, time))
-    call = partial(auto, period=period, holidays=holidays, progress=False, **choices)
+    call = partial(
+        auto, period=period, holidays=holidays, aggregate=aggregate, progress=False, **choices
+    )
     longest = max(panel.members, key=lambda member: len(member.y))
     may_compile = len(panel.series) > 1 and rows_of(longest.labels, longest.exog).is_slow
-    found, notes = fit_one_by_one(panel, partial(_fit, call), executor, progress, not may_compile)
+    fitter = partial(attempt if aggregate else _fit, call)  # The simple model knows no sums.
+    found, notes = fit_one_by_one(panel, fitter, executor, progress, not may_compile)
     if filled:
         notes.append(f"Dates that are absent count as gaps, in the series {listed_ids(filled)}.")
     warn_of(notes)

@@ -4,6 +4,7 @@ Their likelihood has no maximum, so they are set aside, and forecast by the rela
 """
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -20,21 +21,22 @@ class Relations(NamedTuple):
     weights: np.ndarray  # (len(aside), 2 + m + k)
 
     @classmethod
-    def find(cls, y: np.ndarray, exog: np.ndarray) -> "Relations":
-        """Look at each series in turn, so that of collinear ones the last is set aside."""
+    def find(cls, y: np.ndarray, exog: np.ndarray, skipped: Sequence[int] = ()) -> "Relations":
+        """Look at each series in turn, so that of collinear ones the last is set aside.
+
+        The series `skipped` take no part in any relation.
+        """
         (n, m), k = y.shape, exog.shape[1]
         table = np.column_stack([np.ones(n), np.arange(n), y, exog])
-        kept: list[int] = []
-        found = {}
-        for j in range(m):
-            regressors = list(range(2 + m, 2 + m + k))
-            others = [2 + i for i in kept]
+        found: dict[int, np.ndarray] = {}
+        regressors, each = list(range(2 + m, 2 + m + k)), [j for j in range(m) if j not in skipped]
+        is_new = _is_new(table[:, [0, 1, *regressors, *(2 + j for j in each)]])[2 + k :]
+        for j in compress(each, ~is_new):
+            others = [2 + i for i in each if i < j and i not in found]
             for columns in ([], [1], others, regressors, [1, *others, *regressors]):
                 if (weights := _exact(y[:, j], table, columns)) is not None:
                     found[j] = weights
                     break
-            else:
-                kept.append(j)
         return cls(tuple(found), np.reshape(list(found.values()), (len(found), table.shape[1])))
 
     def values(self, y: np.ndarray, exog: np.ndarray, first_row: int | np.ndarray) -> np.ndarray:
@@ -73,9 +75,22 @@ class Relations(NamedTuple):
         return texts
 
 
+def _is_new(table: np.ndarray) -> np.ndarray:
+    """Return which columns are clearly no function of those before them.
+
+    One factorisation of the complete rows spares a wide table a regression for each series.
+    """
+    rows, result = table[np.isfinite(table).all(axis=1)], np.zeros(table.shape[1], bool)
+    if len(rows):
+        sizes = np.abs(np.where(np.isfinite(table), table, 0)).max(axis=0) + 1e-300
+        left = np.abs(np.diagonal(np.linalg.qr(rows / sizes, "r")))
+        result[: len(left)] = left > 10 * _EXACT * np.sqrt(len(rows))
+    return result
+
+
 def _exact(target: np.ndarray, table: np.ndarray, columns: list[int]) -> np.ndarray | None:
     """Return the weights on all of `table` with which a constant and `columns` give `target`."""
-    rows = np.isfinite(target) & np.isfinite(table[:, columns]).all(axis=1)
+    rows = np.isfinite(target) & np.isfinite(table)[:, columns].all(axis=1)
     if np.isinf(target).any() or rows.sum() < (len(columns) + 1 + _SPARE_ROWS if columns else 1):
         return None
     target, x = target[rows], table[np.ix_(rows, columns)]

@@ -48,6 +48,12 @@ class Steps:
         return list(self.relations.aside) if self.relations else []
 
     @property
+    def only_adds(self) -> bool:
+        """Whether `effects` is all that these steps do, now and to later rows."""
+        is_bounded = any(self.floors) or any(self.closures) or self.relations or self.watch
+        return not (is_bounded or self.outliers) and all(t == BoxCox() for t in self.transforms)
+
+    @property
     def doubts(self) -> np.ndarray:
         """How far each series was from its prediction in the last row, if that row is wild."""
         return np.array((self.watch and self.watch.doubts) or np.zeros(len(self.transforms)))

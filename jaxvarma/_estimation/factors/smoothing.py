@@ -65,8 +65,14 @@ class Smoother:
 
     def variances(self) -> np.ndarray:
         """Return the variance of every cell."""
-        result = np.zeros(self.is_known.shape)
-        for t, unknown, slopes, cov in self._rows():
+        system, of_last, sums = self.system, self.of_last, self.of_carried
+        now, cross, before = system.quadratics(self.state_cov)
+        result = now - of_last * (2 * cross - of_last * before) + self.own_variance
+        result[:, system.layout.carried] = (sums @ self.state_cov * sums).sum(axis=-1)
+        result[self.is_known] = 0
+        # That holds but for the rows of a bridge, which depend on the row where it ends.
+        is_bridged = self.of_next.any(axis=1)
+        for t, unknown, slopes, cov in self._rows(is_bridged | np.roll(is_bridged, 1)):
             result[t, unknown] = (slopes @ cov * slopes).sum(axis=1) + self.own_variance[t, unknown]
         return result.clip(0)
 
@@ -74,19 +80,19 @@ class Smoother:
         """Return each row's covariance, `(n, m, m)`."""
         n, m = self.is_known.shape
         result = np.zeros((n, m, m))
-        for t, unknown, slopes, cov in self._rows():
+        for t, unknown, slopes, cov in self._rows(np.ones(n, bool)):
             own = np.diag(self.own_variance[t, unknown])
             result[t][np.ix_(unknown, unknown)] = slopes @ cov @ slopes.T + own
         return (result + result.mT) / 2
 
-    def _rows(self) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
+    def _rows(self, wanted: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
         """From the last row back, yield the unknown cells, their slopes in the state and in the
         factors of the later rows where their gaps end, and the covariance of all those.
         """
         system, run, k = self.system, self.run, self.system.s.k
         factors, is_bridged = slice(system.first, system.collapsed), self.of_next != 0
         ends, links, among = np.zeros(0, int), np.zeros((system.size, 0)), np.zeros((0, 0))
-        for t in reversed(range(len(is_bridged))):
+        for t in np.flatnonzero(wanted)[::-1].tolist():
             unknown, cross = np.flatnonzero(~self.is_known[t]), run.cov[t] @ links
             cov = np.block([[self.state_cov[t], cross], [cross.T, among]])
             if len(unknown):

@@ -101,6 +101,7 @@ def job(ys):
         for data in (False, True):
             times[f"save, data={data}"] = measured(partial(later.save, f"{folder}/f", data))[0]
             times[f"load, data={data}"] = measured(partial(jv.load, f"{folder}/f"))[0]
+    common.header("series", "work", "ms a series", "processor ms", "over fitting", "on processors")
     for name, seconds in times.items():
         common.row(f"{len(ys):,}", name, *1e3 * seconds / len(ys), *seconds / fitting)
     memory = of_workers + peak_memory([psutil.Process()])
@@ -111,15 +112,15 @@ def job(ys):
 panel = np.array([sales(seed) for seed in range(max(SIZES))])
 for executor in (None, process_pool()):  # Each process imports what it needs.
     jv.auto_many(long(panel[:8], slice(ROWS)), executor=executor, **KEYS).forecast(1)
-common.header("series", "work", "ms a series", "processor ms", "over fitting", "on processors")
 cost, ours = job(panel[: SIZES[0]])
-if SIZES[1]:
-    job(panel[: SIZES[1]])
 print()
 common.header("rival", "series", "its time / ours", "on processors", "its loss", "our loss")
 for name, count in zip(("AutoETS", "AutoARIMA"), SIZES[2:], strict=True):
     if len(sample := panel[: min(count, SIZES[0])]):
-        on_every_core(name, sample[: os.cpu_count()])
+        on_every_core(name, sample[: os.cpu_count(), :60])  # Each process imports the rival.
         seconds, theirs = measured(partial(on_every_core, name, sample))
         scores = (f"{loss(sample, found):.4f}" for found in (theirs, ours[: len(sample)]))
         common.row(name, len(sample), *seconds / len(sample) / cost, *scores)
+if SIZES[1]:
+    print()
+    job(panel[: SIZES[1]])

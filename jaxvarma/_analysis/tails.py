@@ -22,9 +22,11 @@ def normal_scores(standardized: np.ndarray, df: float) -> np.ndarray:
     """Stretch each row of t residuals, NaN at a gap, so that they are standard normal."""
     if np.isinf(df):
         return standardized
-    from scipy.special import chdtri, fdtrc
+    from scipy.special import chdtri, fdtrc, ndtri
 
     cells = np.maximum((~np.isnan(standardized)).sum(axis=1), 1)
     squares = np.maximum(np.nansum(standardized**2, axis=1), 1e-300)
-    tail = fdtrc(cells, df, squares / cells * df / (df - 2))
-    return standardized * np.sqrt(chdtri(cells, np.maximum(tail, 1e-300)) / squares)[:, None]
+    tail = np.maximum(fdtrc(cells, df, squares / cells * df / (df - 2)), 1e-300)
+    # The first is the second for one cell, and many times faster.
+    normal = ndtri(tail / 2) ** 2 if standardized.shape[1] == 1 else chdtri(cells, tail)
+    return standardized * np.sqrt(normal / squares)[:, None]

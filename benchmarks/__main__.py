@@ -32,6 +32,7 @@ NAMES = [
     "hypotheses",
     "shocks",
     "nowcast",
+    "factors",
     "cointegration",
     "bayes_calibration",
 ]

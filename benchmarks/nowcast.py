@@ -1,80 +1,105 @@
-"""Nowcasts of US GDP growth in 2000 to 2019 from three monthly indicators, against a quarterly AR.
+"""`auto`'s nowcasts of quarterly US series, against statsmodels' `DynamicFactorMQ`.
 
-Each model is fitted every January, to the 20 years before. A nowcast is made when one, two or three
-months of the quarter's production and employment are out, and one month fewer of its consumption.
+The first four tasks are those of ../shared/forecasting, with the rival's recorded errors. The
+others draw new indicators and targets, and run the rival. Arguments pick tasks by name.
 """
 
+import json
+import runpy
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 import jaxvarma as jv
 
 from . import common
 
 FOLDER = Path(__file__).parents[2] / "shared" / "forecasting"
-YEARS, WINDOW = range(2000, 2020), 20
-INDICATORS = {"INDPRO": "production", "PAYEMS": "employment", "DPCERA3M086SBEA": "consumption"}
-GROWTH = {"gdp": np.array([1, 2, 3, 2, 1]) / 3}
-MODELS = {"VAR(1)": ((1, 0), None), "VAR(2) with shrink": ((2, 0), "auto")}
+DRAWS = [("GDPC1", 15), ("GDPC1", 30), ("PCECC96", 15), ("GPDIC1", 20), ("PRFIx", 20)]
+DRAWS += [("EXPGSC1", 15), ("DPIC96", 20), ("OUTBS", 20)]
+CORE = 6  # the first indicators, which every task has
+RECENT = 36  # rows that the rival filters for a nowcast; earlier ones hardly matter
 
 if not FOLDER.exists():
     print("Skipped: this needs FRED-MD and FRED-QD, in ../shared/forecasting.")
     sys.exit()
+SUITE = runpy.run_path(str(FOLDER / "nowcast.py"))
+TASKS = json.loads((FOLDER / "nowcast.json").read_text())
 
 
-def read(name, frequency):
-    table = pd.read_csv(FOLDER / name, index_col="date")
-    return table.set_axis(pd.PeriodIndex(table.index, freq=frequency))
+def drawn_tasks():
+    lags = {c: lag for t in TASKS for c, lag in zip(t["columns"], t["lags"], strict=True)}
+    core, rng = TASKS[0]["columns"][:CORE], np.random.default_rng(2024)
+    for target, m in DRAWS:
+        columns = [*core, *rng.choice(sorted(set(lags) - set(core)), m - CORE, replace=False)]
+        task = {"name": f"{target}_{m}_drawn", "target": target, "columns": columns}
+        yield task | {"lags": [lags[name] for name in columns]}
 
 
-gdp = read("fred_qd.csv", "Q").GDPC1
-monthly = read("fred_md.csv", "M")[list(INDICATORS)].rename(columns=INDICATORS)
-monthly.insert(0, "gdp", gdp.set_axis(gdp.index.asfreq("M", "end")))
+def rival_model(table, factors, **options):
+    from statsmodels.tsa.statespace.dynamic_factor_mq import DynamicFactorMQ
+
+    quarterly = table[["target"]][table.index.month % 3 == 0]
+    quarterly = quarterly.set_axis(quarterly.index.asfreq("Q"))
+    monthly = table.drop(columns="target")
+    return DynamicFactorMQ(
+        monthly, endog_quarterly=quarterly, factors=factors, factor_orders=2, **options
+    )
 
 
-def fits_before(table, order, **options):
-    samples = [table.loc[str(year - WINDOW) : str(year - 1)] for year in YEARS]
-    return zip(YEARS, jv.fit_many(samples, order, stderr=None, **options), strict=True)
+def ours(sample):
+    fit = jv.auto(sample, aggregate={"target": "growth"})
+
+    def nowcast(rows):
+        now = fit.update(rows).impute(aggregated=True)
+        return now.mean.target.iloc[-1], now.stderr.target.iloc[-1]
+
+    return nowcast
 
 
-def autoregression():
-    for year, fit in fits_before(gdp, (2, 0)):
-        for value in gdp.loc[str(year)]:
-            ahead = fit.forecast(1)
-            yield ahead.mean.iloc[0, 0], ahead.stderr.iloc[0, 0]
-            fit = fit.update([value])
+def rival(sample):
+    import pandas as pd
+
+    mean, spread = sample.mean(), sample.std()
+    params = rival_model((sample - mean) / spread, 2, standardize=False).fit(disp=False).params
+
+    def nowcast(rows):
+        recent = (pd.concat([sample, rows])[-RECENT:] - mean) / spread
+        model = rival_model(recent, 2, standardize=False)
+        found = model.filter(params, return_ssm=True)
+        view = model["design"][-1]
+        variance = view @ found.filtered_state_cov[..., -1] @ view
+        centre = view @ found.filtered_state[:, -1]
+        return mean.target + spread.target * centre, spread.target * np.sqrt(variance)
+
+    return nowcast
 
 
-def nowcasts(order, shrink):
-    """Yield each quarter's three nowcasts, with their standard errors."""
-    for year, fit in fits_before(monthly, order, aggregate=GROWTH, shrink=shrink):
-        for quarter in monthly.loc[str(year)].to_numpy().reshape(4, 3, -1):
-            found = []
-            for months in (1, 2, 3):
-                known = np.where(
-                    np.arange(3)[:, None] < [0, months, months, months - 1], quarter, np.nan
-                )
-                ahead = fit.forecast(3, given=known, aggregated=True)
-                found.append((ahead.mean.gdp.iloc[-1], ahead.stderr.gdp.iloc[-1]))
-            yield found
-            fit = fit.update(quarter)
+def scores(task, make):
+    """Return the mean squared error, the coverage of 95% intervals, and the seconds of a fit."""
+    table, found, seconds = SUITE["table_of"](task).copy(), [], []
+    for first, end, stop in SUITE["FOLDS"]:
+        began = time.process_time()
+        nowcast = make(table.loc[first:end])
+        seconds.append(time.process_time() - began)
+        vintages = SUITE["vintages_of"](table, task, end, stop)
+        found += [(actual, *nowcast(rows)) for rows, actual in vintages]
+    actual, mean, stderr = np.transpose(found)
+    errors = np.abs(actual - mean)
+    return np.mean(errors**2), np.mean(errors <= 1.96 * stderr), np.mean(seconds)
 
 
-def report(name, months, mean, stderr):
-    errors = actual - mean
-    gain = errors**2 - (actual - rival[0]) ** 2
-    statistic = f"{gain.mean() / gain.std(ddof=1) * len(gain) ** 0.5:.1f}" if gain.any() else ""
-    held = (np.abs(errors) < 1.96 * stderr).mean()
-    common.row(name, months, f"{np.sqrt(np.mean(errors**2)):.3f}", f"{held:.0%}", statistic)
-
-
-actual = gdp.loc[str(YEARS[0]) : str(YEARS[-1])].to_numpy()
-rival = np.array([*autoregression()]).T
-common.header("Model", "Months seen", "RMSE", "Coverage", "Diebold-Mariano")
-report("Quarterly AR(2)", 0, *rival)
-for name, model in MODELS.items():
-    for months, found in enumerate(np.array([*nowcasts(*model)]).transpose(1, 2, 0), 1):
-        report(name, months, *found)
+if __name__ == "__main__":
+    common.header("Task", "Squared error over the rival's", "Coverage", "The rival's", "Fit, s")
+    for tasks in (TASKS, list(drawn_tasks())):
+        found = []
+        for task in (t for t in tasks if t["name"] in sys.argv[1:] or len(sys.argv) == 1):
+            mse, coverage, seconds = scores(task, ours)
+            theirs = (task["mse"]["statsmodels"], np.nan) if "mse" in task else scores(task, rival)
+            found.append((mse / theirs[0], coverage, theirs[1]))
+            common.row(task["name"], *found[-1], seconds)
+        if found:
+            ratios, *coverages = np.transpose(found)
+            common.row("All", common.geometric_mean(ratios), *np.mean(coverages, axis=1), "")

@@ -85,6 +85,7 @@ def _choices(record: Record) -> list[tuple[str, str]]:
     """Return the facts of a fit by `auto`, whose parameters are too many to read."""
     e, names = record.estimates, record.model.series
     status = f"{record.status}. {e.message[0]}" if record.status else str(record.status)
+    parts = "impute()" if record.structure.aggregation else "components()"
     figures = f"{e.nobs[0]} rows, log-likelihood {e.loglike[0]:.2f}; {status}"
     return [
         ("Series", ", ".join(names[:8]) + f" and {len(names) - 8} more" * (len(names) > 8)),
@@ -94,7 +95,7 @@ def _choices(record: Record) -> list[tuple[str, str]]:
         *record.decisions[1:],
         ("Fit", figures),
         *([("Degenerate", degenerate_message(record.model))] if e.degenerate[0] else []),
-        ("More", "table(), components(), effects() and diagnose()"),
+        ("More", f"table(), {parts}, effects() and diagnose()"),
     ]
 
 

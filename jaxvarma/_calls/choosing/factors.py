@@ -39,7 +39,8 @@ from .factor_shape import (
 
 _FEWEST_SERIES = 21  # without aggregates; fewer can afford a coefficient for each pair
 _MOST_FACTORS = 8
-_USUAL_FACTORS = 2  # where the eigenvalues fall off with no clear gap
+_USUAL_FACTORS = 3  # where the eigenvalues fall off with no clear gap
+_SERIES_FOR_TWO = 8  # from which a nowcast has at least two, as one misses the slow movements
 _ROWS_A_FACTOR = 15
 _LAGS = 2
 _ROUGH, _FINE = 0.5, 0.02  # standard errors
@@ -101,7 +102,7 @@ def factor_record(
     kept, summed = tuple(compress(names, is_kept)), aggregation.columns
     aggregate: Aggregate = {names[j]: aggregation.weights[j] for j in summed}
     errors = own_errors(np.delete(z, [*summed, *steps.aside], axis=1), rows.exog)
-    k, why = _count(errors, len(names), len(regressors))
+    k, why = _count(errors, len(names), len(regressors), bool(aggregation))
     # A nowcast learns most from the recessions, to which a t law would give little weight.
     is_robust = not aggregation or has_wild_rows(errors)
     shocks = "t" if (is_robust if choices.is_robust is None else choices.is_robust) else "normal"
@@ -121,20 +122,23 @@ def factor_record(
     fixed, start = _with_set_aside(shape, is_kept)
     model = model_of(names, k + len(shape.own), fixed)
     z[:3, ~is_kept] = [[-1], [0], [1]]  # Screening wants numbers, and these inform nothing.
-    options = replace(options, stderr="hessian", tol=_FINE)
-    estimates = _estimated(model, z, rows, options, model.vector(start, "start"))
+    x = model.vector(start, "start")
+    if aggregation:
+        model, x = _widened(model, _estimated(model, z, rows, options, x).x[0], z)
+    estimates = _estimated(model, z, rows, replace(options, stderr="hessian", tol=_FINE), x)
     estimates.nobs[0] = (~np.isnan(y)).any(axis=1).sum()
     record = Record(
         model, estimates, "hessian", labels, series, steps=steps if _acts(steps) else None
     )
     estimates.loglike[0] = record.factor_pass.loglike + steps.jacobian(y, rows)
     has_trend = steps.coefficients[:, 1] != 0
+    widened = ", widened for the error in the aggregates' coefficients" * bool(aggregation)
     reasons = [
         ("Model", f"{k} common factor{'s' * (k > 1)}, as {why}; and AR(1) noise in each series"),
         ("Factors", f"triangular loadings for {', '.join(kept[j] for j in shape.anchors)}"),
         ("Indicators", _described(indicators, shape, kept)),
         ("Trends", "a straight line for " * bool(has_trend.any()) + listed(names, has_trend)),
-        ("Intervals", f"from {model.structure.shocks or 'normal shocks'}"),
+        ("Intervals", f"from {shocks} shocks{widened}"),
         *_caution(record, separate),
     ]
     return replace(record, decisions=tuple((label, text) for label, text in reasons if text))
@@ -147,6 +151,20 @@ def _estimated(
     if estimates.status[0] == Status.BAD_DATA:
         raise ValueError(estimates.message[0])
     return estimates
+
+
+def _widened(model: Model, x: np.ndarray, z: np.ndarray) -> tuple[Model, np.ndarray]:
+    """Hold each aggregate's noise at its size out of sample, by Akaike's final prediction error.
+
+    Its many coefficients are fitted to few sums, so the likelihood's own estimate is too small.
+    """
+    s, x, is_held = model.structure, x.copy(), ~model.free
+    for j in s.aggregation.columns:
+        used = sum(s.block(model.free, key)[j].sum() for key in ("loadings", "rho", "mu", "beta"))
+        share = min(used / (~np.isnan(z[:, j])).sum(), 0.5)
+        s.block(x, "variance")[j] *= (1 + share) / (1 - share)
+        s.block(is_held, "variance")[j] = s.block(is_held, "rho")[j] = True
+    return replace(model, fixed=np.where(is_held, x, np.nan)), x
 
 
 def _steps(separate: Separate, y: np.ndarray, rows: Rows, choices: Choices) -> Steps:
@@ -170,7 +188,7 @@ def _acts(steps: Steps) -> bool:
     return not steps.only_adds or bool(steps.coefficients.any())
 
 
-def _count(errors: np.ndarray, m: int, regressors: int) -> tuple[int, str]:
+def _count(errors: np.ndarray, m: int, regressors: int, is_nowcast: bool) -> tuple[int, str]:
     """Return the number of common factors for `m` series, and the reason."""
     count, rows = count_factors(errors), int((errors != 0).sum(axis=0).mean())
     room = (MOST_PARAMETERS - 500) // m - 3 - regressors
@@ -178,6 +196,8 @@ def _count(errors: np.ndarray, m: int, regressors: int) -> tuple[int, str]:
     k = max(count.before_a_gap, min(count.above_noise, _USUAL_FACTORS))
     if k > most:
         return most, "the size of the table allows no more"
+    if is_nowcast and k < 2 <= most and errors.shape[1] >= _SERIES_FOR_TWO:
+        return 2, "a nowcast does better with two than with one"
     if k == 0:
         return 1, "no principal component stands out"
     return k, f"{k} principal component{'s stand' if k > 1 else ' stands'} out"

@@ -12,6 +12,9 @@ from ..._core.law import Law
 from ..._core.sizes import FACTOR_FILTER_NUMBERS
 from .system import System
 
+_PERIODS = range(1, 13)
+_SETTLED = 1e-14  # a change in the covariance of a state whose entries are of size 1
+
 
 class Means(NamedTuple):
     """One pass over data `(..., n, m)`."""
@@ -40,17 +43,26 @@ class Filter:
             )
         self.system, (weights, rest), noise = system, system.information, system.noise
         self.start = cov = system.padded(system.core_cov) if start is None else start
-        seen, identity, dot, steps = weights @ view, np.eye(len(view)), np.dot, []
-        for transition, informed, base in zip(system.transitions, seen, rest, strict=True):
+        seen, identity, dot = weights @ view, np.eye(len(view)), np.dot
+        period, repeats = _repeats(system.layout.seen, system.transitions, weights, rest)
+        steps, places, is_settled = list[tuple[np.ndarray, ...]](), list[int](), False
+        for t, (transition, informed) in enumerate(zip(system.transitions, seen, strict=True)):
+            if repeats[t] and not is_settled and t % 4 == 0:
+                is_settled = np.abs(cov - steps[places[-1 - period]][1]).max() < _SETTLED
+            if is_settled := is_settled and repeats[t]:
+                places.append(places[-period])
+                cov = steps[places[-1]][1]
+                continue
             ahead = dot(dot(transition, cov), transition.T) + noise
             reach = dot(informed, ahead)
-            triangles, _, inverse, _ = dgesv(dot(reach, view.T) + base, identity)
+            triangles, _, inverse, _ = dgesv(dot(reach, view.T) + rest[t], identity)
             gain = dot(dot(ahead, view.T), inverse)
             cov = ahead - dot(gain, reach)
             cov = (cov + cov.T) * 0.5
+            places.append(len(steps))
             steps.append((ahead, cov, gain, inverse, triangles.diagonal()))
-        self.ahead, self.cov, self.gain, self.inverse, pivots = map(
-            np.array, zip(*steps, strict=True)
+        self.ahead, self.cov, self.gain, self.inverse, pivots = (
+            np.array(each)[places] for each in zip(*steps, strict=True)
         )
         self.informed = seen
         self.kept = np.eye(size) - self.gain @ seen  # of the predicted state, in the filtered one
@@ -135,6 +147,19 @@ class Filter:
         places = (layout.earlier * m + np.arange(m)).ravel()
         passed_back = np.bincount(places, (system.decay * slopes).ravel(), (n + 1) * m)
         return slopes, slopes - passed_back.reshape(-1, m)[1:]
+
+
+def _repeats(seen: np.ndarray, *inputs: np.ndarray) -> tuple[int, list[bool]]:
+    """Return the period of the pattern of gaps, and which rows' `inputs` are those a period before.
+
+    Once the covariance repeats too, such rows need no work.
+    """
+    rows = np.packbits(seen, axis=1)
+    period = 1 + np.argmax([(rows[p:] == rows[:-p]).all(axis=1).sum() for p in _PERIODS]).item()
+    is_same = np.zeros(len(seen), bool)
+    pairs = [(each[period + 1 :] == each[1:-period]).all(axis=(1, 2)) for each in inputs]
+    is_same[period + 1 :] = np.all(pairs, axis=0)
+    return period, is_same.tolist()
 
 
 def times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:

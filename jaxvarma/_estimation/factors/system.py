@@ -122,7 +122,7 @@ class System:
         (moves, impact), heads = self.factor_process, np.eye(size)[:, self.heads[:-1]]
         common = c.loadings[own] @ np.eye(s.k, size)
         lift = (np.eye(size) + heads @ common)[:, : s.process_size]
-        shift = np.eye(size, k=-1) * ~heads.any(axis=1)[:, None]
+        shift = np.eye(size, k=-1) * (1 - heads.sum(axis=1, keepdims=True))
         shift[: s.process_size] = 0
         transition = lift @ moves @ np.eye(s.process_size, size) + shift
         transition += heads * c.rho[own] @ (heads.T - common)

@@ -140,7 +140,7 @@ class FactorStructure(Structure):
             "with Factors; the factor model's own are in fit.coef"
         )
 
-    process = multiplied = params = _refuse
+    process = multiplied = params = _refuse  # type: ignore[assignment]
 
     def check(self, x: np.ndarray, argument: str) -> None:
         """Raise if a vector, NaN where silent, is outside the model."""

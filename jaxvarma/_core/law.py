@@ -144,6 +144,19 @@ class Law(NamedTuple):
         constants = xp.where(k[..., None] == counts[..., None, :], table, 0).sum(axis=-1)
         return constants - (df + k) / 2 * xp.log1p(squares / (df - 2))
 
+    def unit_slopes(
+        self, squares: np.ndarray, cells: np.ndarray, m: int
+    ) -> tuple[np.ndarray, float]:
+        """Return the slopes of minus the sum of `unit_density`, in half of each square and `df`."""
+        if (df := self.df) is None:
+            return np.ones(len(squares)), 0.0
+        from scipy.special import digamma
+
+        counts, weights = np.arange(m + 1), (df + cells) / (df - 2 + squares)
+        constants = digamma((df + counts) / 2) - digamma(df / 2) - counts / (df - 2)
+        rows = np.log1p(squares / (df - 2)) - weights * squares / (df - 2) - constants[cells]
+        return weights, rows.sum() / 2
+
 
 def _by_series(z: Numbers, found: Innovations, turns: Turns | None) -> tuple[Any, Any, Any]:
     """Return each series' own error, its square over its variance, and where there is one."""

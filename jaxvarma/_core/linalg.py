@@ -19,6 +19,8 @@ Numbers = TypeVar("Numbers", np.ndarray, Array)  # for code that serves the host
 
 def transpose(a: Array) -> Array:
     """Swap the last two axes."""
+    if isinstance(a, np.ndarray):
+        return a.mT
     return lax.transpose(a, (*range(a.ndim - 2), a.ndim - 1, a.ndim - 2))
 
 
@@ -29,6 +31,8 @@ def symmetrize(a: Array) -> Array:
 
 def matmul(a: Array, b: Array) -> Array:
     """Return `a @ b` for `(..., i, k)` and `(..., k, j)`; leading axes broadcast."""
+    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
+        return a @ b
     if a.shape[-2] * a.shape[-1] * b.shape[-1] > LARGEST_FUSED_PRODUCT:
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
     r = max(a.ndim, b.ndim) - 2

@@ -14,6 +14,7 @@ LARGEST_LOOPED_CHOLESKY = 12  # rows, likewise
 LARGEST_SWEPT = 256  # rows of the information that sweeps invert, likewise
 LONGEST_UNROLLED = 8  # lags; more terms compile slowly, and get a loop
 MOST_SEPARATE_OUTPUTS = 4  # series; more are faster as one matrix product
+BLOCK_CELLS = 36  # in a step of the NumPy filter; with fewer, Python takes most of the time
 LONGEST_DOUBLED = 4  # blocks of H'H; past that, the Xi recursion is faster
 
 # Layouts and shared programs: the same likelihood, at the least cost to run or to compile.
@@ -22,8 +23,10 @@ LONG_SERIES = 5000  # rows, from which a summary of the data repays its making
 MOST_SHARING_SERIES = 4  # With more, the padding of a general program is too slow.
 FEW_ROWS_TO_SEARCH = 512  # So short an AR is as quick in the general ARMA program.
 FEW_ROWS_TO_FILTER = 5000  # One pass over these does not repay an optimised program.
-# The largest states that share a wider filter, with several series and with one.
-LARGEST_SHARED, LARGEST_SHARED_ALONE = 16, 64
+FEW_MEMBERS_TO_FILTER = 8  # With so few rows, and no more members than this, it repays none.
+LARGEST_UNCOMPILED = 128  # rows of a state; the NumPy filter costs their cube
+MOST_FOR_EXACT_SLOPES = 1e8  # directions times rows times the squared state, in `estimation_error`
+MOST_DIFFERENCED = 100  # parameters, for a Hessian from differences of the search's own gradient
 
 # The search: these change its path, but neither the model nor the likelihood.
 MOST_ROWS_FOR_STARTS = 20_000  # More would not improve a starting point.

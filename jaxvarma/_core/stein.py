@@ -1,11 +1,13 @@
 """Sums of `a^k q a'^k` by doubling: each step doubles the number of terms."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .linalg import matmul, sandwich
 
 _MOST_DOUBLINGS = 50
+_EPSILON = np.finfo(float).eps
 
 
 def solve_stein(a: Array, q: Array) -> Array:
@@ -32,6 +34,17 @@ def _infinite_sum(a: Array, q: Array) -> Array:
 
     power, total, _ = lax.while_loop(unfinished, double, (a, q, jnp.int32(0)))
     return jnp.where((power * power).sum() <= eps, total, jnp.nan)
+
+
+def stein_sum(a: np.ndarray, q: np.ndarray) -> np.ndarray:
+    """The same sum in NumPy."""
+    for _ in range(_MOST_DOUBLINGS):
+        if not (size := np.vdot(a, a)) < np.inf:
+            break
+        if size <= _EPSILON:
+            return q
+        a, q = a @ a, q + a @ q @ a.T
+    return q + np.nan
 
 
 def finite_stein_sum(a: Array, q: Array, count: Array | int, most: int) -> Array:

@@ -13,7 +13,6 @@ from .._runtime.programs import prefetch
 from .._runtime.repetition import in_bulk
 from .estimates import Estimates
 from .factors.estimating import estimate_factors
-from .filter.blocks import filter_recipe
 from .least_squares.fitting import least_squares
 from .likelihood.preparation import Usage, problems
 from .screening import screen
@@ -21,7 +20,7 @@ from .search import policy
 from .search.options import Options
 from .search.search import Search
 from .verdict.conclusion import conclude
-from .verdict.curvature import hessian_recipe, information_recipe
+from .verdict.curvature import curvature_recipe
 
 
 def estimate(
@@ -48,7 +47,7 @@ def estimate(
     result = Estimates.blank(len(series.y), model, options.stderr is not None)
     result.message[:] = screen(model, series)
     sound = np.flatnonzero([reason is None for reason in result.message])
-    usage = Usage(vectorize, counted=True, may_be_partial=True)
+    usage = Usage(vectorize, counted=True, may_be_partial=True, compiles=options.compiles)
     with np.errstate(all="ignore"):  # Wild trial points are normal; results are checked instead.
         while len(sound):
             again = np.zeros(len(result.message), bool)
@@ -64,15 +63,12 @@ def estimate(
 
 
 def _prefetch(search: Search) -> None:
-    """Compile the search, and meanwhile the curvature and the filter on other cores."""
-    problem = search.problem
-    prefetch(search.climb.recipe)
-    if search.options.needs_hessian:
-        prefetch(hessian_recipe(problem))
-    else:
-        prefetch(information_recipe(problem, search.options.stderr is not None))
-    if search.options.stderr is not None and len(problem.members) == 1:
-        prefetch(filter_recipe(problem.structure))
+    """Compile the search, and meanwhile any program for the curvature on another core."""
+    problem, options = search.problem, search.options
+    if problem.is_compiled:
+        prefetch(search.climb.recipe)
+    if recipe := curvature_recipe(problem, options.needs_hessian, options.stderr is not None):
+        prefetch(recipe)
 
 
 @in_bulk()

@@ -1,11 +1,11 @@
 """Priors as the search takes them: a penalty on each entry of a search vector."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from .._core.linalg import Numbers
 from .forms.base import Form
 
 _PRECISION = 25.0  # of an entry of the law of the shocks, outside its bounds
@@ -22,10 +22,14 @@ class Penalty(NamedTuple):
         """Return which entries lie where the prior is flat."""
         return abs(x - self.mean) < self.slack
 
-    def at(self, x: Array) -> Array:
+    def excess(self, x: Numbers) -> Any:
+        """Return how far each entry lies past the flat part."""
+        xp, distance = x.__array_namespace__(), x - self.mean
+        return xp.where(self.is_slack(x), 0, distance - xp.sign(distance) * self.slack)
+
+    def at(self, x: Numbers) -> Any:
         """Return the penalty of one vector."""
-        excess = x - self.mean - lax.stop_gradient(jnp.sign(x - self.mean)) * self.slack
-        return jnp.where(self.is_slack(x), 0, self.precision * excess**2).sum() / 2
+        return (self.precision * self.excess(x) ** 2).sum() / 2
 
 
 def bounds_on_law(form: Form, free: np.ndarray) -> Penalty:

@@ -32,6 +32,7 @@ _NEEDS_RUNTIME = re.compile(r"hlo\.(custom_call|sort|top_k|fft)\b")
 class Effort(enum.Enum):
     """How to trade time to compile against time to run, on a CPU."""
 
+    NONE = "no compilation: the kernel is called with NumPy arrays"
     QUICK = "no optimisation: for little work"
     FUSED = "one optimised function: for small matrices, where calls cost more than arithmetic"
     LIBRARY = "separate operations and library calls: for large matrices"

@@ -51,6 +51,8 @@ class Runner:
 
     def __call__(self, members: np.ndarray, *job_arrays: np.ndarray) -> list[np.ndarray]:
         """Run job `j` on `job_arrays[...][j]` and member `members[j]`; stack the results."""
+        if self.effort is Effort.NONE:
+            return self._uncompiled(members, job_arrays)
         recipe = self.recipe(tuple(array.shape[1:] for array in job_arrays))
         program, count = programs.program(recipe), len(members)
         stop, columns = getattr(_thread, "stop", None), 1 + sum(map(math.prod, recipe.shapes))
@@ -75,6 +77,18 @@ class Runner:
         )
         _share(run, deque(slice(i, i + step) for i in range(0, count, step)), threads - 1)
         return unpack(results, program.shapes)
+
+    def _uncompiled(
+        self, members: np.ndarray, job_arrays: Sequence[np.ndarray]
+    ) -> list[np.ndarray]:
+        results, stop = [], getattr(_thread, "stop", None)
+        for j, member in enumerate(members):
+            if stop is not None and stop.is_set():
+                raise CancelledError
+            arrays = [a[j] for a in job_arrays] + [a[member] for a in self.member_arrays]
+            with np.errstate(all="ignore"):  # as in compiled code
+                results.append(self.kernel(self.setting, *(a.astype(float) for a in arrays)))
+        return [np.array(each, float) for each in zip(*results, strict=True)]
 
 
 def _share(run: Callable[[slice], None], parts: deque[slice], helpers: int) -> None:

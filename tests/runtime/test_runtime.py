@@ -30,7 +30,7 @@ def test_rolling_refits_starts_and_fixed_values_reuse_programs():
     for n in range(200, 261):
         fit = jv.fit(y[:n], (1, 1), start=fit, stderr=None)
     after = searches()
-    assert after - before <= 3  # the general one, and its own for either length
+    assert after - before <= 2  # its own, for either length
     for value in (0.1, 0.2):
         jv.fit(y[::-1], (1, 1), fixed={"phi": value}, stderr=None)
     assert searches() == after

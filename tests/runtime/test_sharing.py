@@ -10,6 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxvarma as jv
+from jaxvarma._estimation.likelihood import preparation
+from jaxvarma._estimation.search.bfgs import search_kernel
 from jaxvarma._runtime import jobs, programs, repetition
 from tests import oracle
 
@@ -25,9 +27,15 @@ def used(monkeypatch):
     return recipes
 
 
+@pytest.fixture
+def no_allowance(monkeypatch):
+    """Searches are compiled from their first step."""
+    monkeypatch.setattr(preparation, "_allowance", lambda *_: None)
+
+
 @pytest.mark.filterwarnings("ignore::jaxvarma.FitWarning")
 @pytest.mark.parametrize("orders", [[(0, 1), (1, 1), (2, 1)], [(1, 0), (2, 0), (4, 0)]])
-def test_orders_means_and_a_regressor_share_three_programs(orders, used):
+def test_orders_means_and_a_regressor_share_one_search(orders, used, no_allowance):
     for order in orders:
         for mean, exog in ((True, None), (False, None), (True, X), (False, X)):
             fit = jv.fit(Y, order, mean=mean, exog=exog, starts=2)
@@ -36,10 +44,20 @@ def test_orders_means_and_a_regressor_share_three_programs(orders, used):
             ahead = fit.forecast(1, None if exog is None else [0.0])
             mean, stderr = oracle.condition(fit.params, np.vstack([rest, [np.nan] * 2]))
             assert_allclose([ahead.mean[0], ahead.stderr[0]], [mean[-1], stderr[-1]], 1e-6)
-    assert len(set(used)) == 3
+    # A fit that is not identified also needs the exact Hessian.
+    assert len({r for r in used if r.kernel is search_kernel}) == 1 and len(set(used)) <= 2
 
 
-def test_repeated_work_earns_its_own_program_and_the_same_answer(used):
+def test_a_first_fit_compiles_nothing_if_it_is_easy_and_otherwise_its_search(used):
+    fit = jv.fit(Y, (1, 1))
+    assert fit.converged and fit.summary() and fit.forecast(3) and not used
+    longer = jv.fit(Y, (1, 1), starts=200)
+    assert longer.summary() and longer.forecast(3)
+    assert [recipe.kernel for recipe in set(used)] == [search_kernel]
+    assert_allclose(longer.cov_params, fit.cov_params, atol=1e-6)
+
+
+def test_repeated_work_earns_its_own_program_and_the_same_answer(used, no_allowance):
     fits, sizes = [], []
     for _ in range(repetition.CALLS_TO_EARN + 1):
         fits.append(jv.fit(Y, (1, 1)))

@@ -30,7 +30,6 @@ _LAGS, _MONTHLY_LAGS = 4, 6
 _MOST_COEFFICIENTS = 800  # in phi
 _CHEAP_STATE = 100
 _REPULSION = 0.5
-_MOST_FOR_A_HESSIAN = 300  # parameters
 _SERIES, _ROWS = range(2, 21), range(30, 2001)  # for which the exact likelihood is worth its time
 _CLEAR = 1e-3  # the p-value of a calendar effect or a curve
 _DRIFTING = 0.3  # the share of an error that a seasonal factor keeps
@@ -99,9 +98,7 @@ def economic_record(
     may_drift = not np.isclose(np.diff(rows.exog, 2, axis=0), 0, 0, 1e-9).all(axis=0).any()
     drifts = [t.is_persistent and t.drifts and may_drift for t in trends]
     model = _model(trends, drifts, labels.names, regressors, choices)
-    # The information matrix is rough on a regressor's coefficient.
-    is_exact = model.regressors and model.free.sum() <= _MOST_FOR_A_HESSIAN
-    options = Options("hessian" if is_exact else BY_INFORMATION, tol=1e-3)
+    options = Options(BY_INFORMATION, tol=1e-3, compiles=False)
     estimates, steps = estimate_with_steps(model, y, rows, steps, None, options)
     if estimates.status[0] > Status.NOT_IDENTIFIED:
         return None
@@ -171,7 +168,7 @@ def _model(
     regressors: tuple[str, ...],
     choices: Choices,
 ) -> Model:
-    """Return the model. Its shape depends on little, so that data sets share compilations."""
+    """Return the model, with its prior."""
     m, period = len(series), max(choices.periods, default=1)
     d, memory = [int(t.is_differenced) for t in trends], np.array([t.memory for t in trends])
     p = max(1, min(_MONTHLY_LAGS if period == 12 else _LAGS, _MOST_COEFFICIENTS // m**2))

@@ -1,11 +1,12 @@
 """The compiled filter. It takes a fixed block of rows and hands on its state, so a series of any
 length, an update and a forecast (which filters rows that are all missing) share one program.
+A few short series are filtered in NumPy instead.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import lru_cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +14,13 @@ import numpy as np
 from jax import Array, lax
 
 from ..._core import kalman
-from ..._core.sizes import FEW_ROWS_TO_FILTER, LARGEST_SHARED, LARGEST_SHARED_ALONE
+from ..._core.sizes import FEW_MEMBERS_TO_FILTER, FEW_ROWS_TO_FILTER, LARGEST_UNCOMPILED
 from ..._data.series import with_rows
 from ..._model.shocks import NORMAL
 from ..._model.structure import Structure
-from ..._model.widening import Widening, with_orders
-from ..._runtime.compiler import LARGEST_FUSED, Effort, Recipe
+from ..._runtime.compiler import LARGEST_FUSED, Effort
 from ..._runtime.jobs import Runner
+from .uncompiled import System
 
 _BLOCK = 256
 
@@ -44,24 +45,6 @@ def at_estimates(
     return Runner(kernel, s, (), effort if is_small else Effort.LIBRARY)
 
 
-@lru_cache(maxsize=256)
-def _compiled(s: Structure, is_short: bool) -> Widening:
-    """Short series of small models share a wider filter. Its state ends in zeros."""
-    s = replace(s, shocks=NORMAL)  # The filter is the same for every law.
-    if is_short and s.stationary and not s.aggregation:
-        wide = with_orders(s, [(4, 2)], s.m == 1)
-        if wide.state_size <= (LARGEST_SHARED if s.m > 1 else LARGEST_SHARED_ALONE):
-            return Widening(s, replace(wide, mean=True, regressors=max(s.regressors, 1)))
-    return Widening(s, s)
-
-
-def filter_recipe(s: Structure) -> Recipe:
-    """Return what filtering a short series compiles."""
-    s = _compiled(s, True).wide
-    size, rows = s.state_size, ((s.lost, 1, s.m), (_BLOCK, 1, s.m), (_BLOCK, s.m))
-    return at_estimates(block_kernel, s).recipe(((s.size,), (), (), (size, 1), (size, size), *rows))
-
-
 def blocks(
     s: Structure,
     x: np.ndarray,
@@ -72,19 +55,43 @@ def blocks(
     lengths: np.ndarray,
 ) -> Iterator[Block]:
     """Filter from `state`, or if the first rows `head` are given, from the stationary one."""
-    (count, rows, columns, m), size = w.shape, s.state_size
-    widening = _compiled(s, bool(lengths.sum() <= FEW_ROWS_TO_FILTER))
-    run = at_estimates(block_kernel, widening.wide, columns, lengths.sum())
-    x, spare = widening.spread(x[:, : widening.narrow.size]), (0, widening.wide.state_size - size)
-    mean, cov = np.pad(state[0], ((0, 0), spare, (0, 0))), np.pad(state[1], ((0, 0), spare, spare))
+    count, rows, columns, m = w.shape
+    s = _normal(s)
+    x, (mean, cov) = x[:, : s.size], state
+    is_brief = count <= FEW_MEMBERS_TO_FILTER and lengths.sum() <= FEW_ROWS_TO_FILTER
+    if is_brief and s.state_size <= LARGEST_UNCOMPILED:
+        heads = [None] * count if head is None else head
+        each = map(partial(_uncompiled, s), x, mean, cov, heads, w, observed, lengths)
+        yield Block._make(map(np.array, zip(*each, strict=True)))
+        return
+    run = at_estimates(block_kernel, s, columns, lengths.sum())
     first_rows = np.zeros((count, s.lost, columns, m)) if head is None else head
     for start in range(0, rows, _BLOCK):
         fresh = np.full(count, head is not None and start == 0)
         block = [with_rows(a[:, start : start + _BLOCK], _BLOCK) for a in (w, observed)]
         job = (x, fresh, lengths - start, mean, cov, first_rows, *block)
         *found, mean, cov = run(np.arange(count), *job)
-        after = [mean[:, :size].copy(), cov[:, :size, :size].copy()]
-        yield Block._make([a[:, : rows - start] for a in found] + after)
+        yield Block._make([a[:, : rows - start] for a in found] + [mean.copy(), cov.copy()])
+
+
+@lru_cache(maxsize=256)
+def _normal(s: Structure) -> Structure:
+    """The filter is the same for every law."""
+    return replace(s, shocks=NORMAL)
+
+
+@np.errstate(all="ignore")  # as in compiled code
+def _uncompiled(s: Structure, x: np.ndarray, *arrays: Any) -> Block:
+    """Filter one member in NumPy."""
+    (mean, cov, head, w, observed, length), system = arrays, System(s, x)
+    if head is not None:
+        mean, cov = system.first_mean(head), system.first_cov()
+    gains, cov = system.gains(cov, observed[: max(length, 0)] > 0)
+    predicted, standardized, mean = system.means(gains, mean, w)
+    covs, logdet = np.zeros((len(w), s.m, s.m)), np.zeros(len(w))
+    for each in gains:
+        covs[each.rows], logdet[each.rows] = each.cov, each.logdet
+    return Block(predicted, covs, standardized, logdet, mean, cov)
 
 
 def joined(parts: Iterator[Block], with_cov: bool = True) -> Block:

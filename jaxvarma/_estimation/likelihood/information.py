@@ -1,11 +1,13 @@
 """A cheap approximation to the Fisher information, from the model's spectrum.
 
 Its inverse lets the search take nearly Newton steps, whatever the correlation or persistence of
-the data. On a finer grid of frequencies it also gives `auto` its standard errors.
+the data. On a finer grid of frequencies it also gives `auto` its standard errors. It
+takes JAX or NumPy arrays.
 """
 
+from typing import Any
+
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -31,14 +33,15 @@ def information(
     coefficients, since the information itself is singular wherever factors cancel. `df` is that
     of any t shocks.
     """
-    sigma = s.process(x).sigma
+    xp = x.__array_namespace__()
+    sigma = s.block(x, "sigma") if xp is np else s.process(x).sigma
     precision = swept(sigma)
-    blocks, gain, mean_precision = [], jnp.eye(s.m), precision
+    blocks, gain, mean_precision = [], xp.eye(s.m), precision
     for ar, ma in s.pairs:
         inside = 1 / (1 + 2 * s.spacing(ar) / n)  # A sample cannot resolve a sharper peak.
         pair = s.block(x, ar), s.block(x, ma)
         block, at_zero, mean = _lag_block(*pair, sigma, precision, inside, fineness)
-        prior = jnp.kron(jnp.eye(len(block) // s.m**2), jnp.kron(precision, sigma))
+        prior = xp.kron(xp.eye(len(block) // s.m**2), xp.kron(precision, sigma))
         blocks.append(n * block + ridge * prior)
         gain, mean_precision = matmul(at_zero, gain), mean if ar == "phi" else mean_precision
     if s.design_width:
@@ -51,16 +54,17 @@ def information(
     else:
         blocks.append(n * _sigma_block(s, precision))
     if s.shocks.varies:  # `with_volatility` fills this in.
-        blocks.append(jnp.zeros((2 * s.m, 2 * s.m)))
+        blocks.append(xp.zeros((2 * s.m, 2 * s.m)))
     ends = np.cumsum([len(block) for block in blocks]).tolist()
     pairs = zip(blocks, ends, strict=True)
-    return jnp.concatenate([jnp.pad(b, ((0, 0), (e - len(b), s.size - e))) for b, e in pairs])
+    return xp.concatenate([xp.pad(b, ((0, 0), (e - len(b), s.size - e))) for b, e in pairs])
 
 
 def _sigma_block(s: Structure, precision: Array) -> Array:
     """Return one normal row's information on the stored entries of `sigma`."""
-    duplicate = jnp.asarray(s.duplication)
-    return matmul(duplicate.T, matmul(jnp.kron(precision, precision), duplicate)) / 2
+    xp = precision.__array_namespace__()
+    duplicate = xp.asarray(s.duplication)
+    return matmul(duplicate.T, matmul(xp.kron(precision, precision), duplicate)) / 2
 
 
 def _student_block(s: Structure, precision: Array, df: Array, n: Array) -> Array:
@@ -68,21 +72,21 @@ def _student_block(s: Structure, precision: Array, df: Array, n: Array) -> Array
 
     Theirs is for the scatter `S = sigma (df - 2) / df`, and in terms of `trace(S^-1 dS)`.
     """
-    m, wide = s.m, df + s.m + 2
-    of_sigma = matmul(precision.reshape(1, -1), jnp.asarray(s.duplication))[0]
-    last = jnp.append(jnp.zeros_like(of_sigma), 1)
-    trace, of_df = jnp.append(of_sigma, 2 * m / df), last * (df - 2)
-    normal = jnp.pad(_sigma_block(s, precision), (0, 1)) + _both_ways(trace, last) / df
-    normal -= 2 * m / df**2 * jnp.outer(last, last)
+    xp, m, wide = precision.__array_namespace__(), s.m, df + s.m + 2
+    of_sigma = matmul(precision.reshape(1, -1), xp.asarray(s.duplication))[0]
+    last = xp.append(xp.zeros_like(of_sigma), 1)
+    trace, of_df = xp.append(of_sigma, 2 * m / df), last * (df - 2)
+    normal = xp.pad(_sigma_block(s, precision), (0, 1)) + _both_ways(trace, last) / df
+    normal -= 2 * m / df**2 * xp.outer(last, last)
     own = (_trigamma(df / 2) - _trigamma((df + m) / 2)) / 4
     own -= m * (wide + 2) / (2 * df * (df + m) * wide)
-    block = (df + m) / wide * normal - jnp.outer(trace, trace) / (2 * wide)
-    block += own * jnp.outer(of_df, of_df) - _both_ways(trace, of_df) / ((df + m) * wide)
-    return n * block + _LEAST_ON_DF * jnp.outer(last, last)
+    block = (df + m) / wide * normal - xp.outer(trace, trace) / (2 * wide)
+    block += own * xp.outer(of_df, of_df) - _both_ways(trace, of_df) / ((df + m) * wide)
+    return n * block + _LEAST_ON_DF * xp.outer(last, last)
 
 
 def _both_ways(a: Array, b: Array) -> Array:
-    return jnp.outer(a, b) + jnp.outer(b, a)
+    return a[:, None] * b + b[:, None] * a
 
 
 def _trigamma(x: Array) -> Array:
@@ -101,7 +105,7 @@ def _lag_block(
     where `X` takes the shocks to the lagged values and shocks that the coefficients multiply.
     A block depends on its two lags only through their distance, so each distance is summed once.
     """
-    p, q, m = len(phi), len(theta), len(sigma)
+    xp, p, q, m = sigma.__array_namespace__(), len(phi), len(theta), len(sigma)
     count = fineness * max(12, 3 * (p + q))
     grid = np.append(0, np.arange(count) + 0.5) / count  # squared below: data peak near zero
     z, weight = np.exp(1j * np.pi * grid**2), (2 * grid / count)[:, None, None]
@@ -109,16 +113,16 @@ def _lag_block(
     def on_grid(c: Array) -> Array:
         lags = np.arange(1, len(c) + 1)
         terms = matmul(z[:, None] ** lags * inside**lags, c.reshape(-1, m * m).astype(complex))
-        return jnp.eye(m) - terms.reshape(-1, m, m)
+        return xp.eye(m) - terms.reshape(-1, m, m)
 
-    values = jnp.stack([on_grid(phi), on_grid(theta)])
+    values = xp.stack([on_grid(phi), on_grid(theta)])
     inverses = swept(values)
     transfer, whitener = matmul(inverses, values[::-1])
     lag, kind = np.r_[:p, :q], np.repeat([0, 1], [p, q])
     distances, distance = np.unique(lag - lag[:, None], return_inverse=True)
     delays = weight * z[:, None, None] ** distances[:, None]
     left = delays * _weighed(inverses[1], precision).reshape(len(z), 1, -1)
-    unlagged = jnp.concatenate([transfer, -jnp.broadcast_to(np.eye(m), transfer.shape)], 1)
+    unlagged = xp.concatenate([transfer, -xp.broadcast_to(np.eye(m), transfer.shape)], 1)
     right = _weighed(transpose(unlagged), sigma)
     left, right = left.reshape(len(z), -1), right.reshape(len(z), -1)
     table = matmul(left.real.T, right.real) - matmul(left.imag.T, right.imag)
@@ -136,20 +140,26 @@ def _weighed(a: Array, middle: Array) -> Array:
 
 def _regression_block(s: Structure, x: Array, moments: Array, at_zero: Array, mean: Array) -> Array:
     """Weigh a regressor's level by the inverse spectrum at zero, and its jumps by the mean one."""
-    block = jnp.kron(at_zero, moments[0]) + jnp.kron(mean / 2, moments[1])
+    xp = x.__array_namespace__()
+    block = xp.kron(at_zero, moments[0]) + xp.kron(mean / 2, moments[1])
     order = np.argsort(s.regression(np.arange(s.size)).ravel())
     return block[order[:, None], order] if s.mean and s.regressors else block
 
 
 def _integrated_block(s: Structure, x: Array, moments: Array, at_zero: Array, mean: Array) -> Array:
     """The same where a row is regressed on 1, the regressors now and before, and the row before."""
+    xp = x.__array_namespace__()
     part = slice(s.slices["mu"].start, s.slices["integration"].stop)
 
     def coefficients(entries: Array) -> Array:
-        whole = jnp.pad(entries, (part.start, s.size - part.stop))
+        whole = xp.pad(entries, (part.start, s.size - part.stop))
         mu, beta, projection = s.block(whole, "mu"), s.block(whole, "beta"), s.projection(whole)
-        return jnp.hstack([mu[:, None], beta, -projection @ beta, projection]).ravel()
+        return xp.hstack([mu[:, None], beta, -projection @ beta, projection]).ravel()
 
-    slopes = jax.jacfwd(coefficients)(x[part])
-    block = jnp.kron(at_zero, moments[0]) + jnp.kron(mean / 2, moments[1])
+    if xp is np:  # The coefficients are linear in each entry.
+        moved = [coefficients(x[part] + step) for step in np.eye(len(x[part]))]
+        slopes: Any = (np.array(moved) - coefficients(x[part])).T
+    else:
+        slopes = jax.jacfwd(coefficients)(x[part])
+    block = xp.kron(at_zero, moments[0]) + xp.kron(mean / 2, moments[1])
     return matmul(slopes.T, matmul(block, slopes))

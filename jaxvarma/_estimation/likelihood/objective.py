@@ -1,6 +1,7 @@
 """The function that the search minimises: minus the log-likelihood, with any prior's penalty."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -65,14 +66,15 @@ def expected_curvature(
         matrix = matmul(jacobian.T, matmul(matrix, jacobian))
     if data.prior.size:
         prior = Penalty(*data.prior)
-        matrix += jnp.diag(jnp.where(prior.is_slack(x), 0, prior.precision))
+        xp = x.__array_namespace__()
+        matrix += xp.diag(xp.where(prior.is_slack(x), 0, prior.precision))
     return matrix
 
 
 def _unguarded(plan: Plan, x: Array, barrier: Array, data: Data[Array]) -> Values:
     s, plain = plan.structure, plain_vector(plan, x, data.frame)
     deviance = _penalty(plan, x, plain, data) - plain_loglike(plan, plain, data)
-    barred = [key for key in s.factors if plan.walled and (key in MA_KEYS or plan.conditional)]
+    barred = barred_factors(plan)
     closeness = sum(_closeness(companion(s.block(plain, key)) / wall(key)) for key in barred)
     deviance += data.repulsion * closeness
     return deviance + barrier * closeness, deviance
@@ -107,10 +109,20 @@ def _penalty(plan: Plan, x: Array, plain: Array, data: Data[Array]) -> Array | f
 def _has_admissible_roots(plan: Plan, x: Array, data: Data[Array]) -> Array:
     s, plain, admissible = plan.structure, plain_vector(plan, x, data.frame), jnp.array(True)
     for key in s.factors:
-        may_cross = key in MA_KEYS and not plan.walled
-        limit = 1 + _LOG_GROWTH * s.spacing(key) / data.length if may_cross else wall(key)
-        admissible &= is_stable(s.block(plain, key), limit)
+        admissible &= is_stable(s.block(plain, key), root_limit(plan, key, data))
     return admissible
+
+
+def root_limit(plan: Plan, key: str, data: Data) -> Any:
+    """Return the modulus that the search keeps the inverse roots of a factor below."""
+    may_cross = key in MA_KEYS and not plan.walled
+    return 1 + _LOG_GROWTH * plan.structure.spacing(key) / data.length if may_cross else wall(key)
+
+
+def barred_factors(plan: Plan) -> list[str]:
+    """Return the factors whose roots a barrier keeps inside the circle."""
+    factors = plan.structure.factors if plan.walled else ()
+    return [key for key in factors if key in MA_KEYS or plan.conditional]
 
 
 def _finite_where(admissible: Array, value: Array, deviance: Array) -> Values:

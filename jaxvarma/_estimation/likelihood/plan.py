@@ -103,7 +103,7 @@ class Plan(NamedTuple):
         return self.form.structure
 
 
-def searched_law(s: Structure, x: Array, held: Array) -> Law:
+def searched_law(s: Structure, x: Numbers, held: Numbers) -> Law:
     """Return the law of the shocks at a search vector."""
     return s.law(s.shocks.natural(x, held))
 

@@ -15,17 +15,20 @@ from ..._model.starts.roughening import roughened
 from ..._model.structure import Structure
 from ..._model.widening import with_orders
 from ..._runtime.repetition import is_repeated
+from . import uncompiled
 from .coordinates import Coordinates, plain_offset
 from .cross_products import CrossProducts
 from .levels import Levels
 from .plan import Data, Layout, Plan
-from .problem import General, Problem
+from .problem import Allowance, General, Problem
 from .rows import Rows
 from .scaling import Scaled, scale_data
 from .sharing import general_plan
 from .summarized import Summarized, equivalent_rows
 
 _QUICK_SECONDS = 3e-4  # for an evaluation
+# Seconds of work in NumPy: a fifth of what compiling takes, since the program may be on disk.
+_BEFORE_A_QUICK_PROGRAM, _BEFORE_A_PROGRAM = 0.5, 1.5
 ROWS, CROSS_PRODUCTS, LEVELS, SUMMARIZED = Rows(), CrossProducts(), Levels(), Summarized()
 
 
@@ -33,8 +36,9 @@ class Usage(NamedTuple):
     """How a problem will be run."""
 
     vectorize: bool = False
-    counted: bool = False  # If it is small, compile it quickly until its kind has been repeated.
+    counted: bool = False  # Until its kind has been repeated, compile little or nothing for it.
     may_be_partial: bool = False  # The caller checks that it stays well inside the layout.
+    compiles: bool = True  # If not, it runs in NumPy wherever it can.
 
 
 _PLAINLY = Usage()
@@ -52,6 +56,8 @@ def problems(
     lengths, counts = (series.lengths - s.lost).tolist(), gaps.sum(axis=(1, 2)).tolist()
     for i, (n, missing) in enumerate(zip(lengths, counts, strict=True)):
         layout = _cheapest_layout(model, n, missing, usage.may_be_partial)
+        if not (usage.compiles or s.shocks.varies):
+            layout = LEVELS if missing else ROWS
         columns = missing and column_bucket(layout.unknowns(s, gaps[i : i + 1]).sum())
         groups.setdefault((layout, bucket(n), columns), []).append(i)
     for (layout, *_), members in groups.items():
@@ -106,9 +112,26 @@ def prepare(model: Model, series: Series, layout: Layout, usage: Usage = _PLAINL
     plan = Plan(layout.compiled_form(model.form), layout, conditional, truncated, walled, shrunk)
     jacobian = -(_cells(model, series) * np.log(scaled.scale)).sum(axis=1)
     problem = Problem(model, series, plan, data, coordinates, jacobian, sample, usage.vectorize)
-    if usage.counted and problem.seconds < _QUICK_SECONDS and not is_repeated((plan, w.shape[1:])):
-        return replace(problem, quick=True, general=_general(problem, scaled))
-    return problem
+    if not usage.compiles and (allowance := _allowance(problem, scaled, np.inf)):
+        return replace(problem, is_new=True, allowance=allowance)
+    if not usage.counted or is_repeated((plan, w.shape[1:])):
+        return problem
+    if problem.seconds < _QUICK_SECONDS:
+        problem = replace(problem, quick=True, general=_general(problem, scaled))
+    seconds = _BEFORE_A_QUICK_PROGRAM if problem.quick else _BEFORE_A_PROGRAM
+    return replace(problem, is_new=True, allowance=_allowance(problem, scaled, seconds))
+
+
+def _allowance(problem: Problem, scaled: Scaled, seconds: float) -> Allowance | None:
+    """Return about so many `seconds` of work in NumPy, if that can be and would do for a search."""
+    model, layout = problem.model, LEVELS if (gaps := problem.series.gaps.sum()) else ROWS
+    plan = problem.plan._replace(form=layout.compiled_form(model.form), layout=layout)
+    if not uncompiled.can_run(plan) or problem.vectorize or problem.plan.layout.is_partial:
+        return None
+    evaluations = seconds / uncompiled.seconds(plan.structure, problem.lengths.max(), gaps)
+    if evaluations < 2 * len(problem.members) * (15 + model.free.sum()):  # for the first two starts
+        return None
+    return Allowance(plan, _arrays(model.structure, layout, scaled), evaluations)
 
 
 def _general(problem: Problem, scaled: Scaled) -> General | None:

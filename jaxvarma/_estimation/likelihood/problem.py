@@ -33,6 +33,15 @@ class General(NamedTuple):
     widening: Widening
 
 
+@dataclass
+class Allowance:
+    """The work that a problem may still do in NumPy, before it is compiled after all."""
+
+    plan: Plan
+    arrays: list[np.ndarray]  # `w`, `design` and `extra`
+    evaluations: float
+
+
 @dataclass(frozen=True)
 class Problem:
     """Members that share one compiled likelihood. Arrays lead with the member."""
@@ -47,6 +56,8 @@ class Problem:
     vectorize: bool
     quick: bool = False  # Compiling would cost more than running, so nothing is optimised.
     general: General | None = None
+    is_new: bool = False  # Its kind has not been repeated, so no second program is worth its time.
+    allowance: Allowance | None = None
 
     @property
     def structure(self) -> Structure:
@@ -100,6 +111,9 @@ class Problem:
 
         Its vectors and matrices have `compiled_size` entries a side: see `spread`.
         """
+        if self.allowance and not self.is_compiled:
+            arrays = (*self.allowance.arrays, *self.data[3:])
+            return Runner(kernel, self.allowance.plan, arrays, Effort.NONE)
         plan, data = self.general[:2] if self.general else (self.plan, self.data)
         is_brief = self.model.form.size * self.seconds < _BRIEF_SECONDS
         effort = Effort.FUSED if self.is_small and (fused or is_brief) else Effort.LIBRARY
@@ -109,17 +123,32 @@ class Problem:
         return Runner(kernel, plan, data, effort, self.vectorize, seconds)
 
     @property
+    def is_compiled(self) -> bool:
+        """Whether its kernels run as programs by now, and not in NumPy."""
+        return self.allowance is None or self.allowance.evaluations <= 0
+
+    def spend(self, evaluations: float, expected: float = 0) -> None:
+        """Count evaluations. If the `expected` ones would pass the allowance, end it at once."""
+        if self.allowance:
+            left = self.allowance.evaluations - evaluations
+            self.allowance.evaluations = left if left > expected else 0
+
+    @property
+    def _widening(self) -> Widening | None:
+        return self.general.widening if self.general and self.is_compiled else None
+
+    @property
     def compiled_size(self) -> int:
         """The length of the vector that a kernel takes."""
-        return (self.general or self).plan.form.size
+        return self._widening.wide.size if self._widening else self.plan.form.size
 
     def spread(self, a: np.ndarray, axes: int = 1) -> np.ndarray:
         """Return an array whose last `axes` run over the parameters, as a kernel takes it."""
-        return self.general.widening.spread(a, axes) if self.general else a
+        return self._widening.spread(a, axes) if self._widening else a
 
     def gathered(self, a: np.ndarray, axes: int = 1) -> np.ndarray:
         """Return such an array from a kernel, in the model's own parameters."""
-        return self.general.widening.gathered(a, axes) if self.general else a
+        return self._widening.gathered(a, axes) if self._widening else a
 
     @property
     def is_small(self) -> bool:

@@ -8,13 +8,14 @@ entry has a zero row and column in the inverse Hessian, and so never moves.
 
 import enum
 import math
-from typing import Generic, NamedTuple
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ..._core.linalg import Numbers
+from ..likelihood import uncompiled
 from ..likelihood.inversion import inverse_on
 from ..likelihood.objective import expected_curvature, value_and_gradient
 from ..likelihood.plan import Data, Plan
@@ -71,15 +72,33 @@ class Orders(NamedTuple):
     iterations: Setting
 
 
+class _InPython:
+    """`lax`'s control flow, for NumPy arrays."""
+
+    @staticmethod
+    def cond(condition: bool, if_true: Callable, if_false: Callable) -> Any:
+        return if_true() if condition else if_false()
+
+    @staticmethod
+    def while_loop(goes_on: Callable, step: Callable, state: Any) -> Any:
+        while goes_on(state):
+            state = step(state)
+        return state
+
+
 def search_kernel(
     plan: Plan, x: Array, gradient: Array, inverse: Array, tally: Array, *arrays: Array
 ) -> tuple[Array, Array, Array, Array]:
     """Advance one search until it stops or must pause; return its four arrays of state.
 
     `arrays` are which entries are free, the `Goal`, the `Orders`, and the fields of `Data`.
+    With NumPy arrays it runs uncompiled.
     """
     free, goal, asked, member = arrays[0], Goal(*arrays[1]), Orders(*arrays[2]), Data(*arrays[3:])
     State = tuple[Array, Array, Array, Tally]
+    xp = x.__array_namespace__()
+    control: Any = _InPython if xp is np else lax
+    objective: Any = uncompiled.value_and_gradient if xp is np else value_and_gradient
 
     def goes_on(state: State) -> Array:
         t = state[3]
@@ -93,51 +112,51 @@ def search_kernel(
     def evaluate(state: State) -> State:
         x, gradient, inverse, t = state
         move = -t.step * (inverse @ gradient)
-        (value, deviance), new_gradient = value_and_gradient(plan, x + move, asked.barrier, member)
+        (value, deviance), new_gradient = objective(plan, x + move, asked.barrier, member)
         slope, new_slope = gradient @ move, new_gradient @ move
-        is_first = t.value == jnp.inf
-        noise = _ROUNDING * (jnp.abs(t.value) + member.length)
-        flat_but_closer = (value <= t.value + noise) & (jnp.abs(new_slope) < 0.9 * -slope)
+        is_first = t.value == xp.inf
+        noise = _ROUNDING * (xp.abs(t.value) + member.length)
+        flat_but_closer = (value <= t.value + noise) & (xp.abs(new_slope) < 0.9 * -slope)
         lower = (value < t.value + _ARMIJO * slope) | flat_but_closer
-        accept = lower & jnp.isfinite(value + new_slope)
+        accept = lower & xp.isfinite(value + new_slope)
 
         is_due = (t.iterations + 1) % _PERIOD == 0
-        is_stale = accept & (t.scored_value - value > jnp.where(is_due, _SMALL_GAIN, _LARGE_GAIN))
+        is_stale = accept & (t.scored_value - value > xp.where(is_due, _SMALL_GAIN, _LARGE_GAIN))
         learnt = _update(inverse, move, new_gradient - gradient, -t.step * gradient)
-        inverse = jnp.where(accept & ~is_first, learnt, inverse)
-        inverse = lax.cond(is_stale, lambda: scoring(x + move), lambda: inverse)
-        x, gradient = jnp.where(accept, x + move, x), jnp.where(accept, new_gradient, gradient)
+        inverse = xp.where(accept & ~is_first, learnt, inverse)
+        inverse = control.cond(is_stale, lambda: scoring(x + move), lambda: inverse)
+        x, gradient = xp.where(accept, x + move, x), xp.where(accept, new_gradient, gradient)
 
         parabola = -slope / (2 * (value - t.value - slope))
-        shorter = t.step * jnp.where(value < jnp.inf, jnp.clip(parabola, 0.1, 0.5), 0.3)
-        step = jnp.where(accept, jnp.where(is_first, 1, jnp.minimum(1, 10 * t.step)), shorter)
+        shorter = t.step * xp.where(value < xp.inf, xp.clip(parabola, 0.1, 0.5), 0.3)
+        step = xp.where(accept, xp.where(is_first, 1, xp.minimum(1, 10 * t.step)), shorter)
         direction = inverse @ gradient
-        longest = jnp.abs(direction[plan.form.dynamics]).max(initial=0)
-        step = jnp.minimum(step, goal.reach * (1 + _REACH_GROWTH * t.iterations) / longest)
-        value = jnp.where(accept, value, t.value)
-        deviance = jnp.where(accept, deviance, t.deviance)
+        longest = xp.abs(direction[plan.form.dynamics]).max(initial=0)
+        step = xp.minimum(step, goal.reach * (1 + _REACH_GROWTH * t.iterations) / longest)
+        value = xp.where(accept, value, t.value)
+        deviance = xp.where(accept, deviance, t.deviance)
         window_ends = t.window_age >= goal.window
-        pace = jnp.maximum(goal.least_gain, (deviance - goal.rival) / _WINDOWS_TO_CATCH_UP)
-        stop = jnp.where(window_ends & (t.window_value - value < pace), Stop.SLOW.value, 0)
-        stop = jnp.where(step > _SHORTEST_STEP, stop, Stop.STUCK.value)
-        stop = jnp.where(gradient @ direction < goal.tolerance, Stop.CONVERGED.value, stop)
+        pace = xp.maximum(goal.least_gain, (deviance - goal.rival) / _WINDOWS_TO_CATCH_UP)
+        stop = xp.where(window_ends & (t.window_value - value < pace), Stop.SLOW.value, 0)
+        stop = xp.where(step > _SHORTEST_STEP, stop, Stop.STUCK.value)
+        stop = xp.where(gradient @ direction < goal.tolerance, Stop.CONVERGED.value, stop)
         tally = Tally(
             value=value,
             deviance=deviance,
-            scored_value=jnp.where(is_stale, value, t.scored_value),
+            scored_value=xp.where(is_stale, value, t.scored_value),
             step=step,
-            stop=jnp.where(is_first & ~accept, Stop.INADMISSIBLE.value, stop).astype(x.dtype),
+            stop=xp.where(is_first & ~accept, Stop.INADMISSIBLE.value, stop).astype(x.dtype),
             iterations=t.iterations + (accept & ~is_first),
             evaluations=t.evaluations + 1,
-            window_value=jnp.where(window_ends | is_first, value, t.window_value),
-            window_age=jnp.where(window_ends, 0, t.window_age + 1),
+            window_value=xp.where(window_ends | is_first, value, t.window_value),
+            window_age=xp.where(window_ends, 0, t.window_age + 1),
         )
         return x, gradient, inverse, tally
 
-    x, gradient, inverse, t = lax.while_loop(
+    x, gradient, inverse, t = control.while_loop(
         goes_on, evaluate, (x, gradient, inverse, Tally(*tally))
     )
-    return x, gradient, inverse, jnp.stack(t)
+    return x, gradient, inverse, xp.stack(t)
 
 
 def _update(inverse: Array, move: Array, change: Array, expected: Array) -> Array:
@@ -145,9 +164,11 @@ def _update(inverse: Array, move: Array, change: Array, expected: Array) -> Arra
 
     Damping keeps the matrix positive definite, and lengthens the steps where curvature is negative.
     """
-    found, assumed = move @ change, move @ expected
-    share = jnp.where(found < 0.2 * assumed, 0.8 * assumed / (assumed - found), 1)
+    xp, found, assumed = move.__array_namespace__(), move @ change, move @ expected
+    share = xp.where(found < 0.2 * assumed, 0.8 * assumed / (assumed - found), 1)
     change = share * change + (1 - share) * expected
     curvature, image = move @ change, inverse @ change
     half = ((curvature + change @ image) / (2 * curvature) * move - image) / curvature
-    return inverse + jnp.outer(half, move) + jnp.outer(move, half)
+    if xp is np:  # One product passes over a large matrix once.
+        return inverse + np.array([half, move]).T @ np.array([move, half])
+    return inverse + xp.outer(half, move) + xp.outer(move, half)

@@ -6,7 +6,7 @@ a barrier, weakened in stages, lets the search slide along the edge.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -133,27 +133,36 @@ class Climb:
     def advance(self, c: Climbers, jobs: np.ndarray, barrier: float, budget: np.ndarray) -> None:
         """Run the kernel in short bursts until these searches stop or spend their budgets."""
         t = c.tally
-        burst = max(1, int(_SECONDS_PER_SLAB / self.recipe.width / self.problem.seconds))
-        burst = _VECTORIZED_TURNS if self.problem.vectorize else burst
         while len(jobs := jobs[(t.stop[jobs] == Stop.RUNNING) & (t.evaluations < budget)[jobs]]):
             pause = np.full(len(jobs), np.inf)
             if self.watcher:
                 pause = (t.iterations[jobs] // self.interval + 1) * self.interval
-            evaluations = np.minimum(t.evaluations[jobs] + burst, budget[jobs])
+            evaluations = np.minimum(t.evaluations[jobs] + self._burst(len(jobs)), budget[jobs])
             orders = _columns(Orders(barrier, evaluations, pause), len(jobs))
             self._run(c, jobs, orders)
             if self.watcher:
                 for j in jobs[t.iterations[jobs] >= pause]:
                     self.watcher(Tally(*c.table[j]), c.gradient[j])
 
+    def _burst(self, jobs: int) -> float:
+        """Return how many evaluations each job may make in one run."""
+        if self.problem.allowance and not self.problem.is_compiled:
+            return max(1, np.ceil(self.problem.allowance.evaluations / jobs))
+        if self.problem.vectorize:
+            return _VECTORIZED_TURNS
+        return max(1, int(_SECONDS_PER_SLAB / self.recipe.width / self.problem.seconds))
+
     def _run(self, c: Climbers, jobs: np.ndarray, orders: np.ndarray) -> None:
         spread, gathered = self.problem.spread, self.problem.gathered
         state = spread(c.x[jobs]), spread(c.gradient[jobs]), spread(c.inverse[jobs], 2)
-        x, gradient, inverse, c.table[jobs] = self._runner(
+        run = self._runner if self.problem.is_compiled else self.problem.runner(search_kernel)
+        before = c.tally.evaluations.sum()
+        x, gradient, inverse, c.table[jobs] = run(
             c.members[jobs], *state, c.table[jobs], spread(c.free[jobs]), c.goals[jobs], orders
         )
         c.x[jobs], c.gradient[jobs] = gathered(x), gathered(gradient)
         c.inverse[jobs] = gathered(inverse, 2)
+        self.problem.spend(c.tally.evaluations.sum() - before)
 
 
 def evaluate(
@@ -162,6 +171,8 @@ def evaluate(
     """Return the value and gradient at each `x`, with no barrier. `scoring` adds the inverse
     information.
     """
+    if problem.allowance and not problem.is_compiled:  # These few are no reason to compile.
+        problem = replace(problem, allowance=replace(problem.allowance, evaluations=2**30))
     climbers = Climbers.at(members, x, free, Goal())
     climbers.tally.scored_value[:] = np.inf if scoring else -np.inf
     Climb(problem).advance(climbers, np.arange(len(x)), 0.0, np.ones(len(x)))

@@ -44,6 +44,7 @@ class Options:
     max_evals: int | None = None
     optimizer: Any = None
     monitor: Any = None
+    compiles: bool = True  # `auto` does without: its searches are brief, and its shapes many.
 
     def __post_init__(self) -> None:
         if self.starts is not None and checked_count("starts", self.starts, 1) > MOST_STARTS:

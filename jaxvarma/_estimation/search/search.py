@@ -108,6 +108,8 @@ class Search:
         best = ledger.best.tally.deviance.copy()
         reach = self.source.reach if manner.short_steps else np.full(len(best), np.inf)
         enough = policy.start_evaluations(problem, self.options, manner)
+        per_start = ledger.evaluations.sum() / max(ledger.starts.sum(), 1)
+        problem.spend(0, expected=len(points) * per_start)
         together = len(members) * self._rounds_at_once(len(members))
         for first in range(0, len(points), together):
             x = points[first : first + together]

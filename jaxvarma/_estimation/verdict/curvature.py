@@ -1,4 +1,4 @@
-"""Exact second derivatives and per-row scores, by compiled kernels."""
+"""Second derivatives, the information matrix and per-row scores."""
 
 import math
 from collections.abc import Callable
@@ -12,17 +12,18 @@ from jax import Array
 
 from ..._core.innovations import Innovations
 from ..._core.kalman import observe, run_filter
-from ..._core.sizes import FILTER_HESSIAN_NUMBERS, HESSIAN_NUMBERS
+from ..._core.sizes import DEAR_SIZE, FILTER_HESSIAN_NUMBERS, HESSIAN_NUMBERS, MOST_DIFFERENCED
 from ..._core.terms import estimated_unknowns, gram_of
 from ..._data.series import with_rows
 from ..._model.penalty import Penalty, idle_entries
-from ..._runtime.compiler import Recipe
+from ..._runtime.compiler import Effort, Recipe
 from ..._runtime.jobs import Runner
 from ..likelihood.levels import filter_inputs
 from ..likelihood.objective import expected_curvature, unguarded_gradient
 from ..likelihood.plan import Data, Plan, plain_vector, searched_law
 from ..likelihood.preparation import LEVELS, prepare
 from ..likelihood.problem import Kernel, Problem
+from . import differences
 
 _FINENESS = 6
 _REDUNDANT = 1e-14  # an eigenvalue of the correlations among the columns of a Jacobian
@@ -41,10 +42,22 @@ def _block(problem: Problem) -> int:
     return math.ceil(size / passes)
 
 
+def curvature_recipe(problem: Problem, is_exact: bool, finely: bool) -> Recipe | None:
+    """Return what `hessian`, or else `expected_hessian`, is sure to compile."""
+    if is_exact:
+        return None if _tries_differences(problem) else hessian_recipe(problem)
+    runner = _information_runner(problem, finely)
+    return None if runner.effort is Effort.NONE else runner.recipe(((problem.compiled_size,),))
+
+
 def hessian_recipe(problem: Problem) -> Recipe:
-    """Return what `hessian` compiles."""
+    """Return the program of the exact Hessian."""
     size = problem.compiled_size
     return problem.runner(hessian_kernel, fused=False).recipe(((size,), (_block(problem), size)))
+
+
+def _tries_differences(problem: Problem) -> bool:
+    return problem.is_new and problem.model.form.size <= MOST_DIFFERENCED
 
 
 def _along_free(problem: Problem, kernel: Kernel, members: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -73,7 +86,13 @@ def hessian(problem: Problem, members: np.ndarray, x: np.ndarray) -> np.ndarray:
     free = problem.model.free
     if len(members) == 0 or not free.any():
         return np.zeros((len(members), free.sum(), free.sum()))
-    matrix = problem.gathered(_along_free(problem, hessian_kernel, members, x))[:, :, free]
+    matrix = np.full((len(members), free.sum(), free.sum()), np.nan)
+    if _tries_differences(problem):
+        matrix[:] = [differences.hessian(problem, *pair) for pair in zip(members, x, strict=True)]
+    if (rest := np.isnan(matrix).any(axis=(1, 2))).any():
+        problem = replace(problem, allowance=None)
+        exact = _along_free(problem, hessian_kernel, members[rest], x[rest])
+        matrix[rest] = problem.gathered(exact)[:, :, free]
     if not (problem.model.form.is_plain or problem.plan.shrunk):
         matrix = _flattened(matrix, problem.jacobian_of_form(x, members)[:, :, free])
     return _without_idle(problem, x, (matrix + matrix.swapaxes(1, 2)) / 2)
@@ -110,21 +129,27 @@ def _information_runner(problem: Problem, finely: bool) -> Runner:
     runner = problem.runner(fine_information_kernel if finely else information_kernel)
     if problem.structure.shocks.varies:  # That information is taken along the rows.
         return runner
+    if problem.is_new and problem.model.form.is_plain:
+        return replace(runner, effort=Effort.NONE)
     data = Data(*runner.member_arrays)
     arrays = data._replace(w=data.w[:, :0], design=data.design[:, :0], extra=data.extra[:, :0])
     return replace(runner, member_arrays=arrays)
-
-
-def information_recipe(problem: Problem, finely: bool) -> Recipe:
-    """Return what `expected_hessian` compiles."""
-    return _information_runner(problem, finely).recipe(((problem.compiled_size,),))
 
 
 def expected_hessian(problem: Problem, x: np.ndarray, finely: bool) -> np.ndarray:
     """Return the approximate information in the free entries of each member's `x`."""
     free = problem.model.free
     (matrix,) = _information_runner(problem, finely)(problem.members, problem.spread(x))
-    return problem.gathered(matrix, 2)[:, free][:, :, free]
+    matrix = problem.gathered(matrix, 2)
+    if (
+        finely
+        and not problem.is_compiled
+        and problem.structure.regressors
+        and len(free) <= DEAR_SIZE
+    ):
+        for member, own in enumerate(matrix):
+            differences.correct_regression(problem, member, x[member], own)
+    return matrix[:, free][:, :, free]
 
 
 def information_kernel(plan: Plan, x: Array, *arrays: Array) -> tuple[Array]:

@@ -1,7 +1,10 @@
 """What the error in the estimates does to a forecast, by the delta method.
 
-The slopes of the forecast are exact, through the filter's whole pass over the data.
+The slopes of the forecast are exact, through the filter's whole pass over the data. Where that
+would be slow, and for `auto`, which compiles nothing, they come from `linearised`.
 """
+
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +22,7 @@ from ..._estimation.record import Record
 from ..._model.structure import Structure
 from ..._runtime.jobs import Runner
 from ..directions import Directions, plain_directions
+from . import linearised
 
 _CHUNK_CELLS = 2**20
 _ROUNDING = 1e-10  # of a forecast, in standard deviations of the series' own innovation
@@ -37,6 +41,26 @@ def forecast_slopes(
     All is NaN if a forecast depends on a parameter that has no standard error. The number of
     `members` that will ask says how much compiling is worth.
     """
+    s, steps = record.structure, int(later.lengths[0])
+    known, void = directions or plain_directions(record, s.shocks.keys)
+    is_linearised = linearised.suits(record, later, len(known))
+    along = (
+        linearised.slopes(record, later)
+        if is_linearised
+        else _exact(record, later, aggregated, members)
+    )
+    spread = np.sqrt(np.diagonal(s.block(record.plain, "sigma")))
+    if void.any() and not (np.abs(along(void[None])) < _ROUNDING * spread).all():
+        return np.full((1, steps, s.m), np.nan)
+    step = max(1, _CHUNK_CELLS // (max(steps, s.state_size) * s.m))
+    parts = [along(known[first : first + step]) for first in range(0, len(known), step)]
+    return np.concatenate([np.zeros((0, steps, s.m)), *parts])
+
+
+def _exact(
+    record: Record, later: Series, aggregated: bool, members: int
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the function from directions to slopes."""
     s, x, steps = record.structure, record.estimates.plain, int(later.lengths[0])
     whole = latest(s, record.data).followed_by(later)
     found, led = deviations(s, x, whole), whole.led_by(s.lead)
@@ -53,13 +77,7 @@ def forecast_slopes(
         (slopes,) = run(np.zeros(len(directions), int), directions)
         return slopes[:, :steps, view(s, aggregated)]
 
-    known, void = directions or plain_directions(record, s.shocks.keys)
-    spread = np.sqrt(np.diagonal(s.block(record.plain, "sigma")))
-    if void.any() and not (np.abs(along(void[None])) < _ROUNDING * spread).all():
-        return np.full((1, steps, s.m), np.nan)
-    step = max(1, _CHUNK_CELLS // (count * s.m))
-    parts = [along(known[first : first + step]) for first in range(0, len(known), step)]
-    return np.concatenate([np.zeros((0, steps, s.m)), *parts])
+    return along
 
 
 def slope_kernel(

@@ -1,4 +1,4 @@
-"""The command line: `jaxvarma forecast`, `update`, `backtest`, `fit` and `select`."""
+"""The command line: `jaxvarma forecast`, `update`, `backtest`, `fit`, `select` and `warm`."""
 
 import contextlib
 import io

@@ -57,6 +57,8 @@ def parser() -> argparse.ArgumentParser:
         command.set_defaults(run=getattr(commands, name))
         add_flags(command)
         _reading_flags(command.add_argument_group("reading files").add_argument)
+    purpose = "Compile the programs that small models share, so that later fits need not."
+    choices.add_parser("warm", help=purpose, description=purpose).set_defaults(run=commands.warm)
     return top
 
 

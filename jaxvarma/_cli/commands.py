@@ -7,7 +7,7 @@ import numpy as np
 from .._analysis.forecasts.forecasting import checked_steps
 from .._analysis.tails import check_level
 from .._analysis.text import labelled
-from .._calls import backtesting
+from .._calls import backtesting, warming
 from .._calls.choosing.auto_many import auto_many
 from .._calls.choosing.indices import select_indices
 from .._calls.choosing.selection import select_order
@@ -145,6 +145,13 @@ def select(arguments: Namespace) -> int:
     listing = table.to_string(index=False, float_format="{:.2f}".format)
     text = f"{listing}\n\nThe best by {options['criterion'].upper()}: {best.summary()}"
     return report(arguments, best, question, text, table, {"table": outputs.as_rows(table)})
+
+
+def warm(arguments: Namespace) -> int:
+    """Fill the disk cache."""
+    count, folder = warming.warm()
+    print(f"{count} programs are ready in {folder}")
+    return 0
 
 
 def _check(arguments: Namespace, many: bool) -> None:

@@ -83,6 +83,11 @@ def _checksum(path: Path, body: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + body).digest()
 
 
+def has(key: str) -> bool:
+    """Whether there is an entry under `key`."""
+    return (path := _path(key)) is not None and path.exists()
+
+
 def load(key: str, device: jax.Device) -> tuple[Compiled, Shapes] | None:
     """Return the executable under `key` and its results' shapes, if a sound entry is there."""
     with contextlib.suppress(Exception):

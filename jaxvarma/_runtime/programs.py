@@ -108,6 +108,11 @@ def _give_up(recipe: Recipe, future: Future[Program], error: BaseException) -> N
     future.set_exception(error)
 
 
+def is_on_disk(recipe: Recipe) -> bool:
+    """Whether the disk cache has an entry for the program."""
+    return disk_cache.has(_key(recipe))
+
+
 def _is_kept(recipe: Recipe) -> bool:
     """Whether the program is of the kind that goes to disk."""
     return not recipe.vectorize and recipe.devices[0].platform == "cpu"

@@ -7,8 +7,9 @@ import sys
 from importlib.metadata import version
 
 NAMES = [
+    "everyday",
+    "competitions",
     "forecasting",
-    "m3",
     "auto",
     "orders",
     "echelon",

@@ -1,7 +1,10 @@
 """Seeded models and data, timers and tables."""
 
+import importlib.util
+import sys
 import time
 import warnings
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -11,6 +14,16 @@ from jaxvarma._model.lag_algebra import damp, radius
 from jaxvarma._runtime.repetition import in_bulk
 
 warnings.simplefilter("ignore")
+
+
+def shared_module(name):
+    """Import a scoring script from ../shared, or skip the benchmark if that folder is absent."""
+    if not (path := Path(__file__).parents[2] / "shared" / name).exists():
+        print(f"Skipped: there is no ../shared/{name}, whose data cannot be shipped.")
+        sys.exit()
+    spec = importlib.util.spec_from_file_location(path.stem, path)
+    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+    return module
 
 
 def model(seed, m, p, q):

@@ -43,6 +43,21 @@ def varmax(y):
     return jv.fit(y, (1, 1), fixed=params._asdict(), stderr=None)
 
 
+def densities():
+    """The one-step CRPS of `auto`, over that of a normal law with the rival's squared error."""
+    ratios = []
+    for system in SYSTEMS:
+        table, scores = scoring.table_of(system), []
+        for first, end, stop in system["folds"]:
+            fit = jv.auto(table.iloc[first:end])
+            for t in range(end, stop):
+                scores.append(np.asarray(fit.forecast(1).score(table.iloc[t : t + 1]).crps)[0])
+                fit = fit.update(table.iloc[t : t + 1])
+        rival = np.sqrt(np.divide(system["rival_mse"][0], np.pi))
+        ratios.append(common.geometric_mean(np.mean(scores, axis=0) / rival))
+    print(f"\nCRPS of auto: {common.geometric_mean(ratios):.3f}\n")
+
+
 def selected(y):
     return jv.select_order(y, 2, 2 if y.shape[1] < 5 else 1, stderr=None).best
 
@@ -93,6 +108,7 @@ PARTS = {
     "select": lambda: show("select_order", selected, STATIONARY),
     "fit": lambda: show("fit (1, 1)", lambda y: jv.fit(y, (1, 1), stderr=None)),
     "verdicts": verdicts,
+    "densities": densities,
 }
 common.header("model", "systems", "one step", "four steps", "worst system", "coverage")
 for part in sys.argv[1:] or PARTS:

@@ -17,8 +17,6 @@ def _steps(record: Record) -> Steps:
 
 def parts(record: Record) -> dict[str, np.ndarray]:
     """Return each part, `(n, m)`. They add up to the transformed series."""
-    import pandas as pd
-
     record.check_fitted()
     s, steps, rows, y = record.structure, _steps(record), record.rows, record.table.y[0]
     if s.aggregation:
@@ -36,16 +34,33 @@ def parts(record: Record) -> dict[str, np.ndarray]:
     found["level"] += regression_part(s, record.estimates.plain, np.zeros((1, *rows.exog.shape)))[0]
     rest, closed = steps.transformed(y) - sum(found.values()), steps.closed(rows)
     if s.lost or record.noise:  # The model's own level moves.
-        window = max(s.period, _SHORTEST_WINDOW)
-        usable = pd.DataFrame(np.where(closed, np.nan, rest))
-        smooth = usable.rolling(window, min_periods=1, center=True).mean()
-        moving = smooth.interpolate(limit_direction="both").fillna(0).to_numpy()
+        moving = _smoothed(np.where(closed, np.nan, rest), max(s.period, _SHORTEST_WINDOW))
         found["level"], rest = found["level"] + moving, rest - moving
-    found[(names or ["holidays"])[0]] += np.where(closed, np.nan_to_num(rest), 0)
-    rest[closed] *= 0
+    occasions = steps.design.schedule.occasions(rows) if steps.design.schedule else {}
+    for j, closures in enumerate(steps.closures):
+        for kind, keys in closures.items():  # A closure belongs to the cycle in which it recurs.
+            shut = np.isin(occasions[kind], keys)
+            found[kind if kind in found else f"period {kind}"][shut, j] += np.nan_to_num(
+                rest[shut, j]
+            )
+            rest[shut, j] *= 0
     found["level"][:, steps.aside] += np.nan_to_num(rest[:, steps.aside])
     rest[:, steps.aside] *= 0
     return found | {"rest": rest}
+
+
+def _smoothed(x: np.ndarray, shortest: int) -> np.ndarray:
+    """Return each column's moving average, over the window that best predicts a row left out."""
+    import pandas as pd
+
+    table, best, least = pd.DataFrame(x), np.zeros(x.shape), np.full(x.shape[1], np.inf)
+    for window in shortest * 3 ** np.arange(5):
+        rolling = table.rolling(window, min_periods=1, center=True)
+        mean, count = rolling.mean(), rolling.count()
+        error = ((table - mean) * count / (count - 1).where(count > 1)).abs().mean().fillna(0)
+        smooth = mean.interpolate(limit_direction="both").fillna(0)
+        best, least = np.where(error < least, smooth, best), np.minimum(error.to_numpy(), least)
+    return best
 
 
 def components(record: Record) -> DataFrame:

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._data.series import Series, column_bucket
 from .._data.steps.calendar import Rows
+from .._data.steps.design import contrasts
 from .._data.steps.outliers import pattern
 from .._data.steps.steps import Steps
 from .._model.model import Model
@@ -113,8 +114,10 @@ def _refined(
         for one, size, error in zip(steps.outliers, sizes[split:], errors[split:], strict=True)
     ]
     kept = tuple(one for one in outliers if abs(one.t) > separate.critical[one.series])
+    centring = np.kron(np.eye(m), contrasts(separate.groups[:-1])[2:, 2:])
+    centred = (centring @ cov[effects, effects][:split, :split] * centring).sum(axis=1)
     coefficients, stderr = (
-        np.pad(a[:split].reshape(m, -1), ((0, 0), (2, 0))) for a in (sizes, errors)
+        np.pad(a.reshape(m, -1), ((0, 0), (2, 0))) for a in (sizes[:split], centred.clip(0) ** 0.5)
     )
     steps = replace(steps, coefficients=coefficients, errors=stderr, outliers=kept)
     shared = cov[effects.stop :, effects]

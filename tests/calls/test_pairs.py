@@ -35,12 +35,18 @@ OPTIONS = {  # by a word that an error must use
     "seasonal_order": {"seasonal_order": (1, 0, 0, 2)},
     "truncate": {"truncate": 1e-13},
     "method": {"method": "mauricio"},
+    "multistep": {"method": "multistep"},
+    "transform": {"transform": "log"},
+    "calendar": {"calendar": jv.Calendar(cycles=(3,))},
+    "outliers": {"outliers": "auto"},
+    "stationary": {"stationary": False},
     "order": {"order": (1, (1, 0), 0)},
     "Echelon": {"order": jv.Echelon((1, 0))},
     "ErrorCorrection": {"order": jv.ErrorCorrection(1, 0, 1)},
     "Custom": {"order": jv.Custom(custom, START)},
+    "Factors": {"order": jv.Factors(1, 1, 0, 0)},
 }
-PAIRS = [pair for pair in combinations(OPTIONS, 2) if not OPTIONS[pair[0]].get("order")]
+PAIRS = [(a, b) for a, b in combinations(OPTIONS, 2) if not OPTIONS[a].keys() & OPTIONS[b].keys()]
 
 
 def data_and_options(pair):
@@ -54,19 +60,26 @@ def data_and_options(pair):
         y[::2, 0] = np.nan
     if "fixed" in pair and "Custom" not in pair:
         options["fixed"] = {"sigma[y2,y2]": 2.0}
-    return y, options
+    if "calendar" in pair:
+        y[::3, 1] += 4
+    if "outliers" in pair:
+        y[51, 1] += 25
+    return np.exp(y) if "transform" in pair else y, options
 
 
 class Accepted(Exception):
     pass
 
 
+@pytest.mark.filterwarnings("ignore::jaxvarma.FitWarning")
 @pytest.mark.parametrize("pair", PAIRS, ids="+".join)
 def test_a_refusal_names_both(pair, monkeypatch):
     def stop(*_):
         raise Accepted
 
-    monkeypatch.setattr("jaxvarma._estimation.estimating.Search", stop)
+    for start in ("estimating.Search", "multistep.single.solve"):
+        monkeypatch.setattr(f"jaxvarma._estimation.{start}", stop)
+    monkeypatch.setattr("jaxvarma._calls.fitting.Fit", stop)  # Some routes need neither.
     y, options = data_and_options(pair)
     with pytest.raises((Accepted, ValueError)) as caught:
         jv.fit(y[:N], **options)
@@ -75,7 +88,27 @@ def test_a_refusal_names_both(pair, monkeypatch):
 
 
 def dense(fit, y, pair):
-    """The likelihood by dense algebra; for sums with t shocks or GARCH, there is none."""
+    """The likelihood of what the steps leave, plus the Jacobian."""
+    jacobian, is_differenced = 0, "order" in pair or "ErrorCorrection" in pair
+    if "transform" in pair:
+        y = np.log(y)
+        jacobian = -np.nansum(y[is_differenced:])
+    if "calendar" in pair:
+        effects = fit.effects().estimate.to_numpy().reshape(2, 3).T
+        y = y - (effects - effects.mean(axis=0))[np.arange(len(y)) % 3]
+    if "outliers" in pair:
+        assert 51 in fit.outliers.time.tolist()
+        y = y.copy()
+        for row, name, kind, size, _ in fit.outliers.to_numpy():
+            y[row : None if kind == "level" else row + 1, int(name[1]) - 1] -= size
+    found = dense_of_the_model(fit, y, pair)
+    return found and found + jacobian
+
+
+def dense_of_the_model(fit, y, pair):
+    """None for sums with t shocks or GARCH, and for routes that have dense tests of their own."""
+    if {"multistep", "stationary", "Factors"} & set(pair):
+        return None
     fitted = X[: len(y)] @ fit.coef["beta"].T if "exog" in pair else 0.0
     is_differenced = "order" in pair or "ErrorCorrection" in pair
     projection = np.diag([1.0, 0.0])

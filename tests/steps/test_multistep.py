@@ -42,6 +42,15 @@ def test_the_model_is_found(fit):
     assert len(fit.plot_components().axes) >= 8 and fit.plot_forecast(5, EXOG[500:505])
 
 
+@pytest.mark.parametrize("method", ["multistep", "auto"])
+def test_the_standard_errors_of_dummies_are_those_of_group_means(method):
+    y = np.random.default_rng(0).normal(size=200) + 9 * (np.arange(200) % 4)
+    fit = jv.fit(y, (0, 0), calendar=jv.Calendar(cycles=(4,)), method=method)
+    assert_allclose(
+        fit.effects().stderr, y.reshape(-1, 4).std(axis=0).mean() * (3 / 200) ** 0.5, 0.1
+    )
+
+
 def test_the_loglike_is_the_conditional_one():
     y = Y[["walk"]].assign(ar=AR).to_numpy()
     fit = jv.fit(y, (3, 0, 1), seasonal_order=(1, 0, 1, 7), method="multistep")

@@ -50,7 +50,10 @@ class _Undo:
 
     def __call__(self, count: int, seed: int) -> np.ndarray:
         steps, is_given = self.steps, ~np.isnan(self.given)
-        y = steps.restored(self.draw(max(count, _LEAST_PATHS), seed) + self.effects)
+        z = self.draw(max(count, _LEAST_PATHS), seed) + self.effects
+        for j in (j for j, transform in enumerate(steps.transforms) if transform.power <= 0):
+            z[..., j] = _fenced(z[..., j])
+        y = steps.restored(z)
         lowest = steps.lowest_with(self.given)
         y = _cut_keeping_the_mean(y, lowest)
         if steps.doubts.any():
@@ -69,6 +72,16 @@ class _Undo:
         y = steps.finished(y[:count], self.rows, self.given)
         y[:, is_given] = self.given[is_given]
         return y
+
+
+def _fenced(logs: np.ndarray) -> np.ndarray:
+    """Hold back the wildest paths, one of which could outweigh all the others in the mean.
+
+    The fence lies 4 standard deviations out in a normal law, and further in a heavier tail.
+    """
+    ordered = np.sort(logs, axis=0)
+    inner, outer = ordered[int(0.95 * len(logs))], ordered[int(0.995 * len(logs))]
+    return np.minimum(logs, outer + 1.5 * (outer - inner))
 
 
 def _cut_keeping_the_mean(y: np.ndarray, lowest: np.ndarray) -> np.ndarray:

@@ -25,11 +25,12 @@ from ..stepping import Asked, rows_of
 from .calibration import calibrated
 
 _LEVELS, _DIFFERENCES = (4, 0, 2), (3, 1, 1)
-_STRICTNESS = 1.5  # An outlier costs a forecast more when it is false than when it is missed.
-_CLEARLY_STATIONARY = 30.0  # the rows times the largest root's distance from 1
-_GAIN_OF_LEVELS = {"slow": 4.0, "fast": 1.0}  # in the log of the marginal likelihood
+_STRICTNESS = 1.5  # In weeks or less, a false outlier costs a forecast more than a missed one.
+_CLEARLY_STATIONARY = 60.0  # the rows times the largest root's distance from 1
+_GAIN_OF_LEVELS = {"slow": 4.0, "fast": 3.0}  # in the log of the marginal likelihood
 # If less than this share of a shock lasts, a slow level forecasts better than a difference does.
-_WALK, _LEEWAY = 0.6, 10.0
+_WALK, _LEEWAY = 0.6, 12.0
+_LONG = 1000  # rows. Fewer measure that share badly, and earn less of the leeway.
 _MOST_ROWS, _LEAST_WEEKS = 10_000, 5
 _LONGEST_FACTOR = 2016  # a week of five-minute rows
 
@@ -77,10 +78,11 @@ def fit_separately(
         level, difference = (rival, fit) if pace == "slow" else (fit, rival)
         needed = _GAIN_OF_LEVELS[pace] + 60 / len(task.y)  # Short walks look stationary.
         if pace == "fast" and differences.weights(difference.solution.c, 60)[-1] < _WALK:
-            needed -= _LEEWAY
+            needed -= _LEEWAY * min(len(task.y) / _LONG, 1)
         return level if level.evidence - difference.evidence > needed else difference
 
-    strictness = (1.0 if "outliers" in choices.given else _STRICTNESS) if asked.outliers else None
+    is_sparing = pace == "fast" and "outliers" not in choices.given
+    strictness = (_STRICTNESS if is_sparing else 1.0) if asked.outliers else None
     aside = relations if relations.aside else None
     return fit_each(
         y, rows, Plan(design, model, choices.is_robust, strictness, True, True, aside, first)

@@ -27,6 +27,7 @@ class Group(NamedTuple):
     columns: np.ndarray  # (len(names), rows)
     spread: np.ndarray | float = 1.0  # of each one's prior, over the group's scale
     is_sparse: bool = False  # whether a few may be far larger than the rest
+    are_dummies: bool = False  # whether the columns add up to zero
 
 
 def groups(schedule: Schedule, rows: Rows) -> Iterator[Group]:
@@ -72,7 +73,8 @@ def _harmonics(part: str, phase: np.ndarray, orders: range, when: str = "") -> G
 
 
 def _dummies(part: str, names: Sequence[str], place: np.ndarray) -> Group:
-    return Group(part, names, (place == np.arange(len(names))[:, None]) - 1 / len(names))
+    columns = (place == np.arange(len(names))[:, None]) - 1 / len(names)
+    return Group(part, names, columns, are_dummies=True)
 
 
 def _of_rows(period: int, numbers: np.ndarray) -> Group:

@@ -44,6 +44,17 @@ class Design:
         return np.concatenate([group.columns for group in self.groups(rows)], dtype=float)
 
 
+def contrasts(groups: list[Group]) -> np.ndarray:
+    """Return the matrix that centres the coefficients of each group of dummies.
+
+    The data say nothing of such a group's mean, which would otherwise swell its standard errors.
+    """
+    sizes = [len(group.names) for group in groups]
+    number = np.repeat(np.arange(len(groups)), sizes)
+    shares = [g.are_dummies / max(len(g.names), 1) for g in groups]
+    return np.eye(len(number)) - (number == number[:, None]) * np.repeat(shares, sizes)
+
+
 def bends_of(exog: np.ndarray) -> tuple[tuple[int, float, float, float], ...]:
     """Return the bends of each regressor that takes many values, other than a trend."""
     bends = []

@@ -14,6 +14,7 @@ from ..._model.structure import Season
 
 _LARGEST_ROOT = 0.9995
 _GAPS_AT_ONCE = 256
+_STEADY = 2.0  # the squared t statistic under which a season's drift is taken to be none
 # A factor (1 - ar B^s) / (1 - ma B^s) lets a pattern drift. These are the prior mean and standard
 # deviation of `ar`, and then of `ar - ma`, which is the share of an error that the pattern keeps.
 _SEASON = (0.88, 0.08, 0.08, 0.08)
@@ -52,6 +53,8 @@ class Arima:
             last = first + ars + mas
             self.factors.append(Factor(spacing, slice(first, first + ars), slice(last - mas, last)))
             self.precision[first:last, first:last], first = precision, last
+        each = zip(self.factors[1 + has_level :], seasons, strict=True)
+        self.drifting = [(f.ar.start, f.ma.start) for f, s in each if s[:3] == (1, 0, 1)]
         self.start = self.mean.copy()
         if p and q:
             self.start[0], self.start[p] = 0.5, 0.85 * bool(d)
@@ -95,6 +98,17 @@ class Arima:
                     for k, row in enumerate(result[side], 1):
                         row[k * spacing :] = undone[: -k * spacing]
         return result
+
+    def steadied(self, c: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+        """Shrink each season's drift toward none, by James and Stein's rule.
+
+        A normal prior cannot say that many patterns are exactly fixed.
+        """
+        c, cov = c.copy(), np.linalg.inv(curvature)
+        for ar, ma in self.drifting:
+            gain, variance = c[ar] - c[ma], cov[ar, ar] + cov[ma, ma] - 2 * cov[ar, ma]
+            c[ma] = c[ar] - (max(gain - _STEADY * variance / gain, 0) if gain > 0 else 0)
+        return c
 
     def is_admissible(self, c: np.ndarray) -> bool:
         """Whether every factor is stationary and invertible."""

@@ -10,7 +10,7 @@ import numpy as np
 from ..._data.steps import recurring
 from ..._data.steps.calendar import Rows, step_of
 from ..._data.steps.calendar_terms import Group
-from ..._data.steps.design import Design
+from ..._data.steps.design import Design, contrasts
 from ..._data.steps.outliers import Outlier, Watch
 from ..._data.steps.relations import Relations
 from ..._data.steps.steps import Steps
@@ -82,14 +82,13 @@ def fit_each(y: np.ndarray, rows: Rows, plan: Plan) -> Separate:
                 fits[j] = single.with_outliers(
                     task, fits[j], watch.allows(rows), limits[j], plan.strictness > 1
                 )
-    coefficients, errors = np.zeros((2, m, len(columns)))
+    (coefficients, errors), centring = np.zeros((2, m, len(columns))), contrasts(groups)
     transforms, outliers = list(steps.transforms), []
     for j, fit in fits.items():
         s, found = fit.solution, fit.posterior
         transforms[j], count = s.transform, len(columns)
-        coefficients[j], errors[j] = (
-            a[:count] * s.unit / units for a in (found.mean, found.errors)
-        )
+        coefficients[j] = found.mean[:count] * s.unit / units
+        errors[j] = np.linalg.norm(found.root[:, :count] @ centring, axis=0) * s.unit / units
         coefficients[j, 0] += s.centre - coefficients[j] @ centres
         sizes = zip(s.outliers, found.mean[count:], found.errors[count:], strict=True)
         outliers += [

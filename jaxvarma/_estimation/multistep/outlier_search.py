@@ -48,7 +48,10 @@ def candidates(
     shared = matched(level) / (level**2 @ precision + 1e-300)
     sizes = whole - shared * matched(level)
     rows_left = seen[::-1].cumsum()[::-1]
-    is_inside = (rows_left >= _LEAST_ROWS_OF_A_LEVEL) & (seen.cumsum() > _LEAST_ROWS_OF_A_LEVEL)
+    # Within a day, a holiday looks like a new level.
+    day = min((f.spacing for f in arima.factors if f.spacing > 1), default=0)
+    least = day if is_sparing and day > 12 else _LEAST_ROWS_OF_A_LEVEL
+    is_inside = (rows_left >= least) & (seen.cumsum() > _LEAST_ROWS_OF_A_LEVEL)
     is_open = np.array([allowed, allowed & is_inside]) & (sizes > 1e-6 * np.abs(whole))
     last = n - 1 - seen[::-1].argmax()
     found: list[tuple[str, int]] = []

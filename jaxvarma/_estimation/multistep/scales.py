@@ -12,13 +12,15 @@ _GARCH = (
     (0.02, 0.975),
     (0.05, 0.94),
     (0.1, 0.88),
-    (0.15, 0.84),
+    (0.1, 0.898),
+    (0.2, 0.795),
     (0.1, 0.7),
     (0.2, 0.75),
     (0.2, 0.4),
     (0.35, 0.5),
 )
 _GARCH_GAIN = 5.0  # in the log-likelihood, for it to count
+_BACKCAST = 30  # rows, whose variance the candidates start from
 
 
 def robust_weights(errors: np.ndarray, seen: np.ndarray, df: float) -> tuple[np.ndarray, float]:
@@ -76,9 +78,10 @@ def variance_path(squares: np.ndarray, arch: float, garch: float, first: float =
 def choose_garch(errors: np.ndarray, seen: np.ndarray, needed: bool) -> tuple[float, float]:
     """Return the most likely `(arch, garch)`; zeros if it gains little, unless it is `needed`."""
     squares = np.where(seen, errors**2 / (np.mean(errors[seen] ** 2) + 1e-300), np.nan)
+    first = max(squares[seen][1:_BACKCAST].mean(), 0.05) if seen.sum() > 1 else 1.0
 
     def loglike(pair: tuple[float, float]) -> float:
-        variances = variance_path(squares, *pair)[:-1]
+        variances = variance_path(squares, *pair, first if pair[0] else 1.0)[:-1]
         own = robust_weights(errors / np.sqrt(variances), seen, 5)[1]
         return own - np.log(variances[seen]).sum() / 2
 

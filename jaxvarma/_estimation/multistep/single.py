@@ -185,9 +185,11 @@ def with_outliers(
 def looking_ahead(task: Task, fitted: Fitted, reach: int) -> Fitted:
     """Return the fit with the ARMA coefficients that do best up to `reach` rows ahead."""
     s, seen = fitted.solution, ~np.isnan(task.y)
-    if reach < 2 or not len(s.c):
+    if not len(c := s.c):
         return fitted
-    c = dynamics.improve_ahead(s.arima, s.c, fitted.u, seen, reach, task.df, fitted.pull)
+    if reach > 1:
+        c = dynamics.improve_ahead(s.arima, c, fitted.u, seen, reach, task.df, fitted.pull)
+    c = s.arima.steadied(c, fitted.curvature)
     u = s.arima.filled(c, fitted.u, np.flatnonzero(~seen))
     errors = s.arima.whiten(c, u)
     by_slot, sizes = _sizes(task, s.arima, c, errors)

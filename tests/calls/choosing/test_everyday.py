@@ -37,6 +37,15 @@ def test_skewed_series_keep_their_mean_and_their_floor(draw, freq):
     assert_allclose(np.asarray(ahead.upper).mean(axis=0), np.quantile(y, 0.975, axis=0), 0.5)
 
 
+def test_one_wild_path_does_not_carry_the_mean():
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        changes = rng.normal(0, np.where(np.arange(100) % 50 < 25, 0.6, 0.1)) - 3 * np.eye(100)[72]
+        fit = jv.auto(np.exp(changes.cumsum()), transform="log", volatility="garch", outliers=None)
+        ahead = fit.forecast(8)
+        assert (ahead.mean < ahead.upper).all()
+
+
 def test_a_price_that_steps_may_step_again():
     price = np.repeat(10 + 0.5 * np.arange(8), 15)
     ahead = jv.auto(dated(price, "MS")).forecast(24)
@@ -47,11 +56,10 @@ def test_a_price_that_steps_may_step_again():
 def test_a_shop_is_shut_at_night():
     index = pd.date_range("2024-01-01", periods=24 * 42, freq="h")
     is_open = (index.hour >= 9) & (index.hour <= 17)
-    ahead = jv.auto(pd.Series(np.random.default_rng(0).poisson(40, len(index)) * is_open, index))
-    ahead = ahead.forecast(24)
-    assert not flat(ahead.upper)[~is_open[:24]].any()
-    assert_allclose(flat(ahead.lower)[is_open[:24]], 28, atol=3.5)
-    assert_allclose(flat(ahead.upper)[is_open[:24]], 53, atol=3.5)
+    draws = [np.random.default_rng(seed).poisson(40, len(index)) * is_open for seed in range(3)]
+    limits = np.array([jv.auto(pd.Series(y, index)).forecast(24)[2:4] for y in draws])[..., 0]
+    assert not limits[..., ~is_open[:24]].any()
+    assert_allclose(np.median(limits, axis=0)[:, is_open[:24]].T, [[28, 53]] * 9, atol=2)
 
 
 @pytest.mark.parametrize(("days", "peak"), [(5, 0), (6, 5)])
@@ -87,6 +95,14 @@ def test_holidays_and_a_yearly_peak_are_forecast():
         fit = jv.auto(y[:-30], holidays=holidays)
         assert_allclose(flat(fit.forecast(30).mean), 100 + effect[-30:], atol=8)
         assert fit.outliers.empty
+
+
+def test_components_keep_a_level_steady_and_put_a_closure_in_its_cycle():
+    y = dated(np.random.default_rng(0).normal(50, 3, 1100))
+    y[(y.index.month == 12) & (y.index.day == 25)] = 0
+    parts = jv.auto(y, transform=None).components()["y"]
+    assert_allclose(parts.level, 50, atol=1)
+    assert parts.year["2020-12-25"] < -45 and parts.week.abs().max() < 1
 
 
 def test_temperature_acts_on_load_from_both_sides():

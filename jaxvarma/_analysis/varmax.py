@@ -17,9 +17,15 @@ from .._data.labels import is_pandas
 def to_statsmodels(
     params: Params, *, trend: str = "c", error_cov_type: str = "unstructured"
 ) -> np.ndarray:
-    """Return the vector that gives `params` in `VARMAX(y, order=(p, q), ...)` with these options.
+    """Return the vector that gives `params` in statsmodels' `VARMAX(y, order=(p, q), ...)`.
 
-    `trend` is `"c"` or `"n"`, and `error_cov_type` is `"unstructured"` or `"diagonal"`.
+    Args:
+        params: The model, as `Params`.
+        trend: `"c"` or `"n"`, as given to `VARMAX`.
+        error_cov_type: `"unstructured"` or `"diagonal"`, as given to `VARMAX`.
+
+    Example:
+        `VARMAX(y, order=(1, 1)).loglike(jv.to_statsmodels(fit.params))`
     """
     has_mean, is_diagonal = _options(trend, error_cov_type)
     with jax.enable_x64(True):
@@ -46,6 +52,14 @@ def from_statsmodels(
 
     This inverts `to_statsmodels`. Regressors, time trends and measurement error have no
     counterpart: in `VARMAX`, `exog` enters the recursion and is no regression with VARMA errors.
+
+    Args:
+        vector: The parameters, in the order of `VARMAX`.
+        m, p, q: The number of series, and the AR and MA orders.
+        trend, error_cov_type: As in `to_statsmodels`.
+
+    Example:
+        `jv.from_statsmodels(results.params, 2, 1, 0)`
     """
     has_mean, is_diagonal = _options(trend, error_cov_type)
     m, p, q = checked_count("m", m, 1), checked_count("p", p), checked_count("q", q)

@@ -39,6 +39,9 @@ class VARMA(Distribution):
         validate_args: If true, concrete parameters that are inadmissible raise `ValueError`.
 
     A NaN in an observed value is a gap, and is integrated out.
+
+    Example:
+        `numpyro.sample("y", bayes.VARMA(params, len(y)), obs=y)`
     """
 
     support = series_with_gaps

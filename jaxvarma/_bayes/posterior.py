@@ -67,14 +67,22 @@ class Posterior:
         return dict(zip(GROUPS, map(frozen, self._draws.scales.T), strict=True))
 
     def summary(self) -> Summary:
-        """Return the model, each free parameter's posterior, and any signs of poor mixing."""
+        """Return the model, each free parameter's posterior, and any signs of poor mixing.
+
+        Example:
+            `print(posterior.summary())`
+        """
         d = self._draws
         return report.summarize(
             d.model, d.names, d.by_chain, d.thin, self._divergences, self._problems
         )
 
     def table(self) -> DataFrame:
-        """Return a DataFrame of `mean`, `sd`, the 95% `lower` and `upper`, `ess` and `r_hat`."""
+        """Return a DataFrame of `mean`, `sd`, the 95% `lower` and `upper`, `ess` and `r_hat`.
+
+        Example:
+            `posterior.table()["r_hat"].max()`
+        """
         import pandas as pd
 
         index = pd.Index(self._draws.names, name="parameter")
@@ -97,6 +105,9 @@ class Posterior:
         The arguments and fields are those of `Fit.forecast`. `lower` and `upper` are quantiles of
         the predictive law, which is not normal. A scenario conditions each draw's forecast, and
         does not revise the parameters.
+
+        Example:
+            `posterior.forecast(8, level=0.9).table()`
         """
         steering = Steering(averages, driven_by, identify)
         question = Question(steps, exog, level, given, aggregated=aggregated, steering=steering)
@@ -115,6 +126,9 @@ class Posterior:
         """Return the posterior `.mean`, standard deviation `.stderr`, and quantiles `.lower` and
         `.upper` of each response. The arguments and shapes are those of `Fit.impulse_response`.
         With sign restrictions, `.mean` is the median.
+
+        Example:
+            `posterior.impulse_response(12, identify="cholesky").upper`
         """
         record, x = self._draws.record, self._draws.plain
         return impulse_response(record, steps, orthogonal, cumulative, levels, level, identify, x)
@@ -127,7 +141,14 @@ class Posterior:
         level: float = 0.95,
         identify: Identify | None = None,
     ) -> Bands:
-        """Return the same for the shares of `Fit.variance_decomposition`."""
+        """Return the posterior of each shock's share of the forecast error variance.
+
+        It has `.mean`, the standard deviation `.stderr`, and the quantiles `.lower` and `.upper`.
+        The arguments and shapes are those of `Fit.variance_decomposition`.
+
+        Example:
+            `posterior.variance_decomposition(12).mean[-1]`
+        """
         record, x = self._draws.record, self._draws.plain
         return variance_decomposition(record, steps, levels, level, identify, x)
 
@@ -145,7 +166,11 @@ class Posterior:
         driven_by: Drivers | None = None,
         identify: Identify | None = None,
     ) -> "Figure":
-        """Return a matplotlib figure of `forecast`, as `Fit.plot_forecast` does."""
+        """Return a matplotlib figure of `forecast`, as `Fit.plot_forecast` does.
+
+        Example:
+            `posterior.plot_forecast(12, level=[0.5, 0.9])`
+        """
         from .._reports.plots import Fan, plot_forecast
 
         steering = Steering(averages, driven_by, identify)
@@ -163,7 +188,11 @@ class Posterior:
         level: float = 0.95,
         identify: Identify | None = None,
     ) -> "Figure":
-        """Return a matplotlib figure of `impulse_response`, with a column for each shock."""
+        """Return a matplotlib figure of `impulse_response`, whose arguments it takes.
+
+        Example:
+            `posterior.plot_impulse_response(12, identify="cholesky")`
+        """
         from .._reports.plots.responses import draw_responses
 
         bands = self.impulse_response(
@@ -182,14 +211,22 @@ class Posterior:
         level: float = 0.95,
         identify: Identify | None = None,
     ) -> "Figure":
-        """Return a matplotlib figure of `variance_decomposition`, with a column for each shock."""
+        """Return a matplotlib figure of `variance_decomposition`, whose arguments it takes.
+
+        Example:
+            `posterior.plot_variance_decomposition(12)`
+        """
         from .._reports.plots.responses import draw_shares
 
         bands = self.variance_decomposition(steps, levels=levels, level=level, identify=identify)
         return draw_shares(self._draws.record, bands, _note(bands, level), levels, identify)
 
     def to_arviz(self) -> Any:
-        """Return the draws and the sampler's statistics for ArviZ, labelled with the series."""
+        """Return the draws and the sampler's statistics for ArviZ, labelled with the series.
+
+        Example:
+            `arviz.summary(posterior.to_arviz())`
+        """
         try:
             import arviz
         except ModuleNotFoundError as error:

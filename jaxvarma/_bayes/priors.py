@@ -52,11 +52,15 @@ def prior(
     `sigma` and `mu`. Inside a plate they have its batch axes.
 
     Args:
+        m, p, q: The number of series, and the AR and MA orders.
         phi_scale, theta_scale: The spread of the free matrices; they broadcast to `(p, m, m)` and
             `(q, m, m)`. For one series, 1 makes each partial autocorrelation uniform on (-1, 1).
         sigma_scale: The scale of the half-normal standard deviation of each shock, `(m,)`.
         concentration: Of the LKJ law of the shocks' correlation matrix; 1 is uniform.
         mu_loc, mu_scale: The mean and standard deviation of the normal `mu`, `(m,)`.
+
+    Example:
+        `numpyro.sample("y", bayes.VARMA(bayes.prior(2, 1, 1), len(y)), obs=y)`
     """
     m, p, q = checked_count("m", m, 1), checked_count("p", p), checked_count("q", q)
     given = Settings(phi_scale, theta_scale, sigma_scale, concentration, mu_loc, mu_scale)

@@ -75,6 +75,12 @@ def sample(
         others: `fit`'s `transform`, `calendar` and `outliers` are refused, with advice.
 
     Raises `ValueError` for bad arguments or data. Signs of poor mixing issue one `FitWarning`.
+
+    Returns:
+        A `Posterior`, with the draws, their summary, forecasts and responses.
+
+    Example:
+        `bayes.sample(y, (1, 1)).forecast(8)`
     """
     for name in without_steps("bayes.sample", others):
         raise TypeError(f"bayes.sample got an unexpected keyword argument {name!r}")

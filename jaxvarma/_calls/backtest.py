@@ -76,17 +76,27 @@ class Backtest(Report):
         return scores.table(self._trials)
 
     def compare(self, a: str, b: str, loss: str = "mse") -> DataFrame:
-        """Return Diebold and Mariano's test of equal loss, by `series` and `step`.
+        """Return a DataFrame of Diebold and Mariano's test of equal loss, by `series` and `step`.
 
-        `loss` is `"mse"`, `"mae"`, `"crps"` or `"log_score"`. A negative `statistic` favours `a`,
-        as does a ratio such as `mse_ratio` below 1, or a positive `log_score_gain`. `p_value` is
-        two-sided. Only the origins at which both models have an error count. For a panel, the
-        test is of the members' mean loss at each origin.
+        A negative `statistic` favours `a`, as does a ratio such as `mse_ratio` below 1, or a
+        positive `log_score_gain`. `p_value` is two-sided. Only the origins at which both models
+        have an error count. For a panel, the test is of the members' mean loss at each origin.
+
+        Args:
+            a, b: The names of two models, which may be baselines such as `"last"`.
+            loss: `"mse"`, `"mae"`, `"crps"` or `"log_score"`.
+
+        Example:
+            `test.compare("auto", "last", loss="crps")`
         """
         return scores.compare(self._trials, a, b, loss)
 
     def plot(self) -> "Figure":
-        """Return a matplotlib figure of each model's errors, by step and over time."""
+        """Return a matplotlib figure of each model's errors, by step and over time.
+
+        Example:
+            `test.plot().savefig("errors.png")`
+        """
         from .._reports.plots import plot_backtest
 
         return plot_backtest(self._trials)
@@ -95,6 +105,9 @@ class Backtest(Report):
         """Return a matplotlib figure of the share of outcomes below each forecast quantile.
 
         A calibrated model follows the diagonal, within the grey band at 95% of the points.
+
+        Example:
+            `test.plot_calibration().savefig("calibration.png")`
         """
         from .._reports.plots import plot_calibration
 

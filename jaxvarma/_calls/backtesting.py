@@ -94,6 +94,9 @@ def backtest(
     """Score forecasts out of sample, from every row after `start`.
 
     Args:
+        y, exog: As in `fit`. Later values of `exog` count as known.
+        steps: How many rows to forecast from each origin.
+        level: The level of the intervals whose coverage is counted.
         models: Names, and functions that fit the rows before an origin, such as
             `{"auto": jv.auto, "var": lambda y: jv.fit(y, (2, 0))}`. With `exog`, one that takes
             that argument is called as `model(y, exog=...)`. The models `"mean"` and `"last"` are
@@ -109,6 +112,13 @@ def backtest(
 
     A model that raises at an origin loses that origin alone. One `FitWarning` sums up such
     failures, and the fits' own warnings. If every model fails everywhere, that is an error.
+
+    Returns:
+        A report to print, with `.table`, `.overall`, `.errors`, `.origins`, `.failures`,
+        `.compare(a, b)`, `.plot()` and `.plot_calibration()`.
+
+    Example:
+        `jv.backtest(y, {"auto": jv.auto}, steps=4, refit=20).table`
     """
     _check_models(models)
     if aggregate is not None:

@@ -11,6 +11,9 @@ def likelihood_ratio(smaller: Fit, larger: Fit) -> ChiSquare:
     Both must be maximum likelihood fits to the same data, and hold those data. Raises `ValueError`
     for a pair that is seen not to be nested, such as two orders of differencing or two
     cointegrating ranks.
+
+    Example:
+        `jv.likelihood_ratio(jv.fit(y, (1, 0)), jv.fit(y, (2, 0))).p_value`
     """
     for argument, fit in (("smaller", smaller), ("larger", larger)):
         if not isinstance(fit, Fit):

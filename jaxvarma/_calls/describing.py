@@ -15,6 +15,9 @@ def identify(y: Table, lags: int | None = None) -> Identification:
     with series `j`, `k + 1` rows earlier. `.order_tests[k]` tests the last lag of a VAR(k + 1).
     `y` may have gaps. `lags` defaults to between 10 and 24, and at most a quarter of the rows.
     Dates that are irregular or run backwards issue a `FitWarning`.
+
+    Example:
+        `print(jv.identify(y, 10))`
     """
     values, labels = read_y(y)
     found = sample_statistics(values, labels.names, lags)
@@ -39,6 +42,9 @@ def cointegration_test(
     that the trace test does not reject at 5%. P-values are those of the limiting distributions.
 
     Issues a `FitWarning` for irregular dates, and for gaps or regressors that upset the p-values.
+
+    Example:
+        `jv.cointegration_test(y, 4, trend="level").rank`
     """
     values, labels = read_y(y)
     regressors, exog_labels = read_exog(exog, len(values), labels.index)

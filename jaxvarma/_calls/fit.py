@@ -82,16 +82,26 @@ class Fit(Figures):
         Call it as `f(coef)` or `f(coef, y, exog)`, with a dict like `coef`. It has the model's
         differences, seasons, regressors, form and law, and NaN in `y` is a gap. `f(fit.coef)` is
         `fit.loglike`. Inadmissible coefficients give `-inf`, with a zero gradient.
+
+        Example:
+            `jax.grad(fit.likelihood())(fit.coef)`
         """
         return Likelihood(self._record)
 
     def summary(self) -> Summary:
-        """Return the report: a string that a notebook shows as HTML."""
+        """Return the report: a string that a notebook shows as HTML.
+
+        Example:
+            `print(fit.summary())`
+        """
         return summary.summarize(self._record)
 
     def table(self) -> DataFrame:
         """Return a DataFrame with a row for each parameter: `estimate`, `stderr`, `z`, `p_value`,
         the 95% limits `lower` and `upper`, and `fixed`.
+
+        Example:
+            `fit.table()[["estimate", "stderr"]]`
         """
         import pandas as pd
 
@@ -105,9 +115,15 @@ class Fit(Figures):
         return self.summary()._repr_html_()
 
     def residuals(self, kind: str = "rescaled") -> Frame:
-        """Return a row for each row of `y`, NaN where differencing leaves none.
+        """Return the residuals, with a row for each row of `y`.
 
-        The kinds are those of `jaxvarma.residuals`.
+        Rows that differencing uses up are NaN.
+
+        Args:
+            kind: One of the kinds of `jaxvarma.residuals`.
+
+        Example:
+            `fit.residuals("standardized")`
         """
         return self._record.labels.frame(innovations.residuals(self._record, kind))
 
@@ -115,11 +131,18 @@ class Fit(Figures):
         """Return each row's prediction from the rows before it, in the levels of `y`.
 
         Under a transform it is the median.
+
+        Example:
+            `errors = y - fit.fitted()`
         """
         return self._record.labels.frame(in_sample.fitted(self._record))
 
     def volatility(self) -> Frame:
-        """Return each row's standard deviation given the rows before it; NaN where `fitted` is."""
+        """Return each row's standard deviation given the rows before it; NaN where `fitted` is.
+
+        Example:
+            `jv.fit(returns, (0, 0), volatility="garch").volatility()`
+        """
         return self._record.labels.frame(innovations.volatility(self._record))
 
     @property
@@ -136,23 +159,34 @@ class Fit(Figures):
         return components.outliers(self._record)
 
     def components(self) -> DataFrame:
-        """Return the parts that add up to each transformed series, with columns by series and part.
+        """Return a DataFrame of the parts that add up to each transformed series.
 
-        The parts are `level`, one for each cycle of the calendar, `holidays`, `exog`, `outliers`
-        and `rest`. Trading days count as `week`. `fit.components()["sales"]` picks one series.
+        Its columns are by series and part. The parts are `level`, one for each cycle of the
+        calendar, `holidays`, `exog`, `outliers` and `rest`. Trading days count as `week`.
+
+        Example:
+            `fit.components()["sales"]`
         """
         return components.components(self._record)
 
     def effects(self) -> DataFrame:
-        """Return the coefficients of the calendar, and of any curves in `exog`: a row for each
-        `series`, `part` and `term`, with its `estimate` and `stderr`.
+        """Return a DataFrame of the coefficients of the calendar, and of any curves in `exog`.
+
+        It has a row for each `series`, `part` and `term`, with its `estimate` and `stderr`.
+
+        Example:
+            `jv.auto(sales, holidays="US").effects()`
         """
         return components.effects(self._record)
 
     def impute(self, *, aggregated: bool = False) -> Imputation:
         """Return `.mean`, which is `y` with each gap filled from all the data, and `.stderr`.
 
-        With `aggregate`, these are the underlying series; `aggregated=True` gives their sums.
+        Args:
+            aggregated: With `aggregate`, whether to return the sums, not the underlying series.
+
+        Example:
+            `fit.impute().mean`
         """
         parts = in_sample.impute(self._record, checked_flag("aggregated", aggregated))
         return Imputation(*map(self._record.labels.frame, parts))
@@ -177,6 +211,9 @@ class Fit(Figures):
         `.median`, `.quantile(q)`, `.cdf(values)`, `.paths(n)`, `.score(actual)` and `.table()`.
 
         Args:
+            steps: How many rows to forecast.
+            exog: The regressors of those rows, if the model has any.
+            level: The probability between `.lower` and `.upper`.
             given: A scenario: `(steps, m)` later rows of `y`, NaN where free. The other cells are
                 conditional on all of it. A DataFrame may leave out series, and dated rows.
             estimation_error: Whether to add the error that comes from the estimates, which needs
@@ -186,6 +223,9 @@ class Fit(Figures):
                 `value` over those rows, which are dates or steps from 1.
             driven_by: The only shocks that move to meet the scenario, by their positions among
                 those of `identify`, which is as in `impulse_response`.
+
+        Example:
+            `fit.forecast(8, level=0.8).upper`
         """
         steering = Steering(averages, driven_by, identify)
         question = Question(
@@ -194,13 +234,20 @@ class Fit(Figures):
         return forecasting.forecast(self._record, question)
 
     def update(self, rows: Table, exog: "Table | None" = None) -> "Fit":
-        """Return a new `Fit` with the same estimates that has taken in the `rows`.
+        """Return a new `Fit` with the same estimates that has taken in later rows.
 
-        `rows` is `(count, m)`, or one flat row, and may hold NaN. The exact log-likelihood of the
-        new rows is added to `loglike`; standard errors and status stay those of the estimation.
+        The exact log-likelihood of the new rows is added to `loglike`. Standard errors and status
+        stay those of the estimation.
 
         Dated rows are matched by date. One seen before is skipped if it is the same, and otherwise
         revises the data; NaN revises nothing. Dates that are skipped become gaps, with a warning.
+
+        Args:
+            rows: `(count, m)`, or one flat row. It may hold NaN.
+            exog: The regressors of those rows, if the model has any.
+
+        Example:
+            `fit.update(today).forecast(7)`
         """
         record, notes = update(self._record, rows, exog)
         warn_of(notes)
@@ -220,11 +267,18 @@ class Fit(Figures):
                 among months, stands for its last row.
             exog: The regressors of every row after the fit's last, up to `time` or the last of
                 `rows`, whichever is later.
+
+        Example:
+            `fit.news(may, "gdp", "2024Q2").table`
         """
         return News(*news(self._record, rows, series, time, exog))
 
     def factors(self) -> SmoothedFactors:
-        """Return the `.mean` and `.stderr` of the `Factors`, `(n, k)`, given all the rows."""
+        """Return the `.mean` and `.stderr` of the `Factors`, `(n, k)`, given all the rows.
+
+        Example:
+            `jv.fit(y, jv.Factors(2)).factors().mean`
+        """
         return factors(self._record)
 
     def diagnose(self, lags: int | None = None) -> checks.Diagnostics:
@@ -233,23 +287,43 @@ class Fit(Figures):
         It has `.cross_correlation`; the tests `.hosking`, `.li_mcleod` and `.normality`, each with
         `.statistic`, `.df` and `.p_value`; `.skewness` and `.kurtosis`; `.inverse_roots` by factor;
         and `.cancellations`, the AR and MA roots that nearly undo one another.
+
+        Args:
+            lags: The longest lag to test. By default it depends on the rows, seasons and orders.
+
+        Example:
+            `print(fit.diagnose(10))`
         """
         return checks.diagnose(self._record, lags)
 
     def granger(self, cause: causality.Which, effect: causality.Which | None = None) -> ChiSquare:
-        """Test that the past of `cause` does not help to predict `effect` one row ahead, given the
-        past of all the other series. Returns Wald's `.statistic`, `.df` and `.p_value`.
+        """Test whether the past of `cause` helps to predict `effect` one row ahead.
 
-        Each is a name, a position or a list of them; `effect` is by default every other series.
-        The hypothesis is that their block of `theta(B)^-1 phi(B)` is zero.
+        The prediction also uses the past of all the other series. The null hypothesis is that their
+        block of `theta(B)^-1 phi(B)` is zero.
+
+        Args:
+            cause, effect: Each is a name, a position or a list of them. By default, `effect` is
+                every other series.
+
+        Returns:
+            Wald's `.statistic`, `.df` and `.p_value`.
+
+        Example:
+            `fit.granger("unemp", "infl").p_value`
         """
         return causality.granger(self._record, cause, effect)
 
     def wald(self, function: Restrictions) -> ChiSquare:
         """Test that `function(coef)` is zero. Returns `.statistic`, `.df` and `.p_value`.
 
-        `function` takes a dict like `coef`, and returns a number, an array or a list of them. JAX
-        differentiates it, so it must use `jax.numpy`. A repeated restriction counts once.
+        Args:
+            function: Takes a dict like `coef`, and returns a number, an array or a list of them.
+                JAX differentiates it, so it must use `jax.numpy`. A repeated restriction counts
+                once.
+
+        Example:
+            `fit.wald(lambda coef: coef["phi"][:, 0, 0].sum() - 1).p_value`
         """
         return wald(self._record, function)
 
@@ -278,6 +352,15 @@ class Fit(Figures):
         - `{"signs": {name: 1 or -1}, "steps": 5}`, or `(m, k)` signs with NaN where free, and any
           zeros as above. `.mean` is the median over `"draws"` of the parameters and rotations,
           the limits are quantiles, and `.accepted` is the share of rotations that were kept.
+
+        Args:
+            steps: The last step. Step 0 is the impact.
+            orthogonal: Whether the shocks are Cholesky's, in place of one unit of each error.
+            cumulative: Whether to sum the responses up to each step.
+            level: The probability between `.lower` and `.upper`.
+
+        Example:
+            `fit.impulse_response(20, identify={"signs": {"tbilrate": 1, "infl": -1}}).mean`
         """
         return bands.impulse_response(
             self._record, steps, orthogonal, cumulative, levels, level, identify
@@ -291,8 +374,16 @@ class Fit(Figures):
         level: float = 0.95,
         identify: Identify | None = None,
     ) -> bands.Bands:
-        """Return `jaxvarma.variance_decomposition` of `params`, `(steps, m, m)`, with bands cut to
-        lie from 0 to 1. The fields, `levels` and `identify` are those of `impulse_response`.
+        """Return each shock's share of each series' forecast error variance, `(steps, m, k)`.
+
+        The result has `.mean`, `.stderr`, `.lower` and `.upper`. Bands are cut to lie from 0 to 1.
+
+        Args:
+            steps: The longest horizon. Entry `[h, i, j]` is for the forecast `h + 1` rows ahead.
+            levels, level, identify: As in `impulse_response`. By default the shocks are Cholesky's.
+
+        Example:
+            `fit.variance_decomposition(12).mean[-1]`
         """
         return bands.variance_decomposition(self._record, steps, levels, level, identify)
 
@@ -302,8 +393,13 @@ class Fit(Figures):
         """Return `.shares`, `(n, m, k)`: what each orthogonal shock added to each series and row.
 
         `.base + .shares.sum(axis=-1)` is the series that `impulse_response` describes, with any
-        gaps filled; `identify` and `levels` are as there. `.shocks` are the shocks themselves, and
-        `.table()` has the names and dates.
+        gaps filled. `.shocks` are the shocks themselves, and `.table()` has the names and dates.
+
+        Args:
+            identify, levels: As in `impulse_response`. By default the shocks are Cholesky's.
+
+        Example:
+            `fit.historical_decomposition("long_run").table()`
         """
         return history.historical_decomposition(self._record, identify, levels)
 
@@ -313,6 +409,14 @@ class Fit(Figures):
         """Draw `(paths, steps, m)` futures of `y`, in its levels, given all the rows so far.
 
         These are the `.paths` of `forecast`, which also takes a scenario and estimation error.
+
+        Args:
+            steps, exog: As in `forecast`.
+            paths: The number of draws.
+            seed: The same seed gives the same draws.
+
+        Example:
+            `fit.simulate(6, paths=5000).max(axis=1)`
         """
         return simulate(self._record, steps, paths, exog, seed)
 
@@ -334,9 +438,14 @@ class Fit(Figures):
         """Return a matplotlib figure of `forecast`, after the latest rows if the fit has them.
 
         Args:
+            steps, exog, given, estimation_error, aggregated, averages, driven_by, identify: As in
+                `forecast`.
             level: That of the band, or a list of levels for a fan.
             change: Draw each series' change over so many rows, in place of its level.
             percent: Whether that change is a growth in percent, or else a difference.
+
+        Example:
+            `fit.plot_forecast(12, level=[0.5, 0.8, 0.95])`
         """
         from .._reports.plots import Fan, plot_forecast
 
@@ -348,13 +457,24 @@ class Fit(Figures):
         return plot_forecast(self._record, question, fan, answer, "intervals")
 
     def plot_components(self) -> "Figure":
-        """Return a matplotlib figure of `components`, for up to six series."""
+        """Return a matplotlib figure of `components`, for up to six series.
+
+        Example:
+            `fit.plot_components().savefig("components.png")`
+        """
         from .._reports.plots import plot_components
 
         return plot_components(self._record)
 
     def plot_diagnostics(self, lags: int | None = None) -> "Figure":
-        """Return a matplotlib figure of the residuals and of `diagnose`."""
+        """Return a matplotlib figure of the residuals and of `diagnose`.
+
+        Args:
+            lags: As in `diagnose`.
+
+        Example:
+            `fit.plot_diagnostics().savefig("diagnostics.png")`
+        """
         from .._reports.plots import plot_diagnostics
 
         return plot_diagnostics(self._record, lags)
@@ -369,7 +489,14 @@ class Fit(Figures):
         level: float = 0.95,
         identify: Identify | None = None,
     ) -> "Figure":
-        """Return a matplotlib figure of `impulse_response`, with a column for each shock."""
+        """Return a matplotlib figure of `impulse_response`, with a column for each shock.
+
+        Args:
+            steps, orthogonal, cumulative, levels, level, identify: As in `impulse_response`.
+
+        Example:
+            `fit.plot_impulse_response(20, identify="cholesky")`
+        """
         from .._reports.plots import plot_impulse_response
 
         return plot_impulse_response(
@@ -384,7 +511,14 @@ class Fit(Figures):
         level: float = 0.95,
         identify: Identify | None = None,
     ) -> "Figure":
-        """Return a matplotlib figure of `variance_decomposition`, with a column for each shock."""
+        """Return a matplotlib figure of `variance_decomposition`, with a column for each shock.
+
+        Args:
+            steps, levels, level, identify: As in `variance_decomposition`.
+
+        Example:
+            `fit.plot_variance_decomposition(12)`
+        """
         from .._reports.plots import plot_variance_decomposition
 
         return plot_variance_decomposition(self._record, steps, levels, level, identify)
@@ -392,14 +526,27 @@ class Fit(Figures):
     def plot_historical_decomposition(
         self, identify: Identify | None = None, *, levels: bool = False
     ) -> "Figure":
-        """Return a matplotlib figure of `historical_decomposition`, for the latest 2,000 rows."""
+        """Return a matplotlib figure of `historical_decomposition`, for the latest 2,000 rows.
+
+        Args:
+            identify, levels: As in `historical_decomposition`.
+
+        Example:
+            `fit.plot_historical_decomposition("cholesky")`
+        """
         from .._reports.plots import plot_historical_decomposition
 
         return plot_historical_decomposition(self._record, identify, levels)
 
     def save(self, path: str | PathLike[str], data: bool = False) -> None:
-        """Write a JSON file that `load` reads.
+        """Write the fit to a JSON file that `load` reads.
 
-        A loaded fit summarises, forecasts and updates; for residuals it needs `data=True`.
+        Args:
+            path: The file, which is replaced atomically.
+            data: Whether to keep the data too. A loaded fit summarises, forecasts and updates
+                without them, but needs them for residuals and for revised rows.
+
+        Example:
+            `fit.save("fit.json", data=True)`
         """
         save(self._record, path, data)

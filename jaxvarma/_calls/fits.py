@@ -95,6 +95,12 @@ class Fits(Figures):
         `given` takes the same forms. `.cov` is `(B, steps, m, m)`, and `.table()` is a long table.
         With `estimation_error`, a member of `fit_many` that lacks the standard errors for it gets
         NaN in all but `.mean`.
+
+        Args:
+            steps, level, aggregated, averages, driven_by, identify: As in `Fit.forecast`.
+
+        Example:
+            `fits.forecast(28).table([0.1, 0.5, 0.9])`
         """
         steering = Steering(averages, driven_by, identify)
         question = Question(
@@ -108,6 +114,9 @@ class Fits(Figures):
         `rows` is a long table like the one that was fitted, with any regressors in it; or a dict by
         id, a list or an array, with `exog` to match. Members that have no rows stay as they are,
         and a new id is an error. One `FitWarning` sums up the members' warnings.
+
+        Example:
+            `jv.load("stores.json").update(today)`
         """
         record, notes = update_panel(self._record, rows, exog)
         warn_of(summed_up(notes))
@@ -117,6 +126,9 @@ class Fits(Figures):
         """Return a DataFrame with a row for each series: status, likelihood and criteria, each
         free parameter, its standard error as `stderr(name)` if computed, and the message. If the
         models were chosen, `model` names each.
+
+        Example:
+            `fits.table()[["status", "message"]]`
         """
         import pandas as pd
 
@@ -142,5 +154,12 @@ class Fits(Figures):
         return pd.DataFrame(columns | {"message": self.message}, index)
 
     def save(self, path: str | PathLike[str], data: bool = False) -> None:
-        """Write a JSON file that `load` reads; with `data`, the series are in it too."""
+        """Write all the fits to one JSON file that `load` reads.
+
+        Args:
+            path, data: As in `Fit.save`.
+
+        Example:
+            `fits.save("stores.json", data=True)`
+        """
         save(self._record, path, data)

@@ -100,6 +100,12 @@ def fit(
 
     Raises `ValueError` for bad arguments or data. Any status but `CONVERGED`, and a degenerate
     maximum, issues a `FitWarning`.
+
+    Returns:
+        A `Fit`, with the estimates and everything that follows from them.
+
+    Example:
+        `print(jv.fit(y, (1, 1), shrink="auto").summary())`
     """
     options = Options.checked(
         stderr, starts=starts, tol=tol, max_evals=max_evals, optimizer=optimizer, monitor=monitor

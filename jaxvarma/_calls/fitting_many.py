@@ -53,6 +53,12 @@ def fit_many(
 
     A member that `fit` would refuse gets `Status.BAD_DATA` and its reason. One `FitWarning` sums
     up any status but `CONVERGED`.
+
+    Returns:
+        A `Fits`, with a member for each series.
+
+    Example:
+        `jv.fit_many(dict(table), (1, 1)).table()`
     """
     if options.get("monitor"):
         raise ValueError("monitor follows a single fit; fit_many has progress=True")

@@ -12,6 +12,9 @@ def load(path: str | PathLike[str]) -> Fit | Fits:
     """Return the `Fit` or `Fits` that `save` wrote to `path`.
 
     Raises `ValueError` if the file is damaged, is of another kind, or comes from a newer release.
+
+    Example:
+        `jv.load("fit.json").forecast(8)`
     """
     record = file.load(path)
     return Fit(record) if isinstance(record, Record) else Fits(record)

@@ -44,7 +44,11 @@ class News:
     def plot(self, most: int = 15) -> "Figure":
         """Return a matplotlib figure of the steps from `before` to `after`, largest first.
 
-        Past the `most` largest, the cells share one bar.
+        Args:
+            most: How many cells get a bar of their own. The others share one.
+
+        Example:
+            `fit.news(may, "gdp", "2024Q2").plot()`
         """
         from .._reports.plots.news import plot_news
 

@@ -29,6 +29,13 @@ def constrain(vector: ArrayLike, m: int, p: int, q: int) -> Params:
 
     The vector holds `p m^2` numbers for `phi`, `q m^2` for `theta`, the lower triangle of
     `chol(sigma)` by rows with the logarithm on its diagonal, and `mu`.
+
+    Args:
+        vector: `(p + q) m^2 + m (m + 1) / 2 + m` real numbers.
+        m, p, q: The number of series, and the AR and MA orders. They must be static under `jit`.
+
+    Example:
+        `jv.loglike(jv.constrain(jnp.zeros(13), 2, 1, 1), y)`
     """
     m, p, q = checked_count("m", m, 1), checked_count("p", p), checked_count("q", q)
     values = as_floats("vector", vector)
@@ -56,7 +63,13 @@ def params_from_free(free_phi: Array, free_theta: Array, root: Array, mu: Array)
 
 @in_best_precision
 def unconstrain(params: Params) -> Array:
-    """Invert `constrain`. The result holds NaN if a root is on or past the unit circle."""
+    """Return the vector that `constrain` maps to `params`.
+
+    It holds NaN if a root is on or past the unit circle.
+
+    Example:
+        `start = jv.unconstrain(fit.params)`
+    """
     return _unconstrain(checked_params(params))
 
 

@@ -31,6 +31,13 @@ def summarize(y: ArrayLike, memory: int = 256) -> DataSummary:
     The result is the same, at a cost that does not grow with n while the powers of `theta` die out
     within `memory` lags: by default, for inverse roots up to about 0.9. Otherwise, or where the
     summary would lose digits, the rows are used after all.
+
+    Args:
+        y: `(n, m)` or `(n,)`, with no NaN. It must not be traced.
+        memory: The longest lag of the products that the summary keeps.
+
+    Example:
+        `jv.loglike(params, jv.summarize(y))`
     """
     if is_traced(y):
         raise ValueError("summarize needs concrete data: call it once, outside jit")

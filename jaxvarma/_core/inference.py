@@ -55,6 +55,9 @@ def residuals(params: Params, y: ArrayLike, kind: str = "rescaled") -> Array:
     - `"conditional"`: the recursion started from zeros, NaN wherever a gap reaches it.
 
     The first three are NaN at a gap, and use the observed cells of a partly missing row.
+
+    Example:
+        `jv.residuals(params, y, "standardized")`
     """
     checked_choice("kind", kind, RESIDUAL_KINDS)
     params = checked_params(params)
@@ -84,10 +87,19 @@ def _residuals(params: Params, y: Array, kind: str) -> Array:
 def forecast(
     params: Params, y: ArrayLike, steps: int, *, length: ArrayLike | None = None
 ) -> Prediction:
-    """Forecast the `steps` rows after `y`, with their exact finite-sample error covariances.
+    """Forecast the rows after `y`, with their exact finite-sample error covariances.
 
-    `y` may hold NaN. With `length`, which may be traced, forecasts follow that many rows.
-    Inadmissible parameters give NaN.
+    Args:
+        params: The model, as `Params`. Inadmissible parameters give NaN.
+        y: `(n, m)` or `(n,)`, which may hold NaN.
+        steps: How many rows to forecast, which must be static under `jit`.
+        length: The forecasts follow so many rows of `y`. It may be traced.
+
+    Returns:
+        `.mean` and `.stderr`, `(steps, m)`, and `.cov`, `(steps, m, m)`.
+
+    Example:
+        `jv.forecast(params, y, 8).mean`
     """
     params = checked_params(params)
     data = checked_data(y, params)
@@ -114,9 +126,14 @@ def _forecast(params: Params, y: Array, length: Array | None, steps: int) -> Pre
 
 @in_best_precision
 def impute(params: Params, y: ArrayLike) -> Imputation:
-    """Return the mean and standard error of each NaN in `y`, given all the data.
+    """Return `.mean` and `.stderr`, `(n, m)`, of each NaN in `y`, given all the data.
 
-    Inadmissible parameters give NaN.
+    Args:
+        params: The model, as `Params`. Inadmissible parameters give NaN.
+        y: `(n, m)` or `(n,)`, with NaN for gaps.
+
+    Example:
+        `jv.impute(params, y).mean`
     """
     params = checked_params(params)
     return _impute(params, checked_data(y, params))

@@ -59,6 +59,7 @@ def loglike(
     """Return the log-likelihood of `y`, `(n, m)` or `(n,)`, as a scalar.
 
     Args:
+        params: The model, as `Params`.
         y: The data, or what `summarize` made of them.
         df: `None` for normal shocks. Otherwise each one-step error is Student t with so many
             degrees of freedom, above 2, and the Gaussian model's covariance. May be traced.
@@ -73,6 +74,9 @@ def loglike(
             GARCH(1,1), as `volatility="garch"` does in `fit`. May be traced.
 
     Inadmissible parameters give `-inf` and a zero gradient; `evaluate` says why.
+
+    Example:
+        `jax.value_and_grad(jv.loglike)(params, y)`
     """
     return evaluate(
         params, y, df, method=method, truncate=truncate, length=length, arch=arch, garch=garch
@@ -91,7 +95,18 @@ def evaluate(
     arch: ArrayLike | None = None,
     garch: ArrayLike | None = None,
 ) -> Evaluation:
-    """Return `loglike` with its parts, the switch point and the fault code, all scalars."""
+    """Return the log-likelihood with its parts, and the reason if it is `-inf`.
+
+    Args:
+        params, y, df, method, truncate, length, arch, garch: As in `loglike`.
+
+    Returns:
+        The scalars `.loglike`, `.sum_of_squares` and `.logdet`; `.steps`, the row at which
+        `truncate` took effect; and `.fault`, which compares with the members of `Fault`.
+
+    Example:
+        `jv.evaluate(params, y).fault == jv.Fault.NOT_STATIONARY`
+    """
     checked_choice("method", method, METHODS)
     check_truncate(truncate)
     params = checked_params(params)

@@ -16,7 +16,15 @@ from .presample import presample_covariance
 
 @in_best_precision
 def autocovariance(params: Params, lags: int) -> Array:
-    """Return `(lags + 1, m, m)`, where `[k] = E[w(t+k) w(t)']`. NaN if not stationary."""
+    """Return `(lags + 1, m, m)`, where `[k] = E[w(t+k) w(t)']`. NaN if not stationary.
+
+    Args:
+        params: The model, as `Params`.
+        lags: The longest lag, which must be static under `jit`.
+
+    Example:
+        `jv.autocovariance(params, 10)[0]`
+    """
     return autocovariance_of(checked_params(params), checked_count("lags", lags))
 
 
@@ -35,8 +43,15 @@ def impulse_response(
 ) -> Array:
     """Return `(steps + 1, m, m)`: `[k, i, j]` is series `i`, `k` rows after a shock to `j`.
 
-    The shock is one unit of `a(t)[j]`, or with `orthogonal` column `j` of `chol(sigma)`, which
-    depends on the order of the series. `cumulative` sums the responses up to each step.
+    Args:
+        params: The model, as `Params`.
+        steps: The last step, which must be static under `jit`.
+        orthogonal: Whether the shock is column `j` of `chol(sigma)`, which depends on the order of
+            the series. Otherwise it is one unit of `a(t)[j]`.
+        cumulative: Whether to sum the responses up to each step.
+
+    Example:
+        `jv.impulse_response(params, 20, orthogonal=True)`
     """
     steps = checked_count("steps", steps)
     return responses(checked_params(params), steps + 1, bool(orthogonal), bool(cumulative))
@@ -55,6 +70,13 @@ def responses(params: Params, count: int, orthogonal: bool, cumulative: bool) ->
 def variance_decomposition(params: Params, steps: int) -> Array:
     """Return `(steps, m, m)`: `[k, i, j]` is the share of orthogonal shock `j` in the variance
     of series `i`'s forecast error `k + 1` rows ahead. Each row sums to 1.
+
+    Args:
+        params: The model, as `Params`.
+        steps: The longest horizon, which must be static under `jit`.
+
+    Example:
+        `jv.variance_decomposition(params, 12)[-1]`
     """
     return variance_shares(checked_params(params), checked_count("steps", steps, 1))
 
@@ -73,7 +95,16 @@ def shares_of(orthogonal: Array) -> Array:
 
 @in_best_precision
 def simulate(key: Array, params: Params, n: int) -> Array:
-    """Draw `(n, m)` from the stationary law, so with no burn-in. NaN if not stationary."""
+    """Draw `(n, m)` from the stationary law, so with no burn-in. NaN if not stationary.
+
+    Args:
+        key: A JAX random key.
+        params: The model, as `Params`.
+        n: The number of rows, which must be static under `jit`.
+
+    Example:
+        `jv.simulate(jax.random.key(0), params, 200)`
+    """
     return _simulate(key, checked_params(params), checked_count("n", n, 1))
 
 

@@ -20,6 +20,9 @@ class Params(NamedTuple):
                + a(t) - theta[0] a(t-1) - ... - theta[q-1] a(t-q)
 
     The shapes are `phi (p, m, m)`, `theta (q, m, m)`, `sigma (m, m)` and `mu (m,)`.
+
+    Example:
+        `jv.Params(np.array([[[0.6]]]), np.zeros((0, 1, 1)), np.eye(1), np.zeros(1))`
     """
 
     phi: Array

@@ -59,9 +59,13 @@ class CointegrationTest(Report):
         Returns `.statistic`, `.df` and `.p_value`, and the restricted `.vectors` and `.loading`.
 
         Args:
+            rank: The number of cointegrating relations.
             vectors: Every cointegrating vector is a combination of these columns or series.
             loading: So is every column of loadings. Series left out are weakly exogenous.
             known: These columns are cointegrating vectors, and any others are free.
+
+        Example:
+            `jv.cointegration_test(rates, 4).restrict(1, vectors=[1, -1]).p_value`
         """
         return restricted(self._problem, rank, vectors, loading, known)
 

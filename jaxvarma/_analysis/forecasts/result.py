@@ -95,15 +95,27 @@ class Forecast(_Fields):
         return self.quantile(0.5)
 
     def quantile(self, q: float | Sequence[float]) -> Frame:
-        """Return a quantile, shaped like `mean`; for a list, an array `(len(q), steps, m)`."""
+        """Return a quantile, shaped like `mean`; for a list, an array `(len(q), steps, m)`.
+
+        Args:
+            q: A probability between 0 and 1, or a list of them.
+
+        Example:
+            `fit.forecast(8).quantile(0.9)`
+        """
         source = self._behind
         found = source.distribution.quantile(_checked_shares(q, "q"))
         return found if np.ndim(q) else source.present(found[0])
 
     def cdf(self, values: ArrayLike) -> Frame:
-        """Return the chance that each cell is at most its entry of `values`.
+        """Return the probability that each cell is at most its entry of `values`.
 
-        An array broadcasts to the shape of `mean`, and a table is matched by names and dates.
+        Args:
+            values: An array, which broadcasts to the shape of `mean`, or a table, which is matched
+                by names and dates.
+
+        Example:
+            `fit.forecast(8).cdf(0.0)`
         """
         source = self._behind
         cells = _read_cells(source, values, "values", may_broadcast=True)
@@ -111,21 +123,41 @@ class Forecast(_Fields):
         return source.present(np.where(np.isnan(cells), np.nan, chance[1]))
 
     def paths(self, n: int, seed: int = 0) -> np.ndarray:
-        """Return `n` joint draws, `(n, steps, m)`, from which to count the chance of any event."""
+        """Return `n` joint draws, `(n, steps, m)`, from which to count the chance of any event.
+
+        Args:
+            n: The number of draws.
+            seed: The same seed gives the same draws.
+
+        Example:
+            `(fit.forecast(7).paths(1000).sum(axis=1) > 300).mean(axis=0)`
+        """
         return checked_paths(self._behind.distribution, checked_count("n", n, 1), seed)
 
     def score(self, actual: ArrayLike) -> Score:
-        """Return `.crps`, `.log_score` and `.pit` of the rows that came, each shaped like `mean`.
+        """Return `.crps`, `.log_score` and `.pit` of the outcomes, each shaped like `mean`.
 
-        `actual` may hold NaN. A DataFrame may leave out series, and dated rows.
+        Args:
+            actual: The rows that were later observed, which may hold NaN. A DataFrame may leave out
+                series, and if it has dates, rows.
+
+        Example:
+            `jv.auto(y[:-4]).forecast(4).score(y[-4:]).crps`
         """
         crps, log_score, below, at_most = all_scores(self, actual)
         return Score(*map(self._behind.present, (crps, log_score, (below + at_most) / 2)))
 
     @remembering()
     def table(self, quantiles: Sequence[float] = (0.1, 0.5, 0.9)) -> DataFrame:
-        """Return a long DataFrame: `id` for `Fits`, then `time`, `series`, `mean`, and a column
-        such as `q0.1` for each of the `quantiles`.
+        """Return the forecast as a long DataFrame.
+
+        Its columns are `id` for `Fits`, then `time`, `series`, `mean` and the quantiles.
+
+        Args:
+            quantiles: Probabilities, each of which gets a column such as `q0.1`.
+
+        Example:
+            `fit.forecast(8).table([0.05, 0.5, 0.95])`
         """
         import pandas as pd
 

@@ -35,7 +35,11 @@ class History:
     _shock_names: list[str]
 
     def table(self) -> DataFrame:
-        """Return a DataFrame with a column for each series and part: its base, then each shock."""
+        """Return a DataFrame with a column for each series and part: its base, then each shock.
+
+        Example:
+            `fit.historical_decomposition().table()["unemp"]`
+        """
         import pandas as pd
 
         parts = [self._labels.names, ["(base)", *self._shock_names]]

@@ -52,6 +52,9 @@ def auto_many(
     one that has no usable numbers gets `BAD_DATA` and NaN; with `aggregate`, so does any that
     `auto` refuses. One `FitWarning` sums these up.
 
+    Returns:
+        A `Fits`, with a member for each id.
+
     Example:
         `jv.auto_many(sales, id="store", time="day", holidays="US").forecast(28).table()`
     """

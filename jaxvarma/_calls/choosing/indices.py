@@ -72,6 +72,16 @@ def select_indices(
     `options` are those of `fit`, less `fixed` and `start`.
 
     `"bic"` ranks by the log evidence that BIC approximates, which is right more often.
+
+    Args:
+        y, exog: As in `fit`.
+        progress: Whether to show a bar; by default, in a terminal or a notebook.
+
+    Returns:
+        The chosen `.indices`, their `Fit` as `.best`, and a `.table` of the candidates fitted.
+
+    Example:
+        `jv.select_indices(y, 2).indices`
     """
     import pandas as pd
 

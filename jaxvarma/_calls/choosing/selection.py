@@ -56,6 +56,17 @@ def select_order(
     so it never scores below them. An order with too many parameters for the data has the status
     `BAD_DATA`, and one that is degenerate or did not converge is chosen only if all are. For
     several series without differences, one with an MA root on the unit circle must lead by 50.
+
+    Args:
+        y, exog: As in `fit`.
+        d: The differences, which all the candidates share.
+        progress: Whether to show a bar; by default, in a terminal or a notebook.
+
+    Returns:
+        The chosen `Fit` as `.best`, and a `.table` of all the candidates.
+
+    Example:
+        `jv.select_order(y, 2, 1, criterion="bic").best`
     """
     import pandas as pd
 

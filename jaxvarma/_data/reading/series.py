@@ -79,6 +79,9 @@ def read_series(
     Warns:
         UserWarning: A column was left out unasked, rows are short of cells, or the times are
             unevenly spaced.
+
+    Example:
+        `jv.read_series("data/us_rates.csv", columns=["infl", "unemp"])`
     """
     options = check_options(
         columns=columns,

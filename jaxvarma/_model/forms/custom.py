@@ -26,10 +26,15 @@ _NOISE = 0.3  # a variation's relative change, and a third of that where the sta
 
 @dataclass(frozen=True, eq=False)
 class Custom(Specification):
-    """A model whose `Params` are `function(arrays)`, for a dict of arrays. Pass it as `order`.
+    """A model whose `Params` are a function of your own parameters. Pass it to `fit` as `order`.
 
-    `start` is such a dict, where the search begins: its model must be stationary and invertible.
-    JAX must be able to differentiate `function` twice. `fit.coef` has the keys of `start`.
+    Args:
+        function: Maps a dict of arrays to `Params`. JAX must be able to differentiate it twice.
+        start: The dict at which the search begins. Its model must be stationary and invertible.
+            `fit.coef` has the same keys.
+
+    Example:
+        `jv.fit(y, jv.Custom(lambda x: params._replace(phi=x["rho"] * params.phi), {"rho": 0.5}))`
     """
 
     function: Function

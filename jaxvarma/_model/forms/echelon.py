@@ -26,6 +26,9 @@ class Echelon(Specification):
 
     Equation `k` has lags up to `indices[k]`, with Lütkepohl's pattern of zeros, and `phi0` is unit
     lower triangular. `fit.coef` has `phi0`, `phi` and `theta`; `fit.params` is the plain VARMA.
+
+    Example:
+        `jv.fit(y, jv.Echelon((1, 0)))`
     """
 
     indices: Sequence[int]

@@ -37,6 +37,9 @@ class ErrorCorrection(Specification):
 
     The top `rank` rows of `vectors` are the identity. There is a drift `mu`, with
     `vectors' mu = 0`, only with `mean=True`.
+
+    Example:
+        `jv.fit(y, jv.ErrorCorrection(p=4, q=0, rank=1)).coef["vectors"]`
     """
 
     p: int

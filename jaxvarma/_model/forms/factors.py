@@ -27,6 +27,9 @@ class Factors(Specification):
 
     Any rotation of the factors fits as well. So the first `k` rows of `loadings` are lower
     triangular with a positive diagonal, unless `fixed` holds loadings of its own.
+
+    Example:
+        `jv.fit(y, jv.Factors(k=2, p=1)).factors().mean`
     """
 
     k: int = 2

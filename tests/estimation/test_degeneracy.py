@@ -74,10 +74,15 @@ def test_the_us_fit_that_forecasts_169_times_worse():
 def test_fixed_seasons_are_no_accident():
     noise = np.random.default_rng(4).normal(size=(360, 2))
     y = noise + 3 * np.sin(np.pi * np.arange(360) / 6)[:, None]
-    fit = jv.auto(y[:240], period=12)
-    assert np.diag(fit.coef["seasonal_theta"][0]).max() > 0.99
-    assert not fit.degenerate and "not be stationary" not in fit.message
-    assert np.mean(fit.update(y[240:]).residuals()[-120:] ** 2) < 1.2 * np.mean(noise[240:] ** 2)
+    own = {key: np.where(np.eye(2), np.nan, 0) for key in ("seasonal_phi", "seasonal_theta")}
+    centres = {"first_lags": {"seasonal_phi": (0.9, 0.4), "seasonal_theta": (0.7, 0.7)}}
+    with pytest.warns(jv.FitWarning, match="The seasons hardly fade"):
+        exact = jv.fit(y[:240], (1, 0), seasonal_order=(1, 0, 1, 12), fixed=own, shrink=centres)
+    assert np.diag(exact.coef["seasonal_theta"][0]).max() > 0.99
+    for fit in (exact, jv.auto(y[:240], period=12)):
+        assert not fit.degenerate and "not be stationary" not in fit.message
+        errors = fit.update(y[240:]).residuals("prediction")[-120:]
+        assert np.mean(errors**2) < 1.2 * np.mean(noise[240:] ** 2)
 
 
 def test_select_order_takes_an_ma_unit_root_only_on_strong_evidence():

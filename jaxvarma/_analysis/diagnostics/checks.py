@@ -125,7 +125,7 @@ def fitted_within(record: Record, lags: int) -> int:
     A shrunk one counts by as much as the data determine it.
     """
     model, form, spacing = record.model, record.model.form, record.structure.spacing
-    spared = model.free.sum() - record.estimates.parameters[0]
+    spared = max(model.free.sum() - record.estimates.parameters[0], 0)  # A calendar adds some.
     later = sum(form.block(model.free, key)[lags // spacing(key) :].sum() for key in form.factors)
     return max(0, round(model.free[form.dynamics].sum() - later - spared))
 

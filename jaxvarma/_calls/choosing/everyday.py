@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._data.labels import Labels
 from ..._data.series import Series
-from ..._data.steps.calendar import DAY, Rows, step_of
+from ..._data.steps.calendar import DAY, YEAR, Rows, step_of
 from ..._data.steps.design import bends_of
 from ..._data.steps.relations import Relations
 from ..._estimation.multistep import single
@@ -27,9 +27,9 @@ from .calibration import calibrated
 _LEVELS, _DIFFERENCES = (4, 0, 2), (3, 1, 1)
 _STRICTNESS = 1.5  # In weeks or less, a false outlier costs a forecast more than a missed one.
 _CLEARLY_STATIONARY = 60.0  # the rows times the largest root's distance from 1
-_GAIN_OF_LEVELS = {"slow": 4.0, "fast": 3.0}  # in the log of the marginal likelihood
+_GAIN_OF_LEVELS = {"slow": 4.0, "fast": 1.0}  # in the log of the marginal likelihood
 # If less than this share of a shock lasts, a slow level forecasts better than a difference does.
-_WALK, _LEEWAY = 0.6, 12.0
+_WALK, _LEEWAY = 0.6, 10.0
 _LONG = 1000  # rows. Fewer measure that share badly, and earn less of the leeway.
 _MOST_ROWS, _LEAST_WEEKS = 10_000, 5
 _LONGEST_FACTOR = 2016  # a week of five-minute rows
@@ -77,6 +77,8 @@ def fit_separately(
         )
         level, difference = (rival, fit) if pace == "slow" else (fit, rival)
         needed = _GAIN_OF_LEVELS[pace] + 60 / len(task.y)  # Short walks look stationary.
+        if pace == "fast" and YEAR < len(task.y) * step < 2 * YEAR:
+            needed += 2  # A yearly cycle that is seen once can take up a walk.
         if pace == "fast" and differences.weights(difference.solution.c, 60)[-1] < _WALK:
             needed -= _LEEWAY * min(len(task.y) / _LONG, 1)
         return level if level.evidence - difference.evidence > needed else difference

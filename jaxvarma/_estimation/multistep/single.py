@@ -19,7 +19,7 @@ from .regression import Posterior, Prior, regress
 _GAIN_OF_A_TRANSFORM = 2.0  # in the log of the marginal likelihood, for it to be taken
 # With more zeros, the density after a square root, or a log, measures the shift and not the fit.
 _MOST_ZEROS = (0.3, 0.1)
-_NEGLIGIBLE = 0.05  # of a coefficient's prior variance, that the data have removed
+_NEGLIGIBLE = 0.05  # what a coefficient's own error adds to the weighted sum of squares
 _SEARCHES = 3
 _MOST_OUTLIERS = 0.05  # of the rows
 
@@ -96,10 +96,10 @@ def _round(task: Task, s: Solution) -> Fitted:
     whitened = arima.whiten(s.c, table)
     ending = whitened[:-1, np.flatnonzero(seen)[-arima.longest :]].mean(axis=1)
     whitened *= np.sqrt(s.weights)
-    posterior, prior = regress(whitened @ whitened.T, s.prior, 2 if s.rounds else 3)
+    posterior, prior = regress(gram := whitened @ whitened.T, s.prior, 2 if s.rounds else 3)
     regression = posterior.mean @ table[:-1]
     u = arima.filled(s.c, s.z - regression, np.flatnonzero(~seen))
-    used = np.flatnonzero(posterior.used > _NEGLIGIBLE)
+    used = np.flatnonzero(posterior.errors**2 * gram.diagonal()[:-1] > _NEGLIGIBLE)
     spent = np.linalg.qr(posterior.root[:, used], "r") @ whitened[used]
     weights, pull = s.weights, dynamics.restricted_pull(arima, s.c, spent)
     if not s.rounds:  # The first weights were a guess.

@@ -111,20 +111,27 @@ class _Block(NamedTuple):
     def _density(self, z: np.ndarray, waves: np.ndarray) -> np.ndarray:
         return np.exp(t_log_density(_NORMAL, z)) + (waves * self.u).real.sum(axis=-1)
 
+    @property
+    def _like(self) -> Pair:
+        """The degrees of freedom and the scale of the t that has the sum's kurtosis."""
+        df = np.where(self.df > 4, 4 + (self.df - 4) * self.terms, self.df * self.terms)
+        return df, np.sqrt(1 - 2 / df)
+
     def _far_log_density(self, z: np.ndarray) -> np.ndarray:
-        """Far out, the sum is either normal or the work of a single large shock."""
+        """Far out, the sum is either like one t or the work of a single large shock."""
         scale = np.sqrt((1 - 2 / self.df) / self.terms)
         jump = t_log_density(self.df, z / scale) + np.log(self.terms / scale)
-        return np.maximum(t_log_density(_NORMAL, z), jump)
+        df, scale = self._like
+        return np.maximum(t_log_density(df, z / scale) - np.log(scale), jump)
 
     def cdf_and_density(self, z: np.ndarray) -> Pair:
         waves, left = self._waves(z), -np.abs(z)
         tail, density = t_cdf(_NORMAL, left) - waves.imag.sum(axis=-1), self._density(z, waves)
         if (is_far := tail < _RELIABLE).any():
             jump = self.terms * t_cdf(self.df, left * np.sqrt(self.terms / (1 - 2 / self.df)))
-            tail = np.where(
-                is_far, np.maximum(t_cdf(_NORMAL, left), jump).clip(max=_RELIABLE), tail
-            )
+            df, scale = self._like
+            far = np.maximum(t_cdf(df, left / scale), jump).clip(max=_RELIABLE)
+            tail = np.where(is_far, far, tail)
             density = np.where(is_far, np.exp(self._far_log_density(z)), density)
         return np.where(z > 0, 1 - tail, tail), density
 

@@ -32,6 +32,7 @@ _CHEAP_STATE = 100
 _REPULSION = 0.5
 _SERIES, _ROWS = range(2, 21), range(30, 2001)  # for which the exact likelihood is worth its time
 _CLEAR = 1e-3  # the p-value of a calendar effect or a curve
+_LARGE = 0.3  # its variance over that of the errors; seasonal adjustment leaves less
 _DRIFTING = 0.3  # the share of an error that a seasonal factor keeps
 _SKEWED = 0.25  # what a transform adds to the log-likelihood of a row, if it is needed
 _COVERAGE = (0.68, 0.92)  # that the 80% intervals must have in the sample
@@ -81,7 +82,8 @@ def has_pattern(separate: Separate, j: int) -> bool:
     drifts = any(
         ar[0] - ma[0] > _DRIFTING for ar, ma in zip(seasonal[::2], seasonal[1::2], strict=True)
     )
-    return bool(len(mean) and chdtrc(len(mean), statistic) < _CLEAR) or drifts
+    is_large = statistic > _LARGE * len(fit.u)
+    return bool(is_large and chdtrc(len(mean), statistic) < _CLEAR) or drifts
 
 
 def economic_record(
@@ -110,7 +112,7 @@ def economic_record(
     reasons = (
         ("Model", "no seasons are clear, so one VARMA, with its lags shrunk as the data suggest"),
         ("Differences", by_kind(labels.names, causes) or "none: no series trends or wanders"),
-        ("Intervals", f"from {model.structure.shocks or 'normal shocks'}"),
+        ("Intervals", f"from {str(model.structure.shocks) or 'normal shocks'}"),
     )
     record = Record(
         model, estimates, options.stderr, labels, series, decisions=reasons, steps=steps

@@ -99,6 +99,14 @@ class Arima:
                         row[k * spacing :] = undone[: -k * spacing]
         return result
 
+    def bounded(self, c: np.ndarray) -> np.ndarray:
+        """Return `c` with a level that never moves against an error, since errors would pile up."""
+        if not self.has_level:
+            return c
+        c, (_, ar, ma) = c.copy(), self.factors[1]
+        c[ma] = np.minimum(c[ma], c[ar])
+        return c
+
     def steadied(self, c: np.ndarray, curvature: np.ndarray) -> np.ndarray:
         """Shrink each season's drift toward none, by James and Stein's rule.
 

@@ -63,7 +63,8 @@ def with_cross_lags(
             return None
         step = np.zeros(len(c))
         step[free] = solved[:, -1] - solved[:, :-1] @ gamma
-        c = next((c - step / 2**n for n in range(8) if arima.is_admissible(c - step / 2**n)), c)
+        trials = (arima.bounded(c - step / 2**n) for n in range(8))
+        c = next(filter(arima.is_admissible, trials), c)
     errors = (arima.whiten(c, fit.u) - gamma @ arima.without_ma(c, inputs)) * seen
     if np.sum((errors / fit.sizes) ** 2) > (1 - least_share) * np.sum((first / fit.sizes) ** 2):
         return None

@@ -121,7 +121,7 @@ def _step(
     if step @ gradient > _SETTLED:
         before = weights @ errors.ravel() ** 2 + arima.penalty(c)
         for halvings in range(_HALVINGS):
-            if arima.is_admissible(trial := c - step / 2**halvings):
+            if arima.is_admissible(trial := arima.bounded(c - step / 2**halvings)):
                 after = _errors(arima, trial, u, horizons)
                 if (
                     weights @ after.ravel() ** 2 + arima.penalty(trial) + 2 * pull @ (trial - c)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import signal
 
 import jaxvarma as jv
 
@@ -44,6 +45,14 @@ def test_one_wild_path_does_not_carry_the_mean():
         fit = jv.auto(np.exp(changes.cumsum()), transform="log", volatility="garch", outliers=None)
         ahead = fit.forecast(8)
         assert (ahead.mean < ahead.upper).all()
+
+
+def test_errors_do_not_pile_up_in_an_overdifferenced_series():
+    for seed in range(8):
+        y = np.diff(signal.lfilter([1], [1, -0.3], np.random.default_rng(seed).normal(size=321)))
+        y[250:] += 0.05
+        errors = jv.auto(y[:250], period=12).update(y[250:]).residuals("prediction")
+        assert np.mean(errors[-50:] ** 2) < 1.3 * np.mean(y[-50:] ** 2)
 
 
 def test_a_price_that_steps_may_step_again():

@@ -35,6 +35,7 @@ _CLEAR = 1e-3  # the p-value of a calendar effect or a curve
 _LARGE = 0.3  # its variance over that of the errors; seasonal adjustment leaves less
 _DRIFTING = 0.3  # the share of an error that a seasonal factor keeps
 _SKEWED = 0.25  # what a transform adds to the log-likelihood of a row, if it is needed
+_GLARING, _RECENT = 9.0, 6  # an outlier's t statistic, and its rows from the end
 _COVERAGE = (0.68, 0.92)  # that the 80% intervals must have in the sample
 
 
@@ -112,7 +113,7 @@ def economic_record(
     reasons = (
         ("Model", "no seasons are clear, so one VARMA, with its lags shrunk as the data suggest"),
         ("Differences", by_kind(labels.names, causes) or "none: no series trends or wanders"),
-        ("Intervals", f"from {str(model.structure.shocks) or 'normal shocks'}"),
+        ("Intervals", f"from {'t' if 'df' in model.structure.keys else 'normal'} shocks"),
     )
     record = Record(
         model, estimates, options.stderr, labels, series, decisions=reasons, steps=steps
@@ -121,8 +122,17 @@ def economic_record(
 
 
 def _steps(separate: Separate, y: np.ndarray, choices: Choices) -> Steps:
-    """Keep the floors and the outliers. A transform stays if it was asked for."""
+    """Keep the floors, and what was asked for.
+
+    t shocks forecast economic data better than outliers do, since most large shocks persist. So
+    only a glaring outlier counts, and only while the forecast starts from it.
+    """
     steps, none = separate.steps, Steps.none(y.shape[1], len(y))
+    if steps.watch and "outliers" not in choices.given:
+        rows = {o.row for o in steps.outliers if abs(o.t) > _GLARING and o.row >= len(y) - _RECENT}
+        kept = tuple(o for o in steps.outliers if o.row >= min(rows, default=len(y)))
+        limits = tuple(max(limit, _GLARING) for limit in steps.watch.limits)
+        steps = replace(steps, outliers=kept, watch=steps.watch._replace(limits=limits))
     if any(t.power != 1 for t in steps.transforms) and "transform" not in choices.given:
         outliers = tuple(o for o in steps.outliers if steps.transforms[o.series].power == 1)
         steps = replace(steps, transforms=none.transforms, outliers=outliers)

@@ -7,6 +7,7 @@ BIN := $(VENV)/bin
 .PRECIOUS: $(VENV)/installed-%
 
 example: $(VENV)/installed
+	$(BIN)/jaxvarma forecast data/shop.csv --holidays US --steps 7
 	$(BIN)/jaxvarma fit data/us_rates.csv --order 1 1
 
 test: $(VENV)/installed-test

@@ -59,7 +59,7 @@ def data_and_options(pair):
     if "aggregate" in pair:
         y[::2, 0] = np.nan
     if "fixed" in pair and "Custom" not in pair:
-        options["fixed"] = {"sigma[y2,y2]": 2.0}
+        options["fixed"] = {"mu[y2]" if "Factors" in pair else "sigma[y2,y2]": 2.0}
     if "calendar" in pair:
         y[::3, 1] += 4
     if "outliers" in pair:

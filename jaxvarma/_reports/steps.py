@@ -12,6 +12,7 @@ from .._estimation.record import Checks, Record
 
 _MOST_NAMED = 3
 _CLEAR = 3.0  # standard errors, for one of a part's terms
+_LARGE = 6.0  # standard deviations, for a shock to be worth a word
 _UNCLEAR = " (shrunk: not clear)"
 _PARTS = {"day": "daily", "week": "weekly", "year": "yearly", "exog": "curves in exog"}
 
@@ -45,7 +46,7 @@ def lines(record: Record) -> Checks:
         ("Set aside", "; ".join(aside[:_MOST_NAMED]) + "; and more" * (len(aside) > _MOST_NAMED)),
         ("Transform", by_kind(names, transforms)),
         ("Calendar", _calendar(record, steps)),
-        ("Outliers", _outliers(steps) if steps.watch else ""),
+        ("Outliers", _outliers(record, steps) if steps.watch else ""),
         ("Forecasts", by_kind(names, supports)),
     ]
     return [(label, text) for label, text in found if text]
@@ -73,9 +74,11 @@ def _calendar(record: Record, steps: Steps) -> str:
     return "; ".join(", ".join(parts) + who for who, parts in ordered)
 
 
-def _outliers(steps: Steps) -> str:
+def _outliers(record: Record, steps: Steps) -> str:
     counts = [sum(one.kind == kind for one in steps.outliers) for kind in ("additive", "level")]
     if not any(counts):
-        return "none found"
+        large = int(np.sum(np.abs(record.noise.pool) > _LARGE)) if record.noise else 0
+        kept = f"none taken out; {large} very large shock{'s' * (large != 1)}, which may recur"
+        return kept if large else "none found"
     text = f"{counts[0]} additive, {counts[1]} level shift{'s' * (counts[1] != 1)}; see .outliers"
     return text + "; the last row is one" * bool(steps.doubts.any())

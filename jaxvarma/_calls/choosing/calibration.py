@@ -15,6 +15,7 @@ _LATEST = 0.1  # of the rows, within the bounds below
 _FEWEST, _MOST = 12, 200
 _FALSE_ALARM = 1e-3
 _ALLOWED_MISSES = 0.3  # of the 80% intervals, since misses come in runs
+_GARCH_SHORTFALL = 1.1  # the latest standardised residuals' size over the whole sample's
 _SHORT = 12  # observations
 
 
@@ -29,15 +30,16 @@ def calibrated(record: Record) -> tuple[Record, Checks]:
     latest, reach = pool[-count:] - (upper + lower) / 2, (upper - lower) / 2
     misses = (np.abs(latest) > reach).sum(axis=0)
     fails = (bdtrc(misses - 1, len(latest), _ALLOWED_MISSES) < _FALSE_ALARM) & (reach > 0)
+    ratios = np.quantile(np.abs(latest), 0.8, axis=0) / np.where(reach > 0, reach, np.inf)
+    # GARCH returns to the sample's variance. If it has lately fallen short, that level has risen.
+    fails |= (record.equation.arch > 0) & (ratios > _GARCH_SHORTFALL)
     lines = []
     if fails.any():
-        ratios = np.quantile(np.abs(latest), 0.8, axis=0) / np.where(fails, reach, 1)
-        # GARCH has followed the latest rows already.
-        by_slot = record.noise.by_slot * np.where(fails & (record.equation.arch == 0), ratios, 1)
+        by_slot = record.noise.by_slot * np.where(fails, ratios, 1)
         record = replace(
             record, noise=record.noise._replace(by_slot=by_slot), known_memory=record.memory
         )
-        text = f"widened for {listed(names, fails)}, often outside in the last {len(latest)} rows"
+        text = f"widened for {listed(names, fails)}, too narrow in the last {len(latest)} rows"
         lines.append(("Calibration", text))
     if (
         is_short := ((~np.isnan(record.data.y[0])).sum(axis=0) < _SHORT)

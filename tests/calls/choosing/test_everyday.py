@@ -178,6 +178,13 @@ def test_walks_are_not_called_seasonal():
     assert sum("yearly (shrunk" not in fit.summary() for fit in fits) <= 2
 
 
+def test_a_spike_that_is_left_among_the_shocks_is_reported():
+    y = dated(10 + np.random.default_rng(0).normal(size=300))
+    assert "none found" in jv.auto(y).summary()
+    y.iloc[150] = 25
+    assert "none taken out; 1 very large shock," in jv.auto(y).summary()
+
+
 def walk(rng, n):
     return 100 + rng.normal(size=n).cumsum()
 

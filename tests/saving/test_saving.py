@@ -129,6 +129,31 @@ def test_version_2_files_open_and_answer_as_when_they_were_saved(name, loglike, 
 
 
 @pytest.mark.parametrize(
+    ("name", "loglike", "row", "upper"),
+    [
+        ("everyday", -1344.4529, [49, 0], [41, 0]),
+        ("steps", -200.596, [19, 22], [24.1146, 25.1065]),
+        ("seasons", -192.8172, [9, 12], [13.1714, 12.5561]),
+        ("garch", -196.7106, [9, 12], [14.0798, 16.9882]),
+        ("levels", -192.4472, [8, 11], [10.5609, 14.3029]),
+        ("factors", -328.9148, [np.nan, 1, 1, 1, 1], [0.9607, 2.0823]),
+    ],
+)
+def test_version_3_files_open_and_answer_as_the_unsaved_fits_did(name, loglike, row, upper):
+    fit = jv.load(FIXTURES / f"{name}_v3.json")
+    assert f"{loglike:.2f}" in fit.summary()
+    assert_allclose(fit.update(row).forecast(2).upper.iloc[1, :2], upper, atol=1e-4)
+
+
+def test_a_version_3_panel_whose_members_have_their_own_models_opens():
+    fits = jv.load(FIXTURES / "nightly_v3.json")
+    today = {"store": ["north", "kiosk", "new"], "day": pd.Timestamp("2024-12-20")}
+    table = fits.update(pd.DataFrame(today | {"sales": [30, 2, 4]})).forecast(1).table()
+    assert list(table.id) == today["store"]
+    assert_allclose(table["q0.9"], [57, 5, 6.4185], atol=1e-4)
+
+
+@pytest.mark.parametrize(
     ("harm", "message"),
     [
         (lambda text: text[:200], "damaged"),

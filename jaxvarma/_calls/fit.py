@@ -243,7 +243,8 @@ class Fit(Figures):
         revises the data; NaN revises nothing. Dates that are skipped become gaps, with a warning.
 
         Args:
-            rows: `(count, m)`, or one flat row. It may hold NaN.
+            rows: `(count, m)`, or one flat row. It may hold NaN. With `aggregate` or `Factors`, a
+                table may name only the series that have new values.
             exog: The regressors of those rows, if the model has any.
 
         Example:

@@ -125,3 +125,10 @@ def test_bad_requests(fit, tmp_path):
     fit.save(tmp_path / "fit.json")
     with pytest.raises(ValueError, match="data=True"):
         jv.load(tmp_path / "fit.json").news(Y[60:], "a", "2015-03")
+
+
+def test_update_takes_a_release_of_some_series_as_news_does(fit):
+    release = Y[60:62][["c", "a"]]
+    found = fit.update(release).forecast(1).mean
+    assert found.equals(fit.update(release.reindex(columns=Y.columns)).forecast(1).mean)
+    assert_allclose(found.d, fit.news(release, "d", "2015-03").after)

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._data.cells import empty_rows
-from .._data.combining import if_listed
 from .._data.dates import local_clock
 from .._data.kinds import DataFrame, Table
 from .._data.labels import Labels, read_rows
@@ -25,7 +24,7 @@ from .._model.forms.factors import FactorStructure
 from .._model.names import series_position
 from . import in_sample
 from .forecasts.forecasting import MOST_STEPS, later_exog
-from .forecasts.scenarios import with_every_series
+from .forecasts.scenarios import as_release
 from .forecasts.updating import with_other_data
 
 _MOST_PASSES = 5000
@@ -96,7 +95,7 @@ def _read(
     record: Record, rows: Table, series: Hashable, time: Any, exog: "Table | None"
 ) -> _Release:
     labels, (y,), (past,), n = record.labels, record.table.y, record.table.exog, record.length
-    values, index = read_rows(with_every_series(if_listed(rows), labels), labels, "rows")
+    values, index = read_rows(as_release(rows, record), labels, "rows")
     target = row_at(labels, time), series_position(series, labels.names, "series")
     places = rows_at(labels, n, index, len(values))
     if (more := max(places.max(initial=0) + 1, target[0] + 1, n) - n) > MOST_STEPS:

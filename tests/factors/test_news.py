@@ -132,3 +132,12 @@ def test_update_takes_a_release_of_some_series_as_news_does(fit):
     found = fit.update(release).forecast(1).mean
     assert found.equals(fit.update(release.reindex(columns=Y.columns)).forecast(1).mean)
     assert_allclose(found.d, fit.news(release, "d", "2015-03").after)
+
+
+def test_a_quarterly_release_stands_in_its_last_month():
+    y = Y.assign(d=Y.d.where(MONTHS.month % 3 == 0))
+    fit = jv.fit(y[:61], jv.Factors(1), fixed=COEF, aggregate={"d": [1, 2, 3, 2, 1]})
+    release = pd.Series([0.7], pd.PeriodIndex(["2015Q1"], freq="Q"), name="d")
+    assert_allclose(fit.news(release, "d", "2015Q1").after, 0.7, atol=1e-6)
+    with pytest.warns(jv.FitWarning, match="2015-02"):
+        assert_allclose(fit.update(release).impute(aggregated=True).mean.d["2015-03"], 0.7)

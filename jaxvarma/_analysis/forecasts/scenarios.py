@@ -3,10 +3,12 @@
 import numpy as np
 
 from ..._data import dates
+from ..._data.combining import if_listed
 from ..._data.foreign import as_pandas
 from ..._data.index_kinds import is_positional, standard
 from ..._data.kinds import DataFrame, Index, Table
 from ..._data.labels import Labels, is_pandas, read_rows
+from ..._estimation.record import Record
 
 
 def read_given(
@@ -47,6 +49,21 @@ def with_every_series(given: "Table | DataFrame", labels: Labels) -> "Table":
     names = list(map(str, getattr(table, "columns", ())))
     if names and len(set(names)) == len(names) and set(names) < set(labels.names):
         return table.set_axis(names, axis=1).reindex(columns=list(labels.names))
+    return table
+
+
+def as_release(rows: Table, record: Record) -> Table:
+    """Return a table of some series, or a list of such, with the columns and periods of the fit.
+
+    The figure of a longer period stands in that period's last row.
+    """
+    table: DataFrame = with_every_series(if_listed(rows), record.labels)
+    index = record.labels.index
+    both = (getattr(table, "index", None), index)
+    if record.structure.aggregation and all(hasattr(one, "asfreq") for one in both):
+        assert index is not None
+        last = table.index.asfreq(index.freq, "end")
+        return table.set_axis(last) if last.is_unique else table
     return table
 
 

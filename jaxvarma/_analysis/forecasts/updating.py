@@ -6,7 +6,6 @@ from itertools import pairwise
 import numpy as np
 
 from ..._data.cells import check_cells, empty_rows
-from ..._data.combining import if_listed
 from ..._data.dates import check_same, last_clock
 from ..._data.digests import ROUNDING
 from ..._data.index_kinds import is_dated
@@ -21,7 +20,7 @@ from ..._estimation.filter.filtering import filter_to_end
 from ..._estimation.record import Record
 from ..diagnostics import checks
 from .forecasting import later_exog
-from .scenarios import with_every_series
+from .scenarios import as_release
 from .watching import notes_on, watched, with_doubts
 
 Updated = tuple[Record, list[str]]  # with what to warn of
@@ -30,7 +29,7 @@ Updated = tuple[Record, list[str]]  # with what to warn of
 def update(record: Record, rows: Table, exog: "Table | None") -> Updated:
     """See `Fit.update`."""
     if record.structure.aggregation or record.has_factors:  # A release has only some series.
-        rows = with_every_series(if_listed(rows), record.labels)
+        rows = as_release(rows, record)
     (y, index), model, labels = read_rows(rows, record.labels, "rows"), record.model, record.labels
     if len(y) == 0:
         return record, []

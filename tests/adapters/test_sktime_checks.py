@@ -12,9 +12,7 @@ from jaxvarma.sktime import VARMA, AutoVARMA
 @pytest.mark.filterwarnings("ignore:.*ensure skpro is installed:UserWarning")
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:sktime")
 @pytest.mark.parametrize("kind", [VARMA, AutoVARMA])
-def test_check_estimator(kind, monkeypatch):
-    # No forecast reads a standard error, and a Hessian for each shape is slow to compile.
-    monkeypatch.setattr("jaxvarma._calls.choosing.economic._MOST_FOR_A_HESSIAN", 0)
+def test_check_estimator(kind):
     assert not kind.get_class_tag("tests:skip_all") and not kind.get_class_tag("tests:skip_by_name")
     results = check_estimator(kind.create_test_instance(), verbose=False)
     failures = [f"{name}: {result!r}" for name, result in results.items() if result != "PASSED"]

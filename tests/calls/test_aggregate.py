@@ -138,7 +138,7 @@ def test_the_command_line(fit, y, tmp_path, monkeypatch, capsys):
     assert "column 'output'" in run(ahead, 2)
     assert "would overwrite" in run(f"{ahead} -o given.csv", 2)
     assert "needs a forecast" in run("fit y.csv --order 1 0 --given given.csv", 2)
-    assert "--aggregate needs --order" in run("fit y.csv --aggregate gdp=1,1,1", 2)
+    assert "Aggregate" in run("fit y.csv --aggregate gdp=1,1,1")  # by auto
     assert "NAME=WEIGHTS" in run("fit y.csv --order 1 0 --aggregate gdp=1/0", 2)
 
 

@@ -34,7 +34,7 @@ def groups(schedule: Schedule, rows: Rows) -> Iterator[Group]:
     """Yield the regressors of these rows."""
     for cycle in schedule.cycles:
         if isinstance(cycle, int):
-            yield _of_rows(cycle, rows.numbers)
+            yield from _of_rows(cycle, rows.numbers)
     if schedule.step and rows.clock is not None:
         yield from _shared_groups(schedule, rows.clock)
 
@@ -55,14 +55,19 @@ def _of_dates(schedule: Schedule, clock: np.ndarray) -> Iterator[Group]:
     if "year" in schedule.cycles:
         phase = (clock - clock.astype("M8[Y]")).astype(float) / YEAR
         most = 12 if schedule.step < 2 * DAY else min(20, int(YEAR / schedule.step / 2))
-        yield _harmonics("year", phase, range(1, min(most, 2) + 1))
-        yield _harmonics("year", phase, range(3, most + 1))
+        yield from _long_cycle("year", phase, most)
     if schedule.step >= 2 * DAY:
         yield from _of_weeks(schedule, days, named, any_holiday)
         return
     is_holiday = np.isin(days, any_holiday)
     yield from _of_the_week(schedule, clock, is_holiday)
     yield from _of_special_days(schedule, days, named, any_holiday)
+
+
+def _long_cycle(part: str, phase: np.ndarray, most: int) -> Iterator[Group]:
+    """The slowest waves have a prior of their own, or the many idle ones would shrink them too."""
+    yield _harmonics(part, phase, range(1, min(most, 2) + 1))
+    yield _harmonics(part, phase, range(3, most + 1))
 
 
 def _harmonics(part: str, phase: np.ndarray, orders: range, when: str = "") -> Group:
@@ -77,11 +82,12 @@ def _dummies(part: str, names: Sequence[str], place: np.ndarray) -> Group:
     return Group(part, names, columns, are_dummies=True)
 
 
-def _of_rows(period: int, numbers: np.ndarray) -> Group:
+def _of_rows(period: int, numbers: np.ndarray) -> Iterator[Group]:
     part = f"period {period}"
     if period <= _MOST_DUMMIES:
-        return _dummies(part, [f"row {i}" for i in range(period)], numbers % period)
-    return _harmonics(part, numbers / period, range(1, min(period // 2, _MOST_HARMONICS) + 1))
+        yield _dummies(part, [f"row {i}" for i in range(period)], numbers % period)
+    else:
+        yield from _long_cycle(part, numbers / period, min(period // 2, _MOST_HARMONICS))
 
 
 def _of_the_week(schedule: Schedule, clock: np.ndarray, is_holiday: np.ndarray) -> Iterator[Group]:

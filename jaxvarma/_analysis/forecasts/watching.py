@@ -36,9 +36,8 @@ def watched(record: Record, steps: Steps, values: np.ndarray, rows: Rows) -> Ste
         k = int(is_wild.any(axis=1).argmax())
         for j in np.flatnonzero(is_wild[k]).tolist():
             size, spread = float(errors[k, j]), float(ahead.spread[k, j])
-            outliers.append(
-                Outlier(int(rows.numbers[first + k]), j, "additive", size, size / spread)
-            )
+            size, t = size * (j not in steps.watch.reversing), size / spread
+            outliers.append(Outlier(int(rows.numbers[first + k]), j, "additive", size, t))
             values[first + k, j] -= size
             values[first + k + 1 :, j] -= _confirm(outliers, limits[j] * spread)
         part = slice(first, first + k + 1)
@@ -99,8 +98,16 @@ def notes_on(record: Record, first_row: int, before: tuple[Outlier, ...] = ()) -
     if cells := named("level"):
         notes.append(f"The forecasts follow a new level of {cells}.")
     if notes and record.steps.doubts.any():
-        notes.append(
-            "The last row may be an error or a new level, so the forecasts keep to the old path, "
-            "with wider intervals, until later rows tell."
-        )
+        last = max(one.row for one in record.steps.outliers)
+        sizes = {one.series: one.size for one in record.steps.outliers if one.row == last}
+        if any(sizes.values()):
+            notes.append(
+                "The last row may be an error or a new level, so the forecasts keep to the old "
+                "path, with wider intervals, until later rows tell."
+            )
+        if names := [repr(record.labels.names[j]) for j, size in sizes.items() if not size]:
+            notes.append(
+                f"Moves of {', '.join(names)} tend to reverse, and the forecasts expect this one "
+                "to, with wider intervals. If it is an error, correct it."
+            )
     return notes

@@ -36,6 +36,7 @@ _LARGE = 0.3  # its variance over that of the errors; seasonal adjustment leaves
 _DRIFTING = 0.3  # the share of an error that a seasonal factor keeps
 _SKEWED = 0.25  # what a transform adds to the log-likelihood of a row, if it is needed
 _GLARING, _RECENT = 9.0, 6  # an outlier's t statistic, and its rows from the end
+_REVERSING = -0.15  # an autocorrelation at lag 1
 _COVERAGE = (0.68, 0.92)  # that the 80% intervals must have in the sample
 
 
@@ -125,14 +126,22 @@ def _steps(separate: Separate, y: np.ndarray, choices: Choices) -> Steps:
     """Keep the floors, and what was asked for.
 
     t shocks forecast economic data better than outliers do, since most large shocks persist. So
-    only a glaring outlier counts, and only while the forecast starts from it.
+    only a glaring outlier counts, and only while the forecast starts from it. A series whose moves
+    reverse is itself a difference, in which the model foresees the opposite of a jump.
     """
     steps, none = separate.steps, Steps.none(y.shape[1], len(y))
     if steps.watch and "outliers" not in choices.given:
         rows = {o.row for o in steps.outliers if abs(o.t) > _GLARING and o.row >= len(y) - _RECENT}
-        kept = tuple(o for o in steps.outliers if o.row >= min(rows, default=len(y)))
+        reversing = tuple(j for j, column in enumerate(y.T) if _reverses(column))
+        kept = tuple(
+            o._replace(size=o.size * (o.series not in reversing))
+            for o in steps.outliers
+            if o.row >= min(rows, default=len(y))
+            if o.kind == "additive" or o.series not in reversing
+        )
         limits = tuple(max(limit, _GLARING) for limit in steps.watch.limits)
-        steps = replace(steps, outliers=kept, watch=steps.watch._replace(limits=limits))
+        watch = steps.watch._replace(limits=limits, reversing=reversing)
+        steps = replace(steps, outliers=kept, watch=watch)
     if any(t.power != 1 for t in steps.transforms) and "transform" not in choices.given:
         outliers = tuple(o for o in steps.outliers if steps.transforms[o.series].power == 1)
         steps = replace(steps, transforms=none.transforms, outliers=outliers)
@@ -140,6 +149,12 @@ def _steps(separate: Separate, y: np.ndarray, choices: Choices) -> Steps:
     return replace(
         steps, design=Design(len(y)), coefficients=zeros, errors=zeros, counts=none.counts
     )
+
+
+def _reverses(column: np.ndarray) -> bool:
+    """Judge by ranks, which the wild cells themselves cannot sway."""
+    ranks = column[~np.isnan(column)].argsort().argsort().astype(float)
+    return patterns.autocorrelation(ranks) < min(_REVERSING, -2.5 / np.sqrt(len(ranks)))
 
 
 def _covers(record: Record) -> bool:

@@ -24,6 +24,7 @@ class Watch(NamedTuple):
     step: float = 0.0  # seconds between rows
     peaks: tuple[int, ...] = ()  # days, weeks or months that stand out every year
     doubts: tuple[float, ...] = ()  # by series: how far a wild last row is from the path, or else 0
+    reversing: tuple[int, ...] = ()  # series whose wild cells are reported, but not taken out
 
     def allows(self, rows: Rows) -> np.ndarray:
         """Return which rows can hold an outlier. A yearly peak is none."""

@@ -106,3 +106,17 @@ def test_seasons_are_forecast_through_gaps():
 def test_bad_input(change, message):
     with pytest.raises(ValueError, match=message):
         jv.auto(**{"y": NOISE[:, 0]} | change)
+
+
+@pytest.mark.parametrize("is_in_sample", [False, True])
+def test_a_jump_in_a_series_of_differences_is_expected_to_reverse(is_in_sample):
+    """The other series has no memory, so its wild cell leaves the forecast where it was."""
+    a = np.random.default_rng(0).normal(size=(201, 2))
+    a[-1] = 25
+    quarters = pd.period_range("1970Q1", periods=200, freq="Q")
+    y = pd.DataFrame({"change": a[1:, 0] - 0.7 * a[:-1, 0], "noise": a[1:, 1]}, quarters)
+    with pytest.warns(jv.FitWarning, match="keep to the old path.*Moves of 'change' tend to"):
+        fit = jv.auto(y) if is_in_sample else jv.auto(y[:-1]).update(y[-1:])
+    ahead = fit.forecast(1)
+    assert_allclose(ahead.median, [[-0.7 * 25, 0]], atol=4)
+    assert (ahead.stderr > 10).all(axis=None)

@@ -1,6 +1,7 @@
 """The M3 and Tourism competitions, beside statsforecast's AutoETS, AutoTheta and AutoARIMA.
 
-The models take turns on each series, in one process. An argument `k` takes every k-th series.
+The models take turns on each series, in one process. An argument `k` takes every k-th series, and
+further ones pick frequencies.
 """
 
 import sys
@@ -45,7 +46,8 @@ for forecast in MODELS.values():  # Both libraries import their parts on first u
     scored(forecast, M3[1], 1)
 common.header("data", "series", *(f"{name}: MASE, coverage, time / ours" for name in MODELS))
 for name, data in (("M3", M3), ("Tourism", Tourism)):
-    for kind, period in PERIODS.items():
+    for kind in sys.argv[2:] or PERIODS:
+        period = PERIODS[kind]
         each = [data[key] for key in data.keys() if data[key]["type"] == kind]  # noqa: SIM118
         each = each[:: int(sys.argv[1]) if sys.argv[1:] else 1]
         means = np.mean([[scored(f, one, period) for f in MODELS.values()] for one in each], axis=0)

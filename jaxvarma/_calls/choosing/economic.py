@@ -10,6 +10,7 @@ from ..._data.labels import Labels
 from ..._data.series import Series
 from ..._data.steps.calendar import Rows
 from ..._data.steps.design import Design
+from ..._data.steps.outliers import Outlier
 from ..._data.steps.steps import Steps
 from ..._estimation.exact_steps import estimate_with_steps
 from ..._estimation.multistep.each_series import Separate, has_ties
@@ -143,12 +144,19 @@ def _steps(separate: Separate, y: np.ndarray, choices: Choices) -> Steps:
         watch = steps.watch._replace(limits=limits, reversing=reversing)
         steps = replace(steps, outliers=kept, watch=watch)
     if any(t.power != 1 for t in steps.transforms) and "transform" not in choices.given:
-        outliers = tuple(o for o in steps.outliers if steps.transforms[o.series].power == 1)
+        outliers = tuple(_untransformed(o, steps, y[o.row, o.series]) for o in steps.outliers)
         steps = replace(steps, transforms=none.transforms, outliers=outliers)
     zeros = none.coefficients
     return replace(
         steps, design=Design(len(y)), coefficients=zeros, errors=zeros, counts=none.counts
     )
+
+
+def _untransformed(outlier: Outlier, steps: Steps, value: np.ndarray) -> Outlier:
+    """Return the outlier with its size in the units of `y`, at its own row."""
+    transform = steps.transforms[outlier.series]
+    usual = transform.inverse(transform.forward(value) - outlier.size)
+    return outlier._replace(size=float(np.nan_to_num(value - usual)) * bool(outlier.size))
 
 
 def _reverses(column: np.ndarray) -> bool:

@@ -17,6 +17,8 @@ from .arima import Arima
 from .regression import Posterior, Prior, regress
 
 _GAIN_OF_A_TRANSFORM = 2.0  # in the log of the marginal likelihood, for it to be taken
+# A log extends a short series' growth exponentially, and such growth seldom lasts.
+_SHORT, _GAIN_OF_A_SHORT_LOG = 50, 12.0
 # With more zeros, the density after a square root, or a log, measures the shift and not the fit.
 _MOST_ZEROS = (0.3, 0.1)
 _NEGLIGIBLE = 0.05  # what a coefficient's own error adds to the weighted sum of squares
@@ -144,7 +146,8 @@ def with_best_power(task: Task, arima: Arima, power: float | None) -> Fitted:
     others = [none] if zeros > _MOST_ZEROS[1] else [none, log]
     tried = [first, *(solve(task, begin(task, one, arima, first.solution), 1) for one in others)]
     tried[0] = solve(task, first.solution, 1)
-    bonus = [_GAIN_OF_A_TRANSFORM * (one.solution.transform.power == 1) for one in tried]
+    is_short = len(task.y) < _SHORT and all(factor.spacing == 1 for factor in arima.factors)
+    bonus = [0, _GAIN_OF_A_TRANSFORM, -_GAIN_OF_A_SHORT_LOG * is_short][: len(tried)]
     best = tried[np.argmax(np.add([one.evidence for one in tried], bonus))]
     chosen = replace(best.solution, gain=best.evidence - tried[1].evidence)
     return replace(best, solution=chosen) if best is tried[0] else solve(task, chosen, 1)

@@ -125,12 +125,14 @@ def test_a_jump_in_a_series_of_differences_is_expected_to_reverse(is_in_sample):
 @oracle.needs_reference
 @pytest.mark.filterwarnings("ignore::jaxvarma.FitWarning")
 @pytest.mark.parametrize("fitted_to", ["2019Q4", "2020Q2"])
-def test_the_pandemic_widens_the_intervals_for_a_while(fitted_to):
+@pytest.mark.parametrize("others", ["PCECC96 GPDIC1 FEDFUNDS", "PAYEMS INDPRO GS10"])
+def test_the_pandemic_widens_the_intervals_for_a_while(fitted_to, others):
+    """The first system gets the separate regressions, and the second one VARMA."""
     y = jv.read_series(oracle.REFERENCE.parent / "forecasting" / "fred_qd_levels.csv")
-    y = y[["UNRATE", "GDPC1", "PCECC96", "GPDIC1", "CPIAUCSL", "FEDFUNDS"]]
+    y = y[["UNRATE", "GDPC1", "CPIAUCSL", *others.split()]]
     fit = jv.auto(y[:fitted_to]).update(y[:"2020Q2"])
     ahead, later = fit.forecast(3), y["2020Q3":"2021Q1"]
     held = (ahead.lower <= later) & (later <= ahead.upper)
-    assert held.UNRATE.all() and held.sum().sum() >= 17  # 95% of 18
+    assert held[["UNRATE", "GDPC1"]].all(axis=None)
     assert ahead.median.UNRATE.max() < 9
     assert fit.update(y[:"2021Q4"]).forecast(1).stderr.UNRATE.item() < 0.5

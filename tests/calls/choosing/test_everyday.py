@@ -185,6 +185,12 @@ def test_a_spike_that_is_left_among_the_shocks_is_reported():
     assert "none taken out; 1 very large shock," in jv.auto(y).summary()
 
 
+@pytest.mark.parametrize(("noise", "has_log"), [(0.01, True), (0.15, False)])
+def test_a_short_series_grows_exponentially_only_on_clear_evidence(noise, has_log):
+    y = np.exp((0.15 + noise * np.random.default_rng(0).normal(size=20)).cumsum())
+    assert (" log" in jv.auto(y).summary().split("Outliers")[0]) == has_log
+
+
 def walk(rng, n):
     return 100 + rng.normal(size=n).cumsum()
 

@@ -90,7 +90,7 @@ def test_outliers_are_found_where_they_are_and_seldom_elsewhere():
 
 def test_a_yearly_peak_is_no_outlier():
     y = pd.Series(AR.to_numpy(), pd.period_range("2000-01", periods=240, freq="M"))
-    y += 15 * (y.index.month == 12)
+    y = y + 15 * (y.index.month == 12)
     fit = jv.fit(y[:-13], (1, 0), outliers="auto").update(y[-13:])
     assert fit.outliers.empty
 

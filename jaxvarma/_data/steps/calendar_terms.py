@@ -192,7 +192,7 @@ def _of_months(
         yield Group("holidays", ["holidays on weekdays"], _count(workdays, first, after)[None])
     if not schedule.trading_days:
         return
-    counts = np.array([np.busday_count(first, after, np.arange(7) == i) for i in range(7)])
+    counts = np.array([np.busday_count(first, after, mask) for mask in np.eye(7, dtype=int)])
     contrast = counts[:5].sum(axis=0) - 2.5 * counts[5:].sum(axis=0)
     yield Group("week", ["weekdays less 2.5 times weekend days"], contrast[None])
     if schedule.shrink:

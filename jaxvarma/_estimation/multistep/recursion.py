@@ -174,7 +174,7 @@ class Equation:
             (seen[:1], 0) if seen.all() else np.unique(seen, axis=0, return_inverse=True)
         )
         for i, cells in enumerate(patterns):
-            part = np.ix_((place == i) & seen.any(axis=1), cells)
+            part = np.ix_((np.ravel(place) == i) & seen.any(axis=1), cells)
             root, k = np.linalg.cholesky(self.correlation[np.ix_(cells, cells)]), int(cells.sum())
             squares = np.square(np.linalg.inv(root) @ (errors[part] / spread[part]).T).sum(axis=0)
             density = -(k * math.log(2 * math.pi) + squares) / 2

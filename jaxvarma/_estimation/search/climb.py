@@ -23,6 +23,7 @@ _MOST_RESTARTS = 6
 _WORTH_A_RESTART = 1e-4
 _SECONDS_PER_SLAB = 0.7  # by `Problem.seconds`, before Python looks for Ctrl-C
 _VECTORIZED_TURNS = 20  # before finished jobs give up their lanes
+_UNCOMPILED_TURNS, _LIKELY_STARTS = 15, 6  # before NumPy's work is reviewed; starts still to come
 
 # Called with a search's tally and gradient.
 Watcher = Callable[[Tally, np.ndarray], None]
@@ -147,7 +148,7 @@ class Climb:
     def _burst(self, jobs: int) -> float:
         """Return how many evaluations each job may make in one run."""
         if self.problem.allowance and not self.problem.is_compiled:
-            return max(1, np.ceil(self.problem.allowance.evaluations / jobs))
+            return np.clip(np.ceil(self.problem.allowance.evaluations / jobs), 1, _UNCOMPILED_TURNS)
         if self.problem.vectorize:
             return _VECTORIZED_TURNS
         return max(1, int(_SECONDS_PER_SLAB / self.recipe.width / self.problem.seconds))
@@ -162,7 +163,10 @@ class Climb:
         )
         c.x[jobs], c.gradient[jobs] = gathered(x), gathered(gradient)
         c.inverse[jobs] = gathered(inverse, 2)
-        self.problem.spend(c.tally.evaluations.sum() - before)
+        # A slow search is a sign of doubt, which brings more starts that are as slow.
+        longest = c.tally.evaluations[c.tally.stop == Stop.RUNNING].max(initial=0)
+        expected = _LIKELY_STARTS * longest * (not self.problem.plan.shrunk)
+        self.problem.spend(c.tally.evaluations.sum() - before, expected)
 
 
 def evaluate(

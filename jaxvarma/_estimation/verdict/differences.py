@@ -6,7 +6,7 @@ from ..._core.sizes import HESSIAN_NUMBERS
 from ..likelihood.problem import Problem
 from ..search.climb import evaluate
 
-_STEP = 1e-4  # standard errors
+_STEP, _SHORT_STEP = 1e-4, 1e-5  # standard errors; the second is for sharp bends, as at an edge
 _TRUSTED = 1e-6  # the error of the differences, over the least curvature
 
 
@@ -34,15 +34,16 @@ def hessian(problem: Problem, member: int, x: np.ndarray) -> np.ndarray:
         root = np.linalg.cholesky(centre.inverse[0][np.ix_(free, free)])
     except np.linalg.LinAlgError:
         return unknown
-    steps[:, free] = _STEP * root.T
-    found = _gradients(problem, member, np.vstack([x + steps, x - steps])) - centre.gradient
-    ahead, behind = np.split(found[:, free] @ root / _STEP, 2)
-    white = (ahead - behind) / 2
-    error = np.abs(white - white.T).max() + np.abs(ahead + behind).max() ** 2
-    if not (np.isfinite(error) and error < _TRUSTED * np.linalg.eigvalsh(white + white.T)[0] / 2):
-        return unknown
-    inverse = np.linalg.inv(root)
-    return inverse.T @ white @ inverse
+    for size in (_STEP, _SHORT_STEP):
+        steps[:, free] = size * root.T
+        found = _gradients(problem, member, np.vstack([x + steps, x - steps])) - centre.gradient
+        ahead, behind = np.split(found[:, free] @ root / size, 2)
+        white = (ahead - behind) / 2
+        error = np.abs(white - white.T).max() + np.abs(ahead + behind).max() ** 2
+        if np.isfinite(error) and error < _TRUSTED * np.linalg.eigvalsh(white + white.T)[0] / 2:
+            inverse = np.linalg.inv(root)
+            return inverse.T @ white @ inverse
+    return unknown
 
 
 def correct_regression(problem: Problem, member: int, x: np.ndarray, matrix: np.ndarray) -> None:

@@ -11,6 +11,7 @@ from jaxvarma._calls import warming
 from jaxvarma._cli import main
 from jaxvarma._estimation.likelihood import preparation
 from jaxvarma._runtime import programs
+from jaxvarma._runtime.repetition import in_bulk
 from tests import oracle
 from tests.runtime.test_limits import runner
 
@@ -108,3 +109,14 @@ def test_warm_fills_the_cache_or_says_why_not(tmp_path, monkeypatch, capsys):
     assert "4 programs are ready" in capsys.readouterr().out
     monkeypatch.setenv("JAXVARMA_CACHE", "off")
     assert main(["warm"]) == 2 and "no cache to fill" in capsys.readouterr().err
+
+
+def test_a_maximum_on_the_circle_gets_its_errors_from_the_search_alone(built):
+    y = np.diff(np.random.default_rng(3).normal(size=(201, 2)), axis=0)
+    first = jv.fit(y, (1, 1))
+    assert first.status == jv.Status.BOUNDARY
+    assert {r.kernel.__name__ for r in built if not isinstance(r, str)} <= {"search_kernel"}
+    with in_bulk():  # which takes the Hessian by automatic differentiation
+        exact = jv.fit(y, (1, 1))
+    assert np.isfinite(first.stderr["phi"]).all()
+    assert_allclose(first.stderr["phi"], exact.stderr["phi"], 1e-3)

@@ -112,7 +112,7 @@ def test_warm_fills_the_cache_or_says_why_not(tmp_path, monkeypatch, capsys):
 
 
 def test_a_maximum_on_the_circle_gets_its_errors_from_the_search_alone(built):
-    y = np.diff(np.random.default_rng(3).normal(size=(201, 2)), axis=0)
+    y = np.random.default_rng(4).normal(size=(200, 2))
     first = jv.fit(y, (1, 1))
     assert first.status == jv.Status.BOUNDARY
     assert {r.kernel.__name__ for r in built if not isinstance(r, str)} <= {"search_kernel"}

@@ -190,6 +190,14 @@ def test_starts_that_give_up_save_work_and_no_monitor_changes_that():
 
 
 @pytest.mark.filterwarnings("ignore::jaxvarma.FitWarning")
+@pytest.mark.parametrize("seed", range(6))
+def test_no_monitor_moves_the_point_where_a_search_leaves_numpy(seed):
+    y = np.random.default_rng(seed).normal(size=NOISE.shape)
+    fits = [jv.fit(y, (1, 1), stderr=None, monitor=each) for each in (None, 7, lambda _: None)]
+    assert len({(fit.loglike, fit.evaluations, fit.starts) for fit in fits}) == 1
+
+
+@pytest.mark.filterwarnings("ignore::jaxvarma.FitWarning")
 def test_a_cap_that_leaves_the_best_point_rough_is_reported():
     statuses = set()
     for cap in range(20, jv.fit(NOISE, (1, 1), stderr=None).evaluations + 50, 50):

@@ -64,6 +64,11 @@ class Climbers:
         for name in ("x", "gradient", "inverse", "table", "goals"):
             getattr(self, name)[rows] = getattr(other, name)[jobs]
 
+    def running(self, jobs: np.ndarray, limit: np.ndarray) -> np.ndarray:
+        """Return those of `jobs` that have neither stopped nor made `limit` evaluations."""
+        t = self.tally
+        return jobs[((t.stop == Stop.RUNNING) & (t.evaluations < limit))[jobs]]
+
     def restart(self, jobs: np.ndarray) -> None:
         """Make these searches evaluate afresh where they stand, keeping their counts."""
         t = self.tally
@@ -134,13 +139,23 @@ class Climb:
     def advance(self, c: Climbers, jobs: np.ndarray, barrier: float, budget: np.ndarray) -> None:
         """Run the kernel in short bursts until these searches stop or spend their budgets."""
         t = c.tally
-        while len(jobs := jobs[(t.stop[jobs] == Stop.RUNNING) & (t.evaluations < budget)[jobs]]):
+        while len(jobs := c.running(jobs, budget)):
+            before = t.evaluations.sum()
+            limit = np.minimum(t.evaluations + self._burst(len(jobs)), budget)
+            self._run_to(c, jobs, barrier, limit)
+            # A slow search is a sign of doubt, which brings more starts that are as slow.
+            longest = t.evaluations[t.stop == Stop.RUNNING].max(initial=0)
+            expected = _LIKELY_STARTS * longest * (not self.problem.plan.shrunk)
+            self.problem.spend(t.evaluations.sum() - before, expected)
+
+    def _run_to(self, c: Climbers, jobs: np.ndarray, barrier: float, limit: np.ndarray) -> None:
+        """Run one burst. A watcher's pauses lie within it, so they cannot change the search."""
+        t = c.tally
+        while len(jobs := c.running(jobs, limit)):
             pause = np.full(len(jobs), np.inf)
             if self.watcher:
                 pause = (t.iterations[jobs] // self.interval + 1) * self.interval
-            evaluations = np.minimum(t.evaluations[jobs] + self._burst(len(jobs)), budget[jobs])
-            orders = _columns(Orders(barrier, evaluations, pause), len(jobs))
-            self._run(c, jobs, orders)
+            self._run(c, jobs, _columns(Orders(barrier, limit[jobs], pause), len(jobs)))
             if self.watcher:
                 for j in jobs[t.iterations[jobs] >= pause]:
                     self.watcher(Tally(*c.table[j]), c.gradient[j])
@@ -157,16 +172,11 @@ class Climb:
         spread, gathered = self.problem.spread, self.problem.gathered
         state = spread(c.x[jobs]), spread(c.gradient[jobs]), spread(c.inverse[jobs], 2)
         run = self._runner if self.problem.is_compiled else self.problem.runner(search_kernel)
-        before = c.tally.evaluations.sum()
         x, gradient, inverse, c.table[jobs] = run(
             c.members[jobs], *state, c.table[jobs], spread(c.free[jobs]), c.goals[jobs], orders
         )
         c.x[jobs], c.gradient[jobs] = gathered(x), gathered(gradient)
         c.inverse[jobs] = gathered(inverse, 2)
-        # A slow search is a sign of doubt, which brings more starts that are as slow.
-        longest = c.tally.evaluations[c.tally.stop == Stop.RUNNING].max(initial=0)
-        expected = _LIKELY_STARTS * longest * (not self.problem.plan.shrunk)
-        self.problem.spend(c.tally.evaluations.sum() - before, expected)
 
 
 def evaluate(

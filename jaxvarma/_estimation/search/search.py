@@ -110,9 +110,9 @@ class Search:
         enough = policy.start_evaluations(problem, self.options, manner)
         per_start = ledger.evaluations.sum() / max(ledger.starts.sum(), 1)
         problem.spend(0, expected=len(points) * per_start)
-        together = len(members) * self._rounds_at_once(len(members))
-        for first in range(0, len(points), together):
-            x = points[first : first + together]
+        while len(points):
+            together = len(members) * self._rounds_at_once(len(members))
+            x, points = points[:together], points[together:]
             jobs = np.resize(members, len(x))
             is_first = (np.arange(len(x)) < len(members)) & (ledger.ends.size == 0)
             goal = policy.start_goal(self.goal, manner, is_first, best[jobs], reach[jobs])
@@ -121,8 +121,12 @@ class Search:
             ledger.enter_starts(climbers, members)
 
     def _rounds_at_once(self, members: int) -> int:
-        """As many as memory allows; but a cap and a monitor count one start after another."""
-        if self.options.max_evals is not None or self.options.monitor:
+        """As many as memory allows; but a cap and a monitor count one start after another.
+
+        So does NumPy, which makes a search leave it at the same point with or without a monitor.
+        """
+        options = self.options
+        if options.max_evals is not None or options.monitor or not self.problem.is_compiled:
             return 1
         return max(1, SEARCH_NUMBERS // self.problem.model.form.size**2 // members)
 

@@ -30,6 +30,7 @@ _CLEARLY_STATIONARY = 60.0  # the rows times the largest root's distance from 1
 _GAIN_OF_LEVELS = {"slow": 4.0, "fast": 1.0}  # in the log of the marginal likelihood
 # If less than this share of a shock lasts, a slow level forecasts better than a difference does.
 _WALK, _LEEWAY = 0.6, 10.0
+_STEADY = 0.1  # Below this share, the MA term all but cancels the difference.
 _LONG = 1000  # rows. Fewer measure that share badly, and earn less of the leeway.
 _MOST_ROWS, _LEAST_WEEKS = 10_000, 5
 _LONGEST_FACTOR = 2016  # a week of five-minute rows
@@ -79,7 +80,7 @@ def fit_separately(
         needed = _GAIN_OF_LEVELS[pace] + 60 / len(task.y)  # Short walks look stationary.
         if pace == "fast" and YEAR < len(task.y) * step < 2 * YEAR:
             needed += 2  # A yearly cycle that is seen once can take up a walk.
-        if pace == "fast" and differences.weights(difference.solution.c, 60)[-1] < _WALK:
+        if pace == "fast" and _lasting_share(difference) < _WALK:
             needed -= _LEEWAY * min(len(task.y) / _LONG, 1)
         return level if level.evidence - difference.evidence > needed else difference
 
@@ -89,6 +90,11 @@ def fit_separately(
     return fit_each(
         y, rows, Plan(design, model, choices.is_robust, strictness, True, True, aside, first)
     )
+
+
+def _lasting_share(fit: single.Fitted) -> float:
+    """Return how much of a shock is left after many rows."""
+    return float(fit.solution.arima.weights(fit.solution.c, 60)[-1])
 
 
 def _is_clearly_stationary(fit: single.Fitted) -> bool:
@@ -124,8 +130,7 @@ def _reasons(done: Finished, names: tuple[str, ...], choices: Choices) -> Checks
     used, each = len(done.separate.groups[0].columns[0]), range(len(names))
     model = "each series' regression with ARIMA errors, as the marginal likelihood chose it"
     model += f"; estimated on the last {used} of {total} rows" * (used < total)
-    words = ("moves slowly around a trend", "wanders, so it is differenced")
-    levels = [words[fits[j].solution.arima.order[1]] if j in fits else "" for j in each]
+    levels = [_level_in_words(fits[j]) if j in fits else "" for j in each]
     kept = [season.period for season in seasons_of(choices.periods, used)]
     seasons = [f"a factor lets the pattern of {' and '.join(map(str, kept))} rows drift"] * bool(
         kept
@@ -147,6 +152,14 @@ def _reasons(done: Finished, names: tuple[str, ...], choices: Choices) -> Checks
         ("Intervals", intervals * bool(fits)),
     ]
     return [(label, text) for label, text in found if text]
+
+
+def _level_in_words(fit: single.Fitted) -> str:
+    if not fit.solution.arima.order[1]:
+        return "moves slowly around a trend"
+    if _lasting_share(fit) < _STEADY:
+        return "moves little, but is differenced so that forecasts can follow it"
+    return "wanders, so it is differenced"
 
 
 def _model(

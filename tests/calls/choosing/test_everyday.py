@@ -253,3 +253,11 @@ def test_choices_replace_those_of_auto():
     assert fit.coef["arch"] > 0
     with pytest.raises(TypeError, match="'order'"):
         jv.auto(y, order=(1, 1))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_summary_says_that_a_level_wanders_only_if_it_does(seed):
+    noise = np.random.default_rng(seed).normal(size=96)
+    seasons = 100 + 10 * np.sin(np.arange(96) * np.pi / 6)
+    assert "wanders" not in jv.auto(dated(seasons + 3 * noise, "MS")).summary()
+    assert "wanders" in jv.auto(dated(seasons + 3 * noise.cumsum(), "MS")).summary()

@@ -164,8 +164,13 @@ def after(last: np.datetime64, step: float, count: int) -> np.ndarray:
     """Return the times of `count` rows that follow `last` at this step."""
     ahead = np.arange(1, count + 1)
     if months := months_in(step):
-        return (last.astype("M8[M]") + months * ahead).astype("M8[s]")
-    return last + int(step) * ahead
+        return moved(last.astype("M8[M]"), months * ahead).astype("M8[s]")
+    return moved(last, int(step) * ahead)
+
+
+def moved(times: np.ndarray | np.datetime64, count: int | np.ndarray) -> np.ndarray:
+    """Return the times, later by `count` of their own unit. NumPy wants that unit stated."""
+    return times + np.asarray(count, f"m8[{np.datetime_data(times.dtype)[0]}]")
 
 
 def weekday(clock: np.ndarray) -> np.ndarray:
@@ -179,6 +184,6 @@ def day_of_year(clock: np.ndarray, step: float) -> np.ndarray:
     if months_in(step):
         return months.astype(int) % 12 + 1
     if step >= 2 * DAY:
-        thursday = days + (3 - weekday(days))
+        thursday = moved(days, 3 - weekday(days))
         return (thursday - thursday.astype("M8[Y]")).astype(int) // 7 + 1
     return 100 * (months.astype(int) % 12 + 1) + (days - months).astype(int) + 1

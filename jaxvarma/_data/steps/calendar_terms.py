@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..memo import kept
-from .calendar import DAY, YEAR, Rows, Schedule, day_of_year, months_in, weekday
+from .calendar import DAY, YEAR, Rows, Schedule, day_of_year, months_in, moved, weekday
 from .holiday_dates import checked_holidays, days_of, easter_sundays
 
 _WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
@@ -124,7 +124,7 @@ def _of_special_days(
         yield Group(
             "holidays", names, np.array([is_holiday & is_workday, is_holiday & ~is_workday])
         )
-        before, after = (np.isin(days + k, any_holiday) & ~is_holiday for k in (1, -1))
+        before, after = (np.isin(moved(days, k), any_holiday) & ~is_holiday for k in (1, -1))
         bridge = (before & (day_number == 0)) | (after & (day_number == 4))
         names = ["day before a holiday", "day after a holiday", "between a holiday and a weekend"]
         yield Group("holidays", names, np.array([before, after, bridge]))
@@ -140,7 +140,7 @@ def _of_special_days(
     yield Group("year", [f"{name}, a weekday" for name in names[:end]], each[:end] & is_workday)
     yield Group("year", names, each, is_sparse=True)
     sundays = easter_sundays(days)
-    around = np.array([np.isin(days, sundays + k) for k in range(-3, 2)])
+    around = np.array([np.isin(days, moved(sundays, k)) for k in range(-3, 2)])
     yield Group("year", [f"Easter {k:+}" for k in range(-3, 2)], around)
 
 
@@ -151,10 +151,10 @@ def _of_weeks(
     length = round(schedule.step / DAY)
 
     def around(part: str, events: dict[str, np.ndarray]) -> Group:
-        firsts = {"from": days, "up to": days + 1 - length}
+        firsts = {"from": days, "up to": moved(days, 1 - length)}
         names = [f"{name}, in the days {side} the date" for name in events for side in firsts]
         counts = [
-            _count(dates, first, first + length)
+            _count(dates, first, moved(first, length))
             for dates in events.values()
             for first in firsts.values()
         ]
@@ -165,8 +165,9 @@ def _of_weeks(
         yield around("holidays", named)
     if "year" in schedule.cycles:
         sundays = easter_sundays(days)
-        christmas = (sundays.astype("M8[Y]") + 1).astype("M8[D]") - 7
-        events = {"18 December": christmas - 7, "Christmas": christmas, "New Year": christmas + 7}
+        new_year = moved(sundays.astype("M8[Y]"), 1).astype("M8[D]")
+        lags = {"18 December": -14, "Christmas": -7, "New Year": 0}
+        events = {name: moved(new_year, lag) for name, lag in lags.items()}
         feasts = around("year", events | {"Easter": sundays})
         weeks = day_of_year(days, schedule.step) == np.array(schedule.peaks)[:, None]
         names = [*feasts.names, *(f"week {week}" for week in schedule.peaks)]
@@ -185,8 +186,8 @@ def _of_months(
     if "year" in schedule.cycles and 12 % length == 0:
         word = {1: "month", 3: "quarter"}.get(length, "season")
         yield _dummies("year", [f"{word} {i + 1}" for i in range(12 // length)], number // length)
-    month = month - number % length  # A quarter may be dated by its last month.
-    first, after = month.astype("M8[D]"), (month + length).astype("M8[D]")
+    month = moved(month, -(number % length))  # A quarter may be dated by its last month.
+    first, after = month.astype("M8[D]"), moved(month, length).astype("M8[D]")
     if schedule.names:
         workdays = any_holiday[weekday(any_holiday) < 5]
         yield Group("holidays", ["holidays on weekdays"], _count(workdays, first, after)[None])
@@ -202,8 +203,8 @@ def _of_months(
         return number // length == (wanted - 1) // length
 
     year = month.astype("M8[Y]")
-    is_leap = ((year + 1).astype("M8[D]") - year).astype(int) == 366
+    is_leap = (moved(year, 1).astype("M8[D]") - year).astype(int) == 366
     yield Group("year", ["leap day"], (has(2) * (is_leap - 0.25))[None])
     usual = _EASTER_IN_MARCH * has(3) + (1 - _EASTER_IN_MARCH) * has(4)
-    easter = _count(easter_sundays(first) - 1, first, after) - usual
+    easter = _count(moved(easter_sundays(first), -1), first, after) - usual
     yield Group("holidays", ["the day before Easter"], easter[None])

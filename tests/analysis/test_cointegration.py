@@ -45,6 +45,7 @@ def textbook_eigenvalues(y, p, trend, exog):
 
 @pytest.mark.parametrize(("trend", "code"), [("none", -1), ("drift", 0)])
 @pytest.mark.parametrize("p", [2, 4])
+@pytest.mark.filterwarnings("ignore::numpy.exceptions.ComplexWarning:statsmodels")  # on NumPy 2.5
 def test_statistics_match_statsmodels(trend, code, p):
     ours, theirs = jv.cointegration_test(Y, p, trend=trend), coint_johansen(Y, code, p - 1)
     assert_allclose(ours.eigenvalues, theirs.eig, rtol=1e-8)

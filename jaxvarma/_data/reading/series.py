@@ -245,5 +245,6 @@ def _summary(
     index = frame.index.get_level_values(-1)
     first, last = (str(end).removesuffix(" 00:00:00") for end in (index.min(), index.max()))
     what = "Row numbers" if times.unit == "row" else "Dates"
-    source = listing([column.name for column in times.columns])
+    names = [column.name for column in times.columns if column.named]
+    source = listing(names) if names else "a column without a name"
     return [*sentences, f"{what} run from {first} to {last}, read from {source}."]

@@ -224,3 +224,9 @@ def test_times_that_drift_from_even_seconds_are_rounded():
 def test_true_fractions_of_a_second_are_kept(step):
     times = pd.date_range("2020-01-01 00:00:00.002", periods=30, freq=step)
     assert list(read(dated("|".join(map(str, times)))).index) == list(times)
+
+
+def test_the_notes_give_no_made_up_name_to_the_column_of_dates():
+    frame = read(",y1\n2020-01-30,1\n2020-01-31,3\n2020-02-01,2")
+    assert frame.attrs["notes"][-1].endswith("read from a column without a name.")
+    assert read(dated("2020-01-30|2020-01-31")).attrs["notes"][-1].endswith('read from "date".')

@@ -42,6 +42,16 @@ def row_at(labels: Labels, time: Any) -> int:
     return int(row)
 
 
+def in_last_rows(given: Index, times: "Index | None") -> Index:
+    """Move periods that are longer than those of `times` to their last rows. Keep anything else."""
+    import pandas as pd
+
+    if not (isinstance(times, pd.PeriodIndex) and isinstance(given, pd.PeriodIndex)):
+        return given
+    last = given.asfreq(times.freq, "end")
+    return last if last.asfreq(given.freq).equals(given) else given
+
+
 def _not_among(index: Index) -> str:
     return f"which is neither one of the rows from {index[0]} to {index[-1]} nor one that follows"
 
@@ -55,10 +65,8 @@ def _found(index: Index, given: Index) -> np.ndarray:
     import pandas as pd
 
     given, times = standard(given), standard(index)
-    if isinstance(times, pd.PeriodIndex) and isinstance(given, pd.PeriodIndex):
-        is_slower = given.asfreq(times.freq, "end").asfreq(given.freq).equals(given)
-        given = given.asfreq(times.freq, "end") if is_slower else given
-    elif isinstance(times, pd.PeriodIndex) and isinstance(given, pd.DatetimeIndex):
+    given = in_last_rows(given, times)
+    if isinstance(times, pd.PeriodIndex) and isinstance(given, pd.DatetimeIndex):
         given = given.to_period(times.freq)
     if not times.is_unique:
         raise ValueError("the index of y repeats a label, so rows cannot be found by their labels")

@@ -141,3 +141,8 @@ def test_a_quarterly_release_stands_in_its_last_month():
     assert_allclose(fit.news(release, "d", "2015Q1").after, 0.7, atol=1e-6)
     with pytest.warns(jv.FitWarning, match="2015-02"):
         assert_allclose(fit.update(release).impute(aggregated=True).mean.d["2015-03"], 0.7)
+    day = release.set_axis(pd.PeriodIndex(["2015-02-10"], freq="D"))  # which is no month's figure
+    with pytest.raises(ValueError, match="2015-02-10"):
+        fit.news(day, "d", "2015Q1")
+    with pytest.raises(ValueError, match="2015-02-10"):
+        fit.update(day)

@@ -8,6 +8,7 @@ from ..._data.foreign import as_pandas
 from ..._data.index_kinds import is_positional, standard
 from ..._data.kinds import DataFrame, Index, Table
 from ..._data.labels import Labels, is_pandas, read_rows
+from ..._data.placing import in_last_rows
 from ..._estimation.record import Record
 
 
@@ -58,12 +59,8 @@ def as_release(rows: Table, record: Record) -> Table:
     The figure of a longer period stands in that period's last row.
     """
     table: DataFrame = with_every_series(if_listed(rows), record.labels)
-    index = record.labels.index
-    both = (getattr(table, "index", None), index)
-    if record.structure.aggregation and all(hasattr(one, "asfreq") for one in both):
-        assert index is not None
-        last = table.index.asfreq(index.freq, "end")
-        return table.set_axis(last) if last.is_unique else table
+    if record.structure.aggregation and is_pandas(table):
+        return table.set_axis(in_last_rows(table.index, record.labels.index))
     return table
 
 

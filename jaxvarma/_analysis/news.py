@@ -24,8 +24,8 @@ from .._model.forms.factors import FactorStructure
 from .._model.names import series_position
 from . import in_sample
 from .forecasts.forecasting import MOST_STEPS, later_exog
+from .forecasts.refiltering import with_other_data
 from .forecasts.scenarios import as_release
-from .forecasts.updating import with_other_data
 
 _MOST_PASSES = 5000
 _NUDGE = 1e-4  # of a series' spread: the least surprise that shows its weight

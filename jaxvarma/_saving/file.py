@@ -11,7 +11,7 @@ from .migrations import migrated
 from .numbers import Content
 
 MARK = "jaxvarma"
-VERSION = 3
+VERSION = 4
 
 
 def _canonical(content: Content) -> str:

@@ -11,7 +11,7 @@ from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
 from .._analysis.forecasts.distributions import Distribution
 from .._analysis.forecasts.distributions.base import variances
 from .._analysis.forecasts.forecasting import Question, one_step, predictive
-from .._analysis.forecasts.updating import can_filter, with_other_data
+from .._analysis.forecasts.refiltering import can_filter, with_other_data
 from .._calls.fit import Fit
 from . import tables
 from .exact_relations import estimate_anyway, values_of

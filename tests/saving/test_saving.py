@@ -160,7 +160,7 @@ def test_a_version_3_panel_whose_members_have_their_own_models_opens():
         (lambda text: "", "damaged"),
         (lambda text: "[1]", "not a fit saved by"),
         (lambda text: text.replace("-202.8", "-102.8"), "checksum"),
-        (lambda text: json.dumps(json.loads(text) | {"version": 4}), "version 4.*upgrade"),
+        (lambda text: json.dumps(json.loads(text) | {"version": 5}), "version 5.*upgrade"),
     ],
 )
 def test_damaged_and_newer_files_are_refused(harm, message, tmp_path):

@@ -5,6 +5,7 @@ Columns are copied one at a time, because polars's own `to_pandas` needs pyarrow
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +16,8 @@ from .index_kinds import holds_dates, row_numbers, standard
 if TYPE_CHECKING:
     import narwhals.stable.v2 as nw
     import pandas as pd
+
+_UNNAMED_INDEX = re.compile(r"__index_level_\d+__")  # how Arrow and Parquet store pandas's index
 
 
 def is_foreign(value: object) -> bool:
@@ -27,16 +30,26 @@ def is_foreign(value: object) -> bool:
 
 def as_pandas(value: Any, argument: str) -> Any:
     """Return a foreign table as a DataFrame with its date column as the index, a foreign column as
-    a Series, and anything else as it is.
+    a Series, and anything else as it is, less any column that only stores an old index.
     """
     if not is_foreign(value):
-        return value
+        stored = _unnamed_levels(value.columns) if hasattr(type(value), "columns") else []
+        numbered = [name for name in stored if value[name].dtype.kind in "iuf"]
+        return value.drop(columns=numbered) if numbered else value
     table = with_all_columns(value, argument)
+    if _unnamed_levels(table.index.names):
+        table = table.rename_axis([None] * table.index.nlevels)
     return table if table.ndim == 1 else indexed_by_date(table, argument)
 
 
+def _unnamed_levels(names: Sequence[Hashable]) -> list[Hashable]:
+    return [name for name in names if isinstance(name, str) and _UNNAMED_INDEX.fullmatch(name)]
+
+
 def with_all_columns(value: Any, argument: str) -> pd.DataFrame | pd.Series:
-    """Return a foreign table or column in pandas, with its rows numbered."""
+    """Return a foreign table or column in pandas, with its rows numbered, unless it stores the
+    index that it had in pandas.
+    """
     import narwhals.stable.v2 as nw
     import pandas as pd
 
@@ -53,9 +66,13 @@ def with_all_columns(value: Any, argument: str) -> pd.DataFrame | pd.Series:
     if table.implementation.is_pandas_like():
         return table.to_pandas()
     if isinstance(table, nw.Series):
-        result = _column(table).rename(table.name or None)
-    else:
-        result = pd.DataFrame({name: _column(table[name]) for name in table.columns})
+        return _column(table).rename(table.name or None).set_axis(row_numbers(len(table)))
+    result = pd.DataFrame({name: _column(table[name]) for name in table.columns})
+    metadata = getattr(table.to_native().schema, "pandas_metadata", None) or {}
+    stored = [*metadata.get("index_columns", ()), *_unnamed_levels(table.columns)]
+    levels = [name for name in table.columns if name in stored]
+    if 0 < len(levels) < len(table.columns):
+        return result.set_index(levels)
     return result.set_axis(row_numbers(len(result)))
 
 
@@ -69,7 +86,11 @@ def _column(column: nw.Series) -> pd.Series:
             return _integers(column.to_list())
         return pd.Series(column.to_numpy())
     if isinstance(dtype, nw.Decimal):
-        return pd.Series(np.array(column.to_list(), float))
+        cells = column.to_list()
+        if all(cell is not None and cell == int(cell) for cell in cells):
+            return _integers(list(map(int, cells)))
+        floats = pd.Series(np.array(cells, float))
+        return floats if floats.nunique(dropna=False) == len(set(cells)) else pd.Series(cells)
     if dtype.is_numeric():
         return pd.Series(column.cast(nw.Float64).to_numpy())
     if not isinstance(dtype, nw.Date | nw.Datetime | nw.Duration):

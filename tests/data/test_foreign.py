@@ -160,3 +160,49 @@ def test_integers_of_any_size_become_the_nearest_floats(table, first):
     assert values[0] == first
     assert values[1] == 2 or np.isnan(values[1])
     assert values[2] == 1
+
+
+@pytest.mark.parametrize("ending", ["", ".00", ".50"])
+def test_decimal_ids_keep_every_digit(make, ending):
+    ids = [decimal.Decimal(f"{123456789012345678 + k}{ending}") for k in (0, 1)]
+    long = make({"id": [ids[0]] * 3 + [ids[1]] * 3, "x": [1.0, 2, 3, 4, 5, 6]})
+    panel = read_panel(long, None, "id", None)
+    assert panel.ids == ids
+    assert [member.y[:, 0].tolist() for member in panel.members] == [[1, 2, 3], [4, 5, 6]]
+
+
+@pytest.mark.parametrize("convert", [pa.table, lambda frame: pl.from_arrow(pa.table(frame))])
+def test_a_stored_pandas_index_is_no_series(convert):
+    long = pd.concat([NAG.reset_index().assign(shop=shop) for shop in "ab"]).iloc[1:]
+    assert "__index_level_0__" in pa.table(long).column_names
+    for time in ("month", None):
+        panel = read_panel(convert(long), None, "shop", time)
+        assert panel.series == ("w1", "w2")
+        assert list(panel.members[1].labels.index) == list(MONTHS)
+    for index in (MONTHS.rename(None), pd.Index(list(range(1950, 2046, 2)))):
+        labels = read_y(convert(NAG.set_axis(index)))[1]
+        assert (labels.names, labels.index.name) == (("w1", "w2"), None)
+        assert list(labels.index) == list(index)
+
+
+def test_a_stored_index_with_a_name_or_in_a_pandas_column():
+    years = pd.Index(list(range(1950, 1998)), name="year")
+    pd.testing.assert_index_equal(read_y(pa.table(NAG.set_axis(years)))[1].index, years)
+    assert read_y(NAG.assign(__index_level_0__=range(48)))[1].names == ("w1", "w2")
+
+
+def test_an_instrument_may_be_dated_by_text():
+    def response(fit, instrument):
+        return fit.impulse_response(2, identify={"instrument": instrument, "series": "w1"}).mean
+
+    fit = jv.fit(NAG, (1, 0))
+    z = (fit.residuals()["w1"] + 0.1 * np.random.default_rng(0).normal(size=48))[5:]
+    expected = response(fit, z)
+    for form in ("%Y-%m-%d", "%d/%m/%Y", "%b %Y", "%Y%m"):
+        assert_array_equal(response(fit, z.set_axis(z.index.strftime(form))), expected)
+    with pytest.raises(ValueError, match="'May', are text that is not all dates"):
+        response(fit, z[-8:].set_axis(z.index[-8:].strftime("%b")))
+    in_text = jv.fit(NAG.set_axis(MONTHS.strftime("%Y-%m")), (1, 0))
+    assert_array_equal(response(in_text, z), expected)
+    with pytest.raises(ValueError, match="no date in common"):
+        response(in_text, z.set_axis(range(100, 143)))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._core.boundary import checked_count, checked_flag
+from ..._data.date_text import text_as_dates
 from ..._data.index_kinds import holds_dates, is_dated, is_positional, standard
 from ..._data.kinds import Index
 from ..._data.labels import is_pandas, read_rows, read_table
@@ -91,6 +92,8 @@ def _by_label(values: np.ndarray, own: Index, index: Index) -> np.ndarray:
     import pandas as pd
 
     own, index = standard(own), standard(index)
+    if is_dated(own) or is_dated(index):
+        own, index = text_as_dates(own, "the instrument"), text_as_dates(index, "y")
     if isinstance(index, pd.PeriodIndex) and isinstance(own, pd.DatetimeIndex):
         own = own.tz_localize(None).to_period(index.freq)
     elif isinstance(own, pd.PeriodIndex) and isinstance(index, pd.DatetimeIndex):
@@ -102,7 +105,7 @@ def _by_label(values: np.ndarray, own: Index, index: Index) -> np.ndarray:
                 "cannot be matched to y: give it one value for each row of y"
             )
     places = own.get_indexer(index)
-    is_lost = ~own.isin(index) & ~np.isnan(values)
+    is_lost = ~np.isin(np.arange(len(own)), places) & ~np.isnan(values)
     if (places < 0).all():
         raise ValueError(
             f"the instrument has no date in common with y, which is from {index[0]} to {index[-1]}"

@@ -187,7 +187,8 @@ def test_a_stored_pandas_index_is_no_series(convert):
 
 def test_a_stored_index_with_a_name_or_in_a_pandas_column():
     years = pd.Index(list(range(1950, 1998)), name="year")
-    pd.testing.assert_index_equal(read_y(pa.table(NAG.set_axis(years)))[1].index, years)
+    labels = read_y(pa.table(NAG.set_axis(years)))[1]
+    assert (labels.names, labels.index.name, [*labels.index]) == (("w1", "w2"), "year", [*years])
     assert read_y(NAG.assign(__index_level_0__=range(48)))[1].names == ("w1", "w2")
 
 

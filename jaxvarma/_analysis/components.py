@@ -40,9 +40,8 @@ def parts(record: Record) -> dict[str, np.ndarray]:
     for j, closures in enumerate(steps.closures):
         for kind, keys in closures.items():  # A closure belongs to the cycle in which it recurs.
             shut = np.isin(occasions[kind], keys)
-            found[kind if kind in found else f"period {kind}"][shut, j] += np.nan_to_num(
-                rest[shut, j]
-            )
+            part = "holidays" if kind == "days off" else kind if kind in found else f"period {kind}"
+            found[part][shut, j] += np.nan_to_num(rest[shut, j])
             rest[shut, j] *= 0
     found["level"][:, steps.aside] += np.nan_to_num(rest[:, steps.aside])
     rest[:, steps.aside] *= 0

@@ -7,7 +7,8 @@ from contextvars import ContextVar
 
 from .._data import dates
 from .._data.labels import Labels
-from .._estimation.record import Record
+from .._estimation.assortment import Assortment
+from .._estimation.record import Record, Records
 from .._estimation.status import FitWarning, Status, degenerate_message
 
 # `warnings.catch_warnings` would not do: it acts on every thread at once.
@@ -41,7 +42,7 @@ def warn(notes: Sequence[str]) -> None:
 def warn_about(
     record: Record, tolerated: Status = Status.CONVERGED, notes: Sequence[str] = ()
 ) -> None:
-    """Warn of a status past the `tolerated` one, a degenerate maximum, and irregular dates."""
+    """Warn of a status past the `tolerated` one, a degenerate maximum, and dates or holidays."""
     e, notes = record.estimates, list(notes)
     if record.status > tolerated:
         notes.append(f"{record.status}: {e.message[0]}")
@@ -49,7 +50,30 @@ def warn_about(
         notes.append(degenerate_message(record.model))
     if irregularity := dates.irregularity(record.labels.index):
         notes.append(irregularity)
+    if record.steps and (schedule := record.steps.design.schedule) and schedule.holidays:
+        notes += schedule.omissions(dates.local_clock(record.labels.index))
     warn(notes)
+
+
+def warn_about_saved(saved: Record | Records | Assortment) -> None:
+    """Warn of holidays that the fits have effects for, and the installed package has not."""
+    samples = {
+        one.steps.design.schedule: one.labels.index
+        for one in (saved.records if isinstance(saved, Assortment) else [saved])
+        if isinstance(one, Record) and one.steps
+    }
+    lost = dict.fromkeys(
+        name
+        for schedule, index in samples.items()
+        if schedule and schedule.names
+        for name in schedule.lost_names(dates.local_clock(index))
+    )
+    text = (
+        f"The installed holidays package no longer has {', '.join(map(repr, lost))}, so forecasts "
+        "lack the effects and closures that were fitted under those names. Fit again, or install "
+        "the release of holidays that the fit was made with."
+    )
+    warn([text] if lost else [])
 
 
 def warn_about_table(labels: Labels, notes: Sequence[str] = ()) -> None:

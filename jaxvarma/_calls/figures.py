@@ -13,6 +13,7 @@ from .._estimation.record import Estimated, Record, Records
 from .._estimation.status import Status
 from .._saving import first_pickles, pickles
 from .._saving.numbers import Content
+from .alerts import warn_about_saved
 
 
 def free_names(record: Estimated) -> list[str]:
@@ -37,6 +38,7 @@ class Figures:
     def __setstate__(self, state: Content) -> None:
         current = state if "content" in state else first_pickles.migrated(state)
         vars(self)["_record"] = pickles.unpickled(current)
+        warn_about_saved(self._record)
 
     def __copy__(self) -> Self:
         return self

@@ -4,6 +4,7 @@ from os import PathLike
 
 from .._estimation.record import Record
 from .._saving import file, first_pickles
+from .alerts import warn_about_saved
 from .fit import Fit
 from .fits import Fits
 
@@ -12,11 +13,12 @@ def load(path: str | PathLike[str]) -> Fit | Fits:
     """Return the `Fit` or `Fits` that `save` wrote to `path`.
 
     Raises `ValueError` if the file is damaged, is of another kind, or comes from a newer release.
+    Warns if the installed `holidays` package has lost a holiday that was fitted.
 
     Example:
         `jv.load("fit.json").forecast(8)`
     """
-    record = file.load(path)
+    warn_about_saved(record := file.load(path))
     return Fit(record) if isinstance(record, Record) else Fits(record)
 
 

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..memo import kept
-from .holiday_dates import Holidays, checked_holidays, days_of
+from . import holiday_dates
+from .holiday_dates import WEEKEND, Holidays, Rule, checked_holidays
 
 DAY = 86400  # seconds
 YEAR = 365.2425 * DAY
@@ -24,8 +25,9 @@ class Calendar:
         cycles: Any of `"day"`, `"week"` and `"year"`, by the local clock. A whole number is a cycle
             of so many rows, which needs no dates. A cycle that the rows are too far apart to show,
             or that they do not span, is left out.
-        holidays: A code of the `holidays` package, such as `"US"` or `"DE-BY"`; a list of dates; or
-            a dict from names to such lists. List the future dates too.
+        holidays: A code of the `holidays` package, such as `"US"` or `"DE-BY"`, or one of its
+            objects, which also set the weekend; a list of dates; or a dict from names to such
+            lists. List the future dates too.
         trading_days: Whether months or quarters depend on their weekdays, leap days and Easter.
         shrink: Whether each group of regressors has a normal prior, whose scale is learned. If
             not, the effects are maximum likelihood estimates.
@@ -83,6 +85,9 @@ class Schedule:
     peaks: tuple[int, ...] = ()  # days that stand out every year, as `day_of_year` numbers them
     trading_days: bool = False
     shrink: bool = True
+    # Each name's ISO dates in the sample, between spaces. Lists of dates and old files have none.
+    dates: tuple[str, ...] = ()
+    weekend: tuple[int, ...] = WEEKEND  # as at the sample's end, with 0 for Monday
 
     @classmethod
     def of(cls, calendar: Calendar, rows: Rows, peaks: Sequence[int] = ()) -> "Schedule":
@@ -102,15 +107,46 @@ class Schedule:
             for name, length in CYCLES.items()
             if name in calendar.cycles and 1.9 * step < length < span / _LEAST_CYCLES
         )
-        days = rows.clock.astype("M8[D]")
-        names = tuple(
-            name
-            for name, dates in days_of(checked_holidays(calendar.holidays), days).items()
-            if ((days[0] <= dates) & (dates <= days[-1])).any()
+        rule, days = Rule.of(calendar.holidays), rows.clock.astype("M8[D]")
+        met = holiday_dates.days_within(rule, days)
+        return cls(
+            step,
+            dated + in_rows,
+            calendar.holidays,
+            tuple(met),
+            tuple(peaks),
+            calendar.trading_days and months_in(step) in (1, 2, 3),
+            calendar.shrink,
+            tuple(map(" ".join, met.values())) if rule.parts else (),
+            holiday_dates.weekend_of(rule, days[-1].item()),
         )
-        trading = calendar.trading_days and months_in(step) in (1, 2, 3)
-        cycles = dated + in_rows
-        return cls(step, cycles, calendar.holidays, names, tuple(peaks), trading, calendar.shrink)
+
+    def holidays_near(
+        self, days: np.ndarray, observed: bool = True
+    ) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """Return the dates of each of `names`, and of all holidays, with any `observed` days."""
+        rule, named = Rule.of(self.holidays), dict.fromkeys(self.names, days[:0])
+        renamed = holiday_dates.fitted_names(rule, self.names, self.dates) if self.dates else {}
+        found = holiday_dates.days_of(rule, days, observed)
+        for name, dates in found.items():
+            if (fitted := renamed.get(name, name)) in named:
+                named[fitted] = np.concatenate([named[fitted], dates])
+        return named, np.concatenate([days[:0], *found.values()])
+
+    def omissions(self, clock: np.ndarray | None) -> tuple[str, ...]:
+        """Say which holidays are lacking for a sample at these times, or for the next row."""
+        assert clock is not None
+        ends = np.append(clock[:1], after(clock[-1], self.step, 1)).astype("M8[Y]").astype(int)
+        return holiday_dates.omissions(Rule.of(self.holidays), *(ends + 1970).tolist())
+
+    def lost_names(self, clock: np.ndarray | None) -> list[str]:
+        """Return the `names` that match nothing in the installed package, for such a sample."""
+        assert clock is not None
+        try:
+            named, _ = self.holidays_near(clock.astype("M8[D]"))
+        except ValueError:  # The code itself is gone. The fit still opens.
+            return list(self.names)
+        return [name for name, dates in named.items() if not len(dates)]
 
     def slots(self, rows: Rows) -> np.ndarray:
         """Number each row by its place in the shortest cycle. The shocks' size may vary by it."""
@@ -126,7 +162,9 @@ class Schedule:
     def occasions(self, rows: Rows) -> dict[str, np.ndarray]:
         """Number the rows in each way in which a series may always be zero, as when a shop is shut.
 
-        A row that is no such occasion has -1.
+        A row that is no such occasion has -1. `"days off"` has 0 on a holiday's own date, and 1 on
+        an observed day. `"holidays"` has the position in `names`, plus their count on an observed
+        day.
         """
         found = {str(c): rows.numbers % c for c in self.cycles if isinstance(c, int)}
         return found | self._dated(rows.clock) if self.step and rows.clock is not None else found
@@ -140,10 +178,13 @@ class Schedule:
         if "year" in self.cycles and (months_in(self.step) or self.step < 2 * DAY):
             found["year"] = day_of_year(clock, self.step)
         if self.names and self.step < 2 * DAY:
-            found["holidays"] = np.full(len(days), -1)
-            dates = days_of(checked_holidays(self.holidays), days)
-            for i, name in enumerate(self.names):
-                found["holidays"][np.isin(days, dates.get(name, days[:0]))] = i
+            off, each = found["days off"], found["holidays"] = np.full((2, len(days)), -1)
+            for observed in (True, False):  # A holiday's own date prevails.
+                named, every = self.holidays_near(days, observed)
+                off[np.isin(days, every)] = observed
+                if observed or self.dates:  # In old files, an observed day has its holiday's key.
+                    for i, dates in enumerate(named.values()):
+                        each[np.isin(days, dates)] = i + len(self.dates) * observed
         return found
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..memo import kept
 from .calendar import DAY, YEAR, Rows, Schedule, day_of_year, months_in, moved, weekday
-from .holiday_dates import checked_holidays, days_of, easter_sundays
+from .holiday_dates import easter_sundays
 
 _WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 _MOST_HARMONICS = 24
@@ -46,9 +46,7 @@ def _shared_groups(schedule: Schedule, clock: np.ndarray) -> tuple[Group, ...]:
 
 def _of_dates(schedule: Schedule, clock: np.ndarray) -> Iterator[Group]:
     days = clock.astype("M8[D]")
-    named = days_of(checked_holidays(schedule.holidays), days)
-    any_holiday = np.concatenate([days[:0], *named.values()])
-    named = {name: named.get(name, days[:0]) for name in schedule.names}
+    named, any_holiday = schedule.holidays_near(days)
     if months := months_in(schedule.step):
         yield from _of_months(schedule, clock.astype("M8[M]"), months, any_holiday)
         return
@@ -92,7 +90,7 @@ def _of_rows(period: int, numbers: np.ndarray) -> Iterator[Group]:
 
 def _of_the_week(schedule: Schedule, clock: np.ndarray, is_holiday: np.ndarray) -> Iterator[Group]:
     """The weekdays, the shape of a day, and how that shape differs between days."""
-    day_number = weekday(clock)
+    day_number, is_workday = weekday(clock), _is_workday(schedule, clock)
     if "week" in schedule.cycles:
         yield _dummies("week", _WEEKDAYS, day_number)
     if "day" not in schedule.cycles:
@@ -100,32 +98,34 @@ def _of_the_week(schedule: Schedule, clock: np.ndarray, is_holiday: np.ndarray) 
     phase, most = clock.astype(int) % DAY / DAY, min(int(DAY / schedule.step / 2), _MOST_HARMONICS)
     yield (shape := _harmonics("day", phase, range(1, most + 1)))
     if "week" in schedule.cycles:
-        is_weekend = day_number >= 5
+        weekends = ~is_workday - len(schedule.weekend) / 7
         names = [f"{name}, at weekends" for name in shape.names]
-        yield Group("week", names, shape.columns * (is_weekend - 2 / 7), shape.spread)
+        yield Group("week", names, shape.columns * weekends, shape.spread)
         coarse = _harmonics("week", phase, range(1, min(most, 6) + 1))
         columns = [coarse.columns * ((day_number == i) - 1 / 7) for i in range(7)]
         names = [f"{name}, {day}" for day in _WEEKDAYS for name in coarse.names]
         yield Group("week", names, np.concatenate(columns), np.tile(coarse.spread, 7))
     if schedule.names:
         names = [f"{name}, on holidays" for name in shape.names]
-        yield Group(
-            "holidays", names, shape.columns * (is_holiday & (day_number < 5)), shape.spread
-        )
+        yield Group("holidays", names, shape.columns * (is_holiday & is_workday), shape.spread)
+
+
+def _is_workday(schedule: Schedule, clock: np.ndarray) -> np.ndarray:
+    return ~np.isin(weekday(clock), schedule.weekend)
 
 
 def _of_special_days(
     schedule: Schedule, days: np.ndarray, named: dict[str, np.ndarray], any_holiday: np.ndarray
 ) -> Iterator[Group]:
-    day_number, is_holiday = weekday(days), np.isin(days, any_holiday)
-    is_workday = day_number < 5
+    is_workday, is_holiday = _is_workday(schedule, days), np.isin(days, any_holiday)
     if named:
         names = ["holiday on a weekday", "holiday at a weekend"]
         yield Group(
             "holidays", names, np.array([is_holiday & is_workday, is_holiday & ~is_workday])
         )
         before, after = (np.isin(moved(days, k), any_holiday) & ~is_holiday for k in (1, -1))
-        bridge = (before & (day_number == 0)) | (after & (day_number == 4))
+        is_first, is_last = (is_workday & ~_is_workday(schedule, moved(days, k)) for k in (-1, 1))
+        bridge = (before & is_first) | (after & is_last)
         names = ["day before a holiday", "day after a holiday", "between a holiday and a weekend"]
         yield Group("holidays", names, np.array([before, after, bridge]))
         each = np.array([np.isin(days, dates) for dates in named.values()])
@@ -189,13 +189,14 @@ def _of_months(
     month = moved(month, -(number % length))  # A quarter may be dated by its last month.
     first, after = month.astype("M8[D]"), moved(month, length).astype("M8[D]")
     if schedule.names:
-        workdays = any_holiday[weekday(any_holiday) < 5]
+        workdays = any_holiday[_is_workday(schedule, any_holiday)]
         yield Group("holidays", ["holidays on weekdays"], _count(workdays, first, after)[None])
     if not schedule.trading_days:
         return
     counts = np.array([np.busday_count(first, after, mask) for mask in np.eye(7, dtype=int)])
-    contrast = counts[:5].sum(axis=0) - 2.5 * counts[5:].sum(axis=0)
-    yield Group("week", ["weekdays less 2.5 times weekend days"], contrast[None])
+    ratio = 7 / len(schedule.weekend) - 1
+    contrast = np.where(np.isin(range(7), schedule.weekend), -ratio, 1) @ counts
+    yield Group("week", [f"weekdays less {ratio:.3g} times weekend days"], contrast[None])
     if schedule.shrink:
         yield Group("week", [f"{day}s" for day in _WEEKDAYS], counts - counts.mean(axis=0))
 

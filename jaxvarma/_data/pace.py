@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from .timetable import DAY, HOUR, Timetable
+from .timetable import DAY, HOUR, DaysOfMonth, Timetable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -102,6 +102,8 @@ def _inferred_step(clock: pd.DatetimeIndex) -> pd.offsets.BaseOffset | Timetable
     same_day = clock.day == np.minimum(clock.day.max(), clock.days_in_month)
     if same_day.all() and months[0] > 0 and (months == months[0]).all():
         return pd.DateOffset(months=int(months[0]))
+    if days := DaysOfMonth.of(ticks):
+        return days
     table = Timetable.of(ticks)
     if table is None or not table.lacks_only_holidays(ticks):
         return None
@@ -139,11 +141,11 @@ def _continued(pace: Pace, count: int) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(list(itertools.accumulate([step] * count, initial=last))[1:])
 
 
-def with_freq(index: pd.DatetimeIndex, step: pd.offsets.BaseOffset | None) -> pd.DatetimeIndex:
+def with_freq(index: pd.DatetimeIndex, step: object) -> pd.DatetimeIndex:
     """Give `index` this `freq`, if its dates keep to it. They alone cannot name later holidays."""
     import pandas as pd
 
-    if step is not None and index.freq is None:
+    if isinstance(step, pd.offsets.BaseOffset) and index.freq is None:
         with contextlib.suppress(ValueError):
             return pd.DatetimeIndex(index.copy(deep=True), freq=step)
     return index

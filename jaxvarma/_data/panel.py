@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 _CHUNK_CELLS = 2**17
 MOST_MEMBERS = 512
+_SHOWS_SPACING = 12  # rows; fewer may be evenly spaced by chance
 
 
 class Member(NamedTuple):
@@ -93,20 +94,30 @@ def shared_indexes(indexes: list[pd.Index | None]) -> list[pd.Index | None]:
 
 @remembering()
 def with_gaps(panel: Panel) -> tuple[Panel, list[Hashable]]:
-    """Put members whose own dates show no spacing on the panel's grid, with NaN where they have no
-    row. Also returns the ids of those that gained rows.
+    """Put members on the panel's grid, with NaN where they have no row, unless they are evenly
+    spaced as some long member is. Also returns the ids of those that gained rows.
     """
-    indexes = {i: member.labels.index for i, member in enumerate(panel.members) if len(member.y)}
-    uneven = {i: own for i, own in indexes.items() if own is not None and not _is_spaced(own)}
-    times = common_times(list(indexes.values())) if uneven else None
-    if times is None or (grid := regular_grid(times)) is None:
+    found = {i: member.labels.index for i, member in enumerate(panel.members) if len(member.y)}
+    indexes = {i: own for i, own in found.items() if own is not None}
+    steps = {i: dates.spacing(own) for i, own in indexes.items() if _is_spaced(own)}
+    enough = min(_SHOWS_SPACING, max(map(len, indexes.values()), default=0))
+    shown = Counter(step for i, step in steps.items() if len(indexes[i]) >= enough)
+    uneven = {i: own for i, own in indexes.items() if steps.get(i) not in shown}
+    usual = [indexes[i] for best, _ in shown.most_common(1) for i in steps if steps[i] == best]
+    for some in (found.values(), usual) if uneven else ():  # One stray time spoils the first.
+        times = common_times(list(some))
+        if times is not None and (grid := regular_grid(times)) is not None:
+            break
+    else:
         return panel, []
     members, filled, spans = list(panel.members), [], dict[tuple, Any]()
     for i, index in uneven.items():
         rows = beside(index, grid)
-        if rows is None or (np.diff(rows) <= 0).any():
+        if rows is None or rows[0] < 0 or (np.diff(rows) <= 0).any():
             continue
-        span = spans.setdefault((rows[0], rows[-1]), grid[rows[0] : rows[-1] + 1])
+        if (ends := (rows[0], rows[-1] + 1)) not in spans:  # A short span cannot show its step.
+            spans[ends] = dates.with_freq(grid[slice(*ends)], dates.spacing(grid))
+        span = spans[ends]
         y, exog = (np.full((len(span), a.shape[1]), np.nan) for a in members[i][:2])
         y[rows - rows[0]], exog[rows - rows[0]] = members[i][:2]
         members[i] = _indexed(members[i]._replace(y=y, exog=exog), span)

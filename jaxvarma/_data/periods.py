@@ -9,7 +9,7 @@ from .timetable import SECOND, Timetable
 _DAY = 86400  # seconds
 _YEAR = 365.25 * _DAY
 _BY_SPACING = {
-    **{_YEAR / count: count for count in (2, 3, 4, 6, 12)},
+    **{_YEAR / count: count for count in (2, 3, 4, 6, 12, 24)},
     7 * _DAY: 52,
     _DAY: 7,
     **{_DAY / count: count for count in (2, 3, 4, 6, 8, 12, 24, 48, 96)},

@@ -1,4 +1,5 @@
-"""Data that keep a weekly timetable: working days, Monday to Saturday, or opening hours.
+"""Data that keep a weekly timetable: working days, Monday to Saturday, or opening hours. And data
+that come on set days of each month.
 
 Times are integers here, called ticks: microseconds since 1970 on the wall clock.
 """
@@ -15,6 +16,7 @@ _MONDAY = -3 * DAY  # 1970 began on a Thursday.
 
 _LONGEST_HOLIDAY = 6  # open days in a row, as at the Chinese New Year
 _MOST_ABSENT = 0.15  # of the open times, if that is more than one such holiday
+_MOST_MOVED = 4 * DAY  # from a set day of the month to a working day
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,50 @@ class Timetable:
     def is_working_days(self) -> bool:
         """Whether there is one row on each day from Monday to Friday, at one time of day."""
         return self.slots == tuple(self.slots[0] % DAY + day * DAY for day in range(5))
+
+
+@dataclass(frozen=True)
+class DaysOfMonth(Timetable):
+    """Two or three days of each month, such as the 1st and 15th, in ticks from its start.
+
+    A short month's last day stands for those that it lacks.
+    """
+
+    @classmethod
+    def of(cls, ticks: np.ndarray) -> "DaysOfMonth | None":
+        """Return the days that increasing `ticks` keep to. Some may have moved to a working day."""
+        count = round(30.44 * DAY / np.diff(ticks).mean())
+        if count not in (2, 3) or len(ticks) < 4 * count:
+            return None
+        months = _months(ticks)
+        within, is_last = ticks - _starts(months), _months(ticks + DAY) > months
+        slots, seen = np.unique(
+            np.where(is_last, 30 * DAY + ticks % DAY, within), return_counts=True
+        )
+        days = cls(tuple(np.sort(slots[np.argsort(-seen, kind="stable")[:count]]).tolist()))
+        moved = np.abs(ticks - days.ticks(positions := days.positions(ticks)))
+        is_kept = (np.diff(positions) == 1).all() and (moved == 0).mean() > 0.5
+        return days if is_kept and moved.max() <= _MOST_MOVED else None
+
+    def positions(self, ticks: np.ndarray) -> np.ndarray:
+        """Number the days consecutively, and return the number of the nearest one."""
+        count = len(self.slots)
+        near = count * _months(ticks)[:, None] + np.arange(-1, count + 1)
+        return near[:, 0] + np.abs(self.ticks(near) - ticks[:, None]).argmin(axis=1)
+
+    def ticks(self, positions: np.ndarray) -> np.ndarray:
+        """Invert `positions`."""
+        months, slot = np.divmod(positions, len(self.slots))
+        within = np.array(self.slots)[slot]
+        return np.minimum(_starts(months) + within, _starts(months + 1) - DAY + within % DAY)
+
+
+def _months(ticks: np.ndarray) -> np.ndarray:
+    return ticks.astype("M8[us]").astype("M8[M]").astype(np.int64)
+
+
+def _starts(months: np.ndarray) -> np.ndarray:
+    return months.astype("M8[M]").astype("M8[us]").astype(np.int64)
 
 
 def _seen_slots(ticks: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """A fitted model."""
 
+from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -32,7 +33,7 @@ from .._estimation.record import Record
 from .._estimation.status import Status
 from .._estimation.transformable import Likelihood
 from .._reports import summary
-from .._saving import save
+from .._saving import derived, save
 from .alerts import warn_of
 from .figures import Figures
 from .news import News
@@ -250,9 +251,9 @@ class Fit(Figures):
         Example:
             `fit.update(today).forecast(7)`
         """
-        record, notes = update(self._record, rows, exog)
+        record, notes = update(self._record, rows, exog, Counter())
         warn_of(notes)
-        return Fit(record)
+        return Fit(derived(record, self._record))
 
     def news(self, rows: Table, series: Hashable, time: Any, exog: "Table | None" = None) -> News:
         """Say how each new or revised cell in `rows` moves the estimate of `series` at `time`.
@@ -543,7 +544,8 @@ class Fit(Figures):
         """Write the fit to a JSON file that `load` reads.
 
         Args:
-            path: The file, which is replaced atomically.
+            path: The file, which is replaced atomically. If the fit was loaded from it and it has
+                changed since, that is a `ValueError`, so that no other job's rows are lost.
             data: Whether to keep the data too. A loaded fit summarises, forecasts and updates
                 without them, but needs them for residuals and for revised rows.
 

@@ -1,6 +1,7 @@
 """Many fitted models of one panel."""
 
 import operator
+from collections import Counter
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,7 +20,7 @@ from .._data.kinds import DataFrame
 from .._estimation.assortment import Assortment
 from .._estimation.record import Records
 from .._estimation.status import Status, tally
-from .._saving import save
+from .._saving import derived, save
 from .alerts import warn_of
 from .figures import Figures, free_names
 from .fit import Fit
@@ -112,15 +113,16 @@ class Fits(Figures):
         """Return a new `Fits` in which each member has taken in its rows, as in `Fit.update`.
 
         `rows` is a long table like the one that was fitted, with any regressors in it; or a dict by
-        id, a list or an array, with `exog` to match. Members that have no rows stay as they are,
-        and a new id is an error. One `FitWarning` sums up the members' warnings.
+        id, a list or an array, with `exog` to match. A new id is an error. A member that has no
+        rows stays as it is. So does one whose rows are refused; that is an error only if no other
+        member's are taken. One `FitWarning` names such members, and sums up the others' warnings.
 
         Example:
             `jv.load("stores.json").update(today)`
         """
-        record, notes = update_panel(self._record, rows, exog)
+        record, notes = update_panel(self._record, rows, exog, Counter())
         warn_of(summed_up(notes))
-        return Fits(record)
+        return Fits(derived(record, self._record))
 
     def table(self) -> DataFrame:
         """Return a DataFrame with a row for each series: status, likelihood and criteria, each

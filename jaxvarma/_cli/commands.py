@@ -1,13 +1,17 @@
 """What each command does. Results go to standard output, and all else to standard error."""
 
 from argparse import Namespace
+from collections import Counter
+from contextlib import nullcontext
 
 import numpy as np
 
+from .._analysis.forecasts import panels, updating
 from .._analysis.forecasts.forecasting import checked_steps
 from .._analysis.tails import check_level
 from .._analysis.text import labelled
 from .._calls import backtesting, warming
+from .._calls.alerts import warn_of
 from .._calls.choosing.auto_many import auto_many
 from .._calls.choosing.indices import select_indices
 from .._calls.choosing.selection import select_order
@@ -15,8 +19,11 @@ from .._calls.fit import Fit
 from .._calls.fits import Fits
 from .._calls.fitting_many import fit_many
 from .._calls.loading import load
+from .._calls.one_by_one import summed_up
 from .._estimation.assortment import columns_of
 from .._estimation.status import degenerate_message
+from .._runtime.atomic import locked
+from .._saving import derived
 from . import inputs, models, outputs
 from .reporting import report, show
 
@@ -65,19 +72,40 @@ def update(arguments: Namespace) -> int:
     """Take a file's rows into a saved fit; then save it, forecast from it, or both."""
     if not (arguments.save or arguments.steps is not None):
         raise ValueError("update has nothing to do: add --save F, --forecast H or both")
-    result = load(arguments.saved)
-    _check(arguments, many=isinstance(result, Fits))
-    data = inputs.read_later(arguments, result._record)
-    question = inputs.read_question(arguments, *columns_of(result._record), data.future)
-    if arguments.save_data is None:
-        first = result if isinstance(result, Fit) else result[0]
-        arguments.save_data = first._record.series is not None
-    if isinstance(result, Fit):
-        result = result.update(data.y, data.exog)
-        return report(arguments, result, question, repr(result), result.table().reset_index())
-    result = result.update(data.later_rows(result._record.keys))
+    inputs.check_paths(arguments)
+    # Another job on the same file waits, and then loads what this one has saved.
+    with locked(arguments.save) if arguments.save else nullcontext():
+        result = load(arguments.saved)
+        _check(arguments, many=isinstance(result, Fits))
+        data = inputs.read_later(arguments, result._record)
+        question = inputs.read_question(
+            arguments, *columns_of(result._record), data and data.future
+        )
+        if arguments.save_data is None:
+            first = result if isinstance(result, Fit) else result[0]
+            arguments.save_data = first._record.series is not None
+        counts = Counter[str]()
+        result = result if data is None else _updated(result, data, counts)
+        if arguments.save:
+            result.save(arguments.save, arguments.save_data)
+    rows = {kind: counts[kind] for kind in ("new", "repeated", "revised")}
+    inputs.note(f"Rows: {', '.join(f'{count:,} {kind}' for kind, count in rows.items())}.")
+    arguments.save, text = None, repr(result) if isinstance(result, Fit) else None
     table = None if arguments.steps else result.table().reset_index()
-    return report(arguments, result, question, None, table)
+    code = report(arguments, result, question, text, table, {"rows": rows})
+    return 1 if counts["refused"] else code
+
+
+def _updated(result: Fit | Fits, data: inputs.Data, counts: Counter[str]) -> Fit | Fits:
+    """Do what the method `update` does, and count the rows."""
+    if isinstance(result, Fit):
+        record, notes = updating.update(result._record, data.y, data.exog, counts)
+        warn_of(notes)
+        return Fit(derived(record, result._record))
+    rows = data.later_rows(result._record.keys)
+    panel, by_id = panels.update_panel(result._record, rows, None, counts)
+    warn_of(summed_up(by_id))
+    return Fits(derived(panel, result._record))
 
 
 def backtest(arguments: Namespace) -> int:

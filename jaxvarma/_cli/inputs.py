@@ -1,6 +1,8 @@
 """From flags and files to the arguments of the Python functions."""
 
 import contextlib
+import io
+import re
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
@@ -13,8 +15,12 @@ from .._data.index_kinds import is_dated, is_positional
 from .._data.kinds import DataFrame
 from .._data.labels import default_names
 from .._data.panel import Keys
-from .._data.reading import read_series_quietly
+from .._data.reading import read_series, read_series_quietly
+from .._data.reading.messages import Notes
 from .._data.reading.names import loosely
+from .._data.reading.options import check_options
+from .._data.reading.series import _read_grid
+from .._data.reading.source import fetch
 from .._estimation.assortment import columns_of
 from .._estimation.record import Record
 from .._saving.contents import Saved
@@ -112,8 +118,11 @@ def read_data(arguments: Namespace, known: Sequence[str] = (), **changed: Any) -
     return Data(y[is_past], table[exog][is_past], table[exog][~is_past])
 
 
-def read_later(arguments: Namespace, record: Saved) -> Data:
-    """Read the rows for `update`: the columns that the saved fit has, logged if they were."""
+def read_later(arguments: Namespace, record: Saved) -> Data | None:
+    """Read the rows for `update`: the columns that the saved fit has, logged if they were.
+
+    Returns `None` for a file that has their names and no rows.
+    """
     series, regressors = columns_of(record)
     labels = record.labels if isinstance(record, Record) else record.member(0).labels
     if isinstance(record, Record):
@@ -129,7 +138,27 @@ def read_later(arguments: Namespace, record: Saved) -> Data:
     names = [name[4:-1] if arguments.log else name for name in series]
     arguments.columns = None if series == default_names("y", len(series)) else names
     arguments.exog = list(regressors)
-    return read_data(arguments, names, fills_days=False)
+    content = fetch(arguments.file)  # Standard input can be read only once.
+    arguments.file = io.BytesIO(content) if isinstance(content, bytes) else io.StringIO(content)
+    try:
+        return read_data(arguments, names, fills_days=False)
+    except ValueError:
+        if _is_only_a_header(arguments, {*(arguments.columns or ()), *regressors, arguments.id}):
+            return None
+        raise
+
+
+def _is_only_a_header(arguments: Namespace, names: set[str | None]) -> bool:
+    """Whether the file ends with the row of these names. An empty or a foreign file does not."""
+    flags = {name: getattr(arguments, name, None) for name in _READING}
+    arguments.file.seek(0)
+    options = check_options(**(read_series.__kwdefaults__ or {}) | flags)
+    grid = _read_grid(arguments.file, options, Notes())
+    # Without rows of data, the delimiter may have been guessed wrongly.
+    lines = (loosely(" ".join(map(str, row))) for row in grid.rows if any(row))
+    words = [re.compile(rf"(?<!\w){re.escape(loosely(name))}(?!\w)") for name in names if name]
+    has_header = bool(words) and any(all(w.search(line) for w in words) for line in lines)
+    return has_header and next(lines, None) is None
 
 
 def by_id(table: DataFrame) -> dict[str, DataFrame]:

@@ -9,9 +9,12 @@ import numpy as np
 from .._calls.fit import Fit
 from .._calls.fits import Fits
 from .._data.kinds import DataFrame
+from .._data.later_tables import listed_ids
+from .._estimation.status import Status
 from .._runtime.atomic import write_text
 from . import outputs
 from .advice import in_flags
+from .inputs import note
 
 
 def report(
@@ -25,6 +28,8 @@ def report(
     """Report on one fit or many, and return the exit code."""
     if getattr(arguments, "save", None):
         result.save(arguments.save, bool(arguments.save_data))
+    if isinstance(result, Fits):
+        _name_the_doubtful(result)
     text = text and in_flags(text)
     content = outputs.as_object(result) | (more or {}) if arguments.json else {}
     if arguments.steps:
@@ -49,6 +54,16 @@ def report(
             else:
                 result.plot_diagnostics().savefig(arguments.plot)
     return 0 if np.all(result.converged) else 1
+
+
+def _name_the_doubtful(fits: Fits) -> None:
+    """Name the series with each status but `CONVERGED`, which a table of forecasts cannot show."""
+    ids, kinds = fits.ids, {f"are {s}": fits.status == s for s in Status if s != Status.CONVERGED}
+    for kind, which in (kinds | {"are degenerate": fits.degenerate}).items():
+        if len(found := np.flatnonzero(which)):
+            first = f" The first: {fits.message[found[0]]}" * (kind in kinds)
+            named = listed_ids([ids[i] for i in found])
+            note(f"jaxvarma: warning: These series {kind}: {named}.{first}")
 
 
 def show(arguments: Namespace, content: object, text: str | None, table: DataFrame) -> None:

@@ -1,5 +1,5 @@
 """Fits in a versioned JSON file. The format is described in docs/saving.md."""
 
-from .file import load, save
+from .file import derived, load, save
 
-__all__ = ["load", "save"]
+__all__ = ["derived", "load", "save"]

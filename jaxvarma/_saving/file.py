@@ -2,16 +2,45 @@
 
 import hashlib
 import json
+import os
 from os import PathLike
 from pathlib import Path
+from typing import NamedTuple, TypeVar
+from weakref import WeakKeyDictionary
 
-from .._runtime.atomic import write_bytes
+from .._runtime.atomic import locked, write_bytes
 from .contents import Saved, from_content, to_content
 from .migrations import migrated
 from .numbers import Content
 
 MARK = "jaxvarma"
 VERSION = 4
+_TAIL = 78  # bytes at the end of a file, which hold its checksum
+_Later = TypeVar("_Later", bound=Saved)
+
+
+class _Source(NamedTuple):
+    """The file that a record was loaded from, and the states of that file which it includes."""
+
+    path: str
+    tails: set[bytes]  # of what this record read or wrote
+    earlier: "_Source | None" = None  # that of the record that it was updated from
+
+    def includes(self, tail: bytes) -> bool:
+        source: _Source | None = self
+        while source and tail not in source.tails:
+            source = source.earlier
+        return source is not None
+
+
+_sources: WeakKeyDictionary[Saved, _Source] = WeakKeyDictionary()
+
+
+def derived(later: _Later, record: Saved) -> _Later:
+    """Return `later`, an update of `record`, noting any file that it thereby comes from."""
+    if later is not record and (source := _sources.get(record)):
+        _sources[later] = _Source(source.path, set(), source)
+    return later
 
 
 def _canonical(content: Content) -> str:
@@ -53,11 +82,28 @@ def _check_version(content: Content, source: object) -> None:
 
 
 def save(record: Saved, path: str | PathLike[str], data: bool) -> None:
-    """Write `record` atomically."""
+    """Write `record` atomically, but not over what others saved after it was loaded from there."""
     text = json.dumps(sealed(record, data), allow_nan=False, sort_keys=True, separators=(",", ":"))
     body = text.encode()
     del text
-    write_bytes(path, memoryview(body)[:-1], _ending(_checksum(body)))
+    ending, source = _ending(_checksum(body)), _sources.get(record)
+    source = source if source and source.path == os.path.realpath(path) else None
+    with locked(path):
+        tail = _tail(path) if source and os.path.isfile(path) else ending
+        if source and tail != ending and not source.includes(tail):
+            raise ValueError(
+                f"{path} has changed since this fit was loaded from it, and saving would lose that "
+                "change: load it again and repeat the update, or save to another file"
+            )
+        write_bytes(path, memoryview(body)[:-1], ending)
+    if source:
+        source.tails.add(ending)
+
+
+def _tail(path: str | PathLike[str]) -> bytes:
+    with open(path, "rb") as file:
+        file.seek(max(file.seek(0, os.SEEK_END) - _TAIL, 0))
+        return file.read()
 
 
 def load(path: str | PathLike[str]) -> Saved:
@@ -73,7 +119,9 @@ def load(path: str | PathLike[str]) -> Saved:
     # A file that is as `save` wrote it need not be spelled out again.
     is_intact = stated == _checksum(memoryview(body)[: -len(_ending(stated))], b"}")
     is_intact &= body.endswith(_ending(stated))
+    source = _Source(os.path.realpath(path), {body[-_TAIL:]})
     del body
     if not is_intact and stated != _checksum(_canonical(content).encode()):
         raise ValueError(f"{path} is damaged or was edited: its checksum does not match")
-    return opened(content, path)
+    _sources[record := opened(content, path)] = source
+    return record

@@ -3,6 +3,8 @@
 import io
 import json
 import shlex
+import subprocess
+import sys
 from pathlib import Path
 
 import pandas as pd
@@ -11,6 +13,7 @@ from numpy.testing import assert_allclose
 
 import jaxvarma as jv
 from jaxvarma._cli import main
+from jaxvarma._runtime.atomic import locked
 from tests.calls.test_nightly import ALL, DAYS, FUTURE, KEYS, NEXT, PAST, STORES, N
 
 
@@ -26,6 +29,7 @@ def run(tmp_path, monkeypatch, capsys):
         code = main(shlex.split(command))
         out, err = capsys.readouterr()
         assert code == expected, err
+        run.err = err
         return out if code == 0 else err
 
     return run
@@ -56,6 +60,72 @@ def test_forecast_then_update_twice_then_revise(run):
     saved = Path("s.json").read_text()
     assert "no model: 'z'" in run("update s.json new.csv --save s.json", 2)
     assert Path("s.json").read_text() == saved
+
+
+FIRST = "forecast past.csv --id store --exog price --steps 1 --save s.json"
+
+
+def test_two_updates_at_once_both_land(run):
+    run(FIRST)
+    jobs, command = [], [sys.executable, "-m", "jaxvarma", "update", "s.json", "--save", "s.json"]
+    with locked("s.json"):
+        for store in "ab":
+            NEXT[NEXT.store == store].to_csv(f"{store}.csv", index=False)
+            jobs.append(subprocess.Popen([*command, f"{store}.csv"], stdout=subprocess.DEVNULL))
+        jv.load("s.json").update(NEXT[NEXT.store == "c"]).save("s.json", data=True)
+    assert [job.wait() for job in jobs] == [0, 0]
+    assert list(jv.load("s.json").nobs) == [N + 1] * 3
+
+
+def test_update_counts_its_rows(run):
+    run(FIRST)
+    rows = ALL[ALL.day.isin(DAYS[N - 2 : N + 1])].reset_index(drop=True)
+    rows.loc[0, "sales"] += 1
+    rows.to_csv("rows.csv", index=False)
+    run("update s.json rows.csv --save s.json")
+    assert "Rows: 3 new, 5 repeated, 1 revised." in run.err
+    found = json.loads(run("update s.json rows.csv --save s.json --json"))
+    assert found["rows"] == {"new": 0, "repeated": 9, "revised": 0}
+    for row, counts in ((N + 2, "3 new, 0 repeated"), (N + 1, "3 new, 0 repeated")):  # One is late.
+        ALL[ALL.day == DAYS[row]].to_csv("rows.csv", index=False)
+        run("update s.json rows.csv --save s.json")
+        assert f"Rows: {counts}, 0 revised." in run.err
+
+
+def test_a_night_without_rows_is_no_error_but_a_broken_file_is(run, monkeypatch):
+    ahead, saved = run(FIRST), Path("s.json").read_text()
+    nightly = "update s.json none.csv --save s.json --forecast 1 --future past.csv"
+    for text in (
+        "store,day,sales,price\n",
+        "Export\n\nStore;Day;Sales;Price",
+        "store day sales price",
+    ):
+        Path("none.csv").write_text(text)
+        assert (run(nightly), Path("s.json").read_text()) == (ahead, saved)
+        assert "Rows: 0 new, 0 repeated, 0 revised." in run.err
+    monkeypatch.setattr(sys, "stdin", io.StringIO("store,day,sales,price\n"))
+    assert run(nightly.replace("none.csv", "-")) == ahead
+    for text in ("", "<html>Not found</html>", "shop,day\n", "store,day,sales,price\na,x,y,z\n"):
+        Path("none.csv").write_text(text)
+        run(nightly, 2)
+
+
+def test_refused_rows_of_one_series_exit_with_1_and_the_others_are_saved(run):
+    run(FIRST)
+    NEXT.assign(day=NEXT.day.where(NEXT.store != "b", DAYS[0] - DAYS.freq)).to_csv(
+        "rows.csv", index=False
+    )
+    assert "Series 'b': Its rows are left out" in run("update s.json rows.csv --save s.json", 1)
+    assert list(jv.load("s.json").nobs) == [N + 1, N, N + 1]
+
+
+def test_doubtful_series_are_named(run):
+    short = [NEXT[:1].assign(store=name) for name in ("new", "newer")]
+    pd.concat([PAST, *short]).drop(columns="price").to_csv("rows.csv", index=False)
+    for command in ("fit rows.csv --id store --save s.json", "forecast s.json --steps 1"):
+        run(command)
+        assert "are NOT_IDENTIFIED: 'new', 'newer'. The first: Too short" in run.err
+        assert ".status" not in run.err
 
 
 def test_a_later_file_may_spell_names_and_accents_otherwise(run):

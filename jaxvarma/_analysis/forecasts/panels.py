@@ -1,7 +1,7 @@
 """`forecast` and `update` for every member of a panel."""
 
-import contextlib
-from collections.abc import Hashable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -41,14 +41,6 @@ class _SampledStack(Stack):
         return super().quantile(q)
 
 
-@contextlib.contextmanager
-def _naming(key: Hashable) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"series {key!r}: {error}") from None
-
-
 def _by_member(
     panel: Records | Assortment, tables: Any, columns: Sequence[str], argument: str
 ) -> list[Any]:
@@ -83,9 +75,11 @@ def forecast_panel(panel: Records | Assortment, question: Question) -> Forecast:
     origins = [Origin(record.labels, 0) for record in panel.records]
     for i, record in enumerate(panel.records):
         if record.status != Status.BAD_DATA:
-            with _naming(panel.ids[i]):
+            try:
                 own = question._replace(exog=_own_exog(panel, i, exogs[i]), given=givens[i])
                 distribution, origins[i] = predictive(record, own)
+            except ValueError as error:
+                raise ValueError(f"series {panel.ids[i]!r}: {error}") from None
             parts.append((i, distribution))
     shape = (len(origins), question.steps, len(series))
     is_sampled = all(isinstance(part, Sampled) for _, part in parts)
@@ -95,9 +89,12 @@ def forecast_panel(panel: Records | Assortment, question: Question) -> Forecast:
 
 @remembering()
 def update_panel(
-    panel: Records | Assortment, rows: Any, exog: Any
+    panel: Records | Assortment, rows: Any, exog: Any, counts: Counter[str]
 ) -> tuple[Assortment, list[tuple[Hashable, str]]]:
-    """See `Fits.update`. Also returns what to warn of, by id."""
+    """See `Fits.update`. Also returns what to warn of, by id.
+
+    Adds to `counts` as `update` does, and the members whose rows are "refused".
+    """
     series, regressors = columns_of(panel)
     exogs, m = _by_member(panel, exog, regressors, "exog"), len(series)
     tables: list[Any]
@@ -110,14 +107,22 @@ def update_panel(
     else:
         tables = _short_tables(rows, panel.ids)
     panel, notes = Assortment.of(panel), []
-    records = list(panel.records)
+    records, refusals, tried = list(panel.records), [], 0
     for i, (key, table) in enumerate(zip(panel.ids, tables, strict=True)):
         if table is not None and records[i].status == Status.BAD_DATA:
             notes.append((key, "It has no model, so its rows are left out."))
         elif table is not None:
-            with _naming(key):
-                records[i], found = update(records[i], table, _own_exog(panel, i, exogs[i]))
+            own, tried = Counter[str](), tried + 1
+            try:
+                records[i], found = update(records[i], table, _own_exog(panel, i, exogs[i]), own)
+                counts.update(own)
+            except ValueError as error:
+                refusals.append(f"series {key!r}: {error}")
+                found = [f"Its rows are left out: {error}."]
             notes += [(key, text) for text in found]
+    if refusals and len(refusals) == tried:  # The fault is then likely to be in the whole table.
+        raise ValueError(refusals[0])
+    counts["refused"] += len(refusals)
     return replace(panel, records=records), notes
 
 

@@ -1,5 +1,6 @@
 """Take in later or revised rows, at the same estimates."""
 
+from collections import Counter
 from dataclasses import replace
 from itertools import pairwise
 
@@ -19,8 +20,8 @@ from .refiltering import Updated, check_values, refiltered, taken_in
 from .scenarios import as_release
 
 
-def update(record: Record, rows: Table, exog: "Table | None") -> Updated:
-    """See `Fit.update`."""
+def update(record: Record, rows: Table, exog: "Table | None", counts: Counter[str]) -> Updated:
+    """See `Fit.update`. Adds the new, repeated and revised rows that have a value to `counts`."""
     if record.structure.aggregation or record.has_factors:  # A release has only some series.
         rows = as_release(rows, record)
     (y, index), model, labels = read_rows(rows, record.labels, "rows"), record.model, record.labels
@@ -34,13 +35,14 @@ def update(record: Record, rows: Table, exog: "Table | None") -> Updated:
     place = placed(labels.index, index)
     if place is None or (exog is None) != (not model.regressors):
         later = later_exog(model, exog, len(y), labels.index, needs_none)
+        counts["new"] += int((~empty_rows(y)).sum())
         return taken_in(record, y, later.values, labels.extended(len(y), index, later.index))
     if model.regressors:
         x = _beside(x, of_exog, index, needs_none[:, 0])
         check_cells(
             x, model.regressors, "exog", needs_none | np.isin(place.rows, place.old)[:, None]
         )
-    return _by_date(record, np.hstack([y, x]), place)
+    return _by_date(record, np.hstack([y, x]), place, counts)
 
 
 def _beside(
@@ -57,13 +59,15 @@ def _beside(
     return x
 
 
-def _by_date(record: Record, cells: np.ndarray, place: Placement) -> Updated:
+def _by_date(record: Record, cells: np.ndarray, place: Placement, counts: Counter[str]) -> Updated:
     """Take in `cells`, which are series and then regressors, at their places."""
     labels, m = replace(record.labels, index=place.labels), record.structure.m
     first, notes = int(place.old[-1]) + 1, []
     is_past = place.rows < first
     later = np.full((len(place.labels) - first, cells.shape[1]), np.nan)
     later[place.rows[~is_past] - first] = cells[~is_past]
+    has_value = ~empty_rows(cells[:, :m])[:, 0]
+    counts.update(new=int(has_value[~is_past].sum()), repeated=int(has_value[is_past].sum()))
     if len(place.skipped):
         count, name = len(place.skipped), labels.row_name(place.skipped[0])
         if record.structure.aggregation and record.model.regressors:
@@ -77,9 +81,13 @@ def _by_date(record: Record, cells: np.ndarray, place: Placement) -> Updated:
         seen[place.old] = np.hstack([record.table.y[0], record.table.exog[0]])
         new, rows = cells[is_past], place.rows[is_past]
         is_same = np.isnan(new) | np.isclose(new, seen[rows], ROUNDING, 0)
-        if not is_same.all() or first > record.length:
+        is_changed = ~is_same.all(axis=1)
+        is_revised = (~is_same & ~np.isnan(seen[rows])).any(axis=1)
+        counts.update(new=int((is_changed & ~is_revised).sum()), revised=int(is_revised.sum()))
+        counts["repeated"] -= int((is_changed & has_value[is_past]).sum())
+        if is_changed.any() or first > record.length:
             seen[rows] = np.where(is_same, seen[rows], new)
-            since = int(rows[~is_same.all(axis=1)].min(initial=first))
+            since = int(rows[is_changed].min(initial=first))
             record, found = _revised(record, np.vstack([seen, later]), labels, place.old, since)
             return record, notes + found
     if not len(later):

@@ -14,7 +14,7 @@ import numpy as np
 from .._data.cells import empty_rows
 from .._data.dates import local_clock
 from .._data.kinds import DataFrame, Table
-from .._data.labels import Labels, read_rows
+from .._data.labels import Labels
 from .._data.placing import row_at, rows_at
 from .._data.series import Series
 from .._data.steps.calendar import Rows
@@ -25,7 +25,7 @@ from .._model.names import series_position
 from . import in_sample
 from .forecasts.forecasting import MOST_STEPS, later_exog
 from .forecasts.refiltering import with_other_data
-from .forecasts.scenarios import as_release
+from .forecasts.scenarios import read_release
 
 _MOST_PASSES = 5000
 _NUDGE = 1e-4  # of a series' spread: the least surprise that shows its weight
@@ -95,7 +95,7 @@ def _read(
     record: Record, rows: Table, series: Hashable, time: Any, exog: "Table | None"
 ) -> _Release:
     labels, (y,), (past,), n = record.labels, record.table.y, record.table.exog, record.length
-    values, index = read_rows(as_release(rows, record), labels, "rows")
+    values, index = read_release(rows, record)
     target = row_at(labels, time), series_position(series, labels.names, "series")
     places = rows_at(labels, n, index, len(values))
     if (more := max(places.max(initial=0) + 1, target[0] + 1, n) - n) > MOST_STEPS:

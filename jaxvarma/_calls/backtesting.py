@@ -21,6 +21,7 @@ from .._analysis.forecasts.scores import Scored, Trials
 from .._analysis.tails import check_level
 from .._core.boundary import checked_count
 from .._data.cells import check_cells
+from .._data.combining import if_listed
 from .._data.index_kinds import is_dated, standard
 from .._data.kinds import Frame, Index, Table
 from .._data.labels import Excerpt, Labels, is_pandas, read_exog, read_y
@@ -201,6 +202,7 @@ def backtest(
 
 
 def _of_one(y: Table, exog: "Table | None") -> _Study:
+    y, exog = if_listed(y), if_listed(exog)
     values, labels = read_y(y, may_be_wide=True)
     check_cells(values, labels.names, "y", True)
     regressors, exog_labels = read_exog(exog, len(values), labels.index)

@@ -18,6 +18,7 @@ from .._analysis.forecasts import forecasting
 from .._analysis.forecasts.conditions import Averages, Drivers, Steering
 from .._analysis.forecasts.forecasting import Question, simulate
 from .._analysis.forecasts.result import Forecast
+from .._analysis.forecasts.scenarios import as_given
 from .._analysis.forecasts.updating import update
 from .._analysis.hypotheses import causality
 from .._analysis.hypotheses.wald import Restrictions, wald
@@ -228,7 +229,7 @@ class Fit(Figures):
         Example:
             `fit.forecast(8, level=0.8).upper`
         """
-        steering = Steering(averages, driven_by, identify)
+        given, steering = as_given(given, self._record), Steering(averages, driven_by, identify)
         question = Question(
             steps, exog, level, given, estimation_error, aggregated, steering=steering
         )
@@ -451,7 +452,7 @@ class Fit(Figures):
         """
         from .._reports.plots import Fan, plot_forecast
 
-        steering = Steering(averages, driven_by, identify)
+        given, steering = as_given(given, self._record), Steering(averages, driven_by, identify)
         question = Question(
             steps, exog, 0.95, given, estimation_error, aggregated, steering=steering
         )

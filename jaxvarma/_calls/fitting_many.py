@@ -8,6 +8,7 @@ import numpy as np
 
 from .._core.sizes import CHUNK_NUMBERS
 from .._data import dates
+from .._data.combining import misdated
 from .._data.memo import remembering
 from .._data.panel import MOST_MEMBERS, chunks, read_panel
 from .._estimation.estimates import Estimates
@@ -114,6 +115,9 @@ def _warn_about(records: Records, redone: list[BaseException]) -> None:
     if uneven:
         first = dates.irregularity(records.members[uneven[0]].labels.index)
         notes.append(f"{len(uneven)} have uneven dates, first {records.ids[uneven[0]]!r}: {first}")
+    one = max(records.members, key=lambda member: len(member.y))
+    sums = records.structure.aggregation.columns
+    notes += misdated(one.y, one.labels.index, records.model.series, sums)
     if redone:
         notes.append(f"The executor failed on {len(redone)} chunks ({redone[0]!r}); they ran here.")
     warn(notes)

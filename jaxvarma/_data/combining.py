@@ -1,18 +1,26 @@
-"""Tables of different frequencies, joined into one with the rows of the finest."""
+"""The rule that puts dates of one frequency on rows of another, and `combine`, which applies it.
+
+A slow series' date stands for a period, and its value for that period goes in the last row of it.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from . import dates
 from .foreign import as_pandas, is_foreign
 from .index_kinds import is_dated, standard
+from .memo import remembered
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _MOST_ROWS = 10_000_000
+_FREQUENCIES = ("Y", "Q", "M", "W", "D")
+REACHES = (0, 64, 4096)  # rows ahead, tried in turn
 
 
 def combine(*tables: Any) -> pd.DataFrame:
@@ -25,66 +33,172 @@ def combine(*tables: Any) -> pd.DataFrame:
     Example:
         `jv.auto(jv.combine(quarterly, monthly), aggregate={"gdp": "growth"})`
     """
-    import pandas as pd
-
     if len(tables) == 1 and isinstance(tables[0], list | tuple):
         tables = tuple(tables[0])
     if not tables:
         raise ValueError("combine needs at least one table")
-    frames = [_by_period(table, i + 1) for i, table in enumerate(tables)]
+    frames = [_by_period(frame, i) for i, frame in enumerate(as_frames(tables), 1)]
     finest = min((frame.index for frame in frames), key=_length)
-    frames = [frame.set_axis(frame.index.asfreq(finest.freq, "end")) for frame in frames]
-    names = [str(name) for frame in frames for name in frame.columns]
-    if twice := [name for name in names if names.count(name) > 1]:
-        raise ValueError(f"two of the tables to combine have a column named {twice[0]!r}")
-    numbers = np.concatenate([frame.index.asi8 for frame in frames])
-    if np.ptp(numbers) > _MOST_ROWS:
-        raise ValueError(f"the combined table would have over {_MOST_ROWS} rows: check the dates")
-    rows = np.arange(numbers.min(), numbers.max() + 1)
-    index = pd.PeriodIndex.from_ordinals(rows, freq=finest.freq, name=finest.name)
-    return pd.concat([frame.reindex(index) for frame in frames], axis=1)
+    return joined(
+        [frame.set_axis(_last_rows(frame.index, finest)) for frame in frames], finest.name
+    )
 
 
-def if_listed(value: Any) -> Any:
-    """Combine a list of dated tables. Return anything else as it is."""
+def joined(frames: list[pd.DataFrame], name: Hashable) -> pd.DataFrame:
+    """Put tables of one frequency side by side. Periods that none of them has get an empty row."""
+    import pandas as pd
+
+    indexes = [frame.index for frame in frames]
+    if len({i.tz is None if i.dtype.kind == "M" else i.dtype for i in indexes}) > 1:
+        raise ValueError("the dates of the tables do not all fall on rows of one frequency")
+    index = indexes[0].append(indexes[1:]).unique().sort_values()
+    if isinstance(index, pd.PeriodIndex):
+        first, last = index.asi8[[0, -1]]
+        if last - first > _MOST_ROWS:
+            raise ValueError(
+                f"the combined table would have over {_MOST_ROWS} rows: check the dates"
+            )
+        index = pd.PeriodIndex.from_ordinals(np.arange(first, last + 1), freq=index.freq)
+    return pd.concat([frame.reindex(index.rename(name)) for frame in frames], axis=1)
+
+
+def is_listed(value: Any) -> bool:
+    """Whether `value` is a list of dated tables."""
 
     def is_table(item: Any) -> bool:
         is_labelled = hasattr(item, "iloc") and is_dated(item.index)
         return is_labelled or (is_foreign(item) and len(item.shape) == 2)
 
-    is_listed = isinstance(value, list | tuple) and value and all(map(is_table, value))
-    return combine(*value) if is_listed else value
+    return isinstance(value, list | tuple) and bool(value) and all(map(is_table, value))
+
+
+def if_listed(value: Any) -> Any:
+    """Combine a list of dated tables. Return anything else as it is."""
+    return combine(*value) if is_listed(value) else value
+
+
+@remembered
+def on_rows(given: pd.Index | None, times: pd.Index | None, is_slow: bool = False) -> Any:
+    """Return the `given` dates as labels of the rows `times`, or of the rows that follow those.
+
+    A timestamp goes to the period that holds it, and a period to its last row. Only if `is_slow`
+    may a period have several rows. Labels that fit no row are returned as they are.
+    """
+    import pandas as pd
+
+    if given is None or times is None or not len(given) or not len(times):
+        return given
+    own, rows = standard(given, as_written=True), standard(times)
+    if own.dtype == rows.dtype or own.hasnans or not is_dated(rows):
+        return given
+    if isinstance(own, pd.DatetimeIndex) and isinstance(rows, pd.PeriodIndex):
+        return own.tz_localize(None).to_period(rows.freq)
+    if not isinstance(own, pd.PeriodIndex):
+        return given
+    if isinstance(rows, pd.PeriodIndex):
+        last, ratio = _last_rows(own, rows), _length(own) / _length(rows)
+        is_same = ratio > 0.9 and last.start_time.equals(own.start_time)
+        return last if is_same or (is_slow and ratio > 1.5) else given
+    for reach in REACHES:
+        if (clock := (rows := longer(times, reach)).tz_localize(None))[-1] > own.max().end_time:
+            break
+    first, after = (clock.searchsorted(p.start_time) for p in (own, own + 1))
+    fits = (after > first).all() and (is_slow or (after == first + 1).all())
+    return rows[after - 1] if fits else given
+
+
+def frequency_among(seen: pd.Index, times: pd.Index) -> str | None:
+    """Return the longest kind of period whose last rows, among `times`, are those `seen`."""
+    clock = clock_of(seen)
+    for frequency in _FREQUENCIES:
+        if standard(on_rows(clock.to_period(frequency), times, True)).equals(standard(seen)):
+            return frequency
+    return None
+
+
+def clock_of(index: pd.Index) -> pd.DatetimeIndex:
+    """Return the local times of dated rows. A period counts by its start."""
+    import pandas as pd
+
+    return pd.DatetimeIndex(dates.local_clock(index), name=index.name)
+
+
+def longer(index: pd.Index, reach: int) -> pd.Index:
+    """Return `index` in pandas's own types, with `reach` more rows if it is evenly spaced."""
+    is_even = reach and dates.spacing(index) is not None
+    return standard(index.append(dates.following(index, reach)) if is_even else index)
+
+
+def _last_rows(periods: pd.PeriodIndex, rows: pd.PeriodIndex) -> pd.PeriodIndex:
+    return periods.asfreq(rows.freq, "end")
 
 
 def _length(index: pd.PeriodIndex) -> float:
     return (index[0].end_time - index[0].start_time).total_seconds()
 
 
-def _by_period(table: Any, number: int) -> pd.DataFrame:
+def as_frames(tables: Sequence[Any]) -> list[pd.DataFrame]:
+    """Return dated tables as DataFrames, or raise if they cannot be joined."""
     import pandas as pd
 
-    table, label = as_pandas(table, f"table {number}"), f"table {number} of those to combine"
-    if not isinstance(table, pd.DataFrame | pd.Series) or not is_dated(table.index):
-        raise ValueError(f"{label} must be a DataFrame or a Series with dates as its index")
-    if table.ndim == 1:
-        table = table.to_frame(f"y{number}" if table.name is None else table.name)
-    index = standard(table.index, as_written=True)
-    if len(index) == 0 or index.hasnans or not index.is_unique:
+    frames = []
+    for number, table in enumerate(tables, 1):
+        table, label = as_pandas(table, f"table {number}"), f"table {number} of those to combine"
+        if not isinstance(table, pd.DataFrame | pd.Series) or not is_dated(table.index):
+            raise ValueError(f"{label} must be a DataFrame or a Series with dates as its index")
+        if table.ndim == 1:
+            table = table.to_frame(f"y{number}" if table.name is None else table.name)
+        if (index := standard(table.index)).hasnans or not index.is_unique:
+            raise ValueError(f"{label} must have some rows, each with a date of its own")
+        frames.append(table)
+    names = [str(name) for frame in frames for name in frame.columns]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise ValueError(f"two of the tables to combine have a column named {twice[0]!r}")
+    return frames
+
+
+def _by_period(table: pd.DataFrame, number: int) -> pd.DataFrame:
+    """Give `table` the longest periods that keep its dates apart, if most are consecutive."""
+    import pandas as pd
+
+    label, index = f"table {number} of those to combine", standard(table.index, as_written=True)
+    if len(index) == 0:
         raise ValueError(f"{label} must have some rows, each with a date of its own")
-    if isinstance(index, pd.DatetimeIndex):
-        index = _periods(index.tz_localize(None), label)
-    return table.set_axis(index)
-
-
-def _periods(times: pd.DatetimeIndex, label: str) -> pd.PeriodIndex:
-    """Return the longest periods that keep the dates apart, if some of those are consecutive."""
-    for frequency in ("Y", "Q", "M", "W", "D") if len(times) > 2 else ():
-        periods = times.to_period(frequency)
-        if periods.is_unique:
+    if isinstance(index, pd.PeriodIndex):
+        return table.set_axis(index)
+    for frequency in _FREQUENCIES if len(index) > 2 else ():
+        if (periods := clock_of(index).to_period(frequency)).is_unique:
             if np.median(np.diff(np.sort(periods.asi8))) == 1:
-                return periods
+                return table.set_axis(periods)
             break
     raise ValueError(
         f"the dates of {label} do not show its frequency: give it periods, as with "
         "table.to_period('Q')"
     )
+
+
+def misdated(
+    y: np.ndarray, index: pd.Index | None, names: Sequence[str], sums: Sequence[int]
+) -> list[str]:
+    """Warn of the columns among `sums` that seem to be dated by the starts of their periods.
+
+    They cannot simply be moved: a fiscal year's quarters may well end in those months.
+    """
+    if not (sums and index is not None and is_dated(index)):
+        return []
+    clock, notes = clock_of(index), {}
+    for frequency, word in (("M", "month"), ("Q", "quarter"), ("Y", "year")):
+        periods = clock.to_period(frequency)
+        is_first = np.diff(periods.asi8, prepend=periods.asi8[0]) > 0
+        is_first[0] = clock[0] == periods[0].start_time
+        for j in sums if is_first.mean() < 0.6 else ():
+            rows = np.flatnonzero(~np.isnan(y[:, j]))
+            is_telling = len(rows) > (is_first.mean() < 0.2)  # One day in 91 may be chance.
+            if is_telling and is_first[rows].all() and not clock[rows].is_month_end.all():
+                notes[j] = (
+                    f"{names[j]!r} has values only in the first row of a {word}, but aggregate "
+                    "takes each to cover the rows up to its own. If they are dated by their "
+                    "start, as FRED's are, the results are wrong: move each to the last row of its "
+                    f"{word}, as combine does."
+                )
+    return list(notes.values())

@@ -15,7 +15,7 @@ import numpy as np
 
 from . import dates
 from .cells import check_cells
-from .combining import if_listed
+from .combining import if_listed, on_rows
 from .foreign import as_pandas, is_foreign
 from .index_kinds import is_dated, is_positional
 from .matching import beside as rows_beside
@@ -172,6 +172,7 @@ def read_exog(
     if exog is None:
         return np.zeros((rows, 0)), Labels(())
     values, labels = read_table(exog, "exog", "x")
+    labels = replace(labels, index=on_rows(labels.index, index))
     if len(values) > rows and (found := rows_beside(index, labels.index)) is not None:
         check_found(found, index)
         return values[found], replace(labels, index=index)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from . import dates
+from .combining import on_rows
 from .index_kinds import in_kind_of, is_dated, is_positional, is_row_numbers, ordinals, standard
 from .memo import remembered
 
@@ -55,7 +56,8 @@ def _comparable(index: pd.Index | None, given: pd.Index | None) -> tuple[pd.Inde
     return (times, later) if is_alike and not (times.hasnans or later.hasnans) else None
 
 
-def _check_unique(labels: pd.Index, argument: str) -> None:
+def check_unique(labels: pd.Index, argument: str) -> None:
+    """Raise if a label comes twice."""
     if not labels.is_unique:
         raise ValueError(f"{argument} has two rows for {spelled(labels[labels.duplicated()][0])}")
 
@@ -70,7 +72,7 @@ def placed(index: pd.Index | None, given: pd.Index | None) -> Placement | None:
         return None
     if dates.spacing(index) is None and dates.are_same(given, dates.following(index, len(given))):
         return None  # These are the row numbers that label a forecast after uneven times.
-    _check_unique(later, "rows")
+    check_unique(later, "rows")
     order, is_past = later.argsort(), later <= times[-1]
     inserted = later[is_past & (times.get_indexer(later) < 0)] if is_past.any() else later[:0]
     labels = _with_inserted(index, times, inserted) if len(inserted) else index
@@ -133,10 +135,11 @@ def following_rows(
     """Return the positions and labels of the `count` rows of regressors that follow `index`, or
     `None` if labels do not tell.
     """
+    given = on_rows(given, index)
     if index is None or given is None or (pair := _comparable(index, given)) is None:
         return None
     times, later = pair
-    _check_unique(later, "exog")
+    check_unique(later, "exog")
     order = later.argsort()
     rows = order[(later > times[-1])[order]][:count]
     if dates.spacing(index) is None:
@@ -173,7 +176,7 @@ def regular_grid(times: pd.Index) -> pd.Index | None:
     import pandas as pd
 
     if (step := dates.spacing(times)) is not None:
-        return dates.with_freq(times, step) if isinstance(step, pd.offsets.BaseOffset) else times
+        return dates.with_freq(times, step)
     numbers = np.asarray(ordinals(times))
     for first in range(0, len(times) - 2, max(len(times) // 20, 1)):
         step = dates.spacing(times[first : first + _RUN])

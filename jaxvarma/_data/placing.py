@@ -4,12 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from . import dates
+from .combining import REACHES, longer, on_rows
 from .index_kinds import is_dated, is_positional, standard
 from .kinds import Index
 from .labels import Labels
-
-_REACHES = (0, 64, 4096)  # rows ahead, tried in turn
 
 
 def rows_at(labels: Labels, length: int, given: "Index | None", count: int) -> np.ndarray:
@@ -34,7 +32,12 @@ def row_at(labels: Labels, time: Any) -> int:
     import pandas as pd
 
     try:
-        row = _found(index, pd.Index([time]))[0] if not is_dated(index) else _dated(index, time)
+        label = time
+        if is_dated(index) and not isinstance(time, pd.Period):
+            label = pd.Period(time) if isinstance(time, str) else pd.Timestamp(time)
+        if isinstance(label, pd.Period) and isinstance(times := standard(index), pd.PeriodIndex):
+            label = label.asfreq(times.freq, "end")  # A day, too, may name its month.
+        row = _found(index, on_rows(pd.Index([label]), index, True))[0]
     except (TypeError, ValueError):
         row = -1
     if row < 0:
@@ -42,50 +45,14 @@ def row_at(labels: Labels, time: Any) -> int:
     return int(row)
 
 
-def in_last_rows(given: Index, times: "Index | None") -> Index:
-    """Move periods that are longer than those of `times` to their last rows. Keep anything else."""
-    import pandas as pd
-
-    if not (isinstance(times, pd.PeriodIndex) and isinstance(given, pd.PeriodIndex)):
-        return given
-    last = given.asfreq(times.freq, "end")
-    return last if last.asfreq(given.freq).equals(given) else given
-
-
 def _not_among(index: Index) -> str:
     return f"which is neither one of the rows from {index[0]} to {index[-1]} nor one that follows"
 
 
-def _longer(index: Index, reach: int) -> Index:
-    is_even = reach and dates.spacing(index) is not None
-    return standard(index.append(dates.following(index, reach)) if is_even else index)
-
-
 def _found(index: Index, given: Index) -> np.ndarray:
-    import pandas as pd
-
-    given, times = standard(given), standard(index)
-    given = in_last_rows(given, times)
-    if isinstance(times, pd.PeriodIndex) and isinstance(given, pd.DatetimeIndex):
-        given = given.to_period(times.freq)
-    if not times.is_unique:
+    if not index.is_unique:
         raise ValueError("the index of y repeats a label, so rows cannot be found by their labels")
-    for reach in _REACHES:
-        if ((rows := _longer(index, reach).get_indexer(given)) >= 0).all():
+    for reach in REACHES:
+        if ((rows := longer(index, reach).get_indexer(standard(given))) >= 0).all():
             break
     return rows
-
-
-def _dated(index: Index, time: Any) -> int:
-    import pandas as pd
-
-    period = pd.Period(time) if isinstance(time, str) else time
-    times = standard(index)
-    if isinstance(times, pd.PeriodIndex) or not isinstance(period, pd.Period):
-        if isinstance(period, pd.Period) and isinstance(times, pd.PeriodIndex):
-            return _found(index, pd.PeriodIndex([period.asfreq(times.freq, "end")]))[0]
-        return _found(index, pd.DatetimeIndex([pd.Timestamp(time)]))[0]
-    for reach in _REACHES:
-        if (clock := _longer(index, reach).tz_localize(None))[-1] > period.end_time:
-            break
-    return np.flatnonzero((clock >= period.start_time) & (clock <= period.end_time)).max(initial=-1)

@@ -1,7 +1,8 @@
 """`forecast` and `update` for every member of a panel."""
 
+import contextlib
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +17,7 @@ from ..._estimation.status import Status
 from .distributions import Distribution, Sampled, Stack
 from .forecasting import Question, forecast_many, predictive
 from .result import Forecast, Origin, labelled
+from .scenarios import as_given
 from .updating import update
 
 _USUAL = np.array([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99])  # quantiles
@@ -39,6 +41,14 @@ class _SampledStack(Stack):
         if is_usual.any(axis=1).all():
             return self._usual[is_usual.argmax(axis=1)]
         return super().quantile(q)
+
+
+@contextlib.contextmanager
+def _naming(key: Hashable) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"series {key!r}: {error}") from None
 
 
 def _by_member(
@@ -69,17 +79,18 @@ def forecast_panel(panel: Records | Assortment, question: Question) -> Forecast:
     question, (series, regressors) = question.checked(), columns_of(panel)
     exogs = _by_member(panel, question.exog, regressors, "exog")
     givens = _by_member(panel, question.given, series, "given")
+    for i in (i for i, given in enumerate(givens) if given is not None):
+        with _naming(panel.ids[i]):
+            givens[i] = as_given(givens[i], panel.member(i))
     if isinstance(panel, Records):
         return forecast_many(panel, question._replace(exog=exogs, given=givens))
     parts: list[tuple[int | np.ndarray, Distribution]] = []
     origins = [Origin(record.labels, 0) for record in panel.records]
     for i, record in enumerate(panel.records):
         if record.status != Status.BAD_DATA:
-            try:
+            with _naming(panel.ids[i]):
                 own = question._replace(exog=_own_exog(panel, i, exogs[i]), given=givens[i])
                 distribution, origins[i] = predictive(record, own)
-            except ValueError as error:
-                raise ValueError(f"series {panel.ids[i]!r}: {error}") from None
             parts.append((i, distribution))
     shape = (len(origins), question.steps, len(series))
     is_sampled = all(isinstance(part, Sampled) for _, part in parts)

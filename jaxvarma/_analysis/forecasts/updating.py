@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from ..._data.cells import check_cells, empty_rows
+from ..._data.combining import misdated, on_rows
 from ..._data.dates import check_same
 from ..._data.digests import ROUNDING
 from ..._data.index_kinds import is_dated
@@ -17,18 +18,17 @@ from ..._data.series import Series
 from ..._estimation.record import Record
 from .forecasting import later_exog
 from .refiltering import Updated, check_values, refiltered, taken_in
-from .scenarios import as_release
+from .scenarios import read_release
 
 
 def update(record: Record, rows: Table, exog: "Table | None", counts: Counter[str]) -> Updated:
     """See `Fit.update`. Adds the new, repeated and revised rows that have a value to `counts`."""
-    if record.structure.aggregation or record.has_factors:  # A release has only some series.
-        rows = as_release(rows, record)
-    (y, index), model, labels = read_rows(rows, record.labels, "rows"), record.model, record.labels
+    model, labels, sums = record.model, record.labels, record.structure.aggregation
+    y, index = read_release(rows, record, may_lack_series=bool(sums) or record.has_factors)
     if len(y) == 0:
         return record, []
     record.check_fitted()
-    needs_none = empty_rows(y) & (not record.structure.aggregation)
+    needs_none = empty_rows(y) & (not sums)
     x, of_exog = np.zeros((len(y), 0)), None
     if exog is not None and model.regressors:
         x, of_exog = read_rows(exog, Labels(model.regressors), "exog")
@@ -38,7 +38,7 @@ def update(record: Record, rows: Table, exog: "Table | None", counts: Counter[st
         counts["new"] += int((~empty_rows(y)).sum())
         return taken_in(record, y, later.values, labels.extended(len(y), index, later.index))
     if model.regressors:
-        x = _beside(x, of_exog, index, needs_none[:, 0])
+        x = _beside(x, on_rows(of_exog, labels.index), index, needs_none[:, 0])
         check_cells(
             x, model.regressors, "exog", needs_none | np.isin(place.rows, place.old)[:, None]
         )
@@ -66,6 +66,10 @@ def _by_date(record: Record, cells: np.ndarray, place: Placement, counts: Counte
     is_past = place.rows < first
     later = np.full((len(place.labels) - first, cells.shape[1]), np.nan)
     later[place.rows[~is_past] - first] = cells[~is_past]
+    if sums := record.structure.aggregation.columns:
+        spread = np.full((len(place.labels), m), np.nan)
+        spread[place.rows] = cells[:, :m]
+        notes += misdated(spread, place.labels, labels.names, sums)
     has_value = ~empty_rows(cells[:, :m])[:, 0]
     counts.update(new=int(has_value[~is_past].sum()), repeated=int(has_value[is_past].sum()))
     if len(place.skipped):

@@ -29,10 +29,11 @@ def in_best_precision(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-        if jax.enable_x64.value:
-            return function(*args, **kwargs)
         if is_traced((args, kwargs)):
-            _warn_of_float32()
+            if not jax.enable_x64.value:
+                _warn_of_float32()
+            return _sharded_automatically(function, *args, **kwargs)
+        if jax.enable_x64.value:
             return function(*args, **kwargs)
         with jax.enable_x64(True), jax.ensure_compile_time_eval():
             result = function(*args, **kwargs)
@@ -40,6 +41,26 @@ def in_best_precision(function: Callable[P, T]) -> Callable[P, T]:
         return jax.tree.map(np.asarray, result)
 
     return wrapper
+
+
+def _sharded_automatically(function: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+    """Leave the sharding within `function` to the compiler. A batch under `vmap` keeps its own.
+
+    `jax.make_mesh` gives explicit axes by default, and JAX cannot batch our operations over those.
+    """
+    leaves, structure = jax.tree.flatten((args, kwargs))
+    meshes = {i: jax.typeof(x).sharding.mesh for i, x in enumerate(leaves) if is_traced(x)}
+    sharded = {i: leaves[i] for i, mesh in meshes.items() if mesh.explicit_axes}
+    if not sharded:
+        return function(*args, **kwargs)
+
+    def call(sharded: dict[int, Array]) -> T:
+        merged = [sharded.get(i, x) for i, x in enumerate(leaves)]
+        args, kwargs = jax.tree.unflatten(structure, merged)
+        return function(*args, **kwargs)
+
+    with jax.sharding.use_abstract_mesh(mesh := meshes[min(sharded)]):
+        return jax.sharding.auto_axes(call, axes=mesh.explicit_axes, out_sharding=jax.P())(sharded)
 
 
 @functools.cache

@@ -10,13 +10,14 @@ from jax.typing import ArrayLike
 
 from . import long_series, mauricio
 from .boundary import checked_count, is_traced, real_numbers
-from .params import Params, Process
+from .params import Params, Process, exportable
 from .polynomials import largest_in_batch
 from .terms import Terms
 
 _ROOM_FOR_THE_ORDER = 32  # lags
 
 
+@exportable
 class DataSummary(NamedTuple):
     """What `summarize` returns: a pytree, whose fields are private."""
 

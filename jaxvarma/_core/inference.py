@@ -21,12 +21,14 @@ from .boundary import (
     nan_unless,
 )
 from .likelihood import centred, has_known_gaps, stationary_filter
-from .params import Params, Process
+from .params import Params, Process, exportable
+from .polynomials import delay
 from .smoother import smooth_rows
 
 RESIDUAL_KINDS = ("prediction", "standardized", "rescaled", "smoothed", "conditional")
 
 
+@exportable
 class Prediction(NamedTuple):
     """Forecasts: `mean (steps, m)`, each step's error `cov (steps, m, m)`, `stderr (steps, m)`."""
 
@@ -35,6 +37,7 @@ class Prediction(NamedTuple):
     stderr: Array
 
 
+@exportable
 class Imputation(NamedTuple):
     """`mean` and `stderr` of every cell, `(n, m)`. An observed cell keeps its value, with 0."""
 
@@ -69,13 +72,15 @@ def residuals(params: Params, y: ArrayLike, kind: str = "rescaled") -> Array:
 
 @partial(jax.jit, static_argnames="kind")
 def _residuals(params: Params, y: Array, kind: str) -> Array:
-    process, w = Process.of(params), (y - params.mu[None])[:, None]
-    if kind == "conditional":
-        return mauricio.conditional_residuals(process, w)[:, 0]
+    process, (w, observed) = Process.of(params), centred(params, y)
+    if kind == "conditional":  # A NaN in the recursion would spoil every row's derivative.
+        gaps = (~observed).any(axis=1, keepdims=True).cumsum(axis=0, dtype=jnp.int32)
+        forgotten = 0 if len(params.theta) else delay(gaps, len(params.phi) + 1)
+        is_known = observed & (delay(gaps, 1) == forgotten)
+        return nan_unless(is_known, mauricio.conditional_residuals(process, w)[:, 0])
     admissible = find_fault(params, needs_invertible=kind == "smoothed") == 0
     if kind == "smoothed":
         return nan_unless(admissible, mauricio.smoothed_residuals(process, w, len(y))[:, 0])
-    w, observed = centred(params, y)
     steps = kalman.run_filter(*stationary_filter(params), w, observed)[1]
     values = (w - steps.predicted if kind == "prediction" else steps.standardized)[:, 0]
     if kind == "rescaled":

@@ -24,18 +24,19 @@ from .data_summary import DataSummary, summarized_terms
 from .innovations import Innovations
 from .law import Law
 from .linalg import keep_rows
-from .params import Fault, Params, Process
+from .params import Fault, Params, Process, exportable
 from .terms import Terms, gram_of
 
 METHODS = ("auto", "mauricio", "kalman", "conditional")
 
 
+@exportable
 class Evaluation(NamedTuple):
     """`loglike = -(cells log(2 pi) + logdet + sum_of_squares) / 2`, over the observed cells.
 
     `steps` is where `truncate` took effect, or the number of rows. `fault` compares with `Fault`;
-    with one, `loglike` is `-inf` and the two parts are `inf`. With `df` or GARCH, the parts are
-    still those of normal shocks with a constant variance.
+    with one, `loglike` is `-inf` and the two parts are `inf`, except that `Fault.GAP` gives NaN.
+    With `df` or GARCH, the parts are still those of normal shocks with a constant variance.
     """
 
     loglike: Array
@@ -67,7 +68,7 @@ def loglike(
             exact for any pattern of NaN, and takes a non-invertible `theta`. `"conditional"` sets
             the presample to zero. `"auto"` is `"kalman"` if `y` holds NaN, and otherwise
             `"mauricio"`. An argument of `jit` or `scan` has no values to look at: it is taken to be
-            complete, unless there is a `df` or GARCH.
+            complete, unless there is a `df` or GARCH, and a gap in it gives NaN and `Fault.GAP`.
         truncate: Mauricio's `XITOL` or AS 154's `DELTA`. `None` is exact.
         length: Only the first `length` rows count; the rest may hold anything. May be traced.
         arch, garch: `(m,)` each, or numbers, to scale each series' one-step variance by a
@@ -95,7 +96,7 @@ def evaluate(
     arch: ArrayLike | None = None,
     garch: ArrayLike | None = None,
 ) -> Evaluation:
-    """Return the log-likelihood with its parts, and the reason if it is `-inf`.
+    """Return the log-likelihood with its parts, and the reason if it is `-inf` or NaN.
 
     Args:
         params, y, df, method, truncate, length, arch, garch: As in `loglike`.
@@ -286,17 +287,25 @@ def _judged(method: str, value: Array, terms: Terms, fault: Array, given: _Given
     """Add the fault that only the result shows, and give any fault its infinities."""
     y, rows = given.y, given.rows
     value = jnp.where((rows < 0) | (rows > len(y)), jnp.nan, value)
+    cause = jnp.int32(Fault.NUMERICAL)
     broken = ~jnp.isfinite(value)
-    if method != "kalman":  # A gap is no fault of the parameters: the answer is NaN.
-        broken = jax.lax.cond(broken, lambda: ~jnp.isnan(keep_rows(y, rows)).any(), lambda: False)
-    fault = jnp.where(broken & (fault == 0), jnp.int32(Fault.NUMERICAL), fault)
+    if method != "kalman":
+        has_gap = jax.lax.cond(broken, lambda: jnp.isnan(keep_rows(y, rows)).any(), lambda: False)
+        cause = jnp.where(has_gap, jnp.int32(Fault.GAP), cause)
+    fault = jnp.where(broken & (fault == 0), cause, fault)
+    is_admissible = _is_admissible(fault)
     return Evaluation(
-        loglike=jnp.where(fault == 0, value, -jnp.inf),
-        sum_of_squares=jnp.where(fault == 0, terms.gram[0, 0], jnp.inf),
-        logdet=jnp.where(fault == 0, terms.logdet, jnp.inf),
+        loglike=jnp.where(is_admissible, value, -jnp.inf),
+        sum_of_squares=jnp.where(is_admissible, terms.gram[0, 0], jnp.inf),
+        logdet=jnp.where(fault == 0, terms.logdet, jnp.where(is_admissible, jnp.nan, jnp.inf)),
         steps=terms.steps,
         fault=fault,
     )
+
+
+def _is_admissible(fault: Array) -> Array:
+    """A gap is no fault of the parameters. It keeps its NaN, which no optimiser can overlook."""
+    return (fault == 0) | (fault == Fault.GAP.value)
 
 
 _guarded = jax.custom_jvp(_unguarded, nondiff_argnums=(0,))
@@ -317,7 +326,7 @@ def _guarded_jvp(method: str, primals: tuple, tangents: tuple) -> tuple[Evaluati
     _, linear, result = jax.linearize(of_moving, {i: leaves[i] for i in moving}, has_aux=True)
 
     def mask(tree: Any) -> Any:
-        return jax.tree.map(lambda t: jnp.where(result.fault == 0, t, 0), tree)
+        return jax.tree.map(lambda t: jnp.where(_is_admissible(result.fault), t, 0), tree)
 
     still = np.zeros((), jax.dtypes.float0)
     return result, Evaluation._make([*mask(linear(mask(moving))), still, still])

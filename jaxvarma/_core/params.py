@@ -3,7 +3,7 @@
 import enum
 from dataclasses import dataclass, field
 from functools import reduce
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,16 @@ from jax import Array
 from .linalg import matmul
 from .polynomials import apply, multiply_seasonal
 
+T = TypeVar("T")
 
+
+def exportable(kind: type[T]) -> type[T]:
+    """Let `jax.export` serialise functions that take or return this named tuple."""
+    name = f"jaxvarma.{kind.__name__}"
+    return jax.export.register_namedtuple_serialization(kind, serialized_name=name)
+
+
+@exportable
 class Params(NamedTuple):
     """A VARMA(p, q) model of `m` series. With `w(t) = y(t) - mu` and `a(t) ~ N(0, sigma)`:
 
@@ -32,7 +41,7 @@ class Params(NamedTuple):
 
 
 class Fault(enum.IntEnum):
-    """Why a likelihood is minus infinity. `evaluate(...).fault` compares with these."""
+    """Why a likelihood is `-inf`, or NaN for a `GAP`. `evaluate(...).fault` compares with these."""
 
     NONE = 0
     SIGMA_NOT_POSITIVE = 1
@@ -41,6 +50,7 @@ class Fault(enum.IntEnum):
     NUMERICAL = 4
     DF_NOT_ABOVE_TWO = 5
     GARCH_OUT_OF_RANGE = 6
+    GAP = 7
 
 
 @jax.tree_util.register_dataclass

@@ -135,6 +135,29 @@ def test_several_shocks_match_rejection_of_whole_rotations():
     assert_allclose(found.accepted, passes.mean(), rtol=0.08)
 
 
+def test_zeros_on_two_shocks_match_rotations_that_nearly_meet_them_in_either_order():
+    """The first shock goes round the circle that its zero leaves, and the second round the first.
+    Keep the pairs in which the second comes within a small angle of its own zero.
+    """
+    sigma = np.array([[1, 0.15, 0.3], [0.15, 1, -0.2], [0.3, -0.2, 1]])
+    fit = certain(invented(3, (1, 0), fixed={"sigma": sigma}))
+    root, angles = np.linalg.cholesky(sigma), np.arange(0.5, 1500)[:, None] * np.pi / 1500
+    first = np.hstack([0 * angles, np.cos(angles), np.sin(angles)])
+    second = np.cos(angles)[:, None] * [1, 0, 0] + np.sin(angles)[:, None] * np.cross(
+        first, [1, 0, 0]
+    )
+    pairs = np.stack(np.broadcast_arrays(first, second), axis=-1)
+    impact = root @ pairs[np.abs(second @ root[1]) < 0.005]
+    impact *= np.sign(impact[:, [1, 0], [0, 1]])[:, None]
+    expected = np.quantile(impact, [0.16, 0.5, 0.84], axis=0)
+    signs, zeros = np.array([[N, 1], [1, N], [N, N]]), np.array([[0, N], [N, 0], [N, N]])
+    for order in ([0, 1], [1, 0]):
+        identify = {"signs": signs[:, order], "impact": zeros[:, order], "draws": 20_000}
+        found = fit.impulse_response(0, level=0.68, identify=identify)
+        quantiles = np.stack([found.lower, found.mean, found.upper])[:, 0]
+        assert_allclose(quantiles[..., order], expected, atol=0.03)
+
+
 @pytest.mark.parametrize("order", [(1, 1), jv.ErrorCorrection(1, 0, 1)])
 def test_signs_with_enough_zeros_agree_with_the_delta_method(order):
     fixed = {"loading[a,1]": -0.4, "vectors[b,1]": -1.5} if order != (1, 1) else None

@@ -3,7 +3,9 @@
 Every draw of the parameters gets the same number of random rotations, and all that pass are kept.
 So parameters count by the share of their rotations that pass, as under a joint prior. A rotation is
 built a shock at a time, from the one with the most zeros on. Each is uniform over the directions
-that meet its zeros and are orthogonal to those before it.
+that meet its zeros and are orthogonal to those before it. That alone would depend on the order, so
+the draws get importance weights (Arias, Rubio-Ramirez and Waggoner 2018), here in closed form. They
+lead to uniform rotations, given that each shock is at a right angle to the effects that are zero.
 """
 
 from collections.abc import Collection
@@ -80,20 +82,26 @@ class Signs(Scheme):
     ) -> Sample:
         demands = self._demands(s, x, roots)
         width = sum(s.m + one.positive.shape[1] for one in demands)
-        cost = width * (10 if self.zeros[..., [one.shock for one in demands[1:]]].any() else 1)
+        is_weighted = self.zeros[..., [one.shock for one in demands[1:]]].any()
+        cost = width * (10 if is_weighted else 1)
         most = max(self.draws, _LEAST_EFFORT) * _NUMBERS_PER_DRAW // cost
-        rounds, kept, tried, wanted = [], 0, 0, float(self.draws)
+        rounds, kept, tried, wanted = [], 0.0, 0, float(self.draws)
         while kept < self.draws and tried < most:
             each = int(np.ceil(min(wanted, _ROUND_NUMBERS / width) / len(x)))
             rounds.append(_passing(demands, each, rng))
-            kept, tried = kept + len(rounds[-1][0]), tried + each * len(x)
+            kept = _effective(np.concatenate([weights for *_, weights in rounds]))
+            tried += each * len(x)
             wanted = 1.05 * (self.draws - kept) * tried / max(kept, 1)
-        owners, rotations = map(np.concatenate, zip(*rounds, strict=True))
-        self._check_kept(owners, tried, len(x))
-        chosen = rng.permutation(kept)[: self.draws]
+        owners, rotations, weights = map(np.concatenate, zip(*rounds, strict=True))
+        self._check_kept(owners, weights, tried, len(x))
+        chosen = rng.permutation(len(owners))
+        if is_weighted:  # systematic resampling
+            marks = (np.arange(self.draws) + 0.5) / self.draws * weights.sum()
+            chosen = chosen[weights[chosen].cumsum().searchsorted(marks)]
+        chosen, accepted = chosen[: self.draws], len(owners) / tried
         owners, order = owners[chosen], np.argsort([one.shock for one in demands])
         impact = np.where(self.zeros[0], 0, roots[owners] @ rotations[chosen][:, order].mT)
-        return Sample(x[owners], impact, {"accepted": kept / tried})
+        return Sample(x[owners], impact, {"accepted": accepted})
 
     def _demands(self, s: Structure, x: np.ndarray, roots: np.ndarray) -> list[_Demands]:
         responses = Outcome(s, len(self.signs), self.levels)(x, roots)
@@ -103,7 +111,7 @@ class Signs(Scheme):
         for j in range(self.signs.shape[2]):
             signs, zero = self.signs[..., j], effects[:, self.zeros[..., j]]
             positive = _unit_rows(responses[:, signs != 0] * signs[signs != 0, None], 0)
-            found.append(_Demands(j, positive, _basis(_unit_rows(zero, NEGLIGIBLE))))
+            found.append(_Demands(j, positive, _basis(_unit_rows(zero, NEGLIGIBLE))[0]))
         found.sort(key=lambda one: (-_rank(one.zero), -one.positive.shape[1]))
         for earlier, one in enumerate(found):
             if _rank(one.zero) + earlier >= s.m:
@@ -114,22 +122,27 @@ class Signs(Scheme):
                 )
         return found
 
-    def _check_kept(self, owners: np.ndarray, tried: int, parameters: int) -> None:
-        kept = len(owners)
-        passed = f"{kept or 'none'} of {tried:,} random rotations met the signs in identify"
+    def _check_kept(self, owners: np.ndarray, weights: np.ndarray, tried: int, count: int) -> None:
+        kept = int(_effective(weights))
+        passed = f"{len(owners) or 'none'} of {tried:,} random rotations met the signs in identify"
         if kept < min(_FEWEST_KEPT, self.draws):
             raise ValueError(
                 f"{passed}: the model rules them out, or they are too many to meet by chance. "
                 "Drop a sign, or lower 'steps'"
             )
-        effective = kept**2 / np.square(np.bincount(owners)).sum()
-        if parameters > 1 and effective < _FEWEST_PARAMETERS * min(kept, parameters):
+        effective = _effective(np.bincount(owners, weights))
+        if count > 1 and effective < _FEWEST_PARAMETERS * min(kept, count):
             caution(
-                f"The signs hold for only about {effective:.0f} of {parameters} draws of the "
+                f"The signs hold for only about {effective:.0f} of {count} draws of the "
                 "parameters: the data speak against them, and the bands are unreliable."
             )
         elif kept < self.draws:
             caution(f"Only {passed}, so the results rest on fewer draws than {self.draws}.")
+
+
+def _effective(weights: np.ndarray) -> float:
+    """Return the number of equally weighted draws that these are worth."""
+    return weights.sum() ** 2 / np.square(weights).sum() if len(weights) else 0.0
 
 
 def _stretch(record: Record) -> float:
@@ -146,17 +159,21 @@ def _stretch(record: Record) -> float:
 
 def _passing(
     demands: list[_Demands], tries: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Try so many rotations for each draw. Return the draws and rows, `(kept, k, m)`, that pass.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Try so many rotations a draw. Return the draws, rows `(kept, k, m)` and weights that pass.
 
-    A direction whose effects are all the wrong way round passes with its sign changed.
+    A direction whose effects are all the wrong way round passes with its sign changed. The density
+    with which a shock meets its zeros by chance, given the earlier shocks, is inverse to the volume
+    that they and its zeros span. That is its weight.
     """
     count, _, m = demands[0].positive.shape
-    owners, rows = np.arange(count), np.zeros((count, 0, m))
+    owners, rows, weights = np.arange(count), np.zeros((count, 0, m)), np.ones(count)
     for one in demands:
         positive, zero = (part[owners] if rows.shape[1] else part for part in one[1:])
         taken = np.concatenate([zero, rows], axis=1)
-        taken = _basis(taken) if zero.size and rows.size else taken
+        if zero.size and rows.size:
+            taken, volume = _basis(taken)
+            weights = weights / volume
         q = rng.standard_normal((len(owners), m, tries))
         if taken.size:
             q -= taken.mT @ (taken @ q)
@@ -165,8 +182,8 @@ def _passing(
         draw, attempt = np.nonzero(is_up | is_down)
         passed = _unit_rows(q[draw, :, attempt], 0) * np.where(is_up[draw, attempt], 1, -1)[:, None]
         owners, rows = owners[draw], np.concatenate([rows[draw], passed[:, None]], axis=1)
-        tries = 1
-    return owners, rows
+        weights, tries = weights[draw], 1
+    return owners, rows, weights
 
 
 def _unit_rows(rows: np.ndarray, negligible: float) -> np.ndarray:
@@ -174,12 +191,16 @@ def _unit_rows(rows: np.ndarray, negligible: float) -> np.ndarray:
     return rows / np.where(sizes > negligible, sizes, np.inf)
 
 
-def _basis(rows: np.ndarray) -> np.ndarray:
-    """Return orthonormal rows with the same span, and zeros in place of those that repeat."""
+def _basis(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return orthonormal rows with the span of these unit rows, and the volume that they enclose.
+
+    Rows that repeat others become zeros, and do not count in the volume.
+    """
     if rows.shape[1] < 2:
-        return rows
+        return rows, np.ones(len(rows))
     _, values, vectors = np.linalg.svd(rows, full_matrices=False)
-    return vectors * (values > NEGLIGIBLE)[..., None]
+    is_new = values > NEGLIGIBLE
+    return vectors * is_new[..., None], values.prod(axis=1, where=is_new)
 
 
 def _rank(basis: np.ndarray) -> int:

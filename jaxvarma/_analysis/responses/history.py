@@ -8,15 +8,19 @@ from ..._core.boundary import checked_flag
 from ..._data.kinds import DataFrame, Frame
 from ..._data.labels import Labels
 from ..._data.series import difference
+from ..._data.steps.steps import Steps
 from ..._estimation.filter import smoothing
 from ..._estimation.record import Record
 from ..._model.structure import Structure
 from ..factors.responses import check_identify, contributions
 from ..factors.smoothed import factor_names
+from ..in_sample import impute
 from ..recursion import Recursion
-from .structural import Identify, read_scheme
+from .scheme import cholesky_impact
+from .structural import Identify, is_ordered, read_scheme
 
 _MOST_CELLS = 250_000_000
+_SHORTEST_CHORD = 1e-6  # relative to the value; below it, the tangent is more accurate
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,8 +28,9 @@ class History:
     """`base + shares.sum(axis=-1)` is the series. `base` is a DataFrame if `y` was pandas.
 
     `shares[t, i, j]` is what shock `j`, from the first row to row `t`, added to series `i`. `base`
-    is the rest: the mean, the regressors, what came before the first row, and any shocks that were
-    not identified. `shocks` is `(n, k)`, in standard deviations, as expected given all the data.
+    is the rest: the mean, the regressors, the calendar, outliers, what came before the first row,
+    and any shocks that were not identified. `shocks` is `(n, k)`, in standard deviations, as
+    expected given all the data.
     """
 
     shares: np.ndarray
@@ -51,26 +56,56 @@ class History:
 def historical_decomposition(record: Record, identify: Identify | None, levels: bool) -> History:
     """See `Fit.historical_decomposition`."""
     record.check_fitted()
-    s, x, series = record.structure, record.plain, record.data
+    s, steps = record.structure, record.steps
     in_levels = checked_flag("levels", levels) or record.model.outline.in_levels
     if record.has_factors:
         check_identify(identify)
-        shocks, shares = contributions(record)
-        base = record.labels.frame(record.factor_pass.smoothed(False) - shares.sum(axis=2))
-        return History(shares, base, shocks, record.labels, factor_names(record))
-    if series.y.size * s.m > _MOST_CELLS:
-        raise ValueError(f"the decomposition would have more than {_MOST_CELLS} numbers")
-    scheme = read_scheme(record, identify)
-    impact = scheme.impact(record)
+        (shocks, shares), names = contributions(record), factor_names(record)
+    else:
+        if record.data.y.size * s.m > _MOST_CELLS:
+            raise ValueError(f"the decomposition would have more than {_MOST_CELLS} numbers")
+        shocks, impact, names = _shocks(record, identify)
+        shares = _shares(Recursion.of(s, record.plain, in_levels), impact, np.nan_to_num(shocks))
+    y, is_differenced = impute(record, aggregated=False)[0], s.every_lag and not in_levels
+    if steps:
+        shares[steps.closed(record.rows)] = 0
+        if levels or (not is_differenced and all(t.power == 1 for t in steps.transforms)):
+            shares = _in_units(steps, y, shares)
+        else:
+            y = steps.transformed(y)
+    if is_differenced:
+        y = _differences(s, record.plain, y)
+    shares[np.isnan(y)] = np.nan
+    base = record.labels.frame(y - shares.sum(axis=2))
+    return History(shares, base, shocks, record.labels, names)
+
+
+def _shocks(record: Record, identify: Identify | None) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """Return the shocks, their impact and their names. A series set aside has no shock."""
+    s, series, scheme = record.structure, record.data, read_scheme(record, identify)
+    is_aside = np.isin(np.arange(s.m), record.steps.aside if record.steps else [])
+    # Any variance and values will do for such a series, since no other depends on it.
+    x = record.plain + s.join({"sigma": np.diag(is_aside)})
+    series = series._replace(y=np.where(is_aside, 0, series.y))
+    impact = cholesky_impact(s, x) * ~is_aside if is_ordered(identify) else scheme.impact(record)
     weights = np.linalg.solve(s.block(x, "sigma"), impact)
     shocks = smoothing.shocks(s, x, series, smoothed=True) @ weights
-    shares = _shares(Recursion.of(s, x, in_levels), impact, np.nan_to_num(shocks))
-    described = smoothing.impute(s, x, series)[0]
-    if not in_levels:
-        described = _differences(s, x, described)
-    shares[np.isnan(described)] = np.nan
-    base = record.labels.frame(described - shares.sum(axis=2))
-    return History(shares, base, shocks, record.labels, scheme.names(record, impact.shape[1]))
+    return shocks, impact, scheme.names(record, impact.shape[1])
+
+
+def _in_units(steps: Steps, y: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Divide the gap between `y` and its path without the shocks in proportion to their shares.
+
+    Under a log, that is the logarithmic mean Divisia decomposition.
+    """
+    z, total, tangent = steps.transformed(y), shares.sum(axis=2), np.exp(-steps.log_slopes(y))
+    gap = steps.restored(z) - steps.restored(z - total)
+    slope = np.divide(gap, total, tangent, where=np.abs(total) > _SHORTEST_CHORD * np.abs(z))
+    shares = shares * slope[..., None]
+    if steps.relations:
+        on_others = steps.relations.weights[:, 2:][:, : y.shape[1]]
+        shares[:, steps.aside] = on_others @ np.nan_to_num(shares)
+    return shares
 
 
 def _shares(recursion: Recursion, impact: np.ndarray, shocks: np.ndarray) -> np.ndarray:

@@ -12,9 +12,11 @@ logarithm of its scale over the first guess. Most entries stand for themselves, 
 from functools import reduce
 from typing import Generic, NamedTuple
 
+import blackjax
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 from jax import Array
 
 from .._core.ansley_kohn import stable_polynomial
@@ -35,6 +37,7 @@ class Chart(NamedTuple):
     mapped: tuple[str, ...]
     partial_correlations: bool  # They keep `sigma` positive, but cannot hold a covariance fixed.
     own_prior: OwnPrior | None
+    libraries: tuple[str, ...] = (blackjax.__version__, numpyro.__version__)
 
 
 class PriorTable(NamedTuple, Generic[Numbers]):

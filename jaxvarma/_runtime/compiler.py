@@ -81,6 +81,7 @@ def own_settings(device: jax.Device | None = None) -> Iterator[None]:
         jax.numpy_dtype_promotion("standard"),
         jax.disable_jit(False),
         jax.default_matmul_precision(None),
+        jax.threefry_partitionable(True),  # It changes the random numbers that a key gives.
         jax.default_device(device or hardware.devices(vectorize=False)[0]),
     ):
         yield

@@ -68,7 +68,7 @@ def _fingerprint() -> bytes:
             processor += [next(x for x in lines if x.startswith(("flags", "Features")))]
     except (OSError, StopIteration):
         processor += [platform.node(), platform.processor()]
-    versions = (sys.version, jax.__version__, jaxlib.__version__, os.environ.get("XLA_FLAGS"))
+    versions = (sys.version, *(x.__version__ for x in (jax, jaxlib, np)), os.getenv("XLA_FLAGS"))
     return hashlib.sha256(repr((processor, versions, jax.device_count())).encode()).digest()
 
 

@@ -4,7 +4,7 @@ They are loky's, which neither fork this process, as JAX forbids, nor run the us
 """
 
 import functools
-import multiprocessing
+import multiprocessing.util
 import os
 import sys
 from concurrent.futures import Executor
@@ -21,7 +21,7 @@ def process_pool() -> Executor | None:
     if cores() < 2 or multiprocessing.current_process().daemon or hasattr(sys, "frozen"):
         return None
     try:
-        return _pool(os.getpid())
+        return _pool(os.getpid(), min(cores(), _MOST_WORKERS))
     except (OSError, NotImplementedError):  # Some sandboxes have no semaphores.
         return None
 
@@ -32,8 +32,12 @@ def forget_pool() -> None:
 
 
 @functools.cache
-def _pool(process: int) -> Executor:
+def _pool(process: int, workers: int) -> Executor:
     from joblib.externals.loky import ProcessPoolExecutor
 
     environment = dict.fromkeys(_ONE_THREAD, "1") | {"JAX_PLATFORMS": "cpu"}
-    return ProcessPoolExecutor(min(cores(), _MOST_WORKERS), timeout=_IDLE_SECONDS, env=environment)
+    pool = ProcessPoolExecutor(workers, timeout=_IDLE_SECONDS, env=environment)
+    # A child process waits for its own children before Python's exit handlers run. Only this kind
+    # of handler comes sooner, and it must precede those that close the queues, at priority 10.
+    multiprocessing.util.Finalize(pool, pool.shutdown, exitpriority=100)
+    return pool

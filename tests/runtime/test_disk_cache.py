@@ -11,7 +11,9 @@ import numpy as np
 import pytest
 
 import jaxvarma
-from jaxvarma._runtime import disk_cache
+from jaxvarma._runtime import disk_cache, programs
+from jaxvarma._runtime.compiler import Effort
+from jaxvarma._runtime.jobs import Runner
 
 UPGRADES = """
 import pathlib, sys, numpy as np
@@ -59,6 +61,30 @@ def test_loading_is_silent_and_leaves_standard_error_alone(tmp_path, monkeypatch
         executable, _ = disk_cache.load("key", jax.devices("cpu")[0])
     np.testing.assert_array_equal(executable(x), 2 * x)
     assert capfd.readouterr() == ("", "")
+
+
+def drawn(setting, x):
+    return (x + jax.random.uniform(jax.random.key(0), (4,), x.dtype),)
+
+
+def test_a_programs_random_numbers_ignore_the_users_setting(monkeypatch):
+    monkeypatch.setenv("JAXVARMA_CACHE", "off")
+    with jax.enable_x64(True), jax.threefry_partitionable(True):
+        (expected,) = drawn(None, np.zeros(4))
+    with jax.enable_x64(True), jax.threefry_partitionable(False):
+        assert not np.allclose(drawn(None, np.zeros(4))[0], expected)
+        (found,) = Runner(drawn, None, (), Effort.QUICK)(np.arange(1), np.zeros((1, 4)))
+    np.testing.assert_array_equal(found[0], expected)
+
+
+def test_a_samplers_key_names_the_libraries_that_it_was_traced_from():
+    import blackjax
+    import numpyro
+
+    from jaxvarma._bayes.density import Chart
+
+    key = programs._key(Runner(drawn, Chart(None, (), False, None), (), Effort.QUICK).recipe(()))
+    assert repr(blackjax.__version__) in key and repr(numpyro.__version__) in key
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxvarma._runtime import hardware, memory, programs
+from jaxvarma._runtime import hardware, memory, processes, programs
 from jaxvarma._runtime.compiler import Effort
 from jaxvarma._runtime.executors import completed
 from jaxvarma._runtime.jobs import Runner
@@ -81,28 +81,32 @@ def test_dropped_programs_and_jitted_functions_give_their_maps_back(no_programs,
     assert users(1.0) == 2 and traces == [1]
 
 
-@on_linux
-@pytest.mark.parametrize(
-    ("own", "files", "expected"),
-    [
-        ("0::/", {"cpu.max": "250000 100000"}, 3),
-        ("0::/", {"cpu.max": "max 100000"}, 64),
-        ("0::/pod/box", {"pod/cpu.max": "200000 100000", "pod/box/cpu.max": "max 100000"}, 2),
-        ("0::/", {"cpu.max": "9900000 100000"}, 64),
-        ("3:cpu,cpuacct:/a", {"cpu/cpu.cfs_quota_us": "50", "cpu/cpu.cfs_period_us": "100"}, 1),
-        ("3:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100"}, 64),
-        ("0::/", {}, 64),
-    ],
-)
-def test_cores_keep_to_a_containers_quota(own, files, expected, tmp_path, monkeypatch):
-    for name, text in (files | {"own": own}).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text + "\n")
-    monkeypatch.setattr(hardware, "_GROUPS", tmp_path)
-    monkeypatch.setattr(hardware, "_OWN_GROUPS", tmp_path / "own")
-    monkeypatch.setattr(hardware, "_quotas", hardware._quotas.__wrapped__)
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64))
-    assert hardware.cores() == expected
+def test_cores_keep_to_the_users_limit(monkeypatch):
+    assert 1 <= hardware.cores() <= os.cpu_count()
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
+    assert hardware.cores() == 1 and processes.process_pool() is None
+
+
+WITHIN_A_POOL = """
+import multiprocessing, os
+from concurrent.futures import ProcessPoolExecutor
+
+def task():
+    from jaxvarma._runtime import processes
+    processes.cores, processes._IDLE_SECONDS = lambda: 2, None  # Idle workers would never exit.
+    return processes.process_pool().submit(os.getpid).result() != os.getpid()
+
+if __name__ == "__main__":
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        print(pool.submit(task).result())
+"""
+
+
+def test_a_worker_of_another_pool_exits_without_waiting_for_ours_to_idle(tmp_path):
+    (tmp_path / "job.py").write_text(WITHIN_A_POOL)
+    command = [sys.executable, tmp_path / "job.py"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300)
+    assert (done.returncode, done.stdout, done.stderr) == (0, "True\n", "")
 
 
 def test_beside_an_accelerator_a_loop_takes_the_cpu(monkeypatch):

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 import jaxvarma as jv
-from jaxvarma._runtime.repetition import CALLS_TO_EARN, in_bulk
+from jaxvarma._runtime.repetition import SECONDS_TO_EARN, in_bulk
 
 from . import common, peers
 
@@ -58,4 +58,4 @@ ours, in_c = (
 common.row(
     "2, 1, 1, 200, well determined", 1e3 * ours, jv.fit(y, (1, 1)).starts, in_c / ours, "", "", ""
 )
-print(f"\nA shape gets its own program at its call number {CALLS_TO_EARN}.")
+print(f"\nA shape gets its own program after {SECONDS_TO_EARN:g} s of work, by estimate.")

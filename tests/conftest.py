@@ -18,7 +18,7 @@ from jaxvarma._runtime import repetition
 @pytest.fixture(autouse=True)
 def no_earlier_calls():
     """Which program a fit runs in depends on the calls before it, so each test starts afresh."""
-    repetition._calls.clear()
+    repetition._seconds.clear()
 
 
 @pytest.fixture

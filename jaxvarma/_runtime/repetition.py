@@ -1,36 +1,38 @@
 """Whether a kind of work is repeated enough to earn an optimised program.
 
-Only counts decide, never a clock or the cache, so that a script always gives the same numbers.
+It has once its work so far has cost what compiling would, so that neither is more than half of the
+total. Costs come from sizes and counts, never a clock or the cache, so that a script always gives
+the same numbers.
 """
 
 import contextlib
 import contextvars
 import threading
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 
-CALLS_TO_EARN = 8
+SECONDS_TO_EARN = 6.0  # to compile a fit's optimised programs, within a factor of about two
 _MOST_KINDS = 4096
-_calls: dict[int, int] = {}
+_seconds: dict[int, float] = {}
 _is_bulk = contextvars.ContextVar("is_bulk", default=False)
-_counted: contextvars.ContextVar[set[int] | None] = contextvars.ContextVar("counted", default=None)
 
 
-def is_repeated(kind: Hashable) -> bool:
-    """Count a call, and say whether its `kind` has earned a program of its own.
+def is_repeated(kind: int) -> bool:
+    """Say whether the work with this hash has earned a program of its own.
 
     Other threads' calls come in no fixed order, so they are not counted, and always have.
     """
-    if not _is_bulk.get() and threading.current_thread() is not threading.main_thread():
+    if _is_bulk.get():
+        add_work(kind, SECONDS_TO_EARN)
         return True
-    if len(_calls) >= _MOST_KINDS:
-        _calls.clear()
-    key = hash(kind)
-    counted = _counted.get()
-    count = _calls.get(key, 0) + (counted is None or key not in counted)
-    if counted is not None:
-        counted.add(key)
-    count = _calls[key] = CALLS_TO_EARN if _is_bulk.get() else count
-    return count >= CALLS_TO_EARN
+    is_main = threading.current_thread() is threading.main_thread()
+    return not is_main or _seconds.get(kind, 0) >= SECONDS_TO_EARN
+
+
+def add_work(kind: int, seconds: float) -> None:
+    """Count the estimated cost of some work of this kind."""
+    if len(_seconds) >= _MOST_KINDS:
+        _seconds.clear()
+    _seconds[kind] = _seconds.get(kind, 0) + seconds
 
 
 @contextlib.contextmanager
@@ -41,13 +43,3 @@ def in_bulk() -> Iterator[None]:
         yield
     finally:
         _is_bulk.reset(token)
-
-
-@contextlib.contextmanager
-def as_one_call() -> Iterator[None]:
-    """Count each kind of work once, for a call whose few fits would not repay a compilation."""
-    token = _counted.set(set())
-    try:
-        yield
-    finally:
-        _counted.reset(token)

@@ -57,32 +57,37 @@ def test_a_first_fit_compiles_nothing_if_it_is_easy_and_otherwise_its_search(use
     assert_allclose(longer.cov_params, fit.cov_params, atol=1e-6)
 
 
-def test_repeated_work_earns_its_own_program_and_the_same_answer(used, no_allowance):
-    fits, sizes = [], []
-    for _ in range(repetition.CALLS_TO_EARN + 1):
+def test_repeated_work_earns_its_own_program_and_the_same_answer(used, no_allowance, monkeypatch):
+    fits = [jv.fit(Y, (1, 1))]
+    (each,) = repetition._seconds.values()
+    monkeypatch.setattr(repetition, "SECONDS_TO_EARN", 2.5 * each)
+    sizes = [used[-1].setting.form.size]
+    for _ in range(4):
         fits.append(jv.fit(Y, (1, 1)))
         sizes.append(used[-1].setting.form.size)
-    assert sizes == [19] * (repetition.CALLS_TO_EARN - 1) + [13] * 2
+    assert sizes == [19] * 3 + [13] * 2
     assert_allclose(fits[0].loglike, fits[-1].loglike, 1e-12)
     assert_allclose(fits[0].cov_params, fits[-1].cov_params, atol=1e-9)
     assert fits[0].evaluations == fits[-1].evaluations
 
 
-def test_a_call_of_several_fits_can_count_as_one():
-    verdicts = []
-    for _ in range(repetition.CALLS_TO_EARN):
-        with repetition.as_one_call():
-            verdicts.append({repetition.is_repeated("kind") for _ in range(20)})
-    assert verdicts == [{False}] * (repetition.CALLS_TO_EARN - 1) + [{True}]
+def test_cheap_fits_compile_nothing_and_dear_ones_earn_sooner(used):
+    for _ in range(10):
+        jv.fit(Y, (1, 1))
+    (cheap,) = repetition._seconds.values()
+    assert not used and 0 < cheap < repetition.SECONDS_TO_EARN / 5
+    jv.fit(Y, (1, 1), starts=200)
+    (total,) = repetition._seconds.values()
+    assert total > 2 * cheap
 
 
 def test_other_threads_are_not_counted():
     with ThreadPoolExecutor(1) as pool:
-        assert all(pool.map(repetition.is_repeated, ["kind"] * 20))
-    assert not repetition.is_repeated("kind")
+        assert all(pool.map(repetition.is_repeated, [1] * 20))
+    assert not repetition.is_repeated(1)
     with repetition.in_bulk():
-        assert repetition.is_repeated("kind")
-    assert repetition.is_repeated("kind")
+        assert repetition.is_repeated(1)
+    assert repetition.is_repeated(1)
 
 
 SCRIPT = """
@@ -90,6 +95,7 @@ import os, sys
 if sys.argv[1] == "slow" and hasattr(os, "sched_setaffinity"):
     os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
 import numpy as np, jaxvarma as jv
+jv._runtime.repetition.SECONDS_TO_EARN = 0.01
 y = np.random.default_rng(0).normal(size=(100, 2)).cumsum(axis=0) % 5
 for k in range(10):
     fit = jv.fit(y[k:], (1, 0), stderr=None)

@@ -21,7 +21,6 @@ from ..._model.model import Model
 from ..._model.shrinkage import Shrinkage
 from ..._model.specification import without_steps
 from ..._runtime.progress import progress_bar
-from ..._runtime.repetition import as_one_call
 from ..alerts import warn_about
 from ..fit import Fit
 from ..fitting import split_options
@@ -120,7 +119,7 @@ def select_indices(
         raise ValueError(reason)
     score = regression_score(model_of((most,) * m), series, criterion)
     tried: dict[Indices, _Candidate] = {}
-    with progress_bar(None, "fits", progress) as bar, as_one_call():
+    with progress_bar(None, "fits", progress) as bar:
         for indices in _worth_fitting(tried, score, m, most):
             tried[indices] = candidate(indices)
             bar.update()

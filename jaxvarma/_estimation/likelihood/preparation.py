@@ -114,12 +114,12 @@ def prepare(model: Model, series: Series, layout: Layout, usage: Usage = _PLAINL
     problem = Problem(model, series, plan, data, coordinates, jacobian, sample, usage.vectorize)
     if not usage.compiles and (allowance := _allowance(problem, scaled, np.inf)):
         return replace(problem, is_new=True, allowance=allowance)
-    if not usage.counted or is_repeated((plan, w.shape[1:])):
+    if not usage.counted or is_repeated(kind := hash((plan, w.shape[1:]))):
         return problem
     if problem.seconds < _QUICK_SECONDS:
         problem = replace(problem, quick=True, general=_general(problem, scaled))
     seconds = _BEFORE_A_QUICK_PROGRAM if problem.quick else _BEFORE_A_PROGRAM
-    return replace(problem, is_new=True, allowance=_allowance(problem, scaled, seconds))
+    return replace(problem, is_new=True, kind=kind, allowance=_allowance(problem, scaled, seconds))
 
 
 def _allowance(problem: Problem, scaled: Scaled, seconds: float) -> Allowance | None:
@@ -128,10 +128,10 @@ def _allowance(problem: Problem, scaled: Scaled, seconds: float) -> Allowance | 
     plan = problem.plan._replace(form=layout.compiled_form(model.form), layout=layout)
     if not uncompiled.can_run(plan) or problem.vectorize or problem.plan.layout.is_partial:
         return None
-    evaluations = seconds / uncompiled.seconds(plan.structure, problem.lengths.max(), gaps)
-    if evaluations < 2 * len(problem.members) * (15 + model.free.sum()):  # for the first two starts
+    each = uncompiled.seconds(plan.structure, problem.lengths.max(), gaps)
+    if seconds / each < 2 * len(problem.members) * (15 + model.free.sum()):  # for two starts
         return None
-    return Allowance(plan, _arrays(model.structure, layout, scaled), evaluations)
+    return Allowance(plan, _arrays(model.structure, layout, scaled), seconds / each, each)
 
 
 def _general(problem: Problem, scaled: Scaled) -> General | None:

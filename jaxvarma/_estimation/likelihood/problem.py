@@ -16,6 +16,7 @@ from ..._model.structure import LAG_KEYS, Structure
 from ..._model.widening import Widening
 from ..._runtime.compiler import LARGEST_FUSED, Effort
 from ..._runtime.jobs import Runner
+from ..._runtime.repetition import add_work
 from .coordinates import Coordinates
 from .plan import Data, Plan, plain_vector
 
@@ -40,6 +41,7 @@ class Allowance:
     plan: Plan
     arrays: list[np.ndarray]  # `w`, `design` and `extra`
     evaluations: float
+    seconds: float  # for each
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,7 @@ class Problem:
     quick: bool = False  # Compiling would cost more than running, so nothing is optimised.
     general: General | None = None
     is_new: bool = False  # Its kind has not been repeated, so no second program is worth its time.
+    kind: int | None = None  # under which its work counts towards a program of its own
     allowance: Allowance | None = None
 
     @property
@@ -118,9 +121,15 @@ class Problem:
         is_brief = self.model.form.size * self.seconds < _BRIEF_SECONDS
         effort = Effort.FUSED if self.is_small and (fused or is_brief) else Effort.LIBRARY
         effort = Effort.QUICK if self.quick else effort
-        seconds = self.seconds * (_UNOPTIMISED if self.quick else 1)
-        seconds *= _EVALUATIONS_PER_JOB if len(self.members) == 1 else 0
+        seconds = self._present_seconds * _EVALUATIONS_PER_JOB if len(self.members) == 1 else 0
         return Runner(kernel, plan, data, effort, self.vectorize, seconds)
+
+    @property
+    def _present_seconds(self) -> float:
+        """A rough cost of one evaluation, in the way that it runs by now."""
+        if self.allowance and not self.is_compiled:
+            return self.allowance.seconds
+        return self.seconds * (_UNOPTIMISED if self.quick else 1)
 
     @property
     def is_compiled(self) -> bool:
@@ -129,6 +138,8 @@ class Problem:
 
     def spend(self, evaluations: float, expected: float = 0) -> None:
         """Count evaluations. If the `expected` ones would pass the allowance, end it at once."""
+        if self.kind is not None:
+            add_work(self.kind, evaluations * self._present_seconds)
         if self.allowance:
             left = self.allowance.evaluations - evaluations
             self.allowance.evaluations = left if left > expected else 0

@@ -11,9 +11,8 @@ import numpy as np
 
 from .reading.cells import Column
 from .reading.date_forms import read_date
-from .reading.dates import read_dates
+from .reading.dates import Times, read_dates
 from .reading.messages import Notes
-from .reading.ticks import Times
 from .reading.time_numbers import as_calendar
 from .reading.timeline import to_index
 

@@ -1,32 +1,89 @@
-"""Turn a column of written dates into points in time, never guessing between day and month."""
+"""Turn a column of written dates into integers, never guessing between day and month."""
 
 import re
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..timetable import DAY, keeps_wall_clock
+from ..timetable import DAY, SECOND, keeps_wall_clock
 from .cells import Column, Formula
 from .date_forms import read_clock, read_date
 from .messages import UNCALCULATED, Notes, quote, setting
-from .ticks import Times, calendar_days, is_even, periods
 
 _ISO = re.compile(r"[12]\d{3}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?", re.ASCII)
 _LAST_YEAR = 2049
 _KINDS = {"Q": 0, "M": 1, "day": 2, "either": 3}
 
 
+@dataclass(frozen=True)
+class Times:
+    """One integer per row, read from `columns`.
+
+    `unit` is "Y", "Q" or "M" (periods since 1970), "us" or "utc" (microseconds since 1970), or
+    "row" (plain integers).
+    """
+
+    ticks: np.ndarray
+    unit: str
+    columns: tuple[Column, ...]
+
+
+def periods(year: np.ndarray, part: np.ndarray, per_year: int) -> np.ndarray:
+    """Count months or quarters since 1970."""
+    return (year - 1970) * per_year + part - 1
+
+
+def calendar_days(
+    year: np.ndarray, month: np.ndarray, day: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return days since 1970, and which of the dates exist."""
+    months = periods(year, month, 12).astype("datetime64[M]")
+    days = months.astype("datetime64[D]") + (day - 1).astype("timedelta64[D]")
+    exists = (year >= 1) & (month >= 1) & (month <= 12) & (days.astype("datetime64[M]") == months)
+    return days.astype(np.int64), exists
+
+
+def as_months(ticks: np.ndarray) -> tuple[np.ndarray, int] | None:
+    """If all dates are one day of the month, or all the last: months, and the shift from day 1."""
+    for shift in (-DAY, int(ticks[0] - month_starts(months_of(ticks[:1]))[0])):
+        months = months_of(ticks - shift)
+        if shift < 28 * DAY and (month_starts(months) + shift == ticks).all():
+            return months, shift
+    return None
+
+
+def months_of(ticks: np.ndarray) -> np.ndarray:
+    return ticks.astype("M8[us]").astype("M8[M]").astype(np.int64)
+
+
+def month_starts(months: np.ndarray) -> np.ndarray:
+    return months.astype("M8[M]").astype("M8[us]").astype(np.int64)
+
+
+def is_even(ticks: np.ndarray) -> bool:
+    """Whether the distinct dates are one duration, or one number of months, apart."""
+    distinct = np.unique(ticks)
+    monthly = as_months(distinct)
+    return len(np.unique(np.diff(distinct if monthly is None else monthly[0]))) <= 1
+
+
+def without_drift(ticks: np.ndarray) -> np.ndarray | None:
+    """Round times that stray from evenly spaced seconds, as sums of 1/24 of a day do."""
+    rounded = (ticks + SECOND // 2) // SECOND * SECOND
+    drift = ticks - rounded
+    if (drift == drift[0]).all():
+        return None
+    steps = np.diff(np.unique(rounded))
+    on_grid = steps.size > 1 and not (steps % steps.min()).any()
+    return rounded if on_grid and abs(drift).max() < steps.min() / 100 else None
+
+
 def not_a_date(column: Column, row: int, problem: str = "is not a date") -> ValueError:
     """The error for this row, or for the column's first uncalculated formula."""
-    formulas = [i for i, cell in enumerate(column.cells) if isinstance(cell, Formula)]
-    row = formulas[0] if formulas else row
-    cell = quote(column.cells[row]) if column.cells[row] else "the empty cell"
-    start = f"{column.where(row)}: {cell} in column {quote(column.name)}"
-    if formulas:
-        return ValueError(f"{start} {UNCALCULATED}")
-    return ValueError(
-        f"{start} {problem}; correct it, or use {setting('time', 'NAME')} for another column or "
-        f"{setting('time', False)} for none."
-    )
+    if formulas := [i for i, cell in enumerate(column.cells) if isinstance(cell, Formula)]:
+        return column.error(formulas[0], UNCALCULATED)
+    other = f"{setting('time', 'NAME')} for another column or {setting('time', False)} for none"
+    return column.error(row, f"{problem}; correct it, or use {other}.")
 
 
 def require(valid: np.ndarray, column: Column, problem: str = "is not a date") -> None:
@@ -40,7 +97,7 @@ def read_dates(column: Column, order: str | None, notes: Notes) -> Times:
     fields = _split(column)
     kind, year, month, _, clock, offset, zoned = fields.T
     family = np.minimum(kind, _KINDS["day"])
-    unlike = f"is not written like {quote(column.cells[0])} on line {column.lines[0]}"
+    unlike = f"is not written like {column.cite(0)}"
     require((family == family[0]) & (zoned == zoned[0]), column, unlike)
     short = year < 100
     if family[0] == _KINDS["day"]:

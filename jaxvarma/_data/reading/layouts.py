@@ -5,23 +5,25 @@ A layout is a function in `_LAYOUTS`. It returns the rewritten table and adds a 
 """
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 
-from .cells import Column, Table
+from .cells import Column, Table, are_times, half_of_limit, is_word, start_of_span, without_flag
 from .date_forms import is_date_or_year, is_year, read_clock, read_date, read_part
-from .dates import not_a_date
-from .kinds import are_times, is_word
-from .marks import half_of_limit, start_of_span, without_flag
-from .messages import Notes, count, listing, on_lines, quote, setting
-from .names import join_labels, loosely, role, says_time
-from .options import Options
+from .dates import Times, not_a_date
+from .messages import FREQUENCIES, Notes, Options, count, listing, on_lines, quote, setting
+from .names import is_asked_for, is_named, join_labels, role, says_time
 
 _PARTS_OF_YEAR = {"M": 12, "Q": 4, "H": 2}
 _OBSERVATION = re.compile(r"obs[_ ]?value(:.*)?|value|valeur|wert", re.IGNORECASE)
 _FLAGS = re.compile(r"(.*[_ ])?(flags?|footnotes?|footnote_codes|status)(:.*)?", re.IGNORECASE)
 _CODES = re.compile(r"decimals|unit_mult|uom_id|scalar_id|coordinate|powercode code", re.IGNORECASE)
+
+_MONTHS_IN = {"Y": 12, "Q": 3, "M": 1}
+_NAMES = {unit: name for name, unit in FREQUENCIES.items()}
+
+Periods = dict[int, range]  # the months that each row covers, counted from the year 0
 
 
 def as_plain_table(table: Table, options: Options, notes: Notes) -> Table:
@@ -86,13 +88,13 @@ def _stacked(
     """Make one series of a grid's `cells`: each is a time, a row and a column's place."""
     used = [table.columns[j] for j in sorted({j for _, _, j in cells})]
     filled = [time for time, row, j in cells if table.columns[j].cells[row]]
-    if not filled or any(_is_asked_for(column, options) for column in used):
+    if not filled or any(is_asked_for(column, options) for column in used):
         return None
     if ":" not in cells[0][0]:  # The end years may be partial.
         first, last = min(filled), max(filled)
         cells = [cell for cell in cells if first <= cell[0] <= last]
     others = [column for column in table.columns if column is not side and column not in used]
-    labels = [c for c in others if _is_asked_for(c, options) or _holds_words(c)]
+    labels = [c for c in others if is_asked_for(c, options) or _holds_words(c)]
     notes.add(
         f"Read the grid of {quote(side.name)} by {quote(used[0].name)} to {quote(used[-1].name)} "
         f"as one series; {setting('time', False)} reads down the columns."
@@ -143,76 +145,62 @@ def _dates_rows(column: Column) -> bool:
     return len(set(cells)) > 1 and (all(map(read_part, cells)) or are_times(cells))
 
 
-def _flags(table: Table, options: Options, notes: Notes) -> Table | None:
+def _has_flags(column: Column) -> bool:
     """Letters and signs after values, which say that they are provisional, revised and so on."""
-
-    def has_flags(column: Column) -> bool:
-        if not "".join({cell[-1:] for cell in column.cells}).strip("0123456789"):
-            return False
-        has_pence = any(cell.startswith("£") for cell in column.cells)
-        return not has_pence and not _holds_words(column)
-
-    return _rewritten(table, has_flags, without_flag, "without its flag", options, notes)
+    if not "".join({cell[-1:] for cell in column.cells}).strip("0123456789"):
+        return False
+    has_pence = any(cell.startswith("£") for cell in column.cells)
+    return not has_pence and not _holds_words(column)
 
 
-def _limits(table: Table, options: Options, notes: Notes) -> Table | None:
+def _has_limits(column: Column) -> bool:
     """Values known only to lie between zero and a limit."""
-
-    def has_limits(column: Column) -> bool:
-        return any(map("".join(column.cells).__contains__, "<≤"))
-
-    return _rewritten(table, has_limits, half_of_limit, "as half its limit", options, notes)
+    return any(map("".join(column.cells).__contains__, "<≤"))
 
 
-def _spans(table: Table, options: Options, notes: Notes) -> Table | None:
+def _has_spans(column: Column) -> bool:
     """Spans of time, which date a row by their start."""
-
-    def has_spans(column: Column) -> bool:
-        sample = list(dict.fromkeys(column.cells[:200]))[:50]
-        if 2 * sum(start_of_span(cell) != cell for cell in sample) <= len(sample):
-            return False
-        # 2011/12 could be a month, and 00:00-01:00 a time and its offset; but spans join up.
-        joins = sum(_ends_at(a, b) or _ends_at(b, a) for a, b in pairwise(sample))
-        return 2 * joins >= len(sample) or not all(map(read_date, sample))
-
-    return _rewritten(table, has_spans, start_of_span, "by its start", options, notes)
+    sample = list(dict.fromkeys(column.cells[:200]))[:50]
+    if 2 * sum(start_of_span(cell) != cell for cell in sample) <= len(sample):
+        return False
+    # 2011/12 could be a month, and 00:00-01:00 a time and its offset; but spans join up.
+    joins = sum(_ends_at(a, b) or _ends_at(b, a) for a, b in pairwise(sample))
+    return 2 * joins >= len(sample) or not all(map(read_date, sample))
 
 
 def _ends_at(span: str, other: str) -> bool:
     return start_of_span(other).endswith(span.removeprefix(start_of_span(span))[1:])
 
 
-def _rewritten(
-    table: Table,
-    applies: Callable[[Column], bool],
-    plain: Callable[[str], str],
-    how: str,
-    options: Options,
-    notes: Notes,
-) -> Table | None:
-    """Put the `plain` form of each cell into the columns to which it `applies`."""
-    columns, found = list(table.columns), []
-    for j, column in enumerate(table.columns):
-        cells = set() if _is_named(column, options.id) or not applies(column) else set(column.cells)
-        new = {c: p for c in cells if c.lower() not in options.gaps and (p := plain(c)) != c}
-        if new:
-            found += [(n, c) for n, c in zip(column.lines, column.cells, strict=True) if c in new]
-            columns[j] = replace(column, cells=[new.get(cell, cell) for cell in column.cells])
-    if not found:
-        return None
-    line, cell = min(found)
-    more = f", and {count(len(found) - 1, 'other')} likewise" if len(found) > 1 else ""
-    notes.add(f"Read {quote(cell)} on line {line} {how}{more}.")
+def _marked_cells(table: Table, options: Options, notes: Notes) -> Table:
+    """Put the plain form of each cell into the columns that have flags, limits or spans."""
+    columns = list(table.columns)
+    for applies, plain, how in [
+        (_has_flags, without_flag, "without its flag"),
+        (_has_limits, half_of_limit, "as half its limit"),
+        (_has_spans, start_of_span, "by its start"),
+    ]:
+        found = []
+        for j, old in enumerate(columns):
+            cells = set(old.cells) if not is_named(old, options.id) and applies(old) else set()
+            new = {c: p for c in cells if c.lower() not in options.gaps and (p := plain(c)) != c}
+            if new:
+                found += [(n, c) for n, c in zip(old.lines, old.cells, strict=True) if c in new]
+                columns[j] = replace(old, cells=[new.get(cell, cell) for cell in old.cells])
+        if found:
+            line, cell = min(found)
+            more = f", and {count(len(found) - 1, 'other')} likewise" if len(found) > 1 else ""
+            notes.add(f"Read {quote(cell)} on line {line} {how}{more}.")
     return replace(table, columns=columns)
 
 
 def _year_and_parts(table: Table, options: Options, notes: Notes) -> Table | None:
     """A column of years, and one of months (with perhaps days), quarters or codes such as M01."""
     years_named = (c for c in table.columns if options.time is None and role(c) == "year")
-    year = next((c for c in table.columns if _is_named(c, options.time)), next(years_named, None))
+    year = next((c for c in table.columns if is_named(c, options.time)), next(years_named, None))
     if year is None or not is_year(_time_in(year.cells[0])):
         return None
-    others = [c for c in table.columns if c is not year and not _is_named(c, options.id)]
+    others = [c for c in table.columns if c is not year and not is_named(c, options.id)]
     named = {role(column): column for column in reversed(others)}
     column = named.get("month") or named.get("quarter") or next(filter(_holds_parts, others), None)
     dates = (read_date(c.cells[0]) for c in others if options.time is None)
@@ -239,7 +227,7 @@ def _year_and_parts(table: Table, options: Options, notes: Notes) -> Table | Non
         ]
     joined = [year, column, *filter(None, [day])]
     name = " and ".join(c.name for c in joined)
-    kept = [c for c in table.columns if c not in joined or _is_named(c, *options.columns or ())]
+    kept = [c for c in table.columns if c not in joined or is_named(c, *options.columns or ())]
     time = Column(name, False, times, table.lines)
     table = replace(table, columns=[time, *kept], time=time)
     return _without_coarser(table, [unit for unit, _ in parts], column, options, notes)
@@ -275,7 +263,7 @@ def _attributes(table: Table, options: Options, notes: Notes) -> Table | None:
     def describes(column: Column) -> bool:
         if (
             column in (*values, table.time)
-            or _is_asked_for(column, options)
+            or is_asked_for(column, options)
             or role(column) == "date"
         ):
             return False
@@ -307,26 +295,103 @@ def _holds_words(column: Column) -> bool:
     return all(is_word(cell, frozenset()) for cell in column.cells[:100]) and any(column.cells)
 
 
-def _is_named(column: Column, *names: str | bool | None) -> bool:
-    return loosely(column.name) in [loosely(name) for name in names if isinstance(name, str)]
-
-
-def _is_asked_for(column: Column, options: Options) -> bool:
-    return _is_named(column, *(options.columns or ()), options.id, options.time)
-
-
 def _leave_out(columns: list[Column], reason: str, notes: Notes) -> None:
     if columns:
         notes.add(f"Left out the columns that {reason}: {listing([c.name for c in columns])}.")
+
+
+def with_one_frequency(
+    table: Table, candidates: list[Column], series: list[Column], options: Options, notes: Notes
+) -> tuple[Table, Column | None]:
+    """Keep the frequency asked for, or the finest in which each of `series` has values.
+
+    Return too the column that mixed frequencies, if one of `candidates` did: it is the time.
+    """
+    column = next(filter(_mixes_periods, candidates), None)
+    if column is None or len(found := _periods(column)) < 2:
+        return table, None
+    units = sorted(found, key=_MONTHS_IN.__getitem__)
+    if options.frequency is not None:
+        unit = FREQUENCIES[options.frequency]
+        if unit not in found:
+            raise _absent(options.frequency, f"use {setting('frequency', _NAMES[units[0]])}")
+    else:
+        _require_overlap(column, [found[unit] for unit in units], _NAMES[units[0]])
+        unit = next((u for u in units if _has_values(series, found[u], options)), units[0])
+    others = [other for other in units if other != unit]
+    dropped = {row for other in others for row in found[other]}
+    notes.add(
+        f"Read the {_NAMES[unit]} rows and left out {count(len(dropped), 'other')} "
+        f"({on_lines([table.lines[row] for row in sorted(dropped)])}); choose another frequency "
+        f"with {setting('frequency', _NAMES[others[0]])}."
+    )
+    kept = table.rows([row for row in range(len(table.lines)) if row not in dropped])
+    return kept, kept.columns[table.columns.index(column)]
+
+
+def check_frequency(times: Times | None, frequency: str | None, notes: Notes) -> None:
+    """The setting picks rows. It neither dates them nor converts them."""
+    if frequency is None:
+        return
+    if times is None or times.unit == "row":
+        notes.add(f"No dates were read, so {setting('frequency', frequency)} is unused.", warn=True)
+    elif times.unit != FREQUENCIES[frequency]:
+        raise _absent(frequency, "leave it out")
+
+
+def _absent(frequency: str, advice: str) -> ValueError:
+    return ValueError(
+        f"No rows are written as {frequency} periods, and {setting('frequency', frequency)} only "
+        f"picks rows; {advice}."
+    )
+
+
+def _period(cell: str) -> tuple[str, range] | None:
+    if is_year(cell):
+        unit, year, part = "Y", int(cell), 1
+    elif (written := read_date(cell)) and written.kind in _MONTHS_IN:
+        unit, year, part = written.kind, written.year, written.month
+    else:
+        return None
+    first = 12 * year + (part - 1) * _MONTHS_IN[unit]
+    return unit, range(first, first + _MONTHS_IN[unit])
+
+
+def _mixes_periods(column: Column) -> bool:
+    """A quick look: the column is of periods, and not of plain numbers that could be years."""
+    sample = column.cells[:: len(column.cells) // 20 + 1]
+    mostly_periods = 2 * sum(_period(cell) is not None for cell in sample) > len(sample)
+    return mostly_periods and not all(map(str.isdecimal, column.cells))
+
+
+def _periods(column: Column) -> dict[str, Periods]:
+    known = {cell: _period(cell) for cell in set(column.cells)}
+    found: dict[str, Periods] = {}
+    for row, cell in enumerate(column.cells):
+        if period := known[cell]:
+            found.setdefault(period[0], {})[row] = period[1]
+    return found
+
+
+def _require_overlap(column: Column, finest_first: list[Periods], finest: str) -> None:
+    """A coarser frequency repeats time that the finest covers. A slip of the pen does not."""
+    covered = {month for months in finest_first[0].values() for month in months}
+    for periods in finest_first[1:]:
+        if not any(map(covered.issuperset, periods.values())):
+            first, row = sorted((min(finest_first[0]), min(periods)))
+            advice = f"correct it, or keep one kind of row, as with {setting('frequency', finest)}"
+            raise column.error(row, f"is not written like {column.cite(first)}; {advice}.")
+
+
+def _has_values(series: list[Column], rows: Periods, options: Options) -> bool:
+    return all(any(c.cells[row].lower() not in options.gaps for row in rows) for c in series)
 
 
 _LAYOUTS = (
     _grid,
     _grid_of_years_across,
     _series_across,
-    _flags,
-    _limits,
-    _spans,
+    _marked_cells,
     _year_and_parts,
     _attributes,
 )

@@ -1,13 +1,29 @@
-"""The wording shared by errors and notes."""
+"""The settings that the reader takes, and the wording of its errors and notes."""
 
 import shlex
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import Any, Literal
 
 UNCALCULATED = (
     "is a formula with no stored result; recalculate the file in a spreadsheet program and save "
     "it again."
 )
+
+GAP_MARKERS = frozenset(
+    {"", ".", "..", "...", ":", "na", "n/a", "n.a.", "#n/a", "#na", "#nv", "<na>"}
+    | {"nan", "-nan", "nat", "null", "none"}
+)
+WHITESPACE = " "
+FREQUENCIES = {"yearly": "Y", "quarterly": "Q", "monthly": "M"}
+_DELIMITER_NAMES = {
+    "tab": "\t",
+    "\\t": "\t",
+    "space": WHITESPACE,
+    "whitespace": WHITESPACE,
+    "comma": ",",
+    "semicolon": ";",
+}
 
 
 @dataclass
@@ -21,6 +37,10 @@ class Notes:
         self.sentences.append(sentence)
         if warn:
             self.warnings.append(sentence)
+
+    def blank_rows(self, lines: Sequence[int], place: str = "") -> None:
+        if lines:
+            self.add(f"Left out {count(len(lines), 'blank row')}{place} ({on_lines(lines)}).")
 
 
 def setting(name: str, value: str | int | bool) -> str:
@@ -66,3 +86,87 @@ def count(n: int, noun: str) -> str:
 def on_lines(lines: Sequence[int]) -> str:
     shown = ", ".join(map(str, lines[:5])) + (", ..." if len(lines) > 5 else "")
     return f"line{'' if len(lines) == 1 else 's'} {shown}"
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `read_series`; `gaps` and `gap_numbers` stand for `missing`."""
+
+    columns: list[str] | None
+    time: str | Literal[False] | None
+    id: str | None
+    sheet: str | int | None
+    encoding: str | None
+    delimiter: str | None
+    decimal: str | None
+    date_order: str | None
+    frequency: str | None
+    header: bool | None
+    skip_rows: int | None
+    gaps: frozenset[str]
+    gap_numbers: tuple[float, ...]
+
+
+def check_options(*, columns: Any, delimiter: Any, missing: Any, **rest: Any) -> Options:
+    """Return the settings in one spelling, or say which one is wrong."""
+    markers = [str(marker).strip() for marker in _as_list(missing)]
+    options = Options(
+        columns=None if columns is None else [str(name) for name in _as_list(columns)],
+        delimiter=_DELIMITER_NAMES.get(str(delimiter), delimiter),
+        gaps=GAP_MARKERS | {marker.lower() for marker in markers},
+        gap_numbers=tuple(n for n in map(_as_number, markers) if n is not None),
+        **rest,
+    )
+    for name, valid, expected, example in _rules(options):
+        value = getattr(options, name)
+        if value is not None and not valid:
+            raise ValueError(
+                f"{name} must be {expected}, as in {setting(name, example)}, "
+                f"not {quote(str(value))}."
+            )
+    return options
+
+
+def _rules(options: Options) -> list[tuple[str, bool, str, str | int]]:
+    mark, skip, time = options.delimiter, options.skip_rows, options.time
+    one_mark = isinstance(mark, str) and len(mark) == 1 and mark not in '"\r\n0123456789.'
+    return [
+        ("columns", bool(options.columns), "one or more names", "NAME"),
+        ("time", isinstance(time, str) or time is False, "a column's name or False", "date"),
+        ("id", isinstance(options.id, str), "a column's name", "store"),
+        ("sheet", type(options.sheet) in (str, int), "a name or a position from 1", 1),
+        ("encoding", _is_encoding(options.encoding), "the name of a text encoding", "cp1252"),
+        ("delimiter", one_mark, 'one separating character, "tab" or "space"', ";"),
+        ("decimal", options.decimal in (".", ","), "a point or a comma", ","),
+        ("date_order", options.date_order in ("dmy", "mdy", "ymd"), "dmy, mdy or ymd", "dmy"),
+        (
+            "frequency",
+            options.frequency in list(FREQUENCIES),
+            "yearly, quarterly or monthly",
+            "monthly",
+        ),
+        ("header", isinstance(options.header, bool), "True or False", True),
+        ("skip_rows", type(skip) is int and skip >= 0, "a number of lines", 2),
+    ]
+
+
+def _is_encoding(name: Any) -> bool:
+    try:
+        "a".encode(name)
+    except (LookupError, TypeError, ValueError):
+        return False
+    return True
+
+
+def _as_list(value: Any) -> list[Any]:
+    if value is None:
+        return []
+    several = isinstance(value, Iterable) and not isinstance(value, str)
+    return list(value) if several else [value]
+
+
+def _as_number(marker: str) -> float | None:
+    try:
+        return float(marker.replace(",", "."))
+    except ValueError:
+        return None

@@ -2,9 +2,11 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 
-from .cells import Column
+from .cells import Column, Table
+from .messages import Options, listing, quote, setting
 
 _ROLES = {
     "year": "year yr yyyy jahr année annee año ano anno jaar år rok год 年",
@@ -62,3 +64,40 @@ def header_layers(rows: Sequence[Sequence[str]], columns: Sequence[int]) -> list
         for j in range(1, len(layer)):
             layer[j] = layer[j] or layer[j - 1]
     return layers
+
+
+def find_column(table: Table, name: str, option: str) -> Column:
+    """Match a name exactly or, failing that, without regard to case and spacing."""
+    found = [column for column in table.columns if column.name == name]
+    found = found or [column for column in table.columns if is_named(column, name)]
+    if not found:
+        raise ValueError(
+            f"There is no column {quote(name)} for {setting(option, name)}; the file has "
+            f"{listing([column.name for column in table.columns], 100)}."
+        )
+    if len(found) > 1:
+        raise same_name(name)
+    return found[0]
+
+
+def same_name(name: str) -> ValueError:
+    return ValueError(
+        f"More than one column is named {quote(name)}; rename one, or number the columns "
+        f"with {setting('header', False)}."
+    )
+
+
+def named_series(table: Table, names: list[str]) -> list[Column]:
+    series = [find_column(table, name, "columns") for name in names]
+    for column, times in Counter(series).items():
+        if times > 1:
+            raise ValueError(f"{setting('columns', column.name)} is given twice; name it once.")
+    return series
+
+
+def is_named(column: Column, *names: str | bool | None) -> bool:
+    return loosely(column.name) in [loosely(name) for name in names if isinstance(name, str)]
+
+
+def is_asked_for(column: Column, options: Options) -> bool:
+    return is_named(column, *(options.columns or ()), options.id, options.time)

@@ -7,11 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .cells import Column, Formula, Stored
-from .kinds import is_value
-from .messages import UNCALCULATED, Notes, quote, setting
-from .numerals import read_numeral
-from .options import Options
+from .cells import Column, Formula, Stored, is_value, read_numeral
+from .messages import UNCALCULATED, Notes, Options, quote, setting
 
 _NOT_PLAIN = re.compile(r"[^-+0-9eE.,\n]")
 _ONE_GROUP = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
@@ -122,6 +119,8 @@ class NumberReader:
 
     def values(self, column: Column) -> np.ndarray:
         """The column's numbers, or an error that names the first cell in doubt."""
+        if not self.filled(column):
+            raise ValueError(f"The column of {setting('columns', column.name)} holds no values.")
         readings = self._readings(column)
         if readings.words:
             raise _stray_word(column, readings.words[0], self._columns)
@@ -138,18 +137,13 @@ class NumberReader:
         given = self._options.decimal
         if len(readings.marks) == 2:
             point, comma = (int(readings.needing(mark)[0]) for mark in ".,")
-            raise ValueError(
-                f"{column.where(comma)}: {quote(column.cells[comma])} in column "
-                f"{quote(column.name)} needs a decimal comma, but {quote(column.cells[point])} on "
-                f"line {column.lines[point]} needs a decimal point; correct one of them."
-            )
+            other = f"{column.cite(point)} needs a decimal point"
+            raise column.error(comma, f"needs a decimal comma, but {other}; correct one of them.")
         for mark in readings.marks:
             if given not in (None, mark):
-                row = int(readings.needing(mark)[0])
-                raise ValueError(
-                    f"{column.where(row)}: {quote(column.cells[row])} in column "
-                    f'{quote(column.name)} is not a number with the decimal mark "{given}"; '
-                    f"use {setting('decimal', mark)}."
+                row, advice = int(readings.needing(mark)[0]), f"use {setting('decimal', mark)}."
+                raise column.error(
+                    row, f'is not a number with the decimal mark "{given}"; {advice}'
                 )
             return mark
         doubtful = np.flatnonzero((readings.point != readings.comma) & ~np.isnan(readings.point))
@@ -175,27 +169,21 @@ class NumberReader:
                 self._notes.add(f"Read column {quote(column.name)} with a decimal point.")
                 return "."
         row = int(doubtful[0])
-        raise ValueError(
-            f"{column.where(row)}: {quote(column.cells[row])} in column {quote(column.name)} "
+        raise column.error(
+            row,
             f"could be {readings.point[row]:g} or {readings.comma[row]:g}; use "
-            f"{setting('decimal', '.')} for the first or {setting('decimal', ',')} for the second."
+            f"{setting('decimal', '.')} for the first or {setting('decimal', ',')} for the second.",
         )
 
     def _report_units(self, column: Column, readings: Readings) -> None:
         units = list(readings.units)
         if len(units) > 1:
-            row = readings.units[units[1]]
-            raise ValueError(
-                f"{column.where(row)}: {quote(column.cells[row])} in column {quote(column.name)} "
-                f"is in {units[1]}, but earlier values are in {units[0]}; use one unit."
-            )
+            problem = f"is in {units[1]}, but earlier values are in {units[0]}; use one unit."
+            raise column.error(readings.units[units[1]], problem)
         if units == ["%"]:
             for row in np.flatnonzero(abs(np.fmax(readings.point, readings.comma)) > 0).tolist():
                 if not (numeral := read_numeral(column.cells[row])) or not numeral.unit:
-                    raise ValueError(
-                        f"{column.where(row)}: {quote(column.cells[row])} in column "
-                        f"{quote(column.name)} lacks the % of other values; use one unit."
-                    )
+                    raise column.error(row, "lacks the % of other values; use one unit.")
         if units:
             self._notes.add(
                 f"Read column {quote(column.name)} as written, without its {units[0]} sign."
@@ -204,15 +192,12 @@ class NumberReader:
 
 def _stray_word(column: Column, row: int, columns: Sequence[Column]) -> ValueError:
     cell = column.cells[row]
-    start = f"{column.where(row)}: {quote(cell)} in column {quote(column.name)}"
     if cell.startswith("="):
-        return ValueError(f"{start} {UNCALCULATED}")
+        return column.error(row, UNCALCULATED)
     other = f"choose other columns with {setting('columns', 'NAME')}"
     if row == 0 and column.lines[0] > 1 and not any(is_value(c.cells[0]) for c in columns):
         other = f"make this line the header with {setting('skip_rows', column.lines[0] - 1)}"
+    advice = f"correct it, read it as a gap with {setting('missing', cell)}"
     if re.search(r"\d", cell) and not cell.startswith("#"):  # It holds a value, so it is no gap.
-        return ValueError(f"{start} is not a finite number; write it as one, or {other}.")
-    return ValueError(
-        f"{start} is not a finite number; correct it, read it as a gap with "
-        f"{setting('missing', cell)}, or {other}."
-    )
+        advice = "write it as one"
+    return column.error(row, f"is not a finite number; {advice}, or {other}.")

@@ -2,27 +2,31 @@
 
 from __future__ import annotations
 
+import unicodedata
 import warnings
+from collections import Counter
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from . import timeline
 from .cells import Column, Grid, Table
-from .decoding import to_lines
-from .delimited import split_text
-from .frequencies import check_frequency, with_one_frequency
-from .layouts import as_plain_table
-from .messages import Notes, count, listing, on_lines, quote, setting
+from .dates import Times
+from .layouts import as_plain_table, check_frequency, with_one_frequency
+from .messages import Notes, Options, check_options, count, listing, quote, setting
+from .names import find_column, loosely, named_series, same_name
 from .numbers import NumberReader
-from .options import Options, check_options
-from .selection import default_series, find_column, named_series, read_ids
-from .source import Source, fetch
+from .source import Source, read_grid
 from .table import find_table
-from .ticks import Times
-from .time_column import TimeFinder
-from .workbook import is_workbook, split_workbook
+from .timeline import (
+    ABSENT,
+    TimeFinder,
+    Timeline,
+    in_file_order,
+    in_time_order,
+    to_index,
+    with_gaps,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -83,21 +87,7 @@ def read_series(
     Example:
         `jv.read_series("data/us_rates.csv", columns=["infl", "unemp"])`
     """
-    options = check_options(
-        columns=columns,
-        time=time,
-        id=id,
-        sheet=sheet,
-        encoding=encoding,
-        delimiter=delimiter,
-        decimal=decimal,
-        date_order=date_order,
-        frequency=frequency,
-        header=header,
-        skip_rows=skip_rows,
-        missing=missing,
-    )
-    frame, notes = _read(source, options)
+    frame, notes = _read(True, **locals())
     if notes.warnings:
         warnings.warn(" ".join(notes.warnings), UserWarning, stacklevel=2)
     return frame
@@ -109,19 +99,7 @@ def read_series_quietly(source: Source, fills_days: bool = True, **settings: Any
     A few later rows cannot show which days and hours are closed. Without `fills_days`, those
     that are absent do not become gaps.
     """
-    options = check_options(**(read_series.__kwdefaults__ or {}) | settings)
-    return _read(source, options, fills_days)[0]
-
-
-def _read_grid(source: Source, options: Options, notes: Notes) -> Grid:
-    content = fetch(source)
-    if isinstance(content, bytes) and is_workbook(content):
-        return split_workbook(content, options, notes)
-    if options.sheet is not None:
-        raise ValueError(
-            f"The file is not a workbook; leave out {setting('sheet', options.sheet)}."
-        )
-    return split_text(to_lines(content, options.encoding, notes), options, notes)
+    return _read(fills_days, source, **(read_series.__kwdefaults__ or {}) | settings)[0]
 
 
 def _read_table(
@@ -129,24 +107,30 @@ def _read_table(
 ) -> tuple[Table, Column | Literal[False] | None]:
     """Return the table, and its time column if that is already known (False if it has none)."""
     table = as_plain_table(find_table(grid, options, notes), options, notes)
-    time = table.time or _time_setting(table, options.time)
-    if time is False:
+    name = options.time
+    says_none = name and name.lower() == "none" and all(c.name != name for c in table.columns)
+    if name is False or says_none:
         return table, False
+    time = table.time or (None if name is None else find_column(table, name, "time"))
     series = named_series(table, options.columns or [])
     candidates = [time] if time else [c for c in table.columns if c.name != options.id]
     table, stacked = with_one_frequency(table, candidates, series, options, notes)
     return table, stacked or time
 
 
-def _read(source: Source, options: Options, fills_days: bool = True) -> tuple[pd.DataFrame, Notes]:
-    notes = Notes()
-    grid = _read_grid(source, options, notes)
+def _read(fills_days: bool, source: Source, **settings: Any) -> tuple[pd.DataFrame, Notes]:
+    import pandas as pd
+
+    options, notes = check_options(**settings), Notes()
+    grid = read_grid(source, options, notes)
     table, time = _read_table(grid, options, notes)
     numbers = NumberReader(table.columns, grid.delimiter, options, notes)
     del grid
 
     id_column = None if options.id is None else find_column(table, options.id, "id")
-    ids, groups = read_ids(id_column, notes) if id_column else ([], np.zeros(len(table.lines), int))
+    ids, groups = (
+        _read_ids(id_column, notes) if id_column else ([], np.zeros(len(table.lines), int))
+    )
     others = [column for column in table.columns if column is not id_column]
     finder = TimeFinder(table, others, groups, numbers, options, notes)
     series = named_series(table, options.columns or [])
@@ -160,75 +144,36 @@ def _read(source: Source, options: Options, fills_days: bool = True) -> tuple[pd
 
     others = [column for column in others if not (times and column in times.columns)]
     if not series:
-        series = default_series(others, numbers, finder, time is False, notes)
+        series = _default_series(others, finder, time is False)
     elif unused := [column.name for column in others if column not in series]:
         notes.add(f"Left out the columns not asked for: {listing(unused)}.")
-    values = np.column_stack([_values(column, numbers) for column in series])
+    values = np.column_stack([numbers.values(column) for column in series])
 
-    line = _order_rows(table, None if start else times, values, groups, bool(ids), notes)
+    if times and not start:
+        notes.blank_rows(table.empty_lines)
+        line = in_time_order(times, values, groups, None if ids else table.columns, notes)
+    else:
+        line = in_file_order(table, groups if ids else None, notes)
     if start:
         line = line._replace(ticks=line.ticks + start.ticks[0])
     elif times and (fills_days or times.unit not in ("us", "utc")):
-        line = timeline.with_gaps(line, times, notes)
-    frame = _frame(values, [column.name for column in series], line, times, id_column, ids)
+        line = with_gaps(line, times, notes)
+    values = np.where((line.rows == ABSENT)[:, None], np.nan, values[line.rows])
+    frame = pd.DataFrame(values, _index(line, times, id_column, ids), [c.name for c in series])
     frame.attrs["notes"] = [*_summary(frame, times, id_column, len(ids)), *notes.sentences]
     return frame, notes
 
 
-def _time_setting(
-    table: Table, time: str | Literal[False] | None
-) -> Column | Literal[False] | None:
-    if time is None or time is False:
-        return time
-    if time.lower() == "none" and all(column.name != time for column in table.columns):
-        return False
-    return find_column(table, time, "time")
-
-
-def _values(column: Column, numbers: NumberReader) -> np.ndarray:
-    if not numbers.filled(column):
-        raise ValueError(f"The column of {setting('columns', column.name)} holds no values.")
-    return numbers.values(column)
-
-
-def _order_rows(
-    table: Table,
-    times: Times | None,
-    values: np.ndarray,
-    groups: np.ndarray,
-    has_id: bool,
-    notes: Notes,
-) -> timeline.Timeline:
-    empty = table.empty_lines
-    if times is None and not has_id:
-        return timeline.with_empty_lines(table.lines, empty, notes)
-    if empty:
-        notes.add(f"Left out {count(len(empty), 'blank row')} ({on_lines(empty)}).")
-    if times is None:
-        return timeline.in_file_order(groups)
-    return timeline.in_time_order(times, values, groups, None if has_id else table.columns, notes)
-
-
-def _frame(
-    values: np.ndarray,
-    names: list[str],
-    line: timeline.Timeline,
-    times: Times | None,
-    id_column: Column | None,
-    ids: list[str],
-) -> pd.DataFrame:
+def _index(
+    line: Timeline, times: Times | None, id_column: Column | None, ids: list[str]
+) -> pd.Index:
     import pandas as pd
 
-    index = timeline.to_index(line.ticks, times)
-    if id_column is not None:
-        codes, level = index.factorize(sort=True)
-        index = pd.MultiIndex(
-            [ids, level], [line.groups, codes], names=[id_column.name, index.name]
-        )
-    elif times is None:
-        index = pd.RangeIndex(len(index))
-    values = np.where((line.rows == timeline.ABSENT)[:, None], np.nan, values[line.rows])
-    return pd.DataFrame(values, index=index, columns=names)
+    if id_column is None:
+        return to_index(line.ticks, times) if times else pd.RangeIndex(len(line.ticks))
+    index = to_index(line.ticks, times) if times else pd.Index(line.ticks)
+    codes, level = index.factorize(sort=True)
+    return pd.MultiIndex([ids, level], [line.groups, codes], names=[id_column.name, index.name])
 
 
 def _summary(
@@ -248,3 +193,56 @@ def _summary(
     names = [column.name for column in times.columns if column.named]
     source = listing(names) if names else "a column without a name"
     return [*sentences, f"{what} run from {first} to {last}, read from {source}."]
+
+
+def _read_ids(column: Column, notes: Notes) -> tuple[list[str], np.ndarray]:
+    """Return the ids in order of first appearance, and each row's position among them.
+
+    An accent is the same whether it is stored with its letter or after it.
+    """
+    places: dict[str, int] = {}
+    of_cell = {
+        cell: places.setdefault(unicodedata.normalize("NFC", cell), len(places))
+        for cell in dict.fromkeys(column.cells)
+    }
+    if "" in places:
+        raise ValueError(
+            f"{column.where(column.cells.index(''))}: the cell is empty in the column chosen with "
+            f"{setting('id', column.name)}; give every row its id."
+        )
+    firsts: dict[str, str] = {}
+    for key in places:
+        if (first := firsts.setdefault(loosely(key).rstrip(".,;"), key)) != key:
+            both = f"The ids {quote(first)} and {quote(key)} are read as two series"
+            notes.add(f"{both}; if they are one, spell them alike.", warn=True)
+            break
+    return list(places), np.array([of_cell[cell] for cell in column.cells])
+
+
+def _default_series(columns: list[Column], finder: TimeFinder, keep_counters: bool) -> list[Column]:
+    """Every column of numbers that does not merely date or number the rows."""
+    series, numbers, notes = [], finder.numbers, finder.notes
+    for column in columns:
+        sample = numbers.filled(column)
+        if not sample:
+            reason = "is empty"
+        elif finder.holds_dates(column):
+            reason = f"holds dates such as {quote(sample[0])}"
+        elif not numbers.is_numeric(column):
+            reason = f"holds text such as {quote(sample[0])}"
+        elif not keep_counters and finder.is_bookkeeping(column):
+            reason = f"dates or numbers the rows; {setting('columns', column.name)} reads it"
+        else:
+            series.append(column)
+            continue
+        notes.add(f"Left out column {quote(column.name)}, which {reason}.", warn=True)
+    if not series:
+        found = "".join(f" {sentence}" for sentence in notes.warnings[:3])
+        raise ValueError(
+            f"Found no column of numbers to read as a series; check the delimiter, as in "
+            f"{setting('delimiter', ';')}, or use {setting('time', False)}.{found}"
+        )
+    for name, times in Counter(column.name for column in series).items():
+        if times > 1:
+            raise same_name(name)
+    return series

@@ -6,10 +6,9 @@ import numpy as np
 
 from ..timetable import DAY, SECOND
 from .cells import Column
-from .dates import require
+from .dates import Times, calendar_days, periods, require
 from .messages import Notes, quote
 from .names import role, says_time
-from .ticks import Times, calendar_days, periods
 
 _DAY_NUMBER_OF_1970 = {1900: 25_569, 1904: 24_107}
 

@@ -1,25 +1,112 @@
-"""Put the rows in order of time, refuse repeats, and make gaps of the periods without a row."""
+"""The time index: choose its column, sort the rows, refuse repeats, and make gaps of the periods
+without a row.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ..pace import frequency_of, with_freq
 from ..timetable import DAY, HOUR, Timetable
-from .cells import Column
-from .date_forms import read_date
-from .messages import Notes, count, on_lines, quote, setting
-from .numerals import read_numeral
-from .ticks import Times, as_months, month_starts, without_drift
-from .time_numbers import steps
+from .cells import Column, Table, read_numeral
+from .date_forms import read_clock, read_date
+from .dates import Times, as_months, month_starts, months_of, read_dates, require, without_drift
+from .messages import Notes, Options, count, on_lines, quote, setting
+from .names import role
+from .numbers import NumberReader
+from .time_numbers import as_calendar, is_time, is_time_like, is_whole, read_time_numbers, steps
 
 if TYPE_CHECKING:
     import pandas as pd
 
 ABSENT = -1
+
+
+@dataclass(frozen=True)
+class TimeFinder:
+    """Sorts the columns of a table into times and the rest. `groups` numbers each row's id."""
+
+    table: Table
+    columns: list[Column]
+    groups: np.ndarray
+    numbers: NumberReader
+    options: Options
+    notes: Notes
+
+    def holds_dates(self, column: Column) -> bool:
+        sample = self.numbers.filled(column)
+        sample = sample[:: len(sample) // 50 + 1]
+        return 2 * sum(read_date(cell) is not None for cell in sample) >= max(len(sample), 1)
+
+    def _is_row_label(self, column: Column) -> bool:
+        """The unnamed first column that pandas and R write."""
+        unnamed = not column.named or column.name == "Unnamed: 0"
+        has_header = self.table.header_line is not None
+        return has_header and unnamed and column is self.table.columns[0]
+
+    def _counts_time(self, column: Column) -> bool:
+        if len(self.columns) == 1 or not self.numbers.is_numeric(column):
+            return False
+        values = self.numbers.peek(column)
+        if self._is_row_label(column) and as_calendar(values, column) is None:
+            return bool(is_whole(values).all() and (steps(values, self.groups) > 0).all())
+        return is_time(values, column, self.groups)
+
+    def is_bookkeeping(self, column: Column) -> bool:
+        """True for a numeric column that numbers or dates the rows, and so is not a series."""
+        if len(self.columns) == 1:
+            return False
+        values = self.numbers.peek(column)
+        return (
+            self._counts_time(column)
+            or (self._is_row_label(column) and bool(is_whole(values).all()))
+            or is_time_like(values, column, self.groups)
+        )
+
+    def find(self) -> Times | None:
+        """Prefer written dates, then numbers that are dates, then row numbers."""
+        dated = [column for column in self.columns if self.holds_dates(column)]
+        named = [c for c in self.columns if role(c) == "date" and self.numbers.filled(c)]
+        if dated or (named and len(self.columns) > 1):
+            return self.read(next((c for c in dated if c in named), (dated or named)[0]))
+        counters = [column for column in self.columns if self._counts_time(column)]
+        for column in sorted(counters, key=lambda column: role(column) != "year"):
+            if role(column) == "year" or (
+                role(column) != "row" and as_calendar(self.numbers.peek(column), column)
+            ):
+                return self.read(column)
+        counters.sort(key=lambda column: role(column) in (None, "row"))
+        return self.read(counters[0]) if counters else None
+
+    def read(self, column: Column) -> Times:
+        if self.holds_dates(column) or not self.numbers.is_numeric(column):
+            return self._with_clock(read_dates(column, self.options.date_order, self.notes))
+        values = self.numbers.peek(column)
+        return read_time_numbers(values, column, self.table.date_system, self.notes)
+
+    def declared_start(self) -> Times | None:
+        """The year, quarter or month of the first row, if the file declares it."""
+        start = self.table.start
+        times = None if start is None else self.read(start)
+        return times if times and times.unit in ("Y", "Q", "M") else None
+
+    def _with_clock(self, times: Times) -> Times:
+        """Add a separate column of times of day to the dates."""
+        column = next((c for c in self.columns if role(c) == "time"), None)
+        if column is None or times.unit != "us" or (times.ticks % DAY).any():
+            return times
+        if ":" not in column.cells[0] or column in times.columns:
+            return times
+        clocks = {cell: read_clock(cell) for cell in set(column.cells) if cell}
+        local = {cell: clock[0] for cell, clock in clocks.items() if clock and not clock[2]}
+        if column.cells[0] not in local:
+            return times
+        offsets = np.array([local.get(cell, -1) for cell in column.cells])
+        require(offsets >= 0, column, "is not a time of day")
+        return Times(times.ticks + offsets, "us", (*times.columns, column))
 
 
 class Timeline(NamedTuple):
@@ -30,19 +117,18 @@ class Timeline(NamedTuple):
     ticks: np.ndarray
 
 
-def in_file_order(groups: np.ndarray) -> Timeline:
-    """Number the rows of each series from zero."""
-    rows = np.argsort(groups, kind="stable")
-    ordered = groups[rows]
-    return Timeline(rows, ordered, np.arange(len(rows)) - np.searchsorted(ordered, ordered))
-
-
-def with_empty_lines(lines: list[int], empty: list[int], notes: Notes) -> Timeline:
-    """Without times only position places a row, so an empty row is a gap."""
+def in_file_order(table: Table, groups: np.ndarray | None, notes: Notes) -> Timeline:
+    """Number the rows of each series from zero. In a lone series, an empty row is a gap."""
+    empty = table.empty_lines
+    if groups is not None:
+        notes.blank_rows(empty)
+        rows = np.argsort(groups, kind="stable")
+        ordered = groups[rows]
+        return Timeline(rows, ordered, np.arange(len(rows)) - np.searchsorted(ordered, ordered))
     if empty:
         notes.add(f"Read {count(len(empty), 'empty row')} as missing values ({on_lines(empty)}).")
-    rows = np.argsort(lines + empty, kind="stable")
-    rows[rows >= len(lines)] = ABSENT
+    rows = np.argsort(table.lines + empty, kind="stable")
+    rows[rows >= len(table.lines)] = ABSENT
     return Timeline(rows, np.zeros_like(rows), np.arange(len(rows)))
 
 
@@ -103,7 +189,7 @@ def _at_clock_change(line: Timeline, repeats: np.ndarray) -> np.ndarray:
         return np.zeros(len(repeats), bool)
     ticks = line.ticks[repeats]
     days, time = np.divmod(ticks + HOUR, DAY)  # Some clocks go back from midnight to 23:00.
-    month = days.astype("M8[D]").astype("M8[M]").astype(int) % 12 + 1
+    month = months_of(days * DAY) % 12 + 1
     is_likely = (days % 7 == 3) & (time <= 5 * HOUR) & np.isin(month, (3, 4, 9, 10, 11))
     _, night = np.unique([line.groups[repeats], days], axis=1, return_inverse=True)
     for own in (night.ravel() == k for k in np.unique(night.ravel()[is_likely])):
@@ -168,11 +254,9 @@ def with_gaps(line: Timeline, times: Times, notes: Notes) -> Timeline:
     return Timeline(rows, np.repeat(line.groups, spans), table.ticks(ticks) if table else ticks)
 
 
-def to_index(ticks: np.ndarray, times: Times | None) -> pd.Index:
+def to_index(ticks: np.ndarray, times: Times) -> pd.Index:
     import pandas as pd
 
-    if times is None:
-        return pd.Index(ticks)
     first = times.columns[0]
     name = first.name if first.named and len(times.columns) == 1 else None
     if times.unit == "row":

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxvarma._data.reading import decoding, read_series, read_series_quietly, source
+from jaxvarma._data.reading import read_series, read_series_quietly, source
 
 nan = np.nan
 CLEAN = "größe,rate\n1234.5,0.25\n-2.25,\n1500,3.125\n"
@@ -178,7 +178,7 @@ def test_paths_and_standard_input(tmp_path, monkeypatch):
 
 
 def test_size_limits(monkeypatch):
-    monkeypatch.setattr(decoding, "MAX_LINES", 3)
+    monkeypatch.setattr(source, "MAX_LINES", 3)
     with pytest.raises(ValueError, match="limit of 3 lines"):
         read(CLEAN)
     monkeypatch.setattr(source, "MAX_BYTES", 10)

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxvarma._data.reading import read_series, workbook
+from jaxvarma._data.reading import read_series, source
 
 openpyxl = pytest.importorskip("openpyxl")
 
@@ -64,7 +64,7 @@ def test_mistakes():
 
 
 def test_limit_on_the_unpacked_size(monkeypatch):
-    monkeypatch.setattr(workbook, "MAX_UNPACKED_BYTES", 1000)
+    monkeypatch.setattr(source, "MAX_UNPACKED_BYTES", 1000)
     with pytest.raises(ValueError, match="unpacked"):
         read_series(saved(A=[["x"], [1]]))
 

@@ -233,7 +233,8 @@ def _output_flags(add: Adder) -> None:
 
 
 def _reading_flags(add: Adder) -> None:
-    add("--time", metavar="COLUMN", help="the column of dates or row numbers, or none")
+    purpose = "the column of dates or row numbers, or none; repeat it for a time in several columns"
+    add("--time", action="append", metavar="COLUMN", help=purpose)
     add("--sheet", help="a workbook's sheet, by name or position from 1")
     add("--encoding", help="such as utf-8 or cp1252")
     add("--delimiter", help="a character, tab or space")

@@ -5,7 +5,7 @@ Values are told from words to find the shape of a file before anything is conver
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from decimal import Decimal
 from itertools import pairwise
 from typing import NamedTuple
@@ -74,34 +74,6 @@ class Column:
 
     def cite(self, row: int) -> str:
         return f"{quote(self.cells[row])} on line {self.lines[row]}"
-
-
-@dataclass(frozen=True)
-class Table:
-    """The data of a file, without titles, notes and blank rows.
-
-    `empty_lines` are the blank rows that are gaps unless a time or id column places the rows.
-    `date_system` is the year from which a spreadsheet's day numbers count. `start` holds the
-    time of the first row, where a line above the data declares it. `time` is the column of times,
-    where a layout has made one.
-    """
-
-    columns: list[Column]
-    lines: list[int]
-    empty_lines: list[int]
-    header_line: int | None
-    date_system: int
-    start: Column | None
-    time: Column | None = None
-
-    def rows(self, rows: list[int]) -> "Table":
-        """Return the table with these rows, in this order."""
-        columns = [
-            replace(old, cells=[old.cells[i] for i in rows], lines=[old.lines[i] for i in rows])
-            for old in self.columns
-        ]
-        time = self.time and columns[self.columns.index(self.time)]
-        return replace(self, columns=columns, lines=[self.lines[i] for i in rows], time=time)
 
 
 def _grammar(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -210,10 +182,6 @@ def is_value(cell: str) -> bool:
     if isinstance(cell, Formula) or read_numeral(cell) or read_date(cell):
         return True
     return unmarked(cell) != cell
-
-
-def is_date(cell: str) -> bool:
-    return read_date(unmarked(cell)) is not None
 
 
 def is_word(cell: str, gaps: frozenset[str]) -> bool:

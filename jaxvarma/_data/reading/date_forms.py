@@ -80,10 +80,6 @@ class Written(NamedTuple):
     day: int
     clock: str
 
-    @property
-    def has_day(self) -> bool:
-        return self.kind in ("day", "either")
-
 
 def is_plain_number(cell: str) -> bool:
     """A quick test that spares most cells the search through every form."""

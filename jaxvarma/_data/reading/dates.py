@@ -28,7 +28,7 @@ class Times:
     columns: tuple[Column, ...]
 
 
-def periods(year: np.ndarray, part: np.ndarray, per_year: int) -> np.ndarray:
+def periods(year: np.ndarray, part: np.ndarray | int, per_year: int) -> np.ndarray:
     """Count months or quarters since 1970."""
     return (year - 1970) * per_year + part - 1
 
@@ -41,6 +41,26 @@ def calendar_days(
     days = months.astype("datetime64[D]") + (day - 1).astype("timedelta64[D]")
     exists = (year >= 1) & (month >= 1) & (month <= 12) & (days.astype("datetime64[M]") == months)
     return days.astype(np.int64), exists
+
+
+def days_of_year(year: np.ndarray, day: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `calendar_days`, for days that count from 1 January."""
+    days = month_starts(periods(year, 1, 12)) // DAY + day - 1
+    return days, months_of(days * DAY) // 12 == year - 1970
+
+
+def week_starts(year: np.ndarray, week: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """As `calendar_days`, for the Mondays of ISO weeks, or the Sundays of epidemiological ones.
+
+    Both put 4 January in week 1, but they give a week 53 to different years. The second is taken
+    if the column's `name` says so, or if its years fit the weeks better.
+    """
+    fourth = days_of_year(year, np.array(4))[0]
+    readings = []
+    for before_thursday in (4, 3) if re.search("mmwr|epi", name.lower()) else (3, 4):
+        days = fourth - (fourth + before_thursday) % 7 + 7 * (week - 1)
+        readings.append((days, months_of((days + 3) * DAY) // 12 == year - 1970))
+    return min(readings, key=lambda reading: (-reading[1].sum(), np.ptp(reading[0])))
 
 
 def as_months(ticks: np.ndarray) -> tuple[np.ndarray, int] | None:

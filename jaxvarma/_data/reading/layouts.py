@@ -7,17 +7,31 @@ A layout is a function in `_LAYOUTS`. It returns the rewritten table and adds a 
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
-from .cells import Column, Table, are_times, half_of_limit, is_word, start_of_span, without_flag
+import numpy as np
+
+from .cells import Column, are_times, half_of_limit, is_word, start_of_span, without_flag
 from .date_forms import is_date_or_year, is_year, read_clock, read_date, read_part
-from .dates import Times, not_a_date
+from .dates import Times, days_of_year, require, week_starts
 from .messages import FREQUENCIES, Notes, Options, count, listing, on_lines, quote, setting
-from .names import is_asked_for, is_named, join_labels, role, says_time
+from .names import find_column, is_asked_for, is_named, join_labels, names_part, role, says_time
+from .table import Table
+from .time_numbers import find_part, part_values
 
 _PARTS_OF_YEAR = {"M": 12, "Q": 4, "H": 2}
+_PARTS_OF_TIME = ("date", "year", "quarter", "month", "week", "day", "hour", "minute", "second")
+_NEXT_PART = dict(pairwise(["year", "month", "day", "hour", "minute", "second"]), date="hour")
+_WHOLE_TIME = re.compile(
+    r"year (quarter|month|week)|(date|year( month)? day)( hour( minute( second)?)?)?"
+)
 _OBSERVATION = re.compile(r"obs[_ ]?value(:.*)?|value|valeur|wert", re.IGNORECASE)
-_FLAGS = re.compile(r"(.*[_ ])?(flags?|footnotes?|footnote_codes|status)(:.*)?", re.IGNORECASE)
+_FLAGS = re.compile(r"(.*[_ ])?(flags?|footnotes?|footnote_codes|status|\d+_cd)(:.*)?", re.I)
+_IDENTIFIER = re.compile(
+    r"(.*[_ .])?(id|no|nr|number|code|station|stn|site|lat|latitude|lon|longitude|elevation)"
+    r"|.*(?-i:[a-z]I[Dd])",
+    re.IGNORECASE,
+)
 _CODES = re.compile(r"decimals|unit_mult|uom_id|scalar_id|coordinate|powercode code", re.IGNORECASE)
 
 _MONTHS_IN = {"Y": 12, "Q": 3, "M": 1}
@@ -194,43 +208,96 @@ def _marked_cells(table: Table, options: Options, notes: Notes) -> Table:
     return replace(table, columns=columns)
 
 
+def _listed_times(table: Table, options: Options, notes: Notes) -> Table | None:
+    """Several columns given as the time. One whose name says nothing is the next shorter part."""
+    if len(options.time_columns) < 2:
+        return None
+    parts: list[str] = []
+    columns = [find_column(table.columns, name, "time") for name in options.time_columns]
+    for column in columns:
+        cell, following = _time_in(column.cells[0]), _NEXT_PART.get(parts[-1]) if parts else None
+        named = [part for part in _PARTS_OF_TIME[1:] if names_part(column, part)]
+        part = following if following in named or not named else named[0]
+        if read_date(cell) or (len(cell) > 4 and cell.isdecimal() and part != "hour"):
+            part = "date"
+        elif ":" in cell:
+            part = "hour"
+        elif part in (None, "year"):
+            part = "year" if is_year(cell) else "date"
+        parts.append(part or "date")
+    if not _WHOLE_TIME.fullmatch(" ".join(sorted(parts, key=_PARTS_OF_TIME.index))):
+        raise ValueError(
+            f"The columns {listing(options.time_columns)} of time= (--time) were read as "
+            f"{', '.join(parts)}; list a date, or a year and then its month and day, quarter, week "
+            "or day, and after a day any hour, minute and second."
+        )
+    time = columns[parts.index("date")] if "date" in parts else None
+    return replace(table, time=time, parts={p: c.name for p, c in zip(parts, columns, strict=True)})
+
+
 def _year_and_parts(table: Table, options: Options, notes: Notes) -> Table | None:
-    """A column of years, and one of months (with perhaps days), quarters or codes such as M01."""
-    years_named = (c for c in table.columns if options.time is None and role(c) == "year")
-    year = next((c for c in table.columns if is_named(c, options.time)), next(years_named, None))
-    if year is None or not is_year(_time_in(year.cells[0])):
+    """A column of years, and one of months (with perhaps days), quarters, codes such as M01, weeks
+    or days of the year.
+    """
+    given = [c for c in table.columns if is_named(c, table.parts.get("year", options.time))]
+    years_named = (c for c in table.columns if options.time is None and names_part(c, "year"))
+    year = next(iter(given or years_named), None)
+    if year is None or table.time or not is_year(_time_in(year.cells[0])):
         return None
     others = [c for c in table.columns if c is not year and not is_named(c, options.id)]
-    named = {role(column): column for column in reversed(others)}
-    column = named.get("month") or named.get("quarter") or next(filter(_holds_parts, others), None)
-    dates = (read_date(c.cells[0]) for c in others if options.time is None)
-    if column is None or read_date(column.cells[0]) or any(d and d.has_day for d in dates):
+    dates = [read_date(c.cells[0]) for c in others if options.time is None]
+    if any(date and date.kind in ("day", "either") for date in dates):
         return None
-    bare = "Q" if role(column) == "quarter" else "M"
-    known = {cell: read_part(cell, bare) for cell in set(column.cells)}
-    parts = []
-    for row, cell in enumerate(column.cells):
-        if (part := known[cell]) is None:
-            raise not_a_date(column, row, "is not a month or a quarter")
-        parts.append(part)
     # A year may be written only in its first row.
     years = list(map(_time_in, year.cells))
-    for row in range(1, len(years)):
-        years[row] = years[row] or years[row - 1]
+    years = list(accumulate(years, lambda above, own: own or above))
+    named = {role(c): c for c in reversed(others) if not table.parts}
+    coded = (c for c in others if not table.parts and _holds_parts(c))
+    column = named.get("month") or named.get("quarter") or next(coded, None)
+    if column is None and (table.parts or not (any(dates) or "date" in named)):
+        column = find_part(table, "month", [year], options)
+        column = column or find_part(table, "quarter", [year], options)
+        if column is None:
+            return _weeks_or_days(table, year, years, options)
+    if column is None or read_date(column.cells[0]):
+        return None
+    bare = "Q" if names_part(column, "quarter") else "M"
+    known = {cell: read_part(cell, bare) for cell in set(column.cells)}
+    require(np.array([bool(known[c]) for c in column.cells]), column, "is not a month or a quarter")
+    parts = [part for cell in column.cells if (part := known[cell])]
     day = named.get("day") if role(column) == "month" else None
+    if day is None and all(unit == "M" for unit, _ in parts):
+        day = find_part(table, "day", [year, column], options)
     if day is not None:
         days = (cell.removesuffix(".0") for cell in day.cells)
         times = [f"{y}-{m}-{d}" for y, (_, m), d in zip(years, parts, days, strict=True)]
     else:
-        times = [
-            y if u == "Y" else f"{y}-{u}{n:02}" for y, (u, n) in zip(years, parts, strict=True)
-        ]
-    joined = [year, column, *filter(None, [day])]
-    name = " and ".join(c.name for c in joined)
-    kept = [c for c in table.columns if c not in joined or is_named(c, *options.columns or ())]
-    time = Column(name, False, times, table.lines)
-    table = replace(table, columns=[time, *kept], time=time)
+        codes = ("" if unit == "Y" else f"-{unit}{n:02}" for unit, n in parts)
+        times = [y + code for y, code in zip(years, codes, strict=True)]
+    table = _joined(table, [year, column, *filter(None, [day])], times, options)
     return _without_coarser(table, [unit for unit, _ in parts], column, options, notes)
+
+
+def _weeks_or_days(table: Table, year: Column, years: list[str], options: Options) -> Table | None:
+    week, day = (find_part(table, part, [year], options) for part in ("week", "day"))
+    if week and day and np.nanmax(part_values(day, "day")) <= 31:
+        day = None  # It counts within the week or the month.
+    if (column := day or week) is None:
+        return None
+    part = "day" if day else "week"
+    full, values = part_values(replace(year, cells=years), "year"), part_values(column, part)
+    require(full >= 1000, year, "is not a year")
+    fields = full.astype(int), np.nan_to_num(values).astype(int)
+    days, exists = days_of_year(*fields) if day else week_starts(*fields, column.name)
+    require(exists, column, f"is not a {part} of its year")
+    return _joined(table, [year, column], days.astype("M8[D]").astype(str).tolist(), options)
+
+
+def _joined(table: Table, parts: list[Column], times: list[str], options: Options) -> Table:
+    """Put one column of `times` in the place of its parts."""
+    kept = [c for c in table.columns if c not in parts or is_named(c, *options.columns or ())]
+    time = Column(" and ".join(c.name for c in parts), False, times, table.lines)
+    return replace(table, columns=[time, *kept], time=time)
 
 
 def _holds_parts(column: Column) -> bool:
@@ -256,16 +323,15 @@ def _without_coarser(
 
 
 def _attributes(table: Table, options: Options, notes: Notes) -> Table | None:
-    """Columns that only describe the values, such as the codes beside SDMX's `OBS_VALUE`."""
+    """Columns that only describe the values, such as the codes beside SDMX's `OBS_VALUE`, a
+    station's number, or the quality levels (`QN_9`) of the German weather service.
+    """
     values = [column for column in table.columns if _OBSERVATION.fullmatch(column.name)]
     is_sdmx = any(column.name.lower().startswith("obs") for column in values)
+    kept = (*values, table.time)
 
     def describes(column: Column) -> bool:
-        if (
-            column in (*values, table.time)
-            or is_asked_for(column, options)
-            or role(column) == "date"
-        ):
+        if column in kept or is_asked_for(column, options) or role(column) == "date":
             return False
         first = column.cells[0]
         is_constant = column.cells.count(first) == len(column.cells) > 2
@@ -273,8 +339,9 @@ def _attributes(table: Table, options: Options, notes: Notes) -> Table | None:
             return True
         if is_sdmx:
             return is_constant or not (role(column) or _holds_words(column))
-        is_code = bool(values and _CODES.fullmatch(column.name))
-        return is_code or (is_constant and is_word(first, options.gaps))
+        is_code = (values and _CODES.fullmatch(column.name)) or re.match(r"QN_\d", column.name)
+        is_label = _IDENTIFIER.fullmatch(column.name) or re.fullmatch(r"0\d{2,}", first)
+        return bool(is_code or (is_constant and (is_label or is_word(first, options.gaps))))
 
     dropped = list(filter(describes, table.columns))
     if not dropped or len(dropped) == len(table.columns):
@@ -317,7 +384,9 @@ def with_one_frequency(
             raise _absent(options.frequency, f"use {setting('frequency', _NAMES[units[0]])}")
     else:
         _require_overlap(column, [found[unit] for unit in units], _NAMES[units[0]])
-        unit = next((u for u in units if _has_values(series, found[u], options)), units[0])
+        filled = [[cell.lower() not in options.gaps for cell in c.cells] for c in series]
+        complete = (u for u in units if all(any(own[row] for row in found[u]) for own in filled))
+        unit = next(complete, units[0])
     others = [other for other in units if other != unit]
     dropped = {row for other in others for row in found[other]}
     notes.add(
@@ -383,15 +452,12 @@ def _require_overlap(column: Column, finest_first: list[Periods], finest: str) -
             raise column.error(row, f"is not written like {column.cite(first)}; {advice}.")
 
 
-def _has_values(series: list[Column], rows: Periods, options: Options) -> bool:
-    return all(any(c.cells[row].lower() not in options.gaps for row in rows) for c in series)
-
-
 _LAYOUTS = (
     _grid,
     _grid_of_years_across,
     _series_across,
     _marked_cells,
+    _listed_times,
     _year_and_parts,
     _attributes,
 )

@@ -90,10 +90,14 @@ def on_lines(lines: Sequence[int]) -> str:
 
 @dataclass(frozen=True)
 class Options:
-    """The arguments of `read_series`; `gaps` and `gap_numbers` stand for `missing`."""
+    """The arguments of `read_series`; `gaps` and `gap_numbers` stand for `missing`.
+
+    `time_columns` holds every name given for the time, and `time` the first of them.
+    """
 
     columns: list[str] | None
     time: str | Literal[False] | None
+    time_columns: list[str]
     id: str | None
     sheet: str | int | None
     encoding: str | None
@@ -107,14 +111,18 @@ class Options:
     gap_numbers: tuple[float, ...]
 
 
-def check_options(*, columns: Any, delimiter: Any, missing: Any, **rest: Any) -> Options:
+def check_options(*, columns: Any, time: Any, delimiter: Any, missing: Any, **rest: Any) -> Options:
     """Return the settings in one spelling, or say which one is wrong."""
     markers = [str(marker).strip() for marker in _as_list(missing)]
+    times = _as_list(time)
+    are_names = times and all(isinstance(name, str) for name in times)
     options = Options(
+        time=times[0] if are_names else time,
+        time_columns=times if are_names else [],
         columns=None if columns is None else [str(name) for name in _as_list(columns)],
         delimiter=_DELIMITER_NAMES.get(str(delimiter), delimiter),
         gaps=GAP_MARKERS | {marker.lower() for marker in markers},
-        gap_numbers=tuple(n for n in map(_as_number, markers) if n is not None),
+        gap_numbers=tuple(n for n in map(as_number, markers) if n is not None),
         **rest,
     )
     for name, valid, expected, example in _rules(options):
@@ -128,23 +136,20 @@ def check_options(*, columns: Any, delimiter: Any, missing: Any, **rest: Any) ->
 
 
 def _rules(options: Options) -> list[tuple[str, bool, str, str | int]]:
-    mark, skip, time = options.delimiter, options.skip_rows, options.time
+    mark, skip = options.delimiter, options.skip_rows
+    is_time = bool(options.time_columns) or options.time is False
+    is_frequency = options.frequency in list(FREQUENCIES)
     one_mark = isinstance(mark, str) and len(mark) == 1 and mark not in '"\r\n0123456789.'
     return [
         ("columns", bool(options.columns), "one or more names", "NAME"),
-        ("time", isinstance(time, str) or time is False, "a column's name or False", "date"),
+        ("time", is_time, "one or more names, or False", "date"),
         ("id", isinstance(options.id, str), "a column's name", "store"),
         ("sheet", type(options.sheet) in (str, int), "a name or a position from 1", 1),
         ("encoding", _is_encoding(options.encoding), "the name of a text encoding", "cp1252"),
         ("delimiter", one_mark, 'one separating character, "tab" or "space"', ";"),
         ("decimal", options.decimal in (".", ","), "a point or a comma", ","),
         ("date_order", options.date_order in ("dmy", "mdy", "ymd"), "dmy, mdy or ymd", "dmy"),
-        (
-            "frequency",
-            options.frequency in list(FREQUENCIES),
-            "yearly, quarterly or monthly",
-            "monthly",
-        ),
+        ("frequency", is_frequency, "yearly, quarterly or monthly", "monthly"),
         ("header", isinstance(options.header, bool), "True or False", True),
         ("skip_rows", type(skip) is int and skip >= 0, "a number of lines", 2),
     ]
@@ -165,8 +170,8 @@ def _as_list(value: Any) -> list[Any]:
     return list(value) if several else [value]
 
 
-def _as_number(marker: str) -> float | None:
+def as_number(text: str) -> float | None:
     try:
-        return float(marker.replace(",", "."))
+        return float(text.replace(",", "."))
     except ValueError:
         return None

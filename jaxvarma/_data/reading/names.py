@@ -5,7 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 
-from .cells import Column, Table
+from .cells import Column
 from .messages import Options, listing, quote, setting
 
 _ROLES = {
@@ -14,19 +14,39 @@ _ROLES = {
     "month": "month monat mois mes mese maand 月",
     "day": "day tag jour día dia giorno 日",
     "date": "date dates datum fecha datetime timestamp yyyymm yyyymmdd yearmonth timeperiod "
-    "observationdate дата 日期 日付",
+    "yearweek yyyyww yyyyddd observationdate дата 日期 日付",
     "time": "time period periode période zeit week hour half semester halbjahr",
     "row": "# t n i no nr num obs observation index idx id row rows rowid rownames rownum "
     "rownumber step",
 }
 _ROLE_OF = {name: role for role, names in _ROLES.items() for name in names.split()}
+# These count only beside a longer part of a time, since mm may be rain and min a temperature.
+_PART_NAMES = {
+    "year": "yy",
+    "quarter": "qq",
+    "month": "mo mon mth mm",
+    "week": "week wk ww kw woche kalenderwoche semaine semana settimana",
+    "day": "dy dd doy yday jday julianday",
+    "hour": "hour hr hh he hhmm hourminute time zeit uhrzeit stunde heure hora ora uur 时 時",
+    "minute": "minute min mi mm mn minuto 分",
+    "second": "second sec ss",
+}
+_QUALIFIER = re.compile(
+    r"^(iso|mmwr|epi|start|local|utc)|(number|num|nr|no|ending|beginning|utc|of(day|year|month))$"
+)
 
 
 def role(column: Column) -> str | None:
     """What the column's name says about it, if anything."""
-    if re.fullmatch(r"Unnamed: \d+", column.name):
+    if re.fullmatch(r"Unnamed: \d+|__index_level_\d+__", column.name):
         return "row"
     return _role_of(column.name) if column.named else None
+
+
+def names_part(column: Column, part: str) -> bool:
+    """Whether a name such as "ISO week" or "Hour (UTC)" is one for this part of a time."""
+    name = _QUALIFIER.sub("", re.sub(r"\(.*\)|[\W_]", "", column.name.lower()))
+    return column.named and (_ROLE_OF.get(name) == part or name in _PART_NAMES[part].split())
 
 
 def is_time_name(name: str) -> bool:
@@ -66,14 +86,14 @@ def header_layers(rows: Sequence[Sequence[str]], columns: Sequence[int]) -> list
     return layers
 
 
-def find_column(table: Table, name: str, option: str) -> Column:
+def find_column(columns: list[Column], name: str, option: str) -> Column:
     """Match a name exactly or, failing that, without regard to case and spacing."""
-    found = [column for column in table.columns if column.name == name]
-    found = found or [column for column in table.columns if is_named(column, name)]
+    found = [column for column in columns if column.name == name]
+    found = found or [column for column in columns if is_named(column, name)]
     if not found:
         raise ValueError(
             f"There is no column {quote(name)} for {setting(option, name)}; the file has "
-            f"{listing([column.name for column in table.columns], 100)}."
+            f"{listing([column.name for column in columns], 100)}."
         )
     if len(found) > 1:
         raise same_name(name)
@@ -87,8 +107,8 @@ def same_name(name: str) -> ValueError:
     )
 
 
-def named_series(table: Table, names: list[str]) -> list[Column]:
-    series = [find_column(table, name, "columns") for name in names]
+def named_series(columns: list[Column], names: list[str]) -> list[Column]:
+    series = [find_column(columns, name, "columns") for name in names]
     for column, times in Counter(series).items():
         if times > 1:
             raise ValueError(f"{setting('columns', column.name)} is given twice; name it once.")
@@ -100,4 +120,4 @@ def is_named(column: Column, *names: str | bool | None) -> bool:
 
 
 def is_asked_for(column: Column, options: Options) -> bool:
-    return is_named(column, *(options.columns or ()), options.id, options.time)
+    return is_named(column, *(options.columns or ()), options.id, *options.time_columns)

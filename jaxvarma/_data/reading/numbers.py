@@ -1,18 +1,20 @@
 """Turn columns of text into numbers, settling the decimal mark from the file's own evidence."""
 
-import math
 import re
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 
 from .cells import Column, Formula, Stored, is_value, read_numeral
-from .messages import UNCALCULATED, Notes, Options, quote, setting
+from .messages import UNCALCULATED, Notes, Options, count, quote, setting
+from .table import Table
 
 _NOT_PLAIN = re.compile(r"[^-+0-9eE.,\n]")
 _ONE_GROUP = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _SAMPLE = 1000
+_NINES = [(10**n - 1) / 10**k for n in range(2, 10) for k in range(min(n - 1, 4))]  # 99, 99.9, ...
+_SENTINELS = np.outer([-1, 1], [*_NINES, 32767, 32768, 1e20, 1e30, 9.96921e36])
 
 
 class Readings:
@@ -46,9 +48,10 @@ class Readings:
         if mark in text:
             for i, cell in enumerate(cells):
                 if mark in cell and not isinstance(cell, Stored):
-                    other[rows[i]] = thousands = _as_thousands(cell, mark)
-                    if math.isnan(thousands):
+                    if not _ONE_GROUP.fullmatch(cell):
+                        other[rows[i]] = np.nan
                         break  # one such cell rules the other reading out
+                    other[rows[i]] = float(cell.replace(mark, ""))
         return True
 
     def _read_each(self, rows: list[int], cells: list[str]) -> None:
@@ -57,8 +60,7 @@ class Readings:
             if numeral is None:
                 self.words.append(row)
                 continue
-            self.point[row] = np.nan if numeral.point is None else numeral.point
-            self.comma[row] = np.nan if numeral.comma is None else numeral.comma
+            self.point[row], self.comma[row] = numeral.point, numeral.comma  # None becomes NaN.
             if numeral.unit:
                 self.units.setdefault(numeral.unit, row)
 
@@ -75,24 +77,13 @@ class Readings:
         return {mark for mark in ".," if self.needing(mark).size}
 
 
-def _as_thousands(cell: str, mark: str) -> float:
-    return float(cell.replace(mark, "")) if _ONE_GROUP.fullmatch(cell) else np.nan
-
-
 class NumberReader:
     """Reads the columns of one table, each at most once."""
 
-    def __init__(
-        self, columns: Sequence[Column], delimiter: str | None, options: Options, notes: Notes
-    ) -> None:
-        self._columns, self._delimiter = columns, delimiter
+    def __init__(self, table: Table, options: Options, notes: Notes) -> None:
+        self._columns, self._delimiter = table.columns, table.delimiter
         self._options, self._notes = options, notes
-        self._cache: dict[Column, Readings] = {}
-
-    def _readings(self, column: Column) -> Readings:
-        if column not in self._cache:
-            self._cache[column] = Readings(column, self._options.gaps)
-        return self._cache[column]
+        self._readings = cache(partial(Readings, gaps=options.gaps))
 
     def filled(self, column: Column) -> list[str]:
         """An even sample of the cells that are not gaps."""
@@ -115,7 +106,7 @@ class NumberReader:
         """The likeliest values, NaN for words, to recognise a time column by. Never raises."""
         readings = self._readings(column)
         values = readings.under("," if readings.marks == {","} else ".")
-        return np.where(abs(values) < 2**53, values, np.nan)
+        return np.where(abs(values) < 2**62, values, np.nan)
 
     def values(self, column: Column) -> np.ndarray:
         """The column's numbers, or an error that names the first cell in doubt."""
@@ -131,7 +122,28 @@ class NumberReader:
         if np.isinf(values).any():
             raise _stray_word(column, int(np.isinf(values).argmax()), self._columns)
         self._report_units(column, readings)
-        return np.where(np.isin(values, self._options.gap_numbers), np.nan, values)
+        gaps = self._options.gap_numbers or self._sentinels(column, values)
+        return np.where(np.isin(values, gaps), np.nan, values)
+
+    def _sentinels(self, column: Column, values: np.ndarray) -> tuple[float, ...]:
+        """The codes such as -999 that stand for gaps, since they lie far from all other values."""
+        is_code = np.isin(values, _SENTINELS)
+        if not is_code.any():
+            return ()
+        others, found = np.unique(values[~is_code & ~np.isnan(values)]), []
+        low, high = (others[0], others[-1]) if others.size else (0, 0)
+        for code, n in zip(*np.unique(values[is_code], return_counts=True), strict=True):
+            is_usual = code <= -999  # Others, such as 999, are often true values.
+            is_below = code < low and (low >= 0 or low - code > high - low or (is_usual and n > 1))
+            if (is_below or code > 5 * max(high, -low)) and (is_usual or others.size > 5):
+                found.append(code)
+                self._notes.add(
+                    f"Read {column.cite(int(np.argmax(values == code)))} in column "
+                    f"{quote(column.name)} as a code for a gap ({count(n, 'cell')}); "
+                    f"{setting('missing', 'NaN')} keeps it as a number.",
+                    warn=not is_usual,
+                )
+        return tuple(found)
 
     def _decimal_mark(self, column: Column, readings: Readings) -> str:
         given = self._options.decimal

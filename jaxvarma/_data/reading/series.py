@@ -10,23 +10,16 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from .cells import Column, Grid, Table
+from .cells import Column
 from .dates import Times
 from .layouts import as_plain_table, check_frequency, with_one_frequency
 from .messages import Notes, Options, check_options, count, listing, quote, setting
-from .names import find_column, loosely, named_series, same_name
+from .names import find_column, is_named, loosely, named_series, same_name
 from .numbers import NumberReader
 from .source import Source, read_grid
-from .table import find_table
-from .timeline import (
-    ABSENT,
-    TimeFinder,
-    Timeline,
-    in_file_order,
-    in_time_order,
-    to_index,
-    with_gaps,
-)
+from .table import Table, find_table
+from .time_numbers import TimeFinder
+from .timeline import in_file_order, in_time_order, to_index, with_gaps
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,7 +29,7 @@ def read_series(
     source: Source,
     *,
     columns: str | Iterable[str] | None = None,
-    time: str | Literal[False] | None = None,
+    time: str | Iterable[str] | Literal[False] | None = None,
     id: str | None = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
@@ -57,7 +50,8 @@ def read_series(
         source: A path, "-" for standard input, or an open file.
         columns: The series to read, in this order. By default, every column of numbers that
             does not date or number the rows.
-        time: The column of dates or row numbers; False (or "none") if there is none.
+        time: The column of dates or row numbers; False (or "none") if there is none. Or a list
+            of the columns that the time is spread over, such as `["Date", "Hour"]`.
         id: In a long file of many series, the column that tells them apart.
         sheet: A workbook's sheet, by name or by position from 1.
         encoding: The encoding of a text file without a byte-order mark.
@@ -68,7 +62,8 @@ def read_series(
             several frequencies. By default, the finest.
         header: Whether the file has a row of column names.
         skip_rows: The number of lines above the header, or above the data if there is none.
-        missing: More spellings of a gap, such as "-" or -999.
+        missing: More spellings of a gap, such as "-" or 0. Codes such as -999, far from a
+            column's other values, are gaps too, unless a number or "NaN" is listed here.
 
     Returns:
         Columns of float64, oldest row first, with NaN for gaps. The index holds periods, dates
@@ -81,8 +76,8 @@ def read_series(
         ImportError: The file is a workbook and openpyxl is not installed.
 
     Warns:
-        UserWarning: A column was left out unasked, rows are short of cells, or the times are
-            unevenly spaced.
+        UserWarning: A column was left out unasked, rows are short of cells, a number that
+            could be a value was read as a gap, or the times are unevenly spaced.
 
     Example:
         `jv.read_series("data/us_rates.csv", columns=["infl", "unemp"])`
@@ -103,16 +98,17 @@ def read_series_quietly(source: Source, fills_days: bool = True, **settings: Any
 
 
 def _read_table(
-    grid: Grid, options: Options, notes: Notes
+    source: Source, options: Options, notes: Notes
 ) -> tuple[Table, Column | Literal[False] | None]:
     """Return the table, and its time column if that is already known (False if it has none)."""
-    table = as_plain_table(find_table(grid, options, notes), options, notes)
+    table = find_table(read_grid(source, options, notes), options, notes)
+    table = as_plain_table(table, options, notes)
     name = options.time
     says_none = name and name.lower() == "none" and all(c.name != name for c in table.columns)
     if name is False or says_none:
         return table, False
-    time = table.time or (None if name is None else find_column(table, name, "time"))
-    series = named_series(table, options.columns or [])
+    time = table.time or (None if name is None else find_column(table.columns, name, "time"))
+    series = named_series(table.columns, options.columns or [])
     candidates = [time] if time else [c for c in table.columns if c.name != options.id]
     table, stacked = with_one_frequency(table, candidates, series, options, notes)
     return table, stacked or time
@@ -122,20 +118,16 @@ def _read(fills_days: bool, source: Source, **settings: Any) -> tuple[pd.DataFra
     import pandas as pd
 
     options, notes = check_options(**settings), Notes()
-    grid = read_grid(source, options, notes)
-    table, time = _read_table(grid, options, notes)
-    numbers = NumberReader(table.columns, grid.delimiter, options, notes)
-    del grid
+    table, time = _read_table(source, options, notes)
+    numbers = NumberReader(table, options, notes)
 
-    id_column = None if options.id is None else find_column(table, options.id, "id")
-    ids, groups = (
-        _read_ids(id_column, notes) if id_column else ([], np.zeros(len(table.lines), int))
-    )
-    others = [column for column in table.columns if column is not id_column]
+    key = None if options.id is None else find_column(table.columns, options.id, "id")
+    ids, groups = _read_ids(key, notes) if key else ([], np.zeros(len(table.lines), int))
+    others = [column for column in table.columns if column is not key]
     finder = TimeFinder(table, others, groups, numbers, options, notes)
-    series = named_series(table, options.columns or [])
-    if id_column is not None and (time is id_column or id_column in series):
-        raise ValueError(f"The column of {setting('id', id_column.name)} can have no other use.")
+    series = named_series(table.columns, options.columns or [])
+    if key and (is_named(key, *options.time_columns) or key in series):
+        raise ValueError(f"The column of {setting('id', key.name)} can have no other use.")
     times = finder.find() if time is None else finder.read(time) if time else None
     undated = time is None and (times is None or times.unit == "row")
     start = finder.declared_start() if undated else None
@@ -158,31 +150,21 @@ def _read(fills_days: bool, source: Source, **settings: Any) -> tuple[pd.DataFra
         line = line._replace(ticks=line.ticks + start.ticks[0])
     elif times and (fills_days or times.unit not in ("us", "utc")):
         line = with_gaps(line, times, notes)
-    values = np.where((line.rows == ABSENT)[:, None], np.nan, values[line.rows])
-    frame = pd.DataFrame(values, _index(line, times, id_column, ids), [c.name for c in series])
-    frame.attrs["notes"] = [*_summary(frame, times, id_column, len(ids)), *notes.sentences]
+    index = to_index(line.ticks, times) if times else pd.Index(line.ticks)
+    names = [column.name for column in series]
+    if key:
+        codes, level = index.factorize(sort=True)
+        index = pd.MultiIndex([ids, level], [line.groups, codes], names=[key.name, index.name])
+    frame = pd.DataFrame(line.take(values), index if times or ids else None, names)
+    frame.attrs["notes"] = [*_summary(frame, times, table), *notes.sentences]
     return frame, notes
 
 
-def _index(
-    line: Timeline, times: Times | None, id_column: Column | None, ids: list[str]
-) -> pd.Index:
-    import pandas as pd
-
-    if id_column is None:
-        return to_index(line.ticks, times) if times else pd.RangeIndex(len(line.ticks))
-    index = to_index(line.ticks, times) if times else pd.Index(line.ticks)
-    codes, level = index.factorize(sort=True)
-    return pd.MultiIndex([ids, level], [line.groups, codes], names=[id_column.name, index.name])
-
-
-def _summary(
-    frame: pd.DataFrame, times: Times | None, id_column: Column | None, n_ids: int
-) -> list[str]:
-    gaps = int(np.isnan(frame.to_numpy()).sum())
+def _summary(frame: pd.DataFrame, times: Times | None, table: Table) -> list[str]:
+    gaps, ids = int(np.isnan(frame.to_numpy()).sum()), frame.index.unique(0)
     sentences = [
         f"Read {count(len(frame), 'row')} of {listing(list(frame.columns))}"
-        + (f" for {count(n_ids, 'id')} in {quote(id_column.name)}" if id_column else "")
+        + (f" for {count(len(ids), 'id')} in {quote(ids.name)}" if frame.index.nlevels > 1 else "")
         + (f", with {count(gaps, 'missing value')}." if gaps else ".")
     ]
     if times is None:
@@ -190,7 +172,7 @@ def _summary(
     index = frame.index.get_level_values(-1)
     first, last = (str(end).removesuffix(" 00:00:00") for end in (index.min(), index.max()))
     what = "Row numbers" if times.unit == "row" else "Dates"
-    names = [column.name for column in times.columns if column.named]
+    names = [column.name for column in times.columns if column.named or column is table.time]
     source = listing(names) if names else "a column without a name"
     return [*sentences, f"{what} run from {first} to {last}, read from {source}."]
 

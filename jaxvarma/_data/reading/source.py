@@ -18,7 +18,6 @@ from collections.abc import Iterator
 from contextlib import closing
 from datetime import date
 from itertools import chain, islice
-from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
 from .cells import Formula, Grid, Row, Stored, counts_up, has_value, is_value, is_word
@@ -103,24 +102,20 @@ def _fetch(source: Source) -> bytes | str:
             raise ValueError("Standard input is closed; give the file's path instead.")
         return _drain(getattr(sys.stdin, "buffer", sys.stdin))
     if isinstance(source, str | os.PathLike):
-        return _read_path(os.fspath(source))
+        name = os.fspath(source)
+        try:
+            with open(os.path.expanduser(name), "rb") as file:
+                check_size(os.fstat(file.fileno()).st_size, MAX_BYTES, "bytes")
+                return _drain(file)
+        except FileNotFoundError:
+            raise FileNotFoundError(f"There is no file {name!r}.") from None
+        except OSError as error:
+            raise ValueError(f"Cannot read {quote(name)}: {error.strerror}.") from None
     if not hasattr(source, "read"):
         raise ValueError(
             f'The source must be a path, "-" or an open file, not {type(source).__name__}.'
         )
     return _drain(source)
-
-
-def _read_path(name: str) -> bytes | str:
-    path = Path(os.path.expanduser(name))
-    try:
-        check_size(path.stat().st_size, MAX_BYTES, "bytes")
-        with path.open("rb") as file:
-            return _drain(file)
-    except FileNotFoundError:
-        raise FileNotFoundError(f"There is no file {name!r}.") from None
-    except OSError as error:
-        raise ValueError(f"Cannot read {quote(name)}: {error.strerror}.") from None
 
 
 def _drain(file: IO[Any]) -> bytes | str:
@@ -207,8 +202,9 @@ def _split_text(lines: list[str], options: Options, notes: Notes) -> Grid:
     _check_extent(lines, delimiter)
     if delimiter in (WHITESPACE, _ONE_COLUMN):
         rows = [_split_line(line, delimiter) for line in lines]
-    elif '"' not in "".join(lines):
-        rows = _split_unquoted(lines, delimiter)
+    elif '"' not in "".join(lines):  # the fast path
+        split = (s.split(delimiter) if delimiter in s or s.strip() else () for s in lines)
+        rows = [tuple(map(str.strip, cells)) for cells in split]
     else:
         records = dict(_records(lines, start, delimiter, notes))
         return Grid(list(records.values()), list(records), delimiter)
@@ -224,14 +220,6 @@ def _check_extent(lines: list[str], delimiter: str) -> None:
         widths = [line.count(delimiter) + 1 for line in lines]
     check_size(max(widths, default=0), MAX_COLUMNS, "columns")
     check_size(sum(widths), MAX_CELLS, "cells")
-
-
-def _split_unquoted(lines: list[str], delimiter: str) -> list[Row]:
-    """The fast path, for a file without quotation marks."""
-    return [
-        tuple(map(str.strip, line.split(delimiter))) if delimiter in line or line.strip() else ()
-        for line in lines
-    ]
 
 
 def _split_spaces(line: str) -> Row:
@@ -444,7 +432,8 @@ def _choose_sheet(book: Workbook, wanted: str | int | None, notes: Notes) -> Rea
         raise ValueError(_DAMAGED)
     if wanted is None:
         visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"] or sheets
-        chosen = next(filter(_holds_data, visible), visible[0])
+        with_data = (sheet for sheet in visible if sum(map(has_value, _rows(sheet, 200))) > 2)
+        chosen = next(with_data, visible[0])
     elif wanted in names:
         chosen = sheets[names.index(wanted)]
     elif str(wanted) in positions:
@@ -460,10 +449,6 @@ def _choose_sheet(book: Workbook, wanted: str | int | None, notes: Notes) -> Rea
             f"with {setting('sheet', others[0])}."
         )
     return chosen
-
-
-def _holds_data(sheet: ReadOnlyWorksheet) -> bool:
-    return sum(map(has_value, _rows(sheet, 200))) > 2
 
 
 def _rows(sheet: ReadOnlyWorksheet, limit: int = MAX_LINES + 1) -> list[Row]:

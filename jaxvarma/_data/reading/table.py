@@ -4,25 +4,14 @@ columns. The rows at either end are judged against the shape of the typical row.
 
 import re
 from collections import Counter
+from dataclasses import dataclass, field, replace
 from itertools import islice, pairwise, takewhile
 from typing import NamedTuple
 
-from .cells import (
-    Column,
-    Grid,
-    Row,
-    Table,
-    are_times,
-    counts_up,
-    has_value,
-    is_date,
-    is_value,
-    is_word,
-    unmarked,
-)
-from .date_forms import is_date_or_year
+from .cells import Column, Grid, Row, are_times, counts_up, has_value, is_value, is_word, unmarked
+from .date_forms import is_date_or_year, read_date
 from .messages import WHITESPACE, Notes, Options, count, on_lines, quote_row, setting
-from .names import header_layers, is_time_name, join_labels
+from .names import header_layers, is_time_name, join_labels, says_time
 from .source import MAX_CELLS, check_size
 
 _SEARCHED = 2000
@@ -30,6 +19,10 @@ _REMARK = re.compile(
     r"#(?!\w+[/!?])|[*`©]|<\d.*>|[-=_]{3}|\D[^:]*:(?!\d)|(sources?|notes?)\b", re.I
 )
 
+_FORMAT = re.compile(
+    r"\d+[sdn]|(str|string|text|char|int|integer|float|double|numeric|date|datetime)\d*", re.I
+)
+_DATE_FORMAT = re.compile(r"[(\[]?[ymdhs]{2,4}([-/.: T][ymdhs]{1,4})+[)\]]?", re.IGNORECASE)
 _UNIT = re.compile(r"|[(\[].*[)\]]|[-=:_%$€£]+|units?:?", re.IGNORECASE)
 _FAILED_VALUE = re.compile(r"[-+]?inf(inity)?|#[\w/]+[!?]|=.+|\?+", re.IGNORECASE)
 
@@ -37,6 +30,37 @@ _SUMMARY = re.compile(
     r"((grand |sub)?totals?|sum|summe|gesamt|insgesamt|totale|mean|average|median|min|max)\W*",
     re.IGNORECASE,
 )
+
+
+@dataclass(frozen=True)
+class Table:
+    """The data of a file, without titles, notes and blank rows.
+
+    `empty_lines` are the blank rows that are gaps unless a time or id column places the rows.
+    `date_system` is the year from which a spreadsheet's day numbers count. `start` holds the
+    time of the first row, where a line above the data declares it. `time` is the column of times,
+    where a layout has made one. `parts` names the column of each part of the time, such as the
+    hour, where the user has listed them.
+    """
+
+    columns: list[Column]
+    lines: list[int]
+    empty_lines: list[int]
+    header_line: int | None
+    delimiter: str | None
+    date_system: int
+    start: Column | None
+    time: Column | None = None
+    parts: dict[str, str] = field(default_factory=dict)
+
+    def rows(self, rows: list[int]) -> "Table":
+        """Return the table with these rows, in this order."""
+        columns = [
+            replace(old, cells=[old.cells[i] for i in rows], lines=[old.lines[i] for i in rows])
+            for old in self.columns
+        ]
+        time = self.time and columns[self.columns.index(self.time)]
+        return replace(self, columns=columns, lines=[self.lines[i] for i in rows], time=time)
 
 
 class Shape:
@@ -62,7 +86,8 @@ class Shape:
         self.reach = len(columns)
         self.used = [j for j, cells in enumerate(columns) if any(cells)]
         self.valued = [j for j in self.used if self._mostly_values(columns[j])]
-        self.dated = [j for j in self.valued if is_date(columns[j][len(columns[j]) // 2])]
+        middle = {j: unmarked(columns[j][len(columns[j]) // 2]) for j in self.valued}
+        self.dated = [j for j in self.valued if read_date(middle[j])]
         self.lead = self.used[0]
         timed = [j for j in self.valued if len(self.used) > 1 and are_times(columns[j])]
         # Dates beyond the first column need not be the time if the user has chosen.
@@ -134,12 +159,19 @@ class Header(Shape):
         )
 
     def _belongs_under(self, row: Row, above: Row) -> bool:
-        """Of two rows of words the lower is the header, unless it is units, data or half a name."""
+        """Of two rows of words the lower is the header, unless it is units, formats, data or half
+        a name.
+        """
         names = list(filter(None, row))
         if any(map(_FAILED_VALUE.fullmatch, names)) or all(map(_UNIT.fullmatch, row)):
             return True
         if len(self.used) == 1:
             return not self.is_remark(above) and len(" ".join(above).split()) == 1
+        if self._fills_columns(above) and not self.is_remark(above):
+            label = self.label(row)
+            loses_time = self.timed and is_time_name(self.label(above)) and not says_time(label)
+            if loses_time or _DATE_FORMAT.fullmatch(label) or all(map(_FORMAT.fullmatch, names)):
+                return True
         unlabelled = not any(row[: self.lead + 1]) and any(above[: self.lead + 1])
         columns = self._series_columns([above, row])
         _, used = join_labels(header_layers([above, row], columns)[::-1])
@@ -262,9 +294,8 @@ class Header(Shape):
             is_plain = not (re.search(r"\d", label) or _FAILED_VALUE.fullmatch(label))
             return timed and self.side in words and is_plain
         names_index = words == [0] and not names[0]
-        return bool(
-            words and (timed or self.dated or names_index or all(map(_UNIT.fullmatch, row)))
-        )
+        is_units = all(_UNIT.fullmatch(cell) or _FORMAT.fullmatch(cell) for cell in row)
+        return bool(words and (timed or self.dated or names_index or is_units))
 
     def _start_without_header(self, clean: int) -> int:
         """Rows of gaps, or of values with a stray word, above the first clean row are data."""
@@ -326,7 +357,7 @@ def _is_apart(shape: Shape, i: int) -> bool:
 def _is_note(shape: Shape, row: Row, *, set_apart: bool) -> bool:
     """A note is prose or a summary. A row of data with a stray word is not one."""
     words = shape.words(row)
-    if not words or any(is_date(row[j]) for j in shape.dated if j < len(row)):
+    if not words or any(read_date(unmarked(row[j])) for j in shape.dated if j < len(row)):
         return False
     misplaced = [j for j in words if j in shape.valued]
     labels = words if shape.dated else misplaced
@@ -367,7 +398,7 @@ def find_table(grid: Grid, options: Options, notes: Notes) -> Table:
     _report_margins(grid, top, end, start, options, notes)
     columns = _columns(top.names, _even_out(rows, lines, width, grid, notes), lines, width)
     empty = _empty_lines(grid, range(top.start, end), len(columns), notes)
-    return Table(columns, lines, empty, header_line, grid.date_system, start)
+    return Table(columns, lines, empty, header_line, grid.delimiter, grid.date_system, start)
 
 
 def _declared_start(grid: Grid, top: Top) -> Column | None:

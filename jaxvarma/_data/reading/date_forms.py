@@ -27,7 +27,7 @@ _DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th|\.)?"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 _PLAIN_YEAR = re.compile(r"(1[5-9]|2[0-4])\d\d", re.ASCII)
 _ZONE = r"(?: ?(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?))?"
-_CLOCK = rf"(?:(?:t|,? +)(?P<clock>\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?{_ZONE}))?"
+_CLOCK = rf"(?:(?:t|,? +)(?P<clock>\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?:\s?[ap]m)?{_ZONE}))?"
 _FORMS = [
     (kind, re.compile(pattern, re.IGNORECASE))
     for kind, pattern in [
@@ -62,7 +62,7 @@ _PARTS = [
 ]
 _WHOLE_YEAR = re.compile(r"a0?1|annual( av\w+)?|year|total|average|avg")
 _TIME_OF_DAY = re.compile(
-    r"(\d\d?):(\d\d)(?::(\d\d)(?:\.(\d+))?)? ?([ap]m)? ?(z|utc|gmt|([-+])(\d\d):?(\d\d)?)?",
+    r"(\d\d?):(\d\d)(?::(\d\d)(?:\.(\d+))?)?\s?([ap]m)? ?(z|utc|gmt|([-+])(\d\d):?(\d\d)?)?",
     re.IGNORECASE,
 )
 

@@ -21,7 +21,7 @@ from itertools import chain, islice
 from typing import IO, TYPE_CHECKING, Any
 
 from .cells import Formula, Grid, Row, Stored, counts_up, has_value, is_value, is_word
-from .date_forms import MONTHS
+from .date_forms import MONTHS, read_clock
 from .messages import WHITESPACE, Notes, Options, listing, quote, setting
 
 if TYPE_CHECKING:
@@ -324,7 +324,7 @@ def _lined_up(lines: list[str]) -> bool:
 
 def _unexplained(row: Row, gaps: frozenset[str]) -> int:
     """Spaces do not count, or splitting at them would seem to explain some of every name."""
-    return sum(len(cell) - cell.count(" ") for cell in row if is_word(cell, gaps))
+    return sum(len(c) - c.count(" ") for c in row if is_word(c, gaps) and not read_clock(c))
 
 
 def _one_column_or_several(mark: str, sample: dict[int, str], above: str, options: Options) -> str:

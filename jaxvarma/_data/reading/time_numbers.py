@@ -147,7 +147,7 @@ def _hours(cell: str, width: int) -> float | None:
         return number if 0 <= number <= 24 and 4 * number % 1 == 0 else None
     if number is not None and number % 1 == 0:
         cell = ":".join(re.findall("..", f"{number:0{width + width % 2}.0f}"))
-    clock = read_clock(re.sub(r"(?i)^(\d\d?)(?= ?[ap]m$)", r"\1:00", cell)) if cell else None
+    clock = read_clock(re.sub(r"(?i)^(\d\d?)(?=\s?[ap]m$)", r"\1:00", cell)) if cell else None
     return clock[0] / HOUR if clock and not clock[2] and clock[0] <= DAY else None
 
 

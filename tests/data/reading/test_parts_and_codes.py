@@ -124,6 +124,12 @@ def test_fractions_of_hours_and_the_start_of_two_clocks():
     check(read({"Date": HOURS.date, "End Time": ends, "Start Time": HOURS.time}), HOURS)
 
 
+@pytest.mark.parametrize(("old", "new"), [(",", ", "), (":00 ", ":00\u202f"), (",", ";")])
+def test_clocks_with_other_spaces(old, new):
+    text = (FILES / "date_and_clock.csv").read_text().replace(old, new)
+    assert read_series(io.StringIO(text)).equals(read_series(FILES / "date_and_clock.csv"))
+
+
 def test_epidemiological_weeks_start_on_sundays():
     weeks = {"YEAR": [2014] * 3 + [2015] * 2, "WEEK": [51, 52, 53, 1, 2]}
     check(read(weeks), pd.date_range("2014-12-14", periods=5, freq="7D"))

@@ -13,8 +13,8 @@ from .reading.cells import Column
 from .reading.date_forms import read_date
 from .reading.dates import Times, read_dates
 from .reading.messages import Notes
+from .reading.series import to_index
 from .reading.time_numbers import as_calendar
-from .reading.timeline import to_index
 
 if TYPE_CHECKING:
     import pandas as pd

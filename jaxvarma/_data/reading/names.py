@@ -6,7 +6,8 @@ from collections import Counter
 from collections.abc import Sequence
 
 from .cells import Column
-from .messages import Options, listing, quote, setting
+from .messages import listing, quote, setting
+from .options import Options
 
 _ROLES = {
     "year": "year yr yyyy jahr année annee año ano anno jaar år rok год 年",

@@ -7,7 +7,8 @@ from functools import cache, cached_property, partial
 import numpy as np
 
 from .cells import Column, Formula, Stored, is_value, read_numeral
-from .messages import UNCALCULATED, Notes, Options, count, quote, setting
+from .messages import UNCALCULATED, Notes, count, quote, setting
+from .options import Options
 from .table import Table
 
 _NOT_PLAIN = re.compile(r"[^-+0-9eE.,\n]")

@@ -22,7 +22,8 @@ from typing import IO, TYPE_CHECKING, Any
 
 from .cells import Formula, Grid, Row, Stored, counts_up, has_value, is_value, is_word
 from .date_forms import MONTHS, read_clock
-from .messages import WHITESPACE, Notes, Options, listing, quote, setting
+from .messages import Notes, listing, quote, setting
+from .options import WHITESPACE, Options
 
 if TYPE_CHECKING:
     from openpyxl import Workbook
@@ -77,7 +78,7 @@ _DAMAGED = "The file is a damaged workbook or another kind of zip archive; save 
 
 def read_grid(source: Source, options: Options, notes: Notes) -> Grid:
     """Return every row of a text file, or of one sheet of a workbook."""
-    content = _fetch(source)
+    content = fetch(source)
     if isinstance(content, bytes) and content.startswith(b"PK\x03\x04"):
         return _split_workbook(content, options, notes)
     if options.sheet is not None:
@@ -95,7 +96,7 @@ def check_size(size: int, limit: int, unit: str) -> None:
         )
 
 
-def _fetch(source: Source) -> bytes | str:
+def fetch(source: Source) -> bytes | str:
     """Return bytes, or text if the source is a file that was opened as text."""
     if isinstance(source, str) and source == "-":
         if sys.stdin is None:

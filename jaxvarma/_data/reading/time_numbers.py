@@ -12,9 +12,10 @@ from ..timetable import DAY, HOUR, SECOND
 from .cells import Column, is_word
 from .date_forms import read_clock, read_date
 from .dates import Times, calendar_days, days_of_year, periods, read_dates, require, week_starts
-from .messages import Notes, Options, as_number, quote
+from .messages import Notes, quote
 from .names import is_named, names_part, role, says_time
 from .numbers import NumberReader
+from .options import Options, as_number
 from .table import Table
 
 _DAY_NUMBER_OF_1970 = {1900: 25_569, 1904: 24_107}

@@ -205,6 +205,13 @@ def test_unix_times(unit, name):
         check(read({name: ticks[:1]}), times[:1])
 
 
+def test_set_days_of_the_month_are_evenly_spaced():
+    days = pd.date_range("2023-01-01", periods=30, freq="SMS")
+    frame = read({"date": days})
+    check(frame, days)
+    assert "uneven" not in " ".join(frame.attrs["notes"])
+
+
 def test_large_row_numbers_are_not_unix_times():
     numbers = 1_715_558_400 + np.arange(12)
     assert list(read({"invoice": numbers}).index) == list(numbers)

@@ -1,0 +1,111 @@
+"""The reader's settings, checked before the file is opened."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from .messages import quote, setting
+
+GAP_MARKERS = frozenset(
+    {"", ".", "..", "...", ":", "na", "n/a", "n.a.", "#n/a", "#na", "#nv", "<na>"}
+    | {"nan", "-nan", "nat", "null", "none"}
+)
+WHITESPACE = " "
+FREQUENCIES = {"yearly": "Y", "quarterly": "Q", "monthly": "M"}
+_DELIMITER_NAMES = {
+    "tab": "\t",
+    "\\t": "\t",
+    "space": WHITESPACE,
+    "whitespace": WHITESPACE,
+    "comma": ",",
+    "semicolon": ";",
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `read_series`; `gaps` and `gap_numbers` stand for `missing`.
+
+    `time_columns` holds every name given for the time, and `time` the first of them.
+    """
+
+    columns: list[str] | None
+    time: str | Literal[False] | None
+    time_columns: list[str]
+    id: str | None
+    sheet: str | int | None
+    encoding: str | None
+    delimiter: str | None
+    decimal: str | None
+    date_order: str | None
+    frequency: str | None
+    header: bool | None
+    skip_rows: int | None
+    gaps: frozenset[str]
+    gap_numbers: tuple[float, ...]
+
+
+def check_options(*, columns: Any, time: Any, delimiter: Any, missing: Any, **rest: Any) -> Options:
+    """Return the settings in one spelling, or say which one is wrong."""
+    markers = [str(marker).strip() for marker in _as_list(missing)]
+    times = _as_list(time)
+    are_names = times and all(isinstance(name, str) for name in times)
+    options = Options(
+        time=times[0] if are_names else time,
+        time_columns=times if are_names else [],
+        columns=None if columns is None else [str(name) for name in _as_list(columns)],
+        delimiter=_DELIMITER_NAMES.get(str(delimiter), delimiter),
+        gaps=GAP_MARKERS | {marker.lower() for marker in markers},
+        gap_numbers=tuple(n for n in map(as_number, markers) if n is not None),
+        **rest,
+    )
+    for name, valid, expected, example in _rules(options):
+        value = getattr(options, name)
+        if value is not None and not valid:
+            raise ValueError(
+                f"{name} must be {expected}, as in {setting(name, example)}, "
+                f"not {quote(str(value))}."
+            )
+    return options
+
+
+def _rules(options: Options) -> list[tuple[str, bool, str, str | int]]:
+    mark, skip = options.delimiter, options.skip_rows
+    is_time = bool(options.time_columns) or options.time is False
+    is_frequency = options.frequency in list(FREQUENCIES)
+    one_mark = isinstance(mark, str) and len(mark) == 1 and mark not in '"\r\n0123456789.'
+    return [
+        ("columns", bool(options.columns), "one or more names", "NAME"),
+        ("time", is_time, "one or more names, or False", "date"),
+        ("id", isinstance(options.id, str), "a column's name", "store"),
+        ("sheet", type(options.sheet) in (str, int), "a name or a position from 1", 1),
+        ("encoding", _is_encoding(options.encoding), "the name of a text encoding", "cp1252"),
+        ("delimiter", one_mark, 'one separating character, "tab" or "space"', ";"),
+        ("decimal", options.decimal in (".", ","), "a point or a comma", ","),
+        ("date_order", options.date_order in ("dmy", "mdy", "ymd"), "dmy, mdy or ymd", "dmy"),
+        ("frequency", is_frequency, "yearly, quarterly or monthly", "monthly"),
+        ("header", isinstance(options.header, bool), "True or False", True),
+        ("skip_rows", type(skip) is int and skip >= 0, "a number of lines", 2),
+    ]
+
+
+def _is_encoding(name: Any) -> bool:
+    try:
+        "a".encode(name)
+    except (LookupError, TypeError, ValueError):
+        return False
+    return True
+
+
+def _as_list(value: Any) -> list[Any]:
+    if value is None:
+        return []
+    several = isinstance(value, Iterable) and not isinstance(value, str)
+    return list(value) if several else [value]
+
+
+def as_number(text: str) -> float | None:
+    try:
+        return float(text.replace(",", "."))
+    except ValueError:
+        return None

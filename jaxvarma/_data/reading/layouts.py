@@ -7,7 +7,7 @@ A layout is a function in `_LAYOUTS`. It returns the rewritten table and adds a 
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import accumulate, pairwise
+from itertools import pairwise
 
 import numpy as np
 
@@ -251,7 +251,8 @@ def _year_and_parts(table: Table, options: Options, notes: Notes) -> Table | Non
         return None
     # A year may be written only in its first row.
     years = list(map(_time_in, year.cells))
-    years = list(accumulate(years, lambda above, own: own or above))
+    for row in range(1, len(years)):
+        years[row] = years[row] or years[row - 1]
     named = {role(c): c for c in reversed(others) if not table.parts}
     coded = (c for c in others if not table.parts and _holds_parts(c))
     column = named.get("month") or named.get("quarter") or next(coded, None)

@@ -45,6 +45,35 @@ def test_an_aggregate_follows_its_own_indicator(fit):
     assert abs(now.mean.gdp.iloc[-1] - Y.gdp.iloc[-1]) < 3 * now.stderr.gdp.iloc[-1]
 
 
+@pytest.mark.parametrize("units", [1, 1e4])
+def test_a_small_difference_between_series_gets_no_large_weight(units):
+    rng = np.random.default_rng(3)
+    factor, own = lfilter([1], [1, -0.7], rng.standard_normal(123)), rng.standard_normal((123, 7))
+    x = pd.DataFrame(factor[:, None] + 0.3 * own, X.index, X.columns)
+    y = with_sums(x, factor + own[:, 3] + NOISE)[:120]
+    fit = jv.auto(y.assign(x3=units * y.x3), aggregate=SUM)
+    loadings = np.asarray(fit.coef["loadings"])
+
+    # Ridge regression on the true factor's sums, and on those of x3, which alone are penalised.
+    sums = y.assign(factor=factor[:120])[["factor", "x3"]].rolling(3).sum()[5::3]
+    a, b = (sums - sums.mean()).to_numpy(), (y.gdp - y.gdp.mean())[5::3].to_numpy()
+    plain, (left,) = np.linalg.lstsq(a, b)[:2]
+    ridge = np.linalg.solve(a.T @ a + np.diag([0, 25 * left / (b @ b) * a[:, 1].var()]), a.T @ b)
+    assert ridge[1] < plain[1] / 3
+    assert_allclose(units * loadings[0, 1] / loadings[4, 1], ridge[1], rtol=0.25)
+    assert "shrunk towards zero" in " ".join(fit.summary().split())
+
+
+def test_each_aggregate_keeps_a_close_indicator_in_levels_too():
+    walk = X.assign(x5=np.random.default_rng(2).standard_normal(123).cumsum())
+    y = with_sums(walk, walk.x3 + 0.1 * NOISE)
+    y.insert(1, "stock", with_sums(walk, walk.x5 + 0.1 * NOISE[::-1]).gdp)
+    fit = jv.auto(y[:120], aggregate={"gdp": "sum", "stock": "sum"})
+    now = fit.update(y[120:].assign(gdp=np.nan, stock=np.nan)).impute(aggregated=True)
+    assert_allclose(now.mean.iloc[-1, :2], y.iloc[-1, :2], atol=0.5)  # The noise is 0.17.
+    assert (now.stderr.iloc[-1, :2] < 0.35).all()
+
+
 def test_its_likelihood_is_the_dense_one(fit):
     assert_allclose(fit.loglike, Dense(fit.coef, 120, {0: GROWTH}).loglike(Y[:120].to_numpy()))
 

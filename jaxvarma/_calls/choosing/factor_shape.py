@@ -18,6 +18,7 @@ from .economic import trend_of
 _CLEAR_GAP = 1.5  # an eigenvalue over the next
 _MOST_INDICATORS, _MOST_IN_ALL = 4, 6  # of one aggregate, and of a model
 _SUMS_AN_INDICATOR = 8
+_PRIOR_PRECISION = 25.0  # of an aggregate's standardised coefficient on an indicator
 _WILD, _WILD_SHARE = 10.0, 0.15  # standard deviations, and a share of the series
 _LEFT_TO_NOISE = 0.01  # of an indicator's own variance; the rest goes to its factor
 
@@ -65,16 +66,22 @@ def indicators_of(common: FactorPass) -> dict[int, list[int]]:
     """Return each aggregate's indicators, best first, from the pass of a model without any."""
     s, series = common.s, common.smoothed(False) - common.baseline(False)
     ordinary = np.setdiff1d(np.arange(s.m), s.aggregation.columns)
-    seen, found = common.y - common.baseline(True), {}
-    for j in s.aggregation.columns:
-        weights = s.aggregation.weights[j]
-        rows = np.flatnonzero(~np.isnan(seen[:, j]) & (np.arange(len(seen)) >= len(weights) - 1))
-        table = np.column_stack([seen[:, j], _summed(series[:, ordinary], weights)])[rows]
-        table = np.diff(table, axis=0) if trend_of(table[:, 0]).is_persistent else table
-        found[j] = ordinary[_forward_selection(table)].tolist()
+    found = {
+        j: ordinary[_forward_selection(_regression_table(common, j, series[:, ordinary]))].tolist()
+        for j in s.aggregation.columns
+    }
     ranked = dict.fromkeys(i for i in chain(*zip_longest(*found.values())) if i is not None)
     kept = list(ranked)[: min(_MOST_IN_ALL, len(ordinary) - s.k)]
     return {j: [i for i in own if i in kept] for j, own in found.items()}
+
+
+def _regression_table(fitted: FactorPass, j: int, values: np.ndarray) -> np.ndarray:
+    """Return aggregate `j` and the sums of `values`, centred, and differenced if it wanders."""
+    seen, weights = (fitted.y - fitted.baseline(True))[:, j], fitted.s.aggregation.weights[j]
+    is_whole = ~np.isnan(seen) & (np.arange(len(seen)) >= len(weights) - 1)
+    table = np.column_stack([seen, _summed(values, weights)])[is_whole]
+    table = np.diff(table, axis=0) if trend_of(table[:, 0]).is_persistent else table
+    return table - table.sum(axis=0) / max(len(table), 1)
 
 
 def _summed(values: np.ndarray, weights: tuple[float, ...]) -> np.ndarray:
@@ -87,7 +94,6 @@ def _forward_selection(table: np.ndarray) -> list[int]:
     The best of `m` useless columns adds about `2 log m` to twice the log-likelihood.
     """
     n, m, chosen = len(table), table.shape[1] - 1, list[int]()
-    table = table - table.sum(axis=0) / max(n, 1)
     least = 1e-9 * (table**2).sum(axis=0) + 1e-300
     while len(chosen) < min(_MOST_INDICATORS, n // _SUMS_AN_INDICATOR):
         squares = (table**2).sum(axis=0) + least
@@ -148,3 +154,25 @@ def with_indicators(common: FactorPass, indicators: dict[int, list[int]]) -> Sha
         free["loadings"][j, places] = True
     fixed = {key: np.where(is_free, np.nan, start[key]) for key, is_free in free.items()}
     return Shape(fixed, start, anchors.tolist(), own)
+
+
+def shrunk_loadings(fitted: FactorPass, k: int) -> np.ndarray:
+    """Return the loadings, with ridge estimates for the aggregates' on their indicators' factors.
+
+    Maximum likelihood overstates those, since the same few sums chose the indicators. It does so
+    most where an indicator has little noise of its own, so the prior is scaled by the whole series.
+    The penalty is in proportion to the unexplained variance, so a close relation is hardly shrunk.
+    """
+    loadings, factors = fitted.s.block(fitted.x, "loadings").copy(), fitted.factors()[0]
+    ordinary = np.delete(loadings, fitted.s.aggregation.columns, axis=0)
+    for j in (j for j in fitted.s.aggregation.columns if loadings[j, k:].any()):
+        own = k + np.flatnonzero(loadings[j, k:])
+        used, indicators = np.r_[:k, own], ordinary[np.abs(ordinary[:, own]).argmax(axis=0)]
+        series = factors @ indicators.T / indicators[:, own].diagonal()  # in their factors' units
+        table = _regression_table(fitted, j, np.hstack([factors[:, used], series]))
+        y, x, series = table[:, 0], table[:, 1 : -len(own)], table[:, -len(own) :]
+        explained = x @ loadings[j, used]
+        penalty = _PRIOR_PRECISION * np.var(y - explained) / y.var() * series.var(axis=0)
+        gram = x.T @ x + np.diag(np.pad(penalty, (k, 0)))
+        loadings[j, used] = np.linalg.lstsq(gram, x.T @ explained)[0]
+    return loadings

@@ -34,6 +34,7 @@ from .factor_shape import (
     has_wild_rows,
     indicators_of,
     own_errors,
+    shrunk_loadings,
     with_indicators,
 )
 
@@ -124,7 +125,9 @@ def factor_record(
     z[:3, ~is_kept] = [[-1], [0], [1]]  # Screening wants numbers, and these inform nothing.
     x = model.vector(start, "start")
     if aggregation:
-        model, x = _widened(model, _estimated(model, z, rows, options, x).x[0], z)
+        assert isinstance(model.structure, FactorStructure)
+        x = _estimated(model, z, rows, options, x).x[0]
+        model, x = _regularised(model, FactorPass(model.structure, x, z, rows.exog), k)
     estimates = _estimated(model, z, rows, replace(options, stderr="hessian", tol=_FINE), x)
     estimates.nobs[0] = (~np.isnan(y)).any(axis=1).sum()
     record = Record(
@@ -133,10 +136,11 @@ def factor_record(
     estimates.loglike[0] = record.factor_pass.loglike + steps.jacobian(y, rows)
     has_trend = steps.coefficients[:, 1] != 0
     widened = ", widened for the error in the aggregates' coefficients" * bool(aggregation)
+    shrunk = "; these loadings are shrunk towards zero, and held" * bool(shape.own)
     reasons = [
         ("Model", f"{k} common factor{'s' * (k > 1)}, as {why}; and AR(1) noise in each series"),
         ("Factors", f"triangular loadings for {', '.join(kept[j] for j in shape.anchors)}"),
-        ("Indicators", _described(indicators, shape, kept)),
+        ("Indicators", _described(indicators, shape, kept) + shrunk),
         ("Trends", "a straight line for " * bool(has_trend.any()) + listed(names, has_trend)),
         ("Intervals", f"from {shocks} shocks{widened}"),
         *_caution(record, separate),
@@ -153,17 +157,20 @@ def _estimated(
     return estimates
 
 
-def _widened(model: Model, x: np.ndarray, z: np.ndarray) -> tuple[Model, np.ndarray]:
-    """Hold each aggregate's noise at its size out of sample, by Akaike's final prediction error.
+def _regularised(model: Model, fitted: FactorPass, k: int) -> tuple[Model, np.ndarray]:
+    """Hold each aggregate's loadings past the `k` common ones, and its noise, at safer values.
 
-    Its many coefficients are fitted to few sums, so the likelihood's own estimate is too small.
+    Its many coefficients are fitted to few sums, so the likelihood makes those loadings too large
+    and the noise too small. The noise gets its size out of sample: Akaike's final prediction error.
     """
-    s, x, is_held = model.structure, x.copy(), ~model.free
+    s, x, is_held = fitted.s, fitted.x.copy(), ~model.free
+    s.block(x, "loadings")[:] = shrunk_loadings(fitted, k)
     for j in s.aggregation.columns:
         used = sum(s.block(model.free, key)[j].sum() for key in ("loadings", "rho", "mu", "beta"))
-        share = min(used / (~np.isnan(z[:, j])).sum(), 0.5)
+        share = min(used / (~np.isnan(fitted.y[:, j])).sum(), 0.5)
         s.block(x, "variance")[j] *= (1 + share) / (1 - share)
         s.block(is_held, "variance")[j] = s.block(is_held, "rho")[j] = True
+        s.block(is_held, "loadings")[j, k:] = True
     return replace(model, fixed=np.where(is_held, x, np.nan)), x
 
 

@@ -1,7 +1,7 @@
 """`auto`'s nowcasts of quarterly US series, against statsmodels' `DynamicFactorMQ`.
 
 The first four tasks are those of ../shared/forecasting, with the rival's recorded errors. The
-others draw new indicators and targets, and run the rival. Arguments pick tasks by name.
+other twelve draw their monthly series at random, and run the rival. Arguments pick tasks by name.
 """
 
 import json
@@ -17,8 +17,9 @@ import jaxvarma as jv
 from . import common
 
 FOLDER = Path(__file__).parents[2] / "shared" / "forecasting"
-DRAWS = [("GDPC1", 15), ("GDPC1", 30), ("PCECC96", 15), ("GPDIC1", 20), ("PRFIx", 20)]
-DRAWS += [("EXPGSC1", 15), ("DPIC96", 20), ("OUTBS", 20)]
+TARGETS = ["GDPC1", "PCNDx", "GPDIC1", "FPIx", "PNFIx", "Y033RC1Q027SBEAx", "PRFIx", "EXPGSC1"]
+TARGETS += ["IMPGSC1", "HOABS", "OUTNFB", "DPIC96"]
+SIZES = [10, 12, 15, 20, 25, 30, 35, 40, 50, 60, 90, 100]
 CORE = 6  # the first indicators, which every task has
 RECENT = 36  # rows that the rival filters for a nowcast; earlier ones hardly matter
 
@@ -31,8 +32,8 @@ TASKS = json.loads((FOLDER / "nowcast.json").read_text())
 
 def drawn_tasks():
     lags = {c: lag for t in TASKS for c, lag in zip(t["columns"], t["lags"], strict=True)}
-    core, rng = TASKS[0]["columns"][:CORE], np.random.default_rng(2024)
-    for target, m in DRAWS:
+    core, rng = TASKS[0]["columns"][:CORE], np.random.default_rng(34)
+    for target, m in zip(TARGETS, rng.permutation(SIZES), strict=True):
         columns = [*core, *rng.choice(sorted(set(lags) - set(core)), m - CORE, replace=False)]
         task = {"name": f"{target}_{m}_drawn", "target": target, "columns": columns}
         yield task | {"lags": [lags[name] for name in columns]}
@@ -63,11 +64,12 @@ def rival(sample):
     import pandas as pd
 
     mean, spread = sample.mean(), sample.std()
-    params = rival_model((sample - mean) / spread, 2, standardize=False).fit(disp=False).params
+    k = 3 if sample.shape[1] > 90 else 2
+    params = rival_model((sample - mean) / spread, k, standardize=False).fit(disp=False).params
 
     def nowcast(rows):
         recent = (pd.concat([sample, rows])[-RECENT:] - mean) / spread
-        model = rival_model(recent, 2, standardize=False)
+        model = rival_model(recent, k, standardize=False)
         found = model.filter(params, return_ssm=True)
         view = model["design"][-1]
         variance = view @ found.filtered_state_cov[..., -1] @ view
@@ -103,3 +105,4 @@ if __name__ == "__main__":
         if found:
             ratios, *coverages = np.transpose(found)
             common.row("All", common.geometric_mean(ratios), *np.mean(coverages, axis=1), "")
+            common.row("Worst", ratios.max(), *np.min(coverages, axis=1), "")

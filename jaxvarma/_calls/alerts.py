@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextvars import ContextVar
 
 from .._data import dates
+from .._data.combining import misdated
 from .._data.labels import Labels
 from .._estimation.assortment import Assortment
 from .._estimation.record import Record, Records
@@ -50,6 +51,8 @@ def warn_about(
         notes.append(degenerate_message(record.model))
     if irregularity := dates.irregularity(record.labels.index):
         notes.append(irregularity)
+    if sums := record.structure.aggregation.columns:
+        notes += misdated(record.table.y[0], record.labels.index, record.labels.names, sums)
     if record.steps and (schedule := record.steps.design.schedule) and schedule.holidays:
         notes += schedule.omissions(dates.local_clock(record.labels.index))
     warn(notes)

@@ -395,8 +395,8 @@ class Fit(Figures):
     ) -> history.History:
         """Return `.shares`, `(n, m, k)`: what each orthogonal shock added to each series and row.
 
-        `.base + .shares.sum(axis=-1)` is the series that `impulse_response` describes, with any
-        gaps filled. `.shocks` are the shocks themselves, and `.table()` has the names and dates.
+        `.base + .shares.sum(axis=-1)` is `y` after any transform and differences, or with `levels`
+        `y` itself, with gaps filled. `.shocks` are the shocks, and `.table()` has names and dates.
 
         Args:
             identify, levels: As in `impulse_response`. By default the shocks are Cholesky's.

@@ -19,8 +19,7 @@ from .._data.reading import read_series, read_series_quietly
 from .._data.reading.messages import Notes
 from .._data.reading.names import loosely
 from .._data.reading.options import check_options
-from .._data.reading.series import _read_grid
-from .._data.reading.source import fetch
+from .._data.reading.source import fetch, read_grid
 from .._estimation.assortment import columns_of
 from .._estimation.record import Record
 from .._saving.contents import Saved
@@ -153,7 +152,7 @@ def _is_only_a_header(arguments: Namespace, names: set[str | None]) -> bool:
     flags = {name: getattr(arguments, name, None) for name in _READING}
     arguments.file.seek(0)
     options = check_options(**(read_series.__kwdefaults__ or {}) | flags)
-    grid = _read_grid(arguments.file, options, Notes())
+    grid = read_grid(arguments.file, options, Notes())
     # Without rows of data, the delimiter may have been guessed wrongly.
     lines = (loosely(" ".join(map(str, row))) for row in grid.rows if any(row))
     words = [re.compile(rf"(?<!\w){re.escape(loosely(name))}(?!\w)") for name in names if name]

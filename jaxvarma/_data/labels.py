@@ -11,6 +11,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
 from . import dates
@@ -124,9 +125,21 @@ def _unmasked(table: Any) -> Any:
     return np.ma.filled(table.astype(float), np.nan) if np.ma.isMaskedArray(table) else table
 
 
+def as_array(table: Any, argument: str) -> np.ndarray:
+    """Return the values of `table`, which a JAX transformation must not have replaced."""
+    try:
+        return np.asanyarray(table)
+    except jax.errors.TracerArrayConversionError:
+        raise TypeError(
+            f"{argument} is traced, and this call needs its values: make it outside jit, grad and "
+            "vmap. Under those, use jv.loglike, jv.forecast or the function from fit.likelihood(). "
+            "To fit a batch, use fit_many"
+        ) from None
+
+
 def _array_values(table: Any, argument: str) -> np.ndarray:
     try:
-        values = np.asarray(_unmasked(table))
+        values = np.asarray(as_array(_unmasked(table), argument))
         if values.dtype.kind in "US":  # NumPy turns every number beside a word into text.
             values = np.asarray(table, object)
     except ValueError:

@@ -13,7 +13,7 @@ import numpy as np
 from . import dates
 from .foreign import as_pandas, indexed_by_date, is_foreign, with_all_columns
 from .index_kinds import holds_dates, row_numbers
-from .labels import Labels, default_names, is_pandas, read_exog, read_table, read_y
+from .labels import Labels, as_array, default_names, is_pandas, read_exog, read_table, read_y
 from .matching import beside, common_times, regular_grid
 from .memo import remembering
 from .series import Series, bucket
@@ -137,7 +137,7 @@ def _split(ys: Any) -> tuple[list[Hashable], list[Any]]:
     if isinstance(ys, Mapping):
         return list(ys), list(ys.values())
     if not isinstance(ys, list | tuple):
-        ys = np.asanyarray(ys)
+        ys = as_array(ys, "ys")
         if ys.ndim not in (2, 3):
             raise ValueError(
                 "ys must be a (B, n, m) or (B, n) array, a list, a dict or a long DataFrame, "
@@ -159,7 +159,7 @@ def per_member(tables: Any, ids: Sequence[Hashable], argument: str = "exog") -> 
             raise ValueError(
                 f"{argument} has {len(tables)} entries, but there are {len(ids)} series"
             )
-        return list(tables if isinstance(tables, list | tuple) else np.asanyarray(tables))
+        return list(tables if isinstance(tables, list | tuple) else as_array(tables, argument))
     return [tables] * len(ids)
 
 
@@ -256,6 +256,8 @@ def keyed(
     for key in used:
         if (empty := table[key].isna().to_numpy()).any():
             raise ValueError(f"column {key!r} is empty in row {empty.argmax()} (counting from 0)")
+    if time is not None and table[time].dtype == "category":  # It would sort by its categories.
+        table = table.astype({time: table[time].cat.categories.dtype})
     if time is not None and isinstance(next(iter(table[time]), None), str):
         raise ValueError(f"column {time!r} holds text, which has no order: convert it to dates")
     return indexed_by_date(table, argument, [id, *named]) if was_foreign and time is None else table

@@ -207,3 +207,12 @@ def test_an_instrument_may_be_dated_by_text():
     assert_array_equal(response(in_text, z), expected)
     with pytest.raises(ValueError, match="no date in common"):
         response(in_text, z.set_axis(range(100, 143)))
+
+
+@pytest.mark.parametrize("times", [MONTHS, MONTHS.to_period(), pd.Index(range(1, 49))])
+@pytest.mark.parametrize("exog", [None, {"a": np.ones(48)}])
+def test_categorical_times_are_sorted_by_value(times, exog):
+    long = NAG.assign(shop="a", t=pd.Categorical(times, categories=times[::-1]))
+    (member,) = read_panel(long.reset_index(drop=True), exog, "shop", "t").members
+    assert list(member.labels.index) == list(times)
+    assert_array_equal(member.y, NAG)

@@ -167,3 +167,8 @@ def test_twice_monthly_rows_forecast_as_well_as_undated_ones(index):
     errors = [np.ravel(one.forecast(24).mean) - truth[192:] for one in (fit, undated)]
     assert np.linalg.norm(errors[0]) < 1.3 * np.linalg.norm(errors[1])
     assert_array_equal(fit.update(y[192:]).fitted().index, index)
+
+
+def test_a_table_merged_by_first_days_is_warned_of():
+    with pytest.warns(jv.FitWarning, match="'d' has values only in the first row of a quarter"):
+        model(M.to_timestamp().join(Q.to_timestamp()))

@@ -23,8 +23,7 @@ from .messages import Notes, count, listing, on_lines, quote, setting
 from .names import find_column, is_named, loosely, named_series, same_name
 from .numbers import NumberReader
 from .options import Options, check_options
-from .source import Source
-from .source import read_grid as _read_grid
+from .source import Source, read_grid
 from .table import Table, find_table
 from .time_numbers import TimeFinder, steps
 
@@ -110,7 +109,7 @@ def _read_table(
     source: Source, options: Options, notes: Notes
 ) -> tuple[Table, Column | Literal[False] | None]:
     """Return the table, and its time column if that is already known (False if it has none)."""
-    table = find_table(_read_grid(source, options, notes), options, notes)
+    table = find_table(read_grid(source, options, notes), options, notes)
     table = as_plain_table(table, options, notes)
     name = options.time
     says_none = name and name.lower() == "none" and all(c.name != name for c in table.columns)

@@ -9,6 +9,8 @@ from importlib.metadata import version
 NAMES = [
     "everyday",
     "competitions",
+    "rough",
+    "plausibility",
     "forecasting",
     "auto",
     "orders",

@@ -11,6 +11,7 @@ from ._calls.fit import Fit
 from ._calls.fitting import Start, fit
 from ._data.steps.calendar import Calendar
 from ._data.steps.holiday_dates import Holidays
+from ._data.steps.support import Bounds
 from ._data.steps.transform import Transform
 from ._estimation.search.options import Progress
 from ._model.aggregation import Aggregate
@@ -61,6 +62,7 @@ class VARMA(Forecaster):
         calendar: Calendar | str | None = None,
         outliers: str | None = None,
         stationary: bool = True,
+        bounds: Bounds = None,
     ) -> None:
         self.order = order
         self.seasonal_order = seasonal_order
@@ -84,6 +86,7 @@ class VARMA(Forecaster):
         self.calendar = calendar
         self.outliers = outliers
         self.stationary = stationary
+        self.bounds = bounds
         super().__init__()
 
     def _estimate(self, y: pd.DataFrame, exog: pd.DataFrame | None, options: dict) -> Fit:
@@ -126,6 +129,7 @@ class AutoVARMA(Forecaster):
         volatility: str | None = "auto",
         outliers: str | None = "auto",
         shocks: str = "auto",
+        bounds: Bounds = None,
     ) -> None:
         self.period = period
         self.holidays = holidays
@@ -136,6 +140,7 @@ class AutoVARMA(Forecaster):
         self.volatility = volatility
         self.outliers = outliers
         self.shocks = shocks
+        self.bounds = bounds
         super().__init__()
 
     def _estimate(self, y: pd.DataFrame, exog: pd.DataFrame | None, options: dict) -> Fit:

@@ -36,12 +36,14 @@ def parts(record: Record) -> dict[str, np.ndarray]:
     if s.lost or record.noise:  # The model's own level moves.
         moving = _smoothed(np.where(closed, np.nan, rest), max(s.period, _SHORTEST_WINDOW))
         found["level"], rest = found["level"] + moving, rest - moving
-    occasions = steps.design.schedule.occasions(rows) if steps.design.schedule else {}
-    for j, closures in enumerate(steps.closures):
-        for kind, keys in closures.items():  # A closure belongs to the cycle in which it recurs.
-            shut = np.isin(occasions[kind], keys)
-            part = "holidays" if kind == "days off" else kind if kind in found else f"period {kind}"
-            found[part][shut, j] += np.nan_to_num(rest[shut, j])
+    occasions = steps.occasions(rows)
+    for j, life in enumerate(steps.lives):
+        for kind, shut in life.by_kind(rows.numbers, occasions).items() if life else ():
+            # A closure belongs to the cycle in which it recurs, and a pause to the level.
+            part = {"": "level", "days off": "holidays"}.get(kind, kind)
+            found[part if part in found else f"period {kind}"][shut, j] += np.nan_to_num(
+                rest[shut, j]
+            )
             rest[shut, j] *= 0
     found["level"][:, steps.aside] += np.nan_to_num(rest[:, steps.aside])
     rest[:, steps.aside] *= 0

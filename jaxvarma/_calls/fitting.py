@@ -13,8 +13,10 @@ from .._data.kinds import Table
 from .._data.labels import read_exog, read_y
 from .._data.series import Series
 from .._data.steps.calendar import Calendar
+from .._data.steps.support import Bounds
 from .._data.steps.transform import Transform
 from .._estimation.estimating import estimate
+from .._estimation.multistep.each_series import has_ties
 from .._estimation.record import Record
 from .._estimation.search.options import Options, Progress
 from .._estimation.status import Status
@@ -57,6 +59,7 @@ def fit(
     calendar: Calendar | str | None = None,
     outliers: str | None = None,
     stationary: bool = True,
+    bounds: Bounds = None,
 ) -> Fit:
     """Fit a VARMA model by exact maximum likelihood, always in float64.
 
@@ -97,6 +100,8 @@ def fit(
         outliers: `"auto"` finds additive outliers and level shifts, here and in `update`.
         stationary: `False` fits a VAR in levels, with any roots, conditional on its first `p` rows:
             by least squares, or with `shrink` as a Minnesota VAR.
+        bounds: `(lower, upper)`, with `None` for an open side, or a dict of those by series. No
+            path, quantile or mean of a forecast leaves them. The estimates are not affected.
 
     Raises `ValueError` for bad arguments or data. Any status but `CONVERGED`, and a degenerate
     maximum, issues a `FitWarning`.
@@ -130,7 +135,7 @@ def fit(
     )
     series = Series.of([values], [regressors])
     asked, first = (
-        Asked.checked(labels.names, transform, calendar, outliers),
+        Asked.checked(labels.names, transform, calendar, outliers, bounds),
         start_vector(model, start),
     )
     if asked or method == "multistep":
@@ -140,8 +145,30 @@ def fit(
     if record.status == Status.BAD_DATA:
         raise ValueError(record.estimates.message[0])
     is_doubtful = record.steps and record.steps.doubts.any()
-    warn_about(record, notes=notes_on(record, len(values) - 1) if is_doubtful else ())
+    notes = notes_on(record, len(values) - 1) if is_doubtful else []
+    warn_about(record, notes=notes + _cautions(record))
     return Fit(record)
+
+
+def _cautions(record: Record) -> list[str]:
+    """Name the series whose forecasts have no mean, or whose ties mislead t shocks or GARCH."""
+    notes, names = [], record.labels.names
+    for name, transform in zip(
+        names, record.steps.transforms if record.steps else (), strict=False
+    ):
+        if transform.power < 0:
+            notes.append(
+                f"Under a negative power, forecasts of {name!r} have no mean, so their far upper "
+                "tail is capped to give one. The median does not depend on that."
+            )
+    if not record.structure.shocks.is_normal:
+        notes += [
+            f"Over a quarter of the values of {name!r} are tied. t shocks and GARCH take such data "
+            "for calm, and understate the risk: leave out the rows without a move, or use auto."
+            for name, column in zip(names, record.table.y[0].T, strict=True)
+            if has_ties(column)
+        ]
+    return notes
 
 
 def split_options(options: dict[str, Any]) -> tuple[Callable[..., Model], Options, Start | None]:

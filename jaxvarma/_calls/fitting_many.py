@@ -24,7 +24,7 @@ from .fits import Fits
 from .fitting import fit, split_options, start_vector
 from .one_by_one import attempt, fit_one_by_one
 
-_STEPS = ("transform", "calendar", "outliers")
+_STEPS = ("transform", "calendar", "outliers", "bounds")
 
 
 def fit_many(

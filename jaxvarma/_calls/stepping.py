@@ -1,4 +1,4 @@
-"""`fit`'s arguments `transform`, `calendar` and `outliers`, and `method="multistep"`."""
+"""`fit`'s arguments `transform`, `calendar`, `outliers` and `bounds`, and `method="multistep"`."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,8 +12,9 @@ from .._data.labels import Labels
 from .._data.series import Series
 from .._data.steps.calendar import Calendar, Rows, Schedule
 from .._data.steps.design import Design
-from .._data.steps.recurring import yearly_peaks
+from .._data.steps.outliers import yearly_peaks
 from .._data.steps.steps import Steps
+from .._data.steps.support import Bounds, Support, checked_bounds
 from .._data.steps.transform import BoxCox, Transform, checked_powers
 from .._estimation.exact_steps import estimate_with_steps
 from .._estimation.multistep import single
@@ -25,6 +26,7 @@ from .._estimation.record import Record
 from .._estimation.screening import screen
 from .._estimation.search.options import Options
 from .._estimation.status import Status
+from .._model.aggregation import Aggregation
 from .._model.model import Model
 from .._model.specification import specify
 
@@ -38,6 +40,7 @@ class Asked(NamedTuple):
     powers: list[float | None]  # None where it is to be chosen
     calendar: Calendar | None
     outliers: bool
+    supports: tuple[Support, ...]
 
     @classmethod
     def checked(
@@ -46,6 +49,7 @@ class Asked(NamedTuple):
         transform: Transform = None,
         calendar: Calendar | str | None = None,
         outliers: str | None = None,
+        bounds: Bounds = None,
     ) -> "Asked":
         """Raise for an argument that no data would suit."""
         if isinstance(calendar, str) and calendar == "auto":
@@ -54,21 +58,44 @@ class Asked(NamedTuple):
             raise ValueError(f"calendar must be None, 'auto' or a Calendar, not {calendar!r}")
         if outliers is not None:
             checked_choice("outliers", outliers, ("auto",))
-        return cls(checked_powers(transform, series), calendar, outliers is not None)
+        powers, supports = checked_powers(transform, series), checked_bounds(bounds, series)
+        return cls(powers, calendar, outliers is not None, supports)
 
     def __bool__(self) -> bool:
-        return bool(self.calendar or self.outliers or any(power != 1 for power in self.powers))
+        changes_values = any(power != 1 for power in self.powers) or any(self.is_bounded)
+        return bool(self.calendar or self.outliers or changes_values)
 
-    def design(self, y: np.ndarray, rows: Rows, names: tuple[str, ...]) -> Design:
-        """Return the design for these data. Raises if they do not suit the steps asked for."""
-        for column, power, name in zip(y.T, self.powers, names, strict=True):
-            if power is not None:
-                BoxCox.of(column, power, False).check(column, name)
+    @property
+    def is_bounded(self) -> list[bool]:
+        """Which series have `bounds`."""
+        return [support != Support() for support in self.supports]
+
+    def check_sums(self, aggregation: Aggregation, names: tuple[str, ...]) -> None:
+        """Raise if an aggregated series has bounds."""
+        for j in (j for j in aggregation.columns if self.is_bounded[j]):
+            raise ValueError(
+                f"aggregate does not go with bounds on {names[j]!r}: the sums and the underlying "
+                "series would need different ones"
+            )
+
+    def steps(self, y: np.ndarray, rows: Rows, names: tuple[str, ...], launch: int = 0) -> Steps:
+        """Return the steps before any estimation, with the cycles that the rows from `launch` on
+        can show. Raises if the data do not suit what was asked for.
+        """
+        pairs = zip(y.T, self.powers, strict=True)
+        transforms = tuple(BoxCox.of(own, 1 if p is None else p, False) for own, p in pairs)
+        steps = replace(
+            Steps.none(len(names), len(y)), transforms=transforms, supports=self.supports
+        )
+        steps.check(y, names, "y")
         if not self.calendar:
-            return Design(len(y))
+            return steps
+        y, rows = y[launch:], rows.take(slice(launch, None))
         has_peaks = self.calendar.shrink and "year" in self.calendar.cycles
         peaks = yearly_peaks(y, rows.clock) if has_peaks else ()
-        return Design(len(y), Schedule.of(self.calendar, rows, peaks))
+        return replace(
+            steps, design=Design(launch + len(y), Schedule.of(self.calendar, rows, peaks))
+        )
 
 
 def rows_of(labels: Labels, exog: np.ndarray) -> Rows:
@@ -112,22 +139,21 @@ def fit_with_steps(
         check_data(y, rows.exog, model.series, model.regressors, ())
     elif reason := screen(model, series)[0]:
         raise ValueError(reason)
-    design, separate = asked.design(y, rows, model.series), None
+    asked.check_sums(s.aggregation, model.series)
+    steps, separate = asked.steps(y, rows, model.series), None
+    skewed = zip(steps.supports, asked.powers, np.nanmax(y, axis=0).tolist(), strict=True)
+    supports = (own if power == 1 else own._replace(largest=top) for own, power, top in skewed)
+    steps = replace(steps, supports=tuple(supports))
     if needs_fits:
 
-        def own(task: single.Task, j: int) -> single.Fitted:
-            return single.with_best_power(task, _arima(model, j), asked.powers[j])
+        def own(task: single.Task, j: int) -> tuple[single.Task, single.Fitted]:
+            return task, single.with_best_power(task, _arima(model, j), asked.powers[j])
 
         lost = sum(s.every_lag) + (not s.stationary)
         has_trend = lost > 1 or bool(lost and model.varies("mu").any())
-        plan = Plan(design, own, "df" in s.keys, 1.0 if asked.outliers else None, has_trend)
+        plan = Plan(steps, own, "df" in s.keys, 1.0 if asked.outliers else None, has_trend)
         separate = fit_each(y, rows if is_multistep else _with_seasons(rows, model), plan)
         steps = separate.steps
-    else:
-        transforms = [
-            BoxCox.of(y[:, j], power or 0.0, False) for j, power in enumerate(asked.powers)
-        ]
-        steps = replace(Steps.none(s.m, len(y)), transforms=tuple(transforms))
     if separate and is_multistep:
         reach = reach_of(s.seasons, len(y), rows.is_slow)
         return with_last_row(

@@ -170,6 +170,8 @@ def _choice_flags(add: Adder) -> None:
     purpose = "log, sqrt, a Box-Cox power, auto or none; forecasts stay in the data's units"
     add("--transform", type=_number_or_text, metavar="KIND", help=purpose)
     add("--outliers", choices=("auto", "none"), help="find wild cells and level shifts")
+    purpose = "limits for the forecasts, such as 0,100 or 0, or share=0,1 for one series"
+    add("--bounds", action="append", metavar="[NAME=]LOW,HIGH", help=purpose)
     add("--shocks", choices=SHOCKS, help="their law (default with an order: normal)")
     add("--volatility", choices=("garch", "none"), help="a GARCH(1,1) for each series' variance")
     purpose = "a column is a weighted sum of its latest rows, such as gdp=1,1,1 or gdp=growth"

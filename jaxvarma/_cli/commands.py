@@ -156,7 +156,7 @@ def select(arguments: Namespace) -> int:
         raise ValueError("--period is for the automatic model; with select, use --seasonal-order")
     if arguments.max_order and len(arguments.max_order) not in (2, 3):
         raise ValueError("--max-order takes P Q, or P D Q")
-    for name in ("holidays", "transform", "calendar", "outliers"):
+    for name in ("holidays", "transform", "calendar", "outliers", "bounds"):
         if getattr(arguments, name) is not None:
             raise ValueError(f"--{name} does not go with select: use fit, with or without --order")
     options = models.fit_options(arguments)

@@ -12,6 +12,7 @@ from .._calls.choosing.auto import auto
 from .._calls.fit import Fit
 from .._calls.fitting import fit
 from .._data.steps.calendar import Calendar
+from .._data.steps.support import Bounds
 from .._model.aggregation import NAMED_WEIGHTS
 from .._model.forms.echelon import Echelon
 from .._model.forms.error_correction import ErrorCorrection
@@ -68,9 +69,26 @@ def fitter(arguments: Namespace, **more: Any) -> Callable[..., Fit]:
 
 def _choices(arguments: Namespace) -> dict[str, Any]:
     given = {name: getattr(arguments, name) for name in CHOICES}
+    given["bounds"] = _bounds(arguments.bounds) if arguments.bounds else None
     return {
         k: None if value == "none" else value for k, value in given.items() if value is not None
     }
+
+
+def _bounds(entries: list[str]) -> Bounds:
+    found: dict[str, Any] = {}
+    for text in entries:
+        name, _, pair = text.rpartition("=")
+        try:
+            lower, upper = (float(side) if side.strip() else None for side in pair.split(","))
+        except ValueError:
+            raise ValueError(
+                f"--bounds takes LOW,HIGH or NAME=LOW,HIGH, such as 0,100 or 0, not {text!r}"
+            ) from None
+        found[name.strip()] = lower, upper
+    if "" in found and len(entries) > 1:
+        raise ValueError("--bounds takes one pair for all the series, or a name with each pair")
+    return found.get("", found)
 
 
 def auto_options(arguments: Namespace) -> dict[str, Any]:

@@ -30,8 +30,14 @@ def recorded(done: Finished, model: Model, labels: Labels, series: Series) -> Re
     steps = done.separate.steps
     steps = replace(steps, coefficients=np.hstack([line, steps.coefficients[:, 2:]]))
     record = Record(model, estimates, "gauss_newton", labels, series, steps=steps, noise=noise)
-    errors = record.data.y[0] - record.recursion.predicted
-    estimates.loglike[0] = record.equation.loglike(errors, record.recursion.spread)
-    estimates.loglike[0] += steps.jacobian(series.y[0], record.rows)
-    estimates.nobs[0] = (~np.isnan(series.y[0])).any(axis=1).sum()
+    return with_loglike(record)
+
+
+def with_loglike(record: Record) -> Record:
+    """Return the record with the log-likelihood of its data, and the filter's state after them."""
+    assert record.steps
+    y, found = record.table.y[0], record.recursion
+    loglike = record.equation.loglike(record.data.y[0] - found.predicted, found.spread)
+    record.estimates.loglike[0] = loglike + record.steps.jacobian(y, record.rows)
+    record.estimates.nobs[0] = (~np.isnan(y)).any(axis=1).sum()
     return record

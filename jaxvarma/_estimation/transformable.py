@@ -5,7 +5,7 @@ known: they are applied to the data, and the transform's Jacobian is added.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -61,11 +61,17 @@ class Likelihood:
         if not record.steps:
             return self._exact(blocks, y, exog, is_own)
         rows = self._rows(record.steps, exog, index)
-        values, jacobian = self._described(record.steps, y, rows)
+        steps, later = record.steps, slice(record.length, None)
+        if is_traced(y):  # Spells of zeros are taken to go on.
+            lives = [life and replace(life, rows=max(life.rows, len(y))) for life in steps.lives]
+            steps = replace(steps, lives=tuple(lives))
+        else:
+            steps = steps.after(y[later], rows.take(later))
+        values, jacobian = self._described(steps, y, rows)
         if not record.noise:
             return self._exact(blocks, values, exog, is_own) + jacobian
         is_aside = record.equation.deviations == 0
-        closed, sizes = record.steps.closed(rows), record.noise.by_slot[record.steps.slots(rows)]
+        closed, sizes = steps.closed(rows), record.noise.by_slot[steps.slots(rows)]
         longest = differentiable.longest_gap(None if is_traced(y) else values, closed | is_aside)
         blocks["sigma"] = jnp.where(
             is_aside | is_aside[:, None], np.eye(len(is_aside)), blocks["sigma"]

@@ -93,6 +93,7 @@ def without_steps(call: str, options: Mapping[str, Any]) -> dict[str, Any]:
         "transform": "transform y beforehand",
         "calendar": "put the calendar's regressors in exog",
         "outliers": "set such cells to NaN, or use shocks='t'",
+        "bounds": "clip the forecast's paths",
     }
     for name in (name for name in advice if options.get(name) is not None):
         raise ValueError(f"{name} does not go with {call}: {advice[name]}")

@@ -6,8 +6,10 @@ from itertools import compress
 import numpy as np
 
 from .._analysis.components import effects
-from .._data.steps.recurring import Closures
+from .._analysis.forecasts.watching import described
 from .._data.steps.steps import Steps
+from .._data.steps.support import Support
+from .._data.steps.transform import BoxCox
 from .._estimation.record import Checks, Record
 
 _MOST_NAMED = 3
@@ -40,10 +42,14 @@ def lines(record: Record) -> Checks:
         return []
     names = record.labels.names
     transforms = [str(t) * (t.power != 1) for t in steps.transforms]
-    supports = [*map(_support, steps.closures, steps.counts, steps.floors)]
+    supports, schedule = [*map(_support, steps.supports, steps.transforms)], steps.design.schedule
+    zeros = [
+        described(life.spells, record.labels, schedule) if life else "" for life in steps.lives
+    ]
     aside = steps.relations.described(names, record.model.regressors) if steps.relations else []
     found = [
         ("Set aside", "; ".join(aside[:_MOST_NAMED]) + "; and more" * (len(aside) > _MOST_NAMED)),
+        ("Zero", by_kind(names, zeros)),
         ("Transform", by_kind(names, transforms)),
         ("Calendar", _calendar(record, steps)),
         ("Outliers", _outliers(record, steps) if steps.watch else ""),
@@ -52,9 +58,14 @@ def lines(record: Record) -> Checks:
     return [(label, text) for label, text in found if text]
 
 
-def _support(closures: Closures, is_count: bool, has_floor: bool) -> str:
-    text = "whole numbers from 0" if is_count else "never below 0" * has_floor
-    return text + ", and 0 at the times when it always was" * bool(closures)
+def _support(support: Support, transform: BoxCox) -> str:
+    texts = [
+        "whole numbers from 0" if support.is_count else "never below 0" * support.is_nonnegative,
+        "never falling" * (support.total is not None),
+        f"within {support.interval}" * (support[:2] != (None, None)),
+        "capped far out, as they have no mean otherwise" * (transform.power < 0),
+    ]
+    return ", ".join(filter(None, texts))
 
 
 def _calendar(record: Record, steps: Steps) -> str:

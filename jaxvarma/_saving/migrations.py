@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._data.steps.life import ONGOING
 from .._estimation.verdict.degeneracy import is_degenerate
 from .models import model_from
 from .numbers import Content
@@ -27,7 +28,21 @@ def migrated(content: Content) -> Content:
         model, members = model | _MODEL[version], [one | _MEMBER[version] for one in members]
     if content["version"] == 1:
         members = _with_verdicts(model, members)
+    if content["version"] == 3:
+        members = [one | {"steps": _with_lives(one)} if one["steps"] else one for one in members]
     return content | {"model": model, "members": members}
+
+
+def _with_lives(member: Content) -> Content:
+    """Version 3 has floors and counts in place of supports, and only spells that always held."""
+    steps = member["steps"]
+    rows = (member["memory"] or member.get("factors") or member["state"])["rows"]
+    pairs, lives = zip(steps["floors"], steps["counts"], strict=True), []
+    for closures in steps["closures"]:
+        spells = [(0, ONGOING, kind, key) for kind, keys in closures.items() for key in keys]
+        lives.append({"spells": spells, "rows": rows} if spells else None)
+    supports = [(None, None, *pair) for pair in pairs]
+    return steps | {"supports": supports, "lives": lives, "once": []}
 
 
 def _with_verdicts(description: Content, members: list[Content]) -> list[Content]:

@@ -1,16 +1,18 @@
 """A record's steps, and what `method="multistep"` keeps, as JSON and back."""
 
 import base64
-from dataclasses import asdict
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
 
 from .._data.steps.calendar import Schedule
 from .._data.steps.design import Design
+from .._data.steps.life import Life, Spell
 from .._data.steps.outliers import Outlier, Watch
 from .._data.steps.relations import Relations
 from .._data.steps.steps import Steps
+from .._data.steps.support import Support
 from .._data.steps.transform import BoxCox
 from .._estimation.multistep.recursion import Memory, Noise
 from .._estimation.record import Record
@@ -27,6 +29,10 @@ def steps_content(record: Record) -> Content:
             "design": vars(steps.design) | {"schedule": schedule and asdict(schedule)},
             "coefficients": packed(steps.coefficients),
             "errors": packed(steps.errors),
+            "lives": [
+                life and {f.name: getattr(life, f.name) for f in fields(Life)}
+                for life in steps.lives
+            ],
             "relations": relations and [relations.aside, packed(relations.weights)],
         }
     if record.noise:
@@ -37,29 +43,34 @@ def steps_content(record: Record) -> Content:
 
 def steps_from(content: Content) -> dict[str, Any]:
     """Return the fields of a `Record`."""
-    fields: dict[str, Any] = {}
+    found: dict[str, Any] = {}
     if saved := content["steps"]:
         design, relations, watch = saved["design"], saved["relations"], saved["watch"]
         own = design["schedule"]
         schedule = own and Schedule(**{key: _tuples(value) for key, value in own.items()})
-        fields["steps"] = Steps(
+        found["steps"] = Steps(
             tuple(BoxCox(*one) for one in saved["transforms"]),
             Design(design["rows"], schedule, _tuples(design["bends"])),
             unpacked(saved["coefficients"]),
             unpacked(saved["errors"]),
-            tuple(saved["floors"]),
-            tuple(saved["counts"]),
-            tuple(saved["closures"]),
+            tuple(Support(*one) for one in saved["supports"]),
+            tuple(one and _life_from(one) for one in saved["lives"]),
             relations and Relations(tuple(relations[0]), unpacked(relations[1])),
             tuple(Outlier(*one) for one in saved["outliers"]),
             watch and Watch(*_tuples(watch)),
+            _tuples(saved["once"]),
         )
     if content["noise"]:
         noise, memory = (
             {k: unpacked(v) for k, v in content[n].items()} for n in ("noise", "memory")
         )
-        fields |= {"noise": Noise(**noise), "known_memory": Memory(**memory)}
-    return fields
+        found |= {"noise": Noise(**noise), "known_memory": Memory(**memory)}
+    return found
+
+
+def _life_from(saved: Content) -> Life:
+    spells = tuple(Spell(*one) for one in saved["spells"])
+    return replace(Life(**{key: _tuples(value) for key, value in saved.items()}), spells=spells)
 
 
 def _tuples(value: Any) -> Any:

@@ -104,7 +104,7 @@ def test_odd_members_get_forecasts_and_statuses(tmp_path):
     for copy in (saved(fits, tmp_path, False), pickle.loads(pickle.dumps(fits))):
         assert_frame_equal(copy.table(), fits.table())
         assert_frame_equal(table(copy, STORES["a"][["price"]]).set_index("id"), found)
-        with pytest.warns(jv.FitWarning, match="2 series .'zero', 'constant'.*left its exact"):
+        with pytest.warns(jv.FitWarning, match="zeros of 'sales'.*'constant'.*left its exact"):
             assert list(copy.update(rows).nobs[:2]) == [2, 3]
 
 

@@ -67,10 +67,12 @@ def test_the_loglike_is_the_conditional_one():
 def test_slopes_are_those_of_the_errors_at_every_horizon():
     arima, horizons = Arima((3, 0, 2), [Season(1, 1, 1, 4)], True), np.array([1, 3, 9])
     c, u = arima.start, AR[:60]
-    errors = dynamics._errors(arima, c, u, horizons)
+    errors = dynamics.errors_ahead(arima, c, u, horizons)
     found = dynamics._slopes(arima, c, errors[0], horizons)
     for slope, step in zip(found, 1e-6 * np.eye(len(c)), strict=True):
-        above, below = (dynamics._errors(arima, c + sign * step, u, horizons) for sign in (1, -1))
+        above, below = (
+            dynamics.errors_ahead(arima, c + sign * step, u, horizons) for sign in (1, -1)
+        )
         assert_allclose(slope, (above - below).ravel() / 2e-6, atol=1e-6)
     ahead = arima.filled(c, u, np.arange(51, 60))
     assert_allclose(errors[2, -1], u[-1] - ahead[-1])

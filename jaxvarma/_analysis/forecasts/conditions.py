@@ -140,5 +140,9 @@ def _taken_out(
         )
     if series in steps.aside or steps.closed(rows)[span, series].any():
         raise ValueError(f"averages sets {name!r} in rows that a relation or the calendar settles")
+    if (life := steps.lives[series]) and life.is_uncertain:
+        raise ValueError(f"averages sets {name!r}, which may be in a spell of zeros: use given")
+    if steps.supports[series][:2] != (None, None):
+        raise ValueError(f"averages does not go with bounds on {name!r}: set its cells with given")
     offset = steps.transforms[series].forward(np.zeros(1))[0]
     return float(steps.effects(rows)[span, series].mean() - offset)

@@ -20,7 +20,7 @@ from ..._model.structure import Structure
 from ..directions import lacking_errors
 from ..tails import check_level
 from .conditions import Steering, read_scenario
-from .distributions import Distribution, Patched, Sampled, Stack, Student, StudentSums
+from .distributions import Distribution, Draw, Patched, Sampled, Stack, Student, StudentSums
 from .estimation_error import forecast_slopes
 from .factor_paths import factor_forecast
 from .paths import Paths
@@ -116,25 +116,27 @@ def predictive(record: Record, question: Question) -> tuple[Distribution, Origin
     if not steps:
         return _of_the_model(record, later, question, index), origin
     rows, given = record.later_rows(later.exog[0], index), later.y[0]
-    for transform, cells, name in zip(steps.transforms, given.T, record.labels.names, strict=True):
-        transform._replace(least=0).check(cells, name, "given")
+    strict = tuple(transform._replace(least=0) for transform in steps.transforms)
+    replace(steps, transforms=strict).check(given, record.labels.names, "given")
     if set_aside := [
         record.labels.names[j] for j in steps.aside if not np.isnan(given[:, j]).all()
     ]:
         raise ValueError(f"given sets {set_aside[0]!r}, which is forecast by its exact relation")
     values = np.full(given.shape, np.nan) if np.isnan(given).all() else steps.forward(given, rows)
-    if record.noise and question.steering:
-        free = resampler(record, rows, values * np.nan)
-        scenario = read_scenario(record, question.steering, values, later.exog[0], index)
-        return sampled(scenario.resampled(record, free, free.centre), steps, rows, given), origin
     if record.noise:
-        return sampled(resampler(record, rows, values), steps, rows, given), origin
+        draw: Draw
+        draw = free = resampler(record, rows, values * np.nan if question.steering else values)
+        if question.steering:
+            scenario = read_scenario(record, question.steering, values, later.exog[0], index)
+            draw = scenario.resampled(record, free, free.centre)
+        return sampled(draw, steps, rows, given, usual=free.usual_variance), origin
     base = _of_the_model(record, later._replace(y=values[None]), question, index)
     if not question.aggregated:  # A given sum is no value of its series.
         given = np.where(
             np.isin(range(len(given.T)), record.structure.aggregation.columns), np.nan, given
         )
-    return undone(base, record.steps_of(question.aggregated) or steps, rows, given), origin
+    steps = record.steps_of(question.aggregated) or steps
+    return undone(base, steps, rows, given, record.structure.shocks.is_normal), origin
 
 
 def _of_the_model(
@@ -176,7 +178,9 @@ def one_step(record: Record, rows: np.ndarray) -> Distribution:
     if not (steps := record.steps):
         return base
     free = np.full(mean.shape, np.nan)
-    return undone(base, replace(steps, watch=None), record.rows.take(rows), free)
+    supports = tuple(own._replace(total=None) for own in steps.supports)
+    steps = replace(steps, watch=None, supports=supports, once=())
+    return undone(base, steps, record.rows.take(rows), free, record.structure.shocks.is_normal)
 
 
 def forecast_many(records: Records, question: Question) -> Forecast:

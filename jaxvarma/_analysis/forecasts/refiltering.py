@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._data.cells import check_cells, empty_rows
-from ..._data.dates import last_clock
+from ..._data.dates import last_clock, local_clock
 from ..._data.kinds import Table
 from ..._data.labels import Labels, read_exog, read_table
 from ..._data.series import Series
@@ -15,32 +15,35 @@ from ..._estimation.advancing import advanced
 from ..._estimation.filter.filtering import filter_to_end
 from ..._estimation.record import Record
 from ..diagnostics import checks
-from .watching import notes_on, watched, with_doubts
+from .watching import described, notes_on, watched, with_doubts
 
 Updated = tuple[Record, list[str]]  # with what to warn of
 
 
 def check_values(steps: Steps, y: np.ndarray, labels: Labels) -> None:
     """Raise at a value that the steps cannot take."""
-    for transform, cells, name in zip(steps.transforms, y.T, labels.names, strict=True):
-        transform.check(cells, name, "rows")
+    steps.check(y, labels.names, "rows")
 
 
 def taken_in(record: Record, y: np.ndarray, exog: np.ndarray, labels: Labels) -> Updated:
     """Return the record after checked later rows, given the `labels` of all the rows."""
-    steps, first = record.steps, record.length
+    steps = before = record.steps
+    first = record.length
     clock = last_clock(labels.index, len(y)) if steps else None
     rows, values, jacobian = Rows(first + np.arange(len(y)), clock, exog), y, 0.0
     if steps:
         if steps.step and clock is None:
             raise ValueError("the calendar needs the dates of the rows, since y's own are uneven")
         check_values(steps, y, labels)
-        steps = steps.after(y)
+        steps = steps.after(y, rows)
+        record = _launched(replace(record, steps=steps), before, y)
+        steps = record.steps
+        assert steps
         values, jacobian = steps.forward(y, rows), steps.jacobian(y, rows)
     ahead = advanced(record, values, rows)
     errors = np.abs(values - ahead.predicted)
     if steps and steps.watch and (errors > steps.watch.limits * ahead.spread).any():
-        steps = watched(record, steps, values, rows)
+        steps = watched(record, steps, values, rows, y)
         ahead = advanced(record, steps.forward(y, rows), rows)
     estimates = replace(
         record.estimates,
@@ -57,9 +60,47 @@ def taken_in(record: Record, y: np.ndarray, exog: np.ndarray, labels: Labels) ->
         known_checks=record.known_checks and checks.outdated(record.known_checks),
         steps=steps and with_doubts(steps, y, ahead.predicted, rows),
     )
-    if not record.steps:
+    if not before:
         return result, []
-    return result, notes_on(result, first, record.steps.outliers) + _surprises(result, y, rows)
+    notes = notes_on(result, first, before.outliers) + _turns(result, before)
+    return result, notes + _surprises(result, y, rows)
+
+
+def _launched(record: Record, before: Steps | None, y: np.ndarray) -> Record:
+    """Give a series that had only been zero the level and the size of its first other value."""
+    steps, noise = record.steps, record.noise
+    for j, life in enumerate(before.lives if before else ()):
+        if (
+            steps
+            and noise
+            and life
+            and not life.others
+            and (sales := y[np.abs(y[:, j]) > 0, j]).size
+        ):
+            coefficients, by_slot, drift = map(np.copy, (steps.coefficients, *noise[1:3]))
+            size = abs(sales[0]) / by_slot[0, j]
+            coefficients[j, 0], by_slot[:, j], drift[j] = (
+                sales[0] - 1,
+                abs(sales[0]),
+                drift[j] * size,
+            )
+            steps = replace(steps, coefficients=coefficients)
+            noise = noise._replace(by_slot=by_slot, drift=drift)
+            record = replace(record, steps=steps, noise=noise, known_memory=record.memory)
+    return record
+
+
+def _turns(record: Record, before: Steps) -> list[str]:
+    """Name the spells of zeros that have begun or ended."""
+    assert record.steps
+    notes = []
+    for name, life, old in zip(record.labels.names, record.steps.lives, before.lives, strict=True):
+        if life and old and (new := [spell for spell in life.spells if spell not in old.spells]):
+            text = described(new, record.labels, record.steps.design.schedule)
+            notes.append(f"The forecasts follow the zeros of {name!r}: {text}.")
+            if life.others and not old.others:
+                notes.append(f"The spread of {name!r} is a guess: fit again after a dozen rows.")
+    return notes
 
 
 def _surprises(record: Record, y: np.ndarray, rows: Rows) -> list[str]:
@@ -124,8 +165,11 @@ def _with_steps_and_other_data(record: Record, labels: Labels, series: Series) -
         if one.row < count and (one.kind == "level" or not old or old.y[0][one[:2]] == y[one[:2]])
     )
     watch = record.steps.watch and record.steps.watch._replace(doubts=())
-    steps = replace(record.steps.after(y[:count]), outliers=outliers, watch=watch)
     first = replace(labels, index=None if labels.index is None else labels.index[:count])
+    before, rows = record.steps, Rows(np.arange(count), local_clock(first.index), exog[:count])
+    steps = replace(before.again(y[:count], rows), outliers=outliers, watch=watch)
+    record = _launched(replace(record, steps=steps), before, y[:count])
+    steps = record.steps or steps
     head = Series.of([y[:count]], [exog[:count]])
     record = replace(
         record, labels=first, series=head, steps=steps, known_state=None, known_memory=None

@@ -1,11 +1,13 @@
 """The paths of `method="multistep"`, which resample its own residuals.
 
 A path follows consecutive residuals, so it keeps their clusters and their dependence across series.
-It also counts the error of the estimates, and outliers at the rate at which they have recurred.
+It also counts the error of the estimates, outliers at the rate at which they have recurred, and in
+`auto`'s fits the chance that a trend turns.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +21,8 @@ from .unrolled import Unrolled
 _BLOCKS = 20  # that the residuals are cut into
 _LARGEST_SCALE = 25.0  # of a path's variance over the long-run one, unless it starts higher
 _LONGEST_GAP = 500  # at the end of the sample, beyond which it adds no more variance
-_ORDER, _JITTER, _ESTIMATES, _SPIKES, _JUMPS, ROUNDING = range(6)  # independent streams
+# Independent streams of random numbers.
+_ORDER, _JITTER, _ESTIMATES, _SPIKES, _JUMPS, ROUNDING, SPELLS, ONCE, _TURNS = range(9)
 
 
 def resampler(record: Record, rows: Rows, given: np.ndarray) -> "Resampler":
@@ -51,12 +54,15 @@ class Resampler:
         shocks = self._standard(lead + steps, count, seed)
         shocks *= np.sqrt(df / estimates.chisquare(df, (count, m))).T
         shocks *= self._sizes[..., None]
+        shocks += ((self._sizes > 0) * self.noise.bias * self.equation.deviations)[..., None]
         errors = estimates.standard_normal((m, -(-count // 2), 2)) @ self.noise.drift
         line = np.concatenate([errors, -errors], axis=1)[:, :count].mT  # a level and a trend
         since = (1 + self.rows.numbers - self.noise.rows)[:, None] ** np.arange(2)
         shocks[lead:] += ((since * (self.sizes.T > 0)[..., None]) @ line).swapaxes(0, 1)
         paths = self._unrolled.respond(shocks)[lead:]
         paths += self.centre[..., None]
+        if np.any(self.noise.turn):
+            paths += self._turns(count, seed)
         for j in range(m):
             for kind in ("additive", "level"):
                 self._add_recurring(paths[:, j], j, kind, seed)
@@ -97,6 +103,27 @@ class Resampler:
                 scale = np.minimum(1 + e.arch * (row**2 - 1) + e.garch * (scale - 1), most)
         return shocks
 
+    def _turns(self, count: int, seed: int) -> np.ndarray:
+        """Return what a trend's turn and its end add. Pairs of paths turn in opposite ways."""
+        from scipy.special import ndtri
+
+        (steps, m), ahead = self.given.shape, np.arange(1, len(self.given) + 1)[:, None, None]
+        chance, mean, spread, slope, age = np.array(self.noise.turn)[..., None]
+        when, size, end = uniforms(seed, (_TURNS,), (3, m, -(-count // 2))).clip(1e-12)
+        before = np.tile(np.floor(np.log(when) / np.log1p(-chance.clip(1e-12))), 2)[:, :count]
+        changes = mean + spread * np.hstack([size := ndtri(size), -size])[:, :count]
+        lasting = (
+            np.minimum(ahead, np.tile(age / end, 2)[:, :count]) if steps > age.min() else ahead
+        )
+        return changes * (lasting - before).clip(0) - slope * (ahead - lasting)
+
+    @property
+    def usual_variance(self) -> np.ndarray | None:
+        """That of each cell's ordinary errors, which pass, if the mean is to rest on them alone."""
+        if not np.any(self.noise.passing):
+            return None
+        return (self.sizes * self.equation.deviations) ** 2 * self.noise.passing
+
     def _add_recurring(self, paths: np.ndarray, j: int, kind: str, seed: int) -> None:
         """A single outlier of a kind is taken for an accident. A shift may go either way."""
         sizes = [one.size for one in self.outliers if (one.series, one.kind) == (j, kind)]
@@ -110,26 +137,39 @@ class Resampler:
         drawn.flat[hits] = options[(chance[hits] / rate % 1 * len(options)).astype(int)]
         paths += drawn.cumsum(axis=0) if is_level else drawn
 
-    @cached_property
-    def _gain(self) -> np.ndarray:
-        """The regression of every cell on the given ones, `(cells, steps * m)`."""
-        e, sizes, lead = self.equation, self._sizes, len(self._sizes) - len(self.given)
-        step, series = np.nonzero(~np.isnan(self.given))
-        lag = step + lead - np.arange(len(sizes))[:, None]
-        reach = e.responses(len(sizes))[lag.clip(0), :, series] * (lag >= 0)[..., None]
-        shared = e.respond((reach * sizes[:, None]) @ e.correlation * sizes[:, None])[lead:]
-        inner = shared[step, :, series]
-        units = np.sqrt(inner.diagonal())[:, None] + 1e-300
-        outer = shared.swapaxes(0, 1).reshape(len(step), -1)
-        return np.linalg.lstsq(inner / units / units.T, outer / units)[0] / units
-
     def _conditioned(self, paths: np.ndarray) -> np.ndarray:
-        """Move each path to the given cells, as conditioning would were the shocks normal."""
+        """Move each path to the given cells, as conditioning would were the shocks normal.
+
+        The equation says `A u = M a` for the stacked rows, with sparse matrices. The least shocks
+        that meet the cells then solve one sparse system, in linear time.
+        """
         if not (is_given := ~np.isnan(self.given)).any():
             return paths
-        return paths + ((self.given[is_given] - paths[:, is_given]) @ self._gain).reshape(
-            paths.shape
-        )
+        from scipy import sparse
+        from scipy.sparse.linalg import splu
+
+        e, rows = self.equation, len(self._sizes)
+        units = np.where(e.deviations > 0, e.deviations, 1)
+
+        def stacked(lags: np.ndarray, matrices: np.ndarray) -> Any:
+            pairs = [(lag, c) for lag, c in zip(lags, matrices, strict=True) if lag < rows]
+            terms = (sparse.kron(sparse.eye_array(rows, k=-lag), c, "csc") for lag, c in pairs)
+            return sparse.eye_array(rows * len(units), format="csc") - sum(terms)
+
+        ar = stacked(e.ar_lags, e.ar * units / units[:, None])
+        # A shock that cannot move is given a trace of variance, which keeps the system regular.
+        sizes = sparse.diags_array((self._sizes / units).ravel().clip(1e-6))
+        ma = stacked(e.ma_lags, e.ma[..., None] * np.eye(len(units))) @ sizes
+        cov = ma @ sparse.kron(sparse.eye_array(rows), e.correlation, "csc") @ ma.T
+        is_set = np.pad(is_given, ((rows - len(is_given), 0), (0, 0))).ravel()
+        free, set_ = ar[:, ~is_set], ar[:, is_set]
+        system = splu(sparse.block_array([[cov, -free], [-free.T, None]], format="csc"))
+        gaps = ((self.given - paths) / units)[:, is_given].T
+        moves = system.solve(np.pad(set_ @ gaps, ((0, free.shape[1]), (0, 0))))
+        paths = np.where(is_given, self.given, paths)
+        later = moves[len(moves) - (~is_given).sum() :].T
+        paths[:, ~is_given] += later * np.broadcast_to(units, is_given.shape)[~is_given]
+        return paths
 
 
 def _median(values: np.ndarray) -> np.ndarray:

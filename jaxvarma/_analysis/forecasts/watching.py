@@ -1,15 +1,19 @@
-"""Outliers among later rows.
+"""Outliers among later rows, and the words for them and for spells of zeros.
 
 A wild cell is first taken for an additive outlier, so the forecast keeps to its path, and widens.
 Three in a row on the same side are a level shift. Each row is judged from those before it alone, so
 several updates give what one does.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from ..._data.steps.calendar import Rows
+from ..._data.labels import Labels
+from ..._data.steps.calendar import DAY, Rows, Schedule
+from ..._data.steps.calendar_terms import WEEKDAYS
+from ..._data.steps.life import ONGOING, Spell
 from ..._data.steps.outliers import Outlier
 from ..._data.steps.steps import Steps
 from ..._estimation.advancing import advanced
@@ -18,10 +22,11 @@ from ..._estimation.record import Record
 _CONFIRMING = 3  # wild rows in a row
 _ROWS_AT_ONCE = 256
 _MOST_NAMED = 5
+_KINDS = {"day": "of the day", "week": "of the week", "year": "of the year"}
 
 
-def watched(record: Record, steps: Steps, values: np.ndarray, rows: Rows) -> Steps:
-    """Return the steps with the outliers among these `values`, which are in the model's units."""
+def watched(record: Record, steps: Steps, values: np.ndarray, rows: Rows, y: np.ndarray) -> Steps:
+    """Return the steps with the outliers among these `values`: `y` in the model's units."""
     assert steps.watch
     values, limits, allowed = values.copy(), np.array(steps.watch.limits), steps.watch.allows(rows)
     outliers, first = list(steps.outliers), 0
@@ -39,7 +44,8 @@ def watched(record: Record, steps: Steps, values: np.ndarray, rows: Rows) -> Ste
             size, t = size * (j not in steps.watch.reversing), size / spread
             outliers.append(Outlier(int(rows.numbers[first + k]), j, "additive", size, t))
             values[first + k, j] -= size
-            values[first + k + 1 :, j] -= _confirm(outliers, limits[j] * spread)
+            if y[first + k, j] or not steps.lives[j]:  # Zeros may make a spell, but no level.
+                values[first + k + 1 :, j] -= _confirm(outliers, limits[j] * spread)
         part = slice(first, first + k + 1)
         record, first = advanced(record, values[part], rows.take(part)).record, part.stop
     return replace(steps, outliers=tuple(sorted(outliers)))
@@ -75,6 +81,39 @@ def with_doubts(steps: Steps, y: np.ndarray, predicted: np.ndarray, rows: Rows) 
         usual = replace(steps, outliers=others).backward(predicted[[k]], row, y[[k]])
         doubts = tuple(np.nan_to_num(np.abs(y[k] - usual[0])).tolist())
     return replace(steps, watch=steps.watch._replace(doubts=doubts))
+
+
+def described(spells: Sequence[Spell], labels: Labels, schedule: Schedule | None) -> str:
+    """Name a series' latest pauses by their rows, and its closures by their occasions."""
+
+    def when(first: int, stop: int) -> str:
+        if stop == ONGOING:
+            return f"since {labels.row_name(first)}" if first else "always"
+        if not first:
+            return f"before {labels.row_name(stop)}"
+        return f"from {labels.row_name(first)} to {labels.row_name(stop - 1)}"
+
+    pauses = [s for s in spells if not s.kind]
+    texts = [
+        when(s.first - s.unnoticed, s.stop).replace("always", "so far")
+        + ", its launch" * (not s.first and s.stop < ONGOING)
+        for s in pauses[-3:]
+    ]
+    texts += [f"in {len(pauses) - 3} earlier spell{'s' * (len(pauses) > 4)}"] * (len(pauses) > 3)
+    for kind in dict.fromkeys(s.kind for s in spells if s.kind):
+        own = [s for s in spells if s.kind == kind]
+        places = f"at {len(own)} time{'s' * (len(own) > 1)} {_KINDS.get(kind, f'in {kind} rows')}"
+        if kind == "week" and schedule and schedule.step == DAY:  # Keys count from a Thursday.
+            places = "on " + ", ".join(f"{WEEKDAYS[(s.key // DAY + 3) % 7]}s" for s in own)
+        elif kind == "holidays" and schedule:
+            places = "on " + ", ".join(
+                dict.fromkeys(schedule.names[s.key % len(schedule.names)] for s in own)
+            )
+        elif kind == "days off":
+            places = "on " + " and ".join(("holidays", "days off in lieu")[s.key] for s in own)
+        latest = max(own)
+        texts.append(f"{places}, {when(latest.first, latest.stop)}".removesuffix(", always"))
+    return "; ".join(texts)
 
 
 def notes_on(record: Record, first_row: int, before: tuple[Outlier, ...] = ()) -> list[str]:

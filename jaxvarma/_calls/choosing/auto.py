@@ -16,6 +16,8 @@ from ..._data.series import Series
 from ..._data.steps.calendar import CYCLES, DAY, Calendar, Rows, step_of, weekday
 from ..._data.steps.holiday_dates import Holidays
 from ..._data.steps.relations import Relations
+from ..._data.steps.support import Bounds
+from ..._estimation.multistep.each_series import FEW
 from ..._estimation.record import Record
 from ..._estimation.status import Status
 from ..._model.aggregation import Aggregate, Aggregation, checked_aggregation, with_weights
@@ -39,6 +41,7 @@ def auto(
     holidays: Holidays | None = None,
     aggregate: Aggregate | None = None,
     progress: bool | None = None,
+    bounds: Bounds = None,
     **choices: Any,
 ) -> Fit:
     """Return a model of `y` that forecasts well. Its summary says what was chosen, and why.
@@ -52,10 +55,12 @@ def auto(
         y, exog: As in `fit`.
         period: The rows in a season, or in each of several. By default they come from the dates; 1
             says that there is none.
-        holidays: A code such as `"US"` or `"DE-BY"`, a list of dates, or a dict of such lists.
+        holidays: A code such as `"US"` or `"DE-BY"`, an object of the `holidays` package, a list of
+            dates, or a dict of such lists.
         aggregate: As in `fit`, such as `{"gdp": "growth"}` for a quarterly series among monthly
             ones. There is then no transform and no search for outliers, unless asked for.
         progress: Whether to show a bar; by default, in a terminal or a notebook.
+        bounds: As in `fit`, such as `(0, 100)` for a percentage.
         **choices: Any of `fit`'s `transform`, `calendar`, `volatility`, `outliers` and `shocks`, in
             place of the choice that would be made. `None` turns one off.
 
@@ -68,7 +73,15 @@ def auto(
     regressors, exog_labels = read_exog(exog, len(values), labels.index)
     with progress_bar(1, "fit", progress) as bar:
         record = chosen(
-            values, labels, regressors, exog_labels.names, period, holidays, choices, aggregation
+            values,
+            labels,
+            regressors,
+            exog_labels.names,
+            period,
+            holidays,
+            choices,
+            aggregation,
+            bounds,
         )
         bar.update()
     warn_about(record, Status.NOT_IDENTIFIED, cautions(record))
@@ -84,14 +97,23 @@ def chosen(
     holidays: Holidays | None,
     given: dict[str, Any],
     aggregation: Aggregation,
+    bounds: Bounds,
 ) -> Record:
     """Return the record of `auto`, for data that have been read."""
     rows, series = rows_of(labels, exog), Series.of([y], [exog])
-    choices = _checked(labels, rows, period, holidays, given, "auto" if not aggregation else None)
+    choices = _checked(
+        labels, rows, period, holidays, given, "auto" if not aggregation else None, bounds
+    )
+    choices.asked.check_sums(aggregation, labels.names)
     if (is_wide := y.shape[1] > MOST_SERIES) and choices.volatility:
         raise ValueError(f"volatility='garch' does not go with more than {MOST_SERIES} series")
     relations = Relations.find(y, exog, aggregation.columns)
-    check_data(y, exog, labels.names, regressors, relations.aside)
+    counts, spared = (~np.isnan(y)).sum(axis=0), relations.aside
+    if not aggregation and y.shape[1] < factors.FEWEST_SERIES:
+        relations = _lasting(relations, counts)
+        if not regressors:  # Smoothing needs no more than a pair of ordinary numbers.
+            spared += tuple(np.flatnonzero((counts == 2) & ~(np.abs(y) > 1e100).any(axis=0)))
+    check_data(y, exog, labels.names, regressors, spared)
     problem = labels, regressors, series, choices
     if aggregation:
         separate = sums.fit_the_others(y, rows, labels.names, relations, choices, aggregation)
@@ -111,6 +133,16 @@ def chosen(
     return with_last_row(record)
 
 
+def _lasting(relations: Relations, counts: np.ndarray) -> Relations:
+    """Leave out a series that may yet launch, and a short one that is constant or a line so far."""
+    kept = [
+        i
+        for i, (j, weights) in enumerate(zip(*relations, strict=True))
+        if weights[2:].any() or (weights.any() and counts[j] >= FEW)
+    ]
+    return Relations(tuple(relations.aside[i] for i in kept), relations.weights[kept])
+
+
 def cautions(record: Record) -> list[str]:
     """Return what `auto` warns of, besides the status."""
     steps = record.steps
@@ -118,6 +150,8 @@ def cautions(record: Record) -> list[str]:
     if steps and (relations := steps.relations):
         described = "; ".join(relations.described(record.labels.names, record.model.regressors))
         notes.append(f"{described}. The forecasts take that to hold, with no noise of its own.")
+    if record.noise and record.status == Status.NOT_IDENTIFIED:
+        notes.append(record.estimates.message[0])
     return notes + [text for label, text in record.decisions if label == "Caution"]
 
 
@@ -128,6 +162,7 @@ def _checked(
     holidays: Holidays | None,
     given: dict[str, Any],
     usual: str | None,
+    bounds: Bounds,
 ) -> Choices:
     if unknown := [name for name in given if name not in _CHOICES]:
         raise TypeError(f"unexpected keyword argument {unknown[0]!r}")
@@ -147,7 +182,7 @@ def _checked(
         calendar = replace(calendar, holidays=holidays)
     transform, outliers = given.get("transform", usual), given.get("outliers", usual)
     return Choices(
-        Asked.checked(labels.names, transform, calendar, outliers),
+        Asked.checked(labels.names, transform, calendar, outliers, bounds),
         periods,
         given["volatility"] is not None if "volatility" in given else None,
         given["shocks"] == "t" if "shocks" in given else None,
@@ -163,7 +198,7 @@ def _periods(labels: Labels, rows: Rows) -> tuple[int, ...]:
     if step >= DAY:
         return (period,) * (period > 1)
     day = period if period > 1 else int(DAY / step) * (DAY % step == 0)
-    return tuple(s for s in (day, day * len(np.unique(weekday(rows.clock)))) if s > 1 and day > 1)
+    return tuple(sorted({day, day * len(np.unique(weekday(rows.clock)))})) * (day > 1)
 
 
 def _calendar(rows: Rows, periods: tuple[int, ...], has_none: bool, is_asked: bool) -> Calendar:

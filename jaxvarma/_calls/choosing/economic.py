@@ -58,13 +58,13 @@ def suits(separate: Separate, rows: Rows, choices: Choices) -> bool:
     """Whether the separate fits found nothing that this model lacks."""
     steps, schedule = separate.steps, separate.steps.design.schedule
     is_sized = len(steps.transforms) in _SERIES and len(rows.numbers) in _ROWS
-    if not (is_sized and rows.is_slow) or steps.relations or any(steps.closures):
+    if not (is_sized and rows.is_slow) or steps.relations or steps.has_spells:
         return False
     if schedule and (schedule.holidays is not None or "calendar" in choices.given):
         return False
     for j, fit in separate.fits.items():
         y = separate.tasks[j].y
-        is_sparse = np.nanmin(y) == 0 and (steps.counts[j] or has_ties(y))
+        is_sparse = np.nanmin(y) == 0 and (steps.supports[j].is_count or has_ties(y))
         if is_sparse or fit.solution.gain > _SKEWED * len(y) or has_pattern(separate, j):
             return False
     return True
@@ -147,8 +147,9 @@ def _steps(separate: Separate, y: np.ndarray, choices: Choices) -> Steps:
         outliers = tuple(_untransformed(o, steps, y[o.row, o.series]) for o in steps.outliers)
         steps = replace(steps, transforms=none.transforms, outliers=outliers)
     zeros = none.coefficients
+    supports = tuple(own._replace(is_count=False, total=None) for own in steps.supports)
     return replace(
-        steps, design=Design(len(y)), coefficients=zeros, errors=zeros, counts=none.counts
+        steps, design=Design(len(y)), coefficients=zeros, errors=zeros, supports=supports, once=()
     )
 
 

@@ -38,7 +38,7 @@ from .factor_shape import (
     with_indicators,
 )
 
-_FEWEST_SERIES = 21  # without aggregates; fewer can afford a coefficient for each pair
+FEWEST_SERIES = 21  # without aggregates; fewer can afford a coefficient for each pair
 _MOST_FACTORS = 8
 _USUAL_FACTORS = 3  # where the eigenvalues fall off with no clear gap
 _SERIES_FOR_TWO = 8  # from which a nowcast has at least two, as one misses the slow movements
@@ -53,7 +53,7 @@ _FIRST_ROWS = 0.1  # the share that a comparison leaves out, as the filters star
 
 def may_suit(separate: Separate, choices: Choices) -> bool:
     """Whether to try factors on a table that other models could take."""
-    return len(separate.fits) >= _FEWEST_SERIES and not choices.volatility
+    return len(separate.fits) >= FEWEST_SERIES and not choices.volatility
 
 
 def better_of(
@@ -188,7 +188,9 @@ def _steps(separate: Separate, y: np.ndarray, rows: Rows, choices: Choices) -> S
         # Where many have a pattern, the others' is more likely weak than absent.
         if not (is_asked or 4 * is_clear.sum() > len(separate.fits)):
             is_kept[~is_clear, 2:] = False
-    return replace(steps, coefficients=steps.coefficients * is_kept, errors=steps.errors * is_kept)
+    return replace(
+        steps, coefficients=steps.coefficients * is_kept, errors=steps.errors * is_kept, once=()
+    )
 
 
 def _acts(steps: Steps) -> bool:

@@ -39,7 +39,7 @@ def fit_the_others(
     aggregation: Aggregation,
 ) -> Separate:
     """Fit each ordinary series by itself. The sums get no steps here, and no series a floor."""
-    summed, m = aggregation.columns, len(names)
+    summed = aggregation.columns
     if logged := [names[j] for j in summed if choices.asked.powers[j] not in (None, 1)]:
         raise ValueError(
             f"aggregate does not go with a transform of {logged[0]!r}: a sum's log is no sum"
@@ -47,8 +47,7 @@ def fit_the_others(
     weights = np.pad(relations.weights, ((0, len(summed)), (0, 0)))
     skipped = Relations((*relations.aside, *summed), weights)
     separate = everyday.fit_separately(y, rows, names, skipped, choices)
-    closures = tuple({} if j in summed else own for j, own in enumerate(separate.steps.closures))
-    steps = replace(separate.steps, floors=(False,) * m, counts=(False,) * m, closures=closures)
+    steps = replace(separate.steps, supports=choices.asked.supports)
     return separate._replace(steps=replace(steps, relations=relations if relations.aside else None))
 
 

@@ -12,7 +12,7 @@ from ..memo import kept
 from .calendar import DAY, YEAR, Rows, Schedule, day_of_year, months_in, moved, weekday
 from .holiday_dates import easter_sundays
 
-_WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
+WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 _MOST_HARMONICS = 24
 _MOST_DUMMIES = 31  # for a cycle of rows; a longer one has harmonics
 _YEAR_END = (*range(1223, 1232), 101, 102)
@@ -92,7 +92,7 @@ def _of_the_week(schedule: Schedule, clock: np.ndarray, is_holiday: np.ndarray) 
     """The weekdays, the shape of a day, and how that shape differs between days."""
     day_number, is_workday = weekday(clock), _is_workday(schedule, clock)
     if "week" in schedule.cycles:
-        yield _dummies("week", _WEEKDAYS, day_number)
+        yield _dummies("week", WEEKDAYS, day_number)
     if "day" not in schedule.cycles:
         return
     phase, most = clock.astype(int) % DAY / DAY, min(int(DAY / schedule.step / 2), _MOST_HARMONICS)
@@ -103,7 +103,7 @@ def _of_the_week(schedule: Schedule, clock: np.ndarray, is_holiday: np.ndarray) 
         yield Group("week", names, shape.columns * weekends, shape.spread)
         coarse = _harmonics("week", phase, range(1, min(most, 6) + 1))
         columns = [coarse.columns * ((day_number == i) - 1 / 7) for i in range(7)]
-        names = [f"{name}, {day}" for day in _WEEKDAYS for name in coarse.names]
+        names = [f"{name}, {day}" for day in WEEKDAYS for name in coarse.names]
         yield Group("week", names, np.concatenate(columns), np.tile(coarse.spread, 7))
     if schedule.names:
         names = [f"{name}, on holidays" for name in shape.names]
@@ -198,7 +198,7 @@ def _of_months(
     contrast = np.where(np.isin(range(7), schedule.weekend), -ratio, 1) @ counts
     yield Group("week", [f"weekdays less {ratio:.3g} times weekend days"], contrast[None])
     if schedule.shrink:
-        yield Group("week", [f"{day}s" for day in _WEEKDAYS], counts - counts.mean(axis=0))
+        yield Group("week", [f"{day}s" for day in WEEKDAYS], counts - counts.mean(axis=0))
 
     def has(wanted: int) -> np.ndarray:
         return number // length == (wanted - 1) // length

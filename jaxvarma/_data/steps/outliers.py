@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .calendar import Rows, day_of_year
+from .calendar import DAY, YEAR, Rows, day_of_year, step_of
+
+_PEAK = 5.0  # robust standard deviations
 
 
 class Outlier(NamedTuple):
@@ -44,3 +46,22 @@ def effect(outliers: tuple[Outlier, ...], numbers: np.ndarray, m: int) -> np.nda
     for one in outliers:
         total[:, one.series] += one.size * pattern(one.kind, one.row, numbers)
     return total
+
+
+def yearly_peaks(y: np.ndarray, clock: np.ndarray | None) -> tuple[int, ...]:
+    """Return the days, weeks or months on which a column of `y` stands out in most years."""
+    step = step_of(clock)
+    if clock is None or not DAY <= step < YEAR / 3 or len(y) * step < 1.05 * YEAR:
+        return ()
+    keys, place = np.unique(day_of_year(clock, step), return_inverse=True)
+    lag = 7 if step == DAY else 1
+    padded = np.pad(y, ((2 * lag, 2 * lag), (0, 0)), "reflect")
+    around = np.sort([padded[k * lag :][: len(y)] for k in range(5)], axis=0)
+    peaks = np.zeros(len(keys), bool)
+    for excess in (y - around[2]).T:
+        seen = ~np.isnan(excess)
+        limit = _PEAK * np.quantile(np.abs(excess[seen]), 0.75) if seen.any() else 0
+        for sign in (1, -1) if limit else ():
+            count = np.bincount(place, sign * excess > limit)
+            peaks |= (count >= 2) & (2 * count > np.bincount(place, seen))
+    return tuple(keys[peaks].tolist())

@@ -22,7 +22,8 @@ class Relations(NamedTuple):
 
     @classmethod
     def find(cls, y: np.ndarray, exog: np.ndarray, skipped: Sequence[int] = ()) -> "Relations":
-        """Look at each series in turn, so that of collinear ones the last is set aside.
+        """Look at each series in turn, so that of collinear ones the last is set aside; but a total
+        is set aside in place of its last part, which could go negative as a remainder.
 
         The series `skipped` take no part in any relation.
         """
@@ -35,8 +36,11 @@ class Relations(NamedTuple):
             others = [2 + i for i in each if i < j and i not in found]
             for columns in ([], [1], others, regressors, [1, *others, *regressors]):
                 if (weights := _exact(y[:, j], table, columns)) is not None:
-                    found[j] = weights
+                    has_floor = not (y[:, j] < 0).any()
+                    total, weights = _as_a_sum(j, weights, m, found) if has_floor else (j, weights)
+                    found[total] = weights
                     break
+        found = dict(sorted(found.items()))
         return cls(tuple(found), np.reshape(list(found.values()), (len(found), table.shape[1])))
 
     def values(self, y: np.ndarray, exog: np.ndarray, first_row: int | np.ndarray) -> np.ndarray:
@@ -53,6 +57,24 @@ class Relations(NamedTuple):
             result[..., i] = known[:, own != 0] @ own[own != 0]
             result[..., i] += y[..., on_y != 0] @ on_y[on_y != 0]
         return result
+
+    def completed(
+        self, y: np.ndarray, exog: np.ndarray, numbers: np.ndarray, *limits: np.ndarray
+    ) -> np.ndarray:
+        """Return `y` with the series set aside, within their lower and upper `limits`.
+
+        Where one would pass a limit, as the last of some shares may, its parts shrink to fit.
+        """
+        lower, upper = limits
+        for i, j in enumerate(self.aside):
+            value, on_y = self.values(y, exog, numbers)[..., i], self.weights[i, 2:][: len(lower)]
+            if (excess := (value - value.clip(lower[j], upper[j]))[..., None]).any():
+                room = np.where((on_y * excess > 0) & (lower > -np.inf), y - lower, 0)
+                reach = (room @ on_y)[..., None]
+                y = y - room * np.divide(excess, reach, 0 * reach, where=reach != 0).clip(0, 1)
+        aside = list(self.aside)
+        y[..., aside] = self.values(y, exog, numbers).clip(lower[aside], upper[aside])
+        return y
 
     def broken(self, y: np.ndarray, exog: np.ndarray, first_row: int) -> np.ndarray:
         """Return which of the series set aside leave their relation in these rows."""
@@ -73,6 +95,20 @@ class Relations(NamedTuple):
             )
             texts.append(f"{series[j]!r} is {'a straight line' if used == ['time'] else kind}")
         return texts
+
+
+def _as_a_sum(
+    j: int, weights: np.ndarray, m: int, found: dict[int, np.ndarray]
+) -> tuple[int, np.ndarray]:
+    """If series `j` is one series less some others, return that one, and its weights."""
+    on_y = weights[2 : 2 + m]
+    total = int(on_y.argmax())
+    is_taken = any(earlier[2 + total] for earlier in found.values())
+    if (on_y > 0).sum() != 1 or not (on_y < 0).any() or is_taken:
+        return j, weights
+    turned = -weights / on_y[total]
+    turned[[2 + total, 2 + j]] = 0, 1 / on_y[total]
+    return total, turned
 
 
 def _is_new(table: np.ndarray) -> np.ndarray:

@@ -1,15 +1,16 @@
 """All the steps of one fit, in order: the transform, then the effects that are taken out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .calendar import Rows
 from .design import Design
+from .life import Life, Occasions
 from .outliers import Outlier, Watch, effect
-from .recurring import Closures, is_closed
 from .relations import Relations
+from .support import Support
 from .transform import BoxCox
 
 _ROWS_AT_ONCE = 20_000
@@ -23,18 +24,18 @@ class Steps:
     design: Design
     coefficients: np.ndarray  # (m, columns of the design)
     errors: np.ndarray  # their standard errors
-    floors: tuple[bool, ...]  # whether a series is never negative
-    counts: tuple[bool, ...]  # whether it is forecast in whole numbers
-    closures: tuple[Closures, ...]
+    supports: tuple[Support, ...]
+    lives: tuple[Life | None, ...]  # None unless spells are looked for
     relations: Relations | None = None
     outliers: tuple[Outlier, ...] = ()
     watch: Watch | None = None  # None unless outliers are looked for
+    once: tuple[tuple[int, int], ...] = ()  # series and columns whose effect was seen only once
 
     @classmethod
     def none(cls, m: int, rows: int) -> "Steps":
         """Return steps that change nothing."""
-        zeros, never = np.zeros((m, 2)), (False,) * m
-        return cls((BoxCox(),) * m, Design(rows), zeros, zeros, never, never, ({},) * m)
+        zeros = np.zeros((m, 2))
+        return cls((BoxCox(),) * m, Design(rows), zeros, zeros, (Support(),) * m, (None,) * m)
 
     @property
     def step(self) -> float:
@@ -50,8 +51,14 @@ class Steps:
     @property
     def only_adds(self) -> bool:
         """Whether `effects` is all that these steps do, now and to later rows."""
-        is_bounded = any(self.floors) or any(self.closures) or self.relations or self.watch
+        is_bounded = set(self.supports) != {Support()} or any(self.lives)
+        is_bounded = is_bounded or bool(self.relations or self.watch)
         return not (is_bounded or self.outliers) and all(t == BoxCox() for t in self.transforms)
+
+    @property
+    def has_spells(self) -> bool:
+        """Whether any series has had a spell of zeros, or may be beginning one."""
+        return any(life and (life.spells or life.is_uncertain) for life in self.lives)
 
     @property
     def doubts(self) -> np.ndarray:
@@ -90,13 +97,23 @@ class Steps:
         """Number each row by its place in the calendar's shortest cycle."""
         return self.design.schedule.slots(rows) if self.design.schedule else 0 * rows.numbers
 
+    def occasions(self, rows: Rows) -> Occasions:
+        """Number the rows in each way in which the calendar lets a spell recur."""
+        return self.design.schedule.occasions(rows) if self.design.schedule else {}
+
     def closed(self, rows: Rows) -> np.ndarray:
-        """Return the cells that the calendar shows to be zero, `(rows, m)`."""
-        schedule, count = self.design.schedule, len(rows.numbers)
-        if not (schedule and any(self.closures)):
-            return np.zeros((count, len(self.closures)), bool)
-        occasions = schedule.occasions(rows)
-        return np.stack([is_closed(own, occasions, count) for own in self.closures], axis=1)
+        """Return the cells that are known to be in a spell of zeros, `(rows, m)`."""
+        result = np.zeros((len(rows.numbers), len(self.lives)), bool)
+        for j, life in enumerate(self.lives):
+            if life and life.spells:
+                result[:, j] = life.closed(rows.numbers, self.occasions(rows))
+        return result
+
+    def check(self, y: np.ndarray, names: tuple[str, ...], argument: str) -> None:
+        """Raise at a value that is out of bounds, or has no transform."""
+        for j, name in enumerate(names):
+            self.supports[j].check(y[:, j], name, argument)
+            self.transforms[j].check(y[:, j], name, argument)
 
     def forward(self, y: np.ndarray, rows: Rows) -> np.ndarray:
         """Return what the model describes. Closed cells and series set aside are gaps to it."""
@@ -114,27 +131,53 @@ class Steps:
         return self.finished(self.restored(values + self.effects(rows)), rows, known)
 
     def finished(self, y: np.ndarray, rows: Rows, known: np.ndarray) -> np.ndarray:
-        """Make values in the user's units obey the floors, closures and exact relations."""
-        y = np.maximum(y, self.lowest_with(known))
+        """Make values in the user's units obey the supports, spells and exact relations."""
+        lower, upper = self.limits(known)
+        y = y.clip(lower, upper)
         y[..., self.closed(rows)] = 0
         if self.relations:
-            y[..., self.aside] = self.relations.values(y, rows.exog, rows.numbers)
+            y = self.relations.completed(y, rows.exog, rows.numbers, lower, upper)
         return y
 
-    def lowest_with(self, known: np.ndarray) -> np.ndarray:
-        """Return each series' least value. A negative cell among the `known` rows lifts a floor."""
-        has_floor = np.logical_and(self.floors, ~(known < 0).any(axis=0))
-        return np.where(has_floor | [t.power != 1 for t in self.transforms], 0, -np.inf)
+    def limits(self, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each series' least and greatest value. A negative `known` cell lifts a floor."""
+        lower, upper = np.array([support.bounds for support in self.supports]).T
+        has_floor = np.array([own.is_nonnegative for own in self.supports]) & ~(known < 0).any(
+            axis=0
+        )
+        has_floor |= [t.power != 1 for t in self.transforms]
+        return np.where(has_floor, lower.clip(0), lower), upper
 
     def without_line(self) -> "Steps":
         """Return the steps with no constant or trend, which the model then has to supply."""
         kept = np.arange(self.coefficients.shape[1]) > 1
         return replace(self, coefficients=self.coefficients * kept, errors=self.errors * kept)
 
-    def after(self, y: np.ndarray) -> "Steps":
-        """Return the steps without the floors and whole numbers that later rows belie."""
-        floors = np.logical_and(self.floors, ~(y < 0).any(axis=0))
-        counts = floors & self.counts & ~(y % 1 > 0).any(axis=0)
-        found = tuple(floors.tolist()), tuple(counts.tolist())
-        is_same = found == (self.floors, self.counts)
-        return self if is_same else replace(self, floors=found[0], counts=found[1])
+    def after(self, y: np.ndarray, rows: Rows) -> "Steps":
+        """Return the steps with the supports and the lives as these later rows leave them."""
+        if not len(y):
+            return self
+        supports = tuple(map(Support.after, self.supports, y.T))
+        occasions = self.occasions(rows) if any(self.lives) else {}
+        lives = [life and life.after(y[:, j], occasions) for j, life in enumerate(self.lives)]
+        return replace(self, supports=supports, lives=tuple(lives))
+
+    def with_lives(self, y: np.ndarray, rows: Rows, has_one: Sequence[bool]) -> "Steps":
+        """Return the steps with the life that a sample shows for each series that `has_one`."""
+        lives = [
+            Life.of(column, rows, self.design.schedule, support.is_count) if is_wanted else None
+            for column, support, is_wanted in zip(y.T, self.supports, has_one, strict=True)
+        ]
+        return replace(self, lives=tuple(lives))
+
+    def again(self, y: np.ndarray, rows: Rows) -> "Steps":
+        """Return the steps for other values of the rows so far: the sample, and any later ones."""
+        sample, later = slice(self.design.rows), slice(self.design.rows, None)
+        supports = [
+            (own if own.total is None else own._replace(total=-np.inf)).after(column[sample])
+            for own, column in zip(self.supports, y.T, strict=True)
+        ]
+        steps, has_one = replace(self, supports=tuple(supports)), [*map(bool, self.lives)]
+        return steps.with_lives(y[sample], rows.take(sample), has_one).after(
+            y[later], rows.take(later)
+        )

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .support import by_series
+
 Power = str | float | None
 Transform = Power | Mapping[str, Power]
 CANDIDATES = (1.0, 0.5, 0.0)
@@ -72,12 +74,7 @@ class BoxCox(NamedTuple):
 
 def checked_powers(transform: Transform, series: Sequence[str]) -> list[float | None]:
     """Return each series' power, or `None` where it is to be chosen."""
-    if not isinstance(transform, Mapping):
-        return [_checked_power(transform)] * len(series)
-    given = {str(name): power for name, power in transform.items()}
-    if unknown := [name for name in given if name not in series]:
-        raise ValueError(f"transform names {unknown[0]!r}, but y has {', '.join(series)}")
-    return [_checked_power(given.get(name)) for name in series]
+    return [*map(_checked_power, by_series("transform", transform, series))]
 
 
 def _checked_power(power: object) -> float | None:

@@ -33,11 +33,15 @@ class Arima:
     """The orders, and a normal prior on the coefficients of all the factors.
 
     With `has_level`, the last AR and MA roots of the regular part are a factor of their own, near
-    the unit circle: a level that moves slowly.
+    the unit circle: a level that moves slowly. Coefficients that are `held` are not estimated.
     """
 
     def __init__(
-        self, order: tuple[int, int, int], seasons: Sequence[Season], has_level: bool = False
+        self,
+        order: tuple[int, int, int],
+        seasons: Sequence[Season],
+        has_level: bool = False,
+        held: tuple[float, ...] = (),
     ) -> None:
         (p, d, q), self.has_level, self.order = order, has_level, order
         self.lags = (1,) * d + tuple(f.period for f in seasons for _ in range(f.D))
@@ -58,6 +62,10 @@ class Arima:
         self.start = self.mean.copy()
         if p and q:
             self.start[0], self.start[p] = 0.5, 0.85 * bool(d)
+        self.is_held = bool(held)
+        if held:
+            self.mean, self.start = np.array([held, held])
+            self.precision = 1e12 * np.eye(len(held))
 
     def whiten(self, c: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Return the one-step errors of `x`."""

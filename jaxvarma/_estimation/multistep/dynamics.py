@@ -62,7 +62,7 @@ def improve_ahead(
 ) -> np.ndarray:
     """Return the coefficients that predict `u` best from 1 to `reach` rows ahead."""
     horizons = np.unique(np.geomspace(1, reach, _HORIZONS).round().astype(int))
-    errors = _errors(arima, c, u, horizons)
+    errors = errors_ahead(arima, c, u, horizons)
     counted = seen & (np.arange(len(u)) >= horizons[:, None])
     # Errors at a long horizon overlap, so each says less.
     share = (2 / len(horizons) / horizons**0.3)[:, None]
@@ -75,7 +75,8 @@ def improve_ahead(
     return c
 
 
-def _errors(arima: Arima, c: np.ndarray, u: np.ndarray, horizons: np.ndarray) -> np.ndarray:
+def errors_ahead(arima: Arima, c: np.ndarray, u: np.ndarray, horizons: np.ndarray) -> np.ndarray:
+    """Return the errors of predicting `u` so many rows ahead, `(horizons, rows)`."""
     errors = arima.whiten(c, u)
     if horizons[-1] == 1:
         return errors[None]
@@ -122,7 +123,7 @@ def _step(
         before = weights @ errors.ravel() ** 2 + arima.penalty(c)
         for halvings in range(_HALVINGS):
             if arima.is_admissible(trial := arima.bounded(c - step / 2**halvings)):
-                after = _errors(arima, trial, u, horizons)
+                after = errors_ahead(arima, trial, u, horizons)
                 if (
                     weights @ after.ravel() ** 2 + arima.penalty(trial) + 2 * pull @ (trial - c)
                     < before

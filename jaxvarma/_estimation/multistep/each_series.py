@@ -7,12 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._data.steps import recurring
-from ..._data.steps.calendar import Rows, step_of
+from ..._data.steps.calendar import YEAR, Rows, step_of
 from ..._data.steps.calendar_terms import Group
-from ..._data.steps.design import Design, contrasts
-from ..._data.steps.outliers import Outlier, Watch
-from ..._data.steps.relations import Relations
+from ..._data.steps.design import contrasts
+from ..._data.steps.outliers import Outlier, Watch, yearly_peaks
 from ..._data.steps.steps import Steps
 from . import single
 from .outlier_search import critical_value, usual_limit
@@ -21,19 +19,20 @@ from .single import Fitted, Task
 
 T_WEIGHTS = 5.0  # the degrees of freedom of the t law that weighs errors
 _MOST_TIES = 0.25  # of the values, or of their changes
-_LARGEST_COUNT = 1000  # a mean beyond which rounding would change nothing
+FEW = 12  # observations, under which a series says too little about its own errors
 
 
 class Plan(NamedTuple):
-    """What to fit. `model` fits one series' task, given its position."""
+    """What to fit. `model` fits one series' task, given its position, and may simplify it."""
 
-    design: Design
-    model: Callable[[Task, int], Fitted]
+    steps: Steps  # with the design, the supports, the lives and the relations
+    model: Callable[[Task, int], tuple[Task, Fitted]]
     is_robust: bool | None  # whether to weigh errors by a t law; None: unless values are tied
     strictness: float | None  # the outliers' critical value over the usual one; None for no search
     has_trend: bool = True
-    is_automatic: bool = False  # whether to look for floors, counts and closures
-    relations: Relations | None = None
+    is_automatic: bool = (
+        False  # whether to spare tied, sparse and short series a search for outliers
+    )
     first_row: int = 0  # of those to estimate from
 
 
@@ -47,41 +46,56 @@ class Separate(NamedTuple):
     groups: list[Group]  # the design's, and then one for the user's regressors
     units: np.ndarray  # by which each of their columns was divided
     critical: np.ndarray  # each series' critical value for outliers
+    plan: Plan
 
 
 def has_ties(y: np.ndarray) -> bool:
     """Whether so many values repeat that a t law would take all the others for outliers."""
     y = y[~np.isnan(y)]
-    most_common = np.unique(y, return_counts=True)[1].max()
+    most_common = np.unique(y, return_counts=True)[1].max(initial=0)
     return bool(max(most_common - 1, (np.diff(y) == 0).sum()) > _MOST_TIES * len(y))
 
 
-def fit_each(y: np.ndarray, rows: Rows, plan: Plan) -> Separate:
-    """Fit each series that is not set aside."""
-    m, k, schedule = y.shape[1], rows.exog.shape[1], plan.design.schedule
-    steps = replace(Steps.none(m, len(y)), design=plan.design, relations=plan.relations)
-    if plan.is_automatic:
-        steps = _with_supports(steps, y, rows)
+def fit_each(
+    y: np.ndarray, rows: Rows, plan: Plan, kept: dict[int, tuple[Task, Fitted]] | None = None
+) -> Separate:
+    """Fit each series that is not set aside, unless an earlier fit of it is `kept`."""
+    m, k, steps = y.shape[1], rows.exog.shape[1], plan.steps
+    schedule = steps.design.schedule
     y, rows = y[plan.first_row :], rows.take(slice(plan.first_row, None))
     groups, columns, centres, units = _regressors(plan, rows)
     is_plain = schedule is not None and not schedule.shrink
     is_flat = [True, False, *(is_plain and g.part != "exog" for g in groups[2:-1]), True]
     prior, closed, slots = Prior.of(groups, is_flat), steps.closed(rows), steps.slots(rows)
-    peaks = () if plan.strictness is None else recurring.yearly_peaks(y, rows.clock)
+    peaks = () if plan.strictness is None else yearly_peaks(y, rows.clock)
     watch = Watch((), step_of(rows.clock), peaks)
-    tasks, fits, limits = {}, {}, np.full(m, np.inf)
+    tasks, fits, limits, once = {}, {}, np.full(m, np.inf), []
+    is_calendar = np.repeat(
+        [g.part not in ("level", "exog") for g in groups], [len(g.names) for g in groups]
+    )
+    is_yearly, is_event = (
+        np.repeat([g.part in parts for g in groups], [len(g.names) for g in groups])
+        for parts in (("year",), ("year", "holidays"))
+    )
     for j in (j for j in range(m) if j not in steps.aside):
         own = np.where(closed[:, j], np.nan, y[:, j])
         is_tied = has_ties(own)
         df = T_WEIGHTS if not is_tied and plan.is_robust is not False else math.inf
-        tasks[j] = task = Task(own, closed[:, j], columns, prior, slots, df)
-        fits[j] = plan.model(task, j)
+        seen = np.flatnonzero(~np.isnan(own))
+        is_young = plan.is_automatic and np.ptp(seen if len(seen) else 0) * watch.step < YEAR
+        is_unused = is_yearly * is_young | is_calendar * (plan.is_automatic and len(seen) < FEW)
+        used = columns * ~is_unused[:, None] if is_unused.any() else columns
+        is_shut = closed[:, j] & (np.arange(len(own)) > seen.min(initial=len(own)))
+        earlier = (kept or {}).get(j)
+        tasks[j], fits[j] = earlier or plan.model(Task(own, is_shut, used, prior, slots, df), j)
         if plan.strictness is not None:
-            limits[j] = plan.strictness * critical_value(int((~np.isnan(own)).sum()), m)
-            if not (is_tied and plan.is_automatic):
-                fits[j] = single.with_outliers(
-                    task, fits[j], watch.allows(rows), limits[j], plan.strictness > 1
-                )
+            limits[j] = plan.strictness * critical_value(max(len(seen), 1), m)
+            has_enough = np.count_nonzero(own[seen]) >= FEW + len(seen) // 100
+            if not earlier and (has_enough or not plan.is_automatic):
+                search = limits[j], plan.strictness > 1, is_tied and plan.is_automatic
+                fits[j] = single.with_outliers(tasks[j], fits[j], watch.allows(rows), *search)
+        if plan.is_automatic:
+            once += [(j, int(column)) for column in _seen_once(tasks[j].columns, is_event, own)]
     (coefficients, errors), centring = np.zeros((2, m, len(columns))), contrasts(groups)
     transforms, outliers = list(steps.transforms), []
     for j, fit in fits.items():
@@ -102,30 +116,26 @@ def fit_each(y: np.ndarray, rows: Rows, plan: Plan) -> Separate:
         coefficients=coefficients[:, :own_count],
         errors=errors[:, :own_count],
         outliers=tuple(sorted(outliers)),
+        once=tuple(once),
         watch=None
         if plan.strictness is None
         else watch._replace(limits=_limits(limits, tasks, fits)),
     )
-    return Separate(tasks, fits, steps, coefficients[:, own_count:], groups, units, limits)
+    return Separate(tasks, fits, steps, coefficients[:, own_count:], groups, units, limits, plan)
 
 
-def _with_supports(steps: Steps, y: np.ndarray, rows: Rows) -> Steps:
-    """Note which series are never negative, are counts, or are always zero on some occasions."""
-    floors = np.nanmin(y, axis=0) >= 0
-    counts = floors & ~(y % 1 > 0).any(axis=0) & (np.nanmean(y, axis=0) < _LARGEST_COUNT)
-    schedule = steps.design.schedule
-    occasions = schedule.occasions(rows) if schedule and (y == 0).any() else {}
-    closures = tuple(recurring.closures(column, occasions) for column in y.T)
-    floors[steps.aside] = counts[steps.aside] = False
-    return replace(
-        steps, floors=tuple(floors.tolist()), counts=tuple(counts.tolist()), closures=closures
-    )
+def _seen_once(columns: np.ndarray, is_event: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Return the regressors of holidays and feasts that the series has met a single time."""
+    events = np.flatnonzero(is_event)
+    is_on = columns[events][:, ~np.isnan(y)] != 0
+    times = (is_on[:, 1:] & ~is_on[:, :-1]).sum(axis=1) + is_on[:, :1].sum(axis=1)
+    return events[(times == 1) & (2 * is_on.sum(axis=1) < is_on.shape[1])]
 
 
 def _regressors(plan: Plan, rows: Rows) -> tuple[list[Group], np.ndarray, np.ndarray, np.ndarray]:
     """Return the groups, and their columns less `centres` and over `units`."""
     exog = rows.exog.T
-    groups = [*plan.design.groups(rows), Group("exog", [""] * len(exog), exog)]
+    groups = [*plan.steps.design.groups(rows), Group("exog", [""] * len(exog), exog)]
     columns = np.concatenate([group.columns for group in groups], dtype=float)
     is_given = np.repeat([g.part == "exog" for g in groups], [len(g.names) for g in groups])
     centres, units = np.zeros(len(columns)), np.ones(len(columns))
@@ -144,7 +154,8 @@ def _limits(
     """A later error is wild if it passes the critical value, and what this series often does."""
     limits = np.minimum(usual, 1e300)
     for j, fit in fits.items():
-        errors = (fit.errors / fit.sizes)[~np.isnan(tasks[j].y)]
+        if not len(errors := (fit.errors / fit.sizes)[~np.isnan(tasks[j].y)]):
+            continue
         sizes = np.abs(errors) / (np.sqrt(np.mean(errors**2)) + 1e-300)
         limits[j] = max(limits[j], usual_limit(sizes))
     return tuple(limits.tolist())

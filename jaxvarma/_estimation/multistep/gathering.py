@@ -14,10 +14,18 @@ from ..filter.filtering import regression_part
 from ..status import Status
 from . import scales, single
 from .cross_lags import with_cross_lags
-from .each_series import T_WEIGHTS, Separate
+from .each_series import FEW, T_WEIGHTS, Separate, has_ties
 from .recursion import Noise
 from .single import Fitted, Task
 
+_GUESS = 0.5  # a standard deviation over the level, for a series that has shown none
+_SCORES = 200  # normal ones, which stand in for too few residuals
+
+_LOOSEST = 1.15  # the size of residuals after GARCH. More would make the paths' variance explode.
+_CLEAR = 3.0  # the squared t statistic of a trend that keeps half its size after a turn
+_TURNING = 12  # rows. A series of `n` has a new trend in each later row with the chance (12 / n)^2.
+_SHORTEST = 15  # rows. With far fewer, the error of the estimates covers such a turn already.
+_LONG_RUN = 200  # rows, after which a shock's effect counts as lasting
 _POOL = 3000  # the latest residuals that are kept
 _LEAST_SHARE = 0.05  # of the variance, for cross lags to replace estimates that look further ahead
 MESSAGE = "Estimated series by series, from the prediction errors."
@@ -29,9 +37,12 @@ class Finished(NamedTuple):
     separate: Separate
     cross: dict[int, tuple[dict[int, np.ndarray], dict[int, np.ndarray]]]  # entries, covariances
     garch: dict[int, tuple[float, float]]
+    is_wary: bool  # whether forecasts allow for trends that turn
 
 
-def finish(separate: Separate, reach: int, has_garch: bool | None) -> Finished:
+def finish(
+    separate: Separate, reach: int, has_garch: bool | None, is_wary: bool = False
+) -> Finished:
     """Tune each series for `reach` rows ahead; add cross lags and GARCH where they help."""
     tasks = separate.tasks
     alone = {j: single.looking_ahead(tasks[j], fit, reach) for j, fit in separate.fits.items()}
@@ -43,9 +54,17 @@ def finish(separate: Separate, reach: int, has_garch: bool | None) -> Finished:
     garch = {
         j: scales.choose_garch(fit.errors / fit.sizes, ~np.isnan(tasks[j].y), bool(has_garch))
         for j, fit in fits.items()
-        if has_garch is not False
+        if (has_garch and not np.isnan(tasks[j].y).all())
+        or (has_garch is None and _can_show_garch(tasks[j].y))
     }
-    return Finished(separate._replace(fits=fits), cross, {j: g for j, g in garch.items() if g[0]})
+    return Finished(
+        separate._replace(fits=fits), cross, {j: g for j, g in garch.items() if g[0]}, is_wary
+    )
+
+
+def _can_show_garch(y: np.ndarray) -> bool:
+    """Among ties, the variance would fall to nothing, and every move would be a huge shock."""
+    return (~np.isnan(y)).sum() >= FEW and not has_ties(y)
 
 
 def _is_stationary(fits: dict[int, Fitted], cross: dict) -> bool:
@@ -112,7 +131,7 @@ def _own_entries(s: Structure, j: int, fit: Fitted, x: np.ndarray) -> list[tuple
     slopes = np.reshape(
         [np.concatenate(arima.blocks(c + d)) - x[at] for d in np.eye(len(c))], (len(c),) * 2
     )
-    return [(at, slopes.T @ np.linalg.solve(fit.curvature, slopes))]
+    return [(at, slopes.T @ np.linalg.solve(fit.curvature, slopes))] * (not arima.is_held)
 
 
 def _regression_entries(
@@ -153,7 +172,8 @@ def _sigma(
     counts, errors = (~np.isnan(errors)).sum(axis=0).clip(1), np.nan_to_num(errors)
     units = np.array([fits[j].solution.unit if j in fits else 0 for j in range(s.m)])
     errors /= np.sqrt(counts)
-    sigma = errors.T @ errors + np.diag(scales.LEAST_VARIANCE * units**2)
+    guesses = [_guess(tasks[j], fits[j]) if j in fits else 0 for j in range(s.m)]
+    sigma = errors.T @ errors + np.diag(scales.LEAST_VARIANCE * units**2 + guesses / counts)
     # A little shrinkage of the correlations keeps it positive definite however few the rows.
     sigma *= 1 - (1 - np.eye(s.m)) / (counts.max() + 1)
     kurtosis = [np.sum(errors[:, j] ** 4) * counts[j] / sigma[j, j] ** 2 / 3 for j in fits]
@@ -162,30 +182,89 @@ def _sigma(
     return sigma, (kappa * products + (kappa - 1) * np.outer(*[sigma[a, b]] * 2)) / counts.max()
 
 
+def _guess(task: Task, fit: Fitted) -> float:
+    """Return a variance that counts as one more residual, where a short series has shown none."""
+    y = task.y[~np.isnan(task.y)]
+    if len(y) >= FEW or (len(y) > 2 and np.ptp(y) > 0):
+        return 0.0
+    size = np.abs(y).max(initial=0) or 1.0
+    return float(_GUESS * size * np.exp(fit.solution.transform.log_slope(np.array(size)))) ** 2
+
+
 def _noise(done: Finished, m: int, sigma: np.ndarray) -> Noise:
+    from scipy.special import ndtri
+
     tasks, fits = done.separate[:2]
     pool = _standardized(tasks, fits, m)
-    by_slot, drift, df = np.ones((SLOTS, m)), np.zeros((m, 2, 2)), np.ones(m)
+    by_slot, drift, (df, bias) = np.ones((SLOTS, m)), np.zeros((m, 2, 2)), np.zeros((2, m))
+    counts = (~np.isnan(pool)).sum(axis=0)
     for j, fit in fits.items():
         s, found, own = fit.solution, fit.posterior, pool[:, j] / np.sqrt(sigma[j, j])
-        # Errors that a t law weighed need not average zero. Differenced, their mean is a drift.
-        mean = np.nanmean(own) * (found.used[1] if s.arima.lags else 1)
-        if j in done.garch:
-            own /= np.sqrt(scales.variance_path(own**2, *done.garch[j])[:-1])
-        # Each residual is made what it would be had its row been left out of the estimation.
-        leverage, count = np.square(found.root @ fit.whitened).sum(axis=0), (~np.isnan(own)).sum()
-        own[leverage > 0.9] = np.nan if (leverage <= 0.9).sum() > 3 else own[leverage > 0.9]
-        own *= (1 + min(len(s.c) / count, 0.3)) / (1 - leverage.clip(0, 0.5))
-        pool[:, j] = own - np.nanmean(own) + mean
+        count = max(counts[j], 1)
         by_slot[:, j], df[j] = fit.by_slot, max(count - found.used.sum(), 2)
         slope = np.diff(s.arima.whiten(s.c, tasks[j].columns[1])[-2:]).sum()
         roots = np.column_stack([found.root @ fit.ending, found.root[:, 1] * slope]) * s.unit
         # A trend that was shrunk to nothing is not known to be nothing.
         least = np.sqrt(sigma[j, j] / count / 2 * (1 - found.used[1]))
         drift[j] = np.linalg.qr(np.vstack([roots, [least, 0]]), "r")
-    pool = pool[~np.isnan(pool).all(axis=1)][-_POOL:] if fits else np.zeros((1, m))
+        if _guess(tasks[j], fit):
+            pool[:, j] = np.nan
+            continue
+        # Errors that a t law weighed need not average zero. Differenced, their mean is a drift.
+        bias[j] = np.nanmean(own) * (found.used[1] if s.arima.lags else 1)
+        if j in done.garch:
+            own /= np.sqrt(scales.variance_path(own**2, *done.garch[j])[:-1])
+            own /= max(np.sqrt(np.nanmean(own**2)) / _LOOSEST, 1)
+        # Each residual is made what it would be had its row been left out of the estimation.
+        leverage = np.square(found.root @ fit.whitened).sum(axis=0)
+        own[leverage > 0.9] = np.nan if (leverage <= 0.9).sum() > 3 else own[leverage > 0.9]
+        own *= (1 + min(len(s.c) / count, 0.3 if count >= FEW else 1 / count)) / (
+            1 - leverage.clip(0, 0.5)
+        )
+        pool[:, j] = own - np.nanmean(own)
+    pool = pool[~np.isnan(pool).all(axis=1)][-_POOL:]
+    is_guessed = np.isnan(pool).all(axis=0) & (sigma.diagonal() > 0)
+    if not len(pool) or is_guessed.any():
+        pool = (
+            np.tile(pool, (-(-_SCORES // len(pool)), 1))
+            if len(pool)
+            else np.full((_SCORES, m), np.nan)
+        )
     rng = np.random.default_rng(0)
-    for column in pool.T:
+    for column, needs_scores in zip(pool.T, is_guessed, strict=True):
+        if needs_scores:
+            column[:] = rng.permutation(ndtri((np.arange(len(pool)) + 0.5) / len(pool)))
         gaps = np.isnan(column)
         column[gaps] = rng.choice(column[~gaps], gaps.sum()) if not gaps.all() else 0
-    return Noise(pool.round(3), by_slot, drift, df, done.separate.steps.design.rows)
+    rows = done.separate.steps.design.rows
+    return Noise(pool.round(3), by_slot, drift, df.clip(1), rows, bias, *_outlook(done, sigma))
+
+
+def _outlook(done: Finished, sigma: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return `Noise.turn` and `Noise.passing`.
+
+    The fewer the rows, the less they say of how long a trend lasts. After a turn, the trend is
+    smaller on average, unless it was clear, and it may differ by its own size or by a shock's.
+    No trend is sure to last for longer than it has been seen.
+    """
+    tasks, fits, steps = done.separate[:3]
+    turn, passing = np.zeros((5, len(sigma))), np.zeros(len(sigma))
+    for j, fit in fits.items() if done.is_wary else ():
+        s, count = fit.solution, max((~np.isnan(tasks[j].y)).sum(), 1)
+        slope, error = (a[j, 1] / steps.design.rows for a in (steps.coefficients, steps.errors))
+        psi = s.arima.weights(s.c, _LONG_RUN)
+        lasting = float(psi[-1]) * bool(s.arima.lags)
+        change = -slope / (1 + (slope / (error + 1e-300)) ** 2 / _CLEAR)
+        spread = np.sqrt(2 * slope**2 + 0.5 * sigma[j, j] * min(lasting**2, count >= FEW))
+        turn[:, j] = (
+            min(_TURNING / count, count / _SHORTEST) ** 2,
+            change,
+            spread,
+            slope,
+            max(count, 6),
+        )
+        spikes = [
+            one.size**2 for one in steps.outliers if (one.series, one.kind) == (j, "additive")
+        ]
+        passing[j] = 1 + np.sum((psi[1:] - lasting) ** 2) + sum(spikes) / count / sigma[j, j]
+    return turn, passing

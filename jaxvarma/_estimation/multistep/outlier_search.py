@@ -7,6 +7,7 @@ from .arima import Arima
 _FALSE_ALARMS = 0.02  # the chance that a clean Gaussian table has any
 _BETTER = 1.2  # what an outlier explains, over what a shock in its row does
 _LEAST_ROWS_OF_A_LEVEL = 3
+_GLARING = 4.0  # times the errors that the series makes now and then
 
 
 def critical_value(rows: int, series: int) -> float:
@@ -26,12 +27,14 @@ def candidates(
     limit: float,
     most: int,
     is_sparing: bool,
+    is_tied: bool,
 ) -> list[tuple[str, int]]:
     """Return the kinds and rows of up to `most` outliers, taking out the largest each time.
 
     `precision` is each error's, up to a factor. `level` is the whitened constant, which a shift
     competes with. Only the rows that are `allowed` can hold one. With `is_sparing`, one that
-    a single large shock would explain as well does not count, unless it ends the series.
+    a single large shock would explain as well does not count, unless it ends the series or
+    is a glaring spike. With `is_tied`, every move is unusual, and only such spikes count.
     """
     from scipy.signal import fftconvolve
 
@@ -59,10 +62,11 @@ def candidates(
     while len(found) < most:
         products = matched(errors)
         t = np.abs(products) / np.sqrt(np.where(is_open, sizes, np.inf))
-        if is_sparing:
+        if is_sparing or is_tied:
             shocks = np.abs(errors) * np.sqrt(precision)
-            is_better = t**2 > _BETTER * shocks**2
-            is_better[0, last] = shocks[last] > usual_limit(shocks[seen][:-1])
+            is_better = (t**2 > _BETTER * shocks**2) & (not is_tied)
+            is_better[0, last] = shocks[last] > usual_limit(shocks[seen][:-1]) and not is_tied
+            is_better[0] |= _is_glaring(shocks, seen) & (t[0] > 0.9 * shocks)
             t *= is_better
         kind, row = np.unravel_index(t.argmax(), t.shape)
         if not t[kind, row] > 0:
@@ -74,6 +78,12 @@ def candidates(
         found.append((("additive", "level")[kind], int(row)))
         errors, is_open[kind, row] = rest, False
     return found
+
+
+def _is_glaring(sizes: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Return which errors dwarf all but a few others. A spike also spoils the rows after it."""
+    ordered = np.sort(sizes[seen])
+    return sizes > _GLARING * ordered[-min(5 + len(ordered) // 100, len(ordered))] + ordered[-1] / 2
 
 
 def usual_limit(sizes: np.ndarray) -> float:

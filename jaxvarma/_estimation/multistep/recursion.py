@@ -38,6 +38,13 @@ class Noise(NamedTuple):
     drift: np.ndarray  # (m, 2, 2): a root of the covariance of the shocks' mean, and of its trend
     df: np.ndarray  # (m,): the degrees of freedom behind each variance
     rows: int  # of the sample that it comes from
+    bias: np.ndarray | int = 0  # (m,): the shocks' mean, which no change of their size scales
+    # The rest are `auto`'s alone. `turn`, (5, m), has each row's chance of a new trend, the mean
+    # and standard deviation of the change, the present trend, and the rows that it has lasted.
+    turn: np.ndarray | int = 0
+    passing: np.ndarray | int = (
+        0  # (m,): the variance of the errors that do not last, over a shock's
+    )
 
 
 class Pass(NamedTuple):

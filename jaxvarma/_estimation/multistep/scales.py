@@ -41,7 +41,8 @@ def robust_weights(errors: np.ndarray, seen: np.ndarray, df: float) -> tuple[np.
 
 def by_slot(errors: np.ndarray, seen: np.ndarray, slots: np.ndarray, count: int) -> np.ndarray:
     """Return each slot's relative size of error, shrunk toward 1 as far as noise could explain."""
-    sizes = np.abs(errors[seen])
+    if not (sizes := np.abs(errors[seen])).size:
+        return np.ones(count)
     sizes, slots = np.minimum(sizes / (sizes.mean() + 1e-300), 8), slots[seen]
     rows = np.bincount(slots, minlength=count)
     means = np.bincount(slots, sizes, count) / rows.clip(1)

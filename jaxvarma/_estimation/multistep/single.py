@@ -153,8 +153,19 @@ def with_best_power(task: Task, arima: Arima, power: float | None) -> Fitted:
     return replace(best, solution=chosen) if best is tried[0] else solve(task, chosen, 1)
 
 
+def smoothed(task: Task, arima: Arima, transform: BoxCox) -> tuple[Task, Fitted]:
+    """Fit a level, under an `arima` that is held. The task loses the regressors that have a prior,
+    and its trend.
+
+    A series that has not yet launched is fitted as if it stood at 1, until its first value comes.
+    """
+    task = replace(task, columns=task.columns * (task.prior.group < 0)[:, None], df=math.inf)
+    own = replace(task, y=np.ones(len(task.y))) if np.isnan(task.y).all() else task
+    return task, solve(own, begin(own, transform, arima), 2)
+
+
 def with_outliers(
-    task: Task, fitted: Fitted, allowed: np.ndarray, limit: float, is_sparing: bool
+    task: Task, fitted: Fitted, allowed: np.ndarray, limit: float, is_sparing: bool, is_tied: bool
 ) -> Fitted:
     """Add the outliers whose t statistic passes `limit`, and drop any that then fall short."""
     seen = ~np.isnan(task.y)
@@ -167,7 +178,7 @@ def with_outliers(
         if not s.arima.lags:
             precision[seen.argmax()] *= s.weights[seen.argmax()] / s.weights.max()
         found = outlier_search.candidates(
-            s.arima, s.c, fitted.errors, precision, level, free, limit, room, is_sparing
+            s.arima, s.c, fitted.errors, precision, level, free, limit, room, is_sparing, is_tied
         )
         if not (found := [one for one in found if one not in s.outliers]):
             break
@@ -188,7 +199,7 @@ def with_outliers(
 def looking_ahead(task: Task, fitted: Fitted, reach: int) -> Fitted:
     """Return the fit with the ARMA coefficients that do best up to `reach` rows ahead."""
     s, seen = fitted.solution, ~np.isnan(task.y)
-    if not len(c := s.c):
+    if not len(c := s.c) or s.arima.is_held:
         return fitted
     if reach > 1:
         c = dynamics.improve_ahead(s.arima, c, fitted.u, seen, reach, task.df, fitted.pull)

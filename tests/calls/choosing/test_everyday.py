@@ -158,9 +158,9 @@ def test_one_series_leads_another():
 
 def test_exact_series_are_set_aside():
     a = np.random.default_rng(0).normal(size=(121, 2)).cumsum(axis=0)
-    y = pd.DataFrame({"a": a[:, 0], "idle": 0.0, "b": a[:, 1], "line": 2.0 * np.arange(121)})
+    y = pd.DataFrame({"a": a[:, 0], "idle": 5.0, "b": a[:, 1], "line": 2.0 * np.arange(121)})
     y["total"] = y.a + y.b
-    with pytest.warns(jv.FitWarning, match="'idle' is always 0; 'line' is a straight line; 'tot"):
+    with pytest.warns(jv.FitWarning, match="'idle' is always 5; 'line' is a straight line; 'tot"):
         fit = jv.auto(y[:120])
     ahead = fit.forecast(3)
     assert_allclose(ahead.mean.line, [240, 242, 244])

@@ -14,12 +14,13 @@ _PATHS_FOR_CORRELATIONS = 2000
 
 
 class Mapped(Distribution):
-    """The distribution of `maximum(forward(X), floor)`, for an increasing function of each cell.
+    """The distribution of `forward(X).clip(floor, ceiling)`, for an increasing function of a cell.
 
     `inverse` undoes `forward`, and `log_slope` is the log of the derivative of `inverse`; neither
     is called below the `floor`. All three take arrays that end in the `shape`, and by default
     change nothing. The moments come from the base's quadrature rule, and are exact if the function
-    is linear.
+    is linear. A `cap` holds back the far tail in the moments, quantiles and paths, and leaves every
+    outcome its density.
     """
 
     def __init__(
@@ -29,8 +30,11 @@ class Mapped(Distribution):
         inverse: Function = np.positive,
         log_slope: Function = np.zeros_like,
         floor: np.ndarray | float = -np.inf,
+        ceiling: np.ndarray | float = np.inf,
+        cap: np.ndarray | float = np.inf,
     ) -> None:
         self.base, self.shape, self.floor = base, base.shape, floor
+        self.ceiling, self.cap = ceiling, np.minimum(cap, ceiling)
         self._forward, self._inverse, self._log_slope = forward, inverse, log_slope
         self.draw = self._paths
 
@@ -39,12 +43,12 @@ class Mapped(Distribution):
 
     def _image(self, values: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):
-            return np.maximum(self._forward(values), self.floor)
+            return np.maximum(np.minimum(self._forward(values), self.cap), self.floor)
 
     def _preimage(self, values: np.ndarray) -> np.ndarray:
         """A cell with a single value goes back to it exactly, whatever `inverse` rounds to."""
         with np.errstate(divide="ignore"):
-            found = self._inverse(np.maximum(values, self.floor))
+            found = self._inverse(np.clip(values, self.floor, self.ceiling))
         mean, cov = self.base.moments
         return np.where((variances(cov) == 0) & (values == self._image(mean)), mean, found)
 
@@ -72,18 +76,22 @@ class Mapped(Distribution):
 
     def probabilities(self, values: np.ndarray) -> Pair:
         below, at_most = self.base.probabilities(self._preimage(values))
-        return np.where(values > self.floor, below, 0), np.where(values < self.floor, 0, at_most)
+        below, at_most = below * (values > self.floor), at_most * (values >= self.floor)
+        return np.maximum(below, values > self.ceiling), np.maximum(at_most, values >= self.ceiling)
 
     def log_density(self, values: np.ndarray) -> np.ndarray:
-        """A point mass keeps its probability, and all that was below the floor makes another."""
+        """A point mass keeps its probability, and all that was beyond a limit makes another."""
         before = self._preimage(values)
         below, at_most = self.base.probabilities(before)
         found = self.base.log_density(before)
         with np.errstate(divide="ignore", invalid="ignore"):
             stretched = found + self._log_slope(np.maximum(values, self.floor))
-            at_floor = np.where(values == self.floor, np.log(at_most), -np.inf)
+            at_limit = np.log(
+                np.where(values == self.floor, at_most, (1 - below) * (values == self.ceiling))
+            )
         is_mass = (at_most > below) & np.isclose(np.exp(found.clip(max=1)), at_most - below)
-        return np.where(values > self.floor, np.where(is_mass, found, stretched), at_floor)
+        is_inside = (values > self.floor) & (values < self.ceiling)
+        return np.where(is_inside, np.where(is_mass, found, stretched), at_limit)
 
     def nodes(self) -> Pair:
         points, weights = self.base.nodes()

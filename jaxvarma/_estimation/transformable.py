@@ -25,11 +25,10 @@ from .._data.kinds import Index
 from .._data.labels import Labels, read_rows
 from .._data.steps.calendar import Rows
 from .._data.steps.steps import Steps
-from .._data.steps.transform import BoxCox
 from .._model.forms.base import Form
 from .._model.forms.custom import CustomForm
 from .._model.forms.factors import FactorStructure
-from .._model.structure import AR_KEYS, Structure
+from .._model.structure import AR_KEYS
 from .factors.differentiable import factor_loglike
 from .filter.conditioning import unmodelled
 from .likelihood.plan import Data, Plan
@@ -137,12 +136,11 @@ class Likelihood:
                 transform.check(column, name)
             return steps.forward(y, rows), steps.jacobian(y, rows, skipped)
         ones, gaps = np.ones(y.shape), jnp.isnan(y)
-        pairs = map(_box_cox, steps.transforms, jnp.where(gaps, 1, y).T)
-        z, log_slopes = (jnp.stack(each, axis=1) for each in zip(*pairs, strict=True))
-        z += steps.forward(ones, rows) - steps.transformed(ones)
+        filled: Any = jnp.where(gaps, 1, y)  # A NaN would spoil the gradient.
+        z = steps.transformed(filled) + (steps.forward(ones, rows) - steps.transformed(ones))
         seen = ~gaps & ~steps.closed(rows)
         is_counted = seen & (seen.cumsum(axis=0) > skipped)
-        return jnp.where(gaps, jnp.nan, z), jnp.where(is_counted, log_slopes, 0).sum()
+        return jnp.where(gaps, jnp.nan, z), jnp.where(is_counted, steps.log_slopes(filled), 0).sum()
 
     def _tables(self, y: Any, exog: Any) -> tuple[Any, Any, "Index | None"]:
         """Return the data as `(n, m)` and `(n, k)`, and any labels of the rows."""
@@ -194,31 +192,34 @@ def _table(table: Any, known: Labels, argument: str) -> tuple[Any, "Index | None
     return table.reshape(-1, width), None
 
 
-def _box_cox(transform: BoxCox, y: Array) -> tuple[Array, Array]:
-    """Return the transform of a traced series, and the log of its derivative."""
-    power, shift, least = transform
-    if power == 1:
-        return y, jnp.zeros_like(y)
-    logs = jnp.log(jnp.maximum(y + shift, least) if least else y + shift)
-    return jnp.expm1(power * logs) / power if power else logs, (power - 1) * logs
+def _plain(
+    form: Form, factors: tuple[str, ...], blocks: dict[str, Array], held: Array, estimate: Array
+) -> tuple[Array, Array]:
+    """Return the plain vector, and whether it is admissible. Only the roots of `factors` count.
 
-
-def _plain(form: Form, blocks: dict[str, Array], held: Array) -> Array:
+    Entries that are no parameters take their `held` values. Outside the admissible region the
+    `estimate` takes the vector's place, so that no gradient is NaN.
+    """
     if form.symmetric:
         blocks = blocks | {"sigma": form.stored(symmetrize(blocks["sigma"]))}
-    x = jnp.concatenate([blocks[key].ravel() for key in form.keys])
-    return form.plain(jnp.where(jnp.isnan(held), x, held))
+    own = jnp.concatenate([blocks[key].ravel() for key in form.keys])
+    s, plain = form.structure, form.plain(jnp.where(jnp.isnan(held), own, held))
+    root, inverse = cholesky_pair(s.process(x := jax.lax.stop_gradient(plain)).sigma)
+    checks = [jnp.isfinite(a).all() for a in (x, root, inverse)]
+    for key in factors if s.stationary else ():
+        white = inverse[None] @ s.block(x, key) @ root[None]
+        checks.append(is_stable(white) if key in AR_KEYS else ~is_explosive(white))
+    is_admissible = jnp.stack(checks).all() & (s.law(x).fault == 0)
+    return jnp.where(is_admissible, plain, estimate), is_admissible
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _multistep(
     form: Form, longest: int, blocks: dict[str, Array], closed: Array, *arrays: Array
 ) -> Array:
-    """As `_loglike`. This likelihood is conditional, so any roots are admissible."""
+    """This likelihood is conditional, so any roots are admissible."""
     (held, estimate, y, exog, sizes), s = arrays, form.structure
-    plain = _plain(form, blocks, held)
-    is_admissible = _is_admissible(s, jax.lax.stop_gradient(plain), ())
-    plain = jnp.where(is_admissible, plain, estimate)
+    plain, is_admissible = _plain(form, (), blocks, held, estimate)
     design = jnp.hstack([s.design(np.zeros((1, len(y), 0)))[0], jnp.nan_to_num(exog)])
     value = differentiable.loglike(
         s, longest, plain, y - design @ s.regression(plain).T, closed, sizes
@@ -230,13 +231,9 @@ def _multistep(
 def _loglike(
     plan: Plan, unknowns: tuple[int, ...], window: Any, blocks: dict[str, Array], *arrays: Array
 ) -> Array:
-    """Entries that are no parameters take their `held` values. Outside the admissible region the
-    arithmetic runs at the `estimate`, so that no slope is NaN.
-    """
     (held, estimate, *tables), s = arrays, plan.structure
-    plain, data = _plain(plan.form, blocks, held), _data(plan, unknowns, *tables)
-    is_admissible = _is_admissible(s, jax.lax.stop_gradient(plain), s.factors)
-    plain = jnp.where(is_admissible, plain, estimate)
+    plain, is_admissible = _plain(plan.form, s.factors, blocks, held, estimate)
+    data = _data(plan, unknowns, *tables)
     if s.shocks.is_normal:
         value = integrate_unknowns(plan.layout.terms(plan, plain, data)).loglike
     else:
@@ -244,15 +241,6 @@ def _loglike(
             s.law(plain).density(plan.layout.innovations(plan, plain, data), None, window).loglike
         )
     return jnp.where(is_admissible, value, -jnp.inf)
-
-
-def _is_admissible(s: Structure, x: Array, factors: tuple[str, ...]) -> Array:
-    root, inverse = cholesky_pair(s.process(x).sigma)
-    checks = [jnp.isfinite(a).all() for a in (x, root, inverse)]
-    for key in factors if s.stationary else ():
-        white = inverse[None] @ s.block(x, key) @ root[None]
-        checks.append(is_stable(white) if key in AR_KEYS else ~is_explosive(white))
-    return jnp.stack(checks).all() & (s.law(x).fault == 0)
 
 
 def _data(plan: Plan, unknowns: tuple[int, ...], y: Array, exog: Array, truncate: Array) -> Data:

@@ -97,7 +97,9 @@ def test_a_transform_has_its_jacobian_with_traced_data_too():
     f = fit.likelihood()
     assert_allclose(once(f, fit.coef), fit.loglike, 1e-11)
     assert_allclose(fit.loglike, logged.loglike - np.log(y).sum().sum(), 1e-9)
-    assert_allclose(oracle.jit_once(f)(fit.coef, y.to_numpy()), fit.loglike, 1e-11)
+    traced = oracle.jit_once(f)
+    assert_allclose(traced(fit.coef, y.to_numpy()), fit.loglike, 1e-11)
+    assert not np.isfinite(traced(fit.coef, y.to_numpy() - 15))
     with pytest.raises(ValueError, match="needs positive values"):
         f(fit.coef, -y)
     with pytest.raises(ValueError, match="differ in transform"):

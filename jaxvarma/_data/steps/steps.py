@@ -2,9 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
+from ..._core.boundary import is_traced
 from .calendar import Rows
 from .design import Design
 from .life import Life, Occasions
@@ -77,13 +80,9 @@ class Steps:
         """Return the log of the transform's derivative at `(..., m)` values."""
         return self._each(BoxCox.log_slope, y)
 
-    def _each(
-        self, method: Callable[[BoxCox, np.ndarray], np.ndarray], a: np.ndarray
-    ) -> np.ndarray:
-        result = np.empty_like(a, float)
-        for j, transform in enumerate(self.transforms):
-            result[..., j] = method(transform, a[..., j])
-        return result
+    def _each(self, method: Callable[[BoxCox, np.ndarray], np.ndarray], a: np.ndarray) -> Any:
+        each = [method(transform, a[..., j]) for j, transform in enumerate(self.transforms)]
+        return (jnp if is_traced(a) else np).stack(each, axis=-1, dtype=float)
 
     def effects(self, rows: Rows) -> np.ndarray:
         """Return what the design and the outliers add to the transformed series, `(rows, m)`."""

@@ -1,11 +1,13 @@
-"""Box-Cox transforms, each with its inverse and its Jacobian."""
+"""Box-Cox transforms, each with its inverse and its Jacobian. The forward way may be traced."""
 
 from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
+from ..._core.boundary import is_traced
 from .support import by_series
 
 Power = str | float | None
@@ -47,8 +49,8 @@ class BoxCox(NamedTuple):
         """Return the transformed values."""
         if self.power == 1:
             return y
-        logs = self._logs(y)
-        return np.expm1(self.power * logs) / self.power if self.power else logs
+        logs, xp = self._logs(y), jnp if is_traced(y) else np
+        return xp.expm1(self.power * logs) / self.power if self.power else logs
 
     def inverse(self, z: np.ndarray) -> np.ndarray:
         """Invert `forward`. Values beyond its range go to the nearest end."""
@@ -64,7 +66,9 @@ class BoxCox(NamedTuple):
         """Return the log of the derivative of `forward`."""
         return (self.power - 1) * self._logs(y) if self.power != 1 else 0 * y
 
-    def _logs(self, y: np.ndarray) -> np.ndarray:
+    def _logs(self, y: Any) -> Any:
+        if is_traced(y):  # These escape `check`, so one that has no transform must give NaN.
+            return jnp.log(jnp.maximum(y + self.shift, self.least or -np.inf))
         return np.log(np.maximum(y + self.shift, max(self.least, 1e-300)))
 
     def __str__(self) -> str:

@@ -4,7 +4,6 @@ A gap takes its prediction, so that its shock is zero. Only the lags that are no
 and the cost does not grow with the length of a season.
 """
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -12,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._core.law import Law
 from ..._model.structure import AR_KEYS, MA_KEYS, Structure
 from .arima import filtered
 from .scales import rows_unseen, variance_path
@@ -174,7 +174,8 @@ class Equation:
 
     def loglike(self, errors: np.ndarray, spread: np.ndarray) -> float:
         """Return the log density of one-step `errors`, which are NaN at gaps."""
-        seen, total, df = ~np.isnan(errors), 0.0, self.df
+        seen, total = ~np.isnan(errors), 0.0
+        law = Law(self.df if self.df < np.inf else None)
         if not seen.any():
             return total
         patterns, place = (
@@ -182,14 +183,9 @@ class Equation:
         )
         for i, cells in enumerate(patterns):
             part = np.ix_((np.ravel(place) == i) & seen.any(axis=1), cells)
-            root, k = np.linalg.cholesky(self.correlation[np.ix_(cells, cells)]), int(cells.sum())
+            root = np.linalg.cholesky(self.correlation[np.ix_(cells, cells)])
             squares = np.square(np.linalg.inv(root) @ (errors[part] / spread[part]).T).sum(axis=0)
-            density = -(k * math.log(2 * math.pi) + squares) / 2
-            if df < math.inf:
-                density = math.lgamma((df + k) / 2) - math.lgamma(df / 2)
-                density -= (
-                    k * math.log(math.pi * (df - 2)) + (df + k) * np.log1p(squares / (df - 2))
-                ) / 2
+            density = law.unit_density(squares, cells.sum(keepdims=True), len(cells))
             total += (density - np.log(root.diagonal()).sum()).sum() - np.log(spread[part]).sum()
         return total
 

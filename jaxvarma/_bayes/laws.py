@@ -101,7 +101,7 @@ def _checked_prior(model: Model, prior: Prior | None) -> Chosen:
 def _blank(model: Model, problem: Problem) -> PriorTable:
     """Return a flat prior."""
     size, groups = model.form.size, len(model.groups)
-    shifted = size if model.regressors or model.outline.in_levels else 0
+    shifted = size if model.regressors or model.form.in_levels else 0
     s, has_ar = model.structure, bool(set(AR_KEYS) & set(model.form.factors))
     is_mean_tied = has_ar and s.mean and not s.integration and model.varies("mu").all()
     return PriorTable(
@@ -157,7 +157,7 @@ def _default_mu(problem: Problem) -> Located:
     if _is_about_its_mean(model):
         return np.nanmean(y, axis=0), WIDE_SCALE * np.nanstd(y, axis=0), shift
     offset, unit = (form.block(a[0], "mu") for a in (coordinates.offset, coordinates.unit))
-    if model.outline.in_levels:
+    if model.form.in_levels:
         return _drift(problem), WIDE_SCALE * unit, shift
     exog = difference(exog[None], s.lags)[0]
     averages = np.tile(exog.mean(axis=0), (s.m, 1))

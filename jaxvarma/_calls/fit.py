@@ -63,7 +63,7 @@ class Fit(Figures):
     @property
     def order(self) -> tuple[int, int | tuple[int, ...], int]:
         """`(p, d, q)`. Where only some series are differenced, `d` has an entry for each."""
-        return self._record.model.outline.order
+        return self._record.model.order
 
     @property
     def seasonal_order(self) -> tuple[int, ...] | list[tuple[int, ...]] | None:

@@ -21,13 +21,13 @@ Parts = dict[str, Any]  # arrays shaped like a forecast's mean, by name
 def as_object(result: Fit | Fits) -> dict[str, Any]:
     """Return the figures of a fit. For many, each value is a list with an entry a series."""
     (series, regressors), models = columns_of(result._record), [p.model for p in result._parts]
-    is_mixed = len({(model.title, model.outline.order) for model in models}) > 1
+    is_mixed = len({(model.title, model.order) for model in models}) > 1
     content: dict[str, Any] = {"id": list(map(str, result.ids))} if isinstance(result, Fits) else {}
     content |= {
         "series": series,
         "regressors": regressors,
         "model": [model.title for model in models] if is_mixed else models[0].title,
-        "order": [model.outline.order for model in models] if is_mixed else models[0].outline.order,
+        "order": [model.order for model in models] if is_mixed else models[0].order,
     }
     content["status"] = (
         str(result.status) if isinstance(result, Fit) else list(map(str, result.status))

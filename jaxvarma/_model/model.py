@@ -9,8 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.linalg import Numbers
-from .forms.base import Form
-from .forms.outline import Outline, Setting, Specification
+from .forms.base import Form, Specification
 from .shrinkage import GROUPS, Shrinkage
 from .structure import MA_KEYS, Structure
 
@@ -20,18 +19,22 @@ class Model:
     """A form, with all that can change without changing a shape: names, restrictions, a prior."""
 
     specification: Specification
-    setting: Setting
-    outline: Outline  # the form that this specification takes in this setting
+    form: Form  # the one that this specification takes for these data
+    name: str  # such as `VARMA(1,1)`
+    hidden: np.ndarray  # which entries are no parameters, but only the way that the form is stored
     fixed: np.ndarray  # the form's vector, NaN where free
     series: tuple[str, ...]
     regressors: tuple[str, ...] = ()
+    mean: bool | None = None  # as the user gave it
     method: str = "auto"
     truncate: float | None = None
     shrinkage: Shrinkage | None = None
 
     @property
-    def form(self) -> Form:
-        return self.outline.form
+    def order(self) -> tuple[int, int | tuple[int, ...], int]:
+        """`(p, d, q)`, with a `d` for each series if the user gave that."""
+        p, d, q = self.structure.order
+        return p, getattr(self.specification, "d", d), q
 
     @property
     def structure(self) -> Structure:
@@ -40,11 +43,6 @@ class Model:
     @cached_property
     def free(self) -> np.ndarray:
         return np.isnan(self.fixed)
-
-    @cached_property
-    def hidden(self) -> np.ndarray:
-        """Which entries are no parameters at all, but only the way that the form is stored."""
-        return ~np.isnan(self.outline.held)
 
     def shrunk(self, shrinkage: Shrinkage) -> "Model":
         """Return the model with this prior. What it gives no spread is held at zero."""
@@ -97,12 +95,14 @@ class Model:
     def title(self) -> str:
         """The model's name, such as `VARIMA(0,1,1)(0,1,1)[12] of 2 series`."""
         m = len(self.series)
-        return self.outline.title + (f" of {m} series" if m > 1 else "")
+        return self.name + (f" of {m} series" if m > 1 else "")
 
     @property
     def equations(self) -> list[str]:
         """The model written out, with the minus sign of `theta`."""
-        *earlier, last = self.outline.equations
+        *earlier, last = self.form.equations
+        if self.structure.integration == "diagonal":
+            earlier[0] += f",   D = diag{self.order[1]}"
         if "sigma" not in self.structure.keys:  # A factor model states its own covariances.
             return [*earlier, last] + ["one-step errors ~ t(df)"] * ("df" in self.structure.keys)
         law, *more = self.structure.shocks.formulas

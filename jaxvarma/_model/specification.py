@@ -12,8 +12,9 @@ from .._core.likelihood import METHODS, check_truncate
 from .._core.sizes import LARGEST_STATE, MOST_PARAMETERS, MOST_SERIES
 from .admissible import check_start
 from .aggregation import Aggregate, checked_aggregation
+from .forms.base import Specification
+from .forms.custom import CustomForm
 from .forms.factors import Factors, FactorStructure, refuse_options
-from .forms.outline import Setting, Specification
 from .forms.varma import Orders
 from .in_levels import check_in_levels
 from .model import Model
@@ -53,8 +54,10 @@ def specify(
     specification, seasons = checked_order(order), _checked_seasons(seasonal_order)
     has_mean = None if mean is None else bool(mean)
     aggregation = checked_aggregation(aggregate, series)
-    setting = Setting(len(series), len(regressors), seasons, has_mean, law, aggregation)
-    setting = setting._replace(stationary=checked_flag("stationary", stationary))
+    stationary = checked_flag("stationary", stationary)
+    s = Structure(
+        len(series), (0, 0, 0), seasons, True, len(regressors), law, "", aggregation, stationary
+    )
     if method == "multistep":
         others = {"fixed": fixed, "shrink": shrink, "aggregate": aggregation, "truncate": truncate}
         _check_multistep(specification, others | {"cov='diagonal'": cov == "diagonal"})
@@ -63,15 +66,15 @@ def specify(
         others |= {f"method={method!r}": method not in ("auto", "kalman")}
         refuse_options(others | {"stationary=False": not stationary})
     else:
-        _check_size(setting, specification, has_state=method != "multistep")
-    outline = specification._outline(setting)
+        _check_size(s, specification, has_state=method != "multistep")
+    form, held, name = specification._form(s, has_mean)
     if method != "multistep" and not is_factors:
-        _check_limits(outline.form.structure)
-    if outline.first is not None:
-        check_start(outline.form.structure, outline.first)
-    tolerance = None if truncate is None else float(truncate)
+        _check_limits(form.structure)
+    if isinstance(form, CustomForm) and form.plain_start is not None:
+        check_start(form.structure, form.plain_start)
+    x, tolerance = form.join(held, fill=np.nan), None if truncate is None else float(truncate)
     model = Model(
-        specification, setting, outline, outline.held, series, regressors, method, tolerance
+        specification, form, name, ~np.isnan(x), x, series, regressors, has_mean, method, tolerance
     )
     if aggregation:
         _check_aggregable(model)
@@ -105,8 +108,11 @@ def without_steps(call: str, options: Mapping[str, Any]) -> dict[str, Any]:
 def with_order(model: Model, order: Order) -> Model:
     """Return `model` with another order, and nothing fixed."""
     specification = checked_order(order)
-    outline = specification._outline(model.setting)
-    return replace(model, specification=specification, outline=outline, fixed=outline.held)
+    form, held, name = specification._form(replace(model.structure, integration=""), model.mean)
+    x = form.join(held, fill=np.nan)
+    return replace(
+        model, specification=specification, form=form, name=name, hidden=~np.isnan(x), fixed=x
+    )
 
 
 def checked_order(order: Order) -> Specification:
@@ -182,7 +188,7 @@ def _with_fixed(model: Model, fixed: Mapping[str, ArrayLike] | None) -> Model:
     agrees = np.isnan(values) | np.isclose(values, model.form.completed(merged), 1e-9, 0)
     if (clash := model.hidden & ~agrees).any():
         i = clash.argmax()
-        raise ValueError(f"fixed sets {model.names[i]}, which is not free in {model.outline.title}")
+        raise ValueError(f"fixed sets {model.names[i]}, which is not free in {model.name}")
     model = replace(model, fixed=merged)
     s = model.structure
     if "sigma" in s.keys and (s.block(model.known, "sigma").diagonal() <= 0).any():
@@ -194,7 +200,7 @@ def _with_fixed(model: Model, fixed: Mapping[str, ArrayLike] | None) -> Model:
 def _with_diagonal_sigma(model: Model) -> Model:
     form, fixed = model.form, model.fixed.copy()
     if "sigma" not in form.shared:
-        raise ValueError(f"cov='diagonal' does not go with {model.outline.title}, which sets sigma")
+        raise ValueError(f"cov='diagonal' does not go with {model.name}, which sets sigma")
     sigma, crossed = fixed[form.slices["sigma"]], np.not_equal(*form.triangle)
     if np.nan_to_num(sigma[crossed]).any():
         raise ValueError("fixed gives sigma a covariance, but cov='diagonal' makes it zero")
@@ -202,17 +208,17 @@ def _with_diagonal_sigma(model: Model) -> Model:
     return replace(model, fixed=fixed)
 
 
-def _check_size(setting: Setting, specification: Specification, has_state: bool) -> None:
-    """Refuse sizes so large that even the outline would not fit in memory."""
-    if setting.m > MOST_SERIES:
+def _check_size(s: Structure, specification: Specification, has_state: bool) -> None:
+    """Refuse sizes so large that even the model's vector would not fit in memory."""
+    if s.m > MOST_SERIES:
         raise ValueError(
-            f"y has {setting.m} series, and the limit is {MOST_SERIES}. Time must run down the "
+            f"y has {s.m} series, and the limit is {MOST_SERIES}. Time must run down the "
             "rows. For one model of more, use Factors or auto; for separate ones, fit_many"
         )
-    seasonal = [max(season[:3]) * season.period for season in setting.seasons]
+    seasonal = [max(season[:3]) * season.period for season in s.seasons]
     fields = [n if isinstance(n, tuple) else (n,) for n in vars(specification).values()]
     orders = [n for field in fields for n in field if isinstance(n, int)]
-    _check_state(setting.m * max(orders + seasonal * has_state, default=0))
+    _check_state(s.m * max(orders + seasonal * has_state, default=0))
 
 
 def _check_limits(structure: Structure) -> None:

@@ -4,11 +4,11 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
-from .._model.forms.custom import SavedCustom
+from .._model.forms.base import Specification
+from .._model.forms.custom import CustomForm, SavedCustom
 from .._model.forms.echelon import Echelon
 from .._model.forms.error_correction import ErrorCorrection
 from .._model.forms.factors import Factors
-from .._model.forms.outline import Specification
 from .._model.forms.varma import Orders
 from .._model.model import Model
 from .._model.shrinkage import Diagonal, Shrinkage
@@ -28,16 +28,16 @@ def model_content(model: Model) -> Content:
     return {
         "series": model.series,
         "regressors": model.regressors,
-        "order": model.outline.order,
-        "form": _form_content(model.outline.saved_as or model.specification),
-        "seasonal_order": model.setting.seasons,
-        "mean": model.setting.mean,
+        "order": model.order,
+        "form": _form_content(model),
+        "seasonal_order": model.structure.seasons,
+        "mean": model.mean,
         "fixed": plain(model.fixed),
         "method": model.method,
         "truncate": model.truncate,
-        **model.setting.shocks.options,
+        **model.structure.shocks.options,
         "aggregate": model.aggregate,
-        "stationary": model.setting.stationary,
+        "stationary": model.structure.stationary,
         "shrinkage": model.shrinkage and asdict(model.shrinkage),
     }
 
@@ -60,7 +60,10 @@ def _shrinkage_from(content: Content) -> Shrinkage:
     return replace(Shrinkage(**content), diagonals=[Diagonal(*one) for one in content["diagonals"]])
 
 
-def _form_content(specification: Specification) -> Content | None:
+def _form_content(model: Model) -> Content | None:
+    specification, (p, _, q) = model.specification, model.order
+    if isinstance(model.form, CustomForm):
+        specification = SavedCustom(model.form.own_shapes, p, q)
     if isinstance(specification, Orders):
         return None
     (kind,) = (name for name, form in _FORMS.items() if isinstance(specification, form))

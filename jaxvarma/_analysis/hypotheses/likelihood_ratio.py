@@ -107,7 +107,7 @@ def _trends(record: Record) -> str:
     if s.lags:
         parts.append(f"differences at the lags {list(s.lags)}")
     if s.integration == "diagonal":
-        parts.append(f"d = {record.model.outline.order[1]}")
+        parts.append(f"d = {record.model.order[1]}")
     if s.integration == "full":
         parts.append(f"the cointegrating rank {s.m - round(np.trace(s.projection(record.plain)))}")
     return " and ".join(parts) or "no differences"

@@ -57,7 +57,7 @@ def historical_decomposition(record: Record, identify: Identify | None, levels: 
     """See `Fit.historical_decomposition`."""
     record.check_fitted()
     s, steps = record.structure, record.steps
-    in_levels = checked_flag("levels", levels) or record.model.outline.in_levels
+    in_levels = checked_flag("levels", levels) or record.model.form.in_levels
     if record.has_factors:
         check_identify(identify)
         (shocks, shares), names = contributions(record), factor_names(record)

@@ -31,7 +31,7 @@ class Outcome(NamedTuple):
         s = model.structure
         if rows * s.m**2 > _MOST_CELLS:
             raise ValueError(f"steps must be below {_MOST_CELLS // s.m**2} for {s.m} series")
-        return cls(s, rows, checked_flag("levels", levels) or model.outline.in_levels, kind)
+        return cls(s, rows, checked_flag("levels", levels) or model.form.in_levels, kind)
 
     @property
     def batch(self) -> int:

@@ -138,7 +138,7 @@ def _signs(record: Record, identify: Mapping[str, Any]) -> Signs:
     levels = checked_flag("identify['levels']", identify.get("levels", False))
     draws = checked_count("identify['draws']", identify.get("draws", _DRAWS), 2)
     seed = checked_count("identify['seed']", identify.get("seed", 0))
-    return Signs(signs, zeros, levels or record.model.outline.in_levels, draws, seed)
+    return Signs(signs, zeros, levels or record.model.form.in_levels, draws, seed)
 
 
 def _steps(steps: Any) -> list[int]:

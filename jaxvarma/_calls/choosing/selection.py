@@ -153,7 +153,7 @@ def _held(largest: Model, order: Order) -> Model:
 
 def _cut(largest: Model, order: Order) -> tuple[Model, np.ndarray]:
     kept = _within(largest, order)
-    smaller = with_order(largest, (order[0], largest.outline.order[1], order[1]))
+    smaller = with_order(largest, (order[0], largest.order[1], order[1]))
     return replace(smaller, fixed=largest.fixed[kept]), kept
 
 

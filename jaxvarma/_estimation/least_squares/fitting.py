@@ -63,7 +63,7 @@ def least_squares(model: Model, series: Series, options: Options) -> Estimates:
 def _screened(model: Model, series: Series) -> list[str | None]:
     """The checks of the cells and columns are those of the stationary model."""
     form = Varma(replace(model.structure, stationary=True))
-    return screen(replace(model, outline=model.outline._replace(form=form), method="auto"), series)
+    return screen(replace(model, form=form, method="auto"), series)
 
 
 def prepared(model: Model, series: Series) -> tuple[Regression, Mode]:

@@ -1,4 +1,4 @@
-"""What every form of model provides."""
+"""What users pass as `order`, and the parameterisation that it has once the data are known."""
 
 import abc
 from collections.abc import Sequence
@@ -32,6 +32,7 @@ class Form(Blocks):
     # The least curvature that the search assumes in any direction, with each entry's own at 1.
     redundancy: ClassVar[float] = 1e-13
     needs_its_lags: ClassVar[bool] = False  # whether other parameters mean nothing without them
+    in_levels: ClassVar[bool] = False  # whether responses describe `y` itself by default
 
     @property
     def own(self) -> Declared:
@@ -53,6 +54,11 @@ class Form(Blocks):
     @abc.abstractmethod
     def starts(self, sample: Sample) -> Starts:
         """Return where to begin the search."""
+
+    @property
+    @abc.abstractmethod
+    def equations(self) -> list[str]:
+        """The model written out in terms of `y(t)`, for the shocks `a(t)`."""
 
     @cached_property
     def shared(self) -> Declared:
@@ -129,6 +135,35 @@ class Form(Blocks):
                 self.stored(own.reshape(-1, len(series))) if key == self.symmetric else own
             )
         return labels
+
+
+class Specification(abc.ABC):
+    """What `fit` takes as an `order`. Each kind is a dataclass, whose fields are what is saved."""
+
+    @abc.abstractmethod
+    def _form(self, s: Structure, mean: bool | None) -> tuple[Form, dict[str, np.ndarray], str]:
+        """Return the form, its blocks with entries that are no parameters, and the model's name.
+
+        Those blocks are NaN at the parameters. `s` has the size of the data and the other arguments
+        of `fit`; this method sets its order, its mean and any integration. Raises if `s` or the
+        user's `mean` does not suit the form.
+        """
+
+
+def refuse_seasons(s: Structure, form: str) -> None:
+    """Raise if there is a `seasonal_order`, for a `form` that takes none."""
+    if s.seasons:
+        raise ValueError(f"seasonal_order does not go with {form}: put seasonal dummies in exog")
+
+
+def deviation(s: Structure) -> str:
+    """Write out `y(t)`, less any regression, and differenced at the lags of `s`."""
+    level = "y(t) - beta x(t)" if s.regressors else "y(t)"
+    differences = "".join(f"(1 - B^{lag})".replace("^1)", ")") for lag in s.lags)
+    differences = ("(I - D B)" if s.integration == "diagonal" else "") + differences
+    if not differences:
+        return level
+    return f"{differences} ({level})" if s.regressors else f"{differences} {level}"
 
 
 def polynomial(key: str, lags: int, spacing: int = 1, first: str = "I") -> str:

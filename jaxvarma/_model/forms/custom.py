@@ -3,7 +3,7 @@
 import hashlib
 import secrets
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import jax
@@ -17,8 +17,9 @@ from ..._core.params import Params
 from ..blocks import Block, Declared
 from ..shocks import NEEDS
 from ..starts.base import Sample, Starts
-from .base import Form, polynomial
-from .outline import Outline, Setting, Specification, deviation
+from ..structure import Structure
+from .base import Form, Specification, refuse_seasons
+from .varma import Varma
 
 Function = Callable[[dict[str, Array]], Params]
 _NOISE = 0.3  # a variation's relative change, and a third of that where the start is zero
@@ -48,20 +49,16 @@ class Custom(Specification):
         arrays = {key: _checked_array(key, value) for key, value in self.start.items()}
         object.__setattr__(self, "start", arrays)
 
-    def _outline(self, setting: Setting) -> Outline:
+    def _form(self, s: Structure, mean: bool | None) -> tuple[Form, dict[str, np.ndarray], str]:
         start = {key: np.asarray(value) for key, value in self.start.items()}
         with jax.enable_x64(True):
             first, digest = _tried(self.function, start)
-        if len(first.mu) != setting.m:
-            raise ValueError(
-                f"Custom's function gives {len(first.mu)} series, but y has {setting.m}"
-            )
-        shapes = [(key, value.shape) for key, value in start.items()]
-        without_code = SavedCustom(shapes, len(first.phi), len(first.theta))
-        outline = without_code._outline(setting)
-        s = outline.form.structure
-        form = CustomForm(s, tuple(shapes), digest, self.function, start)
-        return outline._replace(form=form, first=s.join(first._asdict(), fill=np.nan))
+        if len(first.mu) != s.m:
+            raise ValueError(f"Custom's function gives {len(first.mu)} series, but y has {s.m}")
+        shapes = tuple((key, value.shape) for key, value in start.items())
+        form, held, title = SavedCustom(shapes, len(first.phi), len(first.theta))._form(s, mean)
+        plain = form.structure.join(first._asdict(), fill=np.nan)
+        return CustomForm(form.structure, shapes, digest, self.function, start, plain), held, title
 
 
 @dataclass(frozen=True)
@@ -72,21 +69,18 @@ class SavedCustom(Specification):
     p: int
     q: int
 
-    def _outline(self, setting: Setting) -> Outline:
-        setting.refuse_seasons("Custom")
-        if setting.mean is False:
+    def _form(self, s: Structure, mean: bool | None) -> tuple[Form, dict[str, np.ndarray], str]:
+        refuse_seasons(s, "Custom")
+        if mean is False:
             raise ValueError(
                 "mean=False does not go with Custom: have its function return a zero mu"
             )
-        s = setting.structure((self.p, 0, self.q), True)
+        s = replace(s, order=(self.p, 0, self.q), mean=True)
         needs = {"beta": "exog"} | NEEDS
         for key in set(needs) & set(s.keys) & set(dict(self.shapes)):
             raise ValueError(f"Custom's start has the key {key!r}, which {needs[key]} needs")
         form = CustomForm(s, tuple((key, tuple(shape)) for key, shape in self.shapes))
-        equation = f"{polynomial('phi', self.p)}w(t) = {polynomial('theta', self.q)}a(t)"
-        title = f"Custom {'V' * (s.m > 1)}ARMA({self.p},{self.q})"
-        equations = [f"w(t) = {deviation(s)} - mu", equation]
-        return Outline(form, np.full(form.size, np.nan), s.order, title, equations, saved_as=self)
+        return form, {}, f"Custom {'V' * (s.m > 1)}ARMA({self.p},{self.q})"
 
 
 def _checked_array(key: object, value: ArrayLike) -> np.ndarray:
@@ -154,6 +148,7 @@ class CustomForm(Form):
     digest: str = ""
     function: Function | None = field(default=None, compare=False, repr=False)
     start: Mapping[str, np.ndarray] = field(default_factory=dict, compare=False, repr=False)
+    plain_start: np.ndarray | None = field(default=None, compare=False, repr=False)
 
     symmetric = None
     derived = Params._fields
@@ -181,6 +176,10 @@ class CustomForm(Form):
 
     def starts(self, sample: Sample) -> Starts:
         return GivenStarts(self, len(sample.w))
+
+    @property
+    def equations(self) -> list[str]:
+        return Varma(self.structure).equations
 
 
 class GivenStarts(Starts):

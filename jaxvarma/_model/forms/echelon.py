@@ -1,7 +1,7 @@
 """The echelon form: the restrictions that identify a VARMA, from its Kronecker indices."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,8 +14,8 @@ from ..starts import variations
 from ..starts.base import AR_START, MA_START, Sample, Starts
 from ..starts.least_squares import Term, regress, residual_covariance
 from ..starts.regressions import estimated_shocks
-from .base import Form, polynomial
-from .outline import Outline, Setting, Specification, deviation
+from ..structure import Structure
+from .base import Form, Specification, deviation, polynomial, refuse_seasons
 
 
 @dataclass(frozen=True)
@@ -39,22 +39,19 @@ class Echelon(Specification):
         indices = tuple(checked_count("each of Echelon's indices", k) for k in self.indices)
         object.__setattr__(self, "indices", indices)
 
-    def _outline(self, setting: Setting) -> Outline:
+    def _form(self, s: Structure, mean: bool | None) -> tuple[Form, dict[str, np.ndarray], str]:
         title, p = f"Echelon({','.join(map(str, self.indices))})", max(*self.indices, 1)
-        setting.refuse_seasons(title)
-        if len(self.indices) != setting.m:
-            raise ValueError(f"{title} has {len(self.indices)} indices, for {setting.m} series")
-        s = setting.structure((p, 0, p), setting.mean is not False)
+        refuse_seasons(s, title)
+        if len(self.indices) != s.m:
+            raise ValueError(f"{title} has {len(self.indices)} indices, for {s.m} series")
         ar, ma = free_entries(self.indices, p)
         held = {
             "phi0": np.where(ar[0], np.nan, np.eye(s.m)),
             "phi": np.where(ar[1:], np.nan, 0),
             "theta": np.where(ma, np.nan, 0),
         }
-        form = EchelonForm(s)
-        left, right = (polynomial(key, p, first="phi0") for key in ("phi", "theta"))
-        equations = [f"w(t) = {deviation(s)}{' - mu' * s.mean}", f"{left}w(t) = {right}a(t)"]
-        return Outline(form, form.join(held, fill=np.nan), s.order, title, equations)
+        s = replace(s, order=(p, 0, p), mean=mean is not False)
+        return EchelonForm(s), held, title
 
 
 def free_entries(indices: Sequence[int], p: int) -> tuple[np.ndarray, np.ndarray]:
@@ -105,6 +102,12 @@ class EchelonForm(Form):
 
     def starts(self, sample: Sample) -> Starts:
         return EchelonStarts(self, sample)
+
+    @property
+    def equations(self) -> list[str]:
+        s = self.structure
+        left, right = (polynomial(key, s.ar_degree, first="phi0") for key in self.derived)
+        return [f"w(t) = {deviation(s)}{' - mu' * s.mean}", f"{left}w(t) = {right}a(t)"]
 
 
 def regression_terms(form: Form, sample: Sample) -> list[Term]:

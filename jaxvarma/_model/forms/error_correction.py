@@ -9,7 +9,7 @@ Write `vectors = (I; V)`, `N = (vectors'; 0)` and `K = I - N`, a projection. The
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 
 import numpy as np
@@ -18,8 +18,8 @@ from ..._core.boundary import checked_count
 from ..._core.linalg import Numbers
 from ..blocks import Block, Declared
 from ..starts.base import Sample, Starts
-from .base import Form, polynomial
-from .outline import Outline, Setting, Specification, deviation
+from ..structure import Structure
+from .base import Form, Specification, deviation, polynomial, refuse_seasons
 from .reduced_rank import ReducedRankStarts
 
 _WEAK_CARRIERS = 0.3  # their least weight in the relations, over that of the best choice
@@ -51,23 +51,18 @@ class ErrorCorrection(Specification):
             count = checked_count(f"ErrorCorrection's {name}", getattr(self, name), least)
             object.__setattr__(self, name, count)
 
-    def _outline(self, setting: Setting) -> Outline:
-        title, m, r = f"ErrorCorrection({self.p},{self.q}), rank {self.rank}", setting.m, self.rank
-        setting.refuse_seasons("ErrorCorrection")
+    def _form(self, s: Structure, mean: bool | None) -> tuple[Form, dict[str, np.ndarray], str]:
+        title, m, r = f"ErrorCorrection({self.p},{self.q}), rank {self.rank}", s.m, self.rank
+        refuse_seasons(s, "ErrorCorrection")
         if r > m:
             raise ValueError(f"ErrorCorrection's rank is {r}, but there are only {m} series")
-        s = setting.structure((self.p, 0, self.q), True, "full")
-        form, is_top = ErrorCorrectionForm(s, r, bool(setting.mean)), np.arange(m) < r
+        s = replace(s, order=(self.p, 0, self.q), mean=True, integration="full")
+        is_top = np.arange(m) < r
         held = {
             "vectors": np.where(is_top[:, None], np.eye(m, r), np.nan),
             "mu": np.where(is_top, 0, np.nan),
         }
-        pull = "loading (vectors' z(t-1) - level) + " if r else ""
-        equations = [
-            f"z(t) = {deviation(s)},   d(t) = z(t) - z(t-1){' - mu' * form.drifts}",
-            f"{polynomial('gamma', self.p - 1)}d(t) = {pull}{polynomial('theta', self.q)}a(t)",
-        ]
-        return Outline(form, form.join(held, fill=np.nan), s.order, title, equations, True)
+        return ErrorCorrectionForm(s, r, bool(mean)), held, title
 
 
 @dataclass(frozen=True)
@@ -78,6 +73,7 @@ class ErrorCorrectionForm(Form):
     drifts: bool
 
     derived = ("phi", "mu", "integration")
+    in_levels = True
 
     @property
     def own(self) -> Declared:
@@ -131,6 +127,15 @@ class ErrorCorrectionForm(Form):
 
     def starts(self, sample: Sample) -> Starts:
         return ReducedRankStarts(self, sample)
+
+    @property
+    def equations(self) -> list[str]:
+        p, _, q = self.structure.order
+        pull = "loading (vectors' z(t-1) - level) + " if self.rank else ""
+        return [
+            f"z(t) = {deviation(self.structure)},   d(t) = z(t) - z(t-1){' - mu' * self.drifts}",
+            f"{polynomial('gamma', p - 1)}d(t) = {pull}{polynomial('theta', q)}a(t)",
+        ]
 
     def objection(self, x: np.ndarray, cov: np.ndarray | None, series: Sequence[str]) -> str | None:
         """Object if the first series have too little weight in the relations to be set to 1.

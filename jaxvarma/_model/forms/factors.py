@@ -11,8 +11,7 @@ from ..._core.sizes import LARGEST_FACTOR_STATE, MOST_FACTOR_SERIES, MOST_PARAME
 from ..blocks import Block, Declared
 from ..lag_algebra import radius
 from ..structure import LAG_KEYS, Structure
-from .base import Form, polynomial
-from .outline import Outline, Setting, Specification
+from .base import Form, Specification, polynomial, refuse_seasons
 
 
 @dataclass(frozen=True)
@@ -47,21 +46,21 @@ class Factors(Specification):
                 f"{self.idiosyncratic}"
             )
 
-    def _outline(self, setting: Setting) -> Outline:
+    def _form(self, s: Structure, mean: bool | None) -> tuple[Form, dict[str, np.ndarray], str]:
         title = f"Factors(k={self.k}, p={self.p}, q={self.q}, idiosyncratic={self.idiosyncratic})"
-        setting.refuse_seasons(title)
-        check_width(setting.m)
-        if self.k > setting.m:
-            raise ValueError(f"{title} has more factors than the {setting.m} series")
-        if setting.shocks.varies:
+        refuse_seasons(s, title)
+        check_width(s.m)
+        if self.k > s.m:
+            raise ValueError(f"{title} has more factors than the {s.m} series")
+        if s.shocks.varies:
             raise ValueError("volatility='garch' does not go with Factors")
         s = FactorStructure(
-            setting.m,
+            s.m,
             (self.p, 0, self.q),
-            mean=setting.mean is not False,
-            regressors=setting.regressors,
-            shocks=setting.shocks,
-            aggregation=setting.aggregation,
+            mean=mean is not False,
+            regressors=s.regressors,
+            shocks=s.shocks,
+            aggregation=s.aggregation,
             k=self.k,
             idiosyncratic=self.idiosyncratic,
         )
@@ -72,13 +71,7 @@ class Factors(Specification):
             )
         if s.size > MOST_PARAMETERS:
             raise ValueError(f"{title} has {s.size} parameters, and the limit is {MOST_PARAMETERS}")
-        level = "mu + " * s.mean + "beta x(t) + " * bool(s.regressors)
-        equations = [
-            f"y(t) = {level}loadings f(t) + e(t)",
-            f"{polynomial('phi', self.p)}f(t) = {polynomial('theta', self.q)}a(t),   cov(a) = I",
-            f"e(t) = {'rho e(t-1) + ' * self.idiosyncratic}u(t),   cov(u) = diag(variance)",
-        ]
-        return Outline(FactorForm(s), np.full(s.size, np.nan), s.order, title, equations)
+        return FactorForm(s), {}, title
 
 
 def check_width(m: int) -> None:
@@ -171,7 +164,19 @@ class FactorStructure(Structure):
 class FactorForm(Form):
     """The form of a `FactorStructure`, whose vector is its own."""
 
+    structure: FactorStructure
+
     symmetric, can_shrink = None, False
+
+    @property
+    def equations(self) -> list[str]:
+        s, (p, _, q) = self.structure, self.structure.order
+        level = "mu + " * s.mean + "beta x(t) + " * bool(s.regressors)
+        return [
+            f"y(t) = {level}loadings f(t) + e(t)",
+            f"{polynomial('phi', p)}f(t) = {polynomial('theta', q)}a(t),   cov(a) = I",
+            f"e(t) = {'rho e(t-1) + ' * s.idiosyncratic}u(t),   cov(u) = diag(variance)",
+        ]
 
     def starts(self, sample: Any) -> NoReturn:
         raise ValueError("only fit, fit_many and backtest can estimate Factors")

@@ -1,6 +1,6 @@
 """The plain form: the parameters are the coefficients themselves."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -8,8 +8,7 @@ import numpy as np
 from ..starts.base import Sample, Starts
 from ..starts.regressions import RegressionStarts
 from ..structure import AR_KEYS, MA_KEYS, Structure
-from .base import Form, polynomial
-from .outline import Outline, Setting, Specification, deviation
+from .base import Form, Specification, deviation, polynomial
 
 
 @dataclass(frozen=True)
@@ -18,6 +17,15 @@ class Varma(Form):
 
     def starts(self, sample: Sample) -> Starts:
         return RegressionStarts(self.structure, sample)
+
+    @property
+    def equations(self) -> list[str]:
+        s = self.structure
+        left, right = (
+            "".join(polynomial(key, s.shapes[key][0], s.spacing(key)) for key in keys)
+            for keys in (AR_KEYS, MA_KEYS)
+        )
+        return [f"w(t) = {deviation(s)}{' - mu' * s.mean}", f"{left}w(t) = {right}a(t)"]
 
 
 _shared_form = lru_cache(maxsize=64)(Varma)  # so that equal models compute their tables once
@@ -31,23 +39,18 @@ class Orders(Specification):
     d: int | tuple[int, ...]
     q: int
 
-    def _outline(self, setting: Setting) -> Outline:
-        is_seasonally_differenced = any(season.D for season in setting.seasons)
+    def _form(self, s: Structure, mean: bool | None) -> tuple[Form, dict[str, np.ndarray], str]:
+        has_mean = np.equal(self.d, 0) & (not any(season.D for season in s.seasons))
+        has_mean = has_mean if mean is None else np.bool_(mean)
         if isinstance(self.d, int):
-            is_differenced = self.d > 0 or is_seasonally_differenced
-            mean = not is_differenced if setting.mean is None else setting.mean
-            form, held = _shared_form(setting.structure((self.p, self.d, self.q), mean)), {}
+            order = (self.p, self.d, self.q)
+            s, held = replace(s, order=order, mean=bool(has_mean)), {}
         else:
-            if len(self.d) != setting.m:
-                raise ValueError(f"order's d has {len(self.d)} entries, for {setting.m} series")
-            form = _shared_form(setting.structure((self.p, 0, self.q), True, "diagonal"))
-            is_level = np.equal(self.d, 0) & (not is_seasonally_differenced)
-            has_mean = is_level if setting.mean is None else setting.mean
+            if len(self.d) != s.m:
+                raise ValueError(f"order's d has {len(self.d)} entries, for {s.m} series")
+            s = replace(s, order=(self.p, 0, self.q), mean=True, integration="diagonal")
             held = {"integration": np.array(self.d), "mu": np.where(has_mean, np.nan, 0)}
-        s, order = form.structure, (self.p, self.d, self.q)
-        return Outline(
-            form, form.join(held, fill=np.nan), order, self._title(s), self._equations(s)
-        )
+        return _shared_form(s), held, self._title(s)
 
     def _title(self, s: Structure) -> str:
         if not s.stationary:
@@ -56,11 +59,3 @@ class Orders(Specification):
         name = ("V" if s.m > 1 else "") + ("ARIMA" if s.lost else "ARMA")
         name += str(orders).replace(" ", "")
         return name + "".join(f"({P},{D},{Q})[{n}]" for P, D, Q, n in s.seasons if n > 1)
-
-    def _equations(self, s: Structure) -> list[str]:
-        left, right = (
-            "".join(polynomial(key, s.shapes[key][0], s.spacing(key)) for key in keys)
-            for keys in (AR_KEYS, MA_KEYS)
-        )
-        which = f",   D = diag{self.d}" if s.integration else ""
-        return [f"w(t) = {deviation(s)}{' - mu' * s.mean}{which}", f"{left}w(t) = {right}a(t)"]

@@ -49,7 +49,7 @@ def described(record: Record, levels: bool, before: str) -> str:
     """Say whether a figure shows levels or differences, after `before`; nothing if they are one."""
     if not record.structure.every_lag:
         return ""
-    return before + (" levels" if levels or record.model.outline.in_levels else " differences")
+    return before + (" levels" if levels or record.model.form.in_levels else " differences")
 
 
 def check_format(path: str) -> None:

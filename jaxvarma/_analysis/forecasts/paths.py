@@ -11,6 +11,21 @@ from .distributions import seeds
 from .distributions.closed_forms import nonzero, root_of
 from .result import MOST_NUMBERS, too_many_paths
 
+_POWERLESS = 1e-10  # an effect of the errors that may move, relative to that of all the errors
+
+
+def least_errors(effects: np.ndarray, of_all: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the least independent errors that move each condition by 1 and leave the others, and
+    the matrix that takes changes in the conditions to what the errors cannot bring about.
+
+    `effects` are those of the errors that may move, and `of_all` those of every error. They are
+    `(conditions, errors)`, as the first result is. The second counts standard deviations.
+    """
+    sizes = nonzero(np.linalg.norm(of_all, axis=1, keepdims=True))
+    left, values, right = np.linalg.svd(effects / sizes, False)
+    left, values, right = (a[..., values > _POWERLESS] for a in (left, values, right.T))
+    return left / values @ right.T / sizes, (np.eye(len(left)) - left @ left.T) / sizes.T
+
 
 @dataclass(frozen=True, eq=False)
 class Paths:
@@ -212,9 +227,8 @@ class _Errors:
         later = of_shocks[lags, series[:, None]].reshape(len(rows), -1)
         effects = np.hstack([of_state[rows, series], later])
         standard = self._times(effects, self.start_root, self.shock_roots)
-        sizes = nonzero(np.linalg.norm(standard, axis=1, keepdims=True))
-        inverse = np.linalg.pinv(standard / sizes, 1e-10).T / sizes
-        return effects, self._times(inverse, self.start_root.T, self.shock_roots.mT)
+        least = least_errors(standard, standard)[0]
+        return effects, self._times(least, self.start_root.T, self.shock_roots.mT)
 
     def _times(self, rows: np.ndarray, first: np.ndarray, later: np.ndarray) -> np.ndarray:
         """Return the product of `rows` and the block-diagonal matrix of `first` and `later`."""

@@ -18,11 +18,10 @@ from ..directions import Directions, lacking_errors, slopes_along
 from ..responses.propagation import Outcome
 from ..responses.scheme import Sample, Scheme, caution
 from .distributions import Distribution, Draw, Sampled, Student
-from .distributions.closed_forms import nonzero, root_of
+from .distributions.closed_forms import root_of
 from .estimation_error import forecast_slopes
-from .paths import Paths
+from .paths import Paths, least_errors
 
-_POWERLESS = 1e-10  # an effect of the shocks that may move, relative to that of all the shocks
 _MET = 1e-6  # in standard deviations of the condition under the free forecast
 ABSURD = 50.0  # a shock, in standard deviations
 
@@ -105,13 +104,9 @@ class Scenario(NamedTuple):
         `errors` are the effects on the cells of all the independent sources of forecast error.
         """
         movers = errors if impact is None else _effects(s, x, self._chosen(impact), len(mean))
-        sizes = nonzero(np.linalg.norm(self.weights @ errors, axis=1))
-        left, values, right = np.linalg.svd(self.weights @ movers / sizes[:, None], False)
-        kept = values > _POWERLESS
-        inverse = right[kept].T / values[kept] @ left[:, kept].T / sizes
-        gap, gain = self.targets - self.weights @ mean.ravel(), movers @ inverse
-        misses = np.column_stack([gap, self.weights @ errors]) / sizes[:, None]
-        misses -= left[:, kept] @ (left[:, kept].T @ misses)
+        gap, of_all = self.targets - self.weights @ mean.ravel(), self.weights @ errors
+        least, unmet = least_errors(self.weights @ movers, of_all)
+        misses = unmet @ np.column_stack([gap, of_all])
         if (worst := np.abs(misses).max(axis=1)).max() > _MET:
             name = self.names[np.flatnonzero(worst > worst.max() / 2)[-1]]
             if impact is None:
@@ -120,7 +115,7 @@ class Scenario(NamedTuple):
                 f"the shocks in driven_by cannot meet {name}: they have no effect on it by then, "
                 "or are too few for the conditions. Add a shock, or drop a condition"
             )
-        return Steered(free, self, gain, float(np.abs(inverse @ gap).max()))
+        return Steered(free, self, movers @ least.T, float(np.abs(gap @ least).max()))
 
     def _chosen(self, impact: np.ndarray) -> np.ndarray:
         if self.drivers is None:
@@ -148,8 +143,8 @@ class Scenario(NamedTuple):
         impact, turns = self._chosen(found.impact), self._chosen(found.turns)
         movers = errors if self.drivers is None else _effects(s, x, impact, steps)
         gap = self.targets - self.weights @ mean.ravel()
-        shocks = np.linalg.pinv(self.weights @ movers) @ gap
-        pull = (np.linalg.pinv(self.weights @ movers).T @ shocks @ self.weights).reshape(mean.shape)
+        least = least_errors(self.weights @ movers, self.weights @ errors)[0]
+        pull = (least @ (gap @ least) @ self.weights).reshape(mean.shape)
         shift = partial(_shift, Outcome(s, steps, True), pull, impact.shape)
         moves = np.hstack([found.directions, turns.reshape(len(turns), -1)])
         void, known = np.split(slopes_along(shift, np.append(x, impact), moves), [1])

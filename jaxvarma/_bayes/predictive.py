@@ -1,6 +1,11 @@
-"""The posterior predictive distribution: an equal mixture of each draw's forecast."""
+"""The posterior predictive distribution: an equal mixture of each draw's forecast.
 
+In a scenario with `averages` or `driven_by`, each draw meets the conditions by itself.
+"""
+
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -10,12 +15,13 @@ from .._analysis.forecasts.distributions.base import variances
 from .._analysis.forecasts.forecasting import Question, ahead_of, later_rows
 from .._analysis.forecasts.paths import Paths
 from .._analysis.forecasts.result import Forecast, Origin, labelled
+from .._analysis.forecasts.steering import ABSURD, Scenario, Steered, warn_if_absurd
+from .._analysis.responses.scheme import caution
 from .._data.series import Series
 from .._estimation.filter.conditioning import latest
 from .._estimation.filter.filtering import filter_to_end
 from .._model.structure import Structure
 from .draws import Draws
-from .steering import steered_mixture
 
 _NUMBERS_AT_ONCE = 2**23
 _LEAST_ROWS = 256  # that the filter makes room for
@@ -27,12 +33,15 @@ def forecast(draws: Draws, question: Question) -> Forecast:
     """See `Posterior.forecast`."""
     question, s = question.checked(), draws.model.structure
     later, index = later_rows(draws.model, draws.labels, question)
-    each = _EachDraw(s, draws.plain, latest(s, draws.series), later, question.aggregated)
-    origin = Origin(draws.labels, int(draws.series.lengths[0]), index)
+    x, scenario, impact = draws.plain, None, None
     if question.steering:
         scenario = read_scenario(draws.record, question.steering, later.y[0], later.exog[0], index)
-        return labelled(steered_mixture(draws, scenario, later), question.level, [origin])
-    return labelled(each.mixture(), question.level, [origin])
+        later = later._replace(y=later.y * np.nan)
+        if scenario.drivers is not None:
+            x, impact = scenario.scheme.sample(draws.record, x)[:2]
+    each = _EachDraw(s, x, latest(s, draws.series), later, question.aggregated, scenario, impact)
+    origin = Origin(draws.labels, int(draws.series.lengths[0]), index)
+    return labelled(each.conditional() if scenario else each.mixture(), question.level, [origin])
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,42 +53,93 @@ class _EachDraw:
     series: Series
     later: Series
     aggregated: bool
+    scenario: Scenario | None
+    impact: np.ndarray | None  # each draw's, if only chosen shocks may move
 
-    def _pieces(self, x: np.ndarray) -> list[np.ndarray]:
+    def _batches(self, chosen: np.ndarray) -> Iterator[tuple[np.ndarray, Paths, np.ndarray]]:
+        """Yield a few of the `chosen` draws at a time, with their paths and covariances."""
         s, rows = self.s, max(self.series.y.shape[1], self.later.y.shape[1], _LEAST_ROWS)
-        count = 1 + len(x) * (rows * s.m * (s.m + 4) + s.state_size**2) // _NUMBERS_AT_ONCE
-        return np.array_split(x, min(count, len(x)))
+        count = 1 + len(chosen) * (rows * s.m * (s.m + 4) + s.state_size**2) // _NUMBERS_AT_ONCE
+        for part in np.array_split(chosen, min(count, len(chosen))):
+            x, copies = self.x[part], np.zeros(len(part), int)
+            state = filter_to_end(s, x, self.series.take(copies))[1]
+            yield part, *ahead_of(s, x, state, self.later.take(copies), self.aggregated)
 
-    def _ahead(self, x: np.ndarray) -> tuple[Paths, np.ndarray]:
-        each = np.zeros(len(x), int)
-        state = filter_to_end(self.s, x, self.series.take(each))[1]
-        return ahead_of(self.s, x, state, self.later.take(each), self.aggregated)
+    def _steered(self, i: int, free: Paths, errors: np.ndarray) -> Steered:
+        assert self.scenario
+        impact = None if self.impact is None else self.impact[i]
+        return self.scenario.steered(self.s, free.x, free, free.mean, errors, impact)
 
     def mixture(self) -> Distribution:
+        """Return the distribution with no conditions but the given cells."""
+        every = np.arange(len(self.x))
         parts = [
             (paths.mean, variances(cov), variances(paths.later_cov), cov.sum(axis=0, keepdims=True))
-            for paths, cov in map(self._ahead, self._pieces(self.x))
+            for _, paths, cov in self._batches(every)
         ]
         means, spreads, later, covs = map(np.concatenate, zip(*parts, strict=True))
-        mean = means[0] + (means - means[0]).mean(axis=0)  # exact where a scenario sets the cell
+        (mean, cov), draw, df = _pooled(means, covs), partial(self._paths, every), self.s.df(self.x)
         if self.s.shocks.varies:
-            return Sampled(self.paths, mean.shape, mean)
-        between = np.einsum("dsi,dsj->sij", means - mean, means - mean)
-        cov, df = (covs.sum(axis=0) + between) / len(means), self.s.df(self.x)
+            return Sampled(draw, mean.shape, mean)
         if np.isinf(df).all():
-            return Mixture(mean, cov, self.paths, means, np.sqrt(spreads), np.array(np.inf))
+            return Mixture(mean, cov, draw, means, np.sqrt(spreads), np.array(np.inf))
         if not np.isnan(self.later.y).all():
-            return Sampled(self.paths, mean.shape, mean, cov)
-        return Mixture(mean, cov, self.paths, *_t_components(means, spreads, later, df))
+            return Sampled(draw, mean.shape, mean, cov)
+        return Mixture(mean, cov, draw, *_t_components(means, spreads, later, df))
 
-    def paths(self, count: int, seed: int) -> np.ndarray:
-        """Draw paths from a random choice of the vectors, equally many from each."""
-        rng = np.random.default_rng(seed)
-        chosen = rng.permutation(len(self.x))[: min(count, _MOST_FOR_PATHS)]
-        pieces, repeats = self._pieces(self.x[chosen]), -(-count // len(chosen))
-        pairs = zip(pieces, seeds(seed, len(pieces)), strict=True)
-        found = np.concatenate([self._ahead(x)[0](repeats, own) for x, own in pairs], axis=1)
-        return rng.permutation(found.reshape(-1, *found.shape[2:])[:count])
+    def conditional(self) -> Distribution:
+        """Return the scenario's distribution, or raise unless most of the draws can meet it."""
+        parts, failure = [], None
+        for part, together, _ in self._batches(np.arange(len(self.x))):
+            for k, i in enumerate(part):
+                errors = (free := together.member(k)).loadings()
+                try:
+                    one = self._steered(i, free, errors)
+                    parts.append((i, one.moved(free.mean), one.covariance(errors), one.largest))
+                except ValueError as error:
+                    failure = error
+        if failure and 2 * len(parts) <= len(self.x):
+            raise failure
+        *each, largest = map(np.array, zip(*parts, strict=True))
+        is_kept = _plausible(largest, len(self.x))
+        kept, means, covs = (part[is_kept] for part in each)
+        (mean, cov), draw = _pooled(means, covs), partial(self._paths, kept)
+        if not self.s.shocks.is_normal:
+            return Sampled(draw, mean.shape, mean)
+        return Mixture(mean, cov, draw, means, np.sqrt(variances(covs)), np.array(np.inf))
+
+    def _paths(self, kept: np.ndarray, count: int, seed: int) -> np.ndarray:
+        """Draw paths from a random choice of the `kept` draws, equally many from each."""
+        rng, found = np.random.default_rng(seed), []
+        chosen = rng.permutation(kept)[: min(count, _MOST_FOR_PATHS)]
+        streams = iter(seeds(seed, len(chosen)))
+        for part, together, _ in self._batches(chosen):
+            found.append(paths := together(-(-count // len(chosen)), next(streams)))
+            for k, i in enumerate(part if self.scenario else ()):
+                free = together.member(k)
+                paths[:, k] = self._steered(i, free, free.loadings()).moved(paths[:, k])
+        return rng.permutation(np.hstack(found).reshape(-1, *paths.shape[2:])[:count])
+
+
+def _pooled(means: np.ndarray, covs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mixture's mean and covariance. `covs` may be sums over several components."""
+    mean = means[0] + (means - means[0]).mean(axis=0)  # exact where a scenario sets the cell
+    between = np.einsum("dsi,dsj->sij", means - mean, means - mean)
+    return mean, (covs.sum(axis=0) + between) / len(means)
+
+
+def _plausible(largest: np.ndarray, count: int) -> np.ndarray:
+    """Return which draws to keep, from each one's `largest` shock. Those whose shocks barely move
+    what the scenario sets would swamp the mean, and are dropped if they are few.
+    """
+    warn_if_absurd(typical := float(np.median(largest)))
+    is_kept = largest <= (ABSURD if typical <= ABSURD else np.inf)
+    if left_out := count - is_kept.sum():
+        caution(
+            f"{left_out} of {count} draws are left out: in them, the shocks in driven_by cannot "
+            f"meet the scenario within {ABSURD:g} standard deviations."
+        )
+    return is_kept
 
 
 def _t_components(

@@ -1,4 +1,4 @@
-"""The NumPy likelihood and filter, against dense answers and finite differences."""
+"""The NumPy likelihood and filter, against dense answers, differences and compiled code."""
 
 from dataclasses import replace
 
@@ -9,7 +9,9 @@ from numpy.testing import assert_allclose
 import jaxvarma as jv
 from jaxvarma._data.series import Series
 from jaxvarma._estimation.estimating import estimate
-from jaxvarma._estimation.likelihood.preparation import Usage, problems
+from jaxvarma._estimation.likelihood import objective, uncompiled
+from jaxvarma._estimation.likelihood.plan import Data
+from jaxvarma._estimation.likelihood.preparation import LEVELS, Usage, prepare, problems
 from jaxvarma._estimation.search.climb import evaluate
 from jaxvarma._estimation.search.options import Options
 from jaxvarma._model.specification import specify
@@ -26,6 +28,7 @@ MODELS = [
     {"order": (2, 1, 1), "mean": True, "shocks": "t", "shrink": SHRINK},
     {"order": (2, (1, 0), 1), "seasonal_order": (1, 0, 0, 4), "mean": True, "shocks": "t"},
     {"order": (1, (0, 1), 1), "seasonal_order": [(1, 0, 1, 3), (2, 0, 1, 5)]},
+    {"order": (1, 1), "mean": False, "fixed": {"theta1[a,b]": 0.2}},
 ]
 
 
@@ -74,6 +77,32 @@ def test_a_fit_has_the_dense_likelihood(d, cells):
     dense = oracle.projected(params, y, projection)[0] if d else oracle.loglike(params, y)
     assert found.status[0] == jv.Status.CONVERGED
     assert_allclose(found.loglike[0], dense, 1e-10)
+
+
+def objective_kernel(plan, x, barrier, *arrays):
+    module = uncompiled if isinstance(x, np.ndarray) else objective
+    values, gradient = module.value_and_gradient(plan, x, barrier, Data(*arrays))
+    return *values, gradient
+
+
+@pytest.mark.parametrize("options", MODELS)
+def test_the_objective_and_its_gradient_are_the_compiled_ones(options):
+    """The patterns of gaps are the members of one batch, so each model compiles once."""
+    model, rng = specify(("a", "b"), ("x",), **options), np.random.default_rng(3)
+    batch = Series.of([with_gaps(Y, cells) for cells in GAPS], [X] * len(GAPS))
+    compiled = replace(prepare(model, batch, LEVELS), quick=True)
+    compiled.data.spent[:] = 3
+    barriers, members = np.array([0, 0.03, 1e-3, 0, 0]), np.zeros(5, int)
+    for member, cells in enumerate(GAPS):
+        problem, x = at_some_point(options, cells)
+        points = x + rng.normal(size=(5, len(x))) * model.free / 20
+        points[3] += 2 * model.form.mask("phi", "theta") * model.free  # roots outside the circle
+        points[4] -= 3 * model.form.join({"sigma": np.eye(2)})  # a negative variance
+        *ours, gradient = problem.runner(objective_kernel)(members, points, barriers)
+        *theirs, expected = compiled.runner(objective_kernel)(members + member, points, barriers)
+        assert np.isfinite(ours[0]).tolist() == [True] * 3 + [not model.structure.factors, False]
+        assert_allclose(ours, theirs, 1e-9)
+        assert_allclose(gradient[:3, model.free], expected[:3, model.free], 1e-7, 1e-7)
 
 
 def test_the_compiled_search_sees_the_same_function():

@@ -18,7 +18,7 @@ from numpyro.infer.hmc import HMCState
 from numpyro.infer.hmc_util import warmup_adapter
 
 from .._estimation.likelihood.plan import Data
-from .chains import Schedule
+from .chains import ChainOptions
 from .density import PriorTable, potential
 from .draws import Draws
 from .sites import sites_at
@@ -27,7 +27,7 @@ from .target import Target
 Arrays = dict[str, np.ndarray]
 
 
-class _Run(NamedTuple):
+class _Draws(NamedTuple):
     """The results of a run. The arrays of the two dicts lead with the chain, and then the draw."""
 
     samples: Arrays
@@ -56,7 +56,7 @@ class _Resumable(MCMC):
     _args: tuple = ()
     _kwargs: Mapping[str, Any] = MappingProxyType({})
 
-    def __init__(self, sampler: NUTS, draws: Draws, finished: _Run, **settings: Any) -> None:
+    def __init__(self, sampler: NUTS, draws: Draws, finished: _Draws, **settings: Any) -> None:
         super().__init__(sampler, chain_method="sequential", progress_bar=False, **settings)
         self._draws, self._latest = draws, finished
 
@@ -70,7 +70,7 @@ class _Resumable(MCMC):
         images = np.empty((*positions.shape[:2], len(target.law.fixed)))
         for place in np.ndindex(positions.shape[:2]):
             images[place] = target.at(positions[place]).image
-        self._latest = _Run(sites_at(self._draws, positions, images), extra_fields, last_state)
+        self._latest = _Draws(sites_at(self._draws, positions, images), extra_fields, last_state)
 
     @property
     def last_state(self) -> HMCState:
@@ -92,7 +92,7 @@ def _copied(arrays: Arrays, group_by_chain: bool) -> Arrays:
     return jax.tree.map(np.array if group_by_chain else np.concatenate, arrays)
 
 
-def as_mcmc(draws: Draws, schedule: Schedule) -> MCMC:
+def as_mcmc(draws: Draws, schedule: ChainOptions) -> MCMC:
     """Return an object whose sampler has the same density, step size and metric."""
     path, (chains, length) = draws.path, draws.path.steps.shape
     sampler = _Started(
@@ -110,7 +110,7 @@ def as_mcmc(draws: Draws, schedule: Schedule) -> MCMC:
     }
     samples = sites_at(draws, path.points.position, path.points.image)
     with jax.enable_x64(True):
-        finished = _Run(samples, extra_fields, _last_state(draws, schedule))
+        finished = _Draws(samples, extra_fields, _last_state(draws, schedule))
     return _Resumable(
         sampler, draws, finished, num_warmup=schedule.warmup, num_samples=length, num_chains=chains
     )
@@ -123,7 +123,7 @@ def _potential(target: Target, whole: np.ndarray, moving: Array) -> Array:
     return jax.jit(potential, static_argnums=0)(target.chart, law, data, position)[0]
 
 
-def _last_state(draws: Draws, schedule: Schedule) -> HMCState:
+def _last_state(draws: Draws, schedule: ChainOptions) -> HMCState:
     """Return each chain's last state. That of a lone chain has no axis for the chains."""
     path, moving, warmup = draws.path, draws.target.moving, schedule.warmup
     chains, length = path.steps.shape

@@ -25,7 +25,7 @@ _MOST_THINNING = 4
 _CHEAP_SECONDS = 4e-4  # for all of a draw's transitions to make one evaluation each
 
 
-class Schedule(NamedTuple):
+class ChainOptions(NamedTuple):
     """The arguments of `sample` that steer the chains."""
 
     draws: int
@@ -57,7 +57,7 @@ class Sampler:
 
     @classmethod
     def around(
-        cls, target: Target, guess: Guess, schedule: Schedule, report: Callable[[int], object]
+        cls, target: Target, guess: Guess, schedule: ChainOptions, report: Callable[[int], object]
     ) -> "Sampler":
         """Return chains that have not moved yet."""
         step, rngs = 0.5 / len(guess.root) ** 0.25, np.random.default_rng(schedule.seed)

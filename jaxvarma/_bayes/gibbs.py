@@ -25,7 +25,7 @@ from .._model.model import Model
 from .._model.shrinkage import NO_GROUP
 from .._runtime.progress import progress_bar
 from .axes import axes_of
-from .chains import Schedule
+from .chains import ChainOptions
 from .draws import Draws
 from .laws import Prior
 from .posterior import Posterior
@@ -110,7 +110,7 @@ def gibbs_posterior(
     labels: Labels,
     series: Series,
     prior: Prior | None,
-    schedule: Schedule,
+    schedule: ChainOptions,
     progress: bool,
 ) -> Posterior:
     """Sample a VAR in levels. The arguments are as `sample` has checked them."""

@@ -10,7 +10,7 @@ from .._estimation.likelihood.problem import Problem
 from .._model.blocks import CONCENTRATION, WIDE_SCALE, Declared
 from .._model.forms.custom import CustomForm
 from .._model.model import Model
-from .._model.shocks import Student
+from .._model.shocks import StudentPart
 from .._model.shrinkage import GROUPS
 from .._model.structure import AR_KEYS
 from .density import Chart, PriorTable
@@ -45,7 +45,7 @@ def chart_and_law(model: Model, problem: Problem, prior: Prior | None) -> tuple[
             case "gamma":  # of shape 2, on `df - 2`
                 place = form.slices[key]
                 law.power[place], law.speed[place] = 2, 1
-                law.rate[place] = np.exp(Student.first) / scale
+                law.rate[place] = np.exp(StudentPart.first) / scale
             case "held" | "own" | "uniform":  # no parameter; `own_prior`; `Part.log_prior`
                 pass
             case _:

@@ -31,7 +31,7 @@ class Point(NamedTuple, Generic[Numbers]):
     image: Numbers  # the model's parameters at this position
 
 
-class Noise(NamedTuple, Generic[Numbers]):
+class Variates(NamedTuple, Generic[Numbers]):
     """The random numbers of one transition. All but the first are uniform on (0, 1)."""
 
     momentum: Numbers
@@ -59,7 +59,7 @@ Density = Callable[[Array], Point[Array]]
 
 
 def transition(
-    density: Density, has_edge: bool, start: Point[Array], root: Array, step: Array, noise: Noise
+    density: Density, has_edge: bool, start: Point[Array], root: Array, step: Array, noise: Variates
 ) -> tuple[Point[Array], Statistics[Array]]:
     """Return the next point of a chain. With a `step` of zero, evaluate the density at `start`.
 

@@ -22,7 +22,7 @@ from .._model.shrinkage import GROUPS
 from . import convergence, predictive, report
 from .as_mcmc import as_mcmc
 from .axes import axes_of
-from .chains import Schedule
+from .chains import ChainOptions
 from .draws import Draws
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ class Posterior:
     """
 
     _draws: Draws
-    _schedule: Schedule
+    _schedule: ChainOptions
 
     @cached_property
     def mcmc(self) -> MCMC:

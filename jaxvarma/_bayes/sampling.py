@@ -22,7 +22,7 @@ from .._model.shrinkage import Shrink
 from .._model.specification import Order, SeasonalOrder, specify, without_steps
 from .._runtime.programs import prefetch
 from .._runtime.progress import progress_bar
-from .chains import Sampler, Schedule
+from .chains import ChainOptions, Sampler
 from .draws import Draws
 from .gibbs import gibbs_posterior
 from .laws import Prior, chart_and_law
@@ -86,7 +86,7 @@ def sample(
         raise TypeError(f"bayes.sample got an unexpected keyword argument {name!r}")
     if not isinstance(target_accept, Real) or not 0 < float(target_accept) < 1:
         raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}")
-    schedule = Schedule(
+    schedule = ChainOptions(
         checked_count("draws", draws, 4),
         checked_count("warmup", warmup, 1),
         checked_count("chains", chains, 1),
@@ -138,7 +138,7 @@ def _draw(
     labels: Labels,
     series: Series,
     prior: Prior | None,
-    schedule: Schedule,
+    schedule: ChainOptions,
     progress: bool,
 ) -> Draws:
     for may_summarize in (True, False):

@@ -15,7 +15,7 @@ from .._estimation.likelihood.problem import Problem
 from .._runtime.compiler import Recipe, unpack
 from .._runtime.jobs import Runner
 from .density import Chart, PriorTable, point_at
-from .nuts import Noise, Point, Statistics, transition
+from .nuts import Point, Statistics, Variates, transition
 
 _MOST_AT_ONCE = 32  # transitions
 _EVALUATIONS_PER_TRANSITION = 100  # roughly
@@ -82,7 +82,7 @@ class Target:
         After each, the logarithm of the step rises by its gain times the excess acceptance.
         """
         count, size, moving = len(gains), len(self.moving), np.flatnonzero(self.moving)
-        whole, noise = np.zeros((size, size)), Noise(*map(np.zeros_like, self._silence))
+        whole, noise = np.zeros((size, size)), Variates(*map(np.zeros_like, self._silence))
         whole[np.ix_(moving, moving)] = root
         noise.momentum[:count, moving] = rng.standard_normal((count, len(moving)))
         for uniform in noise[1:]:
@@ -97,9 +97,9 @@ class Target:
         return replace(runner, setting=self.chart, member_arrays=arrays, job_seconds=0.0)
 
     @cached_property
-    def _silence(self) -> Noise[np.ndarray]:
+    def _silence(self) -> Variates[np.ndarray]:
         shapes = ((len(self.moving),), (), (2,))
-        return Noise(*(np.zeros((_MOST_AT_ONCE, *shape)) for shape in shapes))
+        return Variates(*(np.zeros((_MOST_AT_ONCE, *shape)) for shape in shapes))
 
     def _still(self, position: np.ndarray) -> list[np.ndarray]:
         """Return the job of one step of size zero."""
@@ -127,7 +127,7 @@ def sampling_kernel(
     rest = iter(arrays)
     start, noise = (
         Point(*islice(rest, len(Point._fields))),
-        Noise(*islice(rest, len(Noise._fields))),
+        Variates(*islice(rest, len(Variates._fields))),
     )
     law, data = PriorTable(*islice(rest, len(PriorTable._fields))), Data(*rest)
     count, first_step, target_accept = controls

@@ -96,7 +96,7 @@ def update(arguments: Namespace) -> int:
     return 1 if counts["refused"] else code
 
 
-def _updated(result: Fit | Fits, data: inputs.Data, counts: Counter[str]) -> Fit | Fits:
+def _updated(result: Fit | Fits, data: inputs.InputTable, counts: Counter[str]) -> Fit | Fits:
     """Do what the method `update` does, and count the rows."""
     if isinstance(result, Fit):
         record, notes = updating.update(result._record, data.y, data.exog, counts)

@@ -61,7 +61,7 @@ def _respelled(table: DataFrame, names: Sequence[str]) -> DataFrame:
     return table.rename(columns=lambda own: own if own in names else absent.pop(loosely(own), own))
 
 
-class Data(NamedTuple):
+class InputTable(NamedTuple):
     """What a file holds."""
 
     y: DataFrame  # logged if asked
@@ -88,7 +88,7 @@ class Data(NamedTuple):
         return table.rename_axis(names[: table.index.nlevels])
 
 
-def read_data(arguments: Namespace, known: Sequence[str] = (), **changed: Any) -> Data:
+def read_data(arguments: Namespace, known: Sequence[str] = (), **changed: Any) -> InputTable:
     """Read the series and the regressors. A saved fit has `known` names for the series."""
     exog, columns = arguments.exog, arguments.columns
     if both := set(exog) & set(columns or ()):
@@ -107,17 +107,17 @@ def read_data(arguments: Namespace, known: Sequence[str] = (), **changed: Any) -
         raise ValueError("--exog takes every column, and leaves no series to fit")
     y = _logged(y) if arguments.log else y
     if not exog or getattr(arguments, "future", None):
-        return Data(y, table[exog] if exog else None)
+        return InputTable(y, table[exog] if exog else None)
     backwards = y.notna().any(axis=1).iloc[::-1]
     by_series = backwards.groupby(level=0, sort=False) if y.index.nlevels > 1 else backwards
     is_past = by_series.cummax().to_numpy(bool)[::-1]
     if is_past.all() or not is_past.any():
-        return Data(y, table[exog])
+        return InputTable(y, table[exog])
     note(f"The regressors' future is in the {(~is_past).sum()} last rows that have no other value.")
-    return Data(y[is_past], table[exog][is_past], table[exog][~is_past])
+    return InputTable(y[is_past], table[exog][is_past], table[exog][~is_past])
 
 
-def read_later(arguments: Namespace, record: Saved) -> Data | None:
+def read_later(arguments: Namespace, record: Saved) -> InputTable | None:
     """Read the rows for `update`: the columns that the saved fit has, logged if they were.
 
     Returns `None` for a file that has their names and no rows.

@@ -61,7 +61,7 @@ class Part(Blocks):
 
 
 @dataclass(frozen=True)
-class Student(Part):
+class StudentPart(Part):
     """The search holds `log(df - 2)`, less its starting value."""
 
     option, first = ("shocks", "t"), 1.5
@@ -233,4 +233,4 @@ def checked_shocks(m: int, shocks: str, volatility: str | None) -> Shocks:
     """Return the law that the arguments of `fit` ask for."""
     checked_choice("shocks", shocks, SHOCKS)
     checked_choice("volatility", volatility, VOLATILITIES)
-    return Shocks((Student(),) * (shocks == "t") + (Garch(m),) * (volatility == "garch"))
+    return Shocks((StudentPart(),) * (shocks == "t") + (Garch(m),) * (volatility == "garch"))

@@ -19,27 +19,27 @@ _TAIL = 78  # bytes at the end of a file, which hold its checksum
 _Later = TypeVar("_Later", bound=Saved)
 
 
-class _Source(NamedTuple):
+class _LoadedFrom(NamedTuple):
     """The file that a record was loaded from, and the states of that file which it includes."""
 
     path: str
     tails: set[bytes]  # of what this record read or wrote
-    earlier: "_Source | None" = None  # that of the record that it was updated from
+    earlier: "_LoadedFrom | None" = None  # that of the record that it was updated from
 
     def includes(self, tail: bytes) -> bool:
-        source: _Source | None = self
+        source: _LoadedFrom | None = self
         while source and tail not in source.tails:
             source = source.earlier
         return source is not None
 
 
-_sources: WeakKeyDictionary[Saved, _Source] = WeakKeyDictionary()
+_sources: WeakKeyDictionary[Saved, _LoadedFrom] = WeakKeyDictionary()
 
 
 def derived(later: _Later, record: Saved) -> _Later:
     """Return `later`, an update of `record`, noting any file that it thereby comes from."""
     if later is not record and (source := _sources.get(record)):
-        _sources[later] = _Source(source.path, set(), source)
+        _sources[later] = _LoadedFrom(source.path, set(), source)
     return later
 
 
@@ -119,7 +119,7 @@ def load(path: str | PathLike[str]) -> Saved:
     # A file that is as `save` wrote it need not be spelled out again.
     is_intact = stated == _checksum(memoryview(body)[: -len(_ending(stated))], b"}")
     is_intact &= body.endswith(_ending(stated))
-    source = _Source(os.path.realpath(path), {body[-_TAIL:]})
+    source = _LoadedFrom(os.path.realpath(path), {body[-_TAIL:]})
     del body
     if not is_intact and stated != _checksum(_canonical(content).encode()):
         raise ValueError(f"{path} is damaged or was edited: its checksum does not match")

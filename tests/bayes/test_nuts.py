@@ -7,7 +7,7 @@ import pytest
 import scipy.stats
 
 from jaxvarma._bayes.chains import _better_root
-from jaxvarma._bayes.nuts import Noise, Point, transition
+from jaxvarma._bayes.nuts import Point, Variates, transition
 
 COUNT = 20_000
 # The second entry is skewed, and the third ends at a wall.
@@ -35,7 +35,7 @@ def moved(step, times=1, has_edge=True):
     rng = np.random.default_rng(0)
     first = positions = np.column_stack([law.rvs(COUNT, rng) for law in LAWS])
     for _ in range(times):
-        noise = Noise(rng.normal(size=(COUNT, 3)), rng.random(COUNT), rng.random((COUNT, 2)))
+        noise = Variates(rng.normal(size=(COUNT, 3)), rng.random(COUNT), rng.random((COUNT, 2)))
         with jax.enable_x64(True):
             point, statistics = jax.device_get(move_each(positions, has_edge, step, noise))
         positions = point.position

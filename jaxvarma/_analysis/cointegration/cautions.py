@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .regression import WITH_FREE_CONSTANT, Column
+from .regression import WITH_FREE_CONSTANT, Variable
 
 _MOST_DROPPED = 0.05  # of the rows between the first and the last that are used
 _MOST_EXPLAINED = 0.2  # of a constant or a line, by the regressors, beyond chance
@@ -21,7 +21,7 @@ def on_gaps(rows: np.ndarray) -> list[str]:
     ]
 
 
-def on_exog(columns: list[Column], rows: np.ndarray, trend: str) -> list[str]:
+def on_exog(columns: list[Variable], rows: np.ndarray, trend: str) -> list[str]:
     """Regressors add up in the levels, so a mean or a trend in them is a trend of a new kind."""
     if not columns:
         return []

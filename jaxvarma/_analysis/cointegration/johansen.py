@@ -12,7 +12,7 @@ from ..._data.cells import check_cells
 from ..figures import frozen
 from ..text import WIDTH, Report, aligned, labelled
 from . import cautions, limits, regression
-from .restrictions import Problem, Restricted, Space, restricted
+from .restrictions import Restricted, RestrictionData, Space, restricted
 
 _SIGNIFICANCE = 0.05
 _TERMS = {
@@ -37,7 +37,7 @@ class CointegrationTest(Report):
     max_eigenvalue: np.ndarray
     max_eigenvalue_p_value: np.ndarray
     _cautions: tuple[str, ...]
-    _problem: Problem
+    _problem: RestrictionData
 
     @property
     def rank(self) -> int:
@@ -147,7 +147,7 @@ def johansen(
         max_eigenvalue=frozen(largest),
         max_eigenvalue_p_value=_p_values(largest, "max_eigenvalue", trend),
         _cautions=(*alerts, *cautions.on_length(m, p, len(rows))),
-        _problem=Problem(factor, np.nanmax(np.abs(y), axis=0), names, len(rows)),
+        _problem=RestrictionData(factor, np.nanmax(np.abs(y), axis=0), names, len(rows)),
     )
     return test, alerts
 

@@ -17,7 +17,7 @@ WITH_FREE_CONSTANT = ("drift", "trend")
 _ROUNDING = 16 * np.finfo(float).eps
 
 
-class Column(NamedTuple):
+class Variable(NamedTuple):
     """A variable at the usable rows, in units of the largest number that it was made from.
 
     So rounding has disturbed every column about equally.
@@ -27,12 +27,12 @@ class Column(NamedTuple):
     values: np.ndarray
 
 
-class Regression(NamedTuple):
+class JohansenColumns(NamedTuple):
     """Lagged changes and free terms; lagged levels and terms of the relations; the changes."""
 
-    short_run: list[Column]
-    long_run: list[Column]
-    changes: list[Column]
+    short_run: list[Variable]
+    long_run: list[Variable]
+    changes: list[Variable]
 
 
 def usable_rows(y: np.ndarray, p: int) -> np.ndarray:
@@ -51,9 +51,9 @@ def least_rows(m: int, regressors: int, p: int, trend: str) -> int:
 
 def series_columns(
     y: np.ndarray, names: Sequence[str], rows: np.ndarray, p: int, trend: str
-) -> Regression:
+) -> JohansenColumns:
     """Return the regression at `rows`, without regressors."""
-    regression = Regression([], [], [])
+    regression = JohansenColumns([], [], [])
     for name, series in zip(names, y.T, strict=True):
         levels, changes = series[rows - 1], np.diff(series, prepend=np.nan)
         source, size = f"column {name!r} of y", np.nanmax(np.abs(series))
@@ -61,31 +61,31 @@ def series_columns(
             raise ValueError(f"{source} is constant in the rows that the test can use")
         if trend != "none":  # The constant absorbs the shift, which saves digits.
             levels = levels - levels[0]
-        regression.changes.append(Column(source, changes[rows] / size))
-        regression.long_run.append(Column(source, levels / size))
-        regression.short_run.extend(Column(source, changes[rows - i] / size) for i in range(1, p))
-    constant = Column(f"the constant of trend={trend!r}", np.ones(len(rows)))
+        regression.changes.append(Variable(source, changes[rows] / size))
+        regression.long_run.append(Variable(source, levels / size))
+        regression.short_run.extend(Variable(source, changes[rows - i] / size) for i in range(1, p))
+    constant = Variable(f"the constant of trend={trend!r}", np.ones(len(rows)))
     if trend == "level":
         regression.long_run.append(constant)
     if trend in WITH_FREE_CONSTANT:
         regression.short_run.append(constant)
     if trend == "trend":
-        regression.long_run.append(Column("the line of trend='trend'", rows / rows[-1]))
+        regression.long_run.append(Variable("the line of trend='trend'", rows / rows[-1]))
     return regression
 
 
-def exog_columns(exog: np.ndarray, names: Sequence[str], rows: np.ndarray) -> list[Column]:
+def exog_columns(exog: np.ndarray, names: Sequence[str], rows: np.ndarray) -> list[Variable]:
     """Return the regressors at `rows`. Others may be missing, as the first of differences is."""
     check_cells(exog, names, "exog", ~np.isin(np.arange(len(exog)), rows)[:, None])
     columns = []
     for name, values in zip(names, exog[rows].T, strict=True):
         if not values.any():
             raise ValueError(f"exog {name!r} is zero in all the rows that the test can use")
-        columns.append(Column(f"exog {name!r}", values / np.abs(values).max()))
+        columns.append(Variable(f"exog {name!r}", values / np.abs(values).max()))
     return columns
 
 
-def concentrated(regression: Regression) -> np.ndarray:
+def concentrated(regression: JohansenColumns) -> np.ndarray:
     """Return the triangular factor of the long run and the changes, both given the short run."""
     columns = [*regression.short_run, *regression.long_run, *regression.changes]
     factor = triangular_factor(np.column_stack([column.values for column in columns]))
@@ -99,7 +99,7 @@ def eigenvalues(factor: np.ndarray, m: int) -> tuple[np.ndarray, np.ndarray]:
     return odds / (1 + odds), np.log1p(odds)
 
 
-def _check_independent(factor: np.ndarray, columns: list[Column]) -> None:
+def _check_independent(factor: np.ndarray, columns: list[Variable]) -> None:
     """Raise if some combination of the columns is no larger than their rounding."""
     noise = _ROUNDING * np.sqrt(len(columns) * len(columns[0].values))
     if np.linalg.svdvals(factor)[-1] > noise:

@@ -20,7 +20,7 @@ Space: TypeAlias = "Table | Sequence[str]"
 _DEPENDENT = 1e-9
 
 
-class Problem(NamedTuple):
+class RestrictionData(NamedTuple):
     """What the tests need of the data."""
 
     factor: np.ndarray  # of the long run and the changes, given the short run
@@ -43,7 +43,7 @@ class Restricted(NamedTuple):
 
 
 def restricted(
-    problem: Problem,
+    problem: RestrictionData,
     rank: int,
     vectors: "Space | None",
     loading: "Space | None",
@@ -114,7 +114,7 @@ def _first_independent(vectors: np.ndarray) -> list[int]:
     return chosen
 
 
-def _basis(problem: Problem, space: Any, argument: str, units: np.ndarray) -> np.ndarray:
+def _basis(problem: RestrictionData, space: Any, argument: str, units: np.ndarray) -> np.ndarray:
     """Return orthonormal columns that span a user's `space`, in the units of the regression."""
     names, m = problem.series, len(problem.series)
     space = [space] if isinstance(space, str) else space

@@ -27,19 +27,19 @@ class Zeros(Scheme):
     zeros: np.ndarray  # (horizons, m, m)
 
     def impact(self, record: Record) -> np.ndarray:
-        return Shocks(record.structure, record.plain, self.zeros).impact
+        return RestrictedShocks(record.structure, record.plain, self.zeros).impact
 
     def uncertainty(self, record: Record, ignored: Collection[str]) -> Linearized:
-        shocks = Shocks(record.structure, record.plain, self.zeros)
+        shocks = RestrictedShocks(record.structure, record.plain, self.zeros)
         return linearized(record, ignored, shocks.impact, shocks.slopes)
 
     def sample(self, record: Record, x: np.ndarray) -> Sample:
-        each = [Shocks(record.structure, one, self.zeros).impact for one in x]
+        each = [RestrictedShocks(record.structure, one, self.zeros).impact for one in x]
         return Sample(x, np.stack(each), {})
 
 
 @dataclass(frozen=True, eq=False)
-class Shocks:
+class RestrictedShocks:
     """The shocks of the plain vector `x`. Arrays `(horizons, m, m)` go by series, then shock."""
 
     structure: Structure

@@ -16,7 +16,7 @@ from .date_forms import is_date_or_year, is_year, read_clock, read_date, read_pa
 from .dates import Times, days_of_year, require, week_starts
 from .messages import Notes, count, listing, on_lines, quote, setting
 from .names import find_column, is_asked_for, is_named, join_labels, names_part, role, says_time
-from .options import FREQUENCIES, Options
+from .options import FREQUENCIES, ReadArgs
 from .table import Table
 from .time_numbers import find_part, part_values
 
@@ -41,14 +41,14 @@ _NAMES = {unit: name for name, unit in FREQUENCIES.items()}
 Periods = dict[int, range]  # the months that each row covers, counted from the year 0
 
 
-def as_plain_table(table: Table, options: Options, notes: Notes) -> Table:
+def as_plain_table(table: Table, options: ReadArgs, notes: Notes) -> Table:
     """Apply each layout that fits, in turn."""
     for layout in _LAYOUTS:
         table = layout(table, options, notes) or table
     return table
 
 
-def _grid(table: Table, options: Options, notes: Notes) -> Table | None:
+def _grid(table: Table, options: ReadArgs, notes: Notes) -> Table | None:
     """Years down the side and their months, quarters or halves across; or days and their hours."""
     names = [column.name for column in table.columns]
     side = next((c for c in table.columns if all(map(_is_time, c.cells[:100]))), None)
@@ -67,7 +67,7 @@ def _grid(table: Table, options: Options, notes: Notes) -> Table | None:
     return _stacked(table, side, cells, options, notes)
 
 
-def _grid_of_years_across(table: Table, options: Options, notes: Notes) -> Table | None:
+def _grid_of_years_across(table: Table, options: ReadArgs, notes: Notes) -> Table | None:
     """Months or quarters down the side, and years across."""
     side, years = table.columns[0], [_time_in(column.name) for column in table.columns]
     if len(side.cells) > 20 or options.time is not None:
@@ -98,7 +98,7 @@ def _whole_year(labels: Sequence[str]) -> dict[int, str]:
 
 
 def _stacked(
-    table: Table, side: Column, cells: list[tuple[str, int, int]], options: Options, notes: Notes
+    table: Table, side: Column, cells: list[tuple[str, int, int]], options: ReadArgs, notes: Notes
 ) -> Table | None:
     """Make one series of a grid's `cells`: each is a time, a row and a column's place."""
     used = [table.columns[j] for j in sorted({j for _, _, j in cells})]
@@ -121,7 +121,7 @@ def _stacked(
     return replace(table_rows, columns=[times, values, *table_rows.columns], empty_lines=[])
 
 
-def _series_across(table: Table, options: Options, notes: Notes) -> Table | None:
+def _series_across(table: Table, options: ReadArgs, notes: Notes) -> Table | None:
     """Times across the header, and words down the side that name a series in each row."""
     # The World Bank's DataBank writes "2001 [YR2001]".
     times = {column: re.sub(r" \[YR\w+\]$", "", column.name) for column in table.columns}
@@ -187,7 +187,7 @@ def _ends_at(span: str, other: str) -> bool:
     return start_of_span(other).endswith(span.removeprefix(start_of_span(span))[1:])
 
 
-def _marked_cells(table: Table, options: Options, notes: Notes) -> Table:
+def _marked_cells(table: Table, options: ReadArgs, notes: Notes) -> Table:
     """Put the plain form of each cell into the columns that have flags, limits or spans."""
     columns = list(table.columns)
     for applies, plain, how in [
@@ -209,7 +209,7 @@ def _marked_cells(table: Table, options: Options, notes: Notes) -> Table:
     return replace(table, columns=columns)
 
 
-def _listed_times(table: Table, options: Options, notes: Notes) -> Table | None:
+def _listed_times(table: Table, options: ReadArgs, notes: Notes) -> Table | None:
     """Several columns given as the time. One whose name says nothing is the next shorter part."""
     if len(options.time_columns) < 2:
         return None
@@ -236,7 +236,7 @@ def _listed_times(table: Table, options: Options, notes: Notes) -> Table | None:
     return replace(table, time=time, parts={p: c.name for p, c in zip(parts, columns, strict=True)})
 
 
-def _year_and_parts(table: Table, options: Options, notes: Notes) -> Table | None:
+def _year_and_parts(table: Table, options: ReadArgs, notes: Notes) -> Table | None:
     """A column of years, and one of months (with perhaps days), quarters, codes such as M01, weeks
     or days of the year.
     """
@@ -280,7 +280,7 @@ def _year_and_parts(table: Table, options: Options, notes: Notes) -> Table | Non
     return _without_coarser(table, [unit for unit, _ in parts], column, options, notes)
 
 
-def _weeks_or_days(table: Table, year: Column, years: list[str], options: Options) -> Table | None:
+def _weeks_or_days(table: Table, year: Column, years: list[str], options: ReadArgs) -> Table | None:
     week, day = (find_part(table, part, [year], options) for part in ("week", "day"))
     if week and day and np.nanmax(part_values(day, "day")) <= 31:
         day = None  # It counts within the week or the month.
@@ -295,7 +295,7 @@ def _weeks_or_days(table: Table, year: Column, years: list[str], options: Option
     return _joined(table, [year, column], days.astype("M8[D]").astype(str).tolist(), options)
 
 
-def _joined(table: Table, parts: list[Column], times: list[str], options: Options) -> Table:
+def _joined(table: Table, parts: list[Column], times: list[str], options: ReadArgs) -> Table:
     """Put one column of `times` in the place of its parts."""
     kept = [c for c in table.columns if c not in parts or is_named(c, *options.columns or ())]
     time = Column(" and ".join(c.name for c in parts), False, times, table.lines)
@@ -310,7 +310,7 @@ def _holds_parts(column: Column) -> bool:
 
 
 def _without_coarser(
-    table: Table, units: list[str], codes: Column, options: Options, notes: Notes
+    table: Table, units: list[str], codes: Column, options: ReadArgs, notes: Notes
 ) -> Table:
     """Leave out rows such as M13, the year's mean. With `frequency`, that setting picks rows."""
     finest = min(set(units), key="MQHY".index)
@@ -324,7 +324,7 @@ def _without_coarser(
     return table.rows([row for row, unit in enumerate(units) if unit == finest])
 
 
-def _attributes(table: Table, options: Options, notes: Notes) -> Table | None:
+def _attributes(table: Table, options: ReadArgs, notes: Notes) -> Table | None:
     """Columns that only describe the values, such as the codes beside SDMX's `OBS_VALUE`, a
     station's number, or the quality levels (`QN_9`) of the German weather service.
     """
@@ -370,7 +370,7 @@ def _leave_out(columns: list[Column], reason: str, notes: Notes) -> None:
 
 
 def with_one_frequency(
-    table: Table, candidates: list[Column], series: list[Column], options: Options, notes: Notes
+    table: Table, candidates: list[Column], series: list[Column], options: ReadArgs, notes: Notes
 ) -> tuple[Table, Column | None]:
     """Keep the frequency asked for, or the finest in which each of `series` has values.
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from .cells import Column
 from .messages import listing, quote, setting
-from .options import Options
+from .options import ReadArgs
 
 _ROLES = {
     "year": "year yr yyyy jahr année annee año ano anno jaar år rok год 年",
@@ -120,5 +120,5 @@ def is_named(column: Column, *names: str | bool | None) -> bool:
     return loosely(column.name) in [loosely(name) for name in names if isinstance(name, str)]
 
 
-def is_asked_for(column: Column, options: Options) -> bool:
+def is_asked_for(column: Column, options: ReadArgs) -> bool:
     return is_named(column, *(options.columns or ()), options.id, *options.time_columns)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .cells import Column, Formula, Stored, is_value, read_numeral
 from .messages import UNCALCULATED, Notes, count, quote, setting
-from .options import Options
+from .options import ReadArgs
 from .table import Table
 
 _NOT_PLAIN = re.compile(r"[^-+0-9eE.,\n]")
@@ -81,7 +81,7 @@ class Readings:
 class NumberReader:
     """Reads the columns of one table, each at most once."""
 
-    def __init__(self, table: Table, options: Options, notes: Notes) -> None:
+    def __init__(self, table: Table, options: ReadArgs, notes: Notes) -> None:
         self._columns, self._delimiter = table.columns, table.delimiter
         self._options, self._notes = options, notes
         self._readings = cache(partial(Readings, gaps=options.gaps))

@@ -23,7 +23,7 @@ _DELIMITER_NAMES = {
 
 
 @dataclass(frozen=True)
-class Options:
+class ReadArgs:
     """The arguments of `read_series`; `gaps` and `gap_numbers` stand for `missing`.
 
     `time_columns` holds every name given for the time, and `time` the first of them.
@@ -45,12 +45,14 @@ class Options:
     gap_numbers: tuple[float, ...]
 
 
-def check_options(*, columns: Any, time: Any, delimiter: Any, missing: Any, **rest: Any) -> Options:
+def check_options(
+    *, columns: Any, time: Any, delimiter: Any, missing: Any, **rest: Any
+) -> ReadArgs:
     """Return the settings in one spelling, or say which one is wrong."""
     markers = [str(marker).strip() for marker in _as_list(missing)]
     times = _as_list(time)
     are_names = times and all(isinstance(name, str) for name in times)
-    options = Options(
+    options = ReadArgs(
         time=times[0] if are_names else time,
         time_columns=times if are_names else [],
         columns=None if columns is None else [str(name) for name in _as_list(columns)],
@@ -69,7 +71,7 @@ def check_options(*, columns: Any, time: Any, delimiter: Any, missing: Any, **re
     return options
 
 
-def _rules(options: Options) -> list[tuple[str, bool, str, str | int]]:
+def _rules(options: ReadArgs) -> list[tuple[str, bool, str, str | int]]:
     mark, skip = options.delimiter, options.skip_rows
     is_time = bool(options.time_columns) or options.time is False
     is_frequency = options.frequency in list(FREQUENCIES)

@@ -22,7 +22,7 @@ from .layouts import as_plain_table, check_frequency, with_one_frequency
 from .messages import Notes, count, listing, on_lines, quote, setting
 from .names import find_column, is_named, loosely, named_series, same_name
 from .numbers import NumberReader
-from .options import Options, check_options
+from .options import ReadArgs, check_options
 from .source import Source, read_grid
 from .table import Table, find_table
 from .time_numbers import TimeFinder, steps
@@ -106,7 +106,7 @@ def read_series_quietly(source: Source, fills_days: bool = True, **settings: Any
 
 
 def _read_table(
-    source: Source, options: Options, notes: Notes
+    source: Source, options: ReadArgs, notes: Notes
 ) -> tuple[Table, Column | Literal[False] | None]:
     """Return the table, and its time column if that is already known (False if it has none)."""
     table = find_table(read_grid(source, options, notes), options, notes)

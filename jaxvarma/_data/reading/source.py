@@ -23,7 +23,7 @@ from typing import IO, TYPE_CHECKING, Any
 from .cells import Formula, Grid, Row, Stored, counts_up, has_value, is_value, is_word
 from .date_forms import MONTHS, read_clock
 from .messages import Notes, listing, quote, setting
-from .options import WHITESPACE, Options
+from .options import WHITESPACE, ReadArgs
 
 if TYPE_CHECKING:
     from openpyxl import Workbook
@@ -76,7 +76,7 @@ _NOT_CURRENT = re.compile(rb'fullCalcOnLoad="(?:1|true)"|calcOnSave="(?:0|false)
 _DAMAGED = "The file is a damaged workbook or another kind of zip archive; save it as xlsx or CSV."
 
 
-def read_grid(source: Source, options: Options, notes: Notes) -> Grid:
+def read_grid(source: Source, options: ReadArgs, notes: Notes) -> Grid:
     """Return every row of a text file, or of one sheet of a workbook."""
     content = fetch(source)
     if isinstance(content, bytes) and content.startswith(b"PK\x03\x04"):
@@ -193,7 +193,7 @@ def _as_western(data: bytes) -> str | None:
     return data.decode("cp1252")
 
 
-def _split_text(lines: list[str], options: Options, notes: Notes) -> Grid:
+def _split_text(lines: list[str], options: ReadArgs, notes: Notes) -> Grid:
     start, delimiter = options.skip_rows or 0, options.delimiter
     declared = re.fullmatch(r'"?sep=(.)"?[,;\t]*', lines[0], re.IGNORECASE)
     if declared:
@@ -277,7 +277,7 @@ def _records(
         ) from None
 
 
-def _find_delimiter(lines: list[str], start: int, options: Options) -> str:
+def _find_delimiter(lines: list[str], start: int, options: ReadArgs) -> str:
     """Each line votes for the delimiters that leave the least of it unexplained as words."""
     picked = sorted({*range(min(len(lines), 60)), *range(0, len(lines), len(lines) // 60 + 1)})
     votes: Counter[str] = Counter()
@@ -328,7 +328,7 @@ def _unexplained(row: Row, gaps: frozenset[str]) -> int:
     return sum(len(c) - c.count(" ") for c in row if is_word(c, gaps) and not read_clock(c))
 
 
-def _one_column_or_several(mark: str, sample: dict[int, str], above: str, options: Options) -> str:
+def _one_column_or_several(mark: str, sample: dict[int, str], above: str, options: ReadArgs) -> str:
     """Decide for lines such as `1,5` or `12 345`, which are one value or two."""
     rows = [_split_line(line, mark) for line in sample.values()]
     widths, names = {len(row) for row in rows}, len(_split_line(above, mark))
@@ -357,7 +357,7 @@ def _one_column_or_several(mark: str, sample: dict[int, str], above: str, option
     raise ValueError(f"{doubt}{setting('delimiter', ',')} for two, or {one} for one.")
 
 
-def _split_workbook(content: bytes, options: Options, notes: Notes) -> Grid:
+def _split_workbook(content: bytes, options: ReadArgs, notes: Notes) -> Grid:
     placeholders = _inspect(content)
     with warnings.catch_warnings():
         # openpyxl warns about styles and extensions, which have no bearing on values.

@@ -12,7 +12,7 @@ from .cells import Column, Grid, Row, are_times, counts_up, has_value, is_value,
 from .date_forms import is_date_or_year, read_date
 from .messages import Notes, count, on_lines, quote_row, setting
 from .names import header_layers, is_time_name, join_labels, says_time
-from .options import WHITESPACE, Options
+from .options import WHITESPACE, ReadArgs
 from .source import MAX_CELLS, check_size
 
 _SEARCHED = 2000
@@ -64,10 +64,10 @@ class Table:
         return replace(self, columns=columns, lines=[self.lines[i] for i in rows], time=time)
 
 
-class Shape:
+class ColumnRoles:
     """Which columns are used, and which of them hold values, dates and labels."""
 
-    def __init__(self, grid: Grid, options: Options) -> None:
+    def __init__(self, grid: Grid, options: ReadArgs) -> None:
         self.grid, self.rows, self.options = grid, grid.rows, options
         filled = islice((i for i, row in enumerate(grid.rows) if any(row)), _SEARCHED)
         self.head = list(filled)
@@ -127,7 +127,7 @@ class Top(NamedTuple):
     start: int
 
 
-class Header(Shape):
+class Header(ColumnRoles):
     """Judges the first rows of a file by its shape."""
 
     def _is_clean_data(self, row: Row) -> bool:
@@ -332,7 +332,7 @@ class Header(Shape):
         return Top(None, [], start)
 
 
-def end_of_data(shape: Shape, start: int) -> int:
+def end_of_data(shape: ColumnRoles, start: int) -> int:
     """One past the last row of data."""
     end = len(shape.rows)
     for i in range(end - 1, start - 1, -1):
@@ -345,7 +345,7 @@ def end_of_data(shape: Shape, start: int) -> int:
     return end
 
 
-def _is_apart(shape: Shape, i: int) -> bool:
+def _is_apart(shape: ColumnRoles, i: int) -> bool:
     """True if a blank row or a remark, and no data, comes between the data and this row."""
     for row in reversed(shape.rows[max(i - 20, 0) : i]):
         if not any(row) or shape.is_remark(row):
@@ -355,7 +355,7 @@ def _is_apart(shape: Shape, i: int) -> bool:
     return False
 
 
-def _is_note(shape: Shape, row: Row, *, set_apart: bool) -> bool:
+def _is_note(shape: ColumnRoles, row: Row, *, set_apart: bool) -> bool:
     """A note is prose or a summary. A row of data with a stray word is not one."""
     words = shape.words(row)
     if not words or any(read_date(unmarked(row[j])) for j in shape.dated if j < len(row)):
@@ -379,7 +379,7 @@ def _is_note(shape: Shape, row: Row, *, set_apart: bool) -> bool:
     return shape.is_remark(row) or prose or len(row[words[0]].split()) > 2
 
 
-def find_table(grid: Grid, options: Options, notes: Notes) -> Table:
+def find_table(grid: Grid, options: ReadArgs, notes: Notes) -> Table:
     shape = Header(grid, options)
     top = shape.top()
     end = end_of_data(shape, top.start)
@@ -412,7 +412,7 @@ def _declared_start(grid: Grid, top: Top) -> Column | None:
 
 
 def _report_margins(
-    grid: Grid, top: Top, end: int, start: Column | None, options: Options, notes: Notes
+    grid: Grid, top: Top, end: int, start: Column | None, options: ReadArgs, notes: Notes
 ) -> None:
     if options.skip_rows:
         notes.add(f"Skipped the first {count(options.skip_rows, 'line')}.")

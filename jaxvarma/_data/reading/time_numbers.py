@@ -15,7 +15,7 @@ from .dates import Times, calendar_days, days_of_year, periods, read_dates, requ
 from .messages import Notes, quote
 from .names import is_named, names_part, role, says_time
 from .numbers import NumberReader
-from .options import Options, as_number
+from .options import ReadArgs, as_number
 from .table import Table
 
 _DAY_NUMBER_OF_1970 = {1900: 25_569, 1904: 24_107}
@@ -152,7 +152,9 @@ def _hours(cell: str, width: int) -> float | None:
     return clock[0] / HOUR if clock and not clock[2] and clock[0] <= DAY else None
 
 
-def find_part(table: Table, part: str, longer: Sequence[Column], options: Options) -> Column | None:
+def find_part(
+    table: Table, part: str, longer: Sequence[Column], options: ReadArgs
+) -> Column | None:
     """Return the column for this part of the time, given the columns of the `longer` parts.
 
     Unless the user listed it, its name and values must fit, and the longer parts must need it:
@@ -192,7 +194,7 @@ class TimeFinder:
     columns: list[Column]
     groups: np.ndarray
     numbers: NumberReader
-    options: Options
+    options: ReadArgs
     notes: Notes
 
     def holds_dates(self, column: Column) -> bool:

@@ -11,8 +11,8 @@ from jax import Array
 from ..._core.boundary import as_floats, is_traced
 from ..._core.roots import is_stable
 from ..._model.forms.factors import FactorStructure
-from .layout import Layout
-from .system import Coefficients, System, design
+from .layout import FactorLayout
+from .system import Coefficients, FactorSystem, design
 
 
 def factor_loglike(
@@ -22,7 +22,7 @@ def factor_loglike(
     seen, carried = (
         (np.ones(y.shape, bool), np.arange(s.m)) if is_traced(y) else (~np.isnan(y), None)
     )
-    layout = Layout.of(s, seen, None, carried, for_gaps=False)
+    layout = FactorLayout.of(s, seen, None, carried, for_gaps=False)
     x = jnp.concatenate([blocks[key].ravel() for key in s.keys])
     arrays = [as_floats("y", a) for a in (estimate, y, exog)]
     return _loglike(s, tuple(layout.carried.tolist()), layout[2:], x, *arrays)
@@ -38,10 +38,10 @@ def _loglike(
     c = Coefficients.of(s, x)
     units, layout = (
         jax.lax.stop_gradient(c.units),
-        Layout._make([seen, np.array(carried, int), *slots]),
+        FactorLayout._make([seen, np.array(carried, int), *slots]),
     )
     system, before = (
-        System(s, c.over(units), layout),
+        FactorSystem(s, c.over(units), layout),
         jnp.zeros((s.aggregation.reach, s.regressors)),
     )
     baseline = (design(s, jnp.nan_to_num(exog), before) * s.regression(x)).sum(axis=-1)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._core.law import Law
 from ..._core.sizes import FACTOR_FILTER_NUMBERS
-from .system import System
+from .system import FactorSystem
 
 _PERIODS = range(1, 13)
 _SETTLED = 1e-14  # a change in the covariance of a state whose entries are of size 1
@@ -32,7 +32,7 @@ class Filter:
     in the row before the first; by default, the stationary one.
     """
 
-    def __init__(self, system: System, start: np.ndarray | None = None) -> None:
+    def __init__(self, system: FactorSystem, start: np.ndarray | None = None) -> None:
         from scipy.linalg.lapack import dgesv
 
         n, size, view = len(system.layout.seen), system.size, system.view

@@ -20,7 +20,7 @@ _LONG_GAPS = (48, 12, 6, 3, 1)  # rows, tried as the limit past which it is
 NEVER = -1  # the age of a series that has not been observed
 
 
-class Layout(NamedTuple):
+class FactorLayout(NamedTuple):
     """Arrays of cells are `(n, m)`."""
 
     seen: np.ndarray
@@ -46,7 +46,7 @@ class Layout(NamedTuple):
         age: np.ndarray | None = None,
         carried: np.ndarray | None = None,
         for_gaps: bool = True,
-    ) -> "Layout":
+    ) -> "FactorLayout":
         """Lay out the rows that follow series of this `age`: the rows since each was observed.
 
         Without `for_gaps` the layout gives the likelihood alone, and says nothing of missing cells.

@@ -12,9 +12,9 @@ import numpy as np
 from ..._model.forms.factors import FactorStructure
 from ..._model.lag_algebra import radius
 from .filtering import Filter, Means
-from .layout import Layout
+from .layout import FactorLayout
 from .score import score
-from .system import Coefficients, System, design
+from .system import Coefficients, FactorSystem, design
 
 LEAST_VARIANCE = 1e-6  # of a series' noise, as a share of the series' own
 LARGEST_RHO = 0.9999
@@ -58,7 +58,7 @@ class Objective:
             {"loadings": scale[:, None], "variance": scale**2, "mu": scale, "beta": scale[:, None]},
             fill=1,
         )
-        self.fixed, self.layout = self.scaled(fixed), Layout.of(s, self.seen, for_gaps=False)
+        self.fixed, self.layout = self.scaled(fixed), FactorLayout.of(s, self.seen, for_gaps=False)
         self.evaluations = 0
 
     def scaled(self, x: np.ndarray) -> np.ndarray:
@@ -87,7 +87,7 @@ class Objective:
 
     def filtered(self, x: np.ndarray) -> tuple[Filter, Means]:
         """Run the filter at a scaled vector."""
-        run = Filter(System(self.s, Coefficients.of(self.s, x), self.layout))
+        run = Filter(FactorSystem(self.s, Coefficients.of(self.s, x), self.layout))
         return run, run.means(self.y - (self.design * self.s.regression(x)).sum(axis=-1))
 
     def densities(self, z: np.ndarray) -> np.ndarray:

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..._model.forms.factors import FactorStructure
 from .filtering import Filter
-from .layout import NEVER, Layout, aged, held_ages
+from .layout import NEVER, FactorLayout, aged, held_ages
 from .smoothing import Smoother
-from .system import Coefficients, System, design
+from .system import Coefficients, FactorSystem, design
 
 
 class FactorState(NamedTuple):
@@ -41,10 +41,10 @@ class FactorPass:
     ) -> None:
         c, seen = Coefficients.of(s, x), ~np.isnan(y)
         self.s, self.x, self.y, self.exog, self.units = s, x, y, np.nan_to_num(exog), c.units
-        layout = Layout.of(s, seen, *((before.age, before.carried) if before else ()))
+        layout = FactorLayout.of(s, seen, *((before.age, before.carried) if before else ()))
         if set(carried) - set(layout.carried):
-            layout = Layout.of(s, seen, None, np.union1d(layout.carried, carried))
-        self.system = system = System(s, c.over(self.units), layout)
+            layout = FactorLayout.of(s, seen, None, np.union1d(layout.carried, carried))
+        self.system = system = FactorSystem(s, c.over(self.units), layout)
         self.before = before = before or _stationary(system)
         held = len(before.mean) - system.heads[-1]
         places = np.eye(system.size)[:, np.r_[:held, system.first : system.size]]
@@ -134,7 +134,7 @@ class FactorPass:
         return run.data_slopes(found, later)[1] * self.units[series] / self.units
 
 
-def _stationary(system: System) -> FactorState:
+def _stationary(system: FactorSystem) -> FactorState:
     s, cov = system.s, system.core_cov
     exog, ages = np.zeros((s.aggregation.reach, s.regressors)), np.full(s.m, NEVER)
     return FactorState(np.zeros(len(cov)), cov, np.zeros(s.m), ages, system.layout.carried, exog, 0)

@@ -9,7 +9,7 @@ from .filtering import Filter, Means, times
 from .system import Coefficients, stationary
 
 
-class Score(NamedTuple):
+class FactorGradient(NamedTuple):
     """The log-likelihood's slopes."""
 
     coefficients: Coefficients
@@ -18,7 +18,7 @@ class Score(NamedTuple):
     weights: np.ndarray  # (n, 1): what the t law makes of each row's squares; 1 if normal
 
 
-def score(run: Filter, found: Means, law: Law) -> Score:
+def score(run: Filter, found: Means, law: Law) -> FactorGradient:
     """Differentiate a pass that began from the stationary state."""
     system = run.system
     weights, of_df = _of_the_law(law, run.squares(found), system.layout.seen.sum(axis=1))
@@ -30,7 +30,7 @@ def score(run: Filter, found: Means, law: Law) -> Score:
     slopes, cells = run.data_slopes(found, later, weights)
     of_cells = _through_cells(run, found, weights, slopes, later, of_cov)
     of_state = _through_state(run, found, whole, own + run.kept.mT @ of_cov @ run.kept)
-    return Score(Coefficients(*map(np.add, of_cells, of_state)), cells, of_df, weights)
+    return FactorGradient(Coefficients(*map(np.add, of_cells, of_state)), cells, of_df, weights)
 
 
 def _of_the_law(law: Law, squares: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, float]:

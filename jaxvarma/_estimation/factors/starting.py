@@ -5,7 +5,7 @@ import numpy as np
 from ..._model.forms.factors import FactorStructure
 from ..._model.lag_algebra import damp, radius
 from .objective import Objective
-from .system import Coefficients, System
+from .system import Coefficients, FactorSystem
 
 _FIRST_DF = 10.0
 _LARGEST_ROOT = 0.97
@@ -88,7 +88,7 @@ def normalised(objective: Objective, x: np.ndarray) -> np.ndarray:
     s, c = objective.s, Coefficients.of(objective.s, x)
     change, theta = np.eye(s.k), c.theta
     if radius(theta) > 1:
-        change, theta = _invertible(System(s, c._replace(phi=0 * c.phi), objective.layout))
+        change, theta = _invertible(FactorSystem(s, c._replace(phi=0 * c.phi), objective.layout))
     rotation, triangle = np.linalg.qr((c.loadings[: s.k] @ change).T)
     change = change @ rotation * np.where(triangle.diagonal() < 0, -1, 1)
     blocks = {"phi": c.phi, "theta": theta}
@@ -96,7 +96,7 @@ def normalised(objective: Objective, x: np.ndarray) -> np.ndarray:
     return s.join(s.split(x) | blocks | {"loadings": np.tril(c.loadings @ change)})
 
 
-def _invertible(system: System) -> tuple[np.ndarray, np.ndarray]:
+def _invertible(system: FactorSystem) -> tuple[np.ndarray, np.ndarray]:
     """Return a root of the covariance of a moving average's innovations, and their `theta`."""
     from scipy.linalg import solve_discrete_are
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from ..._model.forms.factors import FactorStructure
-from .layout import Layout
+from .layout import FactorLayout
 
 _DOUBLINGS = 40
 
@@ -71,12 +71,12 @@ def design(s: FactorStructure, exog: Any, before: Any, summed: bool = True) -> A
 
 
 @dataclass(frozen=True, eq=False)
-class System:
+class FactorSystem:
     """The *core* of the state is all but its slots. Arrays of cells are `(..., n, m)`."""
 
     s: FactorStructure
     c: Coefficients
-    layout: Layout
+    layout: FactorLayout
 
     @cached_property
     def xp(self) -> Any:

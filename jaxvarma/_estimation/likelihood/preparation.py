@@ -21,7 +21,7 @@ from .cross_products import CrossProducts
 from .levels import Levels
 from .plan import Data, Layout, Plan
 from .problem import Allowance, General, Problem
-from .rows import Rows
+from .rows import RowLayout
 from .scaling import Scaled, scale_data
 from .sharing import general_plan
 from .summarized import Summarized, equivalent_rows
@@ -29,7 +29,7 @@ from .summarized import Summarized, equivalent_rows
 _QUICK_SECONDS = 3e-4  # for an evaluation
 # Seconds of work in NumPy: a fifth of what compiling takes, since the program may be on disk.
 _BEFORE_A_QUICK_PROGRAM, _BEFORE_A_PROGRAM = 0.5, 1.5
-ROWS, CROSS_PRODUCTS, LEVELS, SUMMARIZED = Rows(), CrossProducts(), Levels(), Summarized()
+ROWS, CROSS_PRODUCTS, LEVELS, SUMMARIZED = RowLayout(), CrossProducts(), Levels(), Summarized()
 
 
 class Usage(NamedTuple):

@@ -18,7 +18,7 @@ from .scaling import Scaled
 
 
 @dataclass(frozen=True)
-class Rows(Layout):
+class RowLayout(Layout):
     """The layout of most fits: `w` holds the differenced rows, and nothing more is needed."""
 
     loses_digits = True

@@ -9,7 +9,7 @@ from ..._model.structure import Structure
 from ..._model.widening import Widening, with_orders
 from .cross_products import CrossProducts
 from .plan import Plan
-from .rows import Rows
+from .rows import RowLayout
 
 # No sum is above 4, so a model has the same frequencies for its information as on its own.
 _ORDERS = [(2, 1), (2, 2), (3, 1), (4, 0)]
@@ -29,13 +29,13 @@ def _general_plan(plan: Plan, has_rows: bool, is_short: bool) -> tuple[Plan, Wid
     s, layout = plan.structure, plan.layout
     bare = Varma(Structure(s.m, s.order, s.seasons, s.mean, s.regressors))
     is_bare = plan == Plan(bare, layout, plan.conditional)
-    if not (is_bare and type(layout) in (Rows, CrossProducts) and has_rows):
+    if not (is_bare and type(layout) in (RowLayout, CrossProducts) and has_rows):
         return None
     if s.m > MOST_SHARING_SERIES or (s.m > 1 and s.period > 1):
         return None
     if s.m == 1 and is_short:
-        layout = Rows()
-    orders = _orders(s) if isinstance(layout, Rows) else [(_LONGEST_VAR, 0)]
+        layout = RowLayout()
+    orders = _orders(s) if isinstance(layout, RowLayout) else [(_LONGEST_VAR, 0)]
     wide = with_orders(s, orders, True)
     wide = replace(wide, mean=True, regressors=max(s.regressors, 1))
     return plan._replace(form=Varma(wide), layout=layout), Widening(s, wide)

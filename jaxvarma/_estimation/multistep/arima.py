@@ -21,7 +21,7 @@ _SEASON = (0.88, 0.08, 0.08, 0.08)
 _LEVEL = (0.975, 0.015, 0.05, 0.08)
 
 
-class Factor(NamedTuple):
+class LagRatio(NamedTuple):
     """`(1 - c[ar] B^spacing - ...) / (1 - c[ma] B^spacing - ...)`, for the coefficients `c`."""
 
     spacing: int
@@ -55,7 +55,9 @@ class Arima:
         self.factors, first = [], 0
         for (spacing, ars, mas), (_, precision) in zip(orders, parts, strict=True):
             last = first + ars + mas
-            self.factors.append(Factor(spacing, slice(first, first + ars), slice(last - mas, last)))
+            self.factors.append(
+                LagRatio(spacing, slice(first, first + ars), slice(last - mas, last))
+            )
             self.precision[first:last, first:last], first = precision, last
         each = zip(self.factors[1 + has_level :], seasons, strict=True)
         self.drifting = [(f.ar.start, f.ma.start) for f, s in each if s[:3] == (1, 0, 1)]

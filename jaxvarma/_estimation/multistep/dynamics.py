@@ -16,7 +16,7 @@ _SETTLED = 0.1  # a squared step, in standard errors
 _HALVINGS = 8
 
 
-class Step(NamedTuple):
+class GaussNewtonStep(NamedTuple):
     """The coefficients, and the curvature of the log posterior before the last step."""
 
     c: np.ndarray
@@ -40,7 +40,7 @@ def restricted_pull(arima: Arima, c: np.ndarray, spent: np.ndarray) -> np.ndarra
 
 def improve(
     arima: Arima, c: np.ndarray, u: np.ndarray, weights: np.ndarray, pull: np.ndarray
-) -> Step:
+) -> GaussNewtonStep:
     """Lower the weighted squares of the one-step errors of `u`, plus the prior's penalty."""
     errors = arima.whiten(c, u)[None]
     for _ in range(3):
@@ -112,7 +112,7 @@ def _step(
     weights: np.ndarray,
     horizons: np.ndarray,
     pull: np.ndarray,
-) -> Step:
+) -> GaussNewtonStep:
     """Take one step, halving it until it helps. If none does, `c` itself comes back."""
     slopes, weights = _slopes(arima, c, errors[0], horizons), weights.ravel()
     weighted = slopes * weights
@@ -128,5 +128,5 @@ def _step(
                     weights @ after.ravel() ** 2 + arima.penalty(trial) + 2 * pull @ (trial - c)
                     < before
                 ):
-                    return Step(trial, after, curvature)
-    return Step(c, errors, curvature)
+                    return GaussNewtonStep(trial, after, curvature)
+    return GaussNewtonStep(c, errors, curvature)

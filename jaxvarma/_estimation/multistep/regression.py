@@ -43,7 +43,7 @@ class Prior(NamedTuple):
         return Prior(*(array[kept] for array in self))
 
 
-class Posterior(NamedTuple):
+class RegressionPosterior(NamedTuple):
     """The coefficients given the data."""
 
     mean: np.ndarray
@@ -56,7 +56,7 @@ class Posterior(NamedTuple):
         return np.sqrt(np.square(self.root).sum(axis=0))
 
 
-def regress(gram: np.ndarray, prior: Prior, rounds: int = 2) -> tuple[Posterior, Prior]:
+def regress(gram: np.ndarray, prior: Prior, rounds: int = 2) -> tuple[RegressionPosterior, Prior]:
     """Regress the last column on the others, given their products over the noise's variance."""
     for _ in range(rounds):
         posterior = _solved(gram, prior.variance)
@@ -64,7 +64,7 @@ def regress(gram: np.ndarray, prior: Prior, rounds: int = 2) -> tuple[Posterior,
     return posterior, prior
 
 
-def _solved(gram: np.ndarray, variance: np.ndarray) -> Posterior:
+def _solved(gram: np.ndarray, variance: np.ndarray) -> RegressionPosterior:
     from scipy.linalg.lapack import dpotrf, dtrtri
 
     # The ridge keeps the factorisation safe where a pattern is exact and columns are collinear.
@@ -74,10 +74,10 @@ def _solved(gram: np.ndarray, variance: np.ndarray) -> Posterior:
     mean = root.T @ (root @ gram[-1, :-1])
     used = (1 - np.square(root).sum(axis=0) * precision).clip(0)
     volume = np.log(factor.diagonal() / np.sqrt(precision)).sum()
-    return Posterior(mean, root, used, volume + mean**2 @ precision / 2)
+    return RegressionPosterior(mean, root, used, volume + mean**2 @ precision / 2)
 
 
-def _learned(prior: Prior, posterior: Posterior) -> Prior:
+def _learned(prior: Prior, posterior: RegressionPosterior) -> Prior:
     group, squares = prior.group + 1, posterior.mean**2 / prior.spread
     local = np.ones(len(group))
     if prior.is_sparse.any():

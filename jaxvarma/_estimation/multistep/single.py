@@ -14,7 +14,7 @@ from ..._data.steps.outliers import pattern
 from ..._data.steps.transform import CANDIDATES, BoxCox
 from . import dynamics, outlier_search, scales
 from .arima import Arima
-from .regression import Posterior, Prior, regress
+from .regression import Prior, RegressionPosterior, regress
 
 _GAIN_OF_A_TRANSFORM = 2.0  # in the log of the marginal likelihood, for it to be taken
 # A log extends a short series' growth exponentially, and such growth seldom lasts.
@@ -60,7 +60,7 @@ class Fitted:
     """A solution after a round, with what that round found."""
 
     solution: Solution
-    posterior: Posterior
+    posterior: RegressionPosterior
     whitened: np.ndarray  # the regressors, times the roots of their weights
     ending: np.ndarray  # their mean over the last season, without the weights
     u: np.ndarray  # `z` less the regression

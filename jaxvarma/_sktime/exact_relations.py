@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._analysis.forecasts.distributions import Distribution, with_related
+from .._analysis.forecasts.distributions import Distribution, Patched, Sampled, Student
 from .._calls import alerts
 from .._calls.fit import Fit
 from .._data.labels import read_table
@@ -42,14 +42,36 @@ class Split(NamedTuple):
 
     def whole(self, base: Distribution | None, exog: np.ndarray, times: np.ndarray) -> Distribution:
         """Return the distribution of all the series at `times`, from that of the kept ones."""
-        m, (aside, related) = len(self.names), self.relations
-        if base is not None and not aside:
+        if base is None:
+            values = self.relations.values(np.zeros((len(times), len(self.names))), exog, times)
+            return Student(values, np.zeros((*values.shape, len(self.names))))
+        if not self.relations.aside:
             return base
-        weights, offset = np.eye(m), np.zeros((len(times), m))
-        weights[list(aside)] = related[:, 2 : 2 + m]
-        known = np.column_stack([np.ones(len(times)), times, exog])
-        offset[:, aside] = known @ np.delete(related, np.s_[2 : 2 + m], axis=1).T
-        return with_related(base, self.kept, weights[:, self.kept], offset)
+        return Patched(self._implied(base, exog, times), base, np.s_[..., self.kept])
+
+    def _implied(self, base: Distribution, exog: np.ndarray, times: np.ndarray) -> Distribution:
+        """A linear function of a normal or t row is normal or t. Other rows need their paths."""
+        if isinstance(base, Patched):
+            first = slice(base.part.shape[0])
+            part = self._implied(base.part, exog[first], times[first])
+            return Patched(self._implied(base.whole, exog, times), part, base.cells)
+        m, aside, (mean, cov) = len(self.names), list(self.relations.aside), base.moments
+
+        def completed(kept: np.ndarray) -> np.ndarray:
+            y = np.zeros((*kept.shape[:-1], m))
+            y[..., self.kept] = kept
+            y[..., aside] = self.relations.values(y, exog, times)
+            return y
+
+        on_all = np.eye(m)
+        on_all[aside] = self.relations.weights[:, 2 : 2 + m]
+        used = (weights := on_all[:, self.kept]) != 0
+        is_unknown = used @ np.isnan(cov) @ used.T
+        cov = np.where(is_unknown, np.nan, weights @ np.nan_to_num(cov) @ weights.T)
+        mean, draw = completed(mean), lambda count, seed: completed(base.draw(count, seed))
+        if isinstance(base, Student):
+            return Student(mean, cov, base.df, draw)
+        return Sampled(draw, mean.shape, mean, cov, getattr(base, "count", None))
 
     def warn_if_broken(self, y: pd.DataFrame, exog: pd.DataFrame | None) -> None:
         """Warn of any series that has left its relation."""

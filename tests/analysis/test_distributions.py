@@ -16,8 +16,9 @@ from jaxvarma._analysis.forecasts.distributions import (
     Stack,
     Student,
     StudentSums,
-    with_related,
 )
+from jaxvarma._data.steps.relations import Relations
+from jaxvarma._sktime.exact_relations import Split
 
 MEAN = np.array([[0.5, -1.0], [1.0, 0.2]])
 COV = np.array([[[1.0, 0.3], [0.3, 0.25]], [[1.5, -0.2], [-0.2, 0.5]]])
@@ -172,14 +173,17 @@ def test_series_that_are_exact_functions_of_others(kind):
     base = base if kind == "t" else Sampled(base.draw, MEAN.shape)
     weights = np.array([[0, 0], [1, 0], [1, -2], [0, 1.0]])
     offset = np.array([[7, 0, 1, 0], [8, 0, 1, 0.0]])
-    found = with_related(base, [1, 3], weights, offset)
+    relations = Relations((0, 2), np.array([[7, 1, 0, 0, 0, 0], [1, 0, 0, 1, 0, -2.0]]))
+    rows = np.zeros((2, 0)), np.arange(2)
+    found = Split(relations, tuple("abcd"), 0).whole(base, *rows)
     assert_array_equal(found.quantile(Q)[..., [1, 3]], base.quantile(Q))
     assert_array_equal(found.quantile(Q)[..., 0], [[7, 8]] * len(Q))
     law = t_law(5, MEAN @ weights[2] + 1, np.sqrt(COV @ weights[2] @ weights[2]))
     assert_allclose(law.cdf(found.quantile(Q)[..., 2]).T, [Q, Q], atol=0.015)
     paths = found.draw(5, 0)
     assert_allclose(paths[..., 2], paths[..., 1] - 2 * paths[..., 3] + 1)
-    assert_array_equal(with_related(None, [], weights[:, :0], offset).draw(2, 0), [offset] * 2)
+    lines = Relations((0, 1, 2, 3), np.c_[offset[0], offset[1] - offset[0], np.zeros((4, 4))])
+    assert_array_equal(Split(lines, tuple("abcd"), 0).whole(None, *rows).draw(2, 0), [offset] * 2)
 
 
 def test_a_stack_keeps_its_members_apart():

@@ -3,7 +3,7 @@
 from .base import Distribution, Draw, Sampled, seeds
 from .closed_forms import Mixture, Student
 from .student_sums import StudentSums
-from .wrappers import Mapped, Patched, Stack, with_related
+from .wrappers import Mapped, Patched, Stack
 
 __all__ = [
     "Distribution",
@@ -16,5 +16,4 @@ __all__ = [
     "Student",
     "StudentSums",
     "seeds",
-    "with_related",
 ]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -62,28 +62,6 @@ class Distribution:
         values = np.where(np.isnan(actual), self.moments[0], actual)
         found = [self.crps(values), self.log_density(values), *self.probabilities(values)]
         return np.where(np.isnan(actual), np.nan, found)
-
-    def combined(self, weights: np.ndarray, offset: np.ndarray) -> "Distribution":
-        """Return the distribution of `rows @ weights.T + offset`."""
-        mean, cov, draw = self._combination(weights, offset)
-        return Sampled(draw, mean.shape, mean, cov, getattr(self, "count", None))
-
-    def _combination(
-        self, weights: np.ndarray, offset: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, Draw]:
-        (mean, cov), used = self.moments, weights != 0
-        draw = partial(_combined_paths, self.draw, weights, offset)
-        cov = np.where(
-            used @ np.isnan(cov) @ used.T, np.nan, weights @ np.nan_to_num(cov) @ weights.T
-        )
-        mean = np.where(np.isnan(mean) @ used.T, np.nan, np.nan_to_num(mean) @ weights.T + offset)
-        return mean, cov, draw
-
-
-def _combined_paths(
-    draw: Draw, weights: np.ndarray, offset: np.ndarray, count: int, seed: int
-) -> np.ndarray:
-    return draw(count, seed) @ weights.T + offset
 
 
 def variances(cov: np.ndarray) -> np.ndarray:

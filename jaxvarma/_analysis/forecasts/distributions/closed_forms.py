@@ -146,10 +146,6 @@ class Student(Continuous):
     def crps(self, values: np.ndarray) -> np.ndarray:
         return self._scaled_crps(t_crps(self.df, self._standard(values)), values)
 
-    def combined(self, weights: np.ndarray, offset: np.ndarray) -> Distribution:
-        mean, cov, draw = self._combination(weights, offset)
-        return Student(mean, cov, self.df, draw)
-
 
 def t_crps(df: np.ndarray, z: np.ndarray) -> np.ndarray:
     """Return the CRPS of the t with variance 1."""

@@ -1,4 +1,4 @@
-"""Distributions made from others: transformed, extended by exact relations, or side by side."""
+"""Distributions made from others: transformed, patched together, or side by side."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .base import Distribution, Pair, sample_covariance, seeds, variances
-from .closed_forms import Student, nonzero
+from .closed_forms import nonzero
 
 Function = Callable[[np.ndarray], np.ndarray]
 _PATHS_FOR_CORRELATIONS = 2000
@@ -145,27 +145,6 @@ class Patched(Distribution):
         points = [np.pad(a, [(0, size - len(a)), *others], "edge") for a, _ in rules]
         weights = [np.pad(a, [(0, size - len(a)), *others]) for _, a in rules]
         return self._joined(*points), self._joined(*weights)
-
-    def combined(self, weights: np.ndarray, offset: np.ndarray) -> Distribution:
-        whole = self.whole.combined(weights, offset)
-        if self.part.shape[-1] < self.shape[-1]:
-            return whole
-        own = np.broadcast_to(offset, whole.shape)[self.cells]
-        return Patched(whole, self.part.combined(weights, own), self.cells)
-
-
-def with_related(
-    base: Distribution | None, kept: Sequence[int], weights: np.ndarray, offset: np.ndarray
-) -> Distribution:
-    """Return the distribution of all the series, `rows @ weights.T + offset`, from the `base` of
-    those at the positions `kept`.
-
-    `weights` is `(all, kept)` and `offset` is `(steps, all)`; in the kept series they are the
-    identity and zero. With no series kept, `base` is `None`.
-    """
-    if base is None:
-        return Student(offset, np.zeros((*offset.shape, offset.shape[-1])))
-    return Patched(base.combined(weights, offset), base, np.s_[..., list(kept)])
 
 
 class Stack(Distribution):

@@ -20,10 +20,10 @@ from .boundary import (
     is_traced,
     nan_unless,
 )
+from .kalman_likelihood import smooth
 from .likelihood import centred, has_known_gaps, stationary_filter
 from .params import Params, Process, exportable
 from .polynomials import delay
-from .smoother import smooth_rows
 
 RESIDUAL_KINDS = ("prediction", "standardized", "rescaled", "smoothed", "conditional")
 
@@ -146,9 +146,8 @@ def impute(params: Params, y: ArrayLike) -> Imputation:
 
 @jax.jit
 def _impute(params: Params, y: Array) -> Imputation:
-    system, state = stationary_filter(params)
     w, observed = centred(params, y)
-    mean, cov = smooth_rows(system, kalman.run_filter(system, state, w, observed)[1])
+    mean, cov, _ = smooth(*stationary_filter(params), w, observed)
     variance = jnp.diagonal(cov, axis1=1, axis2=2)
     uncertain = ~observed & (variance > 0)
     stderr = jnp.where(uncertain, jnp.sqrt(jnp.where(uncertain, variance, 1)), 0)

@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array, lax
 
 from . import kalman, mauricio
-from .kalman_likelihood import filtered_rows
 from .linalg import (
     cholesky_pair,
     hankel,
@@ -54,7 +53,7 @@ def by_filter(
     system: kalman.System, state: kalman.State, w: Array, observed: Array, rooted: bool = False
 ) -> Innovations:
     """Return the innovations of data with any gaps."""
-    rows = filtered_rows(system, state, w, observed)
+    rows = kalman.run_filter(system, state, w, observed)[1]
     return Innovations(
         rows.standardized, observed, rows.logdet.sum(), (rows.root, rows.whitener) * rooted
     )

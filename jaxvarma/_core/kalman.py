@@ -4,6 +4,9 @@ The state has `r = max(p, q + 1)` blocks of `m`, and its first block is observed
 Data `w` are `(n, c, m)`: `c` columns that share the model and the `(n, m)` mask `observed`.
 Differencing is folded into the autoregressive polynomial, so the filter runs on levels.
 With a `Window`, earlier values follow those blocks, and what is observed are sums over them.
+
+The recursion itself runs on a `Reduced` state, which leaves out the row's own shock. For a
+VARMA(1,1) that halves it.
 """
 
 from collections.abc import Callable
@@ -60,15 +63,29 @@ class State(NamedTuple):
     cov: Array  # (r m, r m)
 
 
+class Reduced(NamedTuple):
+    """A system whose state is taken before the row's own shock. That shock becomes noise in the
+    observation, correlated with the noise of the next state.
+    """
+
+    system: System
+    cross_noise: Array  # (size, m)
+    own_noise: Array  # (m, m)
+    first: State
+
+
 class Step(NamedTuple):
-    """What the filter knew at a row."""
+    """What the filter found in a row. States are the reduced ones."""
 
     predicted: Array  # (c, m)
-    cross_cov: Array  # (r m, m): state with row. `observe` takes it to F(t).
+    cov: Array  # (m, m): F(t)
     standardized: Array  # (c, m): chol(F)^-1 v over the observed cells, zero elsewhere
-    whitener: Array  # (m, m): that chol(F)^-1, zero in the missing rows and columns
     logdet: Array  # log |F| over the observed cells
-    underlying: tuple[Array, Array] | None  # with a window: those first two for the series itself
+    root: Array  # (m, m): that chol(F), with the identity in the missing rows and columns
+    whitener: Array  # (m, m): its inverse, with zeros there
+    cross_cov: Array  # (size, m): of the next state with the row
+    gain: Array  # (size, m): of the next state, on the standardized errors
+    series: State  # the first block: its mean (m, c), and covariance with the state (size, m)
 
 
 def state_space(
@@ -155,35 +172,57 @@ def observed_block(cov: Array, observed: Array) -> Array:
     return jnp.where(both, cov, jnp.eye(len(cov), dtype=cov.dtype))
 
 
-def filter_step(system: System, state: State, row: Array, observed: Array) -> tuple[State, Step]:
+def reduced(system: System, state: State) -> Reduced:
+    """Take the row's own shock out of a system and of its first `state`."""
+    size = len(system.noise) - system.shock_rows
+    moved, seen = advance(system, system.noise).T, observe(system, system.noise).T
+    noise = symmetrize(advance(system, moved)[:size, :size])
+    first = State(state.mean[:size], (state.cov - system.noise)[:size, :size])
+    smaller = System(system.feedback[:size], noise, system.window)
+    return Reduced(smaller, observe(system, moved).T[:size], observe(system, seen), first)
+
+
+def filter_step(model: Reduced, state: State, row: Array, observed: Array) -> tuple[State, Step]:
     """Take in one `(c, m)` row. Its missing cells must hold finite numbers."""
-    m = len(observed)
-    predicted, cross_cov, underlying = state.mean[:m].T, state.cov[:, :m], None
-    if system.window is not None:
-        underlying = predicted, cross_cov
-        predicted, cross_cov = observe(system, state.mean).T, observe(system, state.cov).T
-    root, inverse = cholesky_pair(observed_block(observe(system, cross_cov), observed))
+    system, m = model.system, len(observed)
+    predicted, moved = observe(system, state.mean), advance(system, state.cov).T
+    cov = observe(system, observe(system, state.cov).T) + model.own_noise
+    root, inverse = cholesky_pair(observed_block(cov, observed))
     whitener = jnp.where(observed[:, None], inverse, 0)
-    standardized, gain = matmul(row - predicted, whitener.T), matmul(cross_cov, whitener.T)
-    updated = State(state.mean + matmul(gain, standardized.T), state.cov - matmul(gain, gain.T))
-    step = Step(predicted, cross_cov, standardized, whitener, log_determinant(root), underlying)
-    return predict(system, updated), step
+    cross_cov = observe(system, moved).T + model.cross_noise
+    standardized, gain = matmul(whitener, row.T - predicted), matmul(cross_cov, whitener.T)
+    after = State(
+        advance(system, state.mean) + matmul(gain, standardized),
+        symmetrize(advance(system, moved)) + system.noise - matmul(gain, gain.T),
+    )
+    series, logdet = State(state.mean[:m], state.cov[:, :m]), log_determinant(root)
+    step = Step(predicted.T, cov, standardized.T, logdet, root, whitener, cross_cov, gain, series)
+    return after, step
 
 
-def run_filter(
-    system: System, state: State, w: Array, observed: Array, length: Array | None = None
+def forwards(
+    model: Reduced, w: Array, observed: Array, length: Array | None = None
 ) -> tuple[State, Step]:
-    """Filter `w`; return the state after `length` rows, and the steps. Later steps are zeros."""
+    """Return the reduced state after `length` rows of `w`, and the steps. Later steps are zeros."""
 
     def step(state: State, inputs: tuple[Array, Array, Array]) -> tuple[State, Step]:
         t, row, seen = inputs
-        take = partial(filter_step, system, row=row, observed=seen)
+        take = partial(filter_step, model, row=row, observed=seen)
         if length is None:
             return take(state)
         nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(take, state)[1])
         return lax.cond(t < length, take, lambda state: (state, nothing), state)
 
-    return lax.scan(step, state, (jnp.arange(len(w), dtype=jnp.int32), w, observed))
+    return lax.scan(step, model.first, (jnp.arange(len(w), dtype=jnp.int32), w, observed))
+
+
+def run_filter(
+    system: System, state: State, w: Array, observed: Array, length: Array | None = None
+) -> tuple[State, Step]:
+    """Run `forwards` from a whole state to a whole state."""
+    (mean, cov), steps = forwards(reduced(system, state), w, observed, length)
+    spare = system.shock_rows
+    return State(pad_rows(mean, after=spare), jnp.pad(cov, (0, spare)) + system.noise), steps
 
 
 def quick_terms(
@@ -195,26 +234,26 @@ def quick_terms(
     moves. A gap unsettles it. After a gap `F(t)` can be back at `sigma` while later blocks are
     not, so from then on every block must pass the test.
     """
-    size, m = system.feedback.shape
-    root, inverse = cholesky_pair(system.noise[:m, :m])
-    gain, precision = matmul(system.noise[:, :m], inverse.T), matmul(inverse.T, inverse)
+    model = reduced(system, state)
+    (size, m), (root, inverse) = model.cross_noise.shape, cholesky_pair(model.own_noise)
+    gain, precision = matmul(model.cross_noise, inverse.T), matmul(inverse.T, inverse)
     same_block = jnp.eye(size // m, dtype=bool)[:, None, :, None]
     Carry = tuple[State, Array, Array, Array]
 
     def full(carry: Carry, row: Array, seen: Array) -> tuple[Carry, tuple[Array, Array]]:
         state, settled, had_gap, count = carry
-        state = State(state.mean, jnp.where(settled, system.noise, state.cov))
-        state, step = filter_step(system, state, row, seen)
+        state = State(state.mean, jnp.where(settled, 0, state.cov))
+        state, step = filter_step(model, state, row, seen)
         had_gap |= ~seen.all()
-        surplus = jnp.where(same_block, (state.cov - system.noise).reshape(-1, m, size // m, m), 0)
+        surplus = jnp.where(same_block, state.cov.reshape(-1, m, size // m, m), 0)
         excess = (surplus * precision[None, :, None, :]).sum(axis=(1, 2, 3))
-        settled = jnp.where(had_gap, excess.max(), excess[0]) < tolerance
+        settled = jnp.where(had_gap, excess.max(), excess[0]).clip(0) < tolerance
         return (state, settled, had_gap, count + 1), (step.standardized, step.logdet)
 
     def quick(carry: Carry, row: Array, seen: Array) -> tuple[Carry, tuple[Array, Array]]:
         state = carry[0]
         standardized = matmul(row - state.mean[:m].T, inverse.T)
-        mean = advance(system, state.mean + matmul(gain, standardized.T))
+        mean = advance(model.system, state.mean) + matmul(gain, standardized.T)
         return (State(mean, state.cov), *carry[1:]), (standardized, settled_logdet)
 
     def either(carry: Carry, row: Array, seen: Array) -> tuple[Carry, tuple[Array, Array]]:
@@ -228,7 +267,7 @@ def quick_terms(
         return lax.cond(carry[1] & rows[1].all(), over_rows(quick), over_rows(either), carry, rows)
 
     settled_logdet, rows = log_determinant(root), len(w) + -len(w) % _STRETCH
-    start = (state, jnp.zeros((), bool), jnp.zeros((), bool), jnp.int32(0))
+    start = (model.first, jnp.zeros((), bool), jnp.zeros((), bool), jnp.int32(0))
     w_parts, seen_parts = (
         resize_rows(a, rows).reshape(-1, _STRETCH, *a.shape[1:]) for a in (w, observed)
     )

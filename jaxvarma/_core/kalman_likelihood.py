@@ -1,93 +1,35 @@
-"""The Kalman filter as a likelihood needs it: a smaller state, and a derivative from the smoother.
+"""The Kalman filter's backward pass, which gives the smoother and the likelihood's derivative.
 
-The state here leaves out the row's own shock, which becomes noise in the observation. For a
-VARMA(1,1) that halves it. Differentiating the filter itself would keep every matrix of every row;
-a backward pass gives the same derivative from three (Koopman and Shephard, 1992).
+Differentiating the filter itself would keep every matrix of every row; a backward pass gives the
+same derivative from three (Koopman and Shephard, 1992).
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .kalman import State, System, advance, observe, observed_block, onto_state, retreat
-from .linalg import cholesky_pair, log_determinant, matmul, resize_rows, symmetrize
+from .kalman import (
+    Reduced,
+    State,
+    Step,
+    System,
+    advance,
+    forwards,
+    observe,
+    onto_state,
+    reduced,
+    retreat,
+)
+from .linalg import matmul, resize_rows, sandwich, symmetrize
 from .polynomials import transform
 from .terms import Terms, gram_of
 
 
-class _Lean(NamedTuple):
-    """A system whose observations have noise, correlated with that of the next state."""
-
-    system: System
-    cross_noise: Array  # (size, m)
-    own_noise: Array  # (m, m)
-    first: State
-
-
-class Rows(NamedTuple):
-    """What the filter found in each row."""
-
-    standardized: Array  # (n, c, m): chol(F)^-1 v, zero where there is no cell
-    logdet: Array  # (n,)
-    root: Array  # (n, m, m): chol(F), with the identity where there is no cell
-    whitener: Array  # (n, m, m): its inverse, with zeros there
-    gain: Array  # (n, size, m): of the next state, on the standardized errors
-    series: State  # the first block: its mean (n, m, c), and covariance with the state (n, size, m)
-
-
-def filtered_rows(system: System, state: State, w: Array, observed: Array) -> Rows:
-    """Filter data `(n, c, m)` with any gaps, from a `kalman.initial_state`."""
-    return _forwards(_lean(system, state), w, observed)
-
-
-def exact_terms(system: System, state: State, w: Array, observed: Array, length: Array) -> Terms:
-    """Return the exact likelihood of the observed cells."""
-    gram, logdet = _gram_and_logdet(_lean(system, state), w, observed)
-    return Terms(gram, logdet, observed.sum(dtype=jnp.int32), jnp.int32(length))
-
-
-def _lean(system: System, state: State) -> _Lean:
-    size = len(system.noise) - system.shock_rows
-    moved, seen = advance(system, system.noise).T, observe(system, system.noise).T
-    noise = symmetrize(advance(system, moved)[:size, :size])
-    first = State(state.mean[:size], (state.cov - system.noise)[:size, :size])
-    smaller = System(system.feedback[:size], noise, system.window)
-    return _Lean(smaller, observe(system, moved).T[:size], observe(system, seen), first)
-
-
-def _forwards(lean: _Lean, w: Array, observed: Array) -> Rows:
-    system, m = lean.system, len(lean.own_noise)
-
-    def step(state: State, inputs: tuple[Array, Array]) -> tuple[State, Rows]:
-        (row, seen), moved = inputs, advance(system, state.cov).T
-        cov = observe(system, observe(system, state.cov).T) + lean.own_noise
-        root, inverse = cholesky_pair(observed_block(cov, seen))
-        whitener = jnp.where(seen[:, None], inverse, 0)
-        standardized = matmul(whitener, row.T - observe(system, state.mean))
-        gain = matmul(observe(system, moved).T + lean.cross_noise, whitener.T)
-        after = State(
-            advance(system, state.mean) + matmul(gain, standardized),
-            symmetrize(advance(system, moved)) + system.noise - matmul(gain, gain.T),
-        )
-        series = State(state.mean[:m], state.cov[:, :m])
-        return after, Rows(standardized.T, log_determinant(root), root, whitener, gain, series)
-
-    return lax.scan(step, lean.first, (w, observed))[1]
-
-
-def _sums(rows: Rows) -> tuple[Array, Array]:
-    return gram_of(rows.standardized), rows.logdet.sum()
-
-
-@jax.custom_jvp
-def _gram_and_logdet(lean: _Lean, w: Array, observed: Array) -> tuple[Array, Array]:
-    return _sums(_forwards(lean, w, observed))
-
-
 class _Hindsight(NamedTuple):
-    """What the rows from `t` on say about the state at `t`, and the slopes of their `logdet`."""
+    """What the rows from `t` on say about the state at `t`, and the gradient of their `logdet`."""
 
     score: Array  # (size, c)
     information: Array
@@ -97,36 +39,14 @@ class _Hindsight(NamedTuple):
     in_feedback: Array
 
 
-@_gram_and_logdet.defjvp
-def _gram_and_logdet_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    rows, (change, d_w, _) = _forwards(*primals), tangents
-    whole, (scores, errors, smoothed) = _backwards(primals[0], rows)
-    d_noise = change.system.noise
-    d_feedback = resize_rows(change.system.feedback, len(d_noise))
-    pairs = (change.first.cov, d_noise, change.cross_noise, change.own_noise, d_feedback)
-    d_logdet = sum((slope * d).sum() for slope, d in zip(whole[1:], pairs, strict=True))
-    d_next = transform(
-        jnp.hstack([d_feedback, change.cross_noise, d_noise / 2]),
-        jnp.concatenate([smoothed, errors, scores], axis=2),
-    )
-    d_row = d_w - transform(change.own_noise / 2, errors)
-    d_first = change.first.mean + matmul(change.first.cov, whole.score) / 2
-    half = _inner(errors, d_row) - _inner(scores, d_next) - matmul(whole.score.T, d_first)
-    return _sums(rows), (half + half.T, d_logdet)
+def _backwards(model: Reduced, steps: Step, keep: Callable[..., tuple]) -> tuple[_Hindsight, tuple]:
+    """Also return, by row, `keep` of the step, the hindsight after it and at it, and `Omega^-1 w`.
 
+    JAX drops the sums that a caller does not use.
+    """
+    system = model.system
 
-def _inner(a: Array, b: Array) -> Array:
-    """Return the `(c, c)` inner products of columns `(n, c, k)`."""
-    if a.shape[1] == 1:
-        return (a * b).sum().reshape(1, 1)
-    return jnp.einsum("tik,tjk->ij", a, b, precision="highest")
-
-
-def _backwards(lean: _Lean, rows: Rows) -> tuple[_Hindsight, tuple[Array, Array, Array]]:
-    """Also return, by row, the next state's score, `Omega^-1 w`, and the smoothed first block."""
-    system = lean.system
-
-    def step(later: _Hindsight, row: Rows) -> tuple[_Hindsight, tuple[Array, Array, Array]]:
+    def step(later: _Hindsight, row: Step) -> tuple[_Hindsight, tuple]:
         gain, spread = matmul(row.gain, row.whitener), row.series.cov
         error = matmul(row.whitener.T, row.standardized.T) - matmul(gain.T, later.score)
         on_gain = matmul(later.information, gain)
@@ -141,8 +61,77 @@ def _backwards(lean: _Lean, rows: Rows) -> tuple[_Hindsight, tuple[Array, Array,
             later.in_own_noise + on_row,
             later.in_feedback + 2 * matmul(later.information, ahead),
         )
-        smoothed = row.series.mean + matmul(spread.T, now.score)
-        return now, (later.score.T, error.T, smoothed.T)
+        return now, keep(row, later, now, error)
 
-    like = (*lean.first, system.noise, lean.cross_noise, lean.own_noise, lean.cross_noise)
-    return lax.scan(step, _Hindsight(*map(jnp.zeros_like, like)), rows, reverse=True)
+    like = (*model.first, system.noise, model.cross_noise, model.own_noise, model.cross_noise)
+    return lax.scan(step, _Hindsight(*map(jnp.zeros_like, like)), steps, reverse=True)
+
+
+def smooth(
+    system: System, state: State, w: Array, observed: Array, length: Array | None = None
+) -> tuple[Array, Array, Array]:
+    """Return each row's mean `(n, c, m)` and covariance `(n, m, m)` given all the observed cells,
+    and its standardized one-step errors.
+
+    With a window a row has `2 m` entries: the sums, and then the series themselves.
+    """
+    model, m = reduced(system, state), observed.shape[1]
+    steps = forwards(model, w, observed, length)[1]
+
+    def moments(row: Step, later: _Hindsight, *_: object) -> tuple[Array, Array]:
+        mean, cov, cross_cov = row.predicted, row.cov, row.cross_cov
+        if system.window is not None:
+            spread = row.series.cov + system.noise[:, :m]
+            mean, both = jnp.hstack([mean, row.series.mean.T]), observe(system, spread)
+            cov = jnp.block([[cov, both], [both.T, spread[:m]]])
+            cross_cov = jnp.hstack([cross_cov, advance(system, spread)])
+        own = matmul(row.whitener, cov[:m])
+        ahead = cross_cov - matmul(row.gain, own)
+        mean += matmul(row.standardized, own) + matmul(later.score.T, ahead)
+        return mean, cov - matmul(own.T, own) - sandwich(ahead.T, later.information)
+
+    mean, cov = _backwards(model, steps, moments)[1]
+    return mean, cov, steps.standardized
+
+
+def exact_terms(system: System, state: State, w: Array, observed: Array, length: Array) -> Terms:
+    """Return the exact likelihood of the observed cells."""
+    gram, logdet = _gram_and_logdet(reduced(system, state), w, observed)
+    return Terms(gram, logdet, observed.sum(dtype=jnp.int32), jnp.int32(length))
+
+
+def _sums(steps: Step) -> tuple[Array, Array]:
+    return gram_of(steps.standardized), steps.logdet.sum()
+
+
+@jax.custom_jvp
+def _gram_and_logdet(model: Reduced, w: Array, observed: Array) -> tuple[Array, Array]:
+    return _sums(forwards(model, w, observed)[1])
+
+
+@_gram_and_logdet.defjvp
+def _gram_and_logdet_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    def keep(row: Step, later: _Hindsight, now: _Hindsight, error: Array) -> tuple[Array, ...]:
+        return later.score.T, error.T, (row.series.mean + matmul(row.series.cov.T, now.score)).T
+
+    steps, (change, d_w, _) = forwards(*primals)[1], tangents
+    whole, (scores, errors, smoothed) = _backwards(primals[0], steps, keep)
+    d_noise = change.system.noise
+    d_feedback = resize_rows(change.system.feedback, len(d_noise))
+    pairs = (change.first.cov, d_noise, change.cross_noise, change.own_noise, d_feedback)
+    d_logdet = sum((slope * d).sum() for slope, d in zip(whole[1:], pairs, strict=True))
+    d_next = transform(
+        jnp.hstack([d_feedback, change.cross_noise, d_noise / 2]),
+        jnp.concatenate([smoothed, errors, scores], axis=2),
+    )
+    d_row = d_w - transform(change.own_noise / 2, errors)
+    d_first = change.first.mean + matmul(change.first.cov, whole.score) / 2
+    half = _inner(errors, d_row) - _inner(scores, d_next) - matmul(whole.score.T, d_first)
+    return _sums(steps), (half + half.T, d_logdet)
+
+
+def _inner(a: Array, b: Array) -> Array:
+    """Return the `(c, c)` inner products of columns `(n, c, k)`."""
+    if a.shape[1] == 1:
+        return (a * b).sum().reshape(1, 1)
+    return jnp.einsum("tik,tjk->ij", a, b, precision="highest")

@@ -8,7 +8,6 @@ from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -115,5 +114,4 @@ def block_kernel(s: Structure, x: Array, fresh: Array, length: Array, *arrays: A
         lambda: kalman.State(mean, cov),
     )
     state, steps = kalman.run_filter(system, state, w, observed > 0, length.astype(jnp.int32))
-    cov = jax.vmap(partial(kalman.observe, system))(steps.cross_cov)
-    return steps.predicted, cov, steps.standardized, steps.logdet, *state
+    return steps.predicted, steps.cov, steps.standardized, steps.logdet, *state

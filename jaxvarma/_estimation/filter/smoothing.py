@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from ..._core import kalman, mauricio, unknowns
-from ..._core.smoother import smooth_rows
+from ..._core.kalman_likelihood import smooth
 from ..._data.series import Series, bucket, difference, with_rows
 from ..._model.structure import Structure
 from .blocks import at_estimates
@@ -73,9 +73,8 @@ def smoother_kernel(s: Structure, x: Array, head: Array, w: Array, observed: Arr
     process, differencing = s.process(x), s.differencing(x)
     system = s.system(process, differencing)
     state = kalman.initial_state(process, system, head, differencing)
-    steps = kalman.run_filter(system, state, w, observed > 0)[1]
-    mean, cov = smooth_rows(system, steps)
-    return mean, jnp.diagonal(cov, axis1=1, axis2=2), steps.standardized
+    mean, cov, standardized = smooth(system, state, w, observed > 0)
+    return mean, jnp.diagonal(cov, axis1=1, axis2=2), standardized
 
 
 def smooth_more(
@@ -96,8 +95,7 @@ def later_kernel(s: Structure, x: Array, length: Array, *arrays: Array) -> tuple
     """Smooth `length` rows from a given state."""
     mean, cov, w, observed = arrays
     system, state = s.system(s.process(x), s.differencing(x)), kalman.State(mean, cov)
-    steps = kalman.run_filter(system, state, w, observed > 0, length.astype(jnp.int32))[1]
-    return smooth_rows(system, steps)
+    return smooth(system, state, w, observed > 0, length.astype(jnp.int32))[:2]
 
 
 def shocks(s: Structure, x: np.ndarray, series: Series, smoothed: bool) -> np.ndarray:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..._core.innovations import Innovations
-from ..._core.kalman import observe, run_filter
+from ..._core.kalman import run_filter
 from ..._core.sizes import DEAR_SIZE, FILTER_HESSIAN_NUMBERS, HESSIAN_NUMBERS, MOST_DIFFERENCED
 from ..._core.terms import estimated_unknowns, gram_of
 from ..._data.series import with_rows
@@ -185,7 +184,7 @@ def score_kernel(plan: Plan, x: Array, directions: Array, *arrays: Array) -> tup
         if data.w.shape[1] > 1:
             unknown = estimated_unknowns(gram_of(steps.standardized))
             errors -= (steps.standardized[:, 1:] * unknown).sum(axis=1)
-        root = jax.vmap(partial(observe, inputs[0]))(steps.cross_cov) @ steps.whitener.mT
+        root = steps.cov @ steps.whitener.mT
         found = Innovations(errors[:, None], observed, 0.0, (root, steps.whitener) * s.needs_roots)
         return steps.logdet / 2 - searched_law(s, plain, data.held).density(found).rows
 

@@ -5,8 +5,8 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextvars import ContextVar
 
-from .._data import dates
 from .._data.combining import misdated
+from .._data.dates import local_clock
 from .._data.labels import Labels
 from .._estimation.assortment import Assortment
 from .._estimation.record import Record, Records
@@ -49,12 +49,12 @@ def warn_about(
         notes.append(f"{record.status}: {e.message[0]}")
     if e.degenerate[0]:
         notes.append(degenerate_message(record.model))
-    if irregularity := dates.irregularity(record.labels.index):
+    if irregularity := record.labels.times.irregularity():
         notes.append(irregularity)
     if sums := record.structure.aggregation.columns:
         notes += misdated(record.table.y[0], record.labels.index, record.labels.names, sums)
     if record.steps and (schedule := record.steps.design.schedule) and schedule.holidays:
-        notes += schedule.omissions(dates.local_clock(record.labels.index))
+        notes += schedule.omissions(local_clock(record.labels.index))
     warn(notes)
 
 
@@ -69,7 +69,7 @@ def warn_about_saved(saved: Record | Records | Assortment) -> None:
         name
         for schedule, index in samples.items()
         if schedule and schedule.names
-        for name in schedule.lost_names(dates.local_clock(index))
+        for name in schedule.lost_names(local_clock(index))
     )
     text = (
         f"The installed holidays package no longer has {', '.join(map(repr, lost))}, so forecasts "
@@ -81,7 +81,7 @@ def warn_about_saved(saved: Record | Records | Assortment) -> None:
 
 def warn_about_table(labels: Labels, notes: Sequence[str] = ()) -> None:
     """Warn of the `notes`, and of irregular dates, for a call that fits no model."""
-    irregularity = dates.irregularity(labels.index, will_forecast=False)
+    irregularity = labels.times.irregularity(will_forecast=False)
     warn([*notes, irregularity] if irregularity else notes)
 
 

@@ -22,12 +22,11 @@ from .._analysis.tails import check_level
 from .._core.boundary import checked_count
 from .._data.cells import check_cells
 from .._data.combining import if_listed
-from .._data.index_kinds import is_dated, standard
+from .._data.dates import TimeIndex, is_dated, standard
 from .._data.kinds import Frame, Index, Table
 from .._data.labels import Excerpt, Labels, is_pandas, read_exog, read_y
 from .._data.matching import beside, common_times, placed
 from .._data.panel import read_panel, with_gaps
-from .._data.periods import period_of
 from .._model.aggregation import Aggregate
 from .._runtime.executors import completed
 from .._runtime.hardware import cores
@@ -308,7 +307,7 @@ def _row_of(date: Any, index: "Index | None") -> int:
 def _checked_period(period: int | None, index: "Index | None", rows: int) -> int:
     """Return the period, or 1 if the first fit's `rows` hold no more than one season."""
     if period is None:
-        return found if (found := period_of(index)) < rows else 1
+        return found if (found := TimeIndex(index).period) < rows else 1
     if checked_count("period", period, 1) >= rows:
         raise ValueError(f"period is {period}, but the first fit sees only {rows} rows")
     return int(period)

@@ -1,7 +1,4 @@
-"""The rule that puts dates of one frequency on rows of another, and `combine`, which applies it.
-
-A slow series' date stands for a period, and its value for that period goes in the last row of it.
-"""
+"""`combine`, which joins tables of different frequencies."""
 
 from __future__ import annotations
 
@@ -10,17 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from . import dates
+from .dates import clock_of, is_dated, standard
 from .foreign import as_pandas, is_foreign
-from .index_kinds import is_dated, standard
-from .memo import remembered
+from .matching import PERIODS, length_of, on_rows  # noqa: F401
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _MOST_ROWS = 10_000_000
-_FREQUENCIES = ("Y", "Q", "M", "W", "D")
-REACHES = (0, 64, 4096)  # rows ahead, tried in turn
 
 
 def combine(*tables: Any) -> pd.DataFrame:
@@ -38,10 +32,9 @@ def combine(*tables: Any) -> pd.DataFrame:
     if not tables:
         raise ValueError("combine needs at least one table")
     frames = [_by_period(frame, i) for i, frame in enumerate(as_frames(tables), 1)]
-    finest = min((frame.index for frame in frames), key=_length)
-    return joined(
-        [frame.set_axis(_last_rows(frame.index, finest)) for frame in frames], finest.name
-    )
+    finest = min((frame.index for frame in frames), key=length_of)
+    frames = [frame.set_axis(frame.index.asfreq(finest.freq, "end")) for frame in frames]
+    return joined(frames, finest.name)
 
 
 def joined(frames: list[pd.DataFrame], name: Hashable) -> pd.DataFrame:
@@ -77,66 +70,6 @@ def if_listed(value: Any) -> Any:
     return combine(*value) if is_listed(value) else value
 
 
-@remembered
-def on_rows(given: pd.Index | None, times: pd.Index | None, is_slow: bool = False) -> Any:
-    """Return the `given` dates as labels of the rows `times`, or of the rows that follow those.
-
-    A timestamp goes to the period that holds it, and a period to its last row. Only if `is_slow`
-    may a period have several rows. Labels that fit no row are returned as they are.
-    """
-    import pandas as pd
-
-    if given is None or times is None or not len(given) or not len(times):
-        return given
-    own, rows = standard(given, as_written=True), standard(times)
-    if own.dtype == rows.dtype or own.hasnans or not is_dated(rows):
-        return given
-    if isinstance(own, pd.DatetimeIndex) and isinstance(rows, pd.PeriodIndex):
-        return own.tz_localize(None).to_period(rows.freq)
-    if not isinstance(own, pd.PeriodIndex):
-        return given
-    if isinstance(rows, pd.PeriodIndex):
-        last, ratio = _last_rows(own, rows), _length(own) / _length(rows)
-        is_same = ratio > 0.9 and last.start_time.equals(own.start_time)
-        return last if is_same or (is_slow and ratio > 1.5) else given
-    for reach in REACHES:
-        if (clock := (rows := longer(times, reach)).tz_localize(None))[-1] > own.max().end_time:
-            break
-    first, after = (clock.searchsorted(p.start_time) for p in (own, own + 1))
-    fits = (after > first).all() and (is_slow or (after == first + 1).all())
-    return rows[after - 1] if fits else given
-
-
-def frequency_among(seen: pd.Index, times: pd.Index) -> str | None:
-    """Return the longest kind of period whose last rows, among `times`, are those `seen`."""
-    clock = clock_of(seen)
-    for frequency in _FREQUENCIES:
-        if standard(on_rows(clock.to_period(frequency), times, True)).equals(standard(seen)):
-            return frequency
-    return None
-
-
-def clock_of(index: pd.Index) -> pd.DatetimeIndex:
-    """Return the local times of dated rows. A period counts by its start."""
-    import pandas as pd
-
-    return pd.DatetimeIndex(dates.local_clock(index), name=index.name)
-
-
-def longer(index: pd.Index, reach: int) -> pd.Index:
-    """Return `index` in pandas's own types, with `reach` more rows if it is evenly spaced."""
-    is_even = reach and dates.spacing(index) is not None
-    return standard(index.append(dates.following(index, reach)) if is_even else index)
-
-
-def _last_rows(periods: pd.PeriodIndex, rows: pd.PeriodIndex) -> pd.PeriodIndex:
-    return periods.asfreq(rows.freq, "end")
-
-
-def _length(index: pd.PeriodIndex) -> float:
-    return (index[0].end_time - index[0].start_time).total_seconds()
-
-
 def as_frames(tables: Sequence[Any]) -> list[pd.DataFrame]:
     """Return dated tables as DataFrames, or raise if they cannot be joined."""
     import pandas as pd
@@ -166,7 +99,7 @@ def _by_period(table: pd.DataFrame, number: int) -> pd.DataFrame:
         raise ValueError(f"{label} must have some rows, each with a date of its own")
     if isinstance(index, pd.PeriodIndex):
         return table.set_axis(index)
-    for frequency in _FREQUENCIES if len(index) > 2 else ():
+    for frequency in PERIODS if len(index) > 2 else ():
         if (periods := clock_of(index).to_period(frequency)).is_unique:
             if np.median(np.diff(np.sort(periods.asi8))) == 1:
                 return table.set_axis(periods)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .index_kinds import holds_dates, row_numbers, standard
+from .dates import holds_dates, row_numbers, standard
 
 if TYPE_CHECKING:
     import narwhals.stable.v2 as nw

@@ -14,13 +14,12 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from . import dates
 from .cells import check_cells
-from .combining import if_listed, on_rows
+from .combining import if_listed
+from .dates import TimeIndex, check_same, is_dated, is_positional, spelled
 from .foreign import as_pandas, is_foreign
-from .index_kinds import is_dated, is_positional
 from .matching import beside as rows_beside
-from .matching import spelled
+from .matching import on_rows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,6 +35,11 @@ class Labels:
     columns: pd.Index | None = None
     index: pd.Index | None = None
 
+    @property
+    def times(self) -> TimeIndex:
+        """The row labels as times."""
+        return TimeIndex.of(self.index)
+
     def frame(self, values: np.ndarray, index: pd.Index | None = None) -> Any:
         """Return `(rows, m)` values as the user gave theirs: a DataFrame or an array."""
         if self.index is None:
@@ -50,7 +54,7 @@ class Labels:
 
     def future(self, steps: int, given: pd.Index | None = None) -> pd.Index | None:
         """Return the labels of the `steps` rows that follow, or `None` for plain arrays."""
-        return None if self.index is None else dates.following(self.index, steps, given)
+        return None if self.index is None else self.times.following(steps, given)
 
     def extended(
         self, steps: int, given: pd.Index | None, of_exog: pd.Index | None = None
@@ -58,12 +62,13 @@ class Labels:
         """Return the labels with `steps` more rows, which may have an index, as may their exog."""
         if self.index is None:
             return self
+        times = self.times
         if of_exog is not None and is_dated(of_exog):
             if given is None or is_positional(given):
-                given = of_exog if dates.spacing(self.index) is not None else given
+                given = of_exog if times.spacing is not None else given
             elif is_dated(given):
-                dates.check_same(of_exog, given, "exog", "rows")
-        return replace(self, index=dates.extend(self.index, steps, given))
+                check_same(of_exog, given, "exog", "rows")
+        return replace(self, index=times.extended(steps, given))
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,7 +196,7 @@ def read_exog(
         return values[found], replace(labels, index=index)
     if len(values) != rows:
         raise ValueError(f"exog has {len(values)} rows, but {beside} has {rows}")
-    dates.check_same(labels.index, index, "exog", beside)
+    check_same(labels.index, index, "exog", beside)
     return values, labels
 
 

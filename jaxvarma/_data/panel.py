@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from . import dates
+from .dates import TimeIndex, holds_dates, row_numbers
 from .foreign import as_pandas, indexed_by_date, is_foreign, with_all_columns
-from .index_kinds import holds_dates, row_numbers
+from .frequency import with_freq
 from .labels import Labels, as_array, default_names, is_pandas, read_exog, read_table, read_y
 from .matching import beside, common_times, regular_grid
 from .memo import remembering
@@ -99,7 +99,7 @@ def with_gaps(panel: Panel) -> tuple[Panel, list[Hashable]]:
     """
     found = {i: member.labels.index for i, member in enumerate(panel.members) if len(member.y)}
     indexes = {i: own for i, own in found.items() if own is not None}
-    steps = {i: dates.spacing(own) for i, own in indexes.items() if _is_spaced(own)}
+    steps = {i: TimeIndex.of(own).spacing for i, own in indexes.items() if _is_spaced(own)}
     enough = min(_SHOWS_SPACING, max(map(len, indexes.values()), default=0))
     shown = Counter(step for i, step in steps.items() if len(indexes[i]) >= enough)
     uneven = {i: own for i, own in indexes.items() if steps.get(i) not in shown}
@@ -116,7 +116,7 @@ def with_gaps(panel: Panel) -> tuple[Panel, list[Hashable]]:
         if rows is None or rows[0] < 0 or (np.diff(rows) <= 0).any():
             continue
         if (ends := (rows[0], rows[-1] + 1)) not in spans:  # A short span cannot show its step.
-            spans[ends] = dates.with_freq(grid[slice(*ends)], dates.spacing(grid))
+            spans[ends] = with_freq(grid[slice(*ends)], TimeIndex.of(grid).spacing)
         span = spans[ends]
         y, exog = (np.full((len(span), a.shape[1]), np.nan) for a in members[i][:2])
         y[rows - rows[0]], exog[rows - rows[0]] = members[i][:2]
@@ -126,7 +126,7 @@ def with_gaps(panel: Panel) -> tuple[Panel, list[Hashable]]:
 
 
 def _is_spaced(index: pd.Index) -> bool:
-    return dates.spacing(index) is not None and (len(index) > 2 or hasattr(index, "step"))
+    return TimeIndex.of(index).spacing is not None and (len(index) > 2 or hasattr(index, "step"))
 
 
 def _is_foreign_table(value: object) -> bool:

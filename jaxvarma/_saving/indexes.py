@@ -11,9 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._data.dates import spacing
-from .._data.index_kinds import standard
-from .._data.pace import frequency_of, with_freq
+from .._data.dates import TimeIndex, standard
+from .._data.frequency import freq_of, with_freq
 from . import offsets
 
 if TYPE_CHECKING:
@@ -57,7 +56,7 @@ def to_record(index: pd.Index | None) -> dict[str, Any] | None:
     record: dict[str, Any] = {"kind": "labels", "names": label_record(tuple(index.names))}
     if len(index) and type(index[0]) is not datetime.date:  # Plain dates are kept as labels.
         index = standard(index)
-    step = frequency_of(index) if isinstance(index, pd.DatetimeIndex) else spacing(index)
+    step = freq_of(index) if isinstance(index, pd.DatetimeIndex) else TimeIndex(index).spacing
     if isinstance(index, pd.DatetimeIndex):
         index = _in_named_zone(index)
         zone = None if index.tz is None else str(index.tz)

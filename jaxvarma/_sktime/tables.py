@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from .._data import dates
-from .._data.index_kinds import is_positional
+from .._data.dates import TimeIndex, is_positional
+from .._data.frequency import with_freq
 
 
 def check_unit_steps(index: pd.Index) -> None:
     """Refuse whole-number labels on which one of sktime's steps would not be one row."""
-    if index.dtype.kind in "iu" and (step := dates.spacing(index)) not in (1, None):
+    if index.dtype.kind in "iu" and (step := TimeIndex(index).spacing) not in (1, None):
         raise ValueError(
             f"the index of y goes in steps of {step}, but sktime's horizons count whole-number "
             "labels in steps of 1: number the rows, or use dates"
@@ -40,7 +40,7 @@ def without_skips(y: pd.DataFrame, end: pd.Index) -> pd.DataFrame:
         return y
     index = y.index.union(labels).rename(y.index.name)
     if isinstance(index, pd.DatetimeIndex):
-        index = dates.with_freq(index, end.freq)
+        index = with_freq(index, end.freq)
     return y.reindex(index)
 
 

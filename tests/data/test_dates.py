@@ -12,9 +12,8 @@ import pandas as pd
 import pytest
 
 import jaxvarma as jv
-from jaxvarma._data import dates
+from jaxvarma._data.dates import TimeIndex, local_clock
 from jaxvarma._data.labels import Labels
-from jaxvarma._data.periods import period_of
 from jaxvarma._saving import indexes
 from tests import oracle
 
@@ -60,16 +59,16 @@ def test_dates_of_another_type_are_checked_continued_and_saved(kind, tmp_path):
 @pytest.mark.parametrize("name", ORDERED)
 def test_text_and_durations_are_checked_for_order(name):
     index = ORDERED[name]
-    assert dates.irregularity(index) is None
-    assert f"{index[-1]} is followed by {index[-2]}" in dates.irregularity(index[::-1])
-    assert dates.extend(index[:-2], 2, index[-2:]).equals(index)
+    assert TimeIndex(index).irregularity() is None
+    assert f"{index[-1]} is followed by {index[-2]}" in TimeIndex(index[::-1]).irregularity()
+    assert TimeIndex(index[:-2]).extended(2, index[-2:]).equals(index)
     with pytest.raises(ValueError, match="must follow that of y: row 1"):
-        dates.extend(index[:-2], 2, index[-2:][::-1])
+        TimeIndex(index[:-2]).extended(2, index[-2:][::-1])
 
 
 @pytest.mark.parametrize("labels", [["c", "b", "a"], ["run 30", "run 20", "run 10"], [(2, 1)] * 3])
 def test_other_labels_have_no_order(labels):
-    assert dates.irregularity(pd.Index(labels)) is None
+    assert TimeIndex(pd.Index(labels)).irregularity() is None
 
 
 def days(*texts):
@@ -122,7 +121,7 @@ YEAR = pd.bdate_range("2023-01-02", periods=260)
     ids=["a long closure", "a quarter absent", "a Saturday"],
 )
 def test_more_than_holidays_is_irregular(index):
-    assert "irregular" in dates.irregularity(index)
+    assert "irregular" in TimeIndex(index).irregularity()
 
 
 def test_a_calendar_of_holidays_outlives_an_update():
@@ -136,22 +135,22 @@ def test_dates_of_any_type_have_a_clock_and_a_period(kind):
     if "arrow" in kind:
         pytest.importorskip("pyarrow")
     index = TYPES[kind](MONTHS)
-    assert np.array_equal(dates.local_clock(index), MONTHS.to_numpy())
-    assert dates.local_clock(index).dtype == "M8[s]"
-    assert period_of(index) == 12
+    assert np.array_equal(local_clock(index), MONTHS.to_numpy())
+    assert local_clock(index).dtype == "M8[s]"
+    assert TimeIndex(index).period == 12
 
 
 def test_the_clock_is_local_and_periods_count_by_their_start():
     times = pd.date_range("2023-10-29", periods=3, freq="h", tz="UTC").tz_convert("Europe/Rome")
-    assert [time.hour for time in dates.local_clock(times).tolist()] == [2, 2, 3]
+    assert [time.hour for time in local_clock(times).tolist()] == [2, 2, 3]
     quarters = pd.period_range("1500Q2", periods=2, freq="Q")
-    assert dates.local_clock(quarters).astype(str).tolist()[1] == "1500-07-01T00:00:00"
-    assert dates.local_clock(pd.RangeIndex(3)) is dates.local_clock(None) is None
+    assert local_clock(quarters).astype(str).tolist()[1] == "1500-07-01T00:00:00"
+    assert local_clock(pd.RangeIndex(3)) is local_clock(None) is None
 
 
 def test_months_dated_on_first_mondays_have_a_period():
-    assert period_of(pd.date_range("2015", periods=60, freq="WOM-1MON")) == 12
-    assert period_of(pd.date_range("2015", periods=60, freq="28D")) == 1
+    assert TimeIndex(pd.date_range("2015", periods=60, freq="WOM-1MON")).period == 12
+    assert TimeIndex(pd.date_range("2015", periods=60, freq="28D")).period == 1
 
 
 def open_times(weekdays, hours, zone=None, saturday=None):
@@ -187,21 +186,21 @@ def test_forecasts_skip_the_days_and_hours_that_never_occur(name):
     holidays = times.strftime("%m-%d").isin(["02-21", "04-17"])
     for cut in (len(times) // 2, len(times) // 2 + 1, 2 * len(times) // 3 - 1):
         past, later = times[:cut][~holidays[:cut]], times[cut:]
-        assert dates.irregularity(past) is None
-        assert period_of(past) == period
+        assert TimeIndex(past).irregularity() is None
+        assert TimeIndex(past).period == period
         for index in (past, reloaded(past)):
-            assert dates.extend(index, len(later), None).equals(past.append(later))
+            assert TimeIndex(index).extended(len(later), None).equals(past.append(later))
         observed = later[~holidays[cut:]]
-        assert dates.extend(past, len(observed), observed).equals(times[~holidays])
+        assert TimeIndex(past).extended(len(observed), observed).equals(times[~holidays])
         with pytest.raises(ValueError, match="index of rows differs"):
-            dates.extend(past, 1, later[:1] + pd.Timedelta(minutes=30))
+            TimeIndex(past).extended(1, later[:1] + pd.Timedelta(minutes=30))
 
 
 def test_an_hour_lost_in_the_middle_of_a_day_is_a_gap_and_an_early_closing_is_not():
     times = TIMETABLES["nine to five"][0]
-    assert "irregular" in dates.irregularity(times.delete(83))
-    assert dates.irregularity(times.delete([85, 86, 87])) is None
-    assert dates.following(times[:24], 1)[0] == times[24]
+    assert "irregular" in TimeIndex(times.delete(83)).irregularity()
+    assert TimeIndex(times.delete([85, 86, 87])).irregularity() is None
+    assert TimeIndex(times[:24]).following(1)[0] == times[24]
 
 
 @pytest.mark.parametrize("zone", ["Europe/London", "America/New_York"])
@@ -212,39 +211,39 @@ def test_dates_keep_to_utc_or_to_the_wall_clock(zone, freq, in_utc):
     times = pd.date_range("2019-01-01", periods=rows, freq=freq)
     is_utc = in_utc or freq == "h"
     times = times.tz_localize("UTC").tz_convert(zone) if is_utc else times.tz_localize(zone)
-    assert dates.irregularity(times) is None
+    assert TimeIndex(times).irregularity() is None
     for index in (times[: rows // 2], reloaded(times[: rows // 2])):
-        assert dates.extend(index, rows // 2, None).equals(times)
+        assert TimeIndex(index).extended(rows // 2, None).equals(times)
     # Rows from before any clock change cannot tell which clock counts, so later ones may.
-    assert freq == "MS" or dates.extend(times[:8], rows - 8, times[8:]).equals(times)
+    assert freq == "MS" or TimeIndex(times[:8]).extended(rows - 8, times[8:]).equals(times)
 
 
 def test_months_at_noon_in_utc():
     times = pd.date_range("2019-01-01 12:00", periods=40, freq="MS", tz="UTC")
     times = times.tz_convert("Europe/Rome")
-    assert dates.extend(times[:20], 20, None).equals(times)
+    assert TimeIndex(times[:20]).extended(20, None).equals(times)
 
 
 def test_an_hour_lost_at_a_clock_change_is_a_gap():
     times = pd.date_range("2023-10-28", periods=60, freq="h", tz="Europe/Rome").delete(27)
-    assert "irregular" in dates.irregularity(times)
+    assert "irregular" in TimeIndex(times).irregularity()
 
 
 def test_a_midnight_that_the_clocks_skip():
     days = pd.date_range("2018-10-01", "2018-12-01")
     times = days.tz_localize("America/Sao_Paulo", nonexistent="shift_forward")
     for cut in (30, 35, 40):
-        assert dates.extend(times[:cut], len(times) - cut, None).equals(times)
+        assert TimeIndex(times[:cut]).extended(len(times) - cut, None).equals(times)
 
 
 def test_days_with_fixed_offsets_keep_their_dates():
     days = pd.date_range("2023-03-01", periods=40, tz="Europe/Rome")
     index = pd.Index([datetime.datetime.fromisoformat(day.isoformat()) for day in days])
-    assert dates.irregularity(index) is None
-    assert np.array_equal(dates.local_clock(index), days.tz_localize(None))
-    assert dates.following(index[:30], 1)[0] == pd.Timestamp("2023-03-31")
+    assert TimeIndex(index).irregularity() is None
+    assert np.array_equal(local_clock(index), days.tz_localize(None))
+    assert TimeIndex(index[:30]).following(1)[0] == pd.Timestamp("2023-03-31")
     for cut in (20, 30):
-        assert list(dates.extend(index[:cut], 40 - cut, index[cut:])) == list(days)
+        assert list(TimeIndex(index[:cut]).extended(40 - cut, index[cut:])) == list(days)
 
 
 @pytest.mark.parametrize("zone", ["Europe/Rome", "America/Indiana/Knox", "Asia/Kolkata"])
@@ -259,7 +258,7 @@ def test_a_dateutil_zone_keeps_its_clock_changes_when_saved(zone, rows, is_named
         shutil.copy(files[0], tmp_path / "clock")
         tz = dateutil.tz.tzfile(str(tmp_path / "clock"))
     days = pd.date_range("2023-01-01", periods=400, tz=tz)
-    later = dates.extend(reloaded(days[:rows]), 400 - rows, None)
+    later = TimeIndex(reloaded(days[:rows])).extended(400 - rows, None)
     assert np.array_equal(later.asi8, days.asi8)
     assert later.tz_localize(None).equals(days.tz_localize(None))
 
@@ -276,9 +275,9 @@ def test_a_dateutil_zone_keeps_its_clock_changes_when_saved(zone, rows, is_named
 )
 def test_advice_on_later_rows_fits_the_mistake(given, advice):
     with pytest.raises(ValueError, match=advice):
-        dates.extend(MONTHS[:48], len(given), given)
+        TimeIndex(MONTHS[:48]).extended(len(given), given)
 
 
 def test_sorting_is_not_advised_where_it_cannot_help():
-    assert "Keep one row" in dates.irregularity(MONTHS.insert(3, MONTHS[3]))
-    assert "drop that row" in dates.irregularity(MONTHS.insert(3, pd.NaT))
+    assert "Keep one row" in TimeIndex(MONTHS.insert(3, MONTHS[3])).irregularity()
+    assert "drop that row" in TimeIndex(MONTHS.insert(3, pd.NaT)).irregularity()

@@ -8,9 +8,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxvarma as jv
-from jaxvarma._data import dates
 from jaxvarma._data.combining import misdated
-from jaxvarma._data.periods import period_of
+from jaxvarma._data.dates import TimeIndex
 from tests.factors.dense import coefficients, simulated
 
 MONTHS = pd.period_range("2010-01", periods=66, freq="M")
@@ -147,13 +146,14 @@ def on_days(*days, months=108):
 def test_set_days_of_the_month_continue(days):
     index = on_days(*days)
     for n in (36, 37, 100):
-        assert_array_equal(dates.following(index[:n], 50), index[n : n + 50])
-    assert len(days) == 3 or period_of(index) == 24
+        assert_array_equal(TimeIndex(index[:n]).following(50), index[n : n + 50])
+    assert len(days) == 3 or TimeIndex(index).period == 24
 
 
 def test_fortnights_with_a_slip_are_not_set_days():
     index = pd.date_range("2020-01-03", periods=60, freq="14D")
-    assert dates.spacing(index.where(index != index[9], index[9] - pd.Timedelta(days=1))) is None
+    slipped = index.where(index != index[9], index[9] - pd.Timedelta(days=1))
+    assert TimeIndex(slipped).spacing is None
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from dateutil.relativedelta import FR, MO
 from pandas import offsets
 from pandas.tseries.holiday import USFederalHolidayCalendar
 
-from jaxvarma._data.dates import following
+from jaxvarma._data.dates import TimeIndex
 from jaxvarma._saving import indexes
 
 HOLIDAYS = ["2024-01-08", "2024-01-10", "2024-05-31", "2024-07-01"]
@@ -43,7 +43,7 @@ def test_every_offset_comes_back(step, zone):
     index = pd.date_range("2024-01-02", periods=3, freq=step, tz=zone)
     loaded = indexes.from_record(json.loads(json.dumps(indexes.to_record(index))))
     assert loaded.equals(index)
-    assert following(loaded, 12).equals(following(index, 12))
+    assert TimeIndex(loaded).following(12).equals(TimeIndex(index).following(12))
 
 
 @pytest.mark.parametrize(
@@ -57,4 +57,4 @@ def test_every_offset_comes_back(step, zone):
 def test_the_records_of_version_1_are_read(freq, expected):
     record = {"kind": "times", "names": [None], "unit": "s", "zone": None, "freq": freq}
     index = indexes.from_record(record | {"first": 1704153600, "step": None, "count": 3})
-    assert following(index, 1)[0] == pd.Timestamp(expected)
+    assert TimeIndex(index).following(1)[0] == pd.Timestamp(expected)

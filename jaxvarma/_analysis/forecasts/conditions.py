@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._data.index_kinds import standard
+from ..._data.dates import standard
 from ..._data.kinds import Index
 from ..._estimation.record import Record
 from ..._model.names import series_position

@@ -4,21 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ..._data import dates
-from ..._data.combining import (
-    as_frames,
-    clock_of,
-    frequency_among,
-    if_listed,
-    is_listed,
-    joined,
-    on_rows,
-)
+from ..._data.combining import as_frames, if_listed, is_listed, joined
+from ..._data.dates import check_unique, clock_of, is_dated, is_positional, standard
 from ..._data.foreign import as_pandas, is_foreign
-from ..._data.index_kinds import is_dated, is_positional, standard
 from ..._data.kinds import DataFrame, Index, Table
 from ..._data.labels import Excerpt, Labels, is_pandas, read_rows
-from ..._data.matching import check_unique
+from ..._data.matching import frequency_among, on_rows
 from ..._data.memo import remembered
 from ..._estimation.record import Record
 
@@ -40,7 +31,7 @@ def read_given(
     )
     index = on_rows(index, labels.index)
     if len(values) == steps:
-        dates.check_follows(index, labels.index, argument)
+        labels.times.check_follows(index, argument)
         return values, index
     future = labels.future(steps)
     if index is None or future is None or is_positional(index) or len(values) > steps:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..timetable import DAY, SECOND, keeps_wall_clock
+from ..frequency import DAY_US, SECOND_US, DaysOfMonth, keeps_wall_clock, month_starts, months_of
 from .cells import Column, Formula
 from .date_forms import read_clock, read_date
 from .messages import UNCALCULATED, Notes, quote, setting
@@ -45,8 +45,8 @@ def calendar_days(
 
 def days_of_year(year: np.ndarray, day: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """As `calendar_days`, for days that count from 1 January."""
-    days = month_starts(periods(year, 1, 12)) // DAY + day - 1
-    return days, months_of(days * DAY) // 12 == year - 1970
+    days = month_starts(periods(year, 1, 12)) // DAY_US + day - 1
+    return days, months_of(days * DAY_US) // 12 == year - 1970
 
 
 def week_starts(year: np.ndarray, week: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
@@ -59,37 +59,20 @@ def week_starts(year: np.ndarray, week: np.ndarray, name: str) -> tuple[np.ndarr
     readings = []
     for before_thursday in (4, 3) if re.search("mmwr|epi", name.lower()) else (3, 4):
         days = fourth - (fourth + before_thursday) % 7 + 7 * (week - 1)
-        readings.append((days, months_of((days + 3) * DAY) // 12 == year - 1970))
+        readings.append((days, months_of((days + 3) * DAY_US) // 12 == year - 1970))
     return min(readings, key=lambda reading: (-reading[1].sum(), np.ptp(reading[0])))
-
-
-def as_months(ticks: np.ndarray) -> tuple[np.ndarray, int] | None:
-    """If all dates are one day of the month, or all the last: months, and the shift from day 1."""
-    for shift in (-DAY, int(ticks[0] - month_starts(months_of(ticks[:1]))[0])):
-        months = months_of(ticks - shift)
-        if shift < 28 * DAY and (month_starts(months) + shift == ticks).all():
-            return months, shift
-    return None
-
-
-def months_of(ticks: np.ndarray) -> np.ndarray:
-    return ticks.astype("M8[us]").astype("M8[M]").astype(np.int64)
-
-
-def month_starts(months: np.ndarray) -> np.ndarray:
-    return months.astype("M8[M]").astype("M8[us]").astype(np.int64)
 
 
 def is_even(ticks: np.ndarray) -> bool:
     """Whether the distinct dates are one duration, or one number of months, apart."""
     distinct = np.unique(ticks)
-    monthly = as_months(distinct)
-    return len(np.unique(np.diff(distinct if monthly is None else monthly[0]))) <= 1
+    numbers = months_of(distinct) if DaysOfMonth.single(distinct) else distinct
+    return len(np.unique(np.diff(numbers))) <= 1
 
 
 def without_drift(ticks: np.ndarray) -> np.ndarray | None:
     """Round times that stray from evenly spaced seconds, as sums of 1/24 of a day do."""
-    rounded = (ticks + SECOND // 2) // SECOND * SECOND
+    rounded = (ticks + SECOND_US // 2) // SECOND_US * SECOND_US
     drift = ticks - rounded
     if (drift == drift[0]).all():
         return None
@@ -121,7 +104,7 @@ def read_dates(column: Column, order: str | None, notes: Notes) -> Times:
     require((family == family[0]) & (zoned == zoned[0]), column, unlike)
     short = year < 100
     if family[0] == _KINDS["day"]:
-        ticks = _days(column, fields, order, notes) * DAY + clock
+        ticks = _days(column, fields, order, notes) * DAY_US + clock
         unit = "us"
         if zoned[0] and keeps_wall_clock(ticks, offset):
             notes.add("Read the dates as written, without their offsets from UTC.")
@@ -210,7 +193,7 @@ def _days(column: Column, fields: np.ndarray, order: str | None, notes: Notes) -
     if not differs.any():
         return first
     clock = fields[:, 4]
-    even = [name for name in possible if is_even(readings[name][0] * DAY + clock)]
+    even = [name for name in possible if is_even(readings[name][0] * DAY_US + clock)]
     if len(even) == 1:
         notes.add(
             f"Read the dates with {setting('date_order', even[0])}, the only order in which they "

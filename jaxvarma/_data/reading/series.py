@@ -13,11 +13,10 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
-from ..pace import frequency_of, with_freq
-from ..timetable import DAY, HOUR, DaysOfMonth, Timetable
+from ..frequency import DAY_US, HOUR_US, DaysOfMonth, Timetable, freq_of, months_of, with_freq
 from .cells import Column, read_numeral
 from .date_forms import read_date
-from .dates import Times, as_months, month_starts, months_of, without_drift
+from .dates import Times, without_drift
 from .layouts import as_plain_table, check_frequency, with_one_frequency
 from .messages import Notes, count, listing, on_lines, quote, setting
 from .names import find_column, is_named, loosely, named_series, same_name
@@ -314,15 +313,15 @@ def _without_repeats(
 def _at_clock_change(line: Timeline, repeats: np.ndarray) -> np.ndarray:
     """Which repeats make up one whole hour, early on a Sunday in either hemisphere's autumn."""
     changes = np.diff(line.ticks)
-    if not (changes > 0).any() or HOUR % (step := changes[changes > 0].min()):
+    if not (changes > 0).any() or HOUR_US % (step := changes[changes > 0].min()):
         return np.zeros(len(repeats), bool)
     ticks = line.ticks[repeats]
-    days, time = np.divmod(ticks + HOUR, DAY)  # Some clocks go back from midnight to 23:00.
-    month = months_of(days * DAY) % 12 + 1
-    is_likely = (days % 7 == 3) & (time <= 5 * HOUR) & np.isin(month, (3, 4, 9, 10, 11))
+    days, time = np.divmod(ticks + HOUR_US, DAY_US)  # Some clocks go back from midnight to 23:00.
+    month = months_of(days * DAY_US) % 12 + 1
+    is_likely = (days % 7 == 3) & (time <= 5 * HOUR_US) & np.isin(month, (3, 4, 9, 10, 11))
     _, night = np.unique([line.groups[repeats], days], axis=1, return_inverse=True)
     for own in (night.ravel() == k for k in np.unique(night.ravel()[is_likely])):
-        is_hour = np.array_equal(ticks[own], ticks[own][0] + np.arange(0, HOUR, step))
+        is_hour = np.array_equal(ticks[own], ticks[own][0] + np.arange(0, HOUR_US, step))
         is_likely[own] &= is_hour
     return is_likely
 
@@ -351,8 +350,8 @@ def _repeated(times: Times, first: int, again: int, ids: list[Column] | None) ->
 def _with_gaps(line: Timeline, times: Times, notes: Notes) -> Timeline:
     """Add the rows that an even spacing lacks, unless they would outnumber those of the file."""
     is_date = times.unit in ("us", "utc")
-    monthly = as_months(line.ticks) if is_date else None
-    ticks = line.ticks if monthly is None else monthly[0]
+    monthly = DaysOfMonth.single(line.ticks) if is_date else None
+    ticks = months_of(line.ticks) if monthly else line.ticks
     inside = np.diff(line.groups) == 0
     if not inside.any() or np.ptp(np.diff(ticks)[inside]) == 0:
         return line
@@ -379,10 +378,9 @@ def _with_gaps(line: Timeline, times: Times, notes: Notes) -> Timeline:
     notes.add(f"Added {count(added, 'row')} of gaps for absent times, first after {place}.")
     offsets = np.arange(len(ticks) + added) - np.repeat(np.cumsum(spans) - spans, spans)
     ticks = np.repeat(ticks, spans) + offsets * step
-    if monthly is not None:
-        ticks = month_starts(ticks) + monthly[1]
+    grid = monthly or table
     rows = np.where(offsets == 0, np.repeat(line.rows, spans), _ABSENT)
-    return Timeline(rows, np.repeat(line.groups, spans), table.ticks(ticks) if table else ticks)
+    return Timeline(rows, np.repeat(line.groups, spans), grid.ticks(ticks) if grid else ticks)
 
 
 def to_index(ticks: np.ndarray, times: Times) -> pd.Index:
@@ -396,4 +394,4 @@ def to_index(ticks: np.ndarray, times: Times) -> pd.Index:
         return pd.PeriodIndex.from_ordinals(ticks, freq=times.unit, name=name)
     zone = "UTC" if times.unit == "utc" else None
     index = pd.DatetimeIndex(ticks.astype("M8[us]"), name=name, tz=zone)
-    return with_freq(index, frequency_of(index))
+    return with_freq(index, freq_of(index))

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..timetable import DAY, HOUR, SECOND
+from ..frequency import DAY_US, HOUR_US, SECOND_US
 from .cells import Column, is_word
 from .date_forms import read_clock, read_date
 from .dates import Times, calendar_days, days_of_year, periods, read_dates, require, week_starts
@@ -20,7 +20,7 @@ from .table import Table
 
 _DAY_NUMBER_OF_1970 = {1900: 25_569, 1904: 24_107}
 _UNIX_NAME = re.compile(r"t|(.*[ _])?(ts|dt|time|timestamp|unix|epoch)([ _].*|time)?", re.I)
-_CLOCK_UNITS = {"hour": HOUR, "minute": 60 * SECOND, "second": SECOND}
+_CLOCK_UNITS = {"hour": HOUR_US, "minute": 60 * SECOND_US, "second": SECOND_US}
 _LARGEST = {"year": 9999, "quarter": 4, "month": 12, "week": 53, "day": 366}
 
 
@@ -67,12 +67,12 @@ def _unpacked(whole: np.ndarray, column: Column) -> tuple[np.ndarray, np.ndarray
     elif digits in (8, 10, 12, 14):
         month, day, *time = (whole * 10 ** (14 - digits) // 100**k % 100 for k in range(4, -1, -1))
         days, exists = calendar_days(year, month, day)
-        clock = time[0] * HOUR + (60 * time[1] + time[2]) * SECOND
-        exists &= (clock <= DAY) & (time[1] < 60) & (time[2] < 60)
+        clock = time[0] * HOUR_US + (60 * time[1] + time[2]) * SECOND_US
+        exists &= (clock <= DAY_US) & (time[1] < 60) & (time[2] < 60)
     else:
         return whole, np.zeros(len(whole), bool)
     first, last = (1500, 2500) if digits <= 8 else (1900, 2100)  # 1715010100 is a Unix time.
-    return days * DAY + clock, exists & (year >= first) & (year <= last)
+    return days * DAY_US + clock, exists & (year >= first) & (year <= last)
 
 
 def _as_unix(values: np.ndarray, column: Column) -> Times | None:
@@ -88,7 +88,7 @@ def _as_unix(values: np.ndarray, column: Column) -> Times | None:
         is_usual = (seconds % 86_400 == 0) | ((seconds % 60 == 0) & (86_400 % seconds == 0))
         if seconds.size < 3 or is_usual.mean() < 0.9:
             return None
-    return Times(np.round(values * (SECOND / scale)).astype(np.int64), "utc", (column,))
+    return Times(np.round(values * (SECOND_US / scale)).astype(np.int64), "utc", (column,))
 
 
 def as_calendar(values: np.ndarray, column: Column) -> Times | None:
@@ -149,7 +149,7 @@ def _hours(cell: str, width: int) -> float | None:
     if number is not None and number % 1 == 0:
         cell = ":".join(re.findall("..", f"{number:0{width + width % 2}.0f}"))
     clock = read_clock(re.sub(r"(?i)^(\d\d?)(?=\s?[ap]m$)", r"\1:00", cell)) if cell else None
-    return clock[0] / HOUR if clock and not clock[2] and clock[0] <= DAY else None
+    return clock[0] / HOUR_US if clock and not clock[2] and clock[0] <= DAY_US else None
 
 
 def find_part(
@@ -312,13 +312,13 @@ class TimeFinder:
                 f"Read column {quote(column.name)} as spreadsheet day numbers ({system} system)."
             )
             seconds = np.round((values - _DAY_NUMBER_OF_1970[system]) * 86_400).astype(np.int64)
-            return Times(seconds * SECOND, "us", (column,))
+            return Times(seconds * SECOND_US, "us", (column,))
         require(_is_whole(values), column, "is not a date or a whole number")
         return Times(values.astype(np.int64), "row", (column,))
 
     def _with_clock(self, times: Times) -> Times:
         """Add to dates the columns for the time of day, or for the hour, minute and second."""
-        is_day = (times.ticks % DAY == 0) & (times.unit == "us")
+        is_day = (times.ticks % DAY_US == 0) & (times.unit == "us")
         if "hour" in self.table.parts:
             require(is_day, times.columns[0], "is not a day without a time, as the hour needs")
         if not is_day.all():
@@ -332,10 +332,10 @@ class TimeFinder:
             clock, columns = clock + np.round(values * unit).astype(np.int64), (*columns, column)
         # Where 00:00 always follows 23:00 or later under one date, it stands for 24:00.
         rows = np.argsort(self.groups, kind="stable")
-        is_late = (np.diff(times.ticks[rows]) == 0) & (clock[rows[:-1]] >= 23 * HOUR)
+        is_late = (np.diff(times.ticks[rows]) == 0) & (clock[rows[:-1]] >= 23 * HOUR_US)
         if np.sum(is_late & (clock[rows[1:]] == 0)) == np.sum(clock == 0):
-            clock[clock == 0] = DAY
-        if (clock == DAY).any():
-            last = f"{columns[1].cite(int(np.argmax(clock == DAY)))} is the next day's 00:00"
+            clock[clock == 0] = DAY_US
+        if (clock == DAY_US).any():
+            last = f"{columns[1].cite(int(np.argmax(clock == DAY_US)))} is the next day's 00:00"
             self.notes.add(f"Each row is dated by the end of its interval: {last}.")
         return Times(times.ticks + clock, "us", columns)

@@ -6,12 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..frequency import DAY, YEAR, after, months_in, moved, step_of
 from ..memo import kept
 from . import holiday_dates
 from .holiday_dates import WEEKEND, Holidays, Rule, checked_holidays
 
-DAY = 86400  # seconds
-YEAR = 365.2425 * DAY
 CYCLES = {"day": DAY, "week": 7 * DAY, "year": YEAR}
 SLOTS = 24  # the most places in a cycle, by which the size of the shocks may vary
 _LEAST_CYCLES = 1.1  # Any shorter, and a cycle cannot be told from the level's own movement.
@@ -186,32 +185,6 @@ class Schedule:
                     for i, dates in enumerate(named.values()):
                         each[np.isin(days, dates)] = i + len(self.dates) * observed
         return found
-
-
-def step_of(clock: np.ndarray | None) -> float:
-    """Return the usual number of seconds between rows; 0 if they have no dates in order."""
-    if clock is None or len(clock) < 2 or np.isnat(clock).any():
-        return 0.0
-    return max(float(np.quantile(np.diff(clock).astype(float), 0.5, method="lower")), 0.0)
-
-
-def months_in(step: float) -> int:
-    """Return how many months a step is, or 0 if it is no whole number of them."""
-    months = round(12 * step / YEAR)
-    return months if months and abs(12 * step / YEAR / months - 1) < 0.1 else 0
-
-
-def after(last: np.datetime64, step: float, count: int) -> np.ndarray:
-    """Return the times of `count` rows that follow `last` at this step."""
-    ahead = np.arange(1, count + 1)
-    if months := months_in(step):
-        return moved(last.astype("M8[M]"), months * ahead).astype("M8[s]")
-    return moved(last, int(step) * ahead)
-
-
-def moved(times: np.ndarray | np.datetime64, count: int | np.ndarray) -> np.ndarray:
-    """Return the times, later by `count` of their own unit. NumPy wants that unit stated."""
-    return times + np.asarray(count, f"m8[{np.datetime_data(times.dtype)[0]}]")
 
 
 def weekday(clock: np.ndarray) -> np.ndarray:

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..frequency import DAY, YEAR, months_in, moved
 from ..memo import kept
-from .calendar import DAY, YEAR, Rows, Schedule, day_of_year, months_in, moved, weekday
+from .calendar import Rows, Schedule, day_of_year, weekday
 from .holiday_dates import easter_sundays
 
 WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .calendar import DAY, YEAR, Rows, day_of_year, step_of
+from ..frequency import DAY, YEAR, step_of
+from .calendar import Rows, day_of_year
 
 _PEAK = 5.0  # robust standard deviations
 

@@ -14,7 +14,7 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..._data import dates
+from ..._data.dates import TimeIndex
 from ..._data.kinds import Index
 from ..._estimation.record import Record
 
@@ -76,9 +76,9 @@ def whole_ticks(axis: Axis, most: int = 6) -> None:
 
 def times(index: "Index | None", rows: int, steps: int = 0) -> np.ndarray:
     """Return where `rows` rows and `steps` later ones go: dates, labels, or else row numbers."""
-    if index is None or dates.spacing(index) is None:
+    if index is None or (past := TimeIndex(index)).spacing is None:
         return np.arange(rows + steps)
-    index = index.append(dates.following(index, steps)) if steps else index
+    index = index.append(past.following(steps)) if steps else index
     if hasattr(index, "to_timestamp"):
         try:
             index = index.to_timestamp()

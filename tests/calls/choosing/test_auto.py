@@ -7,7 +7,7 @@ from statsmodels.tsa.stattools import kpss
 import jaxvarma as jv
 from jaxvarma._calls.choosing import economic, everyday
 from jaxvarma._data import patterns
-from jaxvarma._data.periods import period_of
+from jaxvarma._data.dates import TimeIndex
 from tests import oracle
 
 RNG, T = np.random.default_rng(0), np.arange(200)
@@ -51,9 +51,9 @@ def test_kpss_is_that_of_statsmodels():
 )
 def test_the_period_comes_from_the_dates(freq, period):
     periods = pd.period_range("2001", periods=30, freq=freq)
-    assert period_of(periods) == period_of(periods.to_timestamp()) == period
-    assert period_of(pd.bdate_range("2020", periods=30).delete(9)) == 5
-    assert period_of(pd.RangeIndex(30)) == period_of(None) == 1
+    assert TimeIndex(periods).period == TimeIndex(periods.to_timestamp()).period == period
+    assert TimeIndex(pd.bdate_range("2020", periods=30).delete(9)).period == 5
+    assert TimeIndex(pd.RangeIndex(30)).period == TimeIndex(None).period == 1
 
 
 @pytest.fixture(scope="module")

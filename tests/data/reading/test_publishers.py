@@ -11,8 +11,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxvarma._data import dates
-from jaxvarma._data.periods import period_of
+from jaxvarma._data.dates import TimeIndex
 from jaxvarma._data.reading import read_series, read_series_quietly
 
 FILES = Path(__file__).parent / "files"
@@ -58,8 +57,8 @@ def test_the_files_need_no_setting(name, shape, first, following, period, cell, 
     frame = read_series(FILES / name)
     assert frame.shape == shape
     assert str(frame.index[0]).startswith(first)
-    assert str(dates.following(frame.index, 1)[0]).startswith(following)
-    assert period_of(frame.index) == period
+    assert str(TimeIndex(frame.index).following(1)[0]).startswith(following)
+    assert TimeIndex(frame.index).period == period
     assert frame.iat[cell[:2]] == cell[2]
     assert note in " ".join(frame.attrs["notes"])
 
@@ -98,7 +97,7 @@ def test_years_and_their_parts(parts, total, shape):
     frame = read(rows)
     assert_array_equal(frame, values[:, None])
     assert frame.index.equals(pd.period_range("2019", periods=4 * size * step, freq=unit)[::step])
-    assert period_of(frame.index) == size
+    assert TimeIndex(frame.index).period == size
 
 
 def test_a_grid_with_numbered_months_a_partial_year_and_ids():
@@ -305,4 +304,4 @@ def test_opening_hours_are_not_taken_for_nine_to_five():
     hours = pd.date_range(
         "2024-01-01 10:00", periods=90, freq=pd.offsets.BusinessHour(1, False, "10:00", "18:00")
     )
-    assert dates.following(dated(hours[:80]).index, 10).tolist() == hours[80:].tolist()
+    assert TimeIndex(dated(hours[:80]).index).following(10).tolist() == hours[80:].tolist()

@@ -230,3 +230,14 @@ def test_the_notes_give_no_made_up_name_to_the_column_of_dates():
     frame = read(",y1\n2020-01-30,1\n2020-01-31,3\n2020-02-01,2")
     assert frame.attrs["notes"][-1].endswith("read from a column without a name.")
     assert read(dated("2020-01-30|2020-01-31")).attrs["notes"][-1].endswith('read from "date".')
+
+
+@pytest.mark.parametrize("first", ["2019-01-29", "2019-01-30", "2019-01-31 17:00"])
+@pytest.mark.parametrize("months", [1, 3])
+def test_a_late_day_of_the_month_is_evenly_spaced_and_has_gaps(first, months):
+    times = [pd.Timestamp(first) + pd.DateOffset(months=months * k) for k in range(16)]
+    for absent in ([], [1, 6]):
+        frame = read(dated("|".join(str(t) for k, t in enumerate(times) if k not in absent)))
+        assert frame.index.tolist() == times
+        assert np.flatnonzero(frame["x"].isna()).tolist() == absent
+        assert "unevenly" not in " ".join(frame.attrs["notes"])

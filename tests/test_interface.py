@@ -12,8 +12,8 @@ from jaxvarma._analysis.diagnostics.checks import Diagnostics
 from jaxvarma._analysis.diagnostics.correlations import LagMatrices
 from jaxvarma._analysis.diagnostics.identification import Identification
 from jaxvarma._analysis.diagnostics.roots import Cancellation
-from jaxvarma._analysis.factors.smoothed import SmoothedFactors
 from jaxvarma._analysis.forecasts.result import Forecast, Score
+from jaxvarma._analysis.in_sample import SmoothedFactors
 from jaxvarma._analysis.responses.bands import Bands
 from jaxvarma._analysis.responses.history import History
 from jaxvarma._calls.backtest import Backtest, Failure

@@ -33,7 +33,7 @@ def parts(record: Record) -> dict[str, np.ndarray]:
     found["outliers"] += effect(steps.outliers, rows.numbers, s.m)
     found["level"] += regression_part(s, record.estimates.plain, np.zeros((1, *rows.exog.shape)))[0]
     rest, closed = steps.transformed(y) - sum(found.values()), steps.closed(rows)
-    if s.lost or record.noise:  # The model's own level moves.
+    if s.lost or record.family.from_separate_fits:  # The model's own level moves.
         moving = _smoothed(np.where(closed, np.nan, rest), max(s.period, _SHORTEST_WINDOW))
         found["level"], rest = found["level"] + moving, rest - moving
     occasions = steps.occasions(rows)

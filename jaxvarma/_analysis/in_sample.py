@@ -1,10 +1,31 @@
-"""Predictions of the rows so far, and their gaps, in the user's units."""
+"""Predictions of the rows so far, their gaps in the user's units, and any factors behind them."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from .._estimation.filter import smoothing
-from .._estimation.multistep import imputing
+from .._data.kinds import Frame
 from .._estimation.record import Record
+
+
+class SmoothedFactors(NamedTuple):
+    """Each is `(n, k)`, given all the rows. The estimates count as known."""
+
+    mean: Frame
+    stderr: Frame
+
+
+def factors(record: Record) -> SmoothedFactors:
+    """See `Fit.factors`."""
+    record.check_fitted()
+    if not (latent := record.family.latent):
+        raise ValueError(f"{record.model.title} has no factors: fit the form Factors")
+    names, parts = latent.names(record), latent.smoothed(record)
+    if record.labels.index is None:
+        return SmoothedFactors(*parts)
+    import pandas as pd
+
+    return SmoothedFactors(*(pd.DataFrame(part, record.labels.index, names) for part in parts))
 
 
 def fitted(record: Record) -> np.ndarray:
@@ -17,14 +38,7 @@ def fitted(record: Record) -> np.ndarray:
 def impute(record: Record, aggregated: bool) -> tuple[np.ndarray, np.ndarray]:
     """See `Fit.impute`. Under a transform, these are the median and the delta method's error."""
     record.check_fitted()
-    if record.noise:
-        mean, stderr = imputing.impute(record.equation, record.data.y[0], record.recursion)
-    elif record.has_factors:
-        mean, stderr = record.factor_pass.impute(aggregated)
-    else:
-        mean, stderr = smoothing.impute(record.structure, record.plain, record.data, aggregated)
-        if record.structure.shocks.varies:
-            stderr = stderr * np.sqrt(record.filtered.scale[0])
+    mean, stderr = record.family.smooth(record, aggregated)
     if not (steps := record.steps_of(aggregated)):
         return mean, stderr
     y, rows = record.table.y[0], record.rows

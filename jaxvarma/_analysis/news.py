@@ -18,9 +18,7 @@ from .._data.labels import Labels
 from .._data.placing import row_at, rows_at
 from .._data.series import Series
 from .._data.steps.calendar import Rows
-from .._estimation.factors.passes import FactorPass
 from .._estimation.record import Record
-from .._model.forms.factors import FactorStructure
 from .._model.names import series_position
 from . import in_sample
 from .forecasts.forecasting import MOST_STEPS, later_exog
@@ -74,7 +72,7 @@ def news(record: Record, rows: Table, series: Hashable, time: Any, exog: "Table 
 
     record.check_fitted()
     release = _read(record, rows, series, time, exog)
-    is_direct = record.has_factors and (not record.steps or record.steps.only_adds)
+    is_direct = record.family.latent and (not record.steps or record.steps.only_adds)
     expected, after, weights, impacts = (_by_one_pass if is_direct else _cell_by_cell)(release)
     (at, columns), (row, column) = np.nonzero(release.changed), release.target
     index, names = release.labels.index, release.labels.names
@@ -114,20 +112,19 @@ def _read(
 
 def _by_one_pass(release: _Release) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
     """A factor model gives all the weights at once."""
-    s, x, changed = release.record.structure, release.record.plain, release.changed
-    assert isinstance(s, FactorStructure)
-    steps, effects = release.record.steps, np.zeros(changed.shape)
+    record, changed, target = release.record, release.changed, release.target
+    assert record.family.latent
+    steps, effects = record.steps, np.zeros(changed.shape)
     if steps:
         clock = local_clock(release.labels.index)
         effects = steps.effects(Rows(np.arange(len(effects)), clock, release.exog))
-    expected = FactorPass(s, x, release.old - effects, release.exog).smoothed(True) + effects
-    expected = np.where(np.isnan(release.old), expected, release.old)
-    later = FactorPass(s, x, release.new - effects, release.exog, carried=release.target[1:])
-    weights = later.weights(*release.target)
-    if not np.isnan(release.new[release.target]):  # Spare the user the rounding.
+    old, new = (Series.of([y - effects], [release.exog]) for y in (release.old, release.new))
+    expected, after, weights = record.family.latent.news(record, old, new, target)
+    expected = np.where(np.isnan(release.old), expected + effects, release.old)
+    after += effects[target]
+    if not np.isnan(release.new[target]):  # Spare the user the rounding.
         weights = np.zeros(weights.shape)
-        weights[release.target] = 1
-    after = (later.smoothed(True) + effects)[release.target]
+        weights[target] = 1
     return expected, after, weights[changed], (weights * (release.new - expected))[changed]
 
 

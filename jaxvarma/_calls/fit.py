@@ -12,7 +12,6 @@ import numpy as np
 from .._analysis import components, in_sample
 from .._analysis.chi_square import ChiSquare
 from .._analysis.diagnostics import checks, innovations
-from .._analysis.factors.smoothed import SmoothedFactors, factors
 from .._analysis.figures import frozen
 from .._analysis.forecasts import forecasting
 from .._analysis.forecasts.conditions import Averages, Drivers, Steering
@@ -22,6 +21,7 @@ from .._analysis.forecasts.scenarios import as_given
 from .._analysis.forecasts.updating import update
 from .._analysis.hypotheses import causality
 from .._analysis.hypotheses.wald import Restrictions, wald
+from .._analysis.in_sample import SmoothedFactors, factors
 from .._analysis.news import news
 from .._analysis.responses import bands, history
 from .._analysis.responses.structural import Identify

@@ -20,6 +20,7 @@ from .._estimation.multistep.each_series import has_ties
 from .._estimation.record import Record
 from .._estimation.search.options import Options, Progress
 from .._estimation.status import Status
+from .._families.base import family_of
 from .._model.aggregation import Aggregate, with_weights
 from .._model.forms.factors import Factors
 from .._model.model import Model
@@ -138,7 +139,7 @@ def fit(
         Asked.checked(labels.names, transform, calendar, outliers, bounds),
         start_vector(model, start),
     )
-    if asked or method == "multistep":
+    if asked or family_of(model).from_separate_fits:
         record = fit_with_steps(model, labels, series, asked, options, first)
     else:
         record = Record(model, estimate(model, series, options, first), stderr, labels, series)

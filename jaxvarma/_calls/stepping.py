@@ -20,12 +20,11 @@ from .._estimation.exact_steps import estimate_with_steps
 from .._estimation.multistep import single
 from .._estimation.multistep.arima import Arima, arima_of
 from .._estimation.multistep.each_series import Plan, fit_each
-from .._estimation.multistep.gathering import finish
-from .._estimation.multistep_record import reach_of, recorded
 from .._estimation.record import Record
 from .._estimation.screening import screen
 from .._estimation.search.options import Options
 from .._estimation.status import Status
+from .._families.base import family_of
 from .._model.aggregation import Aggregation
 from .._model.model import Model
 from .._model.specification import specify
@@ -128,14 +127,14 @@ def fit_with_steps(
 ) -> Record:
     """Return the record of a fit that has steps, or whose method is `"multistep"`."""
     s, y, rows = model.structure, series.y[0], rows_of(labels, series.exog[0])
-    is_multistep = model.method == "multistep"
-    needs_fits = is_multistep or asked.calendar or asked.outliers or None in asked.powers
+    join = family_of(model).from_separate_fits
+    needs_fits = join or asked.calendar or asked.outliers or None in asked.powers
     if s.aggregation and (needs_fits or any(asked.powers[j] != 1 for j in s.aggregation.columns)):
         raise ValueError(
             "aggregate does not go with calendar, outliers, transform='auto' or a transform of an "
             "aggregated series: a sum of rows has no single date, and its log is no sum"
         )
-    if is_multistep:
+    if join:
         check_data(y, rows.exog, model.series, model.regressors, ())
     elif reason := screen(model, series)[0]:
         raise ValueError(reason)
@@ -147,18 +146,17 @@ def fit_with_steps(
     if needs_fits:
 
         def own(task: single.Task, j: int) -> tuple[single.Task, single.Fitted]:
-            return task, single.with_best_power(task, _arima(model, j), asked.powers[j])
+            return task, single.with_best_power(
+                task, _arima(model, j, join is not None), asked.powers[j]
+            )
 
         lost = sum(s.every_lag) + (not s.stationary)
         has_trend = lost > 1 or bool(lost and model.varies("mu").any())
         plan = Plan(steps, own, "df" in s.keys, 1.0 if asked.outliers else None, has_trend)
-        separate = fit_each(y, rows if is_multistep else _with_seasons(rows, model), plan)
+        separate = fit_each(y, rows if join else _with_seasons(rows, model), plan)
         steps = separate.steps
-    if separate and is_multistep:
-        reach = reach_of(s.seasons, len(y), rows.is_slow)
-        return with_last_row(
-            recorded(finish(separate, reach, "arch" in s.keys), model, labels, series)
-        )
+        if join:
+            return with_last_row(join(separate, model, labels, series, rows))
     estimates, steps = estimate_with_steps(
         model, y, rows, steps.without_line(), separate, options, start
     )
@@ -174,15 +172,15 @@ def with_last_row(record: Record) -> Record:
     return replace(record, steps=with_doubts(steps, y, record.predicted, record.rows))
 
 
-def _arima(model: Model, j: int) -> Arima:
-    """Return one series' own part of the model."""
+def _arima(model: Model, j: int, is_final: bool) -> Arima:
+    """Return one series' own part of the model, which only stands in for it unless `is_final`."""
     s = model.structure
     p, d, q = s.order
     if s.integration:
         d += s.integration == "full" or int(s.block(model.known, "integration")[j])
-    if model.method != "multistep":
+    if not is_final:
         p, q = min(p, _MOST_LAGS), min(q, _MOST_LAGS)
-    has_level = model.method == "multistep" and not d and p >= 2 and q >= 2
+    has_level = is_final and not d and p >= 2 and q >= 2
     return arima_of((p, d, q), s.seasons, has_level)
 
 

@@ -29,9 +29,7 @@ class Assortment:
         """Return any panel as separate records, whose states are found in batches."""
         if isinstance(panel, Assortment):
             return panel
-        records = [panel.member(i) for i in range(len(panel.ids))]
-        for i in () if panel.has_factors else panel.fitted:
-            records[i] = replace(records[i], known_state=panel.state.take([i]))
+        records = [panel.member(i, with_state=True) for i in range(len(panel.ids))]
         return cls(panel.ids, records, panel.model.series, panel.model.regressors, panel.keys)
 
     def member(self, i: int) -> Record:
@@ -78,6 +76,4 @@ def refused(member: Member, reason: str) -> Record:
 
 def compact(record: Record) -> Record:
     """Return the record with its filter's last state, and without its passes over the data."""
-    if record.noise:
-        return replace(record, known_memory=record.memory)
-    return replace(record, known_state=None if record.has_factors else record.state)
+    return replace(record, known_state=record.state)

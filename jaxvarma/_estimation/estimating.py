@@ -6,14 +6,12 @@ from typing import Any
 import numpy as np
 
 from .._data.series import Series
+from .._families.base import family_of
 from .._model.admissible import check_start
-from .._model.forms.factors import FactorStructure
 from .._model.model import Model
 from .._runtime.programs import prefetch
 from .._runtime.repetition import in_bulk
 from .estimates import Estimates
-from .factors.estimating import estimate_factors
-from .least_squares.fitting import least_squares
 from .likelihood.preparation import Usage, problems
 from .screening import screen
 from .search import policy
@@ -23,7 +21,12 @@ from .verdict.conclusion import conclude
 from .verdict.curvature import curvature_recipe
 
 
-def estimate(
+def estimate(model: Model, *args: Any, **kwargs: Any) -> Estimates:
+    """`Family.estimate`, by the model's own family."""
+    return family_of(model).estimate(model, *args, **kwargs)
+
+
+def maximize_likelihood(
     model: Model,
     series: Series,
     options: Options,
@@ -31,14 +34,7 @@ def estimate(
     hints: Sequence[np.ndarray] = (),
     vectorize: bool = False,
 ) -> Estimates:
-    """Fit every member. One that cannot be fitted gets `BAD_DATA`, with the reason.
-
-    `start` is a vector in the user's units, NaN where we may choose. `hints` are further points.
-    """
-    if not model.structure.stationary:
-        return least_squares(model, series, options)
-    if isinstance(model.structure, FactorStructure):
-        return estimate_factors(model, series, options, start)
+    """`Family.estimate`, by a search of the VARMA likelihood from several starts."""
     if options.stderr == "fixed_sigma" and "sigma" not in model.form.shared:
         raise ValueError(f"stderr='fixed_sigma' does not go with {model.title}, which sets sigma")
     if start is not None:

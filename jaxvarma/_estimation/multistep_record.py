@@ -34,10 +34,5 @@ def recorded(done: Finished, model: Model, labels: Labels, series: Series) -> Re
 
 
 def with_loglike(record: Record) -> Record:
-    """Return the record with the log-likelihood of its data, and the filter's state after them."""
-    assert record.steps
-    y, found = record.table.y[0], record.recursion
-    loglike = record.equation.loglike(record.data.y[0] - found.predicted, found.spread)
-    record.estimates.loglike[0] = loglike + record.steps.jacobian(y, record.rows)
-    record.estimates.nobs[0] = (~np.isnan(y)).any(axis=1).sum()
-    return record
+    """Return the record with the log-likelihood of its data."""
+    return replace(record, estimates=record.scored())

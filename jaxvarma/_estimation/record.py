@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -10,19 +11,15 @@ from .._data.dates import local_clock
 from .._data.digests import Digests
 from .._data.kinds import Index
 from .._data.labels import Labels
-from .._data.memo import kept
-from .._data.panel import Keys, Member, chunks
+from .._data.panel import Keys, Member
 from .._data.series import Series
 from .._data.steps.calendar import Rows, after
 from .._data.steps.steps import Steps
+from .._families.base import Family, Filter, State, family_of
 from .._model.aggregation import Aggregation
-from .._model.forms.factors import FactorStructure
 from .._model.model import Model
 from .._model.structure import Structure
 from .estimates import Estimates
-from .factors.passes import FactorPass, FactorState
-from .filter.filtering import Filtered, FilterState, filter_series, filter_to_end, regression_part
-from .multistep.recursion import Equation, Memory, Noise, Pass
 from .status import Status
 
 Checks = list[tuple[str, str]]  # a summary's lines on the residuals: labels and texts
@@ -30,10 +27,9 @@ _NO_KEYS = Keys()
 _ROWS_FOR_A_PATTERN = 800  # two years of days
 
 
-@kept
-def _equation(s: Structure, x: np.ndarray) -> Equation:
-    """An update makes a new record, with the same equation."""
-    return Equation.of(s, x.copy())
+def rows_in(state: State | None) -> int:
+    """Return how many rows a filter's `state` has taken in."""
+    return np.asarray(state.rows).item() if state else 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,9 +45,8 @@ class Estimated:
         return self.model.structure
 
     @property
-    def has_factors(self) -> bool:
-        """Whether the form is `Factors`, which has a filter of its own."""
-        return isinstance(self.structure, FactorStructure)
+    def family(self) -> Family:
+        return family_of(self.model)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,14 +55,12 @@ class Record(Estimated):
 
     labels: Labels
     series: Series | None  # None after loading a file saved without the data
-    known_state: FilterState | None = None
+    known_state: State | None = None  # `state`, where it need not or cannot be found from the data
     known_checks: Checks | None = None  # for want of the data
     decisions: tuple[tuple[str, str], ...] = ()  # what `auto` chose, and why: labels and texts
     is_updated: bool = False  # whether it has taken in rows that the estimates never saw
     steps: Steps | None = None  # what stands between `series` and the model
-    noise: Noise | None = None  # only with `method="multistep"`, which has a filter of its own
-    known_memory: Memory | None = None  # that filter's state
-    known_factors: FactorState | None = None  # a factor model's state, for want of the data
+    noise: Any = None  # the residual bootstrap, of a family that forecasts by one
     digests: Digests | None = None  # for want of the data
 
     @property
@@ -99,11 +92,7 @@ class Record(Estimated):
     @property
     def length(self) -> int:
         """The number of rows so far."""
-        if self.series is not None:
-            return int(self.series.lengths[0])
-        if self.known_factors:
-            return self.known_factors.rows
-        return self.memory.rows if self.noise else int(self.state.rows[0])
+        return rows_in(self.state) if self.series is None else int(self.series.lengths[0])
 
     @cached_property
     def rows(self) -> Rows:
@@ -145,69 +134,41 @@ class Record(Estimated):
         return replace(steps, coefficients=coefficients)
 
     @cached_property
-    def equation(self) -> Equation:
-        """The model as the filter of `method="multistep"` takes it."""
-        return _equation(self.structure, self.plain)
-
-    def baseline(self, rows: Rows, first: int) -> np.ndarray:
-        """Return what the mean and the regressors add to the `rows` that start at row `first`."""
-        exog = np.where(np.isnan(rows.exog), 0, rows.exog)[None]
-        return regression_part(self.structure, self.estimates.plain, exog, first)[0]
-
-    def recursed(self, memory: Memory, values: np.ndarray, rows: Rows) -> Pass:
-        """Run that filter over the `values` of the `rows` that follow `memory`."""
-        assert self.steps and self.noise
-        baseline = self.baseline(rows, memory.rows)
-        sizes = self.noise.by_slot[self.steps.slots(rows)]
-        closed = self.steps.closed(rows) | (self.equation.deviations == 0)
-        found = self.equation.run(memory, values - baseline, closed, sizes)
-        return found._replace(predicted=found.predicted + baseline)
-
-    @cached_property
-    def recursion(self) -> Pass:
-        """That filter's pass over the data."""
-        return self.recursed(self.equation.blank(), self.data.y[0], self.rows)
-
-    @property
-    def memory(self) -> Memory:
-        return self.known_memory or self.recursion.memory
+    def filter(self) -> Filter:
+        """The filter's pass over the data."""
+        self.check_fitted()
+        return self.family.filter(self)
 
     @property
     def predicted(self) -> np.ndarray:
         """Each row of `data` as the rows before it predict it."""
-        if self.has_factors:
-            return self.factor_pass.predicted
-        return self.recursion.predicted if self.noise else self.filtered.predicted[0]
+        return self.filter.predicted
 
     @cached_property
-    def factor_pass(self) -> FactorPass:
-        """A factor model's pass over the data."""
-        self.check_fitted()
-        assert isinstance(self.structure, FactorStructure)
-        return FactorPass(self.structure, self.plain, self.data.y[0], self.data.exog[0])
-
-    @property
-    def factor_state(self) -> FactorState:
-        known = self.known_factors if self.series is None else None
-        return known or self.factor_pass.state
-
-    def factors_after(self, values: np.ndarray, exog: np.ndarray) -> FactorPass:
-        """Return its pass over the rows that follow."""
-        assert isinstance(self.structure, FactorStructure)
-        return FactorPass(self.structure, self.plain, values, exog, self.factor_state)
-
-    @cached_property
-    def filtered(self) -> Filtered:
-        """The filter's pass over the data."""
-        self.check_fitted()
-        window = self.known_state.window if self.known_state else None
-        return filter_series(self.structure, self.estimates.plain, self.data, window)
-
-    @cached_property
-    def state(self) -> FilterState:
+    def state(self) -> State:
         """All that the rows so far say about later ones."""
         self.check_fitted()
-        return self.known_state or filter_to_end(self.structure, self.estimates.plain, self.data)[1]
+        return self.known_state or self.family.filter_to_end(self)[1]
+
+    def scored(self, loglike: float | None = None) -> Estimates:
+        """Return the estimates with the log-likelihood of `table` and its number of observations.
+
+        `loglike` is that of `data`, if the caller has it already.
+        """
+        y, lost = self.table.y[0], self.family.lost(self.model)
+        loglike = self.filter.loglike if loglike is None else loglike
+        jacobian = self.steps.jacobian(y, self.rows, lost) if self.steps else 0
+        nobs = (~np.isnan(y)).any(axis=1).sum() - lost
+        return replace(
+            self.estimates, loglike=np.array([loglike + jacobian]), nobs=np.array([nobs])
+        )
+
+    # Thin views, for callers that have yet to ask `filter`, `state` or `family` instead.
+    filtered = property(lambda self: self.filter.found)
+    factor_pass = property(lambda self: self.filter)
+    memory = property(lambda self: self.state)
+    equation = property(lambda self: self.family.equation(self))
+    baseline = property(lambda self: lambda rows, first: self.family.baseline(self, rows))
 
     def check_fitted(self) -> None:
         """Raise if there are no estimates."""
@@ -221,20 +182,18 @@ class Records(Estimated):
 
     ids: list[Hashable]
     members: list[Member]
-    known: tuple[FilterState, list[Checks], list[Digests | None]] | None = None  # without the data
-    known_factors: list[FactorState | None] | None = None  # likewise
+    known: list[tuple[State | None, Checks, Digests | None]] | None = None  # without the data
     keys: Keys = _NO_KEYS
 
-    def member(self, i: int) -> Record:
-        """Return the record of one member."""
+    def member(self, i: int, with_state: bool = False) -> Record:
+        """Return the record of one member; `with_state`, after finding the states of all."""
         member = self.members[i]
         parts = (self.model, self.estimates.take([i]), self.stderr_kind, member.labels)
         if self.known:
-            state, checks, digests = self.known
-            factors = self.known_factors[i] if self.known_factors else None
-            own = None if factors else state.take([i])
-            return Record(*parts, None, own, checks[i], known_factors=factors, digests=digests[i])
-        return Record(*parts, Series.of([member.y], [member.exog]))
+            state, checks, digests = self.known[i]
+            return Record(*parts, None, state, checks, digests=digests)
+        state = self.states[i] if with_state else None
+        return Record(*parts, Series.of([member.y], [member.exog]), state)
 
     @property
     def fitted(self) -> np.ndarray:
@@ -242,14 +201,8 @@ class Records(Estimated):
         return np.flatnonzero(self.estimates.status != Status.BAD_DATA)
 
     @cached_property
-    def state(self) -> FilterState:
-        """Each member's state after its last row."""
+    def states(self) -> list[Any]:
+        """Each member's state after its last row; None for one without estimates."""
         if self.known:
-            return self.known[0]
-        state = FilterState.blank(self.structure, len(self.ids))
-        if self.has_factors:  # Each has a state of its own size, so only the lengths are here.
-            state.rows[:] = [len(member.y) for member in self.members]
-            return state
-        for part, series in chunks(self.members, self.fitted):
-            state.put(part, filter_to_end(self.structure, self.estimates.plain[part], series)[1])
-        return state
+            return [state for state, *_ in self.known]
+        return [*map(self.family.states(self).get, range(len(self.ids)))]

@@ -29,6 +29,7 @@ class Model:
     method: str = "auto"
     truncate: float | None = None
     shrinkage: Shrinkage | None = None
+    family: str = "varma"  # the package in `_families` that estimates, filters and forecasts it
 
     @property
     def order(self) -> tuple[int, int | tuple[int, ...], int]:

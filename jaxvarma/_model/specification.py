@@ -76,6 +76,8 @@ def specify(
     model = Model(
         specification, form, name, ~np.isnan(x), x, series, regressors, has_mean, method, tolerance
     )
+    family = "regarima" if method == "multistep" else "varma" if stationary else "var"
+    model = replace(model, family="factor" if is_factors else family)
     if aggregation:
         _check_aggregable(model)
     model = _with_fixed(model, fixed)

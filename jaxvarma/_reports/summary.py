@@ -11,7 +11,6 @@ from .._analysis.diagnostics import checks
 from .._analysis.figures import CRITERIA, criterion, standard_errors
 from .._analysis.tails import normal_quantile
 from .._analysis.text import Summary, aligned, escaped, labelled
-from .._core.sizes import MOST_FOR_A_FACTOR_HESSIAN
 from .._estimation.record import Record
 from .._estimation.status import degenerate_message
 from .._model.shrinkage import GROUPS
@@ -56,13 +55,12 @@ def columns(record: Record) -> dict[str, np.ndarray]:
 def _facts(record: Record) -> list[tuple[str, str]]:
     model, e = record.model, record.estimates
     kind = "exact" if model.truncate is None else f"truncated at {model.truncate:g}"
-    kind = "conditional" if model.method in ("conditional", "multistep") else kind
-    kind = kind if model.structure.stationary else "conditional"
+    kind = "conditional" if model.method == "conditional" or record.family.is_conditional else kind
     search = (
         f"{e.iterations[0]} iterations, {e.evaluations[0]} evaluations; "
         f"{e.starts_at_best[0]} of {e.starts[0]} starts reached this value"
     )
-    is_large = record.has_factors and model.free.sum() > MOST_FOR_A_FACTOR_HESSIAN
+    is_large = model.free.sum() > record.family.largest_hessian
     is_partial = is_large and record.stderr_kind == "hessian"
     criteria = (f"{name.upper()} {criterion(record, name)[0]:.2f}" for name in CRITERIA)
     return [

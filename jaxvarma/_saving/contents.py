@@ -8,34 +8,22 @@ from .._analysis.diagnostics.checks import headline
 from .._data.digests import Digests
 from .._data.kinds import Index
 from .._data.labels import Labels
-from .._data.memo import kept, remembered, remembering
+from .._data.memo import remembered, remembering
 from .._data.panel import Keys, Member
 from .._data.series import Series
 from .._estimation.assortment import Assortment
 from .._estimation.estimates import COUNTS, Estimates
-from .._estimation.filter.filtering import FilterState
 from .._estimation.record import Checks, Record, Records
 from .._estimation.status import Status
+from .._families.base import family_of
 from .._model.model import Model
 from . import indexes
-from .factor_states import factor_state_content, factor_state_from
 from .models import model_content, model_from
-from .numbers import Content, plain
-from .steps import packed, steps_content, steps_from, unpacked
+from .numbers import Content, packed, plain, symmetric, triangle, unpacked
+from .steps import steps_content, steps_from
 
 Saved = Record | Records | Assortment
 _index_content = remembered(indexes.to_record)
-_lower = kept(np.tril_indices)
-
-
-def _triangle(matrix: np.ndarray) -> Any:
-    return plain(matrix[_lower(len(matrix))])
-
-
-def _symmetric(triangle: list, size: int) -> np.ndarray:
-    matrix, lower = np.zeros((size, size)), _lower(size)
-    matrix[lower] = matrix.T[lower] = np.array(triangle, float).reshape(len(lower[0]))
-    return matrix
 
 
 @remembering()
@@ -65,8 +53,6 @@ def _model(record: Record | Records) -> Content:
 
 def _member(record: Record, data: bool) -> Content:
     e = record.estimates
-    has_none = record.status == Status.BAD_DATA or record.noise or record.has_factors
-    state = None if has_none else record.state
     content = {
         "status": record.status.name,
         "message": e.message[0],
@@ -74,7 +60,7 @@ def _member(record: Record, data: bool) -> Content:
         **{name: int(getattr(e, name)[0]) for name in COUNTS},
         "estimates": plain(e.x[0]),
         "gradient": plain(e.gradient[0]),
-        "cov": _triangle(e.cov[0]),
+        "cov": triangle(e.cov[0]),
         "parameters": plain(e.parameters[0]),
         "shrink": plain(e.shrink[0]),
         "degenerate": bool(e.degenerate[0]),
@@ -82,21 +68,14 @@ def _member(record: Record, data: bool) -> Content:
         "updated": record.is_updated,
         "columns": _index_content(record.labels.columns),
         "index": _index_content(record.labels.index),
-        **steps_content(record),
+        "steps": record.steps and steps_content(record.steps),
+        "noise": None,
+        "memory": None,
     }
     if not record.model.form.is_plain:
         content |= {"plain": plain(e.plain[0]), "jacobian": plain(e.jacobian[0])}
-    if record.has_factors:
-        content |= factor_state_content(record)
-    elif state:
-        content["state"] = {
-            "mean": plain(state.mean[0]),
-            "cov": _triangle(state.cov[0]),
-            "origin": plain(state.origin[0]),
-            "rows": int(state.rows[0]),
-            "scale": plain(state.scale[0]),
-            "window": int(state.window[0]),
-        }
+    if record.status != Status.BAD_DATA:
+        content |= record.family.encode(record)
     if data:
         content["data"] = {"y": packed(record.table.y[0]), "exog": packed(record.table.exog[0])}
     else:
@@ -121,13 +100,13 @@ def from_content(content: Content) -> Saved:
         names = tuple(described["series"]), tuple(described["regressors"])
         return Assortment(ids, records, *names, keys)
     model, kind = model_from(described), described["stderr"]
-    estimates, state = _estimates_from(saved, model, kind is not None), _state_from(saved, model)
+    estimates = _estimates_from(saved, model, kind is not None)
     members = [_member_from(one, model, known) for one in saved]
     if "data" in saved[0]:
         return Records(model, estimates, kind, ids, members, keys=keys)
-    ends = state, list(map(_checks_from, saved)), list(map(_digests_from, saved))
-    factors = [factor_state_from(one, model) for one in saved]
-    return Records(model, estimates, kind, ids, members, ends, factors, keys)
+    states = [family_of(model).decode(one, model).get("known_state") for one in saved]
+    ends = zip(states, map(_checks_from, saved), map(_digests_from, saved), strict=True)
+    return Records(model, estimates, kind, ids, members, list(ends), keys)
 
 
 def _record_from(saved: Content, known: dict[str, Any], model: Model, kind: str | None) -> Record:
@@ -138,13 +117,12 @@ def _record_from(saved: Content, known: dict[str, Any], model: Model, kind: str 
         kind,
         labels,
         Series.of([y], [exog]) if "data" in saved else None,
-        _state_from([saved], model) if "state" in saved else None,
-        _checks_from(saved) or None,
-        tuple((label, text) for label, text in saved["decisions"]),
-        bool(saved["updated"]),
-        known_factors=factor_state_from(saved, model),
+        known_checks=_checks_from(saved) or None,
+        decisions=tuple((label, text) for label, text in saved["decisions"]),
+        is_updated=bool(saved["updated"]),
+        steps=steps_from(saved["steps"]) if saved["steps"] else None,
         digests=_digests_from(saved),
-        **steps_from(saved),
+        **family_of(model).decode(saved, model),
     )
 
 
@@ -162,23 +140,10 @@ def _estimates_from(saved: list[Content], model: Model, with_errors: bool) -> Es
         e.status[i], e.message[i] = Status[one["status"]], one["message"]
         e.x[i], e.plain[i] = one["estimates"], one.get("plain", one["estimates"])
         e.jacobian[i] = one.get("jacobian", 0)
-        e.cov[i] = _symmetric(one["cov"], e.cov.shape[1])
+        e.cov[i] = symmetric(one["cov"], e.cov.shape[1])
         for name in ("gradient", "loglike", "parameters", "shrink", "degenerate", *COUNTS):
             getattr(e, name)[i] = one[name]
     return e
-
-
-def _state_from(saved: list[Content], model: Model) -> FilterState:
-    s, count = model.structure, len(saved) * (model.method != "multistep")
-    state = FilterState.blank(s, count)
-    for i, one in enumerate(saved):
-        if own := one.get("factors"):
-            state.rows[i] = own["rows"]
-        if own := one.get("state"):
-            state.mean[i], state.cov[i] = own["mean"], _symmetric(own["cov"], s.state_size)
-            state.origin[i], state.rows[i] = own["origin"], own["rows"]
-            state.scale[i], state.window[i] = own.get("scale", 1), own.get("window", own["rows"])
-    return state
 
 
 def _member_from(saved: Content, model: Model, known: dict[str, "Index | None"]) -> Member:

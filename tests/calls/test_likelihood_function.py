@@ -58,7 +58,7 @@ def test_it_agrees_with_the_filter_for_every_form_and_after_update(order, y, opt
         options = options | {"fixed": fixed}
     fit = invented(2, order, y, **options)
     updated = fit.update(y[-2:] + 1, options.get("exog", X)[:2] if "exog" in options else None)
-    expected = fit._record.filtered.loglike[0] + updated.loglike
+    expected = fit._record.filter.loglike + updated.loglike
     assert np.isfinite(expected)
     assert_allclose(once(updated.likelihood(), updated.coef), expected, 1e-9)
 

@@ -85,7 +85,7 @@ def diagnose(record: Record, lags: int | None) -> Diagnostics:
         whiteness.jarque_bera(*moments, counts),
         *moments,
         found,
-        () if record.model.shrinkage or record.has_factors else roots.cancellations(s, x, found),
+        () if record.model.shrinkage or record.family.latent else roots.cancellations(s, x, found),
         "df" in s.shocks.keys,
     )
 

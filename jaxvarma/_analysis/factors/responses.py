@@ -1,18 +1,32 @@
-"""Responses of the series to the factors' shocks."""
+"""The factors themselves, the responses to their shocks, and the weights of news."""
+
+from typing import cast
 
 import numpy as np
 
+from ..._data.series import Series
+from ..._estimation.factors.passes import FactorPass
 from ..._estimation.factors.smoothing import Smoother
 from ..._estimation.record import Record
 from ..._model.forms.factors import FactorStructure
 from ..directions import NOT_DYNAMIC, own_directions, slopes_along
-from .smoothed import structure_of
 
 _MOST_CELLS = 4_000_000
 _CELLS_AT_ONCE = 2**20
 
 
-def check_identify(identify: object) -> None:
+def structure_of(record: Record) -> FactorStructure:
+    """Return the structure of a factor model that has estimates."""
+    record.check_fitted()
+    return cast(FactorStructure, record.structure)
+
+
+def pass_of(record: Record) -> FactorPass:
+    """Return a factor model's pass over its data."""
+    return cast(FactorPass, record.filter)
+
+
+def _check_identify(identify: object) -> None:
     """Raise for any scheme but the model's own, which is recursive."""
     if not (identify is None or (isinstance(identify, str) and identify == "cholesky")):
         raise ValueError(
@@ -40,32 +54,51 @@ def _outcome(s: FactorStructure, x: np.ndarray, rows: int, kind: str) -> np.ndar
     return (found**2).cumsum(axis=1) / total[..., None]
 
 
-def responses(record: Record, rows: int, kind: str) -> tuple[np.ndarray, np.ndarray]:
-    """Return an `Outcome` of this `kind`, `(rows, m, k)`, and its error by the delta method."""
-    s, x = structure_of(record), record.plain
-    if rows > (most := _MOST_CELLS // (s.m * s.k)):
-        raise ValueError(f"steps must be below {most} for {s.m} series and {s.k} factors")
+class LatentFactors:
+    """The factor family's `Latent`."""
 
-    def along(directions: np.ndarray) -> np.ndarray:
-        return slopes_along(lambda points: _outcome(s, points, rows, kind), x, directions)
+    def names(self, record: Record) -> list[str]:
+        return [f"factor {j + 1}" for j in range(structure_of(record).k)]
 
-    known, void = own_directions(record, NOT_DYNAMIC + ("rho", "variance") * (kind != "shares"))
-    mean, batch = _outcome(s, x[None], rows, kind)[0], 1 + _CELLS_AT_ONCE // (rows * s.m * s.k)
-    variance = np.zeros(mean.shape)
-    for first in range(0, len(known), batch):
-        variance += (along(known[first : first + batch]) ** 2).sum(axis=0)
-    return mean, np.where(along(void[None])[0] == 0, np.sqrt(variance), np.nan)
+    def smoothed(self, record: Record) -> tuple[np.ndarray, np.ndarray]:
+        return pass_of(record).factors()
 
+    def responses(
+        self, record: Record, rows: int, kind: str, identify: object
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The standard error is the delta method's."""
+        _check_identify(identify)
+        s, x = structure_of(record), record.plain
+        if rows > (most := _MOST_CELLS // (s.m * s.k)):
+            raise ValueError(f"steps must be below {most} for {s.m} series and {s.k} factors")
 
-def contributions(record: Record) -> tuple[np.ndarray, np.ndarray]:
-    """Return the smoothed shocks, `(n, k)`, and what each has added to each series so far."""
-    s, done = structure_of(record), record.factor_pass
-    shocks, (moves, impact) = (
-        Smoother(done.run, True).shocks(done.found),
-        done.system.factor_process,
-    )
-    state, parts = 0 * impact, np.zeros((len(shocks), s.k, s.k))
-    for t, row in enumerate(shocks):
-        state = moves @ state + impact * row
-        parts[t] = state[: s.k]
-    return shocks, s.block(record.plain, "loadings") @ parts
+        def along(directions: np.ndarray) -> np.ndarray:
+            return slopes_along(lambda points: _outcome(s, points, rows, kind), x, directions)
+
+        known, void = own_directions(record, NOT_DYNAMIC + ("rho", "variance") * (kind != "shares"))
+        mean, batch = _outcome(s, x[None], rows, kind)[0], 1 + _CELLS_AT_ONCE // (rows * s.m * s.k)
+        variance = np.zeros(mean.shape)
+        for first in range(0, len(known), batch):
+            variance += (along(known[first : first + batch]) ** 2).sum(axis=0)
+        return mean, np.where(along(void[None])[0] == 0, np.sqrt(variance), np.nan)
+
+    def contributions(self, record: Record, identify: object) -> tuple[np.ndarray, np.ndarray]:
+        _check_identify(identify)
+        s, done = structure_of(record), pass_of(record)
+        shocks, (moves, impact) = (
+            Smoother(done.run, True).shocks(done.found),
+            done.system.factor_process,
+        )
+        state, parts = 0 * impact, np.zeros((len(shocks), s.k, s.k))
+        for t, row in enumerate(shocks):
+            state = moves @ state + impact * row
+            parts[t] = state[: s.k]
+        return shocks, s.block(record.plain, "loadings") @ parts
+
+    def news(
+        self, record: Record, old: Series, new: Series, target: tuple[int, int]
+    ) -> tuple[np.ndarray, float, np.ndarray]:
+        s, x = structure_of(record), record.plain
+        expected = FactorPass(s, x, old.y[0], old.exog[0]).smoothed(True)
+        later = FactorPass(s, x, new.y[0], new.exog[0], carried=target[1:])
+        return expected, later.smoothed(True)[target], later.weights(*target)

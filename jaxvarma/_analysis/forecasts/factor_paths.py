@@ -7,23 +7,19 @@ import numpy as np
 from ..._estimation.factors.passes import FactorPass
 from ..._estimation.factors.smoothing import Smoother
 from ..._estimation.record import Record
+from ..._families.base import Future
 from ..directions import lacking_errors, own_directions
 from .distributions import Distribution, Patched, Sampled, Student
 from .distributions.closed_forms import root_of
-from .result import MOST_NUMBERS
 
 _STEP = 1e-5  # standard errors
 _CELLS_AT_ONCE = 2**21
 
 
-def factor_forecast(
-    record: Record, given: np.ndarray, exog: np.ndarray, aggregated: bool, estimation_error: bool
-) -> Distribution:
-    """Return the distribution of the later rows, which are NaN but for the `given` cells."""
+def factor_forecast(record: Record, ahead: FactorPass, future: Future) -> Distribution:
+    """Return the distribution of the later rows, from the filter's pass `ahead` over them."""
+    _, given, aggregated, estimation_error, _ = future
     (steps, m), s = given.shape, record.structure
-    if steps * m * m > MOST_NUMBERS:
-        raise ValueError(f"steps must be at most {MOST_NUMBERS // m**2} for {m} series")
-    ahead = record.factors_after(given, exog)
     smoother, mean = Smoother(ahead.run, aggregated), ahead.smoothed(aggregated)
     cov = smoother.covariances() * ahead.units * ahead.units[:, None]
     slopes = _slopes(record, ahead, aggregated) if estimation_error else np.zeros((0, steps, m))

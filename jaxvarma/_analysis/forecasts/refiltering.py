@@ -11,8 +11,6 @@ from ..._data.labels import Labels, read_exog, read_table
 from ..._data.series import Series
 from ..._data.steps.calendar import Rows
 from ..._data.steps.steps import Steps
-from ..._estimation.advancing import advanced
-from ..._estimation.filter.filtering import filter_to_end
 from ..._estimation.record import Record
 from ..diagnostics import checks
 from .watching import described, notes_on, watched, with_doubts
@@ -31,27 +29,28 @@ def taken_in(record: Record, y: np.ndarray, exog: np.ndarray, labels: Labels) ->
     first = record.length
     clock = last_clock(labels.index, len(y)) if steps else None
     rows, values, jacobian = Rows(first + np.arange(len(y)), clock, exog), y, 0.0
-    if steps:
+    if steps and before:
         if steps.step and clock is None:
             raise ValueError("the calendar needs the dates of the rows, since y's own are uneven")
         check_values(steps, y, labels)
         steps = steps.after(y, rows)
-        record = _launched(replace(record, steps=steps), before, y)
+        record = record.family.launched(replace(record, steps=steps), before, y)
         steps = record.steps
         assert steps
         values, jacobian = steps.forward(y, rows), steps.jacobian(y, rows)
-    ahead = advanced(record, values, rows)
+    ahead = record.family.filter_later(record, values, rows)
     errors = np.abs(values - ahead.predicted)
     if steps and steps.watch and (errors > steps.watch.limits * ahead.spread).any():
         steps = watched(record, steps, values, rows, y)
-        ahead = advanced(record, steps.forward(y, rows), rows)
+        ahead = record.family.filter_later(record, steps.forward(y, rows), rows)
     estimates = replace(
         record.estimates,
         loglike=record.estimates.loglike + ahead.loglike + jacobian,
         nobs=record.estimates.nobs + (~np.isnan(y)).any(axis=1).sum(),
     )
     result = replace(
-        ahead.record,
+        record,
+        known_state=ahead.state,
         estimates=estimates,
         labels=labels,
         series=record.series and record.series.followed_by(Series.of([y], [exog])),
@@ -64,30 +63,6 @@ def taken_in(record: Record, y: np.ndarray, exog: np.ndarray, labels: Labels) ->
         return result, []
     notes = notes_on(result, first, before.outliers) + _turns(result, before)
     return result, notes + _surprises(result, y, rows)
-
-
-def _launched(record: Record, before: Steps | None, y: np.ndarray) -> Record:
-    """Give a series that had only been zero the level and the size of its first other value."""
-    steps, noise = record.steps, record.noise
-    for j, life in enumerate(before.lives if before else ()):
-        if (
-            steps
-            and noise
-            and life
-            and not life.others
-            and (sales := y[np.abs(y[:, j]) > 0, j]).size
-        ):
-            coefficients, by_slot, drift = map(np.copy, (steps.coefficients, *noise[1:3]))
-            size = abs(sales[0]) / by_slot[0, j]
-            coefficients[j, 0], by_slot[:, j], drift[j] = (
-                sales[0] - 1,
-                abs(sales[0]),
-                drift[j] * size,
-            )
-            steps = replace(steps, coefficients=coefficients)
-            noise = noise._replace(by_slot=by_slot, drift=drift)
-            record = replace(record, steps=steps, noise=noise, known_memory=record.memory)
-    return record
 
 
 def _turns(record: Record, before: Steps) -> list[str]:
@@ -142,16 +117,11 @@ def with_other_data(record: Record, y: Table, exog: "Table | None") -> Record:
 
 def refiltered(record: Record, labels: Labels, series: Series) -> Record:
     """`with_other_data`, for data that have been checked."""
-    values, lost = series.y[0], record.structure.lost
     if record.steps:
         return _with_steps_and_other_data(record, labels, series)
-    if record.has_factors:
-        loglike, state = np.array([replace(record, series=series).factor_pass.loglike]), None
-    else:
-        loglike, state = filter_to_end(record.structure, record.estimates.plain, series)
-    nobs = np.array([(~np.isnan(values)).any(axis=1).sum() - lost])
-    estimates = replace(record.estimates, loglike=loglike, nobs=nobs)
-    return replace(record, estimates=estimates, labels=labels, series=series, known_state=state)
+    record = replace(record, labels=labels, series=series, known_state=None)
+    loglike, state = record.family.filter_to_end(record)
+    return replace(record, estimates=record.scored(loglike), known_state=state)
 
 
 def _with_steps_and_other_data(record: Record, labels: Labels, series: Series) -> Record:
@@ -168,22 +138,10 @@ def _with_steps_and_other_data(record: Record, labels: Labels, series: Series) -
     first = replace(labels, index=None if labels.index is None else labels.index[:count])
     before, rows = record.steps, Rows(np.arange(count), local_clock(first.index), exog[:count])
     steps = replace(before.again(y[:count], rows), outliers=outliers, watch=watch)
-    record = _launched(replace(record, steps=steps), before, y[:count])
+    record = record.family.launched(replace(record, steps=steps), before, y[:count])
     steps = record.steps or steps
     head = Series.of([y[:count]], [exog[:count]])
-    record = replace(
-        record, labels=first, series=head, steps=steps, known_state=None, known_memory=None
-    )
-    lost = 0 if record.noise else record.structure.lost
-    if record.noise:
-        loglike = record.equation.loglike(
-            record.data.y[0] - record.predicted, record.recursion.spread
-        )
-    else:
-        loglike = record.factor_pass.loglike if record.has_factors else record.filtered.loglike[0]
-    loglike += steps.jacobian(y[:count], record.rows, lost)
-    nobs = (~np.isnan(y[:count])).any(axis=1).sum() - lost
-    estimates = replace(record.estimates, loglike=np.array([loglike]), nobs=np.array([nobs]))
+    record = replace(record, labels=first, series=head, steps=steps, known_state=None)
     steps = with_doubts(steps, y[:count], record.predicted, record.rows)
-    record = replace(record, estimates=estimates, steps=steps)
+    record = replace(record, estimates=record.scored(), steps=steps)
     return taken_in(record, y[count:], exog[count:], labels)[0] if count < len(y) else record

@@ -24,7 +24,7 @@ from .scenarios import read_release
 def update(record: Record, rows: Table, exog: "Table | None", counts: Counter[str]) -> Updated:
     """See `Fit.update`. Adds the new, repeated and revised rows that have a value to `counts`."""
     model, labels, sums = record.model, record.labels, record.structure.aggregation
-    y, index = read_release(rows, record, may_lack_series=bool(sums) or record.has_factors)
+    y, index = read_release(rows, record, may_lack_series=bool(sums or record.family.latent))
     if len(y) == 0:
         return record, []
     record.check_fitted()
@@ -137,7 +137,7 @@ def _revised(
     (y, exog), steps = np.split(cells, [record.structure.m], axis=1), record.steps
     needs_none = empty_rows(y) & (not record.structure.aggregation)
     check_cells(exog, record.model.regressors, "exog", needs_none)
-    sample = int(old[_sample_length(record) - 1]) + 1
+    sample = int(old[(steps.design.rows if steps else record.family.sample_length(record)) - 1]) + 1
     if steps:
         check_values(steps, y[since:], labels)
         table = np.full((old[-1] + 1, y.shape[1]), np.nan)
@@ -154,10 +154,3 @@ def _revised(
     for start, stop in pairwise(sorted({sample, max(since, sample), len(y)})):
         record, notes = taken_in(record, y[start:stop], exog[start:stop], until(stop))
     return replace(record, labels=labels, is_updated=True), notes
-
-
-def _sample_length(record: Record) -> int:
-    """Return how many rows came before any update, where that matters to the filter."""
-    if record.steps:
-        return record.steps.design.rows
-    return record.length if record.has_factors else int(record.state.window[0])

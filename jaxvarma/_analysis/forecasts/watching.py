@@ -16,7 +16,6 @@ from ..._data.steps.calendar_terms import WEEKDAYS
 from ..._data.steps.life import ONGOING, Spell
 from ..._data.steps.outliers import Outlier
 from ..._data.steps.steps import Steps
-from ..._estimation.advancing import advanced
 from ..._estimation.record import Record
 
 _CONFIRMING = 3  # wild rows in a row
@@ -32,11 +31,11 @@ def watched(record: Record, steps: Steps, values: np.ndarray, rows: Rows, y: np.
     outliers, first = list(steps.outliers), 0
     while first < len(values):
         part = slice(first, first + _ROWS_AT_ONCE)
-        ahead = advanced(record, values[part], rows.take(part))
+        ahead = record.family.filter_later(record, values[part], rows.take(part))
         errors = values[part] - ahead.predicted
         is_wild = (np.abs(errors) > limits * ahead.spread) & allowed[part, None]
         if not is_wild.any():
-            record, first = ahead.record, part.stop
+            record, first = replace(record, known_state=ahead.state), part.stop
             continue
         k = int(is_wild.any(axis=1).argmax())
         for j in np.flatnonzero(is_wild[k]).tolist():
@@ -47,7 +46,8 @@ def watched(record: Record, steps: Steps, values: np.ndarray, rows: Rows, y: np.
             if y[first + k, j] or not steps.lives[j]:  # Zeros may make a spell, but no level.
                 values[first + k + 1 :, j] -= _confirm(outliers, limits[j] * spread)
         part = slice(first, first + k + 1)
-        record, first = advanced(record, values[part], rows.take(part)).record, part.stop
+        ahead = record.family.filter_later(record, values[part], rows.take(part))
+        record, first = replace(record, known_state=ahead.state), part.stop
     return replace(steps, outliers=tuple(sorted(outliers)))
 
 

@@ -44,7 +44,7 @@ def _check_maximum(record: Record, argument: str) -> None:
         raise ValueError(
             f"likelihood_ratio does not go with shrink: {argument} does not maximise the likelihood"
         )
-    if record.noise:
+    if not record.family.is_maximum:
         raise ValueError(
             f"likelihood_ratio does not go with method='multistep', which auto may choose: "
             f"{argument} does not maximise the likelihood"
@@ -116,7 +116,7 @@ def _trends(record: Record) -> str:
 def _reasons_not_nested(smaller: Record, larger: Record) -> Iterator[str]:
     """Yield the ways in which the estimates of `smaller` are no point of the model `larger`."""
     a, b = smaller.structure, larger.structure
-    if smaller.has_factors or larger.has_factors:
+    if smaller.family.latent or larger.family.latent:
         yield from _reasons_among_factors(smaller, larger)
         return
     blocks = {key: a.block(smaller.plain, key) for key in a.shapes}

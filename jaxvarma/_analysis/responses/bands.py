@@ -8,7 +8,6 @@ import numpy as np
 from ..._core.boundary import checked_count, checked_flag
 from ..._estimation.record import Record
 from ..directions import NOT_DYNAMIC, slopes_along
-from ..factors.responses import check_identify, responses
 from ..tails import check_level, normal_quantile
 from .instrument import Instrument
 from .propagation import Outcome
@@ -57,7 +56,7 @@ def impulse_response(
 ) -> Bands:
     """See `Fit.impulse_response`. A posterior passes its `draws` of the plain vector."""
     kind = "cumulative" if checked_flag("cumulative", cumulative) else "responses"
-    if record.has_factors:
+    if record.family.latent:
         return _of_factors(record, checked_count("steps", steps) + 1, kind, level, identify)
     outcome = Outcome.checked(record.model, checked_count("steps", steps) + 1, levels, kind)
     is_orthogonal = checked_flag("orthogonal", orthogonal) or identify is not None
@@ -74,7 +73,7 @@ def variance_decomposition(
     draws: np.ndarray | None = None,
 ) -> Bands:
     """See `Fit.variance_decomposition`."""
-    if record.has_factors:
+    if record.family.latent:
         bands = _of_factors(record, checked_count("steps", steps, 1), "shares", level, identify)
     else:
         outcome = Outcome.checked(record.model, checked_count("steps", steps, 1), levels, "shares")
@@ -86,9 +85,9 @@ def variance_decomposition(
 
 
 def _of_factors(record: Record, rows: int, kind: str, level: float, identify: object) -> Bands:
-    check_identify(identify)
+    assert record.family.latent
     check_level(level)
-    mean, stderr = responses(record, rows, kind)
+    mean, stderr = record.family.latent.responses(record, rows, kind, identify)
     reach = normal_quantile(level) * stderr
     return Bands(mean, stderr, mean - reach, mean + reach)
 

@@ -12,8 +12,6 @@ from ..._data.steps.steps import Steps
 from ..._estimation.filter import smoothing
 from ..._estimation.record import Record
 from ..._model.structure import Structure
-from ..factors.responses import check_identify, contributions
-from ..factors.smoothed import factor_names
 from ..in_sample import impute
 from ..recursion import Recursion
 from .scheme import cholesky_impact
@@ -58,9 +56,8 @@ def historical_decomposition(record: Record, identify: Identify | None, levels: 
     record.check_fitted()
     s, steps = record.structure, record.steps
     in_levels = checked_flag("levels", levels) or record.model.form.in_levels
-    if record.has_factors:
-        check_identify(identify)
-        (shocks, shares), names = contributions(record), factor_names(record)
+    if latent := record.family.latent:
+        (shocks, shares), names = latent.contributions(record, identify), latent.names(record)
     else:
         if record.data.y.size * s.m > _MOST_CELLS:
             raise ValueError(f"the decomposition would have more than {_MOST_CELLS} numbers")

@@ -8,7 +8,6 @@ from scipy.special import stdtrit
 from ..._analysis.diagnostics import innovations
 from ..._analysis.diagnostics.checks import Diagnostics, diagnose
 from ..._analysis.diagnostics.correlations import LagMatrices
-from ..._analysis.factors.smoothed import innovation_cov
 from ..._analysis.text import labelled
 from ..._estimation.record import Record
 from ..._model.structure import AR_KEYS
@@ -20,7 +19,7 @@ _MOST_QUANTILES = 200
 def plot_diagnostics(record: Record, lags: int | None) -> Figure:
     """See `Fit.plot_diagnostics`."""
     report, names = diagnose(record, lags), record.model.series
-    sigma = innovation_cov(record)
+    sigma = record.family.innovation_cov(record)
     residuals = innovations.residuals(record, "rescaled") / np.sqrt(np.diagonal(sigma))
     x, m = canvas.times(record.labels.index, len(residuals)), len(names)
     heights = [1.7] * m + [2.6]

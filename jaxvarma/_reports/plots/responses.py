@@ -48,7 +48,7 @@ def draw_responses(
     identify: Identify | None,
 ) -> Figure:
     """Draw impulse responses. The `note` says what their bands are."""
-    orthogonal = orthogonal or identify is not None or record.has_factors
+    orthogonal = orthogonal or identify is not None or bool(record.family.latent)
     heading = "Cumulative responses" if cumulative else "Responses"
     heading += canvas.described(record, levels, " of the")
     kind = "orthogonal" if orthogonal else "unit"
@@ -83,10 +83,9 @@ def _grid(
         axes.axhline(0, color=canvas.GUIDE, linewidth=0.8)
         canvas.draw_estimate(axes, x, mean[:, i, j], lower[:, i, j], upper[:, i, j])
         axes.tick_params(labelsize="small")
+    shocks = record.family.latent.names(record) if record.family.latent else names
     for j, axes in enumerate(grid[0]):
-        ordered = "shock to\n" + canvas.folded(
-            f"factor {j + 1}" if record.has_factors else names[j], 16
-        )
+        ordered = "shock to\n" + canvas.folded(shocks[j], 16)
         axes.set_title(ordered if is_ordered(identify) else f"shock {j + 1}", **style)
     for name, axes in zip(names, grid[:, 0], strict=True):
         axes.set_ylabel(canvas.folded(name, 16), **style)

@@ -1,0 +1,1 @@
+"""The families of model. Each owns its estimator, filter, forecast and saved state."""

@@ -1,0 +1,88 @@
+"""The factor model as a `Family`. Its filter's cost grows only linearly in the number of series."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..._analysis.factors.responses import LatentFactors, pass_of, structure_of
+from ..._analysis.forecasts.distributions import Distribution
+from ..._analysis.forecasts.factor_paths import factor_forecast
+from ..._analysis.forecasts.result import MOST_NUMBERS
+from ..._core.sizes import MOST_FOR_A_FACTOR_HESSIAN
+from ..._data.series import Series
+from ..._data.steps.calendar import Rows
+from ..._estimation.estimates import Estimates
+from ..._estimation.factors.estimating import estimate_factors
+from ..._estimation.factors.passes import FactorPass, FactorState
+from ..._estimation.record import Record
+from ..._estimation.search.options import Options
+from ..._model.aggregation import Aggregation
+from ..._model.model import Model
+from ..._saving.numbers import Content, plain
+from ..base import Family, Future
+
+_ROWS_TO_SETTLE = 100
+
+
+class FactorModel(Family):
+    """Its state is a `FactorState`, whose size depends on the latest gaps."""
+
+    latent = LatentFactors()
+    largest_hessian = MOST_FOR_A_FACTOR_HESSIAN
+
+    def estimate(
+        self,
+        model: Model,
+        series: Series,
+        options: Options,
+        start: np.ndarray | None = None,
+        *_: Any,
+        **__: Any,
+    ) -> Estimates:
+        return estimate_factors(model, series, options, start)
+
+    def filter(self, record: Record) -> FactorPass:
+        return FactorPass(structure_of(record), record.plain, record.data.y[0], record.data.exog[0])
+
+    def filter_later(self, record: Record, y: np.ndarray, rows: Rows) -> FactorPass:
+        return FactorPass(structure_of(record), record.plain, y, rows.exog, record.state)
+
+    def smooth(self, record: Record, aggregated: bool) -> tuple[np.ndarray, np.ndarray]:
+        return pass_of(record).impute(aggregated)
+
+    def shocks(self, record: Record, kind: str) -> np.ndarray:
+        raise ValueError(f"kind={kind!r} does not go with Factors: it has one-step errors only")
+
+    def innovation_cov(self, record: Record) -> np.ndarray:
+        s = replace(structure_of(record), aggregation=Aggregation())
+        y, exog = (np.zeros((_ROWS_TO_SETTLE, width)) for width in (s.m, s.regressors))
+        return FactorPass(s, record.plain, y, exog).one_step_cov(np.array([len(y) - 1]))[0]
+
+    def forecast(self, record: Record, future: Future) -> Distribution:
+        steps, m = future.given.shape
+        if steps * m * m > MOST_NUMBERS:
+            raise ValueError(f"steps must be at most {MOST_NUMBERS // m**2} for {m} series")
+        return factor_forecast(record, self.filter_later(record, future.given, future.rows), future)
+
+    def encode(self, record: Record) -> Content:
+        arrays = {name: plain(array) for name, array in record.state._asdict().items()}
+        return {"factors": arrays | {"rows": record.state.rows}}
+
+    def decode(self, saved: Content, model: Model) -> dict[str, Any]:
+        if not (own := saved.get("factors")):
+            return {}
+        s, mean = model.structure, np.array(own["mean"], float)
+        state = FactorState(
+            mean,
+            np.array(own["cov"], float).reshape(len(mean), len(mean)),
+            np.array(own["last"], float).reshape(s.m),
+            np.array(own["age"], int).reshape(s.m),
+            np.array(own["carried"], int),
+            np.array(own["exog"], float).reshape(s.aggregation.reach, s.regressors),
+            int(own["rows"]),
+        )
+        return {"known_state": state}
+
+
+FAMILY = FactorModel()

@@ -1,0 +1,132 @@
+"""`method="multistep"` as a `Family`. It filters by the model's own equation, not a Kalman filter,
+and its forecasts resample the residuals.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+
+from ..._analysis.forecasts.resampling import resampler
+from ..._data.labels import Labels
+from ..._data.memo import kept
+from ..._data.series import Series
+from ..._data.steps.calendar import Rows
+from ..._data.steps.steps import Steps
+from ..._estimation.estimates import Estimates
+from ..._estimation.filter.filtering import regression_part
+from ..._estimation.multistep.each_series import Separate
+from ..._estimation.multistep.gathering import finish
+from ..._estimation.multistep.imputing import impute
+from ..._estimation.multistep.recursion import Equation, Memory, Noise
+from ..._estimation.multistep_record import reach_of, recorded
+from ..._estimation.record import Record
+from ..._model.model import Model
+from ..._model.structure import Structure
+from ..._saving.numbers import Content, packed, unpacked
+from ..base import Bootstrap, Family, Future
+
+
+@kept
+def _equation(s: Structure, x: np.ndarray) -> Equation:
+    """An update makes a new record, with the same equation."""
+    return Equation.of(s, x.copy())
+
+
+def _joined(separate: Separate, model: Model, labels: Labels, series: Series, rows: Rows) -> Record:
+    s = model.structure
+    reach = reach_of(s.seasons, len(rows.numbers), rows.is_slow)
+    return recorded(finish(separate, reach, "arch" in s.keys), model, labels, series)
+
+
+class RecursiveFilter:
+    """The equation's pass over the values `y` of the `rows` that follow the state `before`."""
+
+    def __init__(self, record: Record, before: Memory, y: np.ndarray, rows: Rows) -> None:
+        assert record.steps
+        self.equation, self.y, baseline = FAMILY.equation(record), y, FAMILY.baseline(record, rows)
+        sizes = record.noise.by_slot[record.steps.slots(rows)]
+        closed = record.steps.closed(rows) | (self.equation.deviations == 0)
+        found = self.equation.run(before, y - baseline, closed, sizes)
+        self.found = found._replace(predicted=found.predicted + baseline)
+        self.predicted, self.spread, _, self.state = self.found
+
+    @property
+    def loglike(self) -> float:
+        return self.equation.loglike(self.y - self.predicted, self.spread)
+
+    def one_step_cov(self, rows: np.ndarray) -> np.ndarray:
+        spread = self.spread[rows, :, None]
+        return self.equation.correlation * spread * spread.mT
+
+
+class RegArima(Family):
+    """Its state is a `Memory`, and its records always have preprocessing and `noise`."""
+
+    is_conditional, is_maximum = True, False
+    from_separate_fits = staticmethod(_joined)
+
+    def estimate(self, *args: Any, **kwargs: Any) -> Estimates:
+        raise ValueError("method='multistep' fits one table at a time, with its preprocessing")
+
+    def equation(self, record: Record) -> Equation:
+        """Return the model with its factors and differences multiplied out."""
+        return _equation(record.structure, record.plain)
+
+    def baseline(self, record: Record, rows: Rows) -> np.ndarray:
+        """Return what the mean and the regressors add to consecutive `rows`."""
+        exog = np.where(np.isnan(rows.exog), 0, rows.exog)[None]
+        return regression_part(record.structure, record.estimates.plain, exog, rows.numbers[0])[0]
+
+    def filter(self, record: Record) -> RecursiveFilter:
+        return RecursiveFilter(record, self.equation(record).blank(), record.data.y[0], record.rows)
+
+    def filter_later(self, record: Record, y: np.ndarray, rows: Rows) -> RecursiveFilter:
+        return RecursiveFilter(record, record.state, y, rows)
+
+    def lost(self, model: Model) -> int:
+        return 0
+
+    def smooth(self, record: Record, aggregated: bool) -> tuple[np.ndarray, np.ndarray]:
+        whole = cast(RecursiveFilter, record.filter)
+        return impute(whole.equation, whole.y, whole.found)
+
+    def prediction_errors(
+        self, record: Record, parts: list[slice]
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        errors, spread = record.data.y[0] - record.predicted, record.filter.spread[..., None]
+        spread, correlation = np.where(spread > 0, spread, 1), self.equation(record).correlation
+        return ((errors[at], correlation * spread[at] * spread[at].mT) for at in parts)
+
+    def forecast(self, record: Record, future: Future) -> Bootstrap:
+        scenario = future.scenario
+        free = resampler(record, future.rows, future.given * np.nan if scenario else future.given)
+        draw = scenario.resampled(record, free, free.centre) if scenario else free
+        return Bootstrap(draw, free.usual_variance)
+
+    def launched(self, record: Record, before: Steps, y: np.ndarray) -> Record:
+        """Give a series that had only been zero the level and the size of its first other value."""
+        for j, life in enumerate(before.lives):
+            if not (life and not life.others and (sales := y[np.abs(y[:, j]) > 0, j]).size):
+                continue
+            steps, noise = record.steps, record.noise
+            assert steps
+            coefficients, by_slot, drift = map(np.copy, (steps.coefficients, *noise[1:3]))
+            drift[j] *= abs(sales[0]) / by_slot[0, j]
+            coefficients[j, 0], by_slot[:, j] = sales[0] - 1, abs(sales[0])
+            steps = replace(steps, coefficients=coefficients)
+            noise = noise._replace(by_slot=by_slot, drift=drift)
+            record = replace(record, steps=steps, noise=noise, known_state=record.state)
+        return record
+
+    def encode(self, record: Record) -> Content:
+        both = {"noise": record.noise._asdict(), "memory": record.state._asdict()}
+        return {name: {k: packed(v) for k, v in parts.items()} for name, parts in both.items()}
+
+    def decode(self, saved: Content, model: Model) -> dict[str, Any]:
+        noise, state = ({k: unpacked(v) for k, v in saved[n].items()} for n in ("noise", "memory"))
+        return {"noise": Noise(**noise), "known_state": Memory(**state)}
+
+
+FAMILY = RegArima()

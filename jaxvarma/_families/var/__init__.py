@@ -1,0 +1,1 @@
+"""The VAR in levels, by least squares."""

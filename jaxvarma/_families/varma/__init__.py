@@ -1,0 +1,1 @@
+"""The VARMA model and its forms, by the exact likelihood."""

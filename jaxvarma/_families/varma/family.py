@@ -1,0 +1,220 @@
+"""The VARMA model as a `Family`. Its Kalman filter takes the members of a panel in batches."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, cast
+
+import numpy as np
+
+from ..._analysis.directions import lacking_errors
+from ..._analysis.forecasts.distributions import (
+    Distribution,
+    Patched,
+    Sampled,
+    Student,
+    StudentSums,
+)
+from ..._analysis.forecasts.estimation_error import forecast_slopes
+from ..._analysis.forecasts.paths import Paths
+from ..._data.panel import chunks
+from ..._data.series import Series
+from ..._data.steps.calendar import Rows
+from ..._estimation.estimates import Estimates
+from ..._estimation.estimating import maximize_likelihood
+from ..._estimation.filter import smoothing
+from ..._estimation.filter.filtering import (
+    Filtered,
+    FilterState,
+    filter_more,
+    filter_series,
+    filter_to_end,
+)
+from ..._estimation.filter.smoothing import pinned, smooth_more
+from ..._estimation.record import Record, Records
+from ..._model.model import Model
+from ..._model.structure import Structure
+from ..._saving.numbers import Content, plain, symmetric, triangle
+from ..base import Bootstrap, Family, Future
+
+
+class KalmanFilter:
+    """What the batched filter `found` for a single member, as a `Filter`."""
+
+    def __init__(self, found: Filtered) -> None:
+        self.found, self.state = found, found.state
+        self.predicted, self.loglike = found.predicted[0], found.loglike[0]
+
+    @cached_property
+    def spread(self) -> np.ndarray:
+        variances = self.found.cov[0].diagonal(axis1=1, axis2=2).clip(0) * self.found.scale[0]
+        return np.where(np.isnan(self.predicted), np.nan, np.sqrt(variances))
+
+    def one_step_cov(self, rows: np.ndarray) -> np.ndarray:
+        root = np.sqrt(self.found.scale[0, rows])
+        return self.found.cov[0, rows] * root[:, :, None] * root[:, None]
+
+
+class Varma(Family):
+    """Its state is a `FilterState` of one member."""
+
+    def estimate(self, *args: Any, **kwargs: Any) -> Estimates:
+        return maximize_likelihood(*args, **kwargs)
+
+    def filter(self, record: Record) -> KalmanFilter:
+        s, x, known = record.structure, record.estimates.plain, record.known_state
+        return KalmanFilter(filter_series(s, x, record.data, known and known.window))
+
+    def filter_later(self, record: Record, y: np.ndarray, rows: Rows) -> KalmanFilter:
+        s, x = record.structure, record.estimates.plain
+        return KalmanFilter(filter_more(s, x, record.state, Series.of([y], [rows.exog])))
+
+    def filter_to_end(self, record: Record) -> tuple[float, FilterState]:
+        loglike, state = filter_to_end(record.structure, record.estimates.plain, record.data)
+        return loglike[0], state
+
+    def states(self, records: Records) -> dict[int, FilterState]:
+        states: dict[int, FilterState] = {}
+        for part, series in chunks(records.members, records.fitted):
+            batch = filter_to_end(records.structure, records.estimates.plain[part], series)[1]
+            states |= {i: batch.take([k]) for k, i in enumerate(part)}
+        return states
+
+    def sample_length(self, record: Record) -> int:
+        return int(record.state.window[0])
+
+    def smooth(self, record: Record, aggregated: bool) -> tuple[np.ndarray, np.ndarray]:
+        mean, stderr = smoothing.impute(record.structure, record.plain, record.data, aggregated)
+        if record.structure.shocks.varies:
+            stderr = stderr * np.sqrt(cast(KalmanFilter, record.filter).found.scale[0])
+        return mean, stderr
+
+    def shocks(self, record: Record, kind: str) -> np.ndarray:
+        return smoothing.shocks(record.structure, record.plain, record.data, kind == "smoothed")
+
+    def prediction_errors(
+        self, record: Record, parts: list[slice]
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        s, x, (y, exog, _), state = record.structure, record.estimates.plain, record.data, None
+        # Early gaps, and the start of GARCH, are estimated from all the rows.
+        if len(parts) == 1 or s.shocks.varies or np.isnan(y[0, : s.lost]).any():
+            yield from super().prediction_errors(record, parts)
+            return
+        for part in parts:
+            rows = Series(y[:, part], exog[:, part], np.array([part.stop - part.start]))
+            found = filter_series(s, x, rows) if state is None else filter_more(s, x, state, rows)
+            state = found.state
+            yield y[0, part] - found.predicted[0], found.cov[0]
+
+    def forecast(self, record: Record, future: Future) -> Distribution:
+        s, x, later = record.structure, record.estimates.plain, _as_series([future])
+        if future.scenario:
+            later = later._replace(y=later.y * np.nan)
+            free = ahead_of(s, x, record.state, later, False)[0].member(0)
+            return future.scenario.distribution(record, free, later, future.estimation_error)
+        paths, cov = ahead_of(s, x, record.state, later, future.aggregated)
+        paths = paths.member(0)
+        if future.estimation_error:
+            paths = replace(paths, slopes=forecast_slopes(record, later, future.aggregated))
+            if np.isnan(paths.slopes).any():
+                raise lacking_errors(record, "a forecast with estimation_error")
+        return _distribution(paths, cov[0])
+
+    def forecast_batch(
+        self, records: Records, members: np.ndarray, futures: list[Future]
+    ) -> Iterator[tuple[Any, Distribution | Bootstrap]]:
+        if (asked := futures[0]).scenario:
+            yield from super().forecast_batch(records, members, futures)
+            return
+        s, x, count = records.structure, records.estimates.plain[members], len(records.fitted)
+        each = zip(*(records.states[i] for i in members), strict=True)
+        state = FilterState(*map(np.concatenate, each))
+        paths, cov = ahead_of(s, x, state, _as_series(futures), asked.aggregated)
+        if not (asked.estimation_error or paths.need_sampling):
+            yield members, _distribution(paths, cov)
+            return
+        for k, i in enumerate(members):
+            own = paths.member(k)
+            if asked.estimation_error:
+                record, later = records.member(i), _as_series([futures[k]])
+                own = replace(own, slopes=forecast_slopes(record, later, asked.aggregated, count))
+            yield i, _distribution(own, cov[k])
+
+    def encode(self, record: Record) -> Content:
+        mean, cov, origin, rows, scale, window = (array[0] for array in record.state)
+        own = {"mean": plain(mean), "cov": triangle(cov), "origin": plain(origin)}
+        return {"state": own | {"rows": int(rows), "scale": plain(scale), "window": int(window)}}
+
+    def decode(self, saved: Content, model: Model) -> dict[str, Any]:
+        if not (own := saved.get("state")):
+            return {}
+        state = FilterState.blank(model.structure, 1)
+        state.mean[0], state.cov[0] = own["mean"], symmetric(own["cov"], state.cov.shape[1])
+        state.origin[0], state.rows[0] = own["origin"], own["rows"]
+        state.scale[0], state.window[0] = own.get("scale", 1), own.get("window", own["rows"])
+        return {"known_state": state}
+
+
+FAMILY = Varma()
+
+
+def _as_series(futures: list[Future]) -> Series:
+    y, exog = np.array([f.given for f in futures]), np.array([f.rows.exog for f in futures])
+    return Series(y, exog, np.full(len(y), y.shape[1]))
+
+
+def ahead_of(
+    s: Structure, x: np.ndarray, state: FilterState, later: Series, aggregated: bool
+) -> tuple[Paths, np.ndarray]:
+    """Return what draws each member's rows `later`, which holds their mean, and each step's
+    covariance were the shocks' variances constant. The estimates count as known.
+    """
+    is_set, surprise = pinned(s, ~np.isnan(later.y), aggregated), later.y
+    # The smoother knows nothing of GARCH, whose variances weigh the given cells against each other.
+    by_paths = s.shocks.varies and not np.isnan(later.y).all()
+    known = later._replace(y=np.full_like(later.y, np.nan)) if by_paths else later
+    mean, cov = _moments(s, x, state, known, aggregated)
+    if by_paths:
+        surprise = later.y - _moments(s, x, state, known, True)[0]
+    slopes = np.zeros((len(x), 0, *mean.shape[1:]))
+    zeros = np.broadcast_to(0.0, cov.shape)
+    paths = Paths(s, x, state.cov, state.scale, mean, surprise, is_set, slopes, zeros, aggregated)
+    if not (s.shocks.is_normal or paths.need_sampling or mean.shape[1] == 1):
+        from_known_state = _moments(s, x, state._replace(cov=0 * state.cov), later, aggregated)
+        paths = replace(paths, later_cov=from_known_state[1])
+    if by_paths:
+        mean = mean + [paths.member(i).scenario_effect() for i in range(len(x))]
+    cov = np.where(is_set[..., None] | is_set[..., None, :], 0, cov)
+    return replace(paths, mean=np.where(is_set, later.y, mean)), cov
+
+
+def _distribution(paths: Paths, cov: np.ndarray) -> Distribution:
+    """Return the distribution of these paths, in closed form as far as there is one."""
+    mean, df, varies = paths.mean, paths.s.df(paths.x)[..., None, None], paths.s.shocks.varies
+    slopes = np.moveaxis(np.where(paths.is_set[..., None, :, :], 0, paths.slopes), -3, -1)
+    added = slopes @ slopes.mT
+    if paths.has_scenario and paths.need_sampling:
+        return Sampled(paths, mean.shape, mean, None if varies else cov + added)
+    cov = paths.free_covariance() if varies else cov
+
+    def first_rows(count: int) -> Distribution:
+        """With constant variances, or for one row, the error is a sum of independent shocks."""
+        centre = mean[..., :count, :]
+        own, later, extra = (a[..., :count, :, :] for a in (cov, paths.later_cov, added))
+        if np.isinf(df).all() or (count == 1 and not slopes.size):
+            return Student(centre, own + extra, df, paths)
+        return StudentSums(centre, own, later, extra, df, paths)
+
+    if (steps := mean.shape[-2]) == 1 or paths.s.shocks.is_normal:
+        return first_rows(steps)
+    whole = Sampled(paths, mean.shape, mean, cov + added) if varies else first_rows(steps)
+    return Patched(whole, first_rows(1), np.s_[..., :1, :])
+
+
+def _moments(
+    s: Structure, x: np.ndarray, state: FilterState, later: Series, aggregated: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """With no cell given, the filter's predictions of the data are the answer."""
+    if np.isnan(later.y).all() and (aggregated or not s.aggregation):
+        return filter_more(s, x, state, later)[:2]
+    return smooth_more(s, x, state, later, aggregated)

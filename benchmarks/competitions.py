@@ -44,12 +44,18 @@ def scored(forecast, series, period):
 MODELS = {"auto": ours} | {model.__name__: peer(model) for model in (AutoETS, AutoTheta, AutoARIMA)}
 for forecast in MODELS.values():  # Both libraries import their parts on first use.
     scored(forecast, M3[1], 1)
-common.header("data", "series", *(f"{name}: MASE, coverage, time / ours" for name in MODELS))
+common.header(
+    "data", "series", *(f"{name}: MASE (worst), coverage, time / ours" for name in MODELS)
+)
 for name, data in (("M3", M3), ("Tourism", Tourism)):
     for kind in sys.argv[2:] or PERIODS:
         period = PERIODS[kind]
         each = [data[key] for key in data.keys() if data[key]["type"] == kind]  # noqa: SIM118
         each = each[:: int(sys.argv[1]) if sys.argv[1:] else 1]
-        means = np.mean([[scored(f, one, period) for f in MODELS.values()] for one in each], axis=0)
-        cells = [f"{mase:.3f}, {held:.0%}, {s / means[0, 2]:.2g}" for mase, held, s in means]
+        found = np.array([[scored(f, one, period) for f in MODELS.values()] for one in each])
+        means, worst = found.mean(axis=0), found[..., 0].max(axis=0)
+        cells = [
+            f"{mase:.3f} ({most:.0f}), {held:.0%}, {s / means[0, 2]:.2g}"
+            for (mase, held, s), most in zip(means, worst, strict=True)
+        ]
         common.row(f"{name}, {kind}", len(each), *cells)

@@ -79,7 +79,9 @@ class Life:
             others=int(np.count_nonzero(values)),
             run=run,
             pace=_pace(values[:end][~in_spell[:end]]) if is_count else None,
-            doubts=_doubts(y, closures, occasions, len(schedule.names)) if schedule else (),
+            doubts=_doubts(outside(spells), closures, occasions, len(schedule.names))
+            if schedule
+            else (),
         )
 
     @cached_property
@@ -382,9 +384,11 @@ def _doubts(
     a closure by Laplace's rule.
     """
     shut, found = [(spell.kind, spell.key) for spell in closures], []
-    for kind, key in shut:
-        count = {"days off": 1, "holidays": holidays}.get(kind, 0)
-        if key < count and (kind, key + count) not in shut and ("days off", 1) not in shut:
-            met = y[(occasions[kind] == key + count) & ~np.isnan(y)]
-            found += [(kind, key + count, 1 - 1 / (min(len(met), 2) + 2))] * (not met.any())
+    if ("days off", 1) in shut or not (y == 0).any():
+        return ()
+    for kind, count in {"days off": 1, "holidays": holidays}.items():
+        for key in range(count if kind in occasions else 0):
+            own, met = (y[(occasions[kind] == k) & ~np.isnan(y)] for k in (key, key + count))
+            if len(own) > 1 and not own.any() and not met.any() and (kind, key + count) not in shut:
+                found.append((kind, key + count, 1 - 1 / (min(len(met), 2) + 2)))
     return tuple(found)

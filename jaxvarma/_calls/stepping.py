@@ -17,7 +17,6 @@ from .._data.steps.steps import Steps
 from .._data.steps.support import Bounds, Support, checked_bounds
 from .._data.steps.transform import BoxCox, Transform, checked_powers
 from .._estimation.exact_steps import estimate_with_steps
-from .._estimation.multistep import single
 from .._estimation.multistep.arima import Arima, arima_of
 from .._estimation.multistep.each_series import Plan, fit_each
 from .._estimation.record import Record
@@ -144,15 +143,17 @@ def fit_with_steps(
     supports = (own if power == 1 else own._replace(largest=top) for own, power, top in skewed)
     steps = replace(steps, supports=tuple(supports))
     if needs_fits:
-
-        def own(task: single.Task, j: int) -> tuple[single.Task, single.Fitted]:
-            return task, single.with_best_power(
-                task, _arima(model, j, join is not None), asked.powers[j]
-            )
-
+        arimas = [(_arima(model, j, join is not None),) for j in range(s.m)]
         lost = sum(s.every_lag) + (not s.stationary)
         has_trend = lost > 1 or bool(lost and model.varies("mu").any())
-        plan = Plan(steps, own, "df" in s.keys, 1.0 if asked.outliers else None, has_trend)
+        plan = Plan(
+            steps,
+            [*arimas],
+            asked.powers,
+            "df" in s.keys,
+            1.0 if asked.outliers else None,
+            has_trend,
+        )
         separate = fit_each(y, rows if join else _with_seasons(rows, model), plan)
         steps = separate.steps
         if join:

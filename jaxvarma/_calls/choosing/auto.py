@@ -12,15 +12,14 @@ from ..._core.sizes import MOST_SERIES
 from ..._data.kinds import Table
 from ..._data.labels import Labels, read_exog, read_y
 from ..._data.periods import period_of
-from ..._data.series import Series
 from ..._data.steps.calendar import CYCLES, DAY, Calendar, Rows, step_of, weekday
 from ..._data.steps.holiday_dates import Holidays
 from ..._data.steps.relations import Relations
 from ..._data.steps.support import Bounds
-from ..._estimation.multistep.each_series import FEW
+from ..._estimation.multistep.choice import FEW
 from ..._estimation.record import Record
 from ..._estimation.status import Status
-from ..._model.aggregation import Aggregate, Aggregation, checked_aggregation, with_weights
+from ..._model.aggregation import Aggregate, checked_aggregation, with_weights
 from ..._model.forms.factors import check_width
 from ..._model.shocks import checked_shocks
 from ..._runtime.progress import progress_bar
@@ -28,7 +27,8 @@ from ..alerts import warn_about
 from ..fit import Fit
 from ..stepping import Asked, check_data, rows_of, with_last_row
 from . import economic, everyday, factors, sums
-from .everyday import Choices
+from .checking import is_unchecked
+from .context import Context
 
 _CHOICES = ("transform", "calendar", "volatility", "outliers", "shocks")
 
@@ -71,41 +71,20 @@ def auto(
     check_width(len(labels.names))
     aggregation = checked_aggregation(with_weights(aggregate, labels.names, values), labels.names)
     regressors, exog_labels = read_exog(exog, len(values), labels.index)
+    table = values, rows_of(labels, regressors), labels, exog_labels.names, aggregation
+    usual = None if aggregation else "auto"
+    context = Context(*table, *_checked(labels, table[1], period, holidays, choices, usual, bounds))
     with progress_bar(1, "fit", progress) as bar:
-        record = chosen(
-            values,
-            labels,
-            regressors,
-            exog_labels.names,
-            period,
-            holidays,
-            choices,
-            aggregation,
-            bounds,
-        )
+        record = with_last_row(_chosen(context))
         bar.update()
     warn_about(record, Status.NOT_IDENTIFIED, cautions(record))
     return Fit(record)
 
 
-def chosen(
-    y: np.ndarray,
-    labels: Labels,
-    exog: np.ndarray,
-    regressors: tuple[str, ...],
-    period: int | Sequence[int] | None,
-    holidays: Holidays | None,
-    given: dict[str, Any],
-    aggregation: Aggregation,
-    bounds: Bounds,
-) -> Record:
-    """Return the record of `auto`, for data that have been read."""
-    rows, series = rows_of(labels, exog), Series.of([y], [exog])
-    choices = _checked(
-        labels, rows, period, holidays, given, "auto" if not aggregation else None, bounds
-    )
-    choices.asked.check_sums(aggregation, labels.names)
-    if (is_wide := y.shape[1] > MOST_SERIES) and choices.volatility:
+def _chosen(context: Context) -> Record:
+    y, (_, _, exog), labels, regressors, aggregation = context[:5]
+    context.asked.check_sums(aggregation, labels.names)
+    if (is_wide := y.shape[1] > MOST_SERIES) and context.volatility:
         raise ValueError(f"volatility='garch' does not go with more than {MOST_SERIES} series")
     relations = Relations.find(y, exog, aggregation.columns)
     counts, spared = (~np.isnan(y)).sum(axis=0), relations.aside
@@ -114,23 +93,21 @@ def chosen(
         if not regressors:  # Smoothing needs no more than a pair of ordinary numbers.
             spared += tuple(np.flatnonzero((counts == 2) & ~(np.abs(y) > 1e100).any(axis=0)))
     check_data(y, exog, labels.names, regressors, spared)
-    problem = labels, regressors, series, choices
     if aggregation:
-        separate = sums.fit_the_others(y, rows, labels.names, relations, choices, aggregation)
-        make = (
-            factors.factor_record if separate.fits and not choices.volatility else sums.small_record
-        )
-        return with_last_row(make(separate, *problem, aggregation))
-    separate = everyday.fit_separately(y, rows, labels.names, relations, choices)
+        separate = sums.fit_the_others(context, relations)
+        has_factors = separate.fits and not context.volatility
+        return (factors.factor_record if has_factors else sums.small_record)(separate, context)
+    separate = everyday.fit_separately(context, relations)
     if is_wide:
-        return with_last_row(factors.factor_record(separate, *problem, aggregation))
-    record = None
-    if economic.suits(separate, rows, choices):
-        record = economic.economic_record(separate, labels, regressors, series, choices)
-    record = record or everyday.everyday_record(separate, labels, regressors, series, choices)
-    if factors.may_suit(separate, choices):
-        record = factors.better_of(record, separate, *problem)
-    return with_last_row(record)
+        return factors.factor_record(separate, context)
+    suits = economic.suits(separate, context)
+    record = economic.economic_record(separate, context) if suits else None
+    record = record or everyday.everyday_record(separate, context)
+    return (
+        factors.better_of(record, separate, context)
+        if factors.may_suit(separate, context)
+        else record
+    )
 
 
 def _lasting(relations: Relations, counts: np.ndarray) -> Relations:
@@ -150,7 +127,7 @@ def cautions(record: Record) -> list[str]:
     if steps and (relations := steps.relations):
         described = "; ".join(relations.described(record.labels.names, record.model.regressors))
         notes.append(f"{described}. The forecasts take that to hold, with no noise of its own.")
-    if record.noise and record.status == Status.NOT_IDENTIFIED:
+    if is_unchecked(record):
         notes.append(record.estimates.message[0])
     return notes + [text for label, text in record.decisions if label == "Caution"]
 
@@ -163,7 +140,8 @@ def _checked(
     given: dict[str, Any],
     usual: str | None,
     bounds: Bounds,
-) -> Choices:
+) -> tuple[Asked, tuple[int, ...], bool | None, bool | None, frozenset[str]]:
+    """Return the choices, as a `Context` holds them."""
     if unknown := [name for name in given if name not in _CHOICES]:
         raise TypeError(f"unexpected keyword argument {unknown[0]!r}")
     checked_shocks(1, given.get("shocks", "t"), given.get("volatility"))
@@ -181,7 +159,7 @@ def _checked(
             raise ValueError(f"holidays does not go with calendar={calendar!r}: give them once")
         calendar = replace(calendar, holidays=holidays)
     transform, outliers = given.get("transform", usual), given.get("outliers", usual)
-    return Choices(
+    return (
         Asked.checked(labels.names, transform, calendar, outliers, bounds),
         periods,
         given["volatility"] is not None if "volatility" in given else None,

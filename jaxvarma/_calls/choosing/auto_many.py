@@ -11,7 +11,7 @@ from ..._data.later_tables import listed_ids
 from ..._data.panel import Member, read_panel, with_gaps
 from ..._data.steps.holiday_dates import Holidays, checked_holidays
 from ..._data.steps.support import Bounds
-from ..._estimation.multistep.each_series import FEW
+from ..._estimation.multistep.choice import FEW
 from ..._estimation.status import Status
 from ..._model.aggregation import Aggregate
 from ..alerts import warn_of
@@ -20,7 +20,7 @@ from ..fits import Fits
 from ..one_by_one import Outcome, attempt, fit_one_by_one
 from ..stepping import rows_of
 from .auto import auto
-from .checking import marked
+from .checking import is_unchecked, marked
 
 
 def auto_many(
@@ -95,7 +95,7 @@ def _fit(call: Callable[..., Fit], plain: Callable[..., Fit], member: Member) ->
     message = record.estimates.message[0]
     text = " ".join([message, *(note.replace(message, "").strip() for note in notes)]).strip()
     # The tally of statuses already counts the short and the constant.
-    is_counted = bool(record.noise) and record.status == Status.NOT_IDENTIFIED
+    is_counted = is_unchecked(record)
     return Outcome(
         marked(record, record.status, text), notes * (not is_counted), None, fewest >= FEW
     )

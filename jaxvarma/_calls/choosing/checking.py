@@ -12,8 +12,9 @@ import numpy as np
 
 from ..._analysis.forecasts.resampling import resampler
 from ..._estimation.multistep.arima import Arima, arima_of
+from ..._estimation.multistep.choice import FAST, FEW, SLOW, USUAL
 from ..._estimation.multistep.dynamics import errors_ahead
-from ..._estimation.multistep.each_series import FEW, Separate, has_ties
+from ..._estimation.multistep.each_series import Separate, has_ties
 from ..._estimation.multistep.single import Fitted, Task
 from ..._estimation.multistep_record import with_loglike
 from ..._estimation.record import Checks, Record
@@ -21,8 +22,6 @@ from ..._estimation.status import Status
 from ..._model.structure import Season
 from ..._reports.steps import listed
 
-# Exponential smoothing, in which the level moves by 0.1, 0.3 or 0.7 of each error.
-SLOW, USUAL, FAST = (arima_of((0, 1, 1), (), False, (theta,)) for theta in (0.9, 0.7, 0.3))
 _BY_SEASON = (0.999, 0.6)  # Each place in the season moves by 0.4 of its error.
 _WORSE, _CLEARLY_WORSE = 1.1, 2.0  # squared errors over that of smoothing
 _LATEST = 0.1  # of the rows, within the bounds below
@@ -148,6 +147,11 @@ def with_status(record: Record) -> Record:
     else:
         return record
     return marked(record, Status.NOT_IDENTIFIED, text)
+
+
+def is_unchecked(record: Record) -> bool:
+    """Whether `with_status` has marked the fit. A maximum can be unidentified for other reasons."""
+    return record.status == Status.NOT_IDENTIFIED and not record.family.is_maximum
 
 
 def marked(record: Record, status: Status, message: str) -> Record:

@@ -6,9 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._data import patterns
-from ..._data.labels import Labels
-from ..._data.series import Series
-from ..._data.steps.calendar import Rows
 from ..._data.steps.design import Design
 from ..._data.steps.outliers import Outlier
 from ..._data.steps.steps import Steps
@@ -20,8 +17,7 @@ from ..._estimation.status import Status
 from ..._model.model import Model
 from ..._model.specification import specify
 from ..._reports.steps import by_kind
-from ..stepping import rows_of
-from .everyday import Choices
+from .context import Context
 
 _PERSISTENT = 0.8  # an autocorrelation at lag 1, corrected for its bias
 _CLEARLY_BELOW_ONE = 50  # over the rows: Dickey and Fuller's 1% point is 21
@@ -54,13 +50,13 @@ class Trend(NamedTuple):
         return self.is_persistent or self.wanders
 
 
-def suits(separate: Separate, rows: Rows, choices: Choices) -> bool:
+def suits(separate: Separate, context: Context) -> bool:
     """Whether the separate fits found nothing that this model lacks."""
-    steps, schedule = separate.steps, separate.steps.design.schedule
+    steps, schedule, rows = separate.steps, separate.steps.design.schedule, context.rows
     is_sized = len(steps.transforms) in _SERIES and len(rows.numbers) in _ROWS
     if not (is_sized and rows.is_slow) or steps.relations or steps.has_spells:
         return False
-    if schedule and (schedule.holidays is not None or "calendar" in choices.given):
+    if schedule and (schedule.holidays is not None or "calendar" in context.given):
         return False
     for j, fit in separate.fits.items():
         y = separate.tasks[j].y
@@ -89,20 +85,14 @@ def has_pattern(separate: Separate, j: int) -> bool:
     return bool(is_large and chdtrc(len(mean), statistic) < _CLEAR) or drifts
 
 
-def economic_record(
-    separate: Separate,
-    labels: Labels,
-    regressors: tuple[str, ...],
-    series: Series,
-    choices: Choices,
-) -> Record | None:
+def economic_record(separate: Separate, context: Context) -> Record | None:
     """Return the fit, or `None` if it fails, or its intervals do not cover in the sample."""
-    y, rows = series.y[0], rows_of(labels, series.exog[0])
-    steps = _steps(separate, y, choices)
+    y, rows, labels = context[:3]
+    steps = _steps(separate, y, context)
     trends = [trend_of(_less_regression(z, rows.exog)) for z in steps.forward(y, rows).T]
     may_drift = not np.isclose(np.diff(rows.exog, 2, axis=0), 0, 0, 1e-9).all(axis=0).any()
     drifts = [t.is_persistent and t.drifts and may_drift for t in trends]
-    model = _model(trends, drifts, labels.names, regressors, choices)
+    model = _model(trends, drifts, context)
     options = Options(BY_INFORMATION, tol=1e-3, compiles=False)
     estimates, steps = estimate_with_steps(model, y, rows, steps, None, options)
     if estimates.status[0] > Status.NOT_IDENTIFIED:
@@ -117,13 +107,11 @@ def economic_record(
         ("Differences", by_kind(labels.names, causes) or "none: no series trends or wanders"),
         ("Intervals", f"from {'t' if 'df' in model.structure.keys else 'normal'} shocks"),
     )
-    record = Record(
-        model, estimates, options.stderr, labels, series, decisions=reasons, steps=steps
-    )
+    record = context.record(model, estimates, options.stderr, decisions=reasons, steps=steps)
     return record if _covers(record) else None
 
 
-def _steps(separate: Separate, y: np.ndarray, choices: Choices) -> Steps:
+def _steps(separate: Separate, y: np.ndarray, context: Context) -> Steps:
     """Keep the floors, and what was asked for.
 
     t shocks forecast economic data better than outliers do, since most large shocks persist. So
@@ -131,7 +119,7 @@ def _steps(separate: Separate, y: np.ndarray, choices: Choices) -> Steps:
     reverse is itself a difference, in which the model foresees the opposite of a jump.
     """
     steps, none = separate.steps, Steps.none(y.shape[1], len(y))
-    if steps.watch and "outliers" not in choices.given:
+    if steps.watch and "outliers" not in context.given:
         rows = {o.row for o in steps.outliers if abs(o.t) > _GLARING and o.row >= len(y) - _RECENT}
         reversing = tuple(j for j, column in enumerate(y.T) if _reverses(column))
         kept = tuple(
@@ -143,7 +131,7 @@ def _steps(separate: Separate, y: np.ndarray, choices: Choices) -> Steps:
         limits = tuple(max(limit, _GLARING) for limit in steps.watch.limits)
         watch = steps.watch._replace(limits=limits, reversing=reversing)
         steps = replace(steps, outliers=kept, watch=watch)
-    if any(t.power != 1 for t in steps.transforms) and "transform" not in choices.given:
+    if any(t.power != 1 for t in steps.transforms) and "transform" not in context.given:
         outliers = tuple(_untransformed(o, steps, y[o.row, o.series]) for o in steps.outliers)
         steps = replace(steps, transforms=none.transforms, outliers=outliers)
     zeros = none.coefficients
@@ -200,12 +188,11 @@ def trend_of(x: np.ndarray) -> Trend:
 def _model(
     trends: list[Trend],
     drifts: list[bool],
-    series: tuple[str, ...],
-    regressors: tuple[str, ...],
-    choices: Choices,
+    context: Context,
 ) -> Model:
     """Return the model, with its prior."""
-    m, period = len(series), max(choices.periods, default=1)
+    series, regressors = context.labels.names, context.regressors
+    m, period = len(series), max(context.periods, default=1)
     d, memory = [int(t.is_differenced) for t in trends], np.array([t.memory for t in trends])
     p = max(1, min(_MONTHLY_LAGS if period == 12 else _LAGS, _MOST_COEFFICIENTS // m**2))
     fixed = {"mu": np.where(np.greater(d, drifts), 0, np.nan)}
@@ -228,6 +215,6 @@ def _model(
             "drifts": not regressors and drifts,
             "repulsion": _REPULSION,
         },
-        shocks="normal" if choices.is_robust is False else "t",
-        volatility="garch" if choices.volatility else None,
+        shocks="normal" if context.is_robust is False else "t",
+        volatility="garch" if context.volatility else None,
     )

@@ -7,7 +7,6 @@ import numpy as np
 
 from ..._analysis import in_sample
 from ..._core.sizes import MOST_PARAMETERS, MOST_SERIES
-from ..._data.labels import Labels
 from ..._data.series import Series
 from ..._data.steps.calendar import Rows
 from ..._data.steps.steps import Steps
@@ -18,15 +17,14 @@ from ..._estimation.multistep.each_series import Separate
 from ..._estimation.record import Checks, Record
 from ..._estimation.search.options import Options
 from ..._estimation.status import Status
-from ..._model.aggregation import Aggregate, Aggregation
+from ..._model.aggregation import Aggregate
 from ..._model.forms.factors import Factors, FactorStructure
 from ..._model.model import Model
 from ..._model.specification import specify
 from ..._reports.steps import listed
-from ..stepping import rows_of
 from . import sums
+from .context import Context
 from .economic import has_pattern
-from .everyday import Choices
 from .factor_shape import (
     Blocks,
     Shape,
@@ -51,22 +49,15 @@ _CLEARLY_WORSE = 1.15  # a squared error over that of the separate fits
 _FIRST_ROWS = 0.1  # the share that a comparison leaves out, as the filters start differently
 
 
-def may_suit(separate: Separate, choices: Choices) -> bool:
+def may_suit(separate: Separate, context: Context) -> bool:
     """Whether to try factors on a table that other models could take."""
-    return len(separate.fits) >= FEWEST_SERIES and not choices.volatility
+    return len(separate.fits) >= FEWEST_SERIES and not context.volatility
 
 
-def better_of(
-    other: Record,
-    separate: Separate,
-    labels: Labels,
-    regressors: tuple[str, ...],
-    series: Series,
-    choices: Choices,
-) -> Record:
+def better_of(other: Record, separate: Separate, context: Context) -> Record:
     """Return factors if they predict the sample better than the `other` model, one row ahead."""
     try:
-        factors = factor_record(separate, labels, regressors, series, choices, Aggregation())
+        factors = factor_record(separate, context)
     except ValueError:  # The table is too short, or too long for their filter.
         return other
     if factors.status > Status.NOT_IDENTIFIED:
@@ -86,17 +77,10 @@ def _error_ratio(ours: np.ndarray, theirs: np.ndarray) -> float:
     return float(np.exp((logs[0] - logs[1]).sum() / max(logs.shape[1], 1)))
 
 
-def factor_record(
-    separate: Separate,
-    labels: Labels,
-    regressors: tuple[str, ...],
-    series: Series,
-    choices: Choices,
-    aggregation: Aggregation,
-) -> Record:
+def factor_record(separate: Separate, context: Context) -> Record:
     """Fit factors to what the separate fits' transforms, calendar and outliers leave."""
-    y, rows, names = series.y[0], rows_of(labels, series.exog[0]), labels.names
-    steps = _steps(separate, y, rows, choices)
+    y, rows, labels, regressors, aggregation = context[:5]
+    names, steps = labels.names, _steps(separate, context)
     if aggregation:
         steps = sums.with_patterns(steps, y, rows, aggregation)
     z, is_kept = steps.forward(y, rows), ~np.isin(np.arange(len(names)), steps.aside)
@@ -106,7 +90,7 @@ def factor_record(
     k, why = _count(errors, len(names), len(regressors), bool(aggregation))
     # A nowcast learns most from the recessions, to which a t law would give little weight.
     is_robust = not aggregation or has_wild_rows(errors)
-    shocks = "t" if (is_robust if choices.is_robust is None else choices.is_robust) else "normal"
+    shocks = "t" if (is_robust if context.is_robust is None else context.is_robust) else "normal"
 
     def model_of(series: tuple[str, ...], k: int, fixed: Blocks | None = None) -> Model:
         form = Factors(k, _LAGS if len(y) > 2 * _ROWS_A_FACTOR else 1)
@@ -130,9 +114,7 @@ def factor_record(
         model, x = _regularised(model, FactorPass(model.structure, x, z, rows.exog), k)
     estimates = _estimated(model, z, rows, replace(options, stderr="hessian", tol=_FINE), x)
     estimates.nobs[0] = (~np.isnan(y)).any(axis=1).sum()
-    record = Record(
-        model, estimates, "hessian", labels, series, steps=steps if _acts(steps) else None
-    )
+    record = context.record(model, estimates, "hessian", steps=steps if _acts(steps) else None)
     estimates.loglike[0] = record.factor_pass.loglike + steps.jacobian(y, rows)
     has_trend = steps.coefficients[:, 1] != 0
     widened = ", widened for the error in the aggregates' coefficients" * bool(aggregation)
@@ -174,16 +156,16 @@ def _regularised(model: Model, fitted: FactorPass, k: int) -> tuple[Model, np.nd
     return replace(model, fixed=np.where(is_held, x, np.nan)), x
 
 
-def _steps(separate: Separate, y: np.ndarray, rows: Rows, choices: Choices) -> Steps:
+def _steps(separate: Separate, context: Context) -> Steps:
     """Slow series are often adjusted for seasons already, so they keep only what is clear."""
-    steps, m = separate.steps, y.shape[1]
+    steps, y, rows, m = separate.steps, context.y, context.rows, context.y.shape[1]
     is_kept = np.ones(steps.coefficients.shape, bool)
     is_kept[:, 0] = False
     if rows.is_slow:
         spread = np.nanvar(steps.transformed(y), axis=0)
         is_kept[:, 1] = steps.coefficients[:, 1] ** 2 / 12 > _TREND_SHARE * spread
         schedule = steps.design.schedule
-        is_asked = "calendar" in choices.given or (schedule and schedule.holidays is not None)
+        is_asked = "calendar" in context.given or (schedule and schedule.holidays is not None)
         is_clear = np.array([j in separate.fits and has_pattern(separate, j) for j in range(m)])
         # Where many have a pattern, the others' is more likely weak than absent.
         if not (is_asked or 4 * is_clear.sum() > len(separate.fits)):

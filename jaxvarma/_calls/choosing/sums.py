@@ -5,8 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from ..._data import patterns
-from ..._data.labels import Labels
-from ..._data.series import Series
 from ..._data.steps.calendar import Rows
 from ..._data.steps.relations import Relations
 from ..._data.steps.steps import Steps
@@ -18,10 +16,9 @@ from ..._estimation.status import Status
 from ..._model.aggregation import Aggregation
 from ..._model.specification import specify
 from ..._reports.steps import listed
-from ..stepping import rows_of
 from . import everyday
+from .context import Context
 from .economic import trend_of
-from .everyday import Choices
 
 _CLEAR = 0.005  # the p-value of a seasonal pattern
 _SPARE_SUMS = 4  # beyond the number of its terms
@@ -30,24 +27,17 @@ _TREND_SHARE = 0.25  # of a series' variance, for its trend to be kept
 _ROUNDING = 1e-8
 
 
-def fit_the_others(
-    y: np.ndarray,
-    rows: Rows,
-    names: tuple[str, ...],
-    relations: Relations,
-    choices: Choices,
-    aggregation: Aggregation,
-) -> Separate:
+def fit_the_others(context: Context, relations: Relations) -> Separate:
     """Fit each ordinary series by itself. The sums get no steps here, and no series a floor."""
-    summed = aggregation.columns
-    if logged := [names[j] for j in summed if choices.asked.powers[j] not in (None, 1)]:
+    summed, names = context.aggregation.columns, context.labels.names
+    if logged := [names[j] for j in summed if context.asked.powers[j] not in (None, 1)]:
         raise ValueError(
             f"aggregate does not go with a transform of {logged[0]!r}: a sum's log is no sum"
         )
     weights = np.pad(relations.weights, ((0, len(summed)), (0, 0)))
     skipped = Relations((*relations.aside, *summed), weights)
-    separate = everyday.fit_separately(y, rows, names, skipped, choices)
-    steps = replace(separate.steps, supports=choices.asked.supports)
+    separate = everyday.fit_separately(context, skipped)
+    steps = replace(separate.steps, supports=context.asked.supports)
     return separate._replace(steps=replace(steps, relations=relations if relations.aside else None))
 
 
@@ -122,16 +112,10 @@ def _pattern(y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray] | No
     return inverse @ table[:, 0], inverse * np.sqrt(squares / df)
 
 
-def small_record(
-    separate: Separate,
-    labels: Labels,
-    regressors: tuple[str, ...],
-    series: Series,
-    choices: Choices,
-    aggregation: Aggregation,
-) -> Record:
+def small_record(separate: Separate, context: Context) -> Record:
     """Return a VAR(1), for sums with no ordinary series to give factors, or with GARCH."""
-    y, rows, names = series.y[0], rows_of(labels, series.exog[0]), labels.names
+    y, rows, labels, regressors, aggregation = context[:5]
+    names = labels.names
     steps = with_patterns(separate.steps, y, rows, aggregation).without_line()
     if steps.relations:
         described = steps.relations.described(names, regressors)[0]
@@ -145,16 +129,16 @@ def small_record(
         mean=True,
         fixed={"mu": np.where(np.greater(d, [t.drifts for t in trends]), 0, np.nan)},
         shrink="auto" if len(names) > 1 else None,
-        shocks="t" if choices.is_robust else "normal",
+        shocks="t" if context.is_robust else "normal",
         aggregate={names[j]: aggregation.weights[j] for j in aggregation.columns},
-        volatility="garch" if choices.volatility else None,
+        volatility="garch" if context.volatility else None,
     )
     estimates, steps = estimate_with_steps(model, y, rows, steps, None, Options())
     if estimates.status[0] == Status.BAD_DATA:
         raise ValueError(estimates.message[0])
-    why = "factors take no GARCH" if choices.volatility else "no other series give factors"
+    why = "factors take no GARCH" if context.volatility else "no other series give factors"
     reasons = (
         ("Model", f"one lag of the underlying series, as {why}"),
         ("Differences", f"once for {listed(names, np.array(d, bool))}" if any(d) else "none"),
     )
-    return Record(model, estimates, "hessian", labels, series, decisions=reasons, steps=steps)
+    return context.record(model, estimates, "hessian", decisions=reasons, steps=steps)

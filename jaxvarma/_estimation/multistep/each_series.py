@@ -1,7 +1,6 @@
 """Fit every series of a table by itself, and gather the steps that they come to."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,26 +12,26 @@ from ..._data.steps.design import contrasts
 from ..._data.steps.outliers import Outlier, Watch, yearly_peaks
 from ..._data.steps.steps import Steps
 from . import single
+from .arima import Arima
+from .choice import FEW, best_fit
 from .outlier_search import critical_value, usual_limit
 from .regression import Prior
 from .single import Fitted, Task
 
 T_WEIGHTS = 5.0  # the degrees of freedom of the t law that weighs errors
 _MOST_TIES = 0.25  # of the values, or of their changes
-FEW = 12  # observations, under which a series says too little about its own errors
 
 
 class Plan(NamedTuple):
-    """What to fit. `model` fits one series' task, given its position, and may simplify it."""
+    """What to fit. Lists have an entry for each series."""
 
     steps: Steps  # with the design, the supports, the lives and the relations
-    model: Callable[[Task, int], tuple[Task, Fitted]]
+    arimas: list[tuple[Arima, ...]]  # as `best_fit` takes them
+    powers: list[float | None]  # None where it is to be chosen
     is_robust: bool | None  # whether to weigh errors by a t law; None: unless values are tied
     strictness: float | None  # the outliers' critical value over the usual one; None for no search
     has_trend: bool = True
-    is_automatic: bool = (
-        False  # whether to spare tied, sparse and short series a search for outliers
-    )
+    is_automatic: bool = False  # whether to ask less of tied, sparse and short series
     first_row: int = 0  # of those to estimate from
 
 
@@ -70,24 +69,22 @@ def fit_each(
     peaks = () if plan.strictness is None else yearly_peaks(y, rows.clock)
     watch = Watch((), step_of(rows.clock), peaks)
     tasks, fits, limits, once = {}, {}, np.full(m, np.inf), []
-    is_calendar = np.repeat(
-        [g.part not in ("level", "exog") for g in groups], [len(g.names) for g in groups]
-    )
-    is_yearly, is_event = (
-        np.repeat([g.part in parts for g in groups], [len(g.names) for g in groups])
-        for parts in (("year",), ("year", "holidays"))
-    )
+    parts = np.repeat([group.part for group in groups], [len(group.names) for group in groups])
+    is_calendar, is_event = ~np.isin(parts, ("level", "exog")), np.isin(parts, ("year", "holidays"))
     for j in (j for j in range(m) if j not in steps.aside):
         own = np.where(closed[:, j], np.nan, y[:, j])
         is_tied = has_ties(own)
         df = T_WEIGHTS if not is_tied and plan.is_robust is not False else math.inf
         seen = np.flatnonzero(~np.isnan(own))
         is_young = plan.is_automatic and np.ptp(seen if len(seen) else 0) * watch.step < YEAR
-        is_unused = is_yearly * is_young | is_calendar * (plan.is_automatic and len(seen) < FEW)
+        is_unused = (parts == "year") * is_young | is_calendar * (
+            plan.is_automatic and len(seen) < FEW
+        )
         used = columns * ~is_unused[:, None] if is_unused.any() else columns
         is_shut = closed[:, j] & (np.arange(len(own)) > seen.min(initial=len(own)))
-        earlier = (kept or {}).get(j)
-        tasks[j], fits[j] = earlier or plan.model(Task(own, is_shut, used, prior, slots, df), j)
+        task, earlier = Task(own, is_shut, used, prior, slots, df), (kept or {}).get(j)
+        transform = None if plan.powers[j] is None else steps.transforms[j]
+        tasks[j], fits[j] = earlier or best_fit(task, plan.arimas[j], transform, watch.step)
         if plan.strictness is not None:
             limits[j] = plan.strictness * critical_value(max(len(seen), 1), m)
             has_enough = np.count_nonzero(own[seen]) >= FEW + len(seen) // 100

@@ -13,8 +13,9 @@ from ..estimates import Estimates
 from ..filter.filtering import regression_part
 from ..status import Status
 from . import scales, single
+from .choice import FEW
 from .cross_lags import with_cross_lags
-from .each_series import FEW, T_WEIGHTS, Separate, has_ties
+from .each_series import T_WEIGHTS, Separate, has_ties
 from .recursion import Noise
 from .single import Fitted, Task
 

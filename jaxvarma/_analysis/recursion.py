@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._model.lag_algebra import multiply
 from .._model.structure import Structure
 
 
@@ -18,7 +17,7 @@ class Recursion(NamedTuple):
     def of(cls, s: Structure, x: np.ndarray, levels: bool = True) -> "Recursion":
         """Return the recursion of the `levels`, or else of the differences."""
         phi, theta = map(np.asarray, s.params(x)[:2])
-        ar = with_differences(phi, s, x) if levels else phi
+        ar = s.with_differences(phi, x) if levels else phi
         return cls(_stacked(ar, s), _stacked(np.concatenate([np.eye(s.m)[None], -theta]), s))
 
     def step(self, states: np.ndarray, shocks: np.ndarray) -> np.ndarray:
@@ -27,13 +26,6 @@ class Recursion(NamedTuple):
         result = states[:, :m] @ self.feedback.T + shocks @ self.loading.T
         result[:, :-m] += states[:, m:]
         return result
-
-
-def with_differences(phi: np.ndarray, s: Structure, x: np.ndarray) -> np.ndarray:
-    """Return the AR coefficients of the levels, from those of the differences."""
-    for lag in s.lags:
-        phi = multiply(phi, np.eye(s.m)[None], lag)
-    return multiply(phi, s.projection(x)[..., None, :, :]) if s.integration else phi
 
 
 def _stacked(blocks: np.ndarray, s: Structure) -> np.ndarray:

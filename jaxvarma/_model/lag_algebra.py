@@ -5,6 +5,8 @@ Coefficients are `(..., k, m, m)`, for `I - c[0] B - ... - c[k-1] B^k`.
 
 import numpy as np
 
+_WIDE_ROW = 64  # cells, beyond which it pays to treat diagonal coefficients as such
+
 
 def companion(c: np.ndarray) -> np.ndarray:
     """Return the matrix with `c` down its first block column and identities above the diagonal."""
@@ -43,6 +45,49 @@ def multiply(c: np.ndarray, other: np.ndarray, period: int = 1) -> np.ndarray:
         product[..., lag - 1 : lag, :, :] += term
         product[..., lag : lag + k, :, :] -= c @ term
     return product
+
+
+def solve(c: np.ndarray, x: np.ndarray, lags: np.ndarray | None = None) -> np.ndarray:
+    """Divide the columns of `x`, `(..., rows, m, k)`, by the polynomial, in place and from zeros.
+
+    A sparse `c` holds only its increasing `lags`. Either way, lags that are zero cost nothing.
+    """
+    *batch, rows, m, k = x.shape
+    lags = np.arange(1, c.shape[-3] + 1) if lags is None else lags
+    used = _nonzero_lags(c[..., : lags.searchsorted(rows), :, :])[::-1]  # the oldest first
+    if not len(used):
+        return x
+    c, lags = c[..., used, :, :], lags[used]
+    is_diagonal = m * k > _WIDE_ROW and not (c * (1 - np.eye(m))).any()
+    wide, count = c.swapaxes(-3, -2).reshape(*c.shape[:-3], m, len(lags) * m), len(lags)
+    is_dense, firsts = lags[0] == count, (-lags).searchsorted(-np.arange(rows)).tolist()
+    for t in range(lags[-1], rows):
+        first = firsts[t]
+        past = x[..., slice(t - count + first, t) if is_dense else t - lags[first:], :, :]
+        if is_diagonal:
+            x[..., t, :, :] += np.einsum("...lii,...lik->...ik", c[..., first:, :, :], past)
+        else:
+            x[..., t, :, :] += wide[..., first * m :] @ past.reshape(*batch, (count - first) * m, k)
+    return x
+
+
+def response(ar: np.ndarray, ma: np.ndarray, shocks: np.ndarray, rows: int) -> np.ndarray:
+    """Return `rows` of `ar(B)^-1 ma(B)` times `shocks`, `(..., n, m, k)`, which then stop.
+
+    One row of shocks gives the psi weights times that row.
+    """
+    n = shocks.shape[-3]
+    x = np.zeros((*ar.shape[:-3], rows, *shocks.shape[-2:]), np.result_type(ar, ma, shocks))
+    x[..., :n, :, :] = shocks
+    for j in _nonzero_lags(ma[..., : rows - 1, :, :]):
+        x[..., j + 1 : j + 1 + n, :, :] -= (
+            ma[..., j, None, :, :] @ shocks[..., : rows - j - 1, :, :]
+        )
+    return solve(ar, x)
+
+
+def _nonzero_lags(c: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(c.any(axis=(*range(c.ndim - 3), -2, -1)))
 
 
 def at(c: np.ndarray, z: np.ndarray) -> np.ndarray:

@@ -178,6 +178,12 @@ class Structure(Blocks):
             product = multiply(product, self.block(x, key), self.spacing(key))
         return product
 
+    def with_differences(self, ar: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Return the AR coefficients of the levels, from those of the differences."""
+        for lag in self.lags:
+            ar = multiply(ar, np.eye(self.m)[None], lag)
+        return multiply(ar, self.projection(x)[..., None, :, :]) if self.integration else ar
+
     def projection(self, x: Numbers) -> Numbers:
         """Return `K` as `(..., m, m)`."""
         block = self.block(x, "integration")

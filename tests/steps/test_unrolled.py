@@ -22,7 +22,7 @@ def test_the_triangular_system_is_the_recursion_whatever_the_units(rows):
     shocks = rng.normal(size=(rows, 3, 4)) * units[:, None] * [[0], [1], [1]]
     unrolled, steps = Unrolled(e, rows), max(rows - 2, 1)
     found = unrolled.respond(shocks)
-    assert_allclose(found, e.respond(shocks.mT).mT, 1e-8)
+    assert_allclose(found, e.respond(shocks), 1e-8)
     assert not found[:, 0].any()
     expected = e.predict(memory, np.full((steps, 3), np.nan))[0][8:]
     assert_allclose(unrolled.predict(memory, steps), expected, 1e-8)

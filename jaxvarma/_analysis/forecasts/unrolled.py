@@ -35,7 +35,7 @@ class Unrolled:
         """Return what `(rows, m, paths)` shocks add to the series."""
         e = self.equation
         if not self.is_short:
-            return e.respond(shocks.swapaxes(1, 2)).swapaxes(1, 2)
+            return e.respond(shocks)
         responses = self._inverse @ self._stacked(e.ma_lags, e.ma[..., None] * np.eye(self.m))
         return (responses @ shocks.reshape(len(responses), -1)).reshape(shocks.shape)
 

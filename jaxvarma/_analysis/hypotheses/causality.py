@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from ..._estimation.record import Record
-from ..._model.lag_algebra import multiply
+from ..._model.lag_algebra import multiply, response
 from ..._model.names import series_position
 from ..._model.structure import AR_KEYS, MA_KEYS, Structure
 from ..chi_square import ChiSquare
@@ -83,12 +83,8 @@ def _weight_blocks(
         lags = np.unique(lags + s.spacing(key) * own[:, None])
         phi, theta = multiply(phi, ar, s.spacing(key)), multiply(theta, ma, s.spacing(key))
     # Row by row, this solves theta[R,R] v = phi[R,C], and leaves the result in the rows E.
-    found = np.zeros((len(x), lags[-1] + 1, s.m, len(causes)), x.dtype)
-    found[:, 0], found[:, 1 : phi.shape[1] + 1] = np.eye(s.m)[:, causes], -phi[..., causes]
-    feedback = theta[..., rest]
-    for lag in range(1, lags[-1] + 1):
-        earlier = found[:, lag - 1 :: -1][:, : theta.shape[1], rest]
-        found[:, lag] += (feedback[:, :lag] @ earlier).sum(axis=1)
+    feedback = theta * np.isin(np.arange(s.m), rest)
+    found = response(feedback, phi, np.eye(s.m)[None, :, causes], lags[-1] + 1)
     return found[:, lags[1:]][:, :, effects]
 
 

@@ -9,12 +9,20 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.boundary import checked_flag
+from ..._model.lag_algebra import response
 from ..._model.model import Model
 from ..._model.structure import AR_KEYS, MA_KEYS, Structure
-from ..recursion import with_differences
 
 _MOST_CELLS = 4_000_000
 _CACHED_NUMBERS = 2**16  # The lag coefficients of one batch stay in the processor's cache.
+
+
+def series_response(
+    s: Structure, x: np.ndarray, levels: bool, shocks: np.ndarray, rows: int
+) -> np.ndarray:
+    """Return the `response` of the `levels`, or else of the differences, to rows of `shocks`."""
+    ar, ma = s.multiplied(x, AR_KEYS), s.multiplied(x, MA_KEYS)
+    return response(s.with_differences(ar, x) if levels else ar, ma, shocks, rows)
 
 
 class Outcome(NamedTuple):
@@ -49,18 +57,7 @@ class Outcome(NamedTuple):
             return found.cumsum(axis=1) if self.kind == "cumulative" else found
 
     def _responses(self, x: np.ndarray, impact: np.ndarray) -> np.ndarray:
-        s, (count, m, k), later = self.s, impact.shape, self.rows - 1
-        phi, theta = s.multiplied(x, AR_KEYS), s.multiplied(x, MA_KEYS)[:, :later]
-        phi = (with_differences(phi, s, x) if self.levels else phi)[:, :later]
-        p = phi.shape[1]
-        feedback = phi[:, ::-1].swapaxes(1, 2).reshape(count, m, p * m)  # the oldest lag first
-        found = np.zeros((count, self.rows, m, k), np.result_type(x, impact))
-        found[:, 0], found[:, 1 : theta.shape[1] + 1] = impact, -theta @ impact[:, None]
-        stacked = found.reshape(count, -1, k)
-        for t in range(1, self.rows if p else 0):
-            lags = min(t, p)
-            found[:, t] += feedback[..., (p - lags) * m :] @ stacked[:, (t - lags) * m : t * m]
-        return found
+        return series_response(self.s, x, self.levels, impact[:, None], self.rows)
 
     def _shares(self, x: np.ndarray, impact: np.ndarray) -> np.ndarray:
         """Fewer shocks than series may be of any size, and explain only part of the variance."""

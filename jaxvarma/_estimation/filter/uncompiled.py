@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.stein import stein_sum
-from ..._model.lag_algebra import companion, multiply
+from ..._model.lag_algebra import companion
 from ..._model.structure import AR_KEYS, MA_KEYS, Structure
 
 _SETTLED = 1e-14  # what the state's uncertainty adds to a variance, over the least of a shock
@@ -24,14 +24,8 @@ class Gains(NamedTuple):
 def _polynomials(s: Structure, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the coefficients of the stationary AR polynomial, and of the differences."""
     ar = s.multiplied(x, AR_KEYS)
-    differences, identity = ar[..., :0, :, :], np.eye(s.m)[None]
-    if not s.stationary:
-        return differences, ar
-    for lag in s.lags:
-        differences = multiply(differences, identity, lag)
-    if s.integration:
-        differences = multiply(differences, s.projection(x)[..., None, :, :])
-    return ar, differences
+    one = ar[..., :0, :, :]
+    return (ar, s.with_differences(one, x)) if s.stationary else (one, ar)
 
 
 def _stacked(c: np.ndarray, rows: int) -> np.ndarray:
@@ -44,9 +38,9 @@ def _stacked(c: np.ndarray, rows: int) -> np.ndarray:
 
 def feedback_and_loading(s: Structure, x: np.ndarray) -> np.ndarray:
     """Return the first block column of `T` beside `G`, for real or complex vectors."""
-    ma = s.multiplied(x, MA_KEYS)
+    ar, ma = s.multiplied(x, AR_KEYS), s.multiplied(x, MA_KEYS)
     identity = np.broadcast_to(np.eye(s.m), (*x.shape[:-1], 1, s.m, s.m))
-    both = multiply(*_polynomials(s, x)), np.concatenate([identity, -ma], axis=-3)
+    both = s.with_differences(ar, x), np.concatenate([identity, -ma], axis=-3)
     return np.concatenate([_stacked(c, s.state_size) for c in both], axis=-1)
 
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.law import Law
+from ..._model.lag_algebra import solve
 from ..._model.structure import AR_KEYS, MA_KEYS, Structure
 from .arima import filtered
 from .scales import rows_unseen, variance_path
@@ -97,22 +98,14 @@ class Equation:
         return Memory(zeros, zeros, np.zeros(m, int), np.ones(m), 0)
 
     def respond(self, shocks: np.ndarray) -> np.ndarray:
-        """Return what `(rows, paths, m)` shocks add to the series."""
+        """Return what `(rows, m, paths)` shocks add to the series."""
         values = shocks.copy()
         for lag, weights in zip(self.ma_lags, self.ma, strict=True):
-            values[lag:] -= weights * shocks[:-lag]
-        is_diagonal = not (self.ar * (1 - np.eye(len(self.sigma)))).any()
-        for t in range(1, len(values)):
-            count = self.ar_lags.searchsorted(t, "right")
-            past, ar = values[t - self.ar_lags[:count]], self.ar[:count]
-            if is_diagonal:
-                values[t] += np.einsum("lpm,lmm->pm", past, ar)
-            else:
-                values[t] += (past @ ar.mT).sum(axis=0)
-        return values
+            values[lag:] -= weights[:, None] * shocks[:-lag]
+        return solve(self.ar, values, self.ar_lags)
 
     def responses(self, rows: int) -> np.ndarray:
-        """Return the response to each unit shock: `(rows, shock, series)`."""
+        """Return the response to each unit shock: `(rows, series, shock)`."""
         shocks = np.zeros((rows, *self.sigma.shape))
         shocks[0] = np.eye(len(self.sigma))
         return self.respond(shocks)

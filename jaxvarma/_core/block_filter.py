@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .sizes import BLOCK_CELLS
-from .stein import stein_sum
+from .stein import solve_stein
 
 _SETTLED = 1e-12  # the variance of a state that counts as known, over the least one of a shock
 
@@ -109,7 +109,7 @@ class BlockFilter:
         self._first_cov = np.zeros((self._transition.shape[1],) * 2)
         if exact:
             own = slice(cells, cells + lean)
-            found = stein_sum(self._transition[own, :lean], self._noise[own, own])
+            found = solve_stein(self._transition[own, :lean], self._noise[own, own])
             self._first_cov[:lean, :lean] = found
         self._exact, self.counted, pivots = exact, seen.copy(), dict[int, list]()
         for level, j in enumerate(np.flatnonzero(differenced).tolist()):
@@ -185,7 +185,7 @@ class BlockFilter:
         if self._exact:
             own = slice(cells, cells + lean)
             leap = self._transition[own, :lean]
-            in_cov = stein_sum(leap.T, in_cov[:lean, :lean])
+            in_cov = solve_stein(leap.T, in_cov[:lean, :lean])
             in_noise[own, own] += in_cov
             in_transition[own, :lean] += 2 * in_cov @ leap @ self._first_cov[:lean, :lean]
         in_sigma = self._loading.reshape(-1, m).T @ (in_noise @ self._loading).reshape(-1, m)

@@ -14,9 +14,9 @@ from jax import Array, lax
 
 from . import garch, unknowns
 from .innovations import Innovations
-from .linalg import Numbers
+from .linalg import Numbers, matmul
 from .params import Fault
-from .unknowns import Turns, product
+from .unknowns import Turns
 
 _AS_GOOD_AS_NORMAL = 1e17  # degrees of freedom
 _BY_SERIES = 200  # degrees of freedom, past which a difference of log-gammas loses more digits
@@ -85,11 +85,11 @@ class Law(NamedTuple):
             scale = self.scales(squares, known, first, window)
             own = xp.where(known, scale[..., :-1, :], 1)
             z, each = errors / xp.sqrt(own), xp.log(own)
-            z = product(found.roots[1], z[..., None])[..., 0] if found.roots else z
+            z = matmul(found.roots[1], z[..., None])[..., 0] if found.roots else z
             volatility, logs = (scale, squares, known, each.sum(axis=-2)), each.sum(axis=-1)
         squares = (z**2).sum(axis=-1)
         if turns:
-            squares = squares - (product(turns.relief, z[..., None]) ** 2).sum(axis=(1, 2))
+            squares = squares - (matmul(turns.relief, z[..., None]) ** 2).sum(axis=(1, 2))
         rows = self.unit_density(squares, cells, z.shape[-1]) - logs / 2
         return Density(rows, logdet, *volatility)
 
@@ -163,12 +163,11 @@ def _by_series(z: Numbers, found: Innovations, turns: Turns | None) -> tuple[Any
     xp, known = z.__array_namespace__(), found.seen
     errors, variance = z, xp.ones_like(z)
     if found.roots:
-        errors = product(found.roots[0], z[..., None])[..., 0]
+        errors = matmul(found.roots[0], z[..., None])[..., 0]
         variance = xp.where(known, (found.roots[0] ** 2).sum(axis=-1), 1)
     if turns:
         spread, unseen = (
-            product(a, found.roots[0].mT) if found.roots else a
-            for a in (turns.spread, turns.unseen)
+            matmul(a, found.roots[0].mT) if found.roots else a for a in (turns.spread, turns.unseen)
         )
         known = known & ~unknowns.is_blind(unseen, variance)
         variance = variance + (spread**2).sum(axis=1)

@@ -5,7 +5,7 @@ stops XLA from compiling the loop around it as one piece. Small cases are theref
 element-wise operations; large ones go to the library.
 """
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,7 @@ def symmetrize(a: Array) -> Array:
     return (a + transpose(a)) / 2
 
 
-def matmul(a: Array, b: Array) -> Array:
+def matmul(a: Array | np.ndarray, b: Array | np.ndarray) -> Any:
     """Return `a @ b` for `(..., i, k)` and `(..., k, j)`; leading axes broadcast."""
     if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
         return a @ b

@@ -1,5 +1,7 @@
 """Sums of `a^k q a'^k` by doubling: each step doubles the number of terms."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -10,8 +12,10 @@ _MOST_DOUBLINGS = 50
 _EPSILON = np.finfo(float).eps
 
 
-def solve_stein(a: Array, q: Array) -> Array:
+def solve_stein(a: Any, q: Any) -> Any:
     """Solve `x = a x a' + q`; NaN unless `a` is stable. The derivative is a like equation."""
+    if isinstance(a, np.ndarray):
+        return _numpy_sum(a, q)
     return lax.custom_linear_solve(
         lambda x: x - sandwich(a, x),
         q,
@@ -36,8 +40,7 @@ def _infinite_sum(a: Array, q: Array) -> Array:
     return jnp.where((power * power).sum() <= eps, total, jnp.nan)
 
 
-def stein_sum(a: np.ndarray, q: np.ndarray) -> np.ndarray:
-    """The same sum in NumPy."""
+def _numpy_sum(a: np.ndarray, q: np.ndarray) -> np.ndarray:
     for _ in range(_MOST_DOUBLINGS):
         if not (size := np.vdot(a, a)) < np.inf:
             break

@@ -11,8 +11,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from . import linalg
-from .linalg import Numbers
+from .linalg import Numbers, cholesky_pair, matmul
 from .sizes import UNKNOWN_NUMBERS
 
 _FLAT = 1e-11  # the precision that stands for a flat prior, relative to that of the data
@@ -44,15 +43,15 @@ def from_gram(gram: Numbers) -> Unknowns:
     xp = gram.__array_namespace__()
     unused = xp.diagonal(gram)[1:] == 0
     root = _inverse_root(gram[1:, 1:] + xp.diag(unused.astype(gram.dtype)))
-    half, on_diagonal = product(root, gram[1:, :1]), xp.eye(len(root), dtype=bool)
+    half, on_diagonal = matmul(root, gram[1:, :1]), xp.eye(len(root), dtype=bool)
     logdet = -2 * xp.log(xp.where(on_diagonal, root, 0).sum(axis=1)).sum()
-    return Unknowns(product(root.T, half), root, (half**2).sum(), logdet, (~unused).sum(dtype="i4"))
+    return Unknowns(matmul(root.T, half), root, (half**2).sum(), logdet, (~unused).sum(dtype="i4"))
 
 
 def from_rows(standardized: Numbers) -> Unknowns:
     """The same from the standardized errors, `(n, c, m)`."""
     columns = standardized.mT.reshape(-1, standardized.shape[1])
-    return from_gram(product(columns.T, columns))
+    return from_gram(matmul(columns.T, columns))
 
 
 def in_turn(standardized: Numbers, reach: Numbers) -> Turns:
@@ -69,12 +68,12 @@ def in_turn(standardized: Numbers, reach: Numbers) -> Turns:
     step, parts = max(1, UNKNOWN_NUMBERS // c**2) if xp is np else n, []
     for first in range(0, n, step):
         rows, own = columns[first : first + step], reach[first : first + step] / size
-        sums = xp.cumsum(xp.concatenate([sums[-1:], product(rows[:, 1:], rows.mT)]), axis=0)
+        sums = xp.cumsum(xp.concatenate([sums[-1:], matmul(rows[:, 1:], rows.mT)]), axis=0)
         root = _inverse_root(sums[..., 1:])
-        spread, half = product(root[:-1], own), product(root[:-1], sums[:-1, :, :1])
-        unseen = _FLAT * product(root[:-1].mT, spread)
+        spread, half = matmul(root[:-1], own), matmul(root[:-1], sums[:-1, :, :1])
+        unseen = _FLAT * matmul(root[:-1].mT, spread)
         left = xp.round(_FLAT * (root**2).sum(axis=(1, 2))).astype("i4")
-        relief = product(root[1:], rows[:, 1:])
+        relief = matmul(root[1:], rows[:, 1:])
         parts.append(((half * spread).sum(axis=1), spread, unseen, relief, left[:-1] - left[1:]))
     return Turns(*map(xp.concatenate, zip(*parts, strict=True)))
 
@@ -84,15 +83,10 @@ def is_blind(unseen: Numbers, variance: Numbers) -> Numbers:
     return (unseen**2).sum(axis=1) > _UNSEEN * variance
 
 
-def product(a: Numbers, b: Numbers) -> Any:
-    """Return `a @ b`, by NumPy or by the kernels' own routine."""
-    return a @ b if isinstance(a, np.ndarray) else linalg.matmul(a, b)
-
-
 def _inverse_root(a: Numbers) -> Any:
     """Return the inverse Cholesky factor of a matrix, or of a stack; NaN if there is none."""
     if not isinstance(a, np.ndarray):
-        return (linalg.cholesky_pair if a.ndim == 2 else jax.vmap(linalg.cholesky_pair))(a)[1]
+        return (cholesky_pair if a.ndim == 2 else jax.vmap(cholesky_pair))(a)[1]
     try:
         return np.linalg.inv(np.linalg.cholesky(a))
     except np.linalg.LinAlgError:

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._core.law import Law
 from ..._data.memo import kept
 from ..._data.steps.calendar import Rows
 from ..._data.steps.outliers import Outlier
@@ -100,7 +101,7 @@ class Resampler:
             scale, most = self.memory.scale, np.maximum(self.memory.scale, _LARGEST_SCALE)
             for row in shocks.mT:
                 row *= np.sqrt(scale)
-                scale = np.minimum(1 + e.arch * (row**2 - 1) + e.garch * (scale - 1), most)
+                scale = np.minimum(Law(None, e.arch, e.garch).next_scale(scale, row**2), most)
         return shocks
 
     def _turns(self, count: int, seed: int) -> np.ndarray:

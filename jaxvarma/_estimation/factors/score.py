@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.law import Law
+from ..._core.stein import solve_stein
 from .filtering import Filter, Means, times
-from .system import Coefficients, stationary
+from .system import Coefficients
 
 
 class FactorGradient(NamedTuple):
@@ -98,7 +99,7 @@ def _through_state(
     moves = 2 * (of_cov[:, first:] @ system.transitions @ before).sum(axis=0)
     moves += of_mean[1:, first:].T @ found.filtered[:-1, first:]
     opening = system.transitions[0, :, first:]
-    of_start = stationary(transition.T, opening.T @ of_cov[0] @ opening)
+    of_start = solve_stein(transition.T, opening.T @ of_cov[0] @ opening)
     moves += 2 * of_start @ transition @ system.core_cov
     noise = of_cov[:, first:, first:].sum(axis=0) + of_start
     shocks, own, heads = 2 * noise @ impact[:, :k], system.layout.carried, system.heads[:-1]

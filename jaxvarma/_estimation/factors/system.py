@@ -9,12 +9,10 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import lax
 
+from ..._core.stein import solve_stein
 from ..._model.forms.factors import FactorStructure
 from .layout import FactorLayout
-
-_DOUBLINGS = 40
 
 
 class Coefficients(NamedTuple):
@@ -40,22 +38,6 @@ class Coefficients(NamedTuple):
         """Return those of the series divided by their `units`."""
         loadings, variance = self.loadings / units[:, None], self.variance / units**2
         return self._replace(loadings=loadings, variance=variance)
-
-
-def stationary(transition: Any, noise: Any) -> Any:
-    """Solve `P = T P T' + noise` by doubling."""
-
-    def doubled(_: int, pair: tuple[Any, Any]) -> tuple[Any, Any]:
-        power, total = pair
-        return power @ power, total + power @ total @ power.T
-
-    if not isinstance(transition, np.ndarray):
-        return lax.fori_loop(0, _DOUBLINGS, doubled, (transition, noise))[1]
-    for turn in range(_DOUBLINGS):
-        transition, noise = doubled(turn, (transition, noise))
-        if not np.abs(transition).max() > 1e-9:
-            break
-    return noise
 
 
 def design(s: FactorStructure, exog: Any, before: Any, summed: bool = True) -> Any:
@@ -132,7 +114,7 @@ class FactorSystem:
     def core_cov(self) -> Any:
         """The core's stationary covariance."""
         transition, impact = self.core
-        return stationary(transition, impact @ impact.T)
+        return solve_stein(transition, impact @ impact.T)
 
     def padded(self, of_core: Any) -> Any:
         """Put zeros for the slots around a matrix."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.stein import stein_sum
+from ..._core.stein import solve_stein
 from ..._model.lag_algebra import companion
 from ..._model.structure import AR_KEYS, MA_KEYS, Structure
 
@@ -76,7 +76,7 @@ class System:
             units = np.resize(self.units, size)[:, None]
             loading = (_stacked(ar, size) - _stacked(ma, size)) / units
             transition = companion(_stacked(ar, size).reshape(-1, s.m, s.m)) / units * units.T
-            presample = stein_sum(transition, loading @ self.sigma @ loading.T) * units * units.T
+            presample = units * solve_stein(transition, loading @ self.sigma @ loading.T) * units.T
             cov[:size, :size] += (presample + presample.T) / 2
         return cov
 

@@ -7,7 +7,7 @@ It is the function of `objective.py`, for the plans that `can_run` accepts. It t
 import numpy as np
 
 from ..._core.block_filter import BlockFilter, rows_in_a_block
-from ..._core.stein import stein_sum
+from ..._core.stein import solve_stein
 from ..._model.admissible import wall
 from ..._model.lag_algebra import companion, multiply, radius
 from ..._model.penalty import Penalty
@@ -126,8 +126,8 @@ def _closeness(plan: Plan, x: np.ndarray, weight: np.ndarray, gradient: np.ndarr
     s, total = plan.structure, 0.0
     for key in barred_factors(plan):
         transition = companion(s.block(x, key)) / wall(key)
-        cov = stein_sum(transition, np.eye(len(transition)))
+        cov = solve_stein(transition, np.eye(len(transition)))
         total += np.linalg.slogdet(cov)[1]
-        slopes = 2 * stein_sum(transition.T, np.linalg.inv(cov)) @ transition @ cov[:, : s.m]
+        slopes = 2 * solve_stein(transition.T, np.linalg.inv(cov)) @ transition @ cov[:, : s.m]
         s.block(gradient, key)[:] += weight / wall(key) * slopes.reshape(s.shapes[key])
     return total

@@ -12,7 +12,7 @@ from jaxvarma._estimation.estimating import estimate
 from jaxvarma._estimation.likelihood import objective, uncompiled
 from jaxvarma._estimation.likelihood.plan import Data
 from jaxvarma._estimation.likelihood.preparation import LEVELS, Usage, prepare, problems
-from jaxvarma._estimation.search.climb import evaluate
+from jaxvarma._estimation.search.climb import evaluate, value_and_gradient
 from jaxvarma._estimation.search.options import Options
 from jaxvarma._model.specification import specify
 from tests import oracle
@@ -107,7 +107,13 @@ def test_the_objective_and_its_gradient_are_the_compiled_ones(options):
 
 def test_the_compiled_search_sees_the_same_function():
     options = {"order": (1, (1, 0), 1), "mean": True, "shocks": "t", "shrink": SHRINK}
-    pairs = (at_some_point(options, GAPS[2], compiles) for compiles in (False, True))
+    pairs = [at_some_point(options, GAPS[2], compiles) for compiles in (False, True)]
     ours, theirs = (found_at(problem, x[None], scoring=True) for problem, x in pairs)
     assert_allclose(ours.tally.value, theirs.tally.value, 1e-9)
     assert_allclose(ours.inverse, theirs.inverse, atol=1e-10)
+    for problem, x in pairs:
+        value, gradient = value_and_gradient(problem, 0, np.stack([x, -x]))
+        assert_allclose(value, [ours.tally.value[0], np.inf], 1e-9)
+        free = problem.model.free
+        assert_allclose(gradient[0, free], ours.gradient[0, free], 1e-7, 1e-7)
+        assert np.isnan(gradient[1]).all()

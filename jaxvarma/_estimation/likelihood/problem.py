@@ -136,10 +136,14 @@ class Problem:
         """Whether its kernels run as programs by now, and not in NumPy."""
         return self.allowance is None or self.allowance.evaluations <= 0
 
-    def spend(self, evaluations: float, expected: float = 0) -> None:
-        """Count evaluations. If the `expected` ones would pass the allowance, end it at once."""
+    def count(self, evaluations: float) -> None:
+        """Count evaluations towards a program of its own, but not against the allowance."""
         if self.kind is not None:
             add_work(self.kind, evaluations * self._present_seconds)
+
+    def spend(self, evaluations: float, expected: float = 0) -> None:
+        """Count evaluations. If the `expected` ones would pass the allowance, end it at once."""
+        self.count(evaluations)
         if self.allowance:
             left = self.allowance.evaluations - evaluations
             self.allowance.evaluations = left if left > expected else 0

@@ -6,14 +6,17 @@ a barrier, weakened in stages, lets the search slide along the edge.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from ..._core.sizes import HESSIAN_NUMBERS
 from ..._model.admissible import mirrored
 from ..._runtime.compiler import Recipe
 from ..._runtime.jobs import Runner
+from ..likelihood import uncompiled
+from ..likelihood.plan import Data, Plan
 from ..likelihood.problem import Problem
 from .bfgs import Goal, Orders, Stop, Tally, search_kernel
 
@@ -179,17 +182,43 @@ class Climb:
         c.inverse[jobs] = gathered(inverse, 2)
 
 
+def value_and_gradient(
+    problem: Problem, members: np.ndarray | int, x: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the objective at each `x`, with no barrier, and its gradient; NaN where it has none.
+
+    Once the search is compiled they are read from its program, since one of their own would add
+    40% to the time spent compiling.
+    """
+    members = np.full(len(x), members)
+    if problem.is_compiled:
+        value, gradient = np.empty(len(x)), np.empty(x.shape)
+        step = max(1, HESSIAN_NUMBERS // x.shape[1] ** 2)
+        for part in (slice(first, first + step) for first in range(0, len(x), step)):
+            found = evaluate(problem, members[part], x[part], problem.model.free, scoring=False)
+            value[part], gradient[part] = found.tally.value, found.gradient
+    else:
+        value, gradient = problem.runner(_numpy_kernel)(members, x)
+        problem.count(len(x))
+    return value, np.where(np.isfinite(value)[:, None], gradient, np.nan)
+
+
+def _numpy_kernel(plan: Plan, x: np.ndarray, *arrays: np.ndarray) -> tuple:
+    (value, _), gradient = uncompiled.value_and_gradient(plan, x, 0.0, Data(*arrays))
+    return value, gradient
+
+
 def evaluate(
     problem: Problem, members: np.ndarray, x: np.ndarray, free: np.ndarray, scoring: bool = True
 ) -> Climbers:
-    """Return the value and gradient at each `x`, with no barrier. `scoring` adds the inverse
-    information.
+    """Return searches that have evaluated each `x`, with no barrier, and taken no step.
+
+    With `scoring` they hold the inverse information in the `free` entries.
     """
-    if problem.allowance and not problem.is_compiled:  # These few are no reason to compile.
-        problem = replace(problem, allowance=replace(problem.allowance, evaluations=2**30))
-    climbers = Climbers.at(members, x, free, Goal())
+    climbers, count = Climbers.at(members, x, free, Goal()), len(x)
     climbers.tally.scored_value[:] = np.inf if scoring else -np.inf
-    Climb(problem).advance(climbers, np.arange(len(x)), 0.0, np.ones(len(x)))
+    Climb(problem)._run(climbers, np.arange(count), _columns(Orders(0, 1, np.inf), count))
+    problem.count(count)
     return climbers
 
 

@@ -11,7 +11,7 @@ from ..._model.shrinkage import NO_GROUP
 from ..likelihood.problem import Problem
 from . import policy
 from .bfgs import Stop, Tally
-from .climb import Climb, Climbers, evaluate
+from .climb import Climb, Climbers, value_and_gradient
 from .evidence import Learned, learn
 from .ledger import Ledger
 from .optax_climb import OptaxClimb
@@ -158,8 +158,7 @@ class Search:
         best, gradient = self.ledger.best, self.ledger.best.gradient.copy()
         stale = self.problem.plan.walled | (best.tally.stop != Stop.CONVERGED)
         if len(members := np.flatnonzero(stale | self.ledger.on_edge)):
-            x, free = best.x[members], self.problem.model.free
-            gradient[members] = evaluate(self.problem, members, x, free, scoring=False).gradient
+            gradient[members] = value_and_gradient(self.problem, members, best.x[members])[1]
         return gradient
 
     def _watch(self, tally: Tally, gradient: np.ndarray) -> None:

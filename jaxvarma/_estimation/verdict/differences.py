@@ -2,22 +2,11 @@
 
 import numpy as np
 
-from ..._core.sizes import HESSIAN_NUMBERS
 from ..likelihood.problem import Problem
-from ..search.climb import evaluate
+from ..search.climb import evaluate, value_and_gradient
 
 _STEP, _SHORT_STEP = 1e-4, 1e-5  # standard errors; the second is for sharp bends, as at an edge
 _TRUSTED = 1e-6  # the error of the differences, over the least curvature
-
-
-def _gradients(problem: Problem, member: int, points: np.ndarray) -> np.ndarray:
-    """Return the gradient at each point; NaN where there is no likelihood."""
-    parts, step = [], max(1, HESSIAN_NUMBERS // points.shape[1] ** 2)
-    for first in range(0, len(points), step):
-        x = points[first : first + step]
-        found = evaluate(problem, np.full(len(x), member), x, problem.model.free, scoring=False)
-        parts.append(np.where(np.isfinite(found.tally.value)[:, None], found.gradient, np.nan))
-    return np.concatenate(parts)
 
 
 def hessian(problem: Problem, member: int, x: np.ndarray) -> np.ndarray:
@@ -36,7 +25,8 @@ def hessian(problem: Problem, member: int, x: np.ndarray) -> np.ndarray:
         return unknown
     for size in (_STEP, _SHORT_STEP):
         steps[:, free] = size * root.T
-        found = _gradients(problem, member, np.vstack([x + steps, x - steps])) - centre.gradient
+        points = np.vstack([x + steps, x - steps])
+        found = value_and_gradient(problem, member, points)[1] - centre.gradient
         ahead, behind = np.split(found[:, free] @ root / size, 2)
         white = (ahead - behind) / 2
         error = np.abs(white - white.T).max() + np.abs(ahead + behind).max() ** 2
@@ -51,7 +41,7 @@ def correct_regression(problem: Problem, member: int, x: np.ndarray, matrix: np.
     places = np.flatnonzero(problem.model.form.mask("mu", "beta") & problem.model.free)
     sizes = _STEP / np.sqrt(matrix.diagonal()[places])
     points = np.vstack([x, x + sizes[:, None] * np.eye(len(x))[places]])
-    found = _gradients(problem, member, points)[:, places]
+    found = value_and_gradient(problem, member, points)[1][:, places]
     block = (found[1:] - found[0]) / sizes[:, None]
     if np.isfinite(block).all():
         matrix[np.ix_(places, places)] = (block + block.T) / 2

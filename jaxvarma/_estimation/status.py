@@ -1,12 +1,17 @@
 """How a fit ended, and what to tell the user about it."""
 
 import enum
+from typing import Any
 
 import numpy as np
 
 from .._model.lag_algebra import inverse_roots
 from .._model.model import Model
 from .._model.structure import AR_KEYS, Structure
+
+# Squared distances from a stationary point, in standard errors.
+_CLOSE_ENOUGH = 1e-3  # for a search that rounding stopped
+_ON_A_RIDGE = 1.0  # for one that crept along a ridge or the circle
 
 
 class Status(enum.IntEnum):
@@ -30,11 +35,29 @@ class FitWarning(UserWarning):
     """A fit has a status other than `CONVERGED`, a degenerate maximum or irregular dates."""
 
 
-CONVERGED_MESSAGE = "Converged to an interior maximum."
-MAX_EVALS_MESSAGE = (
-    "Ran out of evaluations before reaching a maximum, so there are no standard errors. "
-    "To go on, pass this fit as start=, or raise max_evals."
-)
+MESSAGES = {
+    Status.CONVERGED: "Converged to an interior maximum.",
+    Status.MAX_EVALS: "Ran out of evaluations before reaching a maximum, so there are no standard "
+    "errors. To go on, pass this fit as start=, or raise max_evals.",
+    Status.BAD_DATA: "no starting point has a finite likelihood: check fixed and start against "
+    "the data",
+}
+
+
+def decide(is_spent: Any, distance: Any, on_edge: Any = False, is_flat: Any = False) -> np.ndarray:
+    """Return the status of a search, or of an array of them, by the first rule that applies.
+
+    `is_spent` if it ran out of evaluations, and `is_flat` if its Hessian cannot be inverted.
+    `distance` is squared, from a maximum, in standard errors; zero if it met its tolerance.
+    """
+    rules = [
+        (is_spent, Status.MAX_EVALS),
+        (~np.less(distance, _ON_A_RIDGE), Status.STALLED),
+        (on_edge, Status.BOUNDARY),
+        (is_flat, Status.NOT_IDENTIFIED),
+        (np.greater(distance, _CLOSE_ENOUGH), Status.STALLED),
+    ]
+    return np.select([rule for rule, _ in rules], [int(code) for _, code in rules])
 
 
 def degenerate_message(model: Model) -> str:
@@ -77,14 +100,17 @@ def boundary_message(structure: Structure, x: np.ndarray, keys: list[str]) -> st
     )
 
 
-def unidentified_message(names: list[str], indefinite: bool, condition: float) -> str:
+def first_few(names: np.ndarray) -> str:
+    """Name the first few parameters, and count the rest."""
+    return ", ".join(names[:8]) + f" and {len(names) - 8} more" * (len(names) > 8)
+
+
+def unidentified_message(names: np.ndarray, indefinite: bool, condition: float = np.inf) -> str:
     """Name the parameters that the data cannot tell apart."""
-    listed = ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
     state = "singular" if condition == np.inf else f"badly conditioned ({condition:.1e})"
     return (
-        f"The Hessian is {'indefinite' if indefinite else state} in {listed}: the data do not "
-        "determine these, and their standard errors are NaN. AR and MA factors may cancel: try "
-        "lower orders, or fix some of these entries."
+        f"The Hessian is {'indefinite' if indefinite else state} in {first_few(names)}: the data "
+        "do not determine these, and their standard errors are NaN."
     )
 
 

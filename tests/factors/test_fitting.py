@@ -72,6 +72,8 @@ def test_t_shocks_and_other_standard_errors(fit):
     up, down = (Dense(moved(fit, h), 60).densities(Y.to_numpy()) for h in (step, -step))
     assert_allclose(step @ np.linalg.solve(opg, step), ((up - down) ** 2).sum() / 4, 1e-5)
     assert_allclose(robust, fit.cov_params @ np.linalg.solve(opg, fit.cov_params), 1e-3, 1e-6)
+    held = jv.fit(Y, ONE, fixed=fit.coef, stderr="opg")
+    assert not any(errors.any() for errors in held.stderr.values())
 
 
 def test_estimation_error_and_bands_follow_the_delta_method(fit):

@@ -28,16 +28,11 @@ class Curvature(NamedTuple):
     condition: float
 
 
-def is_measured_whole(objective: Objective) -> bool:
-    """Whether the Hessian is exact in every direction."""
-    return objective.free.sum() <= MOST_FOR_A_FACTOR_HESSIAN
-
-
 def curvature(objective: Objective, point: Point) -> Curvature:
     """Return the inverse of minus the Hessian."""
     s, information = objective.s, Information(objective, point)
-    chosen = np.arange(s.m)
-    if not is_measured_whole(objective):
+    chosen, is_whole = np.arange(s.m), objective.free.sum() <= MOST_FOR_A_FACTOR_HESSIAN
+    if not is_whole:
         leading = np.argsort(-information.leverage)[: _LEADING * s.k]
         chosen = np.unique([*range(s.k), *leading, *objective.layout.carried])
     basis = information.directions(chosen)
@@ -52,7 +47,7 @@ def curvature(objective: Objective, point: Point) -> Curvature:
     reach = np.abs(basis.T @ vectors[:, is_flat]).max(axis=1, initial=0)
     root = vectors[:, ~is_flat] / np.sqrt(values[~is_flat])
     along, across = basis.T @ root, turned.T @ root
-    if is_measured_whole(objective):
+    if is_whole:
         cov = along @ along.T
     else:
         passed = information.blocks_solve(across)
@@ -72,14 +67,15 @@ def _turn(objective: Objective, point: Point, direction: np.ndarray) -> np.ndarr
     return 0 * direction
 
 
-def outer_product(objective: Objective, point: Point, inverse: np.ndarray) -> np.ndarray:
-    """Return the sum of the outer products of the rows' scores, in the free coordinates."""
+def score_products(
+    objective: Objective, point: Point, inverse: np.ndarray, is_void: np.ndarray
+) -> np.ndarray:
+    """Return the sum of the outer products of the rows' scores, in the free coordinates.
+
+    Entries that are `is_void` are set aside, so that the others keep their standard errors.
+    """
     steps = 10 * _STEP * np.diag(np.sqrt(inverse.diagonal()).clip(1e-12, 1))[objective.free]
-    scores = np.array(
-        [
-            (objective.densities(point.z + step) - objective.densities(point.z - step))
-            / (2 * step.max())
-            for step in steps
-        ]
-    ).reshape(len(steps), -1)
-    return scores @ scores.T
+    changes = [objective.densities(point.z + h) - objective.densities(point.z - h) for h in steps]
+    scores = np.reshape(changes, (-1, len(objective.y))) / (2 * steps.max(axis=1, keepdims=True))
+    is_void = is_void[objective.free]
+    return np.where(is_void | is_void[:, None], np.eye(len(scores)), scores @ scores.T)

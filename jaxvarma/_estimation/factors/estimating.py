@@ -13,6 +13,7 @@ from ..estimates import Estimates
 from ..screening import screen
 from ..search.options import Options, Progress
 from ..status import Status
+from ..verdict.inspection import sandwich
 from . import errors, starting
 from .climbing import Climb
 from .objective import LARGEST_RHO, LEAST_VARIANCE, Objective, Point
@@ -20,7 +21,6 @@ from .objective import LARGEST_RHO, LEAST_VARIANCE, Objective, Point
 _STARTS = 2
 _EVALUATIONS = 3000
 _ROUGH = 0.2  # standard errors: how far each start is taken before the best is chosen
-_CLOSE_ENOUGH = 1e-3  # squared standard errors, for a search that rounding stopped
 _NEAR_THE_CIRCLE = 0.999
 
 
@@ -62,7 +62,7 @@ def _of_one(
     loose = Objective(s, np.where(own, np.nan, model.fixed), y, exog) if may_rotate else objective
     search = _Search(loose, options)
     if not (climbs := search.climbs(start)):
-        result.message[0] = "no starting point has a finite likelihood: check fixed and start"
+        result.message[0] = status.MESSAGES[Status.BAD_DATA]
         return result
     best = max(climbs, key=lambda climb: climb.point.loglike)
     heights = np.array([climb.point.loglike for climb in climbs])
@@ -77,13 +77,11 @@ def _of_one(
     result.gradient[0] = point.gradient / np.where(slopes == 0, 1, slopes) / objective.units
     result.iterations[0], result.starts[0] = search.iterations, len(climbs)
     result.starts_at_best[0] = (heights > heights.max() - 2 * _ROUGH).sum()
-    if best.distance < options.tol**2 or (best.distance < _CLOSE_ENOUGH and not search.is_spent):
-        condition = _conclude(result, model, objective, point, options.stderr)
-        search.tell(best, condition)
-    elif search.is_spent:
-        result.status[0], result.message[0] = Status.MAX_EVALS, status.MAX_EVALS_MESSAGE
-    else:
-        result.status[0], result.message[0] = Status.STALLED, status.stalled_message(False)
+    distance = 0 if best.distance < options.tol**2 else best.distance
+    result.status[0] = status.decide(distance > 0 and search.is_spent, distance)
+    result.message[0] = status.MESSAGES.get(result.status[0]) or status.stalled_message(False)
+    if result.status[0] == Status.CONVERGED:
+        search.tell(best, _conclude(result, model, objective, point, options.stderr))
     return result
 
 
@@ -136,42 +134,30 @@ def _conclude(
     for key in ("phi", "theta"):
         on_edge |= s.mask(key) & (radius(s.block(x, key)) > _NEAR_THE_CIRCLE)
     on_edge &= free
-    result.status[0], result.message[0] = Status.CONVERGED, status.CONVERGED_MESSAGE
     is_void, condition = on_edge | (s.mask("df") & ((x > 490) | (x < 2.501))), np.nan
+    names, is_flat, is_indefinite = np.array(model.names, object), np.zeros(s.size, bool), False
     if kind is not None:
         cov, is_flat, is_indefinite, condition = errors.curvature(objective, point)
-        if (is_flat & ~is_void).any():
-            result.status[0] = Status.NOT_IDENTIFIED
-            result.message[0] = _unidentified(_names(model, is_flat & ~is_void), is_indefinite)
+        aside = (is_void | is_flat) & (kind == "opg")
         inverse = cov if free.all() else cov[np.ix_(free, free)]
-        if kind in ("opg", "robust"):
-            outer = errors.outer_product(objective, point, cov)
-            is_kept = ~(is_void | is_flat)[free]
-            kept = np.ix_(is_kept, is_kept)
-            inverse = inverse @ outer @ inverse
-            if kind == "opg":
-                inverse[kept] = np.linalg.inv(outer[kept])
+        (inverse,) = sandwich(
+            kind, inverse[None], lambda: errors.score_products(objective, point, cov, aside)[None]
+        )
         units = np.where(is_void | is_flat, np.nan, slopes * objective.units)[free]
         result.cov[0] = inverse * units * units[:, None]
-    if on_edge.any():
-        result.status[0], result.message[0] = Status.BOUNDARY, _boundary(model, on_edge)
+    flat = names[is_flat & ~is_void]
+    result.status[0] = status.decide(False, 0, on_edge.any(), len(flat) > 0)
+    if result.status[0] == Status.BOUNDARY:
+        result.message[0] = _boundary(model, names, on_edge)
+    elif result.status[0] == Status.NOT_IDENTIFIED:
+        result.message[0] = status.unidentified_message(flat, is_indefinite) + (
+            " Try fewer factors or lags; or put first some series that load clearly on the "
+            "factors, and on different ones."
+        )
     return condition
 
 
-def _names(model: Model, which: np.ndarray) -> str:
-    names = np.array(model.names, object)[which].tolist()
-    return ", ".join(names[:8]) + f" and {len(names) - 8} more" * (len(names) > 8)
-
-
-def _unidentified(names: str, is_indefinite: bool) -> str:
-    return (
-        f"The Hessian is {'indefinite' if is_indefinite else 'singular'} in {names}: the data do "
-        "not determine these, and their standard errors are NaN. Try fewer factors or lags; or put "
-        "first some series that load clearly on the factors, and on different ones."
-    )
-
-
-def _boundary(model: Model, on_edge: np.ndarray) -> str:
+def _boundary(model: Model, names: np.ndarray, on_edge: np.ndarray) -> str:
     causes = {
         "variance": "A series with no noise of its own is an exact combination of the factors; "
         "this happens when series nearly repeat one another, or the factors are too many.",
@@ -181,6 +167,6 @@ def _boundary(model: Model, on_edge: np.ndarray) -> str:
     }
     advice = [text for key, text in causes.items() if model.structure.block(on_edge, key).any()]
     return (
-        f"The maximum is at the edge of the model in {_names(model, on_edge)}, whose standard "
-        f"errors are NaN. {' '.join(advice)}"
+        f"The maximum is at the edge of the model in {status.first_few(names[on_edge])}, whose "
+        f"standard errors are NaN. {' '.join(advice)}"
     )

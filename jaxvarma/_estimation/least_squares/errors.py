@@ -1,7 +1,10 @@
 """The covariance of the estimates of a VAR with `stationary=False`, and the slope at them."""
 
+from functools import partial
+
 import numpy as np
 
+from ..verdict.inspection import sandwich
 from .regression import Regression
 
 _STEP = 1e-3  # in standard errors
@@ -27,25 +30,21 @@ def covariance(
     free = found.model.free
     directions = _directions(found, point, precision, count)
     is_exact = found.is_ordinary or (found.model.shrinkage and not found.is_shared.any())
-    hessian = middle = None
-    if found.gaps or not is_exact:
+    moves, is_sigma = _in_plain(found, point, directions)[:, free], found.s.mask("sigma")[free]
+    if kind != "opg" and (found.gaps or not is_exact):
         hessian = _hessian(found, point, precision, count, directions)
         if kind == "fixed_sigma":
-            is_sigma = found.s.mask("sigma")[free]
             hessian *= is_sigma[:, None] == is_sigma
-    if kind in ("opg", "robust"):
-        middle = _score_products(found, point, directions, kind)
-        middle += (directions * precision) @ directions.T
-    if kind == "opg":
-        hessian, middle = middle, None
-    moves = _in_plain(found, point, directions)[:, free]
-    if hessian is None:
-        return moves.T @ (moves if middle is None else middle @ moves)
-    values, vectors = np.linalg.eigh(hessian)
-    if values.min(initial=1) < _FLATTEST:
-        return np.full_like(hessian, np.nan)
-    weighted = vectors / values @ vectors.T @ moves
-    return moves.T @ weighted if middle is None else weighted.T @ middle @ weighted
+        values, vectors = np.linalg.eigh(hessian)
+        if values.min(initial=1) < _FLATTEST:
+            return np.full_like(hessian, np.nan)
+        inverse = vectors / values @ vectors.T
+    elif kind in ("opg", "robust"):
+        inverse = np.eye(len(moves))
+    else:
+        return moves.T @ moves
+    products = partial(_score_products, found, point, precision, directions, kind)
+    return moves.T @ sandwich(kind, inverse[None], products)[0] @ moves
 
 
 def _directions(
@@ -80,15 +79,16 @@ def _hessian(
 
 
 def _score_products(
-    found: Regression, point: np.ndarray, along: np.ndarray, kind: str
+    found: Regression, point: np.ndarray, precision: np.ndarray, along: np.ndarray, kind: str
 ) -> np.ndarray:
+    """Return the products of the rows' scores, as a batch of one. A prior counts as more rows."""
     if found.gaps:
         raise ValueError(f"stderr={kind!r} does not go with stationary=False when y has gaps")
-    windows, total = found.windows(found.smooth)[:, None], np.zeros((len(along),) * 2)
+    windows, total = found.windows(found.smooth)[:, None], (along * precision) @ along.T
     for part in np.array_split(windows, 1 + windows.size * found.s.m // _ROW_NUMBERS):
         scores = found.score(point, part, 1) @ along.T
         total += scores.T @ scores
-    return total
+    return total[None]
 
 
 def _in_plain(found: Regression, point: np.ndarray, directions: np.ndarray) -> np.ndarray:

@@ -13,10 +13,11 @@ from ..._data.series import Series
 from ..._model.forms.varma import Varma
 from ..._model.johansen_regression import triangular_factor
 from ..._model.model import Model
-from ..._model.shrinkage import GROUPS, NO_GROUP
+from ..._model.shrinkage import GROUPS
 from ..._model.structure import Structure
 from ..estimates import Estimates
 from ..screening import screen
+from ..search.evidence import data_shares, mackay
 from ..search.options import Options
 from ..status import Status
 from .errors import covariance, inverse_root, plain_gradient
@@ -88,7 +89,7 @@ def mode_of(found: Regression, options: Options) -> Mode:
         before, precision = mode.point, found.prior.precision(mode.scales[None])[0]
         point, root = _step(found, before, rows, precision)
         if is_learning:
-            is_learning = _learn(found, mode, point, precision[found.free] * (root**2).sum(axis=1))
+            is_learning = _learn(found, mode, point, root)
         mode.point, mode.turns = _with_sigma(found, point, rows, mode.count), mode.turns + 1
         is_final = found.is_ordinary and not found.gaps
         distance = _distance(found, mode.point, before, rows)
@@ -147,15 +148,13 @@ def _given_the_lags(found: Regression, point: np.ndarray, rows: np.ndarray) -> n
     return point
 
 
-def _learn(found: Regression, mode: Mode, point: np.ndarray, prior_shares: np.ndarray) -> bool:
-    """Move the scales and the count of rows as `search/evidence.py` does. Say if they moved."""
-    shrinkage, prior = found.model.shrinkage, found.prior
+def _learn(found: Regression, mode: Mode, point: np.ndarray, root: np.ndarray) -> bool:
+    """Update the prior's scales and the count of rows. Say if they moved."""
+    shrinkage, prior, variances = found.model.shrinkage, found.prior, np.zeros(len(point))
     assert shrinkage
-    mode.shares[found.free] = np.clip(1 - prior_shares, 0, 1)
-    belongs, weight = prior.group[:, None] == np.arange(NO_GROUP), shrinkage.confidence
-    squares = np.square((point - prior.mean[0]) / prior.spread[0]) @ belongs
-    pooled = (squares + weight * np.square(shrinkage.scales)) / (mode.shares @ belongs + weight)
-    scales = np.where(shrinkage.learned, np.sqrt(pooled), mode.scales)
+    variances[found.free] = (root**2).sum(axis=1)
+    (mode.shares,) = data_shares(prior, mode.scales[None], variances)
+    (scales,), _ = mackay(shrinkage, prior, point, variances, mode.scales[None], 1)
     count = found.n - min(mode.shares[found.free].sum() / found.s.m, found.nobs / 2)
     is_settled = np.allclose([*scales, count], [*mode.scales, mode.count], _SETTLED, 0)
     if not is_settled:

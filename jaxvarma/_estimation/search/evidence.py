@@ -67,13 +67,12 @@ def learn(
             break
         variances, is_close = _round(with_prior(), state, members, is_learning[members])
         own = Shape(shape.mean[members], shape.spread[members], shape.group)
-        new, shares = _fixed_point(shrinkage, own, state.x[members], variances, scales[members])
+        new, shares = mackay(shrinkage, own, state.x[members], variances, scales[members], _TURNS)
         change = np.abs(new - scales[members]) / np.maximum(scales[members], 1e-300)
         is_learning[members] &= ~is_close | (change.max(axis=1) > _SETTLED_SCALE)
         scales[members] = np.where(is_learning[members, None], new, scales[members])
-        shares = np.where(
-            is_learning[members, None], shares, _shares(own, scales[members], variances)
-        )
+        settled = data_shares(own, scales[members], variances)
+        shares = np.where(is_learning[members, None], shares, settled)
         precision[has_prior] = shape.precision(scales)[has_prior]
         state.spared[members] = ((1 - shares) * has_prior[members]).sum(axis=1)
         per_equation = shares[:, shape.group != NO_GROUP].sum(axis=1) / problem.structure.m
@@ -101,28 +100,28 @@ def _round(
     return variances, (t.stop == Stop.INADMISSIBLE) | (first_value - t.value < 0.5)
 
 
-def _shares(shape: Shape, scales: np.ndarray, variances: np.ndarray) -> np.ndarray:
+def data_shares(shape: Shape, scales: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """Return how much of each entry the data determine."""
     return np.clip(1 - shape.precision(scales) * variances, 0, 1)
 
 
-def _fixed_point(
-    shrinkage: Shrinkage, shape: Shape, x: np.ndarray, variances: np.ndarray, scales: np.ndarray
+def mackay(
+    shrink: Shrinkage, shape: Shape, x: np.ndarray, variance: np.ndarray, scales: np.ndarray, n: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return better scales, and the shares that go with them.
+    """Return better scales after `n` turns of the fixed point, and the shares that go with them.
 
     Between turns, each coefficient answers to the new scales as if the others stood still. That
     spares inversions, and leaves the fixed point where it is.
     """
     belongs = shape.group[:, None] == np.arange(len(GROUPS))
-    weight, guess = shrinkage.confidence, np.array(shrinkage.scales)
-    first_shares = shares = _shares(shape, scales, variances)
-    first_precision = shape.precision(scales)
+    weight, guess = shrink.confidence, np.array(shrink.scales)
+    first_shares = shares = data_shares(shape, scales, variance)
+    first_precision = shape.precision(scales).clip(1e-300)
     first_distance = distance = (x - shape.mean) / shape.spread
-    for _ in range(_TURNS):
+    for _ in range(n):
         pooled = (distance**2 @ belongs + weight * guess**2) / (shares @ belongs + weight)
-        scales = np.where(shrinkage.learned, np.sqrt(pooled), scales)
-        tighter = np.nan_to_num(shape.precision(scales) / first_precision, nan=1)
+        scales = np.where(shrink.learned, np.sqrt(pooled), scales)
+        tighter = shape.precision(scales) / first_precision
         factor = 1 / (first_shares + (1 - first_shares) * tighter)
         shares, distance = first_shares * factor, first_distance * factor
     return scales, shares

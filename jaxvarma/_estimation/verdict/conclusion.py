@@ -9,17 +9,13 @@ from .. import status
 from ..estimates import Estimates
 from ..likelihood.problem import Problem
 from ..search.bfgs import Stop
-from ..search.climb import evaluate
+from ..search.climb import evaluate, value_and_gradient
 from ..search.search import Search
 from ..status import Status
 from . import curvature
 from .degeneracy import is_degenerate
 from .errors import covariance
 from .inspection import WORST_CONDITION, Inspection, inspect, squared_distance
-
-# Squared distances from a stationary point, in standard errors.
-_CLOSE_ENOUGH = 1e-3  # for a search that rounding stopped
-_ON_A_RIDGE = 1.0  # for one that crept along a ridge or the circle
 
 
 def conclude(search: Search) -> Estimates:
@@ -46,7 +42,7 @@ def conclude(search: Search) -> Estimates:
     result.starts, result.starts_at_best = ledger.starts, ledger.starts_at_best
     result.status = _statuses(search, seen)
     result.degenerate = is_degenerate(problem.structure, result.plain, result.nobs)
-    result.message[:] = status.CONVERGED_MESSAGE
+    result.message[:] = status.MESSAGES[Status.CONVERGED]
     for i in np.flatnonzero(result.status).tolist():
         result.message[i] = _message(Status(result.status[i]), i, search, seen)
     for part, own in problem.structure.shocks.by_part(x):
@@ -78,8 +74,7 @@ def _without_prior(problem: Problem, x: np.ndarray) -> tuple[np.ndarray, np.ndar
     """Return minus the log-likelihood at each member's `x`, and its gradient."""
     data = problem.data
     flat = data._replace(prior=0 * data.prior, spent=0 * data.spent, repulsion=0 * data.repulsion)
-    found = evaluate(replace(problem, data=flat), problem.members, x, problem.model.free, False)
-    return found.tally.deviance, found.gradient
+    return value_and_gradient(replace(problem, data=flat), problem.members, x)
 
 
 def _final_curvature(search: Search) -> Inspection:
@@ -109,15 +104,9 @@ def _final_curvature(search: Search) -> Inspection:
 
 def _statuses(search: Search, seen: Inspection) -> np.ndarray:
     t, distance = search.ledger.best.tally, _distance_if_stuck(search)
-    rules = [
-        (~np.isfinite(t.deviance), Status.BAD_DATA),
-        (t.stop == Stop.RUNNING, Status.MAX_EVALS),
-        (~(distance < _ON_A_RIDGE), Status.STALLED),
-        (search.ledger.on_edge, Status.BOUNDARY),
-        (seen.condition >= WORST_CONDITION, Status.NOT_IDENTIFIED),
-        (distance > _CLOSE_ENOUGH, Status.STALLED),
-    ]
-    return np.select([rule for rule, _ in rules], [int(code) for _, code in rules])
+    is_flat = seen.condition >= WORST_CONDITION
+    codes = status.decide(t.stop == Stop.RUNNING, distance, search.ledger.on_edge, is_flat)
+    return np.where(np.isfinite(t.deviance), codes, Status.BAD_DATA)
 
 
 def _distance_if_stuck(search: Search) -> np.ndarray:
@@ -142,10 +131,9 @@ def _message(code: Status, i: int, search: Search, seen: Inspection) -> str:
         keys = [key for key, near in ledger.edges.items() if near[i]]
         return status.boundary_message(model.structure, plain, keys)
     if code == Status.NOT_IDENTIFIED:
-        names = np.array(model.names, object)[model.free][seen.involved[i]].tolist()
-        return status.unidentified_message(names, seen.indefinite[i], seen.condition[i])
+        names = np.array(model.names, object)[model.free][seen.involved[i]]
+        advice = " AR and MA factors may cancel: try lower orders, or fix some of these entries."
+        return status.unidentified_message(names, seen.indefinite[i], seen.condition[i]) + advice
     if code == Status.STALLED:
         return status.stalled_message(bool(has_collapsed(model.structure, plain)))
-    if code == Status.MAX_EVALS:
-        return status.MAX_EVALS_MESSAGE
-    return "no starting point has a finite likelihood: check fixed and start against the data"
+    return status.MESSAGES[code]

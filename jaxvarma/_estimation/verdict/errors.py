@@ -4,11 +4,10 @@ import numpy as np
 
 from ..._model.penalty import bounds_on_law, idle_entries
 from ..._model.structure import AR_KEYS, MA_KEYS
-from ..likelihood.problem import Problem
 from ..search.ledger import Ledger
 from ..status import Status
 from .curvature import score_products
-from .inspection import Inspection, inspect, squared_distance
+from .inspection import Inspection, inspect, sandwich, squared_distance, without
 
 _AT_THE_WALL = 1e-7  # of the circle, where the search stops an AR root
 _SLOPING = 0.1  # a squared distance from a stationary point, in standard errors
@@ -18,31 +17,16 @@ def covariance(
     ledger: Ledger, kind: str, seen: Inspection, gradient: np.ndarray, codes: np.ndarray
 ) -> np.ndarray:
     """Return the covariance of the free entries in the user's units; NaN where there is none."""
-    problem = ledger.problem
-    cov = problem.coordinates.unscaled_cov(
-        ledger.best.x, _of_kind(problem, ledger.best.x, seen, kind)
-    )
-    is_sloping = squared_distance(gradient[:, problem.model.free], seen.inverse) > _SLOPING
-    hopeless = (codes > Status.NOT_IDENTIFIED) | seen.indefinite | is_sloping
-    return _without(
-        cov, _at_an_edge(ledger) | _at_a_bound(ledger) | seen.involved | hopeless[:, None]
-    )
-
-
-def _of_kind(problem: Problem, x: np.ndarray, seen: Inspection, kind: str) -> np.ndarray:
-    if kind == "opg":
-        seen = inspect(score_products(problem, x))
+    problem, x, own = ledger.problem, ledger.best.x, seen
     if kind == "fixed_sigma":
         is_sigma = problem.model.form.mask("sigma")[problem.model.free]
-        seen = inspect(seen.matrix * (is_sigma[:, None] == is_sigma))
-    cov = seen.inverse
-    if kind == "robust":
-        cov = cov @ score_products(problem, x) @ cov
-    return _without(cov, seen.involved)
-
-
-def _without(cov: np.ndarray, void: np.ndarray) -> np.ndarray:
-    return np.where(void[:, :, None] | void[:, None], np.nan, cov)
+        own = inspect(seen.matrix * (is_sigma[:, None] == is_sigma))
+    cov = sandwich(kind, own.inverse, lambda: score_products(problem, x))
+    cov = cov if kind == "opg" else without(cov, own.involved)
+    is_sloping = squared_distance(gradient[:, problem.model.free], seen.inverse) > _SLOPING
+    hopeless = (codes > Status.NOT_IDENTIFIED) | seen.indefinite | is_sloping
+    void = _at_an_edge(ledger) | _at_a_bound(ledger) | seen.involved | hopeless[:, None]
+    return without(problem.coordinates.unscaled_cov(x, cov), void)
 
 
 def _at_an_edge(ledger: Ledger) -> np.ndarray:

@@ -1,5 +1,6 @@
-"""What a matrix of second derivatives can be trusted for."""
+"""What a matrix of second derivatives can be trusted for, and the covariance that it gives."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +37,22 @@ def inspect(matrix: np.ndarray) -> Inspection:
         involved=(directions**2 * ~sound[:, None]).sum(axis=2) > _LOADING**2,
         indefinite=smallest < -floor[:, 0],
     )
+
+
+def sandwich(kind: str, inverse: np.ndarray, products: Callable[[], np.ndarray]) -> np.ndarray:
+    """Return a batch of covariances of one `kind` of `stderr`, from the `inverse` Hessians.
+
+    `products` gives the sums of the outer products of the rows' scores, if they are needed.
+    """
+    if kind == "opg":
+        seen = inspect(products())
+        return without(seen.inverse, seen.involved)
+    return inverse @ products() @ inverse if kind == "robust" else inverse
+
+
+def without(cov: np.ndarray, void: np.ndarray) -> np.ndarray:
+    """Return covariances with NaN in the rows and columns of the `void` entries."""
+    return np.where(void[:, :, None] | void[:, None], np.nan, cov)
 
 
 def squared_distance(gradient: np.ndarray, inverse: np.ndarray) -> np.ndarray:

@@ -11,8 +11,8 @@ from .._analysis.forecasts.result import Forecast
 from .._calls.fit import Fit
 from .._calls.fits import Fits
 from .._data.kinds import DataFrame
-from .._data.memo import remembered, remembering
 from .._estimation.assortment import columns_of
+from .._estimation.status import Status
 from .._saving.numbers import plain
 
 Parts = dict[str, Any]  # arrays shaped like a forecast's mean, by name
@@ -50,40 +50,24 @@ def forecast_parts(forecast: Forecast, quantiles: list[float] | None) -> Parts:
     return {"mean": forecast.mean} | {f"q{q:.12g}": values for q, values in found}
 
 
-@remembering()
-def forecast_times(forecast: Forecast) -> list[list[str]]:
-    """Return each member's forecast labels as text; row numbers where it has none."""
-    steps, origins = np.shape(forecast.mean)[-2], forecast._behind.origins
-    return [_as_text(origin.times(steps)) if origin.rows else [""] * steps for origin in origins]
-
-
-@remembered
-def _as_text(times: Any) -> list[str]:
-    return times.astype(str).tolist()
-
-
 def as_rows(table: DataFrame) -> list[dict[str, Any]]:
     """Return a table for JSON."""
     return json.loads(table.to_json(orient="records", double_precision=15))
 
 
-def forecast_object(result: Fit | Fits, parts: Parts, times: list[list[str]]) -> dict[str, Any]:
+def forecast_table(result: Fit | Fits, forecast: Forecast, parts: Parts) -> DataFrame:
+    """Return a row for each member, time and series. A member with no model has no times."""
+    table = forecast.table(())
+    places, times = table["time"].factorize()
+    has_model = np.repeat(result.status != Status.BAD_DATA, np.prod(forecast.mean.shape[-2:]))
+    table["time"] = np.where(has_model, np.array(times.astype(str))[places], "")
+    return table.assign(**{name: np.ravel(values) for name, values in parts.items()})
+
+
+def forecast_object(table: DataFrame, parts: Parts) -> dict[str, Any]:
     """Return the forecasts for JSON."""
-    lists = {name: plain(values) for name, values in parts.items()}
-    return {"time": times[0] if isinstance(result, Fit) else times, **lists}
-
-
-def forecast_table(result: Fit | Fits, parts: Parts, times: list[list[str]]) -> DataFrame:
-    """Return a row for each member, time and series."""
-    import pandas as pd
-
-    series, steps = columns_of(result._record)[0], len(times[0])
-    columns: dict[str, Any] = {}
-    if isinstance(result, Fits):
-        columns["id"] = [key for key in result.ids for _ in range(steps * len(series))]
-    columns["time"] = np.repeat(times, len(series))
-    columns["series"] = series * (steps * len(times))
-    return pd.DataFrame(columns | {name: np.ravel(values) for name, values in parts.items()})
+    times = table["time"].to_numpy().reshape(parts["mean"].shape)[..., 0]
+    return {"time": times.tolist(), **{name: plain(values) for name, values in parts.items()}}
 
 
 def as_csv(table: DataFrame) -> str:

@@ -35,10 +35,9 @@ def report(
     if arguments.steps:
         found = result.forecast(arguments.steps, **question)
         parts = outputs.forecast_parts(found, arguments.quantiles)
-        times = outputs.forecast_times(found)
-        table = outputs.forecast_table(result, parts, times)
+        table = outputs.forecast_table(result, found, parts)
         if arguments.json:
-            content["forecast"] = outputs.forecast_object(result, parts, times)
+            content["forecast"] = outputs.forecast_object(table, parts)
         if text is not None:
             spread = "quantiles" if arguments.quantiles else f"{100 * arguments.level:g}% intervals"
             heading = f"Forecasts, with {spread}"

@@ -18,9 +18,8 @@ from numpyro.infer.hmc import HMCState
 from numpyro.infer.hmc_util import warmup_adapter
 
 from .._estimation.likelihood.plan import Data
-from .chains import ChainOptions
 from .density import PriorTable, potential
-from .draws import Draws
+from .draws import NutsDraws
 from .sites import sites_at
 from .target import Target
 
@@ -56,7 +55,7 @@ class _Resumable(MCMC):
     _args: tuple = ()
     _kwargs: Mapping[str, Any] = MappingProxyType({})
 
-    def __init__(self, sampler: NUTS, draws: Draws, finished: _Draws, **settings: Any) -> None:
+    def __init__(self, sampler: NUTS, draws: NutsDraws, finished: _Draws, **settings: Any) -> None:
         super().__init__(sampler, chain_method="sequential", progress_bar=False, **settings)
         self._draws, self._latest = draws, finished
 
@@ -92,7 +91,7 @@ def _copied(arrays: Arrays, group_by_chain: bool) -> Arrays:
     return jax.tree.map(np.array if group_by_chain else np.concatenate, arrays)
 
 
-def as_mcmc(draws: Draws, schedule: ChainOptions) -> MCMC:
+def as_mcmc(draws: NutsDraws) -> MCMC:
     """Return an object whose sampler has the same density, step size and metric."""
     path, (chains, length) = draws.path, draws.path.steps.shape
     sampler = _Started(
@@ -101,7 +100,7 @@ def as_mcmc(draws: Draws, schedule: ChainOptions) -> MCMC:
         step_size=float(path.steps[0, -1]),
         inverse_mass_matrix=draws.root @ draws.root.T,
         dense_mass=True,
-        target_accept_prob=draws.target_accept,
+        target_accept_prob=draws.options.target_accept,
     )
     extra_fields = path.statistics._asdict() | {
         "diverging": path.statistics.diverging > 0,
@@ -110,10 +109,9 @@ def as_mcmc(draws: Draws, schedule: ChainOptions) -> MCMC:
     }
     samples = sites_at(draws, path.points.position, path.points.image)
     with jax.enable_x64(True):
-        finished = _Draws(samples, extra_fields, _last_state(draws, schedule))
-    return _Resumable(
-        sampler, draws, finished, num_warmup=schedule.warmup, num_samples=length, num_chains=chains
-    )
+        finished = _Draws(samples, extra_fields, _last_state(draws))
+    sizes = {"num_warmup": draws.options.warmup, "num_samples": length, "num_chains": chains}
+    return _Resumable(sampler, draws, finished, **sizes)
 
 
 def _potential(target: Target, whole: np.ndarray, moving: Array) -> Array:
@@ -123,11 +121,11 @@ def _potential(target: Target, whole: np.ndarray, moving: Array) -> Array:
     return jax.jit(potential, static_argnums=0)(target.chart, law, data, position)[0]
 
 
-def _last_state(draws: Draws, schedule: ChainOptions) -> HMCState:
+def _last_state(draws: NutsDraws) -> HMCState:
     """Return each chain's last state. That of a lone chain has no axis for the chains."""
-    path, moving, warmup = draws.path, draws.target.moving, schedule.warmup
+    path, moving, warmup = draws.path, draws.target.moving, draws.options.warmup
     chains, length = path.steps.shape
-    key = jax.random.PRNGKey(np.random.default_rng(schedule.seed).integers(2**63))
+    key = jax.random.PRNGKey(np.random.default_rng(draws.options.seed).integers(2**63))
     begin = warmup_adapter(warmup, dense_mass=True)[0]
     tuned = begin((np.zeros(moving.sum()),), key, path.steps[0, -1], draws.root @ draws.root.T)
     shared = jax.tree.map(lambda a: np.stack([a] * chains), (warmup + length, tuned))

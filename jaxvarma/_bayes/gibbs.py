@@ -6,113 +6,35 @@ degrees of freedom. `beta` has a wide normal prior, since a flat one on a trend'
 all the weight on a unit root.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
-from itertools import compress
-from typing import Any, NoReturn, cast
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from .._data.labels import Labels
 from .._data.series import Series
-from .._estimation.estimates import Estimates
 from .._estimation.least_squares.fitting import Mode, prepared
 from .._estimation.least_squares.regression import Regression
-from .._estimation.record import Record
-from .._estimation.status import Status
+from .._model.blocks import WIDE_SCALE
 from .._model.model import Model
 from .._model.shrinkage import NO_GROUP
 from .._runtime.progress import progress_bar
-from .axes import axes_of
 from .chains import ChainOptions
 from .draws import Draws
 from .laws import Prior
-from .posterior import Posterior
 
 _LONGEST_WARMUP = 100  # for complete data: the chains start at the mode, and have nothing to tune
-_WIDE = 2.5  # the prior of beta, in standard deviations of the series over those of the regressor
 _TAILS = 5  # degrees of freedom of the proposal for the logarithms of the scales
 
 
-@dataclass(frozen=True, eq=False)
-class GibbsDraws:
-    """What the analyses of a posterior take of `Draws`."""
-
-    model: Model
-    labels: Labels
-    series: Series
-    x: np.ndarray
-    scales: np.ndarray
-    learned: np.ndarray  # which of the scales were sampled
-    best: np.ndarray  # the plain vector at the mode
-    chains: int
-    thin: int
-    target_accept: float
-    are_independent: bool
-
-    @property
-    def plain(self) -> np.ndarray:
-        return self.x
-
-    @property
-    def _moving(self) -> np.ndarray:
-        return np.append(self.model.free, self.learned[: len(self.model.groups)])
-
-    @property
-    def names(self) -> list[str]:
-        labels = [*self.model.names, *(f"shrink[{group}]" for group in self.model.groups)]
-        return list(compress(labels, self._moving))
-
-    @cached_property
-    def by_chain(self) -> np.ndarray:
-        values = np.hstack([self.x, self.scales])[:, self._moving]
-        return values.reshape(self.chains, -1, values.shape[1])
-
-    @cached_property
-    def record(self) -> Record:
-        estimates = Estimates.blank(1, self.model, False)
-        estimates.x[0], estimates.plain[0] = self.best, self.best
-        estimates.status[0] = Status.CONVERGED
-        return Record(self.model, estimates, None, self.labels, self.series)
-
-
-class GibbsPosterior(Posterior):
-    """A `Posterior` that NumPyro had no part in."""
-
-    @cached_property
-    def mcmc(self) -> NoReturn:
-        """Raise, since there is no run of NUTS."""
-        raise AttributeError("mcmc does not go with stationary=False, which does not use NumPyro")
-
-    def to_arviz(self) -> Any:
-        """Return the draws for ArviZ, labelled with the series."""
-        import arviz
-
-        sites = self.coef | ({"shrink": self._draws.scales} if self.shrink else {})
-        shape, (coords, dims) = self._draws.by_chain.shape[:2], axes_of(self._draws.model)
-        sites = {key: value.reshape(*shape, *value.shape[1:]) for key, value in sites.items()}
-        is_old = arviz.__version__.startswith("0.")
-        return arviz.from_dict(sites if is_old else {"posterior": sites}, coords=coords, dims=dims)
-
-    @property
-    def _divergences(self) -> int:
-        return 0
-
-    @property
-    def _problems(self) -> list[str]:
-        """Independent draws have no mixing to doubt."""
-        return [] if cast(GibbsDraws, self._draws).are_independent else super()._problems
-
-
-def gibbs_posterior(
+def gibbs_draws(
     model: Model,
     labels: Labels,
     series: Series,
     prior: Prior | None,
     schedule: ChainOptions,
     progress: bool,
-) -> Posterior:
+) -> Draws:
     """Sample a VAR in levels. The arguments are as `sample` has checked them."""
     if prior is not None:
         raise ValueError("prior does not go with stationary=False: set the prior with shrink")
@@ -134,9 +56,9 @@ def gibbs_posterior(
                     kept.append((chain.point.copy(), chain.scales[: len(model.groups)]))
     points, scales = map(np.array, zip(*kept, strict=True))
     x, (best,) = found.plain(points), found.plain(mode.point[None])
-    settings = (schedule.chains, thin, schedule.target_accept, are_independent)
-    draws = GibbsDraws(model, labels, series, x, scales, chain.learned, best, *settings)
-    return GibbsPosterior(cast(Draws, draws), schedule)
+    moving = np.append(model.free, chain.learned[: len(model.groups)])
+    options = schedule._replace(thin=thin)
+    return Draws(model, labels, series, options, x, scales, moving, best, 0, are_independent)
 
 
 class _Chain:
@@ -153,7 +75,7 @@ class _Chain:
         self.prior_squares = np.diag(s.block(mode.point, "sigma").diagonal()) * bool(shrinkage)
         sizes = np.sqrt(np.square(found.smooth).mean(axis=0))
         self.of_beta = np.zeros(s.size)
-        self.of_beta[found.shared] = (sizes[s.m :] / sizes[: s.m, None] / _WIDE) ** 2
+        self.of_beta[found.shared] = (sizes[s.m :] / sizes[: s.m, None] / WIDE_SCALE) ** 2
 
     def advance(self) -> None:
         found, s = self.found, self.found.s

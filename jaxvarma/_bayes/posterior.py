@@ -19,11 +19,10 @@ from .._analysis.text import Summary
 from .._core.params import Params
 from .._data.kinds import DataFrame, Table
 from .._model.shrinkage import GROUPS
-from . import convergence, predictive, report
+from . import predictive, report
 from .as_mcmc import as_mcmc
 from .axes import axes_of
-from .chains import ChainOptions
-from .draws import Draws
+from .draws import Draws, NutsDraws
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,7 +36,6 @@ class Posterior:
     """
 
     _draws: Draws
-    _schedule: ChainOptions
 
     @cached_property
     def mcmc(self) -> MCMC:
@@ -46,7 +44,11 @@ class Posterior:
         A model that `bayes.prior` describes also has that function's own sites. Running it
         continues the chains, and changes nothing else in this posterior.
         """
-        return as_mcmc(self._draws, self._schedule)
+        if not isinstance(self._draws, NutsDraws):
+            raise AttributeError(
+                "mcmc does not go with stationary=False, which does not use NumPyro"
+            )
+        return as_mcmc(self._draws)
 
     @cached_property
     def params(self) -> Params:
@@ -72,10 +74,7 @@ class Posterior:
         Example:
             `print(posterior.summary())`
         """
-        d = self._draws
-        return report.summarize(
-            d.model, d.names, d.by_chain, d.thin, self._divergences, self._problems
-        )
+        return report.summarize(self._draws)
 
     def table(self) -> DataFrame:
         """Return a DataFrame of `mean`, `sd`, the 95% `lower` and `upper`, `ess` and `r_hat`.
@@ -232,7 +231,13 @@ class Posterior:
         except ModuleNotFoundError as error:
             raise ModuleNotFoundError("to_arviz needs ArviZ: pip install arviz") from error
         coords, dims = axes_of(self._draws.model)
-        run = as_mcmc(self._draws, self._schedule)  # `self.mcmc` may have been continued.
+        if not isinstance(self._draws, NutsDraws):
+            sites = self.coef | ({"shrink": self._draws.scales} if self.shrink else {})
+            shape = self._draws.by_chain.shape[:2]
+            sites = {key: value.reshape(*shape, *value.shape[1:]) for key, value in sites.items()}
+            groups = sites if arviz.__version__.startswith("0.") else {"posterior": sites}
+            return arviz.from_dict(groups, coords=coords, dims=dims)
+        run = as_mcmc(self._draws)  # `self.mcmc` may have been continued.
         with jax.enable_x64(True):
             return arviz.from_numpyro(run, coords=coords, dims=dims, log_likelihood=False)
 
@@ -241,15 +246,6 @@ class Posterior:
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
-
-    @property
-    def _divergences(self) -> int:
-        return int(self._draws.path.statistics.diverging.sum())
-
-    @property
-    def _problems(self) -> list[str]:
-        d = self._draws
-        return convergence.problems(d.by_chain, d.names, self._divergences, d.thin, d.target_accept)
 
 
 def _note(bands: Bands, level: float) -> str:

@@ -6,7 +6,7 @@ on (-1, 1). A normal entry would all but rule out persistent series; sampling `z
 entry spares NUTS its heavy tails.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,17 +21,6 @@ from .._core.boundary import checked_count, is_traced
 from .._core.params import Params
 from .._model.blocks import COEFFICIENT_SCALE, CONCENTRATION, WIDE_SCALE
 from .batches import as_array
-
-
-class Settings(NamedTuple):
-    """The keywords of `prior`."""
-
-    phi_scale: Any
-    theta_scale: Any
-    sigma_scale: Any
-    concentration: Any
-    mu_loc: Any
-    mu_scale: Any
 
 
 def prior(
@@ -63,24 +52,23 @@ def prior(
         `numpyro.sample("y", bayes.VARMA(bayes.prior(2, 1, 1), len(y)), obs=y)`
     """
     m, p, q = checked_count("m", m, 1), checked_count("p", p), checked_count("q", q)
-    given = Settings(phi_scale, theta_scale, sigma_scale, concentration, mu_loc, mu_scale)
-    settings = checked_settings(given, m, p, q)
-    params = _from_free(
-        _free_matrices("phi_raw", settings.phi_scale, p, m),
-        _free_matrices("theta_raw", settings.theta_scale, q, m),
-        _shock_root(settings, m),
-        _scaled("mu_raw", dist.Normal(), settings.mu_scale, (m,), settings.mu_loc),
-    )
+    phi_scale = checked_setting("phi_scale", phi_scale, (p, m, m))
+    theta_scale = checked_setting("theta_scale", theta_scale, (q, m, m))
+    sigma_scale = checked_setting("sigma_scale", sigma_scale, (m,))
+    concentration = checked_setting("concentration", concentration, ())
+    mu_loc = checked_setting("mu_loc", mu_loc, (m,))
+    mu_scale = checked_setting("mu_scale", mu_scale, (m,))
+    phi = _free_matrices("phi_raw", phi_scale, p, m)
+    theta = _free_matrices("theta_raw", theta_scale, q, m)
+    root = _scaled("sd_raw", dist.HalfNormal(), sigma_scale, (m,))[..., None]
+    if m > 1:
+        root = root * _site("corr_root", dist.LKJCholesky(m, concentration), ())
+    mu = _scaled("mu_raw", dist.Normal(), mu_scale, (m,), mu_loc)
+    params = _from_free(phi, theta, root, mu)
     for name, value in params._asdict().items():
         if value.size:
             numpyro.deterministic(name, value)
     return params
-
-
-def checked_settings(settings: Settings, m: int, p: int, q: int) -> Settings:
-    """Return each setting as an array, or raise. A traced one is checked for its shape only."""
-    shapes = ((p, m, m), (q, m, m), (m,), (), (m,), (m,))
-    return Settings(*map(checked_setting, Settings._fields, settings, shapes))
 
 
 def checked_setting(name: str, given: Any, shape: tuple[int, ...]) -> Any:
@@ -115,13 +103,6 @@ def _free_matrices(name: str, scale: Any, order: int, m: int) -> Array:
         return jnp.zeros((0, m, m))
     raw = _site(name, dist.Logistic(0.0, 0.5), (order, m, m))
     return jnp.broadcast_to(scale, raw.shape) * jnp.sinh(raw) / m**0.5
-
-
-def _shock_root(settings: Settings, m: int) -> Array:
-    deviations = _scaled("sd_raw", dist.HalfNormal(), settings.sigma_scale, (m,))[..., None]
-    if m == 1:
-        return deviations
-    return deviations * _site("corr_root", dist.LKJCholesky(m, settings.concentration), ())
 
 
 @jax.jit

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.boundary import checked_count
@@ -23,8 +24,8 @@ from .._model.specification import Order, SeasonalOrder, specify, without_steps
 from .._runtime.programs import prefetch
 from .._runtime.progress import progress_bar
 from .chains import ChainOptions, Sampler
-from .draws import Draws
-from .gibbs import gibbs_posterior
+from .draws import NutsDraws, in_units, scales_at
+from .gibbs import gibbs_draws
 from .laws import Prior, chart_and_law
 from .posterior import Posterior
 from .starting import first_guess, fits_its_layout, to_fit
@@ -114,8 +115,8 @@ def sample(
     )
     series = Series.of([values], [regressors])
     asked = (model, labels, series, prior, schedule, bool(progress))
-    posterior = Posterior(_draw(*asked), schedule) if stationary else gibbs_posterior(*asked)
-    notes = [*posterior._problems, *filter(None, [dates.irregularity(labels.index)])]
+    posterior = Posterior(_draw(*asked) if stationary else gibbs_draws(*asked))
+    notes = [*posterior._draws.problems, *filter(None, [dates.irregularity(labels.index)])]
     if notes:
         warnings.warn(" ".join(notes), FitWarning, stacklevel=2)
     return posterior
@@ -140,7 +141,7 @@ def _draw(
     prior: Prior | None,
     schedule: ChainOptions,
     progress: bool,
-) -> Draws:
+) -> NutsDraws:
     for may_summarize in (True, False):
         target = target_of(model, series, prior, may_summarize)
         prefetch(target.recipe)  # It compiles on another core while the fit does.
@@ -154,4 +155,8 @@ def _draw(
         thin = schedule.thin or advised
         bar.total = chains * (warmup + draws * thin)
         path = sampler.draw(draws, thin)
-    return Draws(model, labels, series, target, path, sampler.root, thin, schedule.target_accept)
+    x = in_units(target, np.concatenate(path.points.image))
+    scales = scales_at(target, np.concatenate(path.points.position))
+    best, divergences = x[path.points.potential.argmin()], int(path.statistics.diverging.sum())
+    found = (schedule._replace(thin=thin), x, scales, target.moving, best, divergences, False)
+    return NutsDraws(model, labels, series, *found, target, path, sampler.root)

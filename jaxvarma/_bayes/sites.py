@@ -3,11 +3,11 @@
 import numpy as np
 
 from .._core.params import Params
-from .draws import Draws, in_units, scales_at
+from .draws import NutsDraws, in_units, scales_at
 from .target import Target
 
 
-def sites_at(draws: Draws, positions: np.ndarray, images: np.ndarray) -> dict[str, np.ndarray]:
+def sites_at(draws: NutsDraws, positions: np.ndarray, images: np.ndarray) -> dict[str, np.ndarray]:
     """Return the sites of positions and their search vectors, which lead with chain and draw."""
     model, target, lead = draws.model, draws.target, positions.shape[:2]
     positions, images = (a.reshape(-1, a.shape[2]) for a in (positions, images))

@@ -12,7 +12,7 @@ import numpy as np
 from .._analysis.forecasts.conditions import read_scenario
 from .._analysis.forecasts.distributions import Distribution, Mixture, Sampled, seeds
 from .._analysis.forecasts.distributions.base import variances
-from .._analysis.forecasts.forecasting import Question, ahead_of, later_rows
+from .._analysis.forecasts.forecasting import Question, later_rows
 from .._analysis.forecasts.paths import Paths
 from .._analysis.forecasts.result import Forecast, Origin, labelled
 from .._analysis.forecasts.steering import ABSURD, Scenario, Steered, warn_if_absurd
@@ -20,6 +20,7 @@ from .._analysis.responses.scheme import caution
 from .._data.series import Series
 from .._estimation.filter.conditioning import latest
 from .._estimation.filter.filtering import filter_to_end
+from .._families.varma.family import ahead_of
 from .._model.structure import Structure
 from .draws import Draws
 

@@ -15,12 +15,11 @@ from .._data.series import Series
 from .._data.steps.calendar import Calendar
 from .._data.steps.support import Bounds
 from .._data.steps.transform import Transform
-from .._estimation.estimating import estimate
 from .._estimation.multistep.each_series import has_ties
 from .._estimation.record import Record
 from .._estimation.search.options import Options, Progress
 from .._estimation.status import Status
-from .._families.base import family_of
+from .._families.base import estimate, family_of
 from .._model.aggregation import Aggregate, with_weights
 from .._model.forms.factors import Factors
 from .._model.model import Model

@@ -12,9 +12,9 @@ from .._data.combining import misdated
 from .._data.memo import remembering
 from .._data.panel import MOST_MEMBERS, chunks, read_panel
 from .._estimation.estimates import Estimates
-from .._estimation.estimating import estimate_in_bulk
 from .._estimation.record import Records
 from .._estimation.status import degenerate_message, tally
+from .._families.base import estimate_in_bulk
 from .._model.specification import Order
 from .._runtime.executors import completed
 from .._runtime.hardware import cores, has_accelerator

@@ -2,6 +2,7 @@
 
 # Limits: past these a model is refused, since its matrices would not fit in an ordinary memory.
 MOST_SERIES = 50
+MOST_NUMBERS = 250_000_000  # in a forecast's paths, or in its covariances
 MOST_PARAMETERS = 8000  # One Hessian is then 0.5 GB.
 LARGEST_STATE = 2000  # series times lags; the likelihood costs its cube
 MOST_FACTOR_SERIES = 500
@@ -40,3 +41,11 @@ UNKNOWN_NUMBERS = 2**22  # in the regressions on unknown levels, one for each ro
 QR_ROWS = 20_000  # of lagged data
 # In the directions of one pass for a Hessian. A filter's small products need more to run at speed.
 HESSIAN_NUMBERS, FILTER_HESSIAN_NUMBERS = 2**18, 2**22
+
+
+def too_many_paths(count: int, steps: int) -> ValueError:
+    """Return the error for paths that would not fit in memory."""
+    return ValueError(
+        f"{count} paths of {steps} steps need more than {MOST_NUMBERS} numbers: "
+        "draw fewer at a time, with different seeds"
+    )

@@ -1,16 +1,14 @@
 """From a batch of series to estimates: screen, search, and judge the maximum."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from .._data.series import Series
-from .._families.base import family_of
+from .._families.base import estimate as estimate
 from .._model.admissible import check_start
 from .._model.model import Model
 from .._runtime.programs import prefetch
-from .._runtime.repetition import in_bulk
 from .estimates import Estimates
 from .likelihood.preparation import Usage, problems
 from .screening import screen
@@ -19,11 +17,6 @@ from .search.options import Options
 from .search.search import Search
 from .verdict.conclusion import conclude
 from .verdict.curvature import curvature_recipe
-
-
-def estimate(model: Model, *args: Any, **kwargs: Any) -> Estimates:
-    """`Family.estimate`, by the model's own family."""
-    return family_of(model).estimate(model, *args, **kwargs)
 
 
 def maximize_likelihood(
@@ -65,9 +58,3 @@ def _prefetch(search: Search) -> None:
         prefetch(search.climb.recipe)
     if recipe := curvature_recipe(problem, options.needs_hessian, options.stderr is not None):
         prefetch(recipe)
-
-
-@in_bulk()
-def estimate_in_bulk(*args: Any, **kwargs: Any) -> Estimates:
-    """`estimate`, as one of many such calls."""
-    return estimate(*args, **kwargs)

@@ -15,9 +15,9 @@ from .._data.steps.calendar import Rows
 from .._data.steps.design import contrasts
 from .._data.steps.outliers import pattern
 from .._data.steps.steps import Steps
+from .._families.base import estimate
 from .._model.model import Model
 from .estimates import Estimates
-from .estimating import estimate
 from .filter.filtering import deviations, whitened
 from .multistep.each_series import Separate
 from .search.options import Options

@@ -1,39 +1,25 @@
 """A fitted model's whole log-likelihood, as a JAX function of its coefficients and data.
 
-It reads the search's layouts, but in the user's units and with no prior. A fit's steps are taken as
-known: they are applied to the data, and the transform's Jacobian is added.
+A fit's steps are taken as known: they are applied to the data, and the transform's Jacobian is
+added to what the family gives.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._core.boundary import as_floats, in_best_precision, is_traced
-from .._core.linalg import cholesky_pair, symmetrize
-from .._core.polynomials import difference
-from .._core.roots import is_explosive, is_stable
-from .._core.terms import integrate_unknowns
 from .._data.cells import check_cells, empty_rows
 from .._data.dates import local_clock
 from .._data.kinds import Index
 from .._data.labels import Labels, read_rows
 from .._data.steps.calendar import Rows
 from .._data.steps.steps import Steps
-from .._model.forms.base import Form
 from .._model.forms.custom import CustomForm
-from .._model.forms.factors import FactorStructure
-from .._model.structure import AR_KEYS
-from .factors.differentiable import factor_loglike
-from .filter.conditioning import unmodelled
-from .likelihood.plan import Data, Plan
-from .likelihood.preparation import LEVELS, ROWS
-from .multistep import differentiable
 from .record import Record
 
 
@@ -57,8 +43,9 @@ class Likelihood:
         if is_own:
             y, exog = record.table.y[0], record.table.exog[0] if exog is None else exog
         y, exog, index = self._tables(y, exog)
+        described = record if is_own else replace(record, known_state=None)
         if not record.steps:
-            return self._exact(blocks, y, exog, is_own)
+            return record.family.loglike(described, blocks, y, exog, None)
         rows = self._rows(record.steps, exog, index)
         steps, later = record.steps, slice(record.length, None)
         if is_traced(y):  # Spells of zeros are taken to go on.
@@ -67,43 +54,7 @@ class Likelihood:
         else:
             steps = steps.after(y[later], rows.take(later))
         values, jacobian = self._described(steps, y, rows)
-        if not record.noise:
-            return self._exact(blocks, values, exog, is_own) + jacobian
-        is_aside = record.equation.deviations == 0
-        closed, sizes = steps.closed(rows), record.noise.by_slot[steps.slots(rows)]
-        longest = differentiable.longest_gap(None if is_traced(y) else values, closed | is_aside)
-        blocks["sigma"] = jnp.where(
-            is_aside | is_aside[:, None], np.eye(len(is_aside)), blocks["sigma"]
-        )
-        fallback = record.plain + record.structure.join({"sigma": np.diag(is_aside)})
-        arrays = [as_floats("y", a) for a in (self._held, fallback, values, exog, sizes)]
-        return _multistep(record.model.form, longest, blocks, closed, *arrays) + jacobian
-
-    @property
-    def _held(self) -> np.ndarray:
-        """The entries that are no parameters of the form; NaN for the others."""
-        return np.where(self.record.model.hidden, self.record.model.fixed, np.nan)
-
-    def _exact(self, blocks: dict[str, Array], y: Any, exog: Any, is_own: bool) -> Array:
-        record, model, s = self.record, self.record.model, self.record.structure
-        if isinstance(s, FactorStructure):
-            return factor_loglike(s, blocks, record.plain, y, exog)
-        state = record.known_state if is_own else None
-        window = state and state.window[0] + s.lead - s.lost
-        if not (s.stationary or is_traced(y)):
-            first = unmodelled(s, y[None]).sum() - s.lost
-            y, exog = y[first:], exog[first:]
-        # Traced data may hold gaps anywhere.
-        gaps = np.ones(y.shape, bool) if is_traced(y) else np.isnan(y)
-        needs_filter = model.method == "kalman" or (model.method == "auto" and gaps.any())
-        layout = LEVELS if needs_filter or s.aggregation or not s.stationary else ROWS
-        plan = Plan(model.form, layout, model.method == "conditional", model.truncate is not None)
-        early = np.pad(gaps, ((s.lead, 0), (0, 0)), constant_values=True)[: s.lost]
-        arrays = [
-            as_floats("y", a) for a in (self._held, record.plain, y, exog, model.truncate or 0)
-        ]
-        unknowns = tuple(np.flatnonzero(early).tolist())
-        return _loglike(plan, unknowns, window, blocks, *arrays)
+        return record.family.loglike(described, blocks, values, exog, rows) + jacobian
 
     def _rows(self, steps: Steps, exog: Any, index: "Index | None") -> Rows:
         """Number and date the rows. Effects belong to times, so `y` must begin as the fit's did."""
@@ -128,7 +79,7 @@ class Likelihood:
 
     def _described(self, steps: Steps, y: Any, rows: Rows) -> tuple[Any, Any]:
         """Return what the steps leave of `y`, and the log of their Jacobian."""
-        skipped = 0 if self.record.noise else self.record.structure.lost
+        skipped = self.record.family.lost(self.record.model)
         if not is_traced(y):
             for transform, column, name in zip(
                 steps.transforms, y.T, self.record.model.series, strict=True
@@ -190,73 +141,3 @@ def _table(table: Any, known: Labels, argument: str) -> tuple[Any, "Index | None
     if table.shape[1:] != (width,) and (table.ndim, width) != (1, 1):
         raise ValueError(f"{argument} has shape {table.shape}, but the model needs (n, {width})")
     return table.reshape(-1, width), None
-
-
-def _plain(
-    form: Form, factors: tuple[str, ...], blocks: dict[str, Array], held: Array, estimate: Array
-) -> tuple[Array, Array]:
-    """Return the plain vector, and whether it is admissible. Only the roots of `factors` count.
-
-    Entries that are no parameters take their `held` values. Outside the admissible region the
-    `estimate` takes the vector's place, so that no gradient is NaN.
-    """
-    if form.symmetric:
-        blocks = blocks | {"sigma": form.stored(symmetrize(blocks["sigma"]))}
-    own = jnp.concatenate([blocks[key].ravel() for key in form.keys])
-    s, plain = form.structure, form.plain(jnp.where(jnp.isnan(held), own, held))
-    root, inverse = cholesky_pair(s.process(x := jax.lax.stop_gradient(plain)).sigma)
-    checks = [jnp.isfinite(a).all() for a in (x, root, inverse)]
-    for key in factors if s.stationary else ():
-        white = inverse[None] @ s.block(x, key) @ root[None]
-        checks.append(is_stable(white) if key in AR_KEYS else ~is_explosive(white))
-    is_admissible = jnp.stack(checks).all() & (s.law(x).fault == 0)
-    return jnp.where(is_admissible, plain, estimate), is_admissible
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def _multistep(
-    form: Form, longest: int, blocks: dict[str, Array], closed: Array, *arrays: Array
-) -> Array:
-    """This likelihood is conditional, so any roots are admissible."""
-    (held, estimate, y, exog, sizes), s = arrays, form.structure
-    plain, is_admissible = _plain(form, (), blocks, held, estimate)
-    design = jnp.hstack([s.design(np.zeros((1, len(y), 0)))[0], jnp.nan_to_num(exog)])
-    value = differentiable.loglike(
-        s, longest, plain, y - design @ s.regression(plain).T, closed, sizes
-    )
-    return jnp.where(is_admissible & jnp.isfinite(value), value, -jnp.inf)
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def _loglike(
-    plan: Plan, unknowns: tuple[int, ...], window: Any, blocks: dict[str, Array], *arrays: Array
-) -> Array:
-    (held, estimate, *tables), s = arrays, plan.structure
-    plain, is_admissible = _plain(plan.form, s.factors, blocks, held, estimate)
-    data = _data(plan, unknowns, *tables)
-    if s.shocks.is_normal:
-        value = integrate_unknowns(plan.layout.terms(plan, plain, data)).loglike
-    else:
-        value = (
-            s.law(plain).density(plan.layout.innovations(plan, plain, data), None, window).loglike
-        )
-    return jnp.where(is_admissible, value, -jnp.inf)
-
-
-def _data(plan: Plan, unknowns: tuple[int, ...], y: Array, exog: Array, truncate: Array) -> Data:
-    """Lay the data out. `unknowns` are the flat places of the first cells that may be missing."""
-    s = plan.structure
-    y = jnp.pad(y, ((s.lead, 0), (0, 0)), constant_values=jnp.nan)
-    exog = jnp.pad(exog, ((s.lead, 0), (0, 0)), "edge") if s.regressors else y[:, :0]
-    gaps = jnp.isnan(y)
-    exog = jnp.where(gaps.all(axis=1, keepdims=True), jnp.nan_to_num(exog), exog)
-    design = jnp.hstack([s.design(np.zeros((1, len(y), 0)), -s.lead)[0], exog])
-    if plan.layout == ROWS:
-        w, design = (difference(a, s.lags)[sum(s.lags) :] for a in (y[:, None], design))
-    else:  # Any number may fill a gap, and one of the series' own size loses no digits.
-        first = jnp.nan_to_num(jnp.take_along_axis(y, gaps.argmin(axis=0)[None], axis=0))
-        is_own = jnp.arange(y.size).reshape(-1, 1, s.m) == np.array(unknowns, int)[None, :, None]
-        indicators = (is_own & gaps[:, None]).astype(y.dtype)
-        w = jnp.concatenate([jnp.where(gaps, first, y)[:, None], indicators], axis=1)
-    unused, length = jnp.zeros(0), jnp.asarray(len(y) - s.lost, y.dtype)
-    return Data._make([w, design, (~gaps).astype(y.dtype), unused, length, truncate, *[unused] * 5])

@@ -12,12 +12,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
+from jax import Array
 
 from .._data.labels import Labels
 from .._data.series import Series
 from .._data.steps.calendar import Rows
 from .._data.steps.steps import Steps
 from .._model.model import Model
+from .._runtime.repetition import in_bulk
 
 if TYPE_CHECKING:
     from .._analysis.forecasts.distributions import Distribution, Draw
@@ -121,6 +123,14 @@ class Family(Protocol):
         `start` is a vector in the user's units, NaN where we may choose. `hints` are more points.
         """
 
+    def loglike(
+        self, record: "Record", blocks: dict[str, Array], y: Any, exog: Any, rows: Rows | None
+    ) -> Array:
+        """Return the log-likelihood of any `y` and `exog` at the form's `blocks`, in pure JAX.
+
+        `rows` are given if the record has preprocessing.
+        """
+
     def filter(self, record: "Record") -> Filter:
         """Filter the record's data from the first row."""
 
@@ -187,6 +197,17 @@ class Family(Protocol):
 def family_of(model: Model) -> Family:
     """Return the family that `specify` chose."""
     return _registered(model.family)
+
+
+def estimate(model: Model, *args: Any, **kwargs: Any) -> "Estimates":
+    """`Family.estimate`, by the model's own family."""
+    return family_of(model).estimate(model, *args, **kwargs)
+
+
+@in_bulk()
+def estimate_in_bulk(*args: Any, **kwargs: Any) -> "Estimates":
+    """`estimate`, as one of many such calls."""
+    return estimate(*args, **kwargs)
 
 
 @cache

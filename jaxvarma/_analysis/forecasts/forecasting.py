@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._core.boundary import checked_count, checked_flag
+from ..._core.sizes import MOST_NUMBERS, too_many_paths
 from ..._data import dates
 from ..._data.cells import check_cells
 from ..._data.kinds import Index, Table
@@ -15,13 +16,12 @@ from ..._data.series import Series
 from ..._data.steps.calendar import Rows
 from ..._estimation.record import Record, Records, rows_in
 from ..._families.base import Bootstrap, Future
-from ..._families.varma.family import ahead_of as ahead_of
 from ..._model.model import Model
 from ..directions import lacking_errors
 from ..tails import check_level
 from .conditions import Steering, read_scenario
 from .distributions import Distribution, Stack, Student
-from .result import MOST_NUMBERS, Forecast, Origin, checked_paths, labelled, too_many_paths
+from .result import Forecast, Origin, checked_paths, labelled
 from .scenarios import read_given
 from .undoing import sampled, undone
 

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._core.sizes import MOST_NUMBERS, too_many_paths
 from ..._model.structure import Structure
 from ..recursion import Recursion
 from .distributions import seeds
 from .distributions.closed_forms import nonzero, root_of
-from .result import MOST_NUMBERS, too_many_paths
 
 _POWERLESS = 1e-10  # an effect of the errors that may move, relative to that of all the errors
 

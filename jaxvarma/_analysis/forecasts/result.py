@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._core.boundary import checked_count
+from ..._core.sizes import MOST_NUMBERS, too_many_paths
 from ..._data.foreign import as_pandas
 from ..._data.kinds import DataFrame, Frame, Index
 from ..._data.labels import Labels, is_pandas
@@ -16,8 +17,6 @@ from ..._data.panel import Keys, per_member
 from .distributions import Distribution
 from .distributions.base import variances
 from .scenarios import read_given
-
-MOST_NUMBERS = 250_000_000
 
 
 class Origin(NamedTuple):
@@ -212,14 +211,6 @@ def checked_paths(distribution: Distribution, count: int, seed: int) -> np.ndarr
     if count * int(np.prod(distribution.shape)) > MOST_NUMBERS:
         raise too_many_paths(count, distribution.shape[-2])
     return distribution.draw(count, checked_count("seed", seed))
-
-
-def too_many_paths(count: int, steps: int) -> ValueError:
-    """Return the error for paths that would not fit in memory."""
-    return ValueError(
-        f"{count} paths of {steps} steps need more than {MOST_NUMBERS} numbers: "
-        "draw fewer at a time, with different seeds"
-    )
 
 
 def _checked_shares(q: Any, argument: str, least: int = 1) -> np.ndarray:

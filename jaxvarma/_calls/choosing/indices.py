@@ -11,11 +11,11 @@ from ..._core.boundary import checked_choice, checked_count
 from ..._data.kinds import DataFrame, Table
 from ..._data.labels import read_exog, read_y
 from ..._data.series import Series
-from ..._estimation.estimating import estimate
 from ..._estimation.record import Record
 from ..._estimation.screening import screen
 from ..._estimation.search.options import BY_INFORMATION, Options
 from ..._estimation.status import Status
+from ..._families.base import estimate
 from ..._model.forms.echelon import Echelon
 from ..._model.model import Model
 from ..._model.shrinkage import Shrinkage

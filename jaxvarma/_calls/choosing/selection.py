@@ -13,9 +13,9 @@ from ..._data.kinds import DataFrame, Table
 from ..._data.labels import read_exog, read_y
 from ..._data.series import Series
 from ..._estimation.estimates import Estimates
-from ..._estimation.estimating import estimate_in_bulk
 from ..._estimation.record import Record
 from ..._estimation.status import Status
+from ..._families.base import estimate_in_bulk
 from ..._model.lag_algebra import radius
 from ..._model.model import Model
 from ..._model.specification import with_order, without_steps

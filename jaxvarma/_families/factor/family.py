@@ -4,15 +4,16 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from ..._analysis.factors.responses import LatentFactors, pass_of, structure_of
 from ..._analysis.forecasts.distributions import Distribution
 from ..._analysis.forecasts.factor_paths import factor_forecast
-from ..._analysis.forecasts.result import MOST_NUMBERS
-from ..._core.sizes import MOST_FOR_A_FACTOR_HESSIAN
+from ..._core.sizes import MOST_FOR_A_FACTOR_HESSIAN, MOST_NUMBERS
 from ..._data.series import Series
 from ..._data.steps.calendar import Rows
 from ..._estimation.estimates import Estimates
+from ..._estimation.factors.differentiable import factor_loglike
 from ..._estimation.factors.estimating import estimate_factors
 from ..._estimation.factors.passes import FactorPass, FactorState
 from ..._estimation.record import Record
@@ -41,6 +42,11 @@ class FactorModel(Family):
         **__: Any,
     ) -> Estimates:
         return estimate_factors(model, series, options, start)
+
+    def loglike(
+        self, record: Record, blocks: dict[str, Array], y: Any, exog: Any, rows: Rows | None
+    ) -> Array:
+        return factor_loglike(structure_of(record), blocks, record.plain, y, exog)
 
     def filter(self, record: Record) -> FactorPass:
         return FactorPass(structure_of(record), record.plain, record.data.y[0], record.data.exog[0])

@@ -4,11 +4,16 @@ and its forecasts resample the residuals.
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ..._analysis.forecasts.resampling import resampler
+from ..._core.boundary import as_floats, is_traced
 from ..._data.labels import Labels
 from ..._data.memo import kept
 from ..._data.series import Series
@@ -16,16 +21,19 @@ from ..._data.steps.calendar import Rows
 from ..._data.steps.steps import Steps
 from ..._estimation.estimates import Estimates
 from ..._estimation.filter.filtering import regression_part
+from ..._estimation.multistep import differentiable
 from ..._estimation.multistep.each_series import Separate
 from ..._estimation.multistep.gathering import finish
 from ..._estimation.multistep.imputing import impute
 from ..._estimation.multistep.recursion import Equation, Memory, Noise
 from ..._estimation.multistep_record import reach_of, recorded
 from ..._estimation.record import Record
+from ..._model.forms.base import Form
 from ..._model.model import Model
 from ..._model.structure import Structure
 from ..._saving.numbers import Content, packed, unpacked
 from ..base import Bootstrap, Family, Future
+from ..varma.differentiable import admissible_vector, held_entries
 
 
 @kept
@@ -38,6 +46,20 @@ def _joined(separate: Separate, model: Model, labels: Labels, series: Series, ro
     s = model.structure
     reach = reach_of(s.seasons, len(rows.numbers), rows.is_slow)
     return recorded(finish(separate, reach, "arch" in s.keys), model, labels, series)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _loglike(
+    form: Form, longest: int, blocks: dict[str, Array], closed: Array, *arrays: Array
+) -> Array:
+    """This likelihood is conditional, so any roots are admissible."""
+    (held, estimate, y, exog, sizes), s = arrays, form.structure
+    plain, is_admissible = admissible_vector(form, (), blocks, held, estimate)
+    design = jnp.hstack([s.design(np.zeros((1, len(y), 0)))[0], jnp.nan_to_num(exog)])
+    value = differentiable.loglike(
+        s, longest, plain, y - design @ s.regression(plain).T, closed, sizes
+    )
+    return jnp.where(is_admissible & jnp.isfinite(value), value, -jnp.inf)
 
 
 class RecursiveFilter:
@@ -69,6 +91,21 @@ class RegArima(Family):
 
     def estimate(self, *args: Any, **kwargs: Any) -> Estimates:
         raise ValueError("method='multistep' fits one table at a time, with its preprocessing")
+
+    def loglike(
+        self, record: Record, blocks: dict[str, Array], y: Any, exog: Any, rows: Rows | None
+    ) -> Array:
+        steps = record.steps
+        assert steps and rows
+        is_aside = self.equation(record).deviations == 0
+        closed, sizes = steps.closed(rows), record.noise.by_slot[steps.slots(rows)]
+        longest = differentiable.longest_gap(None if is_traced(y) else y, closed | is_aside)
+        blocks["sigma"] = jnp.where(
+            is_aside | is_aside[:, None], np.eye(len(is_aside)), blocks["sigma"]
+        )
+        fallback = record.plain + record.structure.join({"sigma": np.diag(is_aside)})
+        arrays = [as_floats("y", a) for a in (held_entries(record.model), fallback, y, exog, sizes)]
+        return _loglike(record.model.form, longest, blocks, closed, *arrays)
 
     def equation(self, record: Record) -> Equation:
         """Return the model with its factors and differences multiplied out."""

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
+from jax import Array
 
 from ..._analysis.directions import lacking_errors
 from ..._analysis.forecasts.distributions import (
@@ -36,6 +37,7 @@ from ..._model.model import Model
 from ..._model.structure import Structure
 from ..._saving.numbers import Content, plain, symmetric, triangle
 from ..base import Bootstrap, Family, Future
+from .differentiable import varma_loglike
 
 
 class KalmanFilter:
@@ -60,6 +62,11 @@ class Varma(Family):
 
     def estimate(self, *args: Any, **kwargs: Any) -> Estimates:
         return maximize_likelihood(*args, **kwargs)
+
+    def loglike(
+        self, record: Record, blocks: dict[str, Array], y: Any, exog: Any, rows: Rows | None
+    ) -> Array:
+        return varma_loglike(record, blocks, y, exog)
 
     def filter(self, record: Record) -> KalmanFilter:
         s, x, known = record.structure, record.estimates.plain, record.known_state

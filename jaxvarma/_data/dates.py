@@ -116,13 +116,13 @@ class TimeIndex:
         import pandas as pd
 
         times, name = self.times, self.labels.name
-        if self.spacing is None:
-            return pd.RangeIndex(len(times), len(times) + count)
-        if self._frequency is None:
+        if isinstance(self.spacing, int | float):
             numbers = np.asarray(ordinals(times))[-1] + self.spacing * np.arange(1, count + 1)
             if isinstance(times, pd.PeriodIndex):
                 return pd.PeriodIndex.from_ordinals(numbers, freq=times.freq, name=name)
             return pd.Index(numbers, name=name)
+        if self._frequency is None:
+            return pd.RangeIndex(len(times), len(times) + count)
         dates = self._frequency.following(count).as_unit(times.unit).rename(name)
         if self._frequency.in_utc:
             dates = dates.tz_localize("UTC").tz_convert(times.tz)

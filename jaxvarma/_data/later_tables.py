@@ -11,7 +11,7 @@ import numpy as np
 
 from .foreign import as_pandas, is_foreign, with_all_columns
 from .labels import Excerpt, is_pandas, read_table
-from .panel import Keys, keyed, per_member, rows_by_id
+from .panel import LEVELS, Keys, keyed, per_member, rows_by_id
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,7 +33,7 @@ def as_long(table: Any, keys: Keys, argument: str) -> tuple[pd.DataFrame, Keys] 
     if keys.id is not None and keys.id in names:
         found = keys
     elif frame.index.nlevels == 2:
-        frame, found = frame.rename_axis(_LEVELS), Keys(*_LEVELS)
+        frame, found = frame.rename_axis(LEVELS), Keys(*LEVELS)
     elif "id" in names:
         found = Keys("id", "time" if "time" in names else None)
     else:
@@ -41,9 +41,6 @@ def as_long(table: Any, keys: Keys, argument: str) -> tuple[pd.DataFrame, Keys] 
     if found.time is None and frame.index.nlevels == 2 and found.id in frame.index.names:
         found = found._replace(time=next(n for n in frame.index.names if n != found.id))
     return keyed(frame, found, [], argument, is_foreign(table)), found
-
-
-_LEVELS = ["the first level of the index", "the second level of the index"]
 
 
 def split_long(
@@ -56,8 +53,6 @@ def split_long(
     needs_all: bool = True,
 ) -> list[Excerpt | None]:
     """Return each member's rows of these `columns`, in order of time; `None` if it has none."""
-    import pandas as pd
-
     (table, keys), found = long, list[Excerpt | None]([None] * len(ids))
     by_text = {str(name): name for name in table.columns}
     others = [name for name in table.columns if name not in keys]
@@ -69,17 +64,12 @@ def split_long(
     values = np.full((len(table), len(columns)), np.nan)
     present = [j for j, name in enumerate(columns) if name in by_text]
     values[:, present] = read_table(table[[by_text[columns[j]] for j in present]], argument)[0]
-    named, parts, ranks = rows_by_id(table, keys)
+    named, parts, indexes = rows_by_id(table, keys)
     positions = positions_of(named, ids, argument, refuses_new)
-    times = table.index if keys.time is None else pd.Index(table[keys.time])
-    times = times.rename(None) if keys.time in _LEVELS else times
-    is_timed = keys.time is not None or times.dtype.kind not in "iu"
-    indexes = {}
-    for position, rows in zip(positions, parts, strict=True):
+    is_timed = keys.time is not None or table.index.dtype.kind not in "iu"
+    for position, rows, index in zip(positions, parts, indexes, strict=True):
         if position is not None:
-            if (key := ranks[rows].tobytes()) not in indexes:
-                indexes[key] = times[rows] if is_timed else None
-            found[position] = Excerpt(values[rows], indexes[key])
+            found[position] = Excerpt(values[rows], index if is_timed else None)
     return found
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections import Counter
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -23,6 +22,7 @@ if TYPE_CHECKING:
 
 _CHUNK_CELLS = 2**17
 MOST_MEMBERS = 512
+LEVELS = ["the first level of the index", "the second level of the index"]
 _SHOWS_SPACING = 12  # rows; fewer may be evenly spaced by chance
 
 
@@ -177,67 +177,55 @@ def _split_long(
     if not is_pandas(table) or table.ndim != 2:
         raise ValueError("id= and time= need ys to be a DataFrame")
     exog = [exog] if isinstance(exog, str) else exog
-    named = exog if isinstance(exog, list | tuple) and all(map(_is_name, exog)) else []
-    table = keyed(table, Keys(id, time), named, "ys", not has_index)
-    if time is not None and (named or exog is None):
-        with contextlib.suppress(ValueError):  # Text in a cell refuses only its own member, below.
-            ids, members = _read_at_once(table, Keys(id, time), list(named))
-            return ids, members, [None] * len(ids)
+    named = list(exog) if isinstance(exog, list | tuple) and all(map(_is_name, exog)) else []
+    table = keyed(table, keys := Keys(id, time), named, "ys", not has_index)
     dated = [name for name, kind in table.dtypes.items() if kind.kind == "M" and name != id]
     if time is None and dated:
         raise ValueError(f"column {dated[0]!r} of ys holds dates: name it with time={dated[0]!r}")
-    keeps_index = time is None and holds_dates(table.index)
-    ids, tables, exogs = [], [], []
-    for key, rows in table.groupby(id, sort=False, observed=True):
-        if time is not None:
-            rows = rows.set_index(time, drop=time not in named).sort_index()
-        elif not keeps_index:
-            rows = (
-                rows.reset_index(drop=True) if has_index else rows.set_axis(row_numbers(len(rows)))
-            )
-        ids.append(key)
-        tables.append(rows.drop(columns=[id, *named]))
-        if not rows.index.is_unique:
-            tables[-1] = _repetition(rows.index)
-        exogs.append(rows[list(named)] if named else None)
-    return ids, tables, exogs if named else per_member(exog, ids)
+    ids, parts, indexes = rows_by_id(table, keys)
+    if time is None and not holds_dates(table.index):
+        indexes = [row_numbers(len(rows)) for rows in parts]
+        indexes = [index.rename(None) for index in indexes] if has_index else indexes
+    ys, xs = table.drop(columns=[id, *([] if time is None else [time]), *named]), table[named]
+    exogs = per_member(None if named else exog, ids)
+    pairs = list(zip(parts, indexes, strict=True))
+    try:  # All at once, since a DataFrame for each member would take milliseconds.
+        (y, labels), (x, of_x) = read_table(ys), read_table(xs, "exog", "x")
+        tables = [Member(y[at], x[at], replace(labels, index=own), of_x.names) for at, own in pairs]
+    except ValueError:  # Text in a cell refuses only its own member.
+        tables = [ys.iloc[at].set_axis(own) for at, own in pairs]
+        exogs = [xs.iloc[at].set_axis(own) for at, own in pairs] if named else exogs
+    return ids, list(map(_unless_repeated, tables, indexes)), exogs
 
 
-def _repetition(index: pd.Index) -> ValueError:
+def _unless_repeated(table: Any, index: pd.Index) -> Any:
+    if index.is_unique:
+        return table
     return ValueError(f"the time {index[index.duplicated()][0]} is repeated")
-
-
-def _read_at_once(
-    table: pd.DataFrame, keys: Keys, named: list[Hashable]
-) -> tuple[list[Hashable], list[Any]]:
-    """Return the ids and their members, without a DataFrame for each, which takes milliseconds."""
-    y, labels = read_table(table.drop(columns=[*keys, *named]))
-    exog, exog_labels = read_table(table[named], "exog", "x")
-    (ids, parts, ranks), times = rows_by_id(table, keys), table[[keys.time]]
-    indexes: dict[bytes, pd.Index] = {}
-    members: list[Any] = []
-    for rows in parts:
-        if (key := ranks[rows].tobytes()) not in indexes:
-            indexes[key] = times.iloc[rows].set_index(keys.time).index
-        member = Member(y[rows], exog[rows], replace(labels, index=indexes[key]), exog_labels.names)
-        members.append(member if indexes[key].is_unique else _repetition(indexes[key]))
-    return ids, members
 
 
 def rows_by_id(
     table: pd.DataFrame, keys: Keys
-) -> tuple[list[Hashable], list[np.ndarray], np.ndarray]:
-    """Return the ids in order of first appearance, each one's rows in order of time, and the rank
-    of each row's time. Without times, the rows keep their order.
+) -> tuple[list[Hashable], list[np.ndarray], list[pd.Index]]:
+    """Return the ids in order of first appearance, each one's rows in order of time, and those
+    times. Without times, the rows keep their order and their labels.
     """
     import pandas as pd
 
     codes, ids = pd.factorize(table[keys.id])
-    ranks = np.arange(len(table))
+    times, ranks = table.index, np.arange(len(table))
     if keys.time is not None:
+        times = table[[keys.time]].set_index([keys.time]).index
+        times = times.rename(None) if keys.time in LEVELS else times
         ranks = pd.factorize(table[keys.time], sort=True)[0]
     order = np.argsort(codes * len(table) + ranks, kind="stable")
-    return ids.tolist(), np.split(order, np.bincount(codes).cumsum())[:-1], ranks
+    parts, indexes = np.split(order, np.bincount(codes).cumsum())[:-1], []
+    shared: dict[bytes, pd.Index] = {}
+    for rows in parts:
+        if (key := ranks[rows].tobytes()) not in shared:
+            shared[key] = times[rows]
+        indexes.append(shared[key])
+    return ids.tolist(), parts, indexes
 
 
 def keyed(
@@ -290,15 +278,17 @@ def _aligned(tables: list[Any]) -> list[Any]:
 
 
 def _read(table: Any, exog: Any) -> Member:
-    if isinstance(table, Member):
+    if isinstance(table, Member) and exog is None:
         return table
     try:
         for given in (table, exog):
             if isinstance(given, ValueError):
                 raise given
-        y, labels = (
-            read_y(table, True) if len(table) > 1 and not is_pandas(table) else read_table(table)
-        )
+        if isinstance(table, Member):
+            y, labels = table.y, table.labels
+        else:
+            is_array = len(table) > 1 and not is_pandas(table)
+            y, labels = read_y(table, True) if is_array else read_table(table)
         values, exog_labels = read_exog(exog, len(y), labels.index)
     except (ValueError, TypeError) as error:
         return Member(np.zeros((0, 0)), np.zeros((0, 0)), Labels(()), (), str(error))

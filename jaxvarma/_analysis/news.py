@@ -15,7 +15,7 @@ from .._data.cells import empty_rows
 from .._data.dates import local_clock
 from .._data.kinds import DataFrame, Table
 from .._data.labels import Labels
-from .._data.placing import row_at, rows_at
+from .._data.matching import row_at, rows_at
 from .._data.series import Series
 from .._data.steps.calendar import Rows
 from .._estimation.record import Record
@@ -94,8 +94,8 @@ def _read(
 ) -> _Release:
     labels, (y,), (past,), n = record.labels, record.table.y, record.table.exog, record.length
     values, index = read_release(rows, record)
-    target = row_at(labels, time), series_position(series, labels.names, "series")
-    places = rows_at(labels, n, index, len(values))
+    target = row_at(labels.index, time), series_position(series, labels.names, "series")
+    places = rows_at(labels.index, n, index, len(values))
     if (more := max(places.max(initial=0) + 1, target[0] + 1, n) - n) > MOST_STEPS:
         raise ValueError(f"time is {more} rows ahead, and the limit is {MOST_STEPS}")
     old = np.pad(y, ((0, more), (0, 0)), constant_values=np.nan)

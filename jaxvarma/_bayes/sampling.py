@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.boundary import checked_count
-from .._data import dates
 from .._data.kinds import Table
 from .._data.labels import Labels, read_exog, read_y
 from .._data.series import Series
@@ -116,7 +115,7 @@ def sample(
     series = Series.of([values], [regressors])
     asked = (model, labels, series, prior, schedule, bool(progress))
     posterior = Posterior(_draw(*asked) if stationary else gibbs_draws(*asked))
-    notes = [*posterior._draws.problems, *filter(None, [dates.irregularity(labels.index)])]
+    notes = [*posterior._draws.problems, *filter(None, [labels.times.irregularity()])]
     if notes:
         warnings.warn(" ".join(notes), FitWarning, stacklevel=2)
     return posterior

@@ -9,7 +9,7 @@ import numpy as np
 
 from .dates import clock_of, is_dated, standard
 from .foreign import as_pandas, is_foreign
-from .matching import PERIODS, length_of, on_rows  # noqa: F401
+from .matching import PERIODS, length_of
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,13 +7,12 @@ from itertools import pairwise
 import numpy as np
 
 from ..._data.cells import check_cells, empty_rows
-from ..._data.combining import misdated, on_rows
-from ..._data.dates import check_same
+from ..._data.combining import misdated
+from ..._data.dates import check_same, is_dated
 from ..._data.digests import ROUNDING
-from ..._data.index_kinds import is_dated
 from ..._data.kinds import Index, Table
 from ..._data.labels import Labels, check_found, read_rows
-from ..._data.matching import Placement, beside, placed
+from ..._data.matching import Placement, beside, on_rows, placed
 from ..._data.series import Series
 from ..._estimation.record import Record
 from .forecasting import later_exog

@@ -10,8 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._data.frequency import DAY
 from ..._data.labels import Labels
-from ..._data.steps.calendar import DAY, Rows, Schedule
+from ..._data.steps.calendar import Rows, Schedule
 from ..._data.steps.calendar_terms import WEEKDAYS
 from ..._data.steps.life import ONGOING, Spell
 from ..._data.steps.outliers import Outlier

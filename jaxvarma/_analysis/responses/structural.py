@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._core.boundary import checked_count, checked_flag
-from ..._data.date_text import text_as_dates
-from ..._data.index_kinds import holds_dates, is_dated, is_positional, standard
+from ..._data.dates import holds_dates, is_dated, is_positional, standard, text_as_dates
 from ..._data.kinds import Index
 from ..._data.labels import is_pandas, read_rows, read_table
 from ..._estimation.record import Record

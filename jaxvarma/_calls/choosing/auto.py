@@ -9,10 +9,10 @@ import numpy as np
 from ..._analysis.forecasts.watching import notes_on
 from ..._core.boundary import checked_choice, checked_count
 from ..._core.sizes import MOST_SERIES
+from ..._data.frequency import DAY, step_of
 from ..._data.kinds import Table
 from ..._data.labels import Labels, read_exog, read_y
-from ..._data.periods import period_of
-from ..._data.steps.calendar import CYCLES, DAY, Calendar, Rows, step_of, weekday
+from ..._data.steps.calendar import CYCLES, Calendar, Rows, weekday
 from ..._data.steps.holiday_dates import Holidays
 from ..._data.steps.relations import Relations
 from ..._data.steps.support import Bounds
@@ -170,7 +170,7 @@ def _checked(
 
 def _periods(labels: Labels, rows: Rows) -> tuple[int, ...]:
     """Return the seasons that may drift. A year of weeks is left to the calendar."""
-    step, period = step_of(rows.clock), period_of(labels.index)
+    step, period = step_of(rows.clock), labels.times.period
     if not step or rows.clock is None or 2 * DAY <= step < 20 * DAY:
         return ()
     if step >= DAY:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._data.steps.calendar import DAY, step_of
+from ..._data.frequency import DAY, step_of
 from ..._data.steps.design import bends_of
 from ..._data.steps.life import launch_of
 from ..._data.steps.relations import Relations

@@ -13,7 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .calendar import DAY, YEAR, Rows, Schedule, moved
+from ..frequency import DAY, YEAR, moved
+from .calendar import Rows, Schedule
 
 Occasions = dict[str, np.ndarray]  # by kind, each row's key; -1 where it is no such occasion
 ONGOING = 2**40

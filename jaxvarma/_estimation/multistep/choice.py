@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._data.steps.calendar import YEAR
+from ..._data.frequency import YEAR
 from ..._data.steps.transform import BoxCox
 from ..._model.lag_algebra import inverse_roots
 from . import single

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._data.steps.calendar import YEAR, Rows, step_of
+from ..._data.frequency import YEAR, step_of
+from ..._data.steps.calendar import Rows
 from ..._data.steps.calendar_terms import Group
 from ..._data.steps.design import contrasts
 from ..._data.steps.outliers import Outlier, Watch, yearly_peaks

@@ -1,5 +1,0 @@
-"""An old name, until its importer uses `dates`."""
-
-from .dates import text_as_dates
-
-__all__ = ["text_as_dates"]

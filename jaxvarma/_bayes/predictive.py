@@ -11,7 +11,7 @@ import numpy as np
 
 from .._analysis.forecasts.conditions import read_scenario
 from .._analysis.forecasts.distributions import Distribution, Mixture, Sampled, seeds
-from .._analysis.forecasts.distributions.base import variances
+from .._analysis.forecasts.distributions.base import check_sample_size, variances
 from .._analysis.forecasts.forecasting import Question, later_rows
 from .._analysis.forecasts.paths import Paths
 from .._analysis.forecasts.result import Forecast, Origin, labelled
@@ -34,6 +34,9 @@ def forecast(draws: Draws, question: Question) -> Forecast:
     """See `Posterior.forecast`."""
     question, s = question.checked(), draws.model.structure
     later, index = later_rows(draws.model, draws.labels, question)
+    is_scenario = bool(question.steering) or not np.isnan(later.y).all()
+    if s.shocks.varies or (is_scenario and not s.shocks.is_normal):
+        check_sample_size(later.y.shape)  # before every draw is filtered
     x, scenario, impact = draws.plain, None, None
     if question.steering:
         scenario = read_scenario(draws.record, question.steering, later.y[0], later.exog[0], index)

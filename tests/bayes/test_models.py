@@ -194,6 +194,8 @@ def test_density_with_garch_which_is_uniform_on_what_fixed_leaves():
     posterior = briefly(y, (0, 0), prior=SCALES | MEAN, **options)
     assert_density(posterior, expected)
     assert posterior.coef["arch"][:, 1].max() < 0.4
+    with pytest.raises(ValueError, match="at most 50000 steps"):  # before any draw is filtered
+        posterior.forecast(1_000_000)
 
 
 def test_density_of_an_echelon_form():

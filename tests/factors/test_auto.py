@@ -9,6 +9,7 @@ from scipy.signal import lfilter
 import jaxvarma as jv
 from jaxvarma._cli import main
 from jaxvarma._data.steps.relations import Relations
+from jaxvarma._estimation.factors.smoothing import Smoother
 from tests.factors.dense import GROWTH, Dense
 
 MONTHS = pd.period_range("2005-01", periods=123, freq="M")
@@ -164,3 +165,16 @@ def test_other_calls_pass_aggregate_on(tmp_path, capsys):
 def test_bad_input(y, options, message):
     with pytest.raises(ValueError, match=message):
         jv.auto(y, **options)
+
+
+@pytest.mark.parametrize("kind", ["t shocks", "counts", "panel"])
+def test_too_many_steps_of_paths_are_refused_before_any_covariance(kind, monkeypatch):
+    y = table(25, n=40)
+    if kind == "counts":
+        fit = jv.auto((10 + y).round(), shocks="normal")
+    else:
+        options = {"order": jv.Factors(1), "shocks": "t", "stderr": None}
+        fit = jv.fit(y, **options) if kind == "t shocks" else jv.fit_many([y, y], **options)
+    monkeypatch.setattr(Smoother, "covariances", lambda _: pytest.fail("they were computed"))
+    with pytest.raises(ValueError, match=r"4001 steps .* at most 4000 steps"):  # 1e8 / 1000 / 25
+        fit.forecast(4001)

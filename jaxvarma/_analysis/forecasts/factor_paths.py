@@ -1,9 +1,12 @@
 """The predictive distribution of a factor model."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
+from ..._data.series import Series
 from ..._estimation.factors.passes import FactorPass
 from ..._estimation.factors.smoothing import Smoother
 from ..._estimation.record import Record
@@ -19,30 +22,30 @@ _CELLS_AT_ONCE = 2**21
 def factor_forecast(record: Record, ahead: FactorPass, future: Future) -> Distribution:
     """Return the distribution of the later rows, from the filter's pass `ahead` over them."""
     _, given, aggregated, estimation_error, _ = future
-    (steps, m), s = given.shape, record.structure
     smoother, mean = Smoother(ahead.run, aggregated), ahead.smoothed(aggregated)
-    cov = smoother.covariances() * ahead.units * ahead.units[:, None]
-    slopes = _slopes(record, ahead, aggregated) if estimation_error else np.zeros((0, steps, m))
-    cov += slopes.transpose(1, 2, 0) @ slopes.swapaxes(0, 1)
-    paths = _Paths(ahead, smoother, aggregated, mean, slopes)
-    if s.shocks.is_normal:
-        return Student(mean, cov, draw=paths)
-    whole = Sampled(paths, mean.shape, mean, cov)
+    find_slopes: Callable[[], np.ndarray] = partial(np.zeros, (0, *mean.shape))
+    if estimation_error:
+        known, void = own_directions(record, ahead.s.shocks.keys)
+        if void[~ahead.s.mask("variance", *ahead.s.shocks.keys)].any():
+            raise lacking_errors(record, "a forecast with estimation_error")
+        find_slopes = partial(_slopes, record.data, ahead, aggregated, known)
+    paths = _Paths(ahead, smoother, aggregated, mean, find_slopes)
+    if ahead.s.shocks.is_normal:
+        return Student(mean, paths.covariances, draw=paths)
+    whole = Sampled(paths, mean.shape, mean, paths.covariances)
     if estimation_error or not np.isnan(given).all():
         return whole
-    return Patched(whole, Student(mean[:1], cov[:1], s.df(record.plain)), np.s_[..., :1, :])
+    first = Student(mean[:1], partial(paths.covariances, 1), ahead.s.df(record.plain))
+    return Patched(whole, first, np.s_[..., :1, :])
 
 
-def _slopes(record: Record, ahead: FactorPass, aggregated: bool) -> np.ndarray:
+def _slopes(data: Series, ahead: FactorPass, aggregated: bool, known: np.ndarray) -> np.ndarray:
     """Return the effects of independent standard errors of the estimates, by differences.
 
     A variance at its bound has no standard error, and counts as known.
     """
-    s, x = ahead.s, record.plain
-    y, exog = np.vstack([record.data.y[0], ahead.y]), np.vstack([record.data.exog[0], ahead.exog])
-    known, void = own_directions(record, s.shocks.keys)
-    if void[~s.mask("variance", *s.shocks.keys)].any():
-        raise lacking_errors(record, "a forecast with estimation_error")
+    s, x = ahead.s, ahead.x
+    y, exog = np.vstack([data.y[0], ahead.y]), np.vstack([data.exog[0], ahead.exog])
     moved = np.array(
         [
             FactorPass(s, point, y, exog).smoothed(aggregated)[-len(ahead.y) :]
@@ -56,14 +59,29 @@ def _slopes(record: Record, ahead: FactorPass, aggregated: bool) -> np.ndarray:
 class _Paths:
     """Draws free errors, and takes out their regression on those of the given cells.
 
-    With t shocks, all that is new in a row shares one random scale.
+    With t shocks, all that is new in a row shares one random scale. The slopes and covariances of
+    many series are large, so they wait until they are asked for.
     """
 
     ahead: FactorPass
     smoother: Smoother
     aggregated: bool
     mean: np.ndarray
-    slopes: np.ndarray
+    find_slopes: Callable[[], np.ndarray]
+
+    @cached_property
+    def slopes(self) -> np.ndarray:
+        return self.find_slopes()
+
+    @cached_property
+    def _cov(self) -> np.ndarray:
+        cov = self.smoother.covariances() * self.ahead.units * self.ahead.units[:, None]
+        cov += self.slopes.transpose(1, 2, 0) @ self.slopes.swapaxes(0, 1)
+        return cov
+
+    def covariances(self, steps: int | None = None) -> np.ndarray:
+        """Return those of the first `steps` rows, or of all."""
+        return self._cov[:steps]
 
     def __call__(self, count: int, seed: int) -> np.ndarray:
         ahead, rng = self.ahead, np.random.default_rng(seed)

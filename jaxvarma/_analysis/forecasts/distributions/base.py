@@ -7,6 +7,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 Draw = Callable[[int, int], np.ndarray]  # from a count and a seed to `(count, *shape)` paths
+Covariance = np.ndarray | Callable[[], np.ndarray]  # or what finds it, if it is ever needed
 Pair = tuple[np.ndarray, np.ndarray]
 
 _PATHS, _FEWEST_PATHS, _SAMPLE_NUMBERS = 10_000, 1000, 2**22
@@ -55,7 +56,8 @@ class Distribution:
 
     def summary(self, q: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return the `moments` and the quantiles. A stack finds them in one pass."""
-        return *self.moments, self.quantile(q)
+        quantiles = self.quantile(q)  # first, so that too many paths are refused at once
+        return *self.moments, quantiles
 
     def scores(self, actual: np.ndarray) -> np.ndarray:
         """Return `crps`, `log_density` and both `probabilities`, stacked; NaN where `actual` is."""
@@ -92,7 +94,7 @@ class Sampled(Distribution):
         draw: Draw,
         shape: tuple[int, ...],
         mean: np.ndarray | None = None,
-        cov: np.ndarray | None = None,
+        cov: Covariance | None = None,
         count: int | None = None,
     ) -> None:
         affordable = _SAMPLE_NUMBERS // (shape[-2] * shape[-1])
@@ -101,7 +103,7 @@ class Sampled(Distribution):
 
     @cached_property
     def moments(self) -> Pair:
-        mean, cov = self._mean, self._cov
+        mean, cov = self._mean, self._cov() if callable(self._cov) else self._cov
         if mean is None:
             ordered = _sample(self)[0]
             mean = ordered[0] + (ordered - ordered[0]).mean(axis=0)
@@ -128,14 +130,19 @@ class Sampled(Distribution):
         return np.reshape(found, self.shape)
 
 
+def check_sample_size(shape: tuple[int, ...], count: int = _FEWEST_PATHS) -> None:
+    """Raise if so many paths of this `shape` would not fit in memory."""
+    if (numbers := count * math.prod(shape)) > _MOST_SAMPLE_NUMBERS:
+        raise ValueError(
+            f"this forecast comes from {count} paths, and {shape[-2]} steps of them would not fit "
+            f"in memory: ask for at most {_MOST_SAMPLE_NUMBERS * shape[-2] // numbers} steps"
+        )
+
+
 @lru_cache(maxsize=8)  # not kept on the object, as the paths of a whole panel would not fit
 def _sample(distribution: Sampled) -> Pair:
     """Return each cell's values in increasing order, and the paths' covariance."""
-    if distribution.count * math.prod(distribution.shape) > _MOST_SAMPLE_NUMBERS:
-        raise ValueError(
-            f"this forecast comes from {distribution.count} paths, and {distribution.shape[-2]} "
-            "steps of them would not fit in memory: ask for fewer steps"
-        )
+    check_sample_size(distribution.shape, distribution.count)
     paths = np.asarray(distribution.draw(distribution.count, _SAMPLE_SEED), float)
     by_cell = np.moveaxis(paths, 0, -1).copy()  # Sorting is fastest along contiguous memory.
     by_cell.sort()

@@ -1,12 +1,12 @@
 """Distributions with a density that can be written down: the normal, the t, and their mixtures."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property
 from statistics import NormalDist
 
 import numpy as np
 
-from .base import Distribution, Draw, Pair, variances
+from .base import Covariance, Distribution, Draw, Pair, variances
 
 _REACH, _NODES = 8.0, 129  # A quadrature rule spans so many standard deviations to each side.
 _AS_GOOD_AS_NORMAL = 1e9  # degrees of freedom
@@ -19,9 +19,16 @@ class Continuous(Distribution):
     A subclass describes the cells in standard units, `z`, with a mean of 0 and a variance of 1.
     """
 
-    def __init__(self, mean: np.ndarray, cov: np.ndarray, draw: Draw) -> None:
-        self.mean, self.cov, self.draw, self.shape = mean, cov, draw, mean.shape
-        self.stderr = np.sqrt(variances(cov))
+    def __init__(self, mean: np.ndarray, cov: Covariance, draw: Draw) -> None:
+        self.mean, self._cov, self.draw, self.shape = mean, cov, draw, mean.shape
+
+    @cached_property
+    def cov(self) -> np.ndarray:
+        return self._cov() if callable(self._cov) else self._cov
+
+    @cached_property
+    def stderr(self) -> np.ndarray:
+        return np.sqrt(variances(self.cov))
 
     def _quantile(self, q: np.ndarray) -> np.ndarray:
         """`q` is `(len(q), 1, ...)`."""
@@ -121,12 +128,12 @@ class Student(Continuous):
     def __init__(
         self,
         mean: np.ndarray,
-        cov: np.ndarray,
+        cov: Covariance,
         df: np.ndarray | float = np.inf,
         draw: Draw | None = None,
     ) -> None:
         self.df = np.asarray(df, float)
-        super().__init__(mean, cov, draw or partial(_independent_rows, mean, cov, self.df))
+        super().__init__(mean, cov, draw or self._independent_rows)
         self._scale = np.sqrt(1 - 2 / self.df)
 
     def _quantile(self, q: np.ndarray) -> np.ndarray:
@@ -145,6 +152,12 @@ class Student(Continuous):
 
     def crps(self, values: np.ndarray) -> np.ndarray:
         return self._scaled_crps(t_crps(self.df, self._standard(values)), values)
+
+    def _independent_rows(self, count: int, seed: int) -> np.ndarray:
+        rng, df = np.random.default_rng(seed), np.minimum(self.df, _AS_GOOD_AS_NORMAL)
+        errors = root_of(self.cov, self.stderr) @ rng.standard_normal((count, *self.shape, 1))
+        scales = np.sqrt((df - 2) / rng.chisquare(df, (*errors.shape[:-2], 1)))
+        return self.mean + errors[..., 0] * scales
 
 
 def t_crps(df: np.ndarray, z: np.ndarray) -> np.ndarray:
@@ -166,14 +179,6 @@ def root_of(cov: np.ndarray, units: np.ndarray) -> np.ndarray:
     sizes = nonzero(units)
     values, vectors = np.linalg.eigh(cov / sizes[..., None, :] / sizes[..., None])
     return units[..., None] * (vectors * np.sqrt(values.clip(0))[..., None, :]) @ vectors.mT
-
-
-def _independent_rows(
-    mean: np.ndarray, cov: np.ndarray, df: np.ndarray, count: int, seed: int
-) -> np.ndarray:
-    rng, df = np.random.default_rng(seed), np.minimum(df, _AS_GOOD_AS_NORMAL)
-    errors = root_of(cov, np.sqrt(variances(cov))) @ rng.standard_normal((count, *mean.shape, 1))
-    return mean + errors[..., 0] * np.sqrt((df - 2) / rng.chisquare(df, (*errors.shape[:-2], 1)))
 
 
 class Mixture(Continuous):

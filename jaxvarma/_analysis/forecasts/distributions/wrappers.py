@@ -172,13 +172,18 @@ class Stack(Distribution):
         return mean, cov
 
     def summary(self, q: np.ndarray) -> tuple[np.ndarray, ...]:
-        mean, cov = np.full(self.shape, np.nan), np.full((*self.shape, self.shape[-1]), np.nan)
+        # Zeros take no memory until they are written, so a part can still refuse at once.
+        mean, cov = np.full(self.shape, np.nan), np.zeros((*self.shape, self.shape[-1]))
+        is_absent = np.ones(len(mean), bool)
 
         def quantiles(part: Distribution, members: int | np.ndarray) -> np.ndarray:
             mean[members], cov[members], found = part.summary(q)
+            is_absent[members] = False
             return found
 
-        return mean, cov, self._gathered((len(q),), quantiles)
+        found = self._gathered((len(q),), quantiles)
+        cov[is_absent] = np.nan
+        return mean, cov, found
 
     def quantile(self, q: np.ndarray) -> np.ndarray:
         return self._gathered((len(q),), lambda part, _: part.quantile(q))

@@ -8,8 +8,8 @@ from contextvars import ContextVar
 from .._data.combining import misdated
 from .._data.dates import local_clock
 from .._data.labels import Labels
-from .._estimation.assortment import Assortment
-from .._estimation.record import Record, Records
+from .._estimation.assortment import PanelResults
+from .._estimation.record import Record
 from .._estimation.status import FitWarning, Status, degenerate_message
 
 # `warnings.catch_warnings` would not do: it acts on every thread at once.
@@ -58,11 +58,11 @@ def warn_about(
     warn(notes)
 
 
-def warn_about_saved(saved: Record | Records | Assortment) -> None:
+def warn_about_saved(saved: Record | PanelResults) -> None:
     """Warn of holidays that the fits have effects for, and the installed package has not."""
     samples = {
         one.steps.design.schedule: one.labels.index
-        for one in (saved.records if isinstance(saved, Assortment) else [saved])
+        for one in (saved.members if isinstance(saved, PanelResults) else [saved])
         if isinstance(one, Record) and one.steps
     }
     lost = dict.fromkeys(

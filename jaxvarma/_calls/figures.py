@@ -8,8 +8,8 @@ import numpy as np
 
 from .._analysis import figures
 from .._analysis.figures import frozen
-from .._estimation.assortment import Assortment
-from .._estimation.record import Estimated, Record, Records
+from .._estimation.assortment import PanelResults
+from .._estimation.record import Estimated, Record
 from .._estimation.status import Status
 from .._saving import first_pickles, pickles
 from .._saving.numbers import Content
@@ -24,7 +24,7 @@ def free_names(record: Estimated) -> list[str]:
 class Figures:
     """Read-only figures, as scalars on a `Fit` and with a leading member axis on `Fits`."""
 
-    _record: Record | Records | Assortment
+    _record: Record | PanelResults
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"a {type(self).__name__} is immutable")
@@ -54,7 +54,7 @@ class Figures:
     def _parts(self) -> list[Any]:
         """The records that hold the members, in order."""
         record = self._record
-        return record.records if isinstance(record, Assortment) else [record]
+        return record.parts if isinstance(record, PanelResults) else [record]
 
     def _joined(self, figure: Callable[[Estimated], np.ndarray]) -> Any:
         return self._present(np.concatenate([figure(part) for part in self._parts]))
@@ -64,7 +64,7 @@ class Figures:
 
     def _blocks(self, vector: Callable[[Estimated], np.ndarray]) -> dict[str, np.ndarray]:
         each = [part.model.coefficients(vector(part)) for part in self._parts]
-        blocks = self._record.stacked(each) if isinstance(self._record, Assortment) else each[0]
+        blocks = self._record.stacked(each) if isinstance(self._record, PanelResults) else each[0]
         return {key: self._present(block) for key, block in blocks.items()}
 
     @property

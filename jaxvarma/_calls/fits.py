@@ -17,8 +17,7 @@ from .._analysis.forecasts.panels import forecast_panel, update_panel
 from .._analysis.forecasts.result import Forecast
 from .._analysis.responses.structural import Identify
 from .._data.kinds import DataFrame
-from .._estimation.assortment import Assortment
-from .._estimation.record import Records
+from .._estimation.assortment import PanelResults
 from .._estimation.status import Status, tally
 from .._saving import derived, save
 from .alerts import warn_of
@@ -36,7 +35,7 @@ class Fits(Figures):
     Only `fit_many`, `auto_many` and `load` make one: the constructor is private.
     """
 
-    _record: Records | Assortment
+    _record: PanelResults
 
     @property
     def ids(self) -> list[Hashable]:

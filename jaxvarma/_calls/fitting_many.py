@@ -10,9 +10,10 @@ from .._core.sizes import CHUNK_NUMBERS
 from .._data import dates
 from .._data.combining import misdated
 from .._data.memo import remembering
-from .._data.panel import MOST_MEMBERS, chunks, read_panel
+from .._data.panel import MOST_MEMBERS, Panel, chunks, read_panel
+from .._estimation.assortment import PanelResults
 from .._estimation.estimates import Estimates
-from .._estimation.record import Records
+from .._estimation.record import Estimated
 from .._estimation.status import degenerate_message, tally
 from .._families.base import estimate_in_bulk
 from .._model.specification import Order
@@ -73,9 +74,9 @@ def fit_many(
                 "with which the members are fitted one by one"
             )
         fitter = partial(attempt, partial(fit, order=order, **options, **steps))
-        assortment, notes = fit_one_by_one(panel, fitter, executor, progress, is_multistep)
+        results, notes = fit_one_by_one(panel, fitter, executor, progress, is_multistep)
         warn_of(notes)
-        return Fits(assortment)
+        return Fits(results)
     longest = max((member.y for member in panel.members), key=len)
     model = make_model(panel.series, panel.regressors, order, y=longest)
     if vectorize is None:
@@ -96,28 +97,26 @@ def fit_many(
         for part, result in completed(work, batches, executor, workers, redone):
             estimates.put(part, result)
             bar.update(len(part))
-    records = Records(model, estimates, settings.stderr, panel.ids, panel.members, keys=panel.keys)
-    _warn_about(records, redone)
-    return Fits(records)
+    batch = Estimated(model, estimates, settings.stderr)
+    _warn_about(panel, batch, redone)
+    return Fits(PanelResults(*panel, batch))
 
 
-def _warn_about(records: Records, redone: list[BaseException]) -> None:
+def _warn_about(panel: Panel, batch: Estimated, redone: list[BaseException]) -> None:
     notes = []
-    if records.estimates.status.any():
-        counts = tally(records.estimates.status)
-        notes.append(f"Of {len(records.ids)} series: {counts}. See .status and .message.")
-    if count := records.estimates.degenerate.sum():
-        notes.append(
-            f"{count} are degenerate (see .degenerate). {degenerate_message(records.model)}"
-        )
+    if batch.estimates.status.any():
+        counts = tally(batch.estimates.status)
+        notes.append(f"Of {len(panel.ids)} series: {counts}. See .status and .message.")
+    if count := batch.estimates.degenerate.sum():
+        notes.append(f"{count} are degenerate (see .degenerate). {degenerate_message(batch.model)}")
     with remembering():
-        uneven = [i for i, m in enumerate(records.members) if dates.irregularity(m.labels.index)]
+        uneven = [i for i, m in enumerate(panel.members) if dates.irregularity(m.labels.index)]
     if uneven:
-        first = dates.irregularity(records.members[uneven[0]].labels.index)
-        notes.append(f"{len(uneven)} have uneven dates, first {records.ids[uneven[0]]!r}: {first}")
-    one = max(records.members, key=lambda member: len(member.y))
-    sums = records.structure.aggregation.columns
-    notes += misdated(one.y, one.labels.index, records.model.series, sums)
+        first = dates.irregularity(panel.members[uneven[0]].labels.index)
+        notes.append(f"{len(uneven)} have uneven dates, first {panel.ids[uneven[0]]!r}: {first}")
+    one = max(panel.members, key=lambda member: len(member.y))
+    sums = batch.structure.aggregation.columns
+    notes += misdated(one.y, one.labels.index, batch.model.series, sums)
     if redone:
         notes.append(f"The executor failed on {len(redone)} chunks ({redone[0]!r}); they ran here.")
     warn(notes)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from .._analysis.diagnostics.checks import headline
 from .._data.later_tables import listed_ids
 from .._data.panel import Member, Panel
-from .._estimation.assortment import Assortment, compact, refused
+from .._estimation.assortment import PanelResults, compact, refused
 from .._estimation.record import Record
 from .._estimation.status import Status, tally
 from .._runtime.executors import completed
@@ -61,7 +61,7 @@ def _run(fitter: Fitter, members: list[Member]) -> list[Outcome]:
 
 def fit_one_by_one(
     panel: Panel, fitter: Fitter, executor: Any, progress: bool | None, in_python: bool
-) -> tuple[Assortment, list[str]]:
+) -> tuple[PanelResults, list[str]]:
     """Return every member's fit, and what to warn of.
 
     Work that is `in_python` gains nothing from threads, so a large panel of it goes to processes.
@@ -106,7 +106,7 @@ def fit_one_by_one(
     )
     if redone:
         notes.append(f"The executor failed on {len(redone)} chunks ({redone[0]!r}); they ran here.")
-    return Assortment(panel.ids, records, panel.series, panel.regressors, panel.keys), notes
+    return PanelResults(panel.ids, records, panel.series, panel.regressors, panel.keys), notes
 
 
 def _on_shared_labels(record: Record, member: Member) -> Record:

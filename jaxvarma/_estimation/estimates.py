@@ -1,6 +1,6 @@
 """The numbers that estimation produces, for a batch of members."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -53,14 +53,14 @@ class Estimates:
             **{name: np.zeros(count, int) for name in COUNTS},
         )
 
-    def take(self, members: np.ndarray | list[int]) -> "Estimates":
+    def take(self, members: np.ndarray | list[int] | slice) -> "Estimates":
         """Return some of the members."""
-        return Estimates(*(getattr(self, f.name)[members] for f in fields(self)))
+        return Estimates(*[array[members] for array in vars(self).values()])
 
     def put(self, members: np.ndarray, other: "Estimates") -> None:
         """Overwrite some of the members."""
-        for f in fields(self):
-            getattr(self, f.name)[members] = getattr(other, f.name)
+        for name, array in vars(self).items():
+            array[members] = getattr(other, name)
 
 
 COUNTS = ("nobs", "iterations", "evaluations", "starts", "starts_at_best")

@@ -1,6 +1,5 @@
 """Where estimation ends: plain, immutable records. Analysis, reports and saving take these."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,7 +10,6 @@ from .._data.dates import local_clock
 from .._data.digests import Digests
 from .._data.kinds import Index
 from .._data.labels import Labels
-from .._data.panel import Keys, Member
 from .._data.series import Series
 from .._data.steps.calendar import Rows, after
 from .._data.steps.steps import Steps
@@ -23,7 +21,6 @@ from .estimates import Estimates
 from .status import Status
 
 Checks = list[tuple[str, str]]  # a summary's lines on the residuals: labels and texts
-_NO_KEYS = Keys()
 _ROWS_FOR_A_PATTERN = 800  # two years of days
 
 
@@ -174,35 +171,3 @@ class Record(Estimated):
         """Raise if there are no estimates."""
         if self.status == Status.BAD_DATA:
             raise ValueError(f"this series was not fitted: {self.estimates.message[0]}")
-
-
-@dataclass(frozen=True, eq=False)
-class Records(Estimated):
-    """Many fits of one model."""
-
-    ids: list[Hashable]
-    members: list[Member]
-    known: list[tuple[State | None, Checks, Digests | None]] | None = None  # without the data
-    keys: Keys = _NO_KEYS
-
-    def member(self, i: int, with_state: bool = False) -> Record:
-        """Return the record of one member; `with_state`, after finding the states of all."""
-        member = self.members[i]
-        parts = (self.model, self.estimates.take([i]), self.stderr_kind, member.labels)
-        if self.known:
-            state, checks, digests = self.known[i]
-            return Record(*parts, None, state, checks, digests=digests)
-        state = self.states[i] if with_state else None
-        return Record(*parts, Series.of([member.y], [member.exog]), state)
-
-    @property
-    def fitted(self) -> np.ndarray:
-        """The positions of the members that have estimates."""
-        return np.flatnonzero(self.estimates.status != Status.BAD_DATA)
-
-    @cached_property
-    def states(self) -> list[Any]:
-        """Each member's state after its last row; None for one without estimates."""
-        if self.known:
-            return [state for state, *_ in self.known]
-        return [*map(self.family.states(self).get, range(len(self.ids)))]

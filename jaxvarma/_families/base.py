@@ -23,9 +23,10 @@ from .._runtime.repetition import in_bulk
 
 if TYPE_CHECKING:
     from .._analysis.forecasts.distributions import Distribution, Draw
+    from .._estimation.assortment import PanelResults
     from .._estimation.estimates import Estimates
     from .._estimation.multistep.each_series import Separate
-    from .._estimation.record import Record, Records
+    from .._estimation.record import Record
     from .._estimation.search.options import Options
     from .._saving.numbers import Content
 
@@ -153,16 +154,16 @@ class Family(Protocol):
         """Return only the log-likelihood and the last state of `filter`."""
         return record.filter.loglike, record.filter.state
 
-    def states(self, records: "Records") -> dict[int, State]:
-        """Return the last state of each member that has estimates."""
-        return {i: records.member(i).state for i in records.fitted}
+    def states(self, panel: "PanelResults") -> dict[int, State]:
+        """Return the last state of each member of the panel's batch that has estimates."""
+        return {i: panel.member(i).state for i in panel.fitted}
 
     def forecast_batch(
-        self, records: "Records", members: np.ndarray, futures: list[Future]
+        self, panel: "PanelResults", members: np.ndarray, futures: list[Future]
     ) -> "Iterator[tuple[Any, Distribution | Bootstrap]]":
         """Yield the forecasts of some `members`, each with its position or their positions."""
         for i, future in zip(members, futures, strict=True):
-            yield i, self.forecast(records.member(i, with_state=True), future)
+            yield i, self.forecast(panel.member(i, with_state=True), future)
 
     def prediction_errors(
         self, record: "Record", parts: list[slice]

@@ -6,8 +6,7 @@ Labels and ids also travel as themselves, since JSON cannot hold every kind of t
 from dataclasses import replace
 
 from .._data.labels import Labels
-from .._estimation.assortment import Assortment
-from .._estimation.record import Record, Records
+from .._estimation.record import Record
 from .contents import Saved
 from .file import opened, sealed
 from .numbers import Content
@@ -15,14 +14,12 @@ from .numbers import Content
 
 def pickled(record: Saved) -> Content:
     """Return all of `record`, with the data if it has them."""
-    if isinstance(record, Records):
-        has_data, labels = record.known is None, [member.labels for member in record.members]
+    if isinstance(record, Record):
+        first, ids, labels = record, [], [record.labels]
     else:
-        records = record.records if isinstance(record, Assortment) else [record]
-        has_data, labels = records[0].series is not None, [one.labels for one in records]
+        first, ids, labels = record.member(0), record.ids, [one.labels for one in record.members]
     natives = [(one.names, one.columns, one.index) for one in labels]
-    ids = [] if isinstance(record, Record) else record.ids
-    return {"content": sealed(record, has_data), "ids": ids, "labels": natives}
+    return {"content": sealed(record, first.series is not None), "ids": ids, "labels": natives}
 
 
 def unpickled(state: Content) -> Saved:
@@ -30,8 +27,5 @@ def unpickled(state: Content) -> Saved:
     record, labels = opened(state["content"], "the pickle"), [Labels(*x) for x in state["labels"]]
     if isinstance(record, Record):
         return replace(record, labels=labels[0])
-    if isinstance(record, Assortment):
-        pairs = zip(record.records, labels, strict=True)
-        return replace(record, ids=state["ids"], records=[replace(r, labels=x) for r, x in pairs])
-    members = [one._replace(labels=own) for one, own in zip(record.members, labels, strict=True)]
+    members = [replace(one, labels=own) for one, own in zip(record.records(), labels, strict=True)]
     return replace(record, ids=state["ids"], members=members)

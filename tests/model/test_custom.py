@@ -68,10 +68,13 @@ def test_redundant_parameters_do_not_keep_the_search_from_the_maximum():
 
 def test_intervals_cover():
     ys = [oracle.sample(seed, params(TRUTH), 150) for seed in range(200)]
-    table = jv.fit_many(ys, jv.Custom(tied, START)).table()
+    fits = jv.fit_many(ys, jv.Custom(tied, START))
+    table = fits.table()
     names = ["beta", "theta", "sigma[0]", "sigma[1]"]
     errors = table[[f"stderr({name})" for name in names]].to_numpy()
     assert 0.92 < (np.abs(table[names].to_numpy() - TRUTH) < 1.96 * errors).mean() < 0.975
+    # After an update too, a block named beta is no table of regressors' slopes.
+    assert_allclose(fits.update({0: Y[:1]}).coef["beta"], table["beta"], strict=True)
 
 
 def test_programs_are_shared_only_by_functions_that_compute_the_same():

@@ -14,19 +14,17 @@ from ..._data.labels import Excerpt, Labels, read_rows
 from ..._data.matching import following_rows
 from ..._data.series import Series
 from ..._data.steps.calendar import Rows
-from ..._estimation.record import Record, Records, rows_in
+from ..._estimation.record import Record
 from ..._families.base import Bootstrap, Future
 from ..._model.model import Model
-from ..directions import lacking_errors
 from ..tails import check_level
 from .conditions import Steering, read_scenario
-from .distributions import Distribution, Stack, Student
+from .distributions import Distribution, Student
 from .result import Forecast, Origin, checked_paths, labelled
 from .scenarios import read_given
 from .undoing import sampled, undone
 
 MOST_STEPS = 1_000_000
-_MEMBERS_AT_ONCE = 512
 
 
 class Question(NamedTuple):
@@ -112,7 +110,7 @@ def predictive(record: Record, question: Question) -> tuple[Distribution, Origin
     values = _in_model_units(record, given, rows)
     future = Future(rows, values, question.aggregated, question.estimation_error)
     if question.steering:
-        future = _with_scenario(future, record, question.steering, index)
+        future = with_scenario(future, record, question.steering, index)
     base = record.family.forecast(record, future)
     if isinstance(base, Bootstrap):
         assert steps
@@ -138,9 +136,10 @@ def _in_model_units(record: Record, given: np.ndarray, rows: Rows) -> np.ndarray
     return steps.forward(given, rows)
 
 
-def _with_scenario(
+def with_scenario(
     future: Future, record: Record, steering: Steering, index: "Index | None"
 ) -> Future:
+    """Return the `future` with the structural shocks that are to bring its given cells about."""
     if record.family.latent:
         raise ValueError("driven_by and identify do not go with Factors: use given alone")
     scenario = read_scenario(record, steering, future.given, future.rows.exog, index)
@@ -158,36 +157,6 @@ def one_step(record: Record, rows: np.ndarray) -> Distribution:
     supports = tuple(own._replace(total=None) for own in steps.supports)
     steps = replace(steps, watch=None, supports=supports, once=())
     return undone(base, steps, record.rows.take(rows), free, record.structure.shocks.is_normal)
-
-
-def forecast_many(records: Records, question: Question) -> Forecast:
-    """Forecast members of one model in batches. `exog` and `given` have an entry for each."""
-    question, s, fitted = question.checked(), records.structure, records.fitted
-    exogs, givens = question.exog, question.given
-    if question.estimation_error and records.stderr_kind is None:
-        raise lacking_errors(records.member(0), "a forecast with estimation_error")
-    pairs = zip(records.members, records.states, strict=True)
-    origins = [Origin(member.labels, rows_in(state)) for member, state in pairs]
-
-    def future_of(i: int) -> Future:
-        own = question._replace(exog=exogs[i], given=givens[i])
-        try:
-            later, index = later_rows(records.model, origins[i].labels, own)
-        except ValueError as error:
-            raise ValueError(f"series {records.ids[i]!r}: {error}") from None
-        origins[i] = origins[i]._replace(later=index)
-        rows = Rows(rows_in(records.states[i]) + np.arange(own.steps), None, later.exog[0])
-        future = Future(rows, later.y[0], own.aggregated, own.estimation_error)
-        if not own.steering:
-            return future
-        return _with_scenario(future, records.member(i, with_state=True), own.steering, index)
-
-    parts: list[Any] = []
-    for first in range(0, len(fitted), _MEMBERS_AT_ONCE):
-        part = fitted[first : first + _MEMBERS_AT_ONCE]
-        parts += records.family.forecast_batch(records, part, [*map(future_of, part)])
-    stack = Stack(parts, (len(origins), question.steps, s.m))
-    return labelled(stack, question.level, origins, records.ids, records.keys)
 
 
 def later_rows(model: Model, labels: Labels, question: Question) -> tuple[Series, "Index | None"]:

@@ -11,17 +11,21 @@ import numpy as np
 from ..._data.labels import Excerpt, Labels, read_rows
 from ..._data.later_tables import as_long, split_any, split_long
 from ..._data.memo import remembering
-from ..._estimation.assortment import Assortment, columns_of
-from ..._estimation.record import Records
+from ..._data.steps.calendar import Rows
+from ..._estimation.assortment import PanelResults
+from ..._estimation.record import Record, rows_in
 from ..._estimation.status import Status
+from ..._families.base import Future
+from ..directions import lacking_errors
 from .distributions import Distribution, Sampled, Stack
-from .forecasting import Question, forecast_many, predictive
+from .forecasting import Question, later_rows, predictive, with_scenario
 from .result import Forecast, Origin, labelled
 from .scenarios import as_given
 from .updating import update
 
 _USUAL = np.array([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99])  # quantiles
 _MOST_KEPT = 2**24  # numbers
+_MEMBERS_AT_ONCE = 512
 
 
 class _SampledStack(Stack):
@@ -52,7 +56,7 @@ def _naming(key: Hashable) -> Iterator[None]:
 
 
 def _by_member(
-    panel: Records | Assortment, tables: Any, columns: Sequence[str], argument: str
+    panel: PanelResults, tables: Any, columns: Sequence[str], argument: str
 ) -> list[Any]:
     """Return each member's table, or `None` where it has none."""
     if tables is None:
@@ -64,9 +68,9 @@ def _by_member(
     return split_any(tables, panel.ids, argument)
 
 
-def _own_exog(panel: Assortment, i: int, exog: Any) -> Any:
-    """Return the regressors that member `i` uses, out of the panel's."""
-    used = panel.regressors_of(i)
+def _own_exog(panel: PanelResults, record: Record, exog: Any) -> Any:
+    """Return the regressors that a member uses, out of the panel's."""
+    used = panel.positions(record.model)
     if exog is None or len(used) == len(panel.regressors):
         return exog
     values, index = read_rows(exog, Labels(panel.regressors), "exog")
@@ -74,39 +78,65 @@ def _own_exog(panel: Assortment, i: int, exog: Any) -> Any:
 
 
 @remembering()
-def forecast_panel(panel: Records | Assortment, question: Question) -> Forecast:
+def forecast_panel(panel: PanelResults, question: Question) -> Forecast:
     """See `Fits.forecast`."""
-    question, (series, regressors) = question.checked(), columns_of(panel)
-    exogs = _by_member(panel, question.exog, regressors, "exog")
-    givens = _by_member(panel, question.given, series, "given")
+    question = question.checked()
+    exogs = _by_member(panel, question.exog, panel.regressors, "exog")
+    givens = _by_member(panel, question.given, panel.series, "given")
     for i in (i for i, given in enumerate(givens) if given is not None):
         with _naming(panel.ids[i]):
             givens[i] = as_given(givens[i], panel.member(i))
-    if isinstance(panel, Records):
-        return forecast_many(panel, question._replace(exog=exogs, given=givens))
+    origins = [Origin(member.labels, 0) for member in panel.members]
     parts: list[tuple[int | np.ndarray, Distribution]] = []
-    origins = [Origin(record.labels, 0) for record in panel.records]
-    for i, record in enumerate(panel.records):
-        if record.status != Status.BAD_DATA:
-            with _naming(panel.ids[i]):
-                own = question._replace(exog=_own_exog(panel, i, exogs[i]), given=givens[i])
-                distribution, origins[i] = predictive(record, own)
-            parts.append((i, distribution))
-    shape = (len(origins), question.steps, len(series))
+    if panel.batch:
+        parts += _in_batches(panel, question._replace(exog=exogs, given=givens), origins)
+    for i in () if panel.batch else panel.fitted:
+        record = panel.member(i)
+        with _naming(panel.ids[i]):
+            own = question._replace(exog=_own_exog(panel, record, exogs[i]), given=givens[i])
+            distribution, origins[i] = predictive(record, own)
+        parts.append((i, distribution))
+    shape = (len(origins), question.steps, len(panel.series))
     is_sampled = all(isinstance(part, Sampled) for _, part in parts)
     kind = _SampledStack if is_sampled and np.prod(shape) * len(_USUAL) < _MOST_KEPT else Stack
     return labelled(kind(parts, shape), question.level, origins, panel.ids, panel.keys)
 
 
+def _in_batches(panel: PanelResults, question: Question, origins: list[Origin]) -> Iterator[Any]:
+    """Yield the distributions of members that share a model, and fill in their `origins`.
+
+    The question's `exog` and `given` have an entry for each member.
+    """
+    (batch,) = panel.parts
+    if question.estimation_error and batch.stderr_kind is None:
+        raise lacking_errors(panel.member(0), "a forecast with estimation_error")
+
+    def future_of(i: int) -> Future:
+        own = question._replace(exog=question.exog[i], given=question.given[i])
+        with _naming(panel.ids[i]):
+            later, index = later_rows(batch.model, origins[i].labels, own)
+        first = rows_in(panel.states[i])
+        origins[i] = Origin(origins[i].labels, first, index)
+        rows = Rows(first + np.arange(own.steps), None, later.exog[0])
+        future = Future(rows, later.y[0], own.aggregated, own.estimation_error)
+        if not own.steering:
+            return future
+        return with_scenario(future, panel.member(i, with_state=True), own.steering, index)
+
+    for first in range(0, len(panel.fitted), _MEMBERS_AT_ONCE):
+        part = panel.fitted[first : first + _MEMBERS_AT_ONCE]
+        yield from batch.family.forecast_batch(panel, part, [*map(future_of, part)])
+
+
 @remembering()
 def update_panel(
-    panel: Records | Assortment, rows: Any, exog: Any, counts: Counter[str]
-) -> tuple[Assortment, list[tuple[Hashable, str]]]:
+    panel: PanelResults, rows: Any, exog: Any, counts: Counter[str]
+) -> tuple[PanelResults, list[tuple[Hashable, str]]]:
     """See `Fits.update`. Also returns what to warn of, by id.
 
     Adds to `counts` as `update` does, and the members whose rows are "refused".
     """
-    series, regressors = columns_of(panel)
+    series, regressors = panel.series, panel.regressors
     exogs, m = _by_member(panel, exog, regressors, "exog"), len(series)
     tables: list[Any]
     if long := as_long(rows, panel.keys, "rows"):
@@ -117,15 +147,15 @@ def update_panel(
                 tables[i], exogs[i] = (Excerpt(a, both.index) for a in np.hsplit(both.values, [m]))
     else:
         tables = _short_tables(rows, panel.ids)
-    panel, notes = Assortment.of(panel), []
-    records, refusals, tried = list(panel.records), [], 0
+    records, notes, refusals, tried = panel.records(), [], [], 0
     for i, (key, table) in enumerate(zip(panel.ids, tables, strict=True)):
         if table is not None and records[i].status == Status.BAD_DATA:
             notes.append((key, "It has no model, so its rows are left out."))
         elif table is not None:
             own, tried = Counter[str](), tried + 1
             try:
-                records[i], found = update(records[i], table, _own_exog(panel, i, exogs[i]), own)
+                used = _own_exog(panel, records[i], exogs[i])
+                records[i], found = update(records[i], table, used, own)
                 counts.update(own)
             except ValueError as error:
                 refusals.append(f"series {key!r}: {error}")
@@ -134,7 +164,7 @@ def update_panel(
     if refusals and len(refusals) == tried:  # The fault is then likely to be in the whole table.
         raise ValueError(refusals[0])
     counts["refused"] += len(refusals)
-    return replace(panel, records=records), notes
+    return replace(panel, members=records, batch=None), notes
 
 
 def _short_tables(rows: Any, ids: list[Hashable]) -> list[Any]:

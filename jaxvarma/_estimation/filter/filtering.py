@@ -29,22 +29,9 @@ class FilterState(NamedTuple):
     scale: np.ndarray  # (members, m): GARCH's multiplier of the next row's variances; else 1
     window: np.ndarray  # the rows whose mean square started GARCH: those before any update
 
-    @classmethod
-    def blank(cls, s: Structure, count: int) -> "FilterState":
-        """Return the states of members that have not been filtered."""
-        shapes = ((s.state_size,), (s.state_size,) * 2, (s.m,))
-        mean, cov, origin = (np.full((count, *shape), np.nan) for shape in shapes)
-        rows, window = np.zeros((2, count), int)
-        return cls(mean, cov, origin, rows, np.ones((count, s.m)), window)
-
     def take(self, members: np.ndarray | list[int]) -> "FilterState":
         """Return some of the members."""
         return FilterState(*(array[members] for array in self))
-
-    def put(self, members: np.ndarray, other: "FilterState") -> None:
-        """Overwrite some of the members."""
-        for whole, part in zip(self, other, strict=True):
-            whole[members] = part
 
 
 class Filtered(NamedTuple):

@@ -18,9 +18,10 @@ from ..._analysis.forecasts.distributions import (
 )
 from ..._analysis.forecasts.estimation_error import forecast_slopes
 from ..._analysis.forecasts.paths import Paths
-from ..._data.panel import chunks
+from ..._data.panel import Member, chunks
 from ..._data.series import Series
 from ..._data.steps.calendar import Rows
+from ..._estimation.assortment import PanelResults
 from ..._estimation.estimates import Estimates
 from ..._estimation.estimating import maximize_likelihood
 from ..._estimation.filter import smoothing
@@ -32,7 +33,7 @@ from ..._estimation.filter.filtering import (
     filter_to_end,
 )
 from ..._estimation.filter.smoothing import pinned, smooth_more
-from ..._estimation.record import Record, Records
+from ..._estimation.record import Record
 from ..._model.model import Model
 from ..._model.structure import Structure
 from ..._saving.numbers import Content, plain, symmetric, triangle
@@ -80,11 +81,12 @@ class Varma(Family):
         loglike, state = filter_to_end(record.structure, record.estimates.plain, record.data)
         return loglike[0], state
 
-    def states(self, records: Records) -> dict[int, FilterState]:
+    def states(self, panel: PanelResults) -> dict[int, FilterState]:
         states: dict[int, FilterState] = {}
-        for part, series in chunks(records.members, records.fitted):
-            batch = filter_to_end(records.structure, records.estimates.plain[part], series)[1]
-            states |= {i: batch.take([k]) for k, i in enumerate(part)}
+        (batch,) = panel.parts
+        for part, series in chunks(cast(list[Member], panel.members), panel.fitted):
+            found = filter_to_end(batch.structure, batch.estimates.plain[part], series)[1]
+            states |= {i: found.take([k]) for k, i in enumerate(part)}
         return states
 
     def sample_length(self, record: Record) -> int:
@@ -128,13 +130,14 @@ class Varma(Family):
         return _distribution(paths, cov[0])
 
     def forecast_batch(
-        self, records: Records, members: np.ndarray, futures: list[Future]
+        self, panel: PanelResults, members: np.ndarray, futures: list[Future]
     ) -> Iterator[tuple[Any, Distribution | Bootstrap]]:
         if (asked := futures[0]).scenario:
-            yield from super().forecast_batch(records, members, futures)
+            yield from super().forecast_batch(panel, members, futures)
             return
-        s, x, count = records.structure, records.estimates.plain[members], len(records.fitted)
-        each = zip(*(records.states[i] for i in members), strict=True)
+        (batch,) = panel.parts
+        s, x, count = batch.structure, batch.estimates.plain[members], len(panel.fitted)
+        each = zip(*(panel.states[i] for i in members), strict=True)
         state = FilterState(*map(np.concatenate, each))
         paths, cov = ahead_of(s, x, state, _as_series(futures), asked.aggregated)
         if not (asked.estimation_error or paths.need_sampling):
@@ -143,7 +146,7 @@ class Varma(Family):
         for k, i in enumerate(members):
             own = paths.member(k)
             if asked.estimation_error:
-                record, later = records.member(i), _as_series([futures[k]])
+                record, later = panel.member(i), _as_series([futures[k]])
                 own = replace(own, slopes=forecast_slopes(record, later, asked.aggregated, count))
             yield i, _distribution(own, cov[k])
 
@@ -155,11 +158,13 @@ class Varma(Family):
     def decode(self, saved: Content, model: Model) -> dict[str, Any]:
         if not (own := saved.get("state")):
             return {}
-        state = FilterState.blank(model.structure, 1)
-        state.mean[0], state.cov[0] = own["mean"], symmetric(own["cov"], state.cov.shape[1])
-        state.origin[0], state.rows[0] = own["origin"], own["rows"]
-        state.scale[0], state.window[0] = own.get("scale", 1), own.get("window", own["rows"])
-        return {"known_state": state}
+        s, rows = model.structure, own["rows"]
+        mean = np.array(own["mean"], float).reshape(1, s.state_size)
+        origin, scale = np.empty((2, 1, s.m))
+        origin[0], scale[0] = own["origin"], own.get("scale", 1)
+        rows, window = np.array([[rows], [own.get("window", rows)]], int)
+        cov = symmetric(own["cov"], s.state_size)[None]
+        return {"known_state": FilterState(mean, cov, origin, rows, scale, window)}
 
 
 FAMILY = Varma()

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._analysis.forecasts.distributions import Distribution, Patched, Sampled, Student
+from .._analysis.forecasts.distributions import Distribution, Patched, Sampled, Student, StudentSums
 from .._calls import alerts
 from .._calls.fit import Fit
 from .._data.labels import read_table
@@ -50,7 +50,7 @@ class Split(NamedTuple):
         return Patched(self._implied(base, exog, times), base, np.s_[..., self.kept])
 
     def _implied(self, base: Distribution, exog: np.ndarray, times: np.ndarray) -> Distribution:
-        """A linear function of a normal or t row is normal or t. Other rows need their paths."""
+        """A linear function keeps a normal, a t or a sum of t's what it is. Others need paths."""
         if isinstance(base, Patched):
             first = slice(base.part.shape[0])
             part = self._implied(base.part, exog[first], times[first])
@@ -71,6 +71,9 @@ class Split(NamedTuple):
         mean, draw = completed(mean), lambda count, seed: completed(base.draw(count, seed))
         if isinstance(base, Student):
             return Student(mean, cov, base.df, draw)
+        if isinstance(base, StudentSums):
+            own, later, added = (weights @ part @ weights.T for part in base.parts)
+            return StudentSums(mean, own, later, added, base.df, draw)
         return Sampled(draw, mean.shape, mean, cov, getattr(base, "count", None))
 
     def warn_if_broken(self, y: pd.DataFrame, exog: pd.DataFrame | None) -> None:

@@ -193,6 +193,14 @@ def test_series_set_aside_change_nothing_for_the_others():
     assert not mean.idle.any() and not variance.idle.any()
 
 
+def test_a_relation_has_the_exact_quantiles_of_t_shocks():
+    y = Y[["a"]].assign(rest=1 - 3 * Y.a)
+    with pytest.warns(jv.FitWarning, match="'rest' is an exact function"):
+        forecaster = VARMA(**OPTIONS, shocks="t", fixed={"df": 4}).fit(y)
+    found = forecaster.predict_quantiles([-1, 1, 2, 5], alpha=[0.01, 0.99]).to_numpy()
+    assert_allclose(found[:, 2:], 1 - 3 * found[:, [1, 0]], 1e-5)
+
+
 def test_bad_input(forecaster):
     with pytest.raises(ValueError, match="regressor 'v', and X has no value of it for 2005-02"):
         forecaster.predict([1, 2], X[N : N + 1])

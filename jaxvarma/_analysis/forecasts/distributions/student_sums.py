@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .base import Distribution, Draw, Pair, variances
+from .base import Draw, Pair, variances
 from .closed_forms import Continuous, inverted, nonzero, t_cdf, t_crps, t_log_density
 
 _RAY, _SPACING, _LOWEST = np.exp(1j * np.pi / 8), 0.15, 1e-4
@@ -40,16 +40,11 @@ class StudentSums(Continuous):
         draw: Draw,
     ) -> None:
         super().__init__(mean, cov + added, draw)
-        self._parts, self.df = (cov, later, added), np.minimum(df, 1e9)
-
-    def combined(self, weights: np.ndarray, offset: np.ndarray) -> Distribution:
-        mean, _, draw = self._combination(weights, offset)
-        cov, later, added = (weights @ part @ weights.T for part in self._parts)
-        return StudentSums(mean, cov, later, added, self.df, draw)
+        self.parts, self.df = (cov, later, added), np.minimum(df, 1e9)
 
     def _blocks(self) -> Iterator["_Block"]:
         """Yield the characteristic functions of a few steps at a time."""
-        own, later, normal = (np.nan_to_num(variances(part)) for part in self._parts)
+        own, later, normal = (np.nan_to_num(variances(part)) for part in self.parts)
         own = nonzero(own)
         unit = own.min(axis=-2, keepdims=True)
         parts = np.diff(later, axis=-2, prepend=0).clip(0) / unit

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from .._core.sizes import CHUNK_NUMBERS
-from .._data import dates
 from .._data.combining import misdated
 from .._data.memo import remembering
 from .._data.panel import MOST_MEMBERS, Panel, chunks, read_panel
@@ -110,9 +109,9 @@ def _warn_about(panel: Panel, batch: Estimated, redone: list[BaseException]) -> 
     if count := batch.estimates.degenerate.sum():
         notes.append(f"{count} are degenerate (see .degenerate). {degenerate_message(batch.model)}")
     with remembering():
-        uneven = [i for i, m in enumerate(panel.members) if dates.irregularity(m.labels.index)]
+        uneven = [i for i, m in enumerate(panel.members) if m.labels.times.irregularity()]
     if uneven:
-        first = dates.irregularity(panel.members[uneven[0]].labels.index)
+        first = panel.members[uneven[0]].labels.times.irregularity()
         notes.append(f"{len(uneven)} have uneven dates, first {panel.ids[uneven[0]]!r}: {first}")
     one = max(panel.members, key=lambda member: len(member.y))
     sums = batch.structure.aggregation.columns

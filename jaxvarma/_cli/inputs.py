@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data.index_kinds import is_dated, is_positional
+from .._data.dates import is_dated, is_positional
 from .._data.kinds import DataFrame
 from .._data.labels import default_names
 from .._data.panel import Keys

@@ -387,13 +387,3 @@ def _read(labels: Sequence[str], order: str | None) -> Times | None:
     with contextlib.suppress(ValueError):
         return read_dates(column, order, Notes()) if read_date(column.cells[0]) else None
     return None
-
-
-def irregularity(index: pd.Index | None) -> str | None:
-    """An old name, until its callers use `TimeIndex`."""
-    return TimeIndex.of(index).irregularity()
-
-
-def check_follows(given: pd.Index | None, index: pd.Index | None, argument: str) -> None:
-    """An old name, until its callers use `TimeIndex`."""
-    TimeIndex.of(index).check_follows(given, argument)

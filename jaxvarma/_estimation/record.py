@@ -8,10 +8,11 @@ import numpy as np
 
 from .._data.dates import local_clock
 from .._data.digests import Digests
+from .._data.frequency import after
 from .._data.kinds import Index
 from .._data.labels import Labels
 from .._data.series import Series
-from .._data.steps.calendar import Rows, after
+from .._data.steps.calendar import Rows
 from .._data.steps.steps import Steps
 from .._families.base import Family, Filter, State, family_of
 from .._model.aggregation import Aggregation

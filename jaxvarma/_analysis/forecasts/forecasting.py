@@ -7,8 +7,8 @@ import numpy as np
 
 from ..._core.boundary import checked_count, checked_flag
 from ..._core.sizes import MOST_NUMBERS, too_many_paths
-from ..._data import dates
 from ..._data.cells import check_cells
+from ..._data.dates import TimeIndex
 from ..._data.kinds import Index, Table
 from ..._data.labels import Excerpt, Labels, read_rows
 from ..._data.matching import following_rows
@@ -78,7 +78,7 @@ def later_exog(
     if len(values) != rows:
         raise ValueError(f"exog has {len(values)} rows, but {rows} are needed")
     check_cells(values, model.regressors, "exog", may_be_missing)
-    dates.check_follows(given, index, "exog")
+    TimeIndex.of(index).check_follows(given, "exog")
     return Excerpt(values, given)
 
 

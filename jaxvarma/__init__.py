@@ -20,9 +20,9 @@ from ._core.inference import forecast, impute, residuals
 from ._core.likelihood import evaluate, loglike
 from ._core.moments import autocovariance, impulse_response, simulate, variance_decomposition
 from ._core.params import Fault, Params
-from ._data.combining import combine
 from ._data.reading import read_series
 from ._data.steps.calendar import Calendar
+from ._data.tables import combine
 from ._estimation.status import FitWarning, Status
 from ._model.forms.custom import Custom
 from ._model.forms.echelon import Echelon

@@ -5,9 +5,9 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextvars import ContextVar
 
-from .._data.combining import misdated
 from .._data.dates import local_clock
 from .._data.labels import Labels
+from .._data.tables import misdated
 from .._estimation.assortment import PanelResults
 from .._estimation.record import Record
 from .._estimation.status import FitWarning, Status, degenerate_message

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._core.sizes import CHUNK_NUMBERS
-from .._data.combining import misdated
 from .._data.memo import remembering
 from .._data.panel import MOST_MEMBERS, Panel, chunks, read_panel
+from .._data.tables import misdated
 from .._estimation.assortment import PanelResults
 from .._estimation.estimates import Estimates
 from .._estimation.record import Estimated

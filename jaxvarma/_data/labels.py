@@ -15,11 +15,10 @@ import jax
 import numpy as np
 
 from .cells import check_cells
-from .combining import if_listed
 from .dates import TimeIndex, check_same, is_dated, is_positional, spelled
-from .foreign import as_pandas, is_foreign
 from .matching import beside as rows_beside
 from .matching import on_rows
+from .tables import as_pandas, if_listed, is_foreign
 
 if TYPE_CHECKING:
     import pandas as pd

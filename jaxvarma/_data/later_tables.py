@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .foreign import as_pandas, is_foreign, with_all_columns
 from .labels import Excerpt, is_pandas, read_table
 from .panel import LEVELS, Keys, keyed, per_member, rows_by_id
+from .tables import as_pandas, is_foreign, with_all_columns
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from .dates import TimeIndex, holds_dates, row_numbers
-from .foreign import as_pandas, indexed_by_date, is_foreign, with_all_columns
 from .frequency import with_freq
 from .labels import Labels, as_array, default_names, is_pandas, read_exog, read_table, read_y
 from .matching import beside, common_times, regular_grid
 from .memo import remembering
 from .series import Series, bucket
+from .tables import as_pandas, indexed_by_date, is_foreign, with_all_columns
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from .._data.dates import local_clock
-from .._data.digests import Digests
 from .._data.frequency import after
 from .._data.kinds import Index
 from .._data.labels import Labels
-from .._data.series import Series
+from .._data.series import Digests, Series
 from .._data.steps.calendar import Rows
 from .._data.steps.steps import Steps
 from .._families.base import Family, Filter, State, family_of

@@ -5,12 +5,11 @@ from typing import Any
 import numpy as np
 
 from .._analysis.diagnostics.checks import headline
-from .._data.digests import Digests
 from .._data.kinds import Index
 from .._data.labels import Labels
 from .._data.memo import remembered, remembering
 from .._data.panel import Keys
-from .._data.series import Series
+from .._data.series import Digests, Series
 from .._estimation.assortment import PanelResults
 from .._estimation.estimates import COUNTS, Estimates
 from .._estimation.record import Estimated, Record

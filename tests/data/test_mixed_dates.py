@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxvarma as jv
-from jaxvarma._data.combining import misdated
 from jaxvarma._data.dates import TimeIndex
+from jaxvarma._data.tables import misdated
 from tests.factors.dense import coefficients, simulated
 
 MONTHS = pd.period_range("2010-01", periods=66, freq="M")

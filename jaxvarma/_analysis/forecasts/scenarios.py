@@ -4,13 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ..._data.combining import as_frames, if_listed, is_listed, joined
 from ..._data.dates import check_unique, clock_of, is_dated, is_positional, standard
-from ..._data.foreign import as_pandas, is_foreign
 from ..._data.kinds import DataFrame, Index, Table
 from ..._data.labels import Excerpt, Labels, is_pandas, read_rows
 from ..._data.matching import frequency_among, on_rows
 from ..._data.memo import remembered
+from ..._data.tables import as_frames, as_pandas, if_listed, is_foreign, is_listed, joined
 from ..._estimation.record import Record
 
 _LATEST = 12  # values of a series, which show its frequency

@@ -7,13 +7,12 @@ from itertools import pairwise
 import numpy as np
 
 from ..._data.cells import check_cells, empty_rows
-from ..._data.combining import misdated
 from ..._data.dates import check_same, is_dated
-from ..._data.digests import ROUNDING
 from ..._data.kinds import Index, Table
 from ..._data.labels import Labels, check_found, read_rows
 from ..._data.matching import Placement, beside, on_rows, placed
-from ..._data.series import Series
+from ..._data.series import ROUNDING, Series
+from ..._data.tables import misdated
 from ..._estimation.record import Record
 from .forecasting import later_exog
 from .refiltering import Updated, check_values, refiltered, taken_in

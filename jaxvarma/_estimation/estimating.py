@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._data.series import Series
-from .._families.base import estimate as estimate
 from .._model.admissible import check_start
 from .._model.model import Model
 from .._runtime.programs import prefetch

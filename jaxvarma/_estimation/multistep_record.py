@@ -30,9 +30,4 @@ def recorded(done: Finished, model: Model, labels: Labels, series: Series) -> Re
     steps = done.separate.steps
     steps = replace(steps, coefficients=np.hstack([line, steps.coefficients[:, 2:]]))
     record = Record(model, estimates, "gauss_newton", labels, series, steps=steps, noise=noise)
-    return with_loglike(record)
-
-
-def with_loglike(record: Record) -> Record:
-    """Return the record with the log-likelihood of its data."""
     return replace(record, estimates=record.scored())

@@ -8,12 +8,12 @@ from numpy.testing import assert_allclose
 
 import jaxvarma as jv
 from jaxvarma._data.series import Series
-from jaxvarma._estimation.estimating import estimate
 from jaxvarma._estimation.likelihood import objective, uncompiled
 from jaxvarma._estimation.likelihood.plan import Data
 from jaxvarma._estimation.likelihood.preparation import LEVELS, Usage, prepare, problems
 from jaxvarma._estimation.search.climb import evaluate, value_and_gradient
 from jaxvarma._estimation.search.options import Options
+from jaxvarma._families.base import estimate
 from jaxvarma._model.specification import specify
 from tests import oracle
 

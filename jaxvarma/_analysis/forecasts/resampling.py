@@ -16,7 +16,6 @@ from ..._data.memo import kept
 from ..._data.steps.calendar import Rows
 from ..._data.steps.outliers import Outlier
 from ..._estimation.multistep.recursion import Equation, Memory, Noise
-from ..._estimation.record import Record
 from .unrolled import Unrolled
 
 _BLOCKS = 20  # that the residuals are cut into
@@ -24,15 +23,6 @@ _LARGEST_SCALE = 25.0  # of a path's variance over the long-run one, unless it s
 _LONGEST_GAP = 500  # at the end of the sample, beyond which it adds no more variance
 # Independent streams of random numbers.
 _ORDER, _JITTER, _ESTIMATES, _SPIKES, _JUMPS, ROUNDING, SPELLS, ONCE, _TURNS = range(9)
-
-
-def resampler(record: Record, rows: Rows, given: np.ndarray) -> "Resampler":
-    """Return what draws these later `rows`. `given` is in the model's units."""
-    assert record.steps and record.noise
-    steps, memory = record.steps, record.memory
-    sizes = record.noise.by_slot[steps.slots(rows)] * ~steps.closed(rows)
-    parts = (rows, record.baseline(rows, memory.rows), sizes, given, steps.outliers)
-    return Resampler(record.equation, record.noise, memory, *parts)
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,15 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._analysis.forecasts.resampling import resampler
 from ..._estimation.multistep.arima import Arima, arima_of
 from ..._estimation.multistep.choice import FAST, FEW, SLOW, USUAL
 from ..._estimation.multistep.dynamics import errors_ahead
 from ..._estimation.multistep.each_series import Separate, has_ties
 from ..._estimation.multistep.single import Fitted, Task
-from ..._estimation.multistep_record import with_loglike
 from ..._estimation.record import Checks, Record
 from ..._estimation.status import Status
+from ..._families.regarima.family import resampler
 from ..._model.structure import Season
 from ..._reports.steps import listed
 
@@ -121,14 +120,16 @@ def calibrated(record: Record) -> tuple[Record, Checks]:
     fails = bdtrc(misses - 1, len(latest), _ALLOWED_MISSES) < _FALSE_ALARM
     ratios = np.quantile(np.abs(latest), 0.8, axis=0) / np.where(reach > 0, reach, np.inf)
     # GARCH returns to the sample's variance. If it has lately fallen short, that level has risen.
-    fails |= (record.equation.arch > 0) & (ratios > _GARCH_SHORTFALL)
+    if "arch" in record.structure.keys:
+        fails |= (record.structure.block(record.plain, "arch") > 0) & (ratios > _GARCH_SHORTFALL)
     # Where most residuals are tied, quantiles can ask for shocks larger than any of late.
     ratios = np.minimum(ratios, 1.2 * latest.std(axis=0) / (pool.std(axis=0) + 1e-300) + 0.1)
     if not (fails := fails & (ratios > 1)).any():
         return record, []
     noise = record.noise._replace(by_slot=record.noise.by_slot * np.where(fails, ratios, 1))
     text = f"widened for {listed(names, fails)}, too narrow in the last {len(latest)} rows"
-    return with_loglike(replace(record, noise=noise)), [("Calibration", text)]
+    record = replace(record, noise=noise)
+    return replace(record, estimates=record.scored()), [("Calibration", text)]
 
 
 def with_status(record: Record) -> Record:

@@ -157,9 +157,9 @@ def _reverses(column: np.ndarray) -> bool:
 def _covers(record: Record) -> bool:
     from scipy.special import stdtrit
 
-    df, found = min(float(record.structure.df(record.plain)), 1e6), record.filtered
-    limit = stdtrit(df, 0.9) * np.sqrt((df - 2) / df * found.scaled_cov[0].diagonal(0, 1, 2))
-    misses = np.abs(record.data.y[0] - found.predicted[0]) - limit
+    df = min(float(record.structure.df(record.plain)), 1e6)
+    limit = stdtrit(df, 0.9) * np.sqrt((df - 2) / df) * record.filter.spread
+    misses = np.abs(record.data.y[0] - record.predicted) - limit
     counts = (~np.isnan(misses)).sum(axis=0).clip(1)
     shares, slack = (misses <= 0).sum(axis=0) / counts, 0.8 / np.sqrt(counts)
     return bool(((shares > _COVERAGE[0] - slack) & (shares < _COVERAGE[1] + slack)).all())

@@ -11,12 +11,12 @@ from ..._data.series import Series
 from ..._data.steps.calendar import Rows
 from ..._data.steps.steps import Steps
 from ..._estimation.estimates import Estimates
-from ..._estimation.estimating import estimate
 from ..._estimation.factors.passes import FactorPass
 from ..._estimation.multistep.each_series import Separate
 from ..._estimation.record import Checks, Record
 from ..._estimation.search.options import Options
 from ..._estimation.status import Status
+from ..._families.base import estimate
 from ..._model.aggregation import Aggregate
 from ..._model.forms.factors import Factors, FactorStructure
 from ..._model.model import Model
@@ -113,9 +113,7 @@ def factor_record(separate: Separate, context: Context) -> Record:
         x = _estimated(model, z, rows, options, x).x[0]
         model, x = _regularised(model, FactorPass(model.structure, x, z, rows.exog), k)
     estimates = _estimated(model, z, rows, replace(options, stderr="hessian", tol=_FINE), x)
-    estimates.nobs[0] = (~np.isnan(y)).any(axis=1).sum()
     record = context.record(model, estimates, "hessian", steps=steps if _acts(steps) else None)
-    estimates.loglike[0] = record.factor_pass.loglike + steps.jacobian(y, rows)
     has_trend = steps.coefficients[:, 1] != 0
     widened = ", widened for the error in the aggregates' coefficients" * bool(aggregation)
     shrunk = "; these loadings are shrunk towards zero, and held" * bool(shape.own)
@@ -127,7 +125,8 @@ def factor_record(separate: Separate, context: Context) -> Record:
         ("Intervals", f"from {shocks} shocks{widened}"),
         *_caution(record, separate),
     ]
-    return replace(record, decisions=tuple((label, text) for label, text in reasons if text))
+    decisions = tuple((label, text) for label, text in reasons if text)
+    return replace(record, estimates=record.scored(), decisions=decisions)
 
 
 def _estimated(

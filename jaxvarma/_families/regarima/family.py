@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._analysis.forecasts.resampling import resampler
+from ..._analysis.forecasts.resampling import Resampler
 from ..._core.boundary import as_floats, is_traced
 from ..._data.labels import Labels
 from ..._data.memo import kept
@@ -42,6 +42,24 @@ def _equation(s: Structure, x: np.ndarray) -> Equation:
     return Equation.of(s, x.copy())
 
 
+def _equation_of(record: Record) -> Equation:
+    return _equation(record.structure, record.plain)
+
+
+def _baseline(record: Record, rows: Rows) -> np.ndarray:
+    """Return what the mean and the regressors add to consecutive `rows`."""
+    exog = np.where(np.isnan(rows.exog), 0, rows.exog)[None]
+    return regression_part(record.structure, record.estimates.plain, exog, rows.numbers[0])[0]
+
+
+def resampler(record: Record, rows: Rows, given: np.ndarray) -> Resampler:
+    """Return what draws these later `rows`. `given` is in the model's units."""
+    assert record.steps
+    sizes = record.noise.by_slot[record.steps.slots(rows)] * ~record.steps.closed(rows)
+    parts = rows, _baseline(record, rows), sizes, given, record.steps.outliers
+    return Resampler(_equation_of(record), record.noise, record.state, *parts)
+
+
 def _joined(separate: Separate, model: Model, labels: Labels, series: Series, rows: Rows) -> Record:
     s = model.structure
     reach = reach_of(s.seasons, len(rows.numbers), rows.is_slow)
@@ -67,7 +85,7 @@ class RecursiveFilter:
 
     def __init__(self, record: Record, before: Memory, y: np.ndarray, rows: Rows) -> None:
         assert record.steps
-        self.equation, self.y, baseline = FAMILY.equation(record), y, FAMILY.baseline(record, rows)
+        self.equation, self.y, baseline = _equation_of(record), y, _baseline(record, rows)
         sizes = record.noise.by_slot[record.steps.slots(rows)]
         closed = record.steps.closed(rows) | (self.equation.deviations == 0)
         found = self.equation.run(before, y - baseline, closed, sizes)
@@ -97,7 +115,7 @@ class RegArima(Family):
     ) -> Array:
         steps = record.steps
         assert steps and rows
-        is_aside = self.equation(record).deviations == 0
+        is_aside = _equation_of(record).deviations == 0
         closed, sizes = steps.closed(rows), record.noise.by_slot[steps.slots(rows)]
         longest = differentiable.longest_gap(None if is_traced(y) else y, closed | is_aside)
         blocks["sigma"] = jnp.where(
@@ -107,17 +125,8 @@ class RegArima(Family):
         arrays = [as_floats("y", a) for a in (held_entries(record.model), fallback, y, exog, sizes)]
         return _loglike(record.model.form, longest, blocks, closed, *arrays)
 
-    def equation(self, record: Record) -> Equation:
-        """Return the model with its factors and differences multiplied out."""
-        return _equation(record.structure, record.plain)
-
-    def baseline(self, record: Record, rows: Rows) -> np.ndarray:
-        """Return what the mean and the regressors add to consecutive `rows`."""
-        exog = np.where(np.isnan(rows.exog), 0, rows.exog)[None]
-        return regression_part(record.structure, record.estimates.plain, exog, rows.numbers[0])[0]
-
     def filter(self, record: Record) -> RecursiveFilter:
-        return RecursiveFilter(record, self.equation(record).blank(), record.data.y[0], record.rows)
+        return RecursiveFilter(record, _equation_of(record).blank(), record.data.y[0], record.rows)
 
     def filter_later(self, record: Record, y: np.ndarray, rows: Rows) -> RecursiveFilter:
         return RecursiveFilter(record, record.state, y, rows)
@@ -133,7 +142,7 @@ class RegArima(Family):
         self, record: Record, parts: list[slice]
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         errors, spread = record.data.y[0] - record.predicted, record.filter.spread[..., None]
-        spread, correlation = np.where(spread > 0, spread, 1), self.equation(record).correlation
+        spread, correlation = np.where(spread > 0, spread, 1), _equation_of(record).correlation
         return ((errors[at], correlation * spread[at] * spread[at].mT) for at in parts)
 
     def forecast(self, record: Record, future: Future) -> Bootstrap:

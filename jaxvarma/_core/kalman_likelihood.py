@@ -23,7 +23,7 @@ from .kalman import (
     reduced,
     retreat,
 )
-from .linalg import matmul, resize_rows, sandwich, symmetrize
+from .linalg import matmul, resize_rows
 from .polynomials import transform
 from .terms import Terms, gram_of
 
@@ -49,16 +49,17 @@ def _backwards(model: Reduced, steps: Step, keep: Callable[..., tuple]) -> tuple
     def step(later: _Hindsight, row: Step) -> tuple[_Hindsight, tuple]:
         gain, spread = matmul(row.gain, row.whitener), row.series.cov
         error = matmul(row.whitener.T, row.standardized.T) - matmul(gain.T, later.score)
-        on_gain = matmul(later.information, gain)
-        on_row = matmul(row.whitener.T, row.whitener) + matmul(gain.T, on_gain)
-        side = onto_state(system, (onto_state(system, on_row) - 2 * retreat(system, on_gain)).T)
+        on_gain, own = matmul(gain.T, later.information), matmul(row.whitener.T, row.whitener)
+        # `T - gain Z` goes on one side at a time: multiplied out, it loses digits after a long gap.
+        half = (retreat(system, later.information) - onto_state(system, on_gain)).T
+        side = onto_state(system, own).T - matmul(gain.T, half)
         ahead = advance(system, spread) - matmul(gain, observe(system, spread))
         now = _Hindsight(
             retreat(system, later.score) + onto_state(system, error),
-            symmetrize(retreat(system, retreat(system, later.information).T) + side),
+            retreat(system, half) + onto_state(system, side),
             later.in_noise + later.information,
-            later.in_cross_noise - 2 * on_gain,
-            later.in_own_noise + on_row,
+            later.in_cross_noise - 2 * on_gain.T,
+            later.in_own_noise + own + matmul(on_gain, gain),
             later.in_feedback + 2 * matmul(later.information, ahead),
         )
         return now, keep(row, later, now, error)
@@ -88,7 +89,7 @@ def smooth(
         own = matmul(row.whitener, cov[:m])
         ahead = cross_cov - matmul(row.gain, own)
         mean += matmul(row.standardized, own) + matmul(later.score.T, ahead)
-        return mean, cov - matmul(own.T, own) - sandwich(ahead.T, later.information)
+        return mean, cov - matmul(own.T, own) - matmul(ahead.T, matmul(later.information, ahead))
 
     mean, cov = _backwards(model, steps, moments)[1]
     return mean, cov, steps.standardized

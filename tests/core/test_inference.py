@@ -103,3 +103,14 @@ def test_inadmissible_parameters_give_nan():
     bad, y = PARAMS._replace(phi=PARAMS.phi * 3), series(gaps=True)
     results = [jv.forecast(bad, y, 4).mean, jv.residuals(bad, y), jv.autocovariance(bad, 6)]
     assert all(np.isnan(result).all() for result in results)
+
+
+def test_imputation_keeps_its_digits_across_a_long_gap_near_a_double_unit_root():
+    """An AR's precision is banded, which gives the gap's covariance with no cancellation."""
+    n, phi, gap = 320, [1.989, -0.98901], slice(10, 310)
+    whitener = (np.eye(n) - phi[0] * np.eye(n, k=-1) - phi[1] * np.eye(n, k=-2))[2:, gap]
+    expected = np.linalg.norm(np.linalg.inv(np.linalg.qr(whitener, mode="r")), axis=1)
+    y = np.zeros(n)
+    y[gap] = np.nan
+    params = jv.Params(np.reshape(phi, (2, 1, 1)), np.zeros((0, 1, 1)), np.eye(1), np.zeros(1))
+    assert_allclose(jv.impute(params, y).stderr[gap, 0], expected, rtol=2e-5)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._estimation.filter.uncompiled import feedback_and_loading
 from .._model.structure import Structure
 
 
@@ -14,11 +15,9 @@ class Recursion(NamedTuple):
     loading: np.ndarray  # G
 
     @classmethod
-    def of(cls, s: Structure, x: np.ndarray, levels: bool = True) -> "Recursion":
-        """Return the recursion of the `levels`, or else of the differences."""
-        phi, theta = map(np.asarray, s.params(x)[:2])
-        ar = s.with_differences(phi, x) if levels else phi
-        return cls(_stacked(ar, s), _stacked(np.concatenate([np.eye(s.m)[None], -theta]), s))
+    def of(cls, s: Structure, x: np.ndarray) -> "Recursion":
+        """Return the recursion of the levels."""
+        return cls(*np.hsplit(feedback_and_loading(s, x)[: s.process_size], 2))
 
     def step(self, states: np.ndarray, shocks: np.ndarray) -> np.ndarray:
         """Return the next `states`, `(count, size)`, given the next `shocks`, `(count, m)`."""
@@ -26,8 +25,3 @@ class Recursion(NamedTuple):
         result = states[:, :m] @ self.feedback.T + shocks @ self.loading.T
         result[:, :-m] += states[:, m:]
         return result
-
-
-def _stacked(blocks: np.ndarray, s: Structure) -> np.ndarray:
-    """Return the blocks one under another, with zeros down to the state's length."""
-    return np.pad(blocks.reshape(-1, s.m), [(0, s.process_size - len(blocks) * s.m), (0, 0)])

@@ -9,6 +9,7 @@ from ..._estimation.factors.passes import FactorPass
 from ..._estimation.factors.smoothing import Smoother
 from ..._estimation.record import Record
 from ..._model.forms.factors import FactorStructure
+from ..._model.lag_algebra import response
 from ..directions import NOT_DYNAMIC, own_directions, slopes_along
 
 _MOST_CELLS = 4_000_000
@@ -37,12 +38,7 @@ def _check_identify(identify: object) -> None:
 
 def _outcome(s: FactorStructure, x: np.ndarray, rows: int, kind: str) -> np.ndarray:
     """Return `(count, rows, m, k)`, by rational arithmetic."""
-    phi, theta = s.block(x, "phi"), s.block(x, "theta")[:, : rows - 1]
-    psi = np.zeros((len(x), rows, s.k, s.k), x.dtype)
-    psi[:, 0], psi[:, 1 : theta.shape[1] + 1] = np.eye(s.k), -theta
-    for t in range(1, rows):
-        lags = min(t, phi.shape[1])
-        psi[:, t] += (phi[:, :lags] @ psi[:, t - lags : t][:, ::-1]).sum(axis=1)
+    psi = response(s.block(x, "phi"), s.block(x, "theta"), np.eye(s.k)[None], rows)
     found = s.block(x, "loadings")[:, None] @ psi
     if kind != "shares":
         return found.cumsum(axis=1) if kind == "cumulative" else found
@@ -85,14 +81,8 @@ class LatentFactors:
     def contributions(self, record: Record, identify: object) -> tuple[np.ndarray, np.ndarray]:
         _check_identify(identify)
         s, done = structure_of(record), pass_of(record)
-        shocks, (moves, impact) = (
-            Smoother(done.run, True).shocks(done.found),
-            done.system.factor_process,
-        )
-        state, parts = 0 * impact, np.zeros((len(shocks), s.k, s.k))
-        for t, row in enumerate(shocks):
-            state = moves @ state + impact * row
-            parts[t] = state[: s.k]
+        shocks, c = Smoother(done.run, True).shocks(done.found), done.system.c
+        parts = response(c.phi, c.theta, shocks[:, None] * np.eye(s.k), len(shocks))
         return shocks, s.block(record.plain, "loadings") @ parts
 
     def news(

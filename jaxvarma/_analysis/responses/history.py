@@ -13,7 +13,7 @@ from ..._estimation.filter import smoothing
 from ..._estimation.record import Record
 from ..._model.structure import Structure
 from ..in_sample import impute
-from ..recursion import Recursion
+from .propagation import series_response
 from .scheme import cholesky_impact
 from .structural import Identify, is_ordered, read_scheme
 
@@ -62,7 +62,8 @@ def historical_decomposition(record: Record, identify: Identify | None, levels: 
         if record.data.y.size * s.m > _MOST_CELLS:
             raise ValueError(f"the decomposition would have more than {_MOST_CELLS} numbers")
         shocks, impact, names = _shocks(record, identify)
-        shares = _shares(Recursion.of(s, record.plain, in_levels), impact, np.nan_to_num(shocks))
+        each = impact * np.nan_to_num(shocks)[:, None]
+        shares = series_response(s, record.plain, in_levels, each, len(each))
     y, is_differenced = impute(record, aggregated=False)[0], s.every_lag and not in_levels
     if steps:
         shares[steps.closed(record.rows)] = 0
@@ -102,16 +103,6 @@ def _in_units(steps: Steps, y: np.ndarray, shares: np.ndarray) -> np.ndarray:
     if steps.relations:
         on_others = steps.relations.weights[:, 2:][:, : y.shape[1]]
         shares[:, steps.aside] = on_others @ np.nan_to_num(shares)
-    return shares
-
-
-def _shares(recursion: Recursion, impact: np.ndarray, shocks: np.ndarray) -> np.ndarray:
-    """Run each shock through the model alone, from rest."""
-    m, k = impact.shape
-    states, shares = np.zeros((k, len(recursion.loading))), np.empty((len(shocks), m, k))
-    for t, row in enumerate(shocks):
-        states = recursion.step(states, (impact * row).T)
-        shares[t] = states[:, :m].T
     return shares
 
 

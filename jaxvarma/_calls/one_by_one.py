@@ -7,8 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from .._analysis.diagnostics.checks import headline
-from .._data.later_tables import listed_ids
-from .._data.panel import Member, Panel
+from .._data.panel import Member, Panel, listed_ids
 from .._estimation.assortment import PanelResults, compact, refused
 from .._estimation.record import Record
 from .._estimation.status import Status, tally

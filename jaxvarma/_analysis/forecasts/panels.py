@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..._data.labels import Excerpt, Labels, read_rows
-from ..._data.later_tables import as_long, split_any, split_long
 from ..._data.memo import remembering
+from ..._data.panel import as_long, split_any, split_long
 from ..._data.steps.calendar import Rows
 from ..._estimation.assortment import PanelResults
 from ..._estimation.record import Record, rows_in

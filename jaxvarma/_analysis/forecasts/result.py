@@ -10,9 +10,8 @@ from ..._core.boundary import checked_count
 from ..._core.sizes import MOST_NUMBERS, too_many_paths
 from ..._data.kinds import DataFrame, Frame, Index
 from ..._data.labels import Labels, is_pandas
-from ..._data.later_tables import as_long, split_long
 from ..._data.memo import remembering
-from ..._data.panel import Keys, per_member
+from ..._data.panel import Keys, as_long, per_member, split_long
 from ..._data.tables import as_pandas
 from .distributions import Distribution
 from .distributions.base import variances

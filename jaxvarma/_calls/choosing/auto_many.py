@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._data.later_tables import listed_ids
-from ..._data.panel import Member, read_panel, with_gaps
+from ..._data.panel import Member, listed_ids, read_panel, with_gaps
 from ..._data.steps.holiday_dates import Holidays, checked_holidays
 from ..._data.steps.support import Bounds
 from ..._estimation.multistep.choice import FEW

@@ -1,7 +1,7 @@
 """What every family of models promises: filtering, updates, forecasts, scenarios and saving."""
 
 import pkgutil
-from functools import cache
+from functools import cache, reduce
 
 import numpy as np
 import pytest
@@ -92,6 +92,17 @@ def test_updates_give_what_one_pass_over_all_the_rows_gives(fit):
     assert updated.nobs == fit.nobs + 10
     for name, value in record.state._asdict().items():
         assert_allclose(value, getattr(record.filter.state, name), 1e-7, 1e-9, err_msg=name)
+
+
+def test_one_update_finds_the_outliers_that_single_rows_do(family):
+    fit, later = jv.fit(Y[:SAMPLE], outliers="auto", **MODELS[family]), Y[SAMPLE:].copy()
+    later[[3, 7], 1] += 15
+    by_rows = reduce(lambda own, row: own.update(row[None]), later, fit)
+    at_once = fit.update(later)
+    found, expected = (own._record.steps.outliers for own in (at_once, by_rows))
+    assert [one[:2] for one in found][-2:] == [(SAMPLE + 3, 1), (SAMPLE + 7, 1)]
+    assert_allclose([one.size for one in found], [one.size for one in expected])
+    assert_same_forecast(at_once, by_rows)
 
 
 def test_the_forecast_is_centred_on_the_next_rows_prediction(fit):

@@ -160,13 +160,6 @@ class Record(Estimated):
             self.estimates, loglike=np.array([loglike + jacobian]), nobs=np.array([nobs])
         )
 
-    # Thin views, for callers that have yet to ask `filter`, `state` or `family` instead.
-    filtered = property(lambda self: self.filter.found)
-    factor_pass = property(lambda self: self.filter)
-    memory = property(lambda self: self.state)
-    equation = property(lambda self: self.family.equation(self))
-    baseline = property(lambda self: lambda rows, first: self.family.baseline(self, rows))
-
     def check_fitted(self) -> None:
         """Raise if there are no estimates."""
         if self.status == Status.BAD_DATA:

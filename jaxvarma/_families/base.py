@@ -176,6 +176,10 @@ class Family(Protocol):
         """Return the residuals of the kind `"smoothed"` or `"conditional"`."""
         return record.data.y[0] - record.filter.predicted
 
+    def resampled_shocks(self, record: "Record") -> np.ndarray:
+        """Return the standardized residuals that its forecasts draw from, if any."""
+        return np.zeros((0, record.structure.m))
+
     def innovation_cov(self, record: "Record") -> np.ndarray:
         """Return the covariance of the one-step errors after a long run of complete rows."""
         return record.structure.block(record.plain, "sigma")

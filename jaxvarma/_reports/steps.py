@@ -88,7 +88,7 @@ def _calendar(record: Record, steps: Steps) -> str:
 def _outliers(record: Record, steps: Steps) -> str:
     counts = [sum(one.kind == kind for one in steps.outliers) for kind in ("additive", "level")]
     if not any(counts):
-        large = int(np.sum(np.abs(record.noise.pool) > _LARGE)) if record.noise else 0
+        large = int(np.sum(np.abs(record.family.resampled_shocks(record)) > _LARGE))
         kept = f"none taken out; {large} very large shock{'s' * (large != 1)}, which may recur"
         return kept if large else "none found"
     text = f"{counts[0]} additive, {counts[1]} level shift{'s' * (counts[1] != 1)}; see .outliers"

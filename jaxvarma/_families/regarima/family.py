@@ -151,6 +151,9 @@ class RegArima(Family):
         draw = scenario.resampled(record, free, free.centre) if scenario else free
         return Bootstrap(draw, free.usual_variance)
 
+    def resampled_shocks(self, record: Record) -> np.ndarray:
+        return record.noise.pool
+
     def launched(self, record: Record, before: Steps, y: np.ndarray) -> Record:
         """Give a series that had only been zero the level and the size of its first other value."""
         for j, life in enumerate(before.lives):

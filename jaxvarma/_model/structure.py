@@ -99,7 +99,7 @@ class Structure(Blocks):
         """How many empty rows go before aggregated data, to start the differences and the sums."""
         return self.lost + self.aggregation.reach if self.aggregation else 0
 
-    @property
+    @cached_property
     def ar_degree(self) -> int:
         return self.order[0] + sum(f.P * f.period for f in self.seasons)
 
@@ -112,7 +112,7 @@ class Structure(Blocks):
         """The length of a state from which the series go on."""
         return self.m * max(self.ar_degree + sum(self.every_lag), self.ma_degree + 1)
 
-    @property
+    @cached_property
     def state_size(self) -> int:
         """The length of the Kalman filter's state: that, and what aggregates still have to sum."""
         return self.process_size + len(self.aggregation.remembered)

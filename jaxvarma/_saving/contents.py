@@ -8,7 +8,7 @@ from .._analysis.diagnostics.checks import headline
 from .._data.kinds import Index
 from .._data.labels import Labels
 from .._data.memo import remembered, remembering
-from .._data.panel import Keys
+from .._data.panel import Keys, Member
 from .._data.series import Digests, Series
 from .._estimation.assortment import PanelResults
 from .._estimation.estimates import COUNTS, Estimates
@@ -88,44 +88,57 @@ def _member(record: Record, data: bool) -> Content:
 def from_content(content: Content) -> Saved:
     """Invert `to_content`."""
     saved, described, known = content["members"], content["model"], dict[str, Any]()
+    names = tuple(described["series"]), tuple(described["regressors"])
+    members: list[Any]
     if "models" in content:
         models = [(model_from(one), one["stderr"]) for one in content["models"]]
-        batch, parts = None, [_estimated_from([one], *models[one["model"]]) for one in saved]
+        each = ((one, _estimated_from([one], *models[one["model"]])) for one in saved)
+        batch, members = None, [_record_from(one, own, 0, known) for one, own in each]
     else:
         batch = _estimated_from(saved, model_from(described), described["stderr"])
-        each = (batch.estimates.take(slice(i, i + 1)) for i in range(len(saved)))
-        parts = [Estimated(batch.model, own, batch.stderr_kind) for own in each]
-    records = [_record_from(one, part, known) for one, part in zip(saved, parts, strict=True)]
-    if content["kind"] == "Fit":
-        return records[0]
+        if content["kind"] == "Fit":
+            return _record_from(saved[0], batch, 0, known)
+        members = [
+            _member_from(one, batch.model, known)
+            if "data" in one
+            else _record_from(one, batch, i, known)
+            for i, one in enumerate(saved)
+        ]
     ids = [indexes.label_from(one["id"]) for one in saved]
-    names = tuple(described["series"]), tuple(described["regressors"])
     keys = Keys(*indexes.label_from(content.get("keys", [])))
-    return PanelResults(ids, records, *names, keys, batch)
+    return PanelResults(ids, members, *names, keys, batch)
 
 
-def _record_from(saved: Content, own: Estimated, known: dict[str, "Index | None"]) -> Record:
-    model, series = own.model, None
-    if "data" in saved:
-        y = np.array(unpacked(saved["data"]["y"]), float).reshape(1, -1, len(model.series))
-        exog = np.array(unpacked(saved["data"]["exog"]), float)
-        series = Series(y, exog.reshape(*y.shape[:2], len(model.regressors)), np.array([len(y[0])]))
+def _labels_from(saved: Content, model: Model, known: dict[str, "Index | None"]) -> Labels:
     texts = {key: repr(saved[key]) for key in ("columns", "index")}
     for key, text in texts.items():  # Members share the labels that are `known` from earlier ones.
         if text not in known:
             known[text] = indexes.from_record(saved[key])
+    return Labels(model.series, *map(known.get, texts.values()))
+
+
+def _member_from(saved: Content, model: Model, known: dict[str, Any]) -> Member:
+    y = np.array(unpacked(saved["data"]["y"]), float).reshape(-1, len(model.series))
+    exog = np.array(unpacked(saved["data"]["exog"]), float).reshape(len(y), len(model.regressors))
+    return Member(y, exog, _labels_from(saved, model, known), model.regressors)
+
+
+def _record_from(saved: Content, batch: Estimated, i: int, known: dict[str, Any]) -> Record:
+    """Return the record of the member whose estimates are at position `i` of the `batch`."""
+    model = batch.model
+    member = _member_from(saved, model, known) if "data" in saved else None
     return Record(
         model,
-        own.estimates,
-        own.stderr_kind,
-        Labels(model.series, *map(known.get, texts.values())),
-        series,
+        batch.estimates.take(slice(i, i + 1)),
+        batch.stderr_kind,
+        member.labels if member else _labels_from(saved, model, known),
+        Series.of([member.y], [member.exog]) if member else None,
         known_checks=[(label, text) for label, text in saved.get("checks", [])] or None,
         decisions=tuple((label, text) for label, text in saved["decisions"]),
         is_updated=bool(saved["updated"]),
         steps=steps_from(saved["steps"]) if saved["steps"] else None,
         digests=Digests(*map(unpacked, saved["digests"])) if saved.get("digests") else None,
-        **own.family.decode(saved, model),
+        **batch.family.decode(saved, model),
     )
 
 

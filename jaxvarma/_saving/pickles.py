@@ -4,6 +4,7 @@ Labels and ids also travel as themselves, since JSON cannot hold every kind of t
 """
 
 from dataclasses import replace
+from typing import Any
 
 from .._data.labels import Labels
 from .._estimation.record import Record
@@ -27,5 +28,8 @@ def unpickled(state: Content) -> Saved:
     record, labels = opened(state["content"], "the pickle"), [Labels(*x) for x in state["labels"]]
     if isinstance(record, Record):
         return replace(record, labels=labels[0])
-    members = [replace(one, labels=own) for one, own in zip(record.records(), labels, strict=True)]
+    members: list[Any] = [
+        replace(one, labels=own) if isinstance(one, Record) else one._replace(labels=own)
+        for one, own in zip(record.members, labels, strict=True)
+    ]
     return replace(record, ids=state["ids"], members=members)

@@ -107,17 +107,19 @@ def _in_batches(panel: PanelResults, question: Question, origins: list[Origin]) 
 
     The question's `exog` and `given` have an entry for each member.
     """
-    (batch,) = panel.parts
+    (batch,), ahead = panel.parts, np.arange(question.steps)
     if question.estimation_error and batch.stderr_kind is None:
         raise lacking_errors(panel.member(0), "a forecast with estimation_error")
 
     def future_of(i: int) -> Future:
         own = question._replace(exog=question.exog[i], given=question.given[i])
-        with _naming(panel.ids[i]):
+        try:  # Not `_naming`, which costs more for each member.
             later, index = later_rows(batch.model, origins[i].labels, own)
+        except ValueError as error:
+            raise ValueError(f"series {panel.ids[i]!r}: {error}") from None
         first = rows_in(panel.states[i])
         origins[i] = Origin(origins[i].labels, first, index)
-        rows = Rows(first + np.arange(own.steps), None, later.exog[0])
+        rows = Rows(first + ahead, None, later.exog[0])
         future = Future(rows, later.y[0], own.aggregated, own.estimation_error)
         if not own.steering:
             return future

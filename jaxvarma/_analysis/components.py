@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._data.kinds import DataFrame
+from .._data.labels import DataFrame
 from .._data.steps.outliers import effect
 from .._data.steps.steps import Steps
 from .._estimation.filter.filtering import regression_part

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data.kinds import Frame
+from .._data.labels import Frame
 from .._estimation.record import Record
 
 

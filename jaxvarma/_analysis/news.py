@@ -11,10 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data.cells import empty_rows
 from .._data.dates import local_clock
-from .._data.kinds import DataFrame, Table
-from .._data.labels import Labels
+from .._data.labels import DataFrame, Labels, Table, empty_rows
 from .._data.matching import row_at, rows_at
 from .._data.series import Series
 from .._data.steps.calendar import Rows

@@ -17,7 +17,7 @@ from .._analysis.responses.bands import Bands, SignBands, impulse_response, vari
 from .._analysis.responses.structural import Identify
 from .._analysis.text import Summary
 from .._core.params import Params
-from .._data.kinds import DataFrame, Table
+from .._data.labels import DataFrame, Table
 from .._model.shrinkage import GROUPS
 from . import predictive, report
 from .as_mcmc import as_mcmc

@@ -9,8 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.boundary import checked_count
-from .._data.kinds import Table
-from .._data.labels import Labels, read_exog, read_y
+from .._data.labels import Labels, Table, read_exog, read_y
 from .._data.series import Series
 from .._estimation.likelihood.preparation import Usage, problems
 from .._estimation.screening import screen

@@ -10,7 +10,7 @@ import numpy as np
 from .._analysis.figures import frozen
 from .._analysis.forecasts import scores
 from .._analysis.text import Report
-from .._data.kinds import DataFrame
+from .._data.labels import DataFrame
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

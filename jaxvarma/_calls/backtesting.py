@@ -20,10 +20,18 @@ from .._analysis.forecasts.result import all_scores
 from .._analysis.forecasts.scores import Scored, Trials
 from .._analysis.tails import check_level
 from .._core.boundary import checked_count
-from .._data.cells import check_cells
 from .._data.dates import TimeIndex, is_dated, standard
-from .._data.kinds import Frame, Index, Table
-from .._data.labels import Excerpt, Labels, is_pandas, read_exog, read_y
+from .._data.labels import (
+    Excerpt,
+    Frame,
+    Index,
+    Labels,
+    Table,
+    check_cells,
+    is_pandas,
+    read_exog,
+    read_y,
+)
 from .._data.matching import beside, common_times, placed
 from .._data.panel import read_panel, with_gaps
 from .._data.tables import if_listed

@@ -2,8 +2,7 @@
 
 from .._analysis.cointegration.johansen import CointegrationTest, johansen
 from .._analysis.diagnostics.identification import Identification, sample_statistics
-from .._data.kinds import Table
-from .._data.labels import read_exog, read_y
+from .._data.labels import Table, read_exog, read_y
 from .alerts import warn_about_table
 
 

@@ -29,7 +29,7 @@ from .._analysis.text import Summary
 from .._core.boundary import checked_flag
 from .._core.inference import Imputation
 from .._core.params import Params
-from .._data.kinds import DataFrame, Frame, Table
+from .._data.labels import DataFrame, Frame, Table
 from .._estimation.record import Record
 from .._estimation.status import Status
 from .._estimation.transformable import Likelihood

@@ -16,7 +16,7 @@ from .._analysis.forecasts.forecasting import Question
 from .._analysis.forecasts.panels import forecast_panel, update_panel
 from .._analysis.forecasts.result import Forecast
 from .._analysis.responses.structural import Identify
-from .._data.kinds import DataFrame
+from .._data.labels import DataFrame
 from .._estimation.assortment import PanelResults
 from .._estimation.status import Status, tally
 from .._saving import derived, save

@@ -9,8 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._analysis.forecasts.watching import notes_on
 from .._core.params import Params
-from .._data.kinds import Table
-from .._data.labels import read_exog, read_y
+from .._data.labels import Table, read_exog, read_y
 from .._data.series import Series
 from .._data.steps.calendar import Calendar
 from .._data.steps.support import Bounds

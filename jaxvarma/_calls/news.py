@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from .._core.boundary import checked_count
-from .._data.kinds import DataFrame
+from .._data.labels import DataFrame
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

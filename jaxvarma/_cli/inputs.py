@@ -12,8 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._data.dates import is_dated, is_positional
-from .._data.kinds import DataFrame
-from .._data.labels import default_names
+from .._data.labels import DataFrame, default_names
 from .._data.panel import Keys
 from .._data.reading import read_series, read_series_quietly
 from .._data.reading.messages import Notes

@@ -10,7 +10,7 @@ from .._analysis.figures import CRITERIA
 from .._analysis.forecasts.result import Forecast
 from .._calls.fit import Fit
 from .._calls.fits import Fits
-from .._data.kinds import DataFrame
+from .._data.labels import DataFrame
 from .._estimation.assortment import columns_of
 from .._estimation.status import Status
 from .._saving.numbers import plain

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._calls.fit import Fit
 from .._calls.fits import Fits
-from .._data.kinds import DataFrame
+from .._data.labels import DataFrame
 from .._data.panel import listed_ids
 from .._estimation.status import Status
 from .._runtime.atomic import write_text

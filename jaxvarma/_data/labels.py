@@ -9,12 +9,12 @@ from __future__ import annotations
 import sys
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .cells import check_cells
 from .dates import TimeIndex, check_same, is_dated, is_positional, spelled
 from .matching import beside as rows_beside
 from .matching import on_rows
@@ -24,6 +24,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 FEWEST_WIDE_ROWS = 40  # With fewer, a table of more columns than rows is taken to be transposed.
+Index: TypeAlias = "pd.Index"
+DataFrame: TypeAlias = "pd.DataFrame"
+Table: TypeAlias = "ArrayLike | pd.DataFrame | pd.Series"  # or a polars or Arrow table
+Frame: TypeAlias = "np.ndarray | pd.DataFrame"  # a DataFrame if the user's table had labels
 
 
 @dataclass(frozen=True, eq=False)
@@ -252,3 +256,25 @@ def _places(labels: pd.Index, spellings: list[tuple[str, ...]]) -> list[int] | N
         if sorted(given) == sorted(names):
             return [given.index(name) for name in names]
     return None
+
+
+def unusable(values: np.ndarray, may_be_missing: np.ndarray | bool) -> np.ndarray:
+    """Return where `values` are infinite, or NaN though they may not be."""
+    return np.isinf(values) | (np.isnan(values) & np.logical_not(may_be_missing))
+
+
+def empty_rows(y: np.ndarray) -> np.ndarray:
+    """Return the rows in which all of `y` is missing. A regressor's value cannot matter there."""
+    return np.isnan(y).all(axis=-1, keepdims=True)
+
+
+def check_cells(
+    values: np.ndarray, names: Sequence[str], argument: str, may_be_missing: np.ndarray | bool
+) -> None:
+    """Raise at the first unusable cell of `(n, m)` values."""
+    if len(bad := np.argwhere(unusable(values, may_be_missing))):
+        row, column = bad[0]
+        found = "nan" if np.isnan(values[row, column]) else "infinite"
+        raise ValueError(
+            f"column {names[column]!r} of {argument} is {found} in row {row} (counting from 0)"
+        )

@@ -8,8 +8,7 @@ import numpy as np
 
 from .._data.dates import local_clock
 from .._data.frequency import after
-from .._data.kinds import Index
-from .._data.labels import Labels
+from .._data.labels import Index, Labels
 from .._data.series import Digests, Series
 from .._data.steps.calendar import Rows
 from .._data.steps.steps import Steps

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .._data.cells import empty_rows, unusable
+from .._data.labels import empty_rows, unusable
 from .._data.series import Series, difference
 from .._model.model import Model
 from .._model.structure import Structure, drift

@@ -13,10 +13,8 @@ import numpy as np
 from jax import Array
 
 from .._core.boundary import as_floats, in_best_precision, is_traced
-from .._data.cells import check_cells, empty_rows
 from .._data.dates import local_clock
-from .._data.kinds import Index
-from .._data.labels import Labels, read_rows
+from .._data.labels import Index, Labels, check_cells, empty_rows, read_rows
 from .._data.steps.calendar import Rows
 from .._data.steps.steps import Steps
 from .._model.forms.custom import CustomForm

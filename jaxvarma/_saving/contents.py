@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._analysis.diagnostics.checks import headline
-from .._data.kinds import Index
-from .._data.labels import Labels
+from .._data.labels import Index, Labels
 from .._data.memo import remembered, remembering
 from .._data.panel import Keys, Member
 from .._data.series import Digests, Series

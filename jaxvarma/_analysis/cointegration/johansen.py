@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._core.boundary import checked_choice, checked_count
 from ..._core.sizes import LARGEST_STATE, MOST_SERIES
-from ..._data.cells import check_cells
+from ..._data.labels import check_cells
 from ..figures import frozen
 from ..text import WIDTH, Report, aligned, labelled
 from . import cautions, limits, regression

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ..._data.cells import check_cells
+from ..._data.labels import check_cells
 from ..._model.johansen_regression import canonical, triangular_factor
 
 TRENDS = ("none", "level", "drift", "trend")

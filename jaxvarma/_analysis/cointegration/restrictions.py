@@ -10,8 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from ..._core.boundary import checked_count
-from ..._data.kinds import Table
-from ..._data.labels import Labels, is_pandas, read_rows, read_table
+from ..._data.labels import Labels, Table, is_pandas, read_rows, read_table
 from ..._model.johansen_regression import canonical, triangular_factor
 from ..._model.names import series_position
 from ..chi_square import chi_square

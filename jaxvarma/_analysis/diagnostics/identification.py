@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._core.sizes import LARGEST_STATE
-from ..._data.cells import check_cells
+from ..._data.labels import check_cells
 from ..chi_square import ChiSquare
 from ..text import Report, aligned
 from . import correlations, partials

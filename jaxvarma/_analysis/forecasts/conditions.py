@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._data.dates import standard
-from ..._data.kinds import Index
+from ..._data.labels import Index
 from ..._estimation.record import Record
 from ..._model.names import series_position
 from ..responses.structural import Identify, is_ordered, read_scheme

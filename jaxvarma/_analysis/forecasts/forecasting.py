@@ -7,10 +7,8 @@ import numpy as np
 
 from ..._core.boundary import checked_count, checked_flag
 from ..._core.sizes import MOST_NUMBERS, too_many_paths
-from ..._data.cells import check_cells
 from ..._data.dates import TimeIndex
-from ..._data.kinds import Index, Table
-from ..._data.labels import Excerpt, Labels, read_rows
+from ..._data.labels import Excerpt, Index, Labels, Table, check_cells, read_rows
 from ..._data.matching import following_rows
 from ..._data.series import Series
 from ..._data.steps.calendar import Rows

@@ -4,10 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._data.cells import check_cells, empty_rows
 from ..._data.dates import last_clock, local_clock
-from ..._data.kinds import Table
-from ..._data.labels import Labels, read_exog, read_table
+from ..._data.labels import Labels, Table, check_cells, empty_rows, read_exog, read_table
 from ..._data.series import Series
 from ..._data.steps.calendar import Rows
 from ..._data.steps.steps import Steps

@@ -8,8 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..._core.boundary import checked_count
 from ..._core.sizes import MOST_NUMBERS, too_many_paths
-from ..._data.kinds import DataFrame, Frame, Index
-from ..._data.labels import Labels, is_pandas
+from ..._data.labels import DataFrame, Frame, Index, Labels, is_pandas
 from ..._data.memo import remembering
 from ..._data.panel import Keys, as_long, per_member, split_long
 from ..._data.tables import as_pandas

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..._data.dates import check_unique, clock_of, is_dated, is_positional, standard
-from ..._data.kinds import DataFrame, Index, Table
-from ..._data.labels import Excerpt, Labels, is_pandas, read_rows
+from ..._data.labels import DataFrame, Excerpt, Index, Labels, Table, is_pandas, read_rows
 from ..._data.matching import frequency_among, on_rows
 from ..._data.memo import remembered
 from ..._data.tables import as_frames, as_pandas, if_listed, is_foreign, is_listed, joined

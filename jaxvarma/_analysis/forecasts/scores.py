@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.boundary import checked_choice
-from ..._data.kinds import DataFrame, Index
+from ..._data.labels import DataFrame, Index
 from ..text import aligned
 
 

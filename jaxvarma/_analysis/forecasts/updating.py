@@ -6,10 +6,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..._data.cells import check_cells, empty_rows
 from ..._data.dates import check_same, is_dated
-from ..._data.kinds import Index, Table
-from ..._data.labels import Labels, check_found, read_rows
+from ..._data.labels import Index, Labels, Table, check_cells, check_found, empty_rows, read_rows
 from ..._data.matching import Placement, beside, on_rows, placed
 from ..._data.series import ROUNDING, Series
 from ..._data.tables import misdated

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._core.boundary import checked_flag
-from ..._data.kinds import DataFrame, Frame
-from ..._data.labels import Labels
+from ..._data.labels import DataFrame, Frame, Labels
 from ..._data.series import difference
 from ..._data.steps.steps import Steps
 from ..._estimation.filter import smoothing

@@ -8,8 +8,7 @@ import numpy as np
 
 from ..._core.boundary import checked_count, checked_flag
 from ..._data.dates import holds_dates, is_dated, is_positional, standard, text_as_dates
-from ..._data.kinds import Index
-from ..._data.labels import is_pandas, read_rows, read_table
+from ..._data.labels import Index, is_pandas, read_rows, read_table
 from ..._estimation.record import Record
 from ..._model.lag_algebra import radius
 from ..._model.names import series_position

@@ -10,8 +10,7 @@ from ..._analysis.forecasts.watching import notes_on
 from ..._core.boundary import checked_choice, checked_count
 from ..._core.sizes import MOST_SERIES
 from ..._data.frequency import DAY, step_of
-from ..._data.kinds import Table
-from ..._data.labels import Labels, read_exog, read_y
+from ..._data.labels import Labels, Table, read_exog, read_y
 from ..._data.steps.calendar import CYCLES, Calendar, Rows, weekday
 from ..._data.steps.holiday_dates import Holidays
 from ..._data.steps.relations import Relations

@@ -8,8 +8,7 @@ import numpy as np
 
 from ..._analysis.figures import CRITERIA
 from ..._core.boundary import checked_choice, checked_count
-from ..._data.kinds import DataFrame, Table
-from ..._data.labels import read_exog, read_y
+from ..._data.labels import DataFrame, Table, read_exog, read_y
 from ..._data.series import Series
 from ..._estimation.record import Record
 from ..._estimation.screening import screen

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..._data.dates import TimeIndex
-from ..._data.kinds import Index
+from ..._data.labels import Index
 from ..._estimation.record import Record
 
 # Names come from users' files, so a dollar sign or an underscore in one is never markup.

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..._data.kinds import DataFrame
+from ..._data.labels import DataFrame
 from . import canvas
 
 

@@ -25,10 +25,8 @@ if TYPE_CHECKING:
     from .._analysis.forecasts.distributions import Distribution, Draw
     from .._estimation.assortment import PanelResults
     from .._estimation.estimates import Estimates
-    from .._estimation.multistep.each_series import Separate
     from .._estimation.record import Record
     from .._estimation.search.options import Options
-    from .._saving.numbers import Content
 
 # All that the rows so far say about later ones: a family's own named tuple of arrays, whose field
 # `rows` counts them.
@@ -107,7 +105,7 @@ class Family(Protocol):
     is_maximum: bool = True  # whether the estimates maximise it
     largest_hessian: float = math.inf  # free parameters, beyond which it keeps the leading terms
     # If each series is estimated apart, with its preprocessing: what joins those fits.
-    from_separate_fits: "Callable[[Separate, Model, Labels, Series, Rows], Record] | None" = None
+    from_separate_fits: "Callable[[Any, Model, Labels, Series, Rows], Record] | None" = None
     latent: Latent | None = None
 
     def estimate(
@@ -144,10 +142,10 @@ class Family(Protocol):
     def forecast(self, record: "Record", future: Future) -> "Distribution | Bootstrap":
         """Return the distribution of the rows that follow the record's state."""
 
-    def encode(self, record: "Record") -> "Content":
+    def encode(self, record: "Record") -> dict[str, Any]:
         """Return the state, and whatever else forecasts need, as entries of a saved member."""
 
-    def decode(self, saved: "Content", model: Model) -> dict[str, Any]:
+    def decode(self, saved: dict[str, Any], model: Model) -> dict[str, Any]:
         """Return the fields of a `Record` that `encode` saved."""
 
     def filter_to_end(self, record: "Record") -> tuple[float, State]:

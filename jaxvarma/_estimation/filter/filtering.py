@@ -43,12 +43,6 @@ class Filtered(NamedTuple):
     state: FilterState
     scale: np.ndarray  # (members, rows, m): GARCH's multiplier of each variance; else 1
 
-    @property
-    def scaled_cov(self) -> np.ndarray:
-        """The covariance of each row's error, given the rows before it."""
-        root = np.sqrt(self.scale)
-        return self.cov * root[..., None] * root[..., None, :]
-
 
 class Deviations(NamedTuple):
     """`y - baseline` as the first column of `w`, then an indicator for each gap in the first

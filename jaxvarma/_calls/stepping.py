@@ -18,7 +18,7 @@ from .._data.steps.support import Bounds, Support, checked_bounds
 from .._data.steps.transform import BoxCox, Transform, checked_powers
 from .._estimation.exact_steps import estimate_with_steps
 from .._estimation.multistep.arima import Arima, arima_of
-from .._estimation.multistep.each_series import Plan, fit_each
+from .._estimation.multistep.each_series import SeriesPlan, fit_each
 from .._estimation.record import Record
 from .._estimation.screening import screen
 from .._estimation.search.options import Options
@@ -146,7 +146,7 @@ def fit_with_steps(
         arimas = [(_arima(model, j, join is not None),) for j in range(s.m)]
         lost = sum(s.every_lag) + (not s.stationary)
         has_trend = lost > 1 or bool(lost and model.varies("mu").any())
-        plan = Plan(
+        plan = SeriesPlan(
             steps,
             [*arimas],
             asked.powers,

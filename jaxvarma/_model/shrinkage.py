@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .forms.base import Form
-from .starts.base import Sample
+from .starts.base import StartData
 from .starts.least_squares import regress
 from .structure import MA_KEYS
 
@@ -66,7 +66,7 @@ class Shrinkage:
         """Return which entries belong to a group of scale zero."""
         return np.append(np.equal(self.scales, 0), False)[_groups(form)]
 
-    def shape(self, form: Form, sample: Sample) -> Shape:
+    def shape(self, form: Form, sample: StartData) -> Shape:
         """Return the prior for this sample. Fixed entries have none."""
         batch, w = (len(sample.w),), form.described(sample)
         sizes, decay = _shock_sizes(w, sample.lengths), 2 - np.eye(form.structure.m)

@@ -28,8 +28,9 @@ def unpickled(state: Content) -> Saved:
     record, labels = opened(state["content"], "the pickle"), [Labels(*x) for x in state["labels"]]
     if isinstance(record, Record):
         return replace(record, labels=labels[0])
-    members: list[Any] = [
+    old: list[Any] = record.members
+    members = [
         replace(one, labels=own) if isinstance(one, Record) else one._replace(labels=own)
-        for one, own in zip(record.members, labels, strict=True)
+        for one, own in zip(old, labels, strict=True)
     ]
     return replace(record, ids=state["ids"], members=members)

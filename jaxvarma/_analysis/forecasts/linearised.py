@@ -15,7 +15,7 @@ from ..._core import unknowns
 from ..._core.sizes import LARGEST_UNCOMPILED, MOST_FOR_EXACT_SLOPES
 from ..._data.series import Series
 from ..._estimation.filter.filtering import deviations
-from ..._estimation.filter.uncompiled import System, feedback_and_loading
+from ..._estimation.filter.uncompiled import NumpySystem, feedback_and_loading
 from ..._estimation.record import Record
 from ..._estimation.search.options import BY_INFORMATION
 from ..directions import slopes_along
@@ -36,7 +36,7 @@ def suits(record: Record, later: Series, directions: int) -> bool:
 def slopes(record: Record, later: Series) -> Callable[[np.ndarray], np.ndarray]:
     """Return the function from directions of the plain vector to slopes, `(count, steps, m)`."""
     s, x, whole = record.structure, record.plain, record.data.followed_by(later)
-    system, found, n = System(s, x), deviations(s, x[None], whole), record.length - s.lost
+    system, found, n = NumpySystem(s, x), deviations(s, x[None], whole), record.length - s.lost
     head, w = np.split(found.w[0], [s.lost])
     gains = system.gains(system.first_cov(), found.observed[0, s.lost :])[0]
     predicted, errors, _ = system.means(gains, system.first_mean(head), w)
@@ -72,7 +72,7 @@ def slopes(record: Record, later: Series) -> Callable[[np.ndarray], np.ndarray]:
     return along
 
 
-def _first_remembered(system: System, on_errors: list[np.ndarray]) -> int:
+def _first_remembered(system: NumpySystem, on_errors: list[np.ndarray]) -> int:
     """Return the first row that still has a weight in the state after these."""
     units = np.resize(system.units, len(system.transition))
     weights = np.diag(1 / units)

@@ -15,7 +15,7 @@ from ..._data.series import Series
 from ..._estimation.record import Record
 from ..._model.structure import Structure
 from ..directions import Directions, lacking_errors, slopes_along
-from ..responses.propagation import Outcome
+from ..responses.propagation import ResponseRequest
 from ..responses.scheme import Sample, Scheme, caution
 from .distributions import Distribution, Draw, Sampled, Student
 from .distributions.closed_forms import root_of
@@ -145,7 +145,7 @@ class Scenario(NamedTuple):
         gap = self.targets - self.weights @ mean.ravel()
         least = least_errors(self.weights @ movers, self.weights @ errors)[0]
         pull = (least @ (gap @ least) @ self.weights).reshape(mean.shape)
-        shift = partial(_shift, Outcome(s, steps, True), pull, impact.shape)
+        shift = partial(_shift, ResponseRequest(s, steps, True), pull, impact.shape)
         moves = np.hstack([found.directions, turns.reshape(len(turns), -1)])
         void, known = np.split(slopes_along(shift, np.append(x, impact), moves), [1])
         directions = Directions(found.directions[1:], found.directions[0])
@@ -166,13 +166,13 @@ def warn_if_absurd(largest: float) -> None:
 
 def _effects(s: Structure, x: np.ndarray, impact: np.ndarray, steps: int) -> np.ndarray:
     """Return the effect of each shock in each later row on each cell, `(steps m, steps k)`."""
-    (psi,), lags = Outcome(s, steps, True)(x[None], impact[None]), np.arange(steps)
+    (psi,), lags = ResponseRequest(s, steps, True)(x[None], impact[None]), np.arange(steps)
     lags = lags[:, None] - lags
     return (psi[lags] * (lags >= 0)[..., None, None]).swapaxes(1, 2).reshape(steps * s.m, -1)
 
 
 def _shift(
-    outcome: Outcome, pull: np.ndarray, shape: tuple[int, ...], points: np.ndarray
+    outcome: ResponseRequest, pull: np.ndarray, shape: tuple[int, ...], points: np.ndarray
 ) -> np.ndarray:
     """Return `effects effects' pull`, for plain vectors that are followed by their impacts."""
     size, steps = outcome.s.size, len(pull)

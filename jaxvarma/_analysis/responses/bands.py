@@ -10,7 +10,7 @@ from ..._estimation.record import Record
 from ..directions import NOT_DYNAMIC, slopes_along
 from ..tails import check_level, normal_quantile
 from .instrument import Instrument
-from .propagation import Outcome
+from .propagation import ResponseRequest
 from .scheme import Linearized, Notes, Sample, Scheme, Unit
 from .structural import Identify, read_scheme
 
@@ -58,7 +58,7 @@ def impulse_response(
     kind = "cumulative" if checked_flag("cumulative", cumulative) else "responses"
     if record.family.latent:
         return _of_factors(record, checked_count("steps", steps) + 1, kind, level, identify)
-    outcome = Outcome.checked(record.model, checked_count("steps", steps) + 1, levels, kind)
+    outcome = ResponseRequest.checked(record.model, checked_count("steps", steps) + 1, levels, kind)
     is_orthogonal = checked_flag("orthogonal", orthogonal) or identify is not None
     scheme = read_scheme(record, identify) if is_orthogonal else Unit()
     return _bands(record, scheme, outcome, level, draws)
@@ -76,7 +76,9 @@ def variance_decomposition(
     if record.family.latent:
         bands = _of_factors(record, checked_count("steps", steps, 1), "shares", level, identify)
     else:
-        outcome = Outcome.checked(record.model, checked_count("steps", steps, 1), levels, "shares")
+        outcome = ResponseRequest.checked(
+            record.model, checked_count("steps", steps, 1), levels, "shares"
+        )
         bands = _bands(record, read_scheme(record, identify), outcome, level, draws)
     bands.stderr[bands.mean == 1] = 0  # A whole share is at its maximum: any slope is rounding.
     for limit in (bands.lower, bands.upper):
@@ -93,7 +95,7 @@ def _of_factors(record: Record, rows: int, kind: str, level: float, identify: ob
 
 
 def _bands(
-    record: Record, scheme: Scheme, outcome: Outcome, level: float, draws: np.ndarray | None
+    record: Record, scheme: Scheme, outcome: ResponseRequest, level: float, draws: np.ndarray | None
 ) -> Bands:
     record.check_fitted()
     check_level(level)
@@ -117,7 +119,9 @@ def _with_notes(bands: Bands, notes: Notes) -> Bands:
     return noted
 
 
-def _delta_method(x: np.ndarray, found: Linearized, outcome: Outcome, level: float) -> Bands:
+def _delta_method(
+    x: np.ndarray, found: Linearized, outcome: ResponseRequest, level: float
+) -> Bands:
     shape, point = found.impact.shape, np.append(x, found.impact)
 
     def at(points: np.ndarray) -> np.ndarray:
@@ -137,7 +141,7 @@ def _delta_method(x: np.ndarray, found: Linearized, outcome: Outcome, level: flo
 
 
 def _with_drawn_limits(
-    bands: Bands, x: np.ndarray, found: Linearized, outcome: Outcome, level: float
+    bands: Bands, x: np.ndarray, found: Linearized, outcome: ResponseRequest, level: float
 ) -> Bands:
     """Take the limits from draws of the same errors. They follow the skew of late responses."""
     pairs = min(_PAIRS, _MOST_NUMBERS // (10 * bands.mean.size))
@@ -152,7 +156,7 @@ def _with_drawn_limits(
     )
 
 
-def _of_draws(sample: Sample, outcome: Outcome, level: float) -> Bands:
+def _of_draws(sample: Sample, outcome: ResponseRequest, level: float) -> Bands:
     count, m, _ = sample.impact.shape
     if outcome.rows > (most := _MOST_NUMBERS // sample.impact.size):
         raise ValueError(f"steps must be below {most} for {count} draws of {m} series")

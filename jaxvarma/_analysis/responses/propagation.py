@@ -25,7 +25,7 @@ def series_response(
     return response(s.with_differences(ar, x) if levels else ar, ma, shocks, rows)
 
 
-class Outcome(NamedTuple):
+class ResponseRequest(NamedTuple):
     """What is asked about some shocks: `rows` of their responses, or of their variance shares."""
 
     s: Structure
@@ -34,7 +34,7 @@ class Outcome(NamedTuple):
     kind: str = "responses"  # or "cumulative", or "shares"
 
     @classmethod
-    def checked(cls, model: Model, rows: int, levels: bool, kind: str) -> "Outcome":
+    def checked(cls, model: Model, rows: int, levels: bool, kind: str) -> "ResponseRequest":
         """Return the outcome for a user's arguments."""
         s = model.structure
         if rows * s.m**2 > _MOST_CELLS:

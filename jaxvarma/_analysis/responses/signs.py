@@ -17,7 +17,7 @@ import numpy as np
 from ..._estimation.record import Record
 from ..._model.structure import Structure
 from ..directions import plain_directions
-from .propagation import Outcome
+from .propagation import ResponseRequest
 from .scheme import Sample, Scheme, caution, cholesky_impact
 from .zeros import NEGLIGIBLE, unit_effects
 
@@ -104,7 +104,7 @@ class Signs(Scheme):
         return Sample(x[owners], impact, {"accepted": accepted})
 
     def _demands(self, s: Structure, x: np.ndarray, roots: np.ndarray) -> list[_Demands]:
-        responses = Outcome(s, len(self.signs), self.levels)(x, roots)
+        responses = ResponseRequest(s, len(self.signs), self.levels)(x, roots)
         spread = np.linalg.norm(roots, axis=2)[:, None, :, None]
         effects = unit_effects(s, len(self.zeros), x) @ roots[:, None] / spread
         found = []

@@ -12,7 +12,7 @@ from ..._data.steps.support import Support
 from ..._estimation.multistep import single
 from ..._estimation.multistep.arima import arima_of
 from ..._estimation.multistep.choice import lasting_share
-from ..._estimation.multistep.each_series import T_WEIGHTS, Plan, Separate, fit_each
+from ..._estimation.multistep.each_series import T_WEIGHTS, Separate, SeriesPlan, fit_each
 from ..._estimation.multistep.gathering import Finished, finish
 from ..._estimation.multistep_record import reach_of, recorded
 from ..._estimation.record import Checks, Record
@@ -71,7 +71,9 @@ def fit_separately(context: Context, relations: Relations) -> Separate:
     arimas = [(differences, levels) if rows.is_slow else (levels, differences)] * len(names)
     is_sparing = not rows.is_slow and "outliers" not in context.given
     strictness = (_STRICTNESS if is_sparing else 1.0) if asked.outliers else None
-    plan = Plan(steps, [*arimas], asked.powers, context.is_robust, strictness, True, True, first)
+    plan = SeriesPlan(
+        steps, [*arimas], asked.powers, context.is_robust, strictness, True, True, first
+    )
     return fit_each(y, rows, plan)
 
 

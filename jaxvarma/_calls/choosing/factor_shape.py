@@ -107,7 +107,7 @@ def _forward_selection(table: np.ndarray) -> list[int]:
     return chosen
 
 
-class Shape(NamedTuple):
+class IndicatorModel(NamedTuple):
     """A model with indicators. `fixed` is NaN where free, and `start` is complete."""
 
     fixed: Blocks
@@ -116,7 +116,7 @@ class Shape(NamedTuple):
     own: list[int]  # the series of each later factor
 
 
-def with_indicators(common: FactorPass, indicators: dict[int, list[int]]) -> Shape:
+def with_indicators(common: FactorPass, indicators: dict[int, list[int]]) -> IndicatorModel:
     """Add the indicators' factors, and pin the common ones to the series that show them best."""
     from scipy.linalg import qr
 
@@ -153,7 +153,7 @@ def with_indicators(common: FactorPass, indicators: dict[int, list[int]]) -> Sha
         start["loadings"][j, places] = np.linalg.lstsq(columns, seen[rows, j])[0]
         free["loadings"][j, places] = True
     fixed = {key: np.where(is_free, np.nan, start[key]) for key, is_free in free.items()}
-    return Shape(fixed, start, anchors.tolist(), own)
+    return IndicatorModel(fixed, start, anchors.tolist(), own)
 
 
 def shrunk_loadings(fitted: FactorPass, k: int) -> np.ndarray:

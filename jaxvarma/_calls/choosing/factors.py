@@ -27,7 +27,7 @@ from .context import Context
 from .economic import has_pattern
 from .factor_shape import (
     Blocks,
-    Shape,
+    IndicatorModel,
     count_factors,
     has_wild_rows,
     indicators_of,
@@ -193,7 +193,7 @@ def _count(errors: np.ndarray, m: int, regressors: int, is_nowcast: bool) -> tup
     return k, f"{k} principal component{'s stand' if k > 1 else ' stands'} out"
 
 
-def _with_set_aside(shape: Shape, is_kept: np.ndarray) -> tuple[Blocks, Blocks]:
+def _with_set_aside(shape: IndicatorModel, is_kept: np.ndarray) -> tuple[Blocks, Blocks]:
     """Return `fixed` and `start` for all the series. One that is set aside is held as noise."""
 
     def spread(key: str, block: np.ndarray) -> np.ndarray:
@@ -208,7 +208,9 @@ def _with_set_aside(shape: Shape, is_kept: np.ndarray) -> tuple[Blocks, Blocks]:
     return {k: spread(k, a) for k, a in fixed.items()}, {k: spread(k, a) for k, a in start.items()}
 
 
-def _described(indicators: dict[int, list[int]], shape: Shape, names: tuple[str, ...]) -> str:
+def _described(
+    indicators: dict[int, list[int]], shape: IndicatorModel, names: tuple[str, ...]
+) -> str:
     def factor(i: int) -> str:
         return f"{names[i]} (factor {len(shape.anchors) + shape.own.index(i) + 1})"
 

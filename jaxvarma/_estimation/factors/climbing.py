@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .information import Information
-from .objective import Objective, Point
+from .objective import FactorPoint, Objective
 
 _MEMORY = 60  # steps
 _REFRESH = 8  # iterations between new approximations
@@ -15,16 +15,16 @@ _HALVINGS = 25
 _ROUNDING = 1e-13  # of the log-likelihood, relative to its terms
 
 
-class Climb:
+class FactorSearch:
     """One start on its way up. It can be taken further with a tighter tolerance."""
 
-    def __init__(self, objective: Objective, point: Point) -> None:
+    def __init__(self, objective: Objective, point: FactorPoint) -> None:
         self.objective, self.point, self.iterations = objective, point, 0
         self.pairs: deque[tuple[np.ndarray, np.ndarray, float]] = deque(maxlen=_MEMORY)
         self.information = Information(objective, point)
         self.distance = np.inf  # squared, from the maximum, in standard errors
 
-    def run(self, tol: float, budget: int, tell: Callable[["Climb"], None]) -> None:
+    def run(self, tol: float, budget: int, tell: Callable[["FactorSearch"], None]) -> None:
         """Go on to within `tol` standard errors, or until `budget` evaluations have been spent."""
         while True:
             step = self._step()
@@ -54,7 +54,7 @@ class Climb:
             step += (share - turned @ step / curvature) * moved
         return step
 
-    def _along(self, step: np.ndarray, budget: int) -> Point | None:
+    def _along(self, step: np.ndarray, budget: int) -> FactorPoint | None:
         """Return a better point. Where rounding hides the gain, the slope has to show it."""
         objective, point, slope = self.objective, self.point, self.distance
         longest = np.abs(step[~objective.s.mask("mu", "beta")]).max()

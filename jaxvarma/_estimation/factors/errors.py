@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._core.sizes import MOST_FOR_A_FACTOR_HESSIAN
 from .information import Information
-from .objective import Objective, Point
+from .objective import FactorPoint, Objective
 
 _STEP = 1e-5  # standard errors
 _FLAT = 1e-5  # an eigenvalue, with the approximate information at 1
@@ -28,7 +28,7 @@ class Curvature(NamedTuple):
     condition: float
 
 
-def curvature(objective: Objective, point: Point) -> Curvature:
+def curvature(objective: Objective, point: FactorPoint) -> Curvature:
     """Return the inverse of minus the Hessian."""
     s, information = objective.s, Information(objective, point)
     chosen, is_whole = np.arange(s.m), objective.free.sum() <= MOST_FOR_A_FACTOR_HESSIAN
@@ -59,7 +59,7 @@ def curvature(objective: Objective, point: Point) -> Curvature:
     return Curvature(cov, is_void & basis.any(axis=0), bool((values < -_FLAT).any()), condition)
 
 
-def _turn(objective: Objective, point: Point, direction: np.ndarray) -> np.ndarray:
+def _turn(objective: Objective, point: FactorPoint, direction: np.ndarray) -> np.ndarray:
     """Return minus the Hessian times a direction. Past the model's edge, step the other way."""
     for step in (_STEP, -_STEP):
         if found := objective(point.z + step * direction):
@@ -68,7 +68,7 @@ def _turn(objective: Objective, point: Point, direction: np.ndarray) -> np.ndarr
 
 
 def score_products(
-    objective: Objective, point: Point, inverse: np.ndarray, is_void: np.ndarray
+    objective: Objective, point: FactorPoint, inverse: np.ndarray, is_void: np.ndarray
 ) -> np.ndarray:
     """Return the sum of the outer products of the rows' scores, in the free coordinates.
 

@@ -15,8 +15,8 @@ from ..search.options import Options, Progress
 from ..status import Status
 from ..verdict.inspection import sandwich
 from . import errors, starting
-from .climbing import Climb
-from .objective import LARGEST_RHO, LEAST_VARIANCE, Objective, Point
+from .climbing import FactorSearch
+from .objective import LARGEST_RHO, LEAST_VARIANCE, FactorPoint, Objective
 
 _STARTS = 2
 _EVALUATIONS = 3000
@@ -99,9 +99,9 @@ class _Search:
     def is_spent(self) -> bool:
         return self.objective.evaluations >= self.budget
 
-    def climbs(self, start: np.ndarray | None) -> list[Climb]:
+    def climbs(self, start: np.ndarray | None) -> list[FactorSearch]:
         """Take each start roughly to its maximum."""
-        objective, found = self.objective, list[Climb]()
+        objective, found = self.objective, list[FactorSearch]()
         is_single = start is not None or not objective.free.any()
         for turn in range(self.options.starts or (1 if is_single else _STARTS)):
             if found and self.is_spent:
@@ -112,11 +112,11 @@ class _Search:
             plainer = np.where(objective.s.mask("phi"), 0, x)  # in case phi is partly fixed
             point = objective(objective.coordinates(x)) or objective(objective.coordinates(plainer))
             if point:
-                found.append(Climb(objective, point))
+                found.append(FactorSearch(objective, point))
                 found[-1].run(max(_ROUGH, self.options.tol), self.budget, self.tell)
         return found
 
-    def tell(self, climb: Climb, condition: float | None = None) -> None:
+    def tell(self, climb: FactorSearch, condition: float | None = None) -> None:
         self.iterations += condition is None
         report, point = self.options.report, climb.point
         if report and (condition is not None or self.iterations % self.options.interval == 0):
@@ -125,7 +125,7 @@ class _Search:
 
 
 def _conclude(
-    result: Estimates, model: Model, objective: Objective, point: Point, kind: str | None
+    result: Estimates, model: Model, objective: Objective, point: FactorPoint, kind: str | None
 ) -> float:
     """Set the status and the covariance at a maximum. Returns the Hessian's condition number."""
     s, free, (x, slopes) = objective.s, objective.free, objective.natural(point.z)

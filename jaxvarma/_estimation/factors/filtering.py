@@ -27,7 +27,7 @@ class Means(NamedTuple):
     residuals: np.ndarray  # of the quasi-differences, at the filtered state
 
 
-class Filter:
+class CollapsedFilter:
     """All that does not depend on the values of the data. `start` is the covariance of the state
     in the row before the first; by default, the stationary one.
     """

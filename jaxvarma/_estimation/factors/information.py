@@ -8,7 +8,7 @@ directions are added, as in parameter-expanded EM (Liu, Rubin and Wu 1998).
 
 import numpy as np
 
-from .objective import Objective, Point
+from .objective import FactorPoint, Objective
 from .smoothing import Smoother
 from .starting import as_seen, squared_weights
 
@@ -18,7 +18,7 @@ _LEAST_OWN_SHARE = 1e-4
 class Information:
     """The approximation at one point, in the search's coordinates."""
 
-    def __init__(self, objective: Objective, point: Point) -> None:
+    def __init__(self, objective: Objective, point: FactorPoint) -> None:
         s, system, run = objective.s, point.run.system, point.run
         self.objective, (self.x, self.slopes) = objective, objective.natural(point.z)
         states = Smoother(run, True).states(point.found)
@@ -36,7 +36,7 @@ class Information:
         ]
         self.joint = self._joint(point) * objective.free
 
-    def _of_series(self, point: Point) -> np.ndarray:
+    def _of_series(self, point: FactorPoint) -> np.ndarray:
         objective, system = self.objective, point.run.system
         s, seen, rho = objective.s, objective.seen, system.c.rho
         columns = np.concatenate([as_seen(s, self.factors), objective.design], axis=-1)
@@ -84,7 +84,7 @@ class Information:
         root = np.linalg.inv(np.linalg.cholesky(blocks + (1 + 1e-10) * identity)).mT
         return root * (free / np.sqrt(own))[..., None]
 
-    def _joint(self, point: Point) -> np.ndarray:
+    def _joint(self, point: FactorPoint) -> np.ndarray:
         """Return the joint directions, each about one standard error long."""
         s, c, (n, k) = self.objective.s, point.run.system.c, self.factors.shape
         mixes = np.eye(k * k).reshape(-1, 1, k, k) / np.sqrt(2 * n)

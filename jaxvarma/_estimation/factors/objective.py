@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._model.forms.factors import FactorStructure
 from ..._model.lag_algebra import radius
-from .filtering import Filter, Means
+from .filtering import CollapsedFilter, Means
 from .layout import FactorLayout
 from .score import score
 from .system import Coefficients, FactorSystem, design
@@ -21,13 +21,13 @@ LARGEST_RHO = 0.9999
 _TAIL, _TAIL_RANGE = 0.201, 0.199  # of 1 / df, so that df runs from 2.5 to 500
 
 
-class Point(NamedTuple):
+class FactorPoint(NamedTuple):
     """An evaluation, in the search's coordinates."""
 
     z: np.ndarray
     loglike: float
     gradient: np.ndarray
-    run: Filter
+    run: CollapsedFilter
     found: Means
     weights: np.ndarray  # of the rows, under the t law
 
@@ -85,9 +85,9 @@ class Objective:
         z[df] = np.arcsin(((1 / z[df] - _TAIL) / _TAIL_RANGE).clip(-0.9999, 0.9999))
         return z
 
-    def filtered(self, x: np.ndarray) -> tuple[Filter, Means]:
+    def filtered(self, x: np.ndarray) -> tuple[CollapsedFilter, Means]:
         """Run the filter at a scaled vector."""
-        run = Filter(FactorSystem(self.s, Coefficients.of(self.s, x), self.layout))
+        run = CollapsedFilter(FactorSystem(self.s, Coefficients.of(self.s, x), self.layout))
         return run, run.means(self.y - (self.design * self.s.regression(x)).sum(axis=-1))
 
     def densities(self, z: np.ndarray) -> np.ndarray:
@@ -96,7 +96,7 @@ class Objective:
         run, found = self.filtered(x)
         return run.densities(found, self.s.law(x))
 
-    def __call__(self, z: np.ndarray) -> Point | None:
+    def __call__(self, z: np.ndarray) -> FactorPoint | None:
         """Evaluate, or return `None` outside the model."""
         s, (x, slopes) = self.s, self.natural(z)
         if not np.isfinite(x).all() or radius(s.block(x, "phi")) >= 1:
@@ -108,4 +108,4 @@ class Objective:
         gradient = s.join({**of.coefficients._asdict(), **regression, "df": of.df}) * slopes
         if not np.isfinite(value + gradient.sum()):
             return None
-        return Point(z, float(value), gradient * self.free, run, found, of.weights)
+        return FactorPoint(z, float(value), gradient * self.free, run, found, of.weights)

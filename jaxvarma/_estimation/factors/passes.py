@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._model.forms.factors import FactorStructure
-from .filtering import Filter
+from .filtering import CollapsedFilter
 from .layout import NEVER, FactorLayout, aged, held_ages
 from .smoothing import Smoother
 from .system import Coefficients, FactorSystem, design
@@ -48,7 +48,7 @@ class FactorPass:
         self.before = before = before or _stationary(system)
         held = len(before.mean) - system.heads[-1]
         places = np.eye(system.size)[:, np.r_[:held, system.first : system.size]]
-        self.run = Filter(system, places @ before.cov @ places.T)
+        self.run = CollapsedFilter(system, places @ before.cov @ places.T)
         deviations = (y - self.baseline(True)) / self.units
         self.found = self.run.means(deviations, before.last, places @ before.mean)
 

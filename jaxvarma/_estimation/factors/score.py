@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._core.law import Law
 from ..._core.stein import solve_stein
-from .filtering import Filter, Means, times
+from .filtering import CollapsedFilter, Means, times
 from .system import Coefficients
 
 
@@ -19,7 +19,7 @@ class FactorGradient(NamedTuple):
     weights: np.ndarray  # (n, 1): what the t law makes of each row's squares; 1 if normal
 
 
-def score(run: Filter, found: Means, law: Law) -> FactorGradient:
+def score(run: CollapsedFilter, found: Means, law: Law) -> FactorGradient:
     """Differentiate a pass that began from the stationary state."""
     system = run.system
     weights, of_df = _of_the_law(law, run.squares(found), system.layout.seen.sum(axis=1))
@@ -46,7 +46,7 @@ def _of_the_law(law: Law, squares: np.ndarray, counts: np.ndarray) -> tuple[np.n
 
 
 def _through_cells(
-    run: Filter,
+    run: CollapsedFilter,
     found: Means,
     weights: np.ndarray,
     slopes: np.ndarray,
@@ -90,7 +90,7 @@ def _through_cells(
 
 
 def _through_state(
-    run: Filter, found: Means, of_mean: np.ndarray, of_cov: np.ndarray
+    run: CollapsedFilter, found: Means, of_mean: np.ndarray, of_cov: np.ndarray
 ) -> Coefficients:
     """Return the slopes that come through the transition, given those in the predicted states."""
     system, c, first = run.system, run.system.c, run.system.first

@@ -9,13 +9,13 @@ from functools import cached_property
 
 import numpy as np
 
-from .filtering import Filter, Means, times
+from .filtering import CollapsedFilter, Means, times
 
 
 class Smoother:
     """With `aggregated`, its cells are the sums, and otherwise the underlying series."""
 
-    def __init__(self, run: Filter, aggregated: bool) -> None:
+    def __init__(self, run: CollapsedFilter, aggregated: bool) -> None:
         self.run, self.system = run, run.system
         system, layout = run.system, run.system.layout
         (n, m), rows = layout.seen.shape, np.arange(len(layout.seen))[:, None]

@@ -19,7 +19,7 @@ from ..._model.shocks import NORMAL
 from ..._model.structure import Structure
 from ..._runtime.compiler import LARGEST_FUSED, Effort
 from ..._runtime.jobs import Runner
-from .uncompiled import System
+from .uncompiled import NumpySystem
 
 _BLOCK = 256
 
@@ -82,7 +82,7 @@ def _normal(s: Structure) -> Structure:
 @np.errstate(all="ignore")  # as in compiled code
 def _uncompiled(s: Structure, x: np.ndarray, *arrays: Any) -> Block:
     """Filter one member in NumPy."""
-    (mean, cov, head, w, observed, length), system = arrays, System(s, x)
+    (mean, cov, head, w, observed, length), system = arrays, NumpySystem(s, x)
     if head is not None:
         mean, cov = system.first_mean(head), system.first_cov()
     gains, cov = system.gains(cov, observed[: max(length, 0)] > 0)

@@ -44,7 +44,7 @@ def feedback_and_loading(s: Structure, x: np.ndarray) -> np.ndarray:
     return np.concatenate([_stacked(c, s.state_size) for c in both], axis=-1)
 
 
-class System:
+class NumpySystem:
     """The state space of one plain vector."""
 
     def __init__(self, s: Structure, x: np.ndarray) -> None:

@@ -15,7 +15,7 @@ from ..._data.series import interpolated
 from ..._model.johansen_regression import triangular_factor
 from ..._model.model import Model
 from ..._model.shrinkage import NO_GROUP, Shape
-from ..._model.starts.base import Sample
+from ..._model.starts.base import StartData
 from ..filter.conditioning import no_start, run_starts
 from .gaps import Filled, Gaps
 
@@ -107,7 +107,7 @@ class Regression:
             return Shape(flat, flat + np.inf, np.full(s.size, NO_GROUP))
         design = np.hstack([self.smooth[:, s.m :], np.ones((len(w), 1))])
         rest = w - design @ np.linalg.lstsq(design, w)[0]
-        sample = Sample(rest[None], np.array([len(w)]), self.fixed[None], np.zeros((1, s.size)))
+        sample = StartData(rest[None], np.array([len(w)]), self.fixed[None], np.zeros((1, s.size)))
         return self.model.shrinkage.shape(self.model.form, sample)
 
     def whitener(self, point: np.ndarray) -> np.ndarray:

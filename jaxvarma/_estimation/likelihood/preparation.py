@@ -10,7 +10,7 @@ from ..._core.sizes import LONG_SERIES, MOST_INDICATOR_CELLS, MOST_ROWS_FOR_STAR
 from ..._data.series import Series, bucket, column_bucket, indicators, with_rows
 from ..._model.model import Model
 from ..._model.penalty import bounds_on_law
-from ..._model.starts.base import Sample
+from ..._model.starts.base import StartData
 from ..._model.starts.roughening import roughened
 from ..._model.structure import Structure
 from ..._model.widening import with_orders
@@ -90,7 +90,7 @@ def prepare(model: Model, series: Series, layout: Layout, usage: Usage = _PLAINL
     coordinates, frame = _coordinates(model, scaled)
     fixed, zero = coordinates.scaled(model.fixed), -coordinates.offset / coordinates.unit
     stationary = roughened(s.aggregation, scaled.stationary, lengths)
-    sample = Sample(
+    sample = StartData(
         stationary[:, :MOST_ROWS_FOR_STARTS], np.minimum(lengths, MOST_ROWS_FOR_STARTS), fixed, zero
     )
     w, design, extra = _arrays(s, layout, scaled)

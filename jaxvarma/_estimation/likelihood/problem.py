@@ -11,7 +11,7 @@ from jax import Array
 
 from ..._data.series import Series
 from ..._model.model import Model
-from ..._model.starts.base import Sample
+from ..._model.starts.base import StartData
 from ..._model.structure import LAG_KEYS, Structure
 from ..._model.widening import Widening
 from ..._runtime.compiler import LARGEST_FUSED, Effort
@@ -54,7 +54,7 @@ class Problem:
     data: Data[np.ndarray]
     coordinates: Coordinates
     jacobian: np.ndarray  # what scaling adds to the log-likelihood
-    sample: Sample
+    sample: StartData
     vectorize: bool
     quick: bool = False  # Compiling would cost more than running, so nothing is optimised.
     general: General | None = None

@@ -23,7 +23,7 @@ T_WEIGHTS = 5.0  # the degrees of freedom of the t law that weighs errors
 _MOST_TIES = 0.25  # of the values, or of their changes
 
 
-class Plan(NamedTuple):
+class SeriesPlan(NamedTuple):
     """What to fit. Lists have an entry for each series."""
 
     steps: Steps  # with the design, the supports, the lives and the relations
@@ -46,7 +46,7 @@ class Separate(NamedTuple):
     groups: list[Group]  # the design's, and then one for the user's regressors
     units: np.ndarray  # by which each of their columns was divided
     critical: np.ndarray  # each series' critical value for outliers
-    plan: Plan
+    plan: SeriesPlan
 
 
 def has_ties(y: np.ndarray) -> bool:
@@ -57,7 +57,7 @@ def has_ties(y: np.ndarray) -> bool:
 
 
 def fit_each(
-    y: np.ndarray, rows: Rows, plan: Plan, kept: dict[int, tuple[Task, Fitted]] | None = None
+    y: np.ndarray, rows: Rows, plan: SeriesPlan, kept: dict[int, tuple[Task, Fitted]] | None = None
 ) -> Separate:
     """Fit each series that is not set aside, unless an earlier fit of it is `kept`."""
     m, k, steps = y.shape[1], rows.exog.shape[1], plan.steps
@@ -130,7 +130,9 @@ def _seen_once(columns: np.ndarray, is_event: np.ndarray, y: np.ndarray) -> np.n
     return events[(times == 1) & (2 * is_on.sum(axis=1) < is_on.shape[1])]
 
 
-def _regressors(plan: Plan, rows: Rows) -> tuple[list[Group], np.ndarray, np.ndarray, np.ndarray]:
+def _regressors(
+    plan: SeriesPlan, rows: Rows
+) -> tuple[list[Group], np.ndarray, np.ndarray, np.ndarray]:
     """Return the groups, and their columns less `centres` and over `units`."""
     exog = rows.exog.T
     groups = [*plan.steps.design.groups(rows), Group("exog", [""] * len(exog), exog)]

@@ -64,7 +64,7 @@ class Goal(NamedTuple):
     reach: Setting = math.inf  # the most that a lag coefficient may move in the first step
 
 
-class Orders(NamedTuple):
+class RunLimits(NamedTuple):
     """What the host asks of one run of the kernel. The two counts say when to pause."""
 
     barrier: Setting
@@ -91,10 +91,15 @@ def search_kernel(
 ) -> tuple[Array, Array, Array, Array]:
     """Advance one search until it stops or must pause; return its four arrays of state.
 
-    `arrays` are which entries are free, the `Goal`, the `Orders`, and the fields of `Data`.
+    `arrays` are which entries are free, the `Goal`, the `RunLimits`, and the fields of `Data`.
     With NumPy arrays it runs uncompiled.
     """
-    free, goal, asked, member = arrays[0], Goal(*arrays[1]), Orders(*arrays[2]), Data(*arrays[3:])
+    free, goal, asked, member = (
+        arrays[0],
+        Goal(*arrays[1]),
+        RunLimits(*arrays[2]),
+        Data(*arrays[3:]),
+    )
     State = tuple[Array, Array, Array, Tally]
     xp = x.__array_namespace__()
     control: Any = _InPython if xp is np else lax

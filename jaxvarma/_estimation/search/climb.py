@@ -18,7 +18,7 @@ from ..._runtime.jobs import Runner
 from ..likelihood import uncompiled
 from ..likelihood.plan import Data, Plan
 from ..likelihood.problem import Problem
-from .bfgs import Goal, Orders, Stop, Tally, search_kernel
+from .bfgs import Goal, RunLimits, Stop, Tally, search_kernel
 
 WEAKEST_BARRIER = 1e-6
 _BARRIERS = (3e-2, 1e-3, 3e-5, WEAKEST_BARRIER)
@@ -94,7 +94,7 @@ class Climb:
     def recipe(self) -> Recipe:
         """What this search compiles."""
         size = self.problem.compiled_size
-        tally, goal, orders = ((len(kind._fields),) for kind in (Tally, Goal, Orders))
+        tally, goal, orders = ((len(kind._fields),) for kind in (Tally, Goal, RunLimits))
         return self._runner.recipe(((size,), (size,), (size, size), tally, (size,), goal, orders))
 
     def __call__(
@@ -158,7 +158,7 @@ class Climb:
             pause = np.full(len(jobs), np.inf)
             if self.watcher:
                 pause = (t.iterations[jobs] // self.interval + 1) * self.interval
-            self._run(c, jobs, _columns(Orders(barrier, limit[jobs], pause), len(jobs)))
+            self._run(c, jobs, _columns(RunLimits(barrier, limit[jobs], pause), len(jobs)))
             if self.watcher:
                 for j in jobs[t.iterations[jobs] >= pause]:
                     self.watcher(Tally(*c.table[j]), c.gradient[j])
@@ -217,7 +217,7 @@ def evaluate(
     """
     climbers, count = Climbers.at(members, x, free, Goal()), len(x)
     climbers.tally.scored_value[:] = np.inf if scoring else -np.inf
-    Climb(problem)._run(climbers, np.arange(count), _columns(Orders(0, 1, np.inf), count))
+    Climb(problem)._run(climbers, np.arange(count), _columns(RunLimits(0, 1, np.inf), count))
     problem.count(count)
     return climbers
 

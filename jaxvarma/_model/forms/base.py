@@ -12,7 +12,7 @@ from jax import Array
 
 from ..._core.linalg import Numbers
 from ..blocks import Blocks, Declared
-from ..starts.base import Sample, Starts
+from ..starts.base import StartData, Starts
 from ..structure import LAG_KEYS, Structure
 
 
@@ -52,7 +52,7 @@ class Form(Blocks):
         return None
 
     @abc.abstractmethod
-    def starts(self, sample: Sample) -> Starts:
+    def starts(self, sample: StartData) -> Starts:
         """Return where to begin the search."""
 
     @property
@@ -79,7 +79,7 @@ class Form(Blocks):
         """Scales of that prior to start from, where the usual ones do not suit the form."""
         return {}
 
-    def described(self, sample: Sample) -> np.ndarray:
+    def described(self, sample: StartData) -> np.ndarray:
         """Return the series that the `lagged` coefficients multiply."""
         return sample.w
 

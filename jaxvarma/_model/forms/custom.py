@@ -16,7 +16,7 @@ from ..._core.linalg import Numbers
 from ..._core.params import Params
 from ..blocks import Block, Declared
 from ..shocks import NEEDS
-from ..starts.base import Sample, Starts
+from ..starts.base import StartData, Starts
 from ..structure import Structure
 from .base import Form, Specification, refuse_seasons
 from .varma import Varma
@@ -174,7 +174,7 @@ class CustomForm(Form):
         arrays = {key: jax.numpy.asarray(blocks[key]) for key in self.own}
         return checked_params(self.function(arrays))._asdict()
 
-    def starts(self, sample: Sample) -> Starts:
+    def starts(self, sample: StartData) -> Starts:
         return GivenStarts(self, len(sample.w))
 
     @property

@@ -11,7 +11,7 @@ from ..._core.linalg import Numbers
 from ..blocks import PAIR, Block, Declared
 from ..lag_algebra import damp, radius
 from ..starts import variations
-from ..starts.base import AR_START, MA_START, Sample, Starts
+from ..starts.base import AR_START, MA_START, StartData, Starts
 from ..starts.least_squares import Term, regress, residual_covariance
 from ..starts.regressions import estimated_shocks
 from ..structure import Structure
@@ -100,7 +100,7 @@ class EchelonForm(Form):
         """The form has few coefficients, and needs its cross MA terms."""
         return {"own": 0.5, "cross": 0.3, "own_ma": 0.5, "cross_ma": 0.3}
 
-    def starts(self, sample: Sample) -> Starts:
+    def starts(self, sample: StartData) -> Starts:
         return EchelonStarts(self, sample)
 
     @property
@@ -110,7 +110,7 @@ class EchelonForm(Form):
         return [f"w(t) = {deviation(s)}{' - mu' * s.mean}", f"{left}w(t) = {right}a(t)"]
 
 
-def regression_terms(form: Form, sample: Sample) -> list[Term]:
+def regression_terms(form: Form, sample: StartData) -> list[Term]:
     """Return the regressors of `w(t)`: `w(t) - a(t)`, past `w` and past `-a`, with estimated `a`.
 
     Their coefficients are `I - phi0`, `phi` and `theta`.
@@ -125,7 +125,7 @@ class EchelonStarts(Starts):
     the plain form's variations, cut to the pattern.
     """
 
-    def __init__(self, form: EchelonForm, sample: Sample) -> None:
+    def __init__(self, form: EchelonForm, sample: StartData) -> None:
         self.form, self.sample = form, sample
         self.terms = regression_terms(form, sample)
 

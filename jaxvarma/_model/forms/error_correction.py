@@ -17,7 +17,7 @@ import numpy as np
 from ..._core.boundary import checked_count
 from ..._core.linalg import Numbers
 from ..blocks import Block, Declared
-from ..starts.base import Sample, Starts
+from ..starts.base import StartData, Starts
 from ..structure import Structure
 from .base import Form, Specification, deviation, polynomial, refuse_seasons
 from .reduced_rank import ReducedRankStarts
@@ -119,13 +119,13 @@ class ErrorCorrectionForm(Form):
     def lagged(self) -> tuple[str, ...]:
         return tuple(key for key in ("gamma", "theta") if key in self.keys)
 
-    def described(self, sample: Sample) -> np.ndarray:
+    def described(self, sample: StartData) -> np.ndarray:
         is_live = np.arange(1, sample.w.shape[1]) < sample.lengths[:, None]
         changes = np.diff(sample.w, axis=1) * is_live[..., None]
         mean = changes.sum(axis=1, keepdims=True) / is_live.sum(axis=1)[:, None, None]
         return (changes - mean) * is_live[..., None]
 
-    def starts(self, sample: Sample) -> Starts:
+    def starts(self, sample: StartData) -> Starts:
         return ReducedRankStarts(self, sample)
 
     @property

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..johansen_regression import canonical, triangular_factor
 from ..lag_algebra import radius
-from ..starts.base import AR_START, Sample, Starts
+from ..starts.base import AR_START, StartData, Starts
 from ..starts.least_squares import Term, lagged_columns, regress, residual_covariance
 from .base import Form
 
@@ -18,7 +18,7 @@ class ReducedRankStarts(Starts):
     Start 1 has no MA part, and the others add a cancelling pair of random factors to it.
     """
 
-    def __init__(self, form: Form, sample: Sample) -> None:
+    def __init__(self, form: Form, sample: StartData) -> None:
         self.form, self.sample = form, sample
 
     @cached_property

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..starts.base import Sample, Starts
+from ..starts.base import StartData, Starts
 from ..starts.regressions import RegressionStarts
 from ..structure import AR_KEYS, MA_KEYS, Structure
 from .base import Form, Specification, deviation, polynomial
@@ -15,7 +15,7 @@ from .base import Form, Specification, deviation, polynomial
 class Varma(Form):
     """A VARMA with any differencing and seasonal factors. It shares every block."""
 
-    def starts(self, sample: Sample) -> Starts:
+    def starts(self, sample: StartData) -> Starts:
         return RegressionStarts(self.structure, sample)
 
     @property

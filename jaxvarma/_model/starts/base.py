@@ -8,7 +8,7 @@ import numpy as np
 AR_START, MA_START = 0.9995, 0.97  # the largest inverse roots of a start
 
 
-class Sample(NamedTuple):
+class StartData(NamedTuple):
     """The first rows of each member, as the search sees them."""
 
     w: np.ndarray  # (members, rows, m): scaled, differenced, less the regression, gaps filled

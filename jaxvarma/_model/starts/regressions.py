@@ -7,7 +7,7 @@ import numpy as np
 from ..lag_algebra import invert
 from ..structure import AR_KEYS, MA_KEYS, Structure
 from . import variations
-from .base import Sample, Starts
+from .base import StartData, Starts
 from .least_squares import regress, residual_covariance
 
 _PLACES = (0.0, 1.0, -1.0, 2.0, 0.25, 0.75)  # of a mean, from the first row (0) to the last (1)
@@ -16,7 +16,7 @@ _PLACES = (0.0, 1.0, -1.0, 2.0, 0.25, 0.75)  # of a mean, from the first row (0)
 class RegressionStarts(Starts):
     """Start 0 is Hannan and Rissanen's, start 1 the autoregression, and the others vary that."""
 
-    def __init__(self, structure: Structure, sample: Sample) -> None:
+    def __init__(self, structure: Structure, sample: StartData) -> None:
         self.structure, self.sample = structure, sample
 
     @cached_property
@@ -53,7 +53,7 @@ class RegressionStarts(Starts):
         points = []
         for mu in means:
             mu = np.where(np.isnan(s.block(fixed, "mu")), mu, s.block(fixed, "mu"))
-            x = RegressionStarts(s, Sample((w - mu[:, None]) * is_live, n, fixed, zero)).simplest
+            x = RegressionStarts(s, StartData((w - mu[:, None]) * is_live, n, fixed, zero)).simplest
             x[:, s.slices["mu"]] = mu
             points.append(x)
         return np.concatenate(points)
@@ -96,7 +96,7 @@ def _implied_mean(w: np.ndarray, n: np.ndarray, p: int) -> np.ndarray:
     return (invert(np.eye(m) - total) @ found[..., :1])[..., 0]
 
 
-def estimated_shocks(s: Structure, sample: Sample) -> np.ndarray:
+def estimated_shocks(s: Structure, sample: StartData) -> np.ndarray:
     """Return the residuals of an autoregression as long as each member can afford."""
     w, n = sample.w, sample.lengths
 

@@ -24,7 +24,7 @@ from .uncompiled import NumpySystem
 _BLOCK = 256
 
 
-class Block(NamedTuple):
+class FilteredBlock(NamedTuple):
     """What the filter found in some rows, and its state after them."""
 
     predicted: np.ndarray  # (members, rows, c, m)
@@ -52,7 +52,7 @@ def blocks(
     w: np.ndarray,
     observed: np.ndarray,
     lengths: np.ndarray,
-) -> Iterator[Block]:
+) -> Iterator[FilteredBlock]:
     """Filter from `state`, or if the first rows `head` are given, from the stationary one."""
     count, rows, columns, m = w.shape
     s = _normal(s)
@@ -61,7 +61,7 @@ def blocks(
     if is_brief and s.state_size <= LARGEST_UNCOMPILED:
         heads = [None] * count if head is None else head
         each = map(partial(_uncompiled, s), x, mean, cov, heads, w, observed, lengths)
-        yield Block._make(map(np.array, zip(*each, strict=True)))
+        yield FilteredBlock._make(map(np.array, zip(*each, strict=True)))
         return
     run = at_estimates(block_kernel, s, columns, lengths.sum())
     first_rows = np.zeros((count, s.lost, columns, m)) if head is None else head
@@ -70,7 +70,7 @@ def blocks(
         block = [with_rows(a[:, start : start + _BLOCK], _BLOCK) for a in (w, observed)]
         job = (x, fresh, lengths - start, mean, cov, first_rows, *block)
         *found, mean, cov = run(np.arange(count), *job)
-        yield Block._make([a[:, : rows - start] for a in found] + [mean.copy(), cov.copy()])
+        yield FilteredBlock._make([a[:, : rows - start] for a in found] + [mean.copy(), cov.copy()])
 
 
 @lru_cache(maxsize=256)
@@ -80,7 +80,7 @@ def _normal(s: Structure) -> Structure:
 
 
 @np.errstate(all="ignore")  # as in compiled code
-def _uncompiled(s: Structure, x: np.ndarray, *arrays: Any) -> Block:
+def _uncompiled(s: Structure, x: np.ndarray, *arrays: Any) -> FilteredBlock:
     """Filter one member in NumPy."""
     (mean, cov, head, w, observed, length), system = arrays, NumpySystem(s, x)
     if head is not None:
@@ -90,21 +90,21 @@ def _uncompiled(s: Structure, x: np.ndarray, *arrays: Any) -> Block:
     covs, logdet = np.zeros((len(w), s.m, s.m)), np.zeros(len(w))
     for each in gains:
         covs[each.rows], logdet[each.rows] = each.cov, each.logdet
-    return Block(predicted, covs, standardized, logdet, mean, cov)
+    return FilteredBlock(predicted, covs, standardized, logdet, mean, cov)
 
 
-def joined(parts: Iterator[Block], with_cov: bool = True) -> Block:
+def joined(parts: Iterator[FilteredBlock], with_cov: bool = True) -> FilteredBlock:
     """Return consecutive blocks as one. A long, wide series has no room for every row's `cov`."""
     rows = []
     for part in parts:
         cov = part.cov if with_cov else part.cov[..., :0]
         rows.append([a.copy() for a in (part.predicted, cov, part.standardized, part.logdet)])
     whole = [np.concatenate(each, axis=1) for each in zip(*rows, strict=True)]
-    return Block._make([*whole, part.mean, part.state_cov])
+    return FilteredBlock._make([*whole, part.mean, part.state_cov])
 
 
 def block_kernel(s: Structure, x: Array, fresh: Array, length: Array, *arrays: Array) -> tuple:
-    """Filter one block of rows; return the fields of a `Block`."""
+    """Filter one block of rows; return the fields of a `FilteredBlock`."""
     mean, cov, head, w, observed = arrays
     process, differencing = s.process(x), s.differencing(x)
     system = s.system(process, differencing)

@@ -13,7 +13,7 @@ from ..._core.innovations import Innovations
 from ..._core.law import Law
 from ..._data.series import Series, column_bucket, first_observed, indicators, with_rows
 from ..._model.structure import Structure
-from .blocks import Block, blocks, joined
+from .blocks import FilteredBlock, blocks, joined
 from .conditioning import unmodelled
 
 _LOG_2_PI = math.log(2 * math.pi)
@@ -133,7 +133,7 @@ def whitened(s: Structure, x: np.ndarray, found: Deviations, lengths: np.ndarray
 
 def _from_the_start(
     s: Structure, x: np.ndarray, found: Deviations, lengths: np.ndarray
-) -> Iterator[Block]:
+) -> Iterator[FilteredBlock]:
     w, lost, size = found.w, s.lost, s.state_size
     state = np.zeros((len(x), size, w.shape[2])), np.zeros((len(x), size, size))
     rows = (w[:, :lost], w[:, lost:], found.observed[:, lost:])
@@ -150,7 +150,7 @@ def _ending(
     x: np.ndarray,
     found: Deviations,
     lengths: np.ndarray,
-    run: Block,
+    run: FilteredBlock,
     window: np.ndarray | None,
 ) -> tuple[np.ndarray, FilterState, np.ndarray]:
     """Return the log-likelihood, the last state and each row's `scale`, with any unknown first
@@ -193,7 +193,7 @@ def filter_more(s: Structure, x: np.ndarray, state: FilterState, later: Series) 
     return Filtered(predicted, run.cov, loglike, after, scale[:, :-1])
 
 
-def _innovations(s: Structure, run: Block, observed: np.ndarray) -> Innovations:
+def _innovations(s: Structure, run: FilteredBlock, observed: np.ndarray) -> Innovations:
     """Return the errors of the first column, as a law takes them."""
     roots: tuple = ()
     if s.needs_roots:

@@ -7,10 +7,10 @@ from ..._estimation.estimates import Estimates
 from ..._estimation.least_squares.fitting import least_squares
 from ..._estimation.search.options import Options
 from ..._model.model import Model
-from ..varma.family import Varma
+from ..varma.family import VarmaFamily
 
 
-class VarInLevels(Varma):
+class VarInLevels(VarmaFamily):
     """Least squares needs no starting point."""
 
     is_conditional = True

@@ -58,7 +58,7 @@ class KalmanFilter:
         return self.found.cov[0, rows] * root[:, :, None] * root[:, None]
 
 
-class Varma(Family):
+class VarmaFamily(Family):
     """Its state is a `FilterState` of one member."""
 
     def estimate(self, *args: Any, **kwargs: Any) -> Estimates:
@@ -167,7 +167,7 @@ class Varma(Family):
         return {"known_state": FilterState(mean, cov, origin, rows, scale, window)}
 
 
-FAMILY = Varma()
+FAMILY = VarmaFamily()
 
 
 def _as_series(futures: list[Future]) -> Series:

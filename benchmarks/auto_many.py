@@ -15,7 +15,7 @@ import pandas as pd
 import psutil
 
 import jaxvarma as jv
-from jaxvarma._runtime.processes import process_pool
+from jaxvarma._runtime.executors import process_pool
 
 from . import common
 

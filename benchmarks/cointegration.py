@@ -5,7 +5,7 @@ from scipy.stats import chi2
 from statsmodels.tsa.coint_tables import c_sja, c_sjt
 
 import jaxvarma as jv
-from jaxvarma._analysis.cointegration.limits import upper_tail
+from jaxvarma._analysis.cointegration import upper_tail
 
 from . import common
 from .johansen_limits import STATISTICS, TRENDS, draw

@@ -11,7 +11,7 @@ import numpy as np
 
 import jaxvarma as jv
 from jaxvarma._model.lag_algebra import damp, radius
-from jaxvarma._runtime.repetition import in_bulk
+from jaxvarma._runtime.programs import in_bulk
 
 warnings.simplefilter("ignore")
 

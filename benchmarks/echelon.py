@@ -12,7 +12,7 @@ from drvarma.echelon import search
 import jaxvarma as jv
 from jaxvarma._model.forms.echelon import free_entries
 from jaxvarma._model.lag_algebra import damp, radius
-from jaxvarma._runtime.repetition import in_bulk
+from jaxvarma._runtime.programs import in_bulk
 
 from . import common, peers
 

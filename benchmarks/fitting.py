@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 import jaxvarma as jv
-from jaxvarma._runtime.repetition import SECONDS_TO_EARN, in_bulk
+from jaxvarma._runtime.programs import SECONDS_TO_EARN, in_bulk
 
 from . import common, peers
 

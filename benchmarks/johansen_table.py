@@ -1,6 +1,6 @@
 """Make the table behind the p-values of `cointegration_test`, in about three minutes.
 
-`python -m benchmarks.johansen_table` overwrites `jaxvarma/_analysis/cointegration/limits.json`.
+`python -m benchmarks.johansen_table` overwrites `jaxvarma/_analysis/limits.json`.
 
 The table holds square roots of quantiles, which are nearly straight in the normal score `z` of the
 probability. The first dimensions have a row each. The others share a surface in `d` and `z`,
@@ -16,7 +16,7 @@ from scipy.stats import norm
 
 from .johansen_limits import STATISTICS, TRENDS, draw
 
-TABLE = Path(__file__).parents[1] / "jaxvarma" / "_analysis" / "cointegration" / "limits.json"
+TABLE = Path(__file__).parents[1] / "jaxvarma" / "_analysis" / "limits.json"
 SCORES = np.arange(-12, 17) / 4
 # Dimensions, draws, and terms of the expansion
 RUNS = [

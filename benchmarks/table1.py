@@ -11,10 +11,10 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 from jaxvarma._data.series import Series
-from jaxvarma._estimation.likelihood.objective import objective, value_and_gradient
-from jaxvarma._estimation.likelihood.plan import Data
-from jaxvarma._estimation.likelihood.preparation import ROWS, prepare
 from jaxvarma._model.specification import specify
+from jaxvarma._optimize.layouts import Data
+from jaxvarma._optimize.objective import objective, value_and_gradient
+from jaxvarma._optimize.problem import ROWS, prepare
 
 from . import common, peers
 

@@ -8,9 +8,8 @@ if _find_spec("numpyro") is None or _find_spec("blackjax") is None:
         name="blackjax" if _find_spec("numpyro") else "numpyro",
     )
 
-from ._bayes.distribution import VARMA
+from ._bayes.distribution import VARMA, prior
 from ._bayes.posterior import Posterior
-from ._bayes.priors import prior
 from ._bayes.sampling import sample
 
 __all__ = ["VARMA", "Posterior", "prior", "sample"]

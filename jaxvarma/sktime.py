@@ -6,17 +6,17 @@ from typing import Any
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ._calls.choosing.auto import auto
-from ._calls.fit import Fit
-from ._calls.fitting import Start, fit
-from ._data.steps.calendar import Calendar
-from ._data.steps.holiday_dates import Holidays
-from ._data.steps.support import Bounds
-from ._data.steps.transform import Transform
-from ._estimation.search.options import Progress
+from ._api.auto import auto
+from ._api.fit import Fit
+from ._api.fitting import Start, fit
 from ._model.aggregation import Aggregate
 from ._model.shrinkage import Shrink
 from ._model.specification import Order, SeasonalOrder
+from ._optimize.status import Progress
+from ._prep.calendar import Calendar
+from ._prep.holiday_dates import Holidays
+from ._prep.preprocessing import Transform
+from ._prep.support import Bounds
 from ._sktime.forecaster import Forecaster
 
 __all__ = ["VARMA", "AutoVARMA"]

@@ -12,13 +12,13 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
 import jax
 import pytest
 
-from jaxvarma._runtime import repetition
+from jaxvarma._runtime import programs
 
 
 @pytest.fixture(autouse=True)
 def no_earlier_calls():
     """Which program a fit runs in depends on the calls before it, so each test starts afresh."""
-    repetition._seconds.clear()
+    programs._seconds.clear()
 
 
 @pytest.fixture

@@ -6,9 +6,9 @@ import numpy as np
 import jaxvarma as jv
 from jaxvarma._data.labels import Labels
 from jaxvarma._data.series import Series
-from jaxvarma._estimation.estimates import Estimates
-from jaxvarma._estimation.record import Record
+from jaxvarma._families.results import Record
 from jaxvarma._model.specification import specify
+from jaxvarma._optimize.status import Estimates
 from tests.oracle import jit_once
 
 

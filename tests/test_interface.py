@@ -6,24 +6,20 @@ import inspect
 
 import jaxvarma as jv
 from jaxvarma import bayes, sktime
-from jaxvarma._analysis.chi_square import ChiSquare
-from jaxvarma._analysis.cointegration.johansen import CointegrationTest
-from jaxvarma._analysis.diagnostics.checks import Diagnostics
-from jaxvarma._analysis.diagnostics.correlations import LagMatrices
-from jaxvarma._analysis.diagnostics.identification import Identification
-from jaxvarma._analysis.diagnostics.roots import Cancellation
-from jaxvarma._analysis.forecasts.result import Forecast, Score
-from jaxvarma._analysis.in_sample import SmoothedFactors
-from jaxvarma._analysis.responses.bands import Bands
-from jaxvarma._analysis.responses.history import History
-from jaxvarma._calls.backtest import Backtest, Failure
-from jaxvarma._calls.choosing.indices import IndexSelection
-from jaxvarma._calls.choosing.selection import Selection
-from jaxvarma._calls.news import News
+from jaxvarma._analysis.cointegration import CointegrationTest
+from jaxvarma._analysis.components import SmoothedFactors
+from jaxvarma._analysis.diagnostics import Cancellation, Diagnostics
+from jaxvarma._analysis.identification import Identification, LagMatrices
+from jaxvarma._analysis.responses.bands import Bands, History
+from jaxvarma._analysis.text import ChiSquare
+from jaxvarma._api.backtest import Backtest, Failure
+from jaxvarma._api.figures import News
+from jaxvarma._api.selection import IndexSelection, Selection
 from jaxvarma._cli.arguments import parser
 from jaxvarma._core.inference import Imputation, Prediction
 from jaxvarma._core.likelihood import Evaluation
-from jaxvarma._estimation.search.options import Progress
+from jaxvarma._forecast.result import Forecast, Score
+from jaxvarma._optimize.status import Progress
 from tests.oracle import ROOT
 
 # Users are handed these, so their attributes are public even where the class is not.

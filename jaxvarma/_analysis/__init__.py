@@ -1,1 +1,1 @@
-"""Around a fit: choosing its orders, checking its residuals, and reading what it implies."""
+"""What a fit says: diagnostics, responses, components and tests."""

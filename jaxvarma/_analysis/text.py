@@ -1,8 +1,14 @@
-"""Results that show themselves as text, in a terminal and in a notebook."""
+"""What reports share: results that show themselves as text, chi-square tests, and levels."""
 
 import abc
 import html
+import math
 import textwrap
+from numbers import Real
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
 
 WIDTH = 88  # of every report
 
@@ -56,3 +62,51 @@ def labelled(facts: list[tuple[str, str]], width: int = WIDTH) -> list[str]:
 def escaped(text: str) -> str:
     # A dollar sign stands alone in an element, or a notebook would typeset what lies between two.
     return html.escape(text).replace("$", "<span>$</span>")
+
+
+class ChiSquare(NamedTuple):
+    """A test. `p_value` is NaN where there is no degree of freedom or no statistic."""
+
+    statistic: float
+    df: int
+    p_value: float
+
+    def __str__(self) -> str:
+        if self.df < 1:
+            return f"{self.statistic:.2f}, with no degrees of freedom left"
+        p = "p < 0.001" if self.p_value < 0.001 else f"p = {self.p_value:.3f}"
+        return f"{self.statistic:.2f} on {self.df} df, {p}"
+
+
+def chi_square(statistic: float, df: int) -> ChiSquare:
+    """Return the test that rejects for a large `statistic`."""
+    from scipy.special import chdtrc
+
+    p_value = chdtrc(df, max(statistic, 0)) if df >= 1 else math.nan
+    return ChiSquare(float(statistic), max(int(df), 0), float(p_value))
+
+
+def check_level(level: float) -> None:
+    """Raise unless `level` can be the probability of an interval."""
+    if not isinstance(level, Real) or not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
+
+
+def normal_quantile(level: float) -> float:
+    """Return how many standard errors a two-sided interval of this `level` reaches."""
+    check_level(level)
+    return NormalDist().inv_cdf((1 + level) / 2)
+
+
+def normal_scores(standardized: np.ndarray, df: float) -> np.ndarray:
+    """Stretch each row of t residuals, NaN at a gap, so that they are standard normal."""
+    if np.isinf(df):
+        return standardized
+    from scipy.special import chdtri, fdtrc, ndtri
+
+    cells = np.maximum((~np.isnan(standardized)).sum(axis=1), 1)
+    squares = np.maximum(np.nansum(standardized**2, axis=1), 1e-300)
+    tail = np.maximum(fdtrc(cells, df, squares / cells * df / (df - 2)), 1e-300)
+    # The first is the second for one cell, and many times faster.
+    normal = ndtri(tail / 2) ** 2 if standardized.shape[1] == 1 else chdtri(cells, tail)
+    return standardized * np.sqrt(normal / squares)[:, None]

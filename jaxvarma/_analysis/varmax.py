@@ -9,8 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._core.boundary import checked_choice, checked_count, checked_params
-from .._core.params import Params
+from .._core.params import Params, checked_choice, checked_count, checked_params
 from .._data.labels import is_pandas
 
 

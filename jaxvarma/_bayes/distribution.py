@@ -1,18 +1,34 @@
-"""The law of `n` rows of a stationary VARMA process, as a NumPyro distribution."""
+"""A stationary VARMA process and a prior on its parameters, as NumPyro distributions.
+
+A prior whose every draw is stationary and invertible, for NumPyro models.
+
+Each entry of an Ansley-Kohn free matrix is `scale sinh(z) / sqrt(m)`, with `z` logistic of scale
+1/2. For one series and `scale = 1` the partial autocorrelation is then `tanh(z)`, which is uniform
+on (-1, 1). A normal entry would all but rule out persistent series; sampling `z` in place of the
+entry spares NUTS its heavy tails.
+"""
 
 import copy
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 from jax import Array, lax
 from jax.typing import ArrayLike
-from numpyro.distributions import Distribution
+from numpyro.distributions import Distribution, constraints, transforms
 from numpyro.distributions.batch_util import promote_batch_shape
 
-from .._core.boundary import (
+from .._core.ansley_kohn import params_from_free
+from .._core.likelihood import METHODS, has_known_gaps, loglike
+from .._core.moments import autocovariance, simulate
+from .._core.params import (
+    Fault,
+    Params,
     as_floats,
     checked_choice,
     checked_count,
@@ -21,11 +37,85 @@ from .._core.boundary import (
     in_best_precision,
     is_traced,
 )
-from .._core.likelihood import METHODS, has_known_gaps, loglike
-from .._core.moments import autocovariance, simulate
-from .._core.params import Fault, Params
-from .batches import as_array, batch_shape, checked_batch, over_batch
-from .support import series_with_gaps
+from .._model.blocks import COEFFICIENT_SCALE, CONCENTRATION, WIDE_SCALE
+
+_RANKS = (3, 3, 2, 1)
+
+
+def as_array(value: Any) -> Array | np.ndarray:
+    """Return an array without cutting NumPy's float64 to float32. Masked cells become NaN."""
+    if isinstance(value, jax.Array) or is_traced(value):
+        return jnp.asarray(value)
+    if np.ma.isMaskedArray(value):
+        return np.ma.filled(value.astype(float), np.nan)
+    return np.asarray(value)
+
+
+def checked_batch(params: Params) -> Params:
+    """Return `params` as arrays, or raise if their trailing axes are not those of one model.
+
+    All get the same number of batch axes, so they stay aligned when `scan` or `vmap` adds one.
+    """
+    if not isinstance(params, tuple) or len(params) != 4:
+        raise ValueError(f"params must be Params(phi, theta, sigma, mu), not {type(params)}")
+    phi, theta, sigma, mu = map(as_array, params)
+    m = sigma.shape[-1] if sigma.ndim else 0
+    phi, theta = (c.reshape(0, m, m) if c.shape == (0,) else c for c in (phi, theta))
+    batch = Params._make((phi, theta, sigma, mu))
+    one = [
+        jax.ShapeDtypeStruct(x.shape[-r:], jnp.float32) for x, r in zip(batch, _RANKS, strict=True)
+    ]
+    jax.eval_shape(checked_params, tuple(one))
+    axes = len(batch_shape(batch))
+    return Params._make(
+        x.reshape((1,) * (axes + rank - x.ndim) + x.shape)
+        for x, rank in zip(batch, _RANKS, strict=True)
+    )
+
+
+def batch_shape(params: Params) -> tuple[int, ...]:
+    """Return the shape that the leading axes broadcast to."""
+    shapes = [jnp.shape(x)[:-rank] for x, rank in zip(params, _RANKS, strict=True)]
+    try:
+        return np.broadcast_shapes(*shapes)
+    except ValueError:
+        found = ", ".join(f"{name} {s}" for name, s in zip(Params._fields, shapes, strict=True))
+        raise ValueError(f"the batch shapes of params do not broadcast: {found}") from None
+
+
+def over_batch(function: Callable[..., Array], axes: str, params: Params, *others: Array) -> Array:
+    """Apply `function(params, *others)` to each model.
+
+    `axes` ends a `jnp.vectorize` signature: the axes of `others` and the result, as `",(n,m)->()"`.
+    """
+
+    def flat(*arrays: Array) -> Array:
+        return function(Params(*arrays[:4]), *arrays[4:])
+
+    mapped = jnp.vectorize(flat, signature="(p,m,m),(q,m,m),(m,m),(m)" + axes)
+    return mapped(*map(as_floats, Params._fields, params), *others)
+
+
+class RealOrMissing(constraints.ParameterFreeConstraint):
+    """A finite number, or NaN."""
+
+    def __call__(self, value: Array | np.ndarray) -> ArrayLike:
+        return abs(value) != float("inf")
+
+    def __repr__(self) -> str:
+        return "RealOrMissing()"
+
+    def feasible_like(self, prototype: Array | np.ndarray) -> Array:
+        return jnp.zeros_like(prototype)
+
+
+@transforms.biject_to.register(RealOrMissing)
+def _as_it_is(_: RealOrMissing) -> transforms.Transform:
+    """An unobserved series is sampled as plain real numbers."""
+    return transforms.IdentityTransform()
+
+
+series_with_gaps = constraints.independent(RealOrMissing(), 2)
 
 
 class VARMA(Distribution):
@@ -154,3 +244,94 @@ def _sample(key: Array, params: Params, shape: tuple[int, ...], n: int) -> Array
 @in_best_precision
 def _variance(params: Params) -> Array:
     return over_batch(lambda one: jnp.diagonal(autocovariance(one, 0)[0]), "->(m)", params)
+
+
+def prior(
+    m: int,
+    p: int,
+    q: int,
+    *,
+    phi_scale: ArrayLike = COEFFICIENT_SCALE,
+    theta_scale: ArrayLike = COEFFICIENT_SCALE,
+    sigma_scale: ArrayLike = WIDE_SCALE,
+    concentration: ArrayLike = CONCENTRATION,
+    mu_loc: ArrayLike = 0.0,
+    mu_scale: ArrayLike = WIDE_SCALE,
+) -> Params:
+    """Inside a NumPyro model, sample stationary, invertible `Params` and return them.
+
+    The defaults suit series with mean near 0 and spread near 1. The trace records `phi`, `theta`,
+    `sigma` and `mu`. Inside a plate they have its batch axes.
+
+    Args:
+        m, p, q: The number of series, and the AR and MA orders.
+        phi_scale, theta_scale: The spread of the free matrices; they broadcast to `(p, m, m)` and
+            `(q, m, m)`. For one series, 1 makes each partial autocorrelation uniform on (-1, 1).
+        sigma_scale: The scale of the half-normal standard deviation of each shock, `(m,)`.
+        concentration: Of the LKJ law of the shocks' correlation matrix; 1 is uniform.
+        mu_loc, mu_scale: The mean and standard deviation of the normal `mu`, `(m,)`.
+
+    Example:
+        `numpyro.sample("y", bayes.VARMA(bayes.prior(2, 1, 1), len(y)), obs=y)`
+    """
+    m, p, q = checked_count("m", m, 1), checked_count("p", p), checked_count("q", q)
+    phi_scale = checked_setting("phi_scale", phi_scale, (p, m, m))
+    theta_scale = checked_setting("theta_scale", theta_scale, (q, m, m))
+    sigma_scale = checked_setting("sigma_scale", sigma_scale, (m,))
+    concentration = checked_setting("concentration", concentration, ())
+    mu_loc = checked_setting("mu_loc", mu_loc, (m,))
+    mu_scale = checked_setting("mu_scale", mu_scale, (m,))
+    phi = _free_matrices("phi_raw", phi_scale, p, m)
+    theta = _free_matrices("theta_raw", theta_scale, q, m)
+    root = _scaled("sd_raw", dist.HalfNormal(), sigma_scale, (m,))[..., None]
+    if m > 1:
+        root = root * _site("corr_root", dist.LKJCholesky(m, concentration), ())
+    mu = _scaled("mu_raw", dist.Normal(), mu_scale, (m,), mu_loc)
+    params = _from_free(phi, theta, root, mu)
+    for name, value in params._asdict().items():
+        if value.size:
+            numpyro.deterministic(name, value)
+    return params
+
+
+def checked_setting(name: str, given: Any, shape: tuple[int, ...]) -> Any:
+    """Return one setting as an array. All but a `_loc` are positive."""
+    value = as_array(given)
+    sizes = zip(value.shape[::-1], shape[::-1], strict=False)
+    if value.ndim > len(shape) or any(size not in (1, wanted) for size, wanted in sizes):
+        raise ValueError(f"{name} has shape {value.shape}, which does not broadcast to {shape}")
+    if is_traced(value):
+        return value
+    value = np.asarray(value)
+    least, wanted = (-np.inf, "finite") if name.endswith("_loc") else (0, "positive and finite")
+    if value.dtype.kind not in "iuf" or not ((value > least) & (value < np.inf)).all():
+        raise ValueError(f"{name} must be {wanted}, not {given!r}")
+    return value.astype(float)
+
+
+def _site(name: str, law: dist.Distribution, shape: tuple[int, ...]) -> Array:
+    return jnp.asarray(numpyro.sample(name, law.expand(shape).to_event(len(shape))))
+
+
+def _scaled(
+    name: str, law: dist.Distribution, scale: Any, shape: tuple[int, ...], loc: Any = 0.0
+) -> Array:
+    """Sample in standard units, so that NUTS sees numbers near 1 whatever those of the data."""
+    raw = _site(name, law, shape)
+    return jnp.broadcast_to(loc, raw.shape) + jnp.broadcast_to(scale, raw.shape) * raw
+
+
+def _free_matrices(name: str, scale: Any, order: int, m: int) -> Array:
+    if order == 0:
+        return jnp.zeros((0, m, m))
+    raw = _site(name, dist.Logistic(0.0, 0.5), (order, m, m))
+    return jnp.broadcast_to(scale, raw.shape) * jnp.sinh(raw) / m**0.5
+
+
+@jax.jit
+def _from_free(free_phi: Array, free_theta: Array, root: Array, mu: Array) -> Params:
+    signature = "(p,m,m),(q,m,m),(m,m),(m)"
+    mapped = jnp.vectorize(
+        lambda *one: tuple(params_from_free(*one)), signature=f"{signature}->{signature}"
+    )
+    return Params(*mapped(free_phi, free_theta, root, mu))

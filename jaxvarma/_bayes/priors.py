@@ -1,114 +1,253 @@
-"""A prior whose every draw is stationary and invertible, for NumPyro models.
+"""From a model, its data and the argument `prior` to its `Chart` and `PriorTable`."""
 
-Each entry of an Ansley-Kohn free matrix is `scale sinh(z) / sqrt(m)`, with `z` logistic of scale
-1/2. For one series and `scale = 1` the partial autocorrelation is then `tanh(z)`, which is uniform
-on (-1, 1). A normal entry would all but rule out persistent series; sampling `z` in place of the
-entry spares NUTS its heavy tails.
-"""
-
+from collections.abc import Mapping
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import numpyro
-import numpyro.distributions as dist
-from jax import Array
-from jax.typing import ArrayLike
 
-from .._core.ansley_kohn import params_from_free
-from .._core.boundary import checked_count, is_traced
-from .._core.params import Params
-from .._model.blocks import COEFFICIENT_SCALE, CONCENTRATION, WIDE_SCALE
-from .batches import as_array
+from .._data.series import difference
+from .._model.blocks import CONCENTRATION, WIDE_SCALE, Declared
+from .._model.forms.custom import CustomForm
+from .._model.model import Model
+from .._model.shocks import StudentPart
+from .._model.shrinkage import GROUPS
+from .._model.structure import AR_KEYS
+from .._optimize.problem import Problem
+from .density import Chart, LogDensity, PriorTable, own_prior
+from .distribution import checked_setting
 
-
-def prior(
-    m: int,
-    p: int,
-    q: int,
-    *,
-    phi_scale: ArrayLike = COEFFICIENT_SCALE,
-    theta_scale: ArrayLike = COEFFICIENT_SCALE,
-    sigma_scale: ArrayLike = WIDE_SCALE,
-    concentration: ArrayLike = CONCENTRATION,
-    mu_loc: ArrayLike = 0.0,
-    mu_scale: ArrayLike = WIDE_SCALE,
-) -> Params:
-    """Inside a NumPyro model, sample stationary, invertible `Params` and return them.
-
-    The defaults suit series with mean near 0 and spread near 1. The trace records `phi`, `theta`,
-    `sigma` and `mu`. Inside a plate they have its batch axes.
-
-    Args:
-        m, p, q: The number of series, and the AR and MA orders.
-        phi_scale, theta_scale: The spread of the free matrices; they broadcast to `(p, m, m)` and
-            `(q, m, m)`. For one series, 1 makes each partial autocorrelation uniform on (-1, 1).
-        sigma_scale: The scale of the half-normal standard deviation of each shock, `(m,)`.
-        concentration: Of the LKJ law of the shocks' correlation matrix; 1 is uniform.
-        mu_loc, mu_scale: The mean and standard deviation of the normal `mu`, `(m,)`.
-
-    Example:
-        `numpyro.sample("y", bayes.VARMA(bayes.prior(2, 1, 1), len(y)), obs=y)`
-    """
-    m, p, q = checked_count("m", m, 1), checked_count("p", p), checked_count("q", q)
-    phi_scale = checked_setting("phi_scale", phi_scale, (p, m, m))
-    theta_scale = checked_setting("theta_scale", theta_scale, (q, m, m))
-    sigma_scale = checked_setting("sigma_scale", sigma_scale, (m,))
-    concentration = checked_setting("concentration", concentration, ())
-    mu_loc = checked_setting("mu_loc", mu_loc, (m,))
-    mu_scale = checked_setting("mu_scale", mu_scale, (m,))
-    phi = _free_matrices("phi_raw", phi_scale, p, m)
-    theta = _free_matrices("theta_raw", theta_scale, q, m)
-    root = _scaled("sd_raw", dist.HalfNormal(), sigma_scale, (m,))[..., None]
-    if m > 1:
-        root = root * _site("corr_root", dist.LKJCholesky(m, concentration), ())
-    mu = _scaled("mu_raw", dist.Normal(), mu_scale, (m,), mu_loc)
-    params = _from_free(phi, theta, root, mu)
-    for name, value in params._asdict().items():
-        if value.size:
-            numpyro.deterministic(name, value)
-    return params
+Prior = Mapping[str, Any] | LogDensity
+Chosen = dict[str, np.ndarray]
 
 
-def checked_setting(name: str, given: Any, shape: tuple[int, ...]) -> Any:
-    """Return one setting as an array. All but a `_loc` are positive."""
-    value = as_array(given)
-    sizes = zip(value.shape[::-1], shape[::-1], strict=False)
-    if value.ndim > len(shape) or any(size not in (1, wanted) for size, wanted in sizes):
-        raise ValueError(f"{name} has shape {value.shape}, which does not broadcast to {shape}")
-    if is_traced(value):
-        return value
-    value = np.asarray(value)
-    least, wanted = (-np.inf, "finite") if name.endswith("_loc") else (0, "positive and finite")
-    if value.dtype.kind not in "iuf" or not ((value > least) & (value < np.inf)).all():
-        raise ValueError(f"{name} must be {wanted}, not {given!r}")
-    return value.astype(float)
-
-
-def _site(name: str, law: dist.Distribution, shape: tuple[int, ...]) -> Array:
-    return jnp.asarray(numpyro.sample(name, law.expand(shape).to_event(len(shape))))
-
-
-def _scaled(
-    name: str, law: dist.Distribution, scale: Any, shape: tuple[int, ...], loc: Any = 0.0
-) -> Array:
-    """Sample in standard units, so that NUTS sees numbers near 1 whatever those of the data."""
-    raw = _site(name, law, shape)
-    return jnp.broadcast_to(loc, raw.shape) + jnp.broadcast_to(scale, raw.shape) * raw
-
-
-def _free_matrices(name: str, scale: Any, order: int, m: int) -> Array:
-    if order == 0:
-        return jnp.zeros((0, m, m))
-    raw = _site(name, dist.Logistic(0.0, 0.5), (order, m, m))
-    return jnp.broadcast_to(scale, raw.shape) * jnp.sinh(raw) / m**0.5
-
-
-@jax.jit
-def _from_free(free_phi: Array, free_theta: Array, root: Array, mu: Array) -> Params:
-    signature = "(p,m,m),(q,m,m),(m,m),(m)"
-    mapped = jnp.vectorize(
-        lambda *one: tuple(params_from_free(*one)), signature=f"{signature}->{signature}"
+def chart_and_law(model: Model, problem: Problem, prior: Prior | None) -> tuple[Chart, PriorTable]:
+    """Return the prior of `model`, in the coordinates of `problem`, which may be shrunk more."""
+    form, chosen = model.form, _checked_prior(model, prior)
+    mapped = tuple(
+        key for key in form.factors if not model.shrinkage and form.block(model.free, key).all()
     )
-    return Params(*mapped(free_phi, free_theta, root, mu))
+    has_sigma = "sigma" in form.shared
+    is_partial = has_sigma and bool(np.tril(~form.block(model.free, "sigma"), -1).sum() == 0)
+    own = own_prior(form, prior or {}) if isinstance(form, CustomForm) else None
+    chart = Chart(problem.plan._replace(walled=False, shrunk=False), mapped, is_partial, own)
+
+    law = _blank(model, problem)
+    for key, block in _described(model).items():
+        scale = chosen.get(f"{key}_scale", block.scale)
+        match block.prior:
+            case "coefficient":
+                _put_coefficients(law, chart, key, scale)
+            case "located":
+                _put_located(law, problem, key, chosen)
+            case "covariance":
+                _put_sigma(law, chart, problem, chosen)
+            case "gamma":  # of shape 2, on `df - 2`
+                place = form.slices[key]
+                law.power[place], law.speed[place] = 2, 1
+                law.rate[place] = np.exp(StudentPart.first) / scale
+            case "held" | "own" | "uniform":  # no parameter; `own_prior`; `Part.log_prior`
+                pass
+            case _:
+                raise ValueError(f"bayes.sample has no prior for {key}")
+    if model.shrinkage:
+        _put_shrinkage(law, problem)
+    law.precision[~model.free] = 0
+    return chart, law
+
+
+def _described(model: Model) -> Declared:
+    """Return the blocks whose prior is not that of `shrink`."""
+    form = model.form
+    return {
+        key: form.declared[key] for key in form.keys if not form.block(model.is_shrunk, key).any()
+    }
+
+
+def _setting_shapes(model: Model) -> dict[str, tuple[int, ...]]:
+    form, s, shapes = model.form, model.structure, dict[str, tuple[int, ...]]()
+    if not isinstance(form, CustomForm):  # These may be given where they have nothing to set.
+        shapes = {f"{key}_scale": s.shapes[key] for key in ("phi", "theta") if key in form.shapes}
+        shapes |= {"sigma_scale": (s.m,), "concentration": ()}
+    for key, block in _described(model).items():
+        if block.prior == "located":
+            shapes[f"{key}_loc"] = block.shape
+        if block.prior in ("coefficient", "located", "gamma"):
+            shapes[f"{key}_scale"] = block.shape
+    return shapes
+
+
+def _checked_prior(model: Model, prior: Prior | None) -> Chosen:
+    """Return the settings that the user chose, as arrays of their full shapes."""
+    form, shapes = model.form, _setting_shapes(model)
+    own = list(form.own) if isinstance(form, CustomForm) else []
+    if prior is None or (own and callable(prior)):
+        return {}
+    if isinstance(prior, Mapping) and model.shrinkage:
+        for name in (f"{key}_scale" for key in form.lagged):
+            if name in prior:
+                raise ValueError(f"prior[{name!r}] does not go with shrink, which sets that prior")
+    if not isinstance(prior, Mapping) or not set(prior) <= {*shapes, *own}:
+        raise ValueError(
+            f"prior must be a dict with keys among {', '.join([*own, *shapes])}, not {prior!r}"
+        )
+    return {
+        name: np.broadcast_to(checked_setting(name, value, shapes[name]), shapes[name])
+        for name, value in prior.items()
+        if name not in own
+    }
+
+
+def _blank(model: Model, problem: Problem) -> PriorTable:
+    """Return a flat prior."""
+    size, groups = model.form.size, len(model.groups)
+    shifted = size if model.regressors or model.form.in_levels else 0
+    s, has_ar = model.structure, bool(set(AR_KEYS) & set(model.form.factors))
+    is_mean_tied = has_ar and s.mean and not s.integration and model.varies("mu").all()
+    return PriorTable(
+        **{name: np.zeros(size + groups) for name in ("power", "rate", "speed", "taper")},
+        **{name: np.zeros(size) for name in ("stretch", "loc", "precision", "looseness")},
+        fixed=problem.coordinates.scaled(model.fixed)[0],
+        groups=np.zeros((size, groups)),
+        shift=np.zeros((shifted, shifted)),
+        on_mean=np.eye(s.m if is_mean_tied else 0),
+    )
+
+
+def _put_coefficients(law: PriorTable, chart: Chart, key: str, scale: np.ndarray | float) -> None:
+    form = chart.plan.form
+    if key in chart.mapped:
+        law.taper[form.slices[key]] = 1
+        form.block(law.stretch, key)[:] = scale / form.structure.m**0.5
+    else:
+        form.block(law.precision, key)[:] = scale**-2.0
+
+
+def _put_located(law: PriorTable, problem: Problem, key: str, chosen: Chosen) -> None:
+    """Give `mu`, `beta` or `level` its normal prior.
+
+    An intercept's default is for its value at the data's averages, so no origin matters to it.
+    """
+    form, coordinates = problem.model.form, problem.coordinates
+    place, offset, unit = form.slices[key], coordinates.offset[0], coordinates.unit[0]
+    loc, scale, shift = _DEFAULT_LOCATED[key](problem)
+    names = [f"{key}_loc", f"{key}_scale"]
+    if shift.any() and any(name in chosen for name in names):
+        if not all(name in chosen for name in names):
+            raise ValueError(f"in this model, prior needs both {' and '.join(names)}, or neither")
+        shift = np.zeros_like(shift)
+    loc, scale = chosen.get(names[0], loc).ravel(), chosen.get(names[1], scale).ravel()
+    if law.shift.size:
+        if key == "mu":  # The search has already moved it to the regressors' `centre`.
+            shift = shift - _on_own_slopes(problem, coordinates.centre)
+        law.shift[place] = shift * unit / unit[place, None]
+        loc = loc - shift @ offset
+    law.loc[place] = (loc - offset[place]) / unit[place]
+    law.precision[place] = (unit[place] / scale) ** 2
+
+
+# A default: the mean and standard deviation of `block + shift @ vector`, in the user's units.
+Located = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+def _default_mu(problem: Problem) -> Located:
+    model, coordinates = problem.model, problem.coordinates
+    form, s, (y, exog) = model.form, model.structure, _rows(problem)
+    shift = np.zeros((s.m, form.size))
+    if _is_about_its_mean(model):
+        return np.nanmean(y, axis=0), WIDE_SCALE * np.nanstd(y, axis=0), shift
+    offset, unit = (form.block(a[0], "mu") for a in (coordinates.offset, coordinates.unit))
+    if model.form.in_levels:
+        return _drift(problem), WIDE_SCALE * unit, shift
+    exog = difference(exog[None], s.lags)[0]
+    averages = np.tile(exog.mean(axis=0), (s.m, 1))
+    if s.integration:
+        averages[s.block(model.known, "integration") > 0] = np.diff(exog, axis=0).mean(axis=0)
+    moved = _on_own_slopes(problem, averages - coordinates.centre) @ coordinates.offset[0]
+    return offset + moved, WIDE_SCALE * unit, _on_own_slopes(problem, averages)
+
+
+def _default_beta(problem: Problem) -> Located:
+    """For uncorrelated regressors, the scale is in standard deviations of `y` over theirs."""
+    form, coordinates = problem.model.form, problem.coordinates
+    slopes, unit = (form.block(a[0], "beta") for a in (coordinates.offset, coordinates.unit))
+    spread = np.sqrt(1 + ((slopes / unit) ** 2).sum(axis=1, keepdims=True))
+    return np.zeros_like(unit), WIDE_SCALE * unit * spread, np.zeros((unit.size, form.size))
+
+
+def _default_level(problem: Problem) -> Located:
+    form, z = problem.model.form, _less_regression(problem)
+    rank = form.shapes["level"][0]
+    shift = np.zeros((rank, form.size))
+    for j in range(rank):
+        form.block(shift, "vectors")[j, :, j] = -np.nanmean(z, axis=0)
+    return np.zeros(rank), WIDE_SCALE * np.nanstd(z, axis=0)[:rank], shift
+
+
+_DEFAULT_LOCATED = {"mu": _default_mu, "beta": _default_beta, "level": _default_level}
+
+
+def _rows(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """Return `y` and `exog` without their padding, and with any sums as averages."""
+    series = problem.series
+    levels = problem.structure.aggregation.as_levels(series.y)
+    return levels[0, : series.lengths[0]], series.exog[0, : series.lengths[0]]
+
+
+def _less_regression(problem: Problem) -> np.ndarray:
+    y, exog = _rows(problem)
+    return y - exog @ problem.model.form.block(problem.coordinates.offset[0], "beta").T
+
+
+def _drift(problem: Problem) -> np.ndarray:
+    """Return each series' average change, from its first value to its last."""
+    changes = []
+    for column in _less_regression(problem).T:
+        first, last = np.flatnonzero(~np.isnan(column))[[0, -1]]
+        changes.append((column[last] - column[first]) / max(last - first, 1))
+    return np.array(changes)
+
+
+def _on_own_slopes(problem: Problem, regressors: np.ndarray) -> np.ndarray:
+    """Return the matrix that takes a vector to `beta` times each series' own `regressors`."""
+    form, m = problem.model.form, problem.structure.m
+    matrix = np.zeros((m, form.size))
+    form.block(matrix, "beta")[range(m), range(m)] = regressors
+    return matrix
+
+
+def _is_about_its_mean(model: Model) -> bool:
+    """Whether the process describes `y` itself, less a free mean."""
+    s = model.structure
+    return (
+        s.mean and not (s.lost or s.regressors or s.aggregation) and bool(model.varies("mu").all())
+    )
+
+
+def _put_sigma(law: PriorTable, chart: Chart, problem: Problem, chosen: Chosen) -> None:
+    """Half-normal deviations, and LKJ correlations, whose partial ones are independent betas."""
+    form, m = chart.plan.form, problem.structure.m
+    unit = np.sqrt(np.diagonal(form.block(problem.coordinates.unit[0], "sigma")))
+    spread = np.nanstd(_rows(problem)[0], axis=0) if _is_about_its_mean(problem.model) else unit
+    scale = chosen.get("sigma_scale", WIDE_SCALE * spread) / unit
+    taper = np.full((m, m), chosen.get("concentration", CONCENTRATION))
+    if chart.partial_correlations:
+        taper += (m - 2 - np.arange(m)) / 2
+    place, own = form.slices["sigma"], form.stored(np.eye(m))
+    law.power[place], law.speed[place] = own, 2 * own
+    law.rate[place] = form.stored(np.diag(1 / (2 * scale**2)))
+    law.taper[place] = form.stored(taper) * (1 - own)
+
+
+def _put_shrinkage(law: PriorTable, problem: Problem) -> None:
+    """A learned variance is scaled inverse chi-square: the law whose mode `fit` finds."""
+    model, shrinkage = problem.model, problem.model.shrinkage
+    assert shrinkage
+    if shrinkage.repulsion:
+        raise ValueError("shrink['repulsion'] does not go with bayes.sample: leave it out")
+    shape, size = shrinkage.shape(model.form, problem.sample), model.form.size
+    has_prior = np.isfinite(shape.spread[0])
+    law.loc[has_prior] = shape.mean[0, has_prior]
+    law.precision[has_prior] = shape.precision(np.array([shrinkage.scales]))[0, has_prior]
+    law.groups[:] = (shape.group[:, None] == np.arange(len(GROUPS))) * np.array(shrinkage.learned)
+    law.power[size:], law.rate[size:] = -shrinkage.confidence, shrinkage.confidence / 2
+    law.speed[size:] = -2

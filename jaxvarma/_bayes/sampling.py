@@ -1,33 +1,175 @@
-"""`sample`: data in, posterior draws out."""
+"""`sample`: data in, posterior draws out.
+
+The posterior of a VAR with `stationary=False`, by Gibbs's sampler, in NumPy.
+
+Without `shrink` the prior is flat in the lags and the intercept, and Jeffreys's for `sigma`; a
+plain VAR's draws are then independent. With it, `sigma` has an inverse Wishart prior of `m + 2`
+degrees of freedom. `beta` has a wide normal prior, since a flat one on a trend's slope would put
+all the weight on a unit root.
+"""
 
 import warnings
 from collections.abc import Mapping
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import solve_triangular
 
-from .._core.boundary import checked_count
+from .._core.params import checked_count
 from .._data.labels import Labels, Table, read_exog, read_y
 from .._data.series import Series
-from .._estimation.likelihood.preparation import Usage, problems
-from .._estimation.screening import screen
-from .._estimation.status import FitWarning
+from .._families.var.estimator import Mode, prepared
+from .._families.var.regression import Regression
 from .._model.aggregation import Aggregate, with_weights
+from .._model.blocks import WIDE_SCALE
 from .._model.forms.factors import Factors
 from .._model.model import Model
-from .._model.shrinkage import Shrink
+from .._model.shrinkage import NO_GROUP, Shrink
 from .._model.specification import Order, SeasonalOrder, specify, without_steps
+from .._optimize.problem import Usage, problems
+from .._optimize.screening import screen
+from .._optimize.status import FitWarning
 from .._runtime.programs import prefetch
 from .._runtime.progress import progress_bar
-from .chains import ChainOptions, Sampler
-from .draws import NutsDraws, in_units, scales_at
-from .gibbs import gibbs_draws
-from .laws import Prior, chart_and_law
+from .chains import ChainOptions, Sampler, first_guess, fits_its_layout, to_fit
+from .density import Target
+from .draws import Draws, NutsDraws, in_units, scales_at
 from .posterior import Posterior
-from .starting import first_guess, fits_its_layout, to_fit
-from .target import Target
+from .priors import Prior, chart_and_law
+
+_LONGEST_WARMUP = 100  # for complete data: the chains start at the mode, and have nothing to tune
+_TAILS = 5  # degrees of freedom of the proposal for the logarithms of the scales
+
+
+def gibbs_draws(
+    model: Model,
+    labels: Labels,
+    series: Series,
+    prior: Prior | None,
+    schedule: ChainOptions,
+    progress: bool,
+) -> Draws:
+    """Sample a VAR in levels. The arguments are as `sample` has checked them."""
+    if prior is not None:
+        raise ValueError("prior does not go with stationary=False: set the prior with shrink")
+    if not model.free.any():
+        raise ValueError("fixed holds every parameter, so there is nothing to sample")
+    found, mode = prepared(model, series)
+    is_slow = bool(found.gaps) or found.is_shared.any()
+    warmup = schedule.warmup if is_slow else min(schedule.warmup, _LONGEST_WARMUP)
+    are_independent = not is_slow and found.is_ordinary and bool(model.varies("sigma").all())
+    warmup, thin = 0 if are_independent else warmup, schedule.thin or 1
+    length, kept = warmup + schedule.draws * thin, []
+    with progress_bar(schedule.chains * length, "transitions", progress) as bar:
+        for rng in np.random.default_rng(schedule.seed).spawn(schedule.chains):
+            chain = _Chain(found, mode, rng)
+            for turn in range(1, length + 1):
+                chain.advance()
+                bar.update(1)
+                if turn > warmup and (turn - warmup) % thin == 0:
+                    kept.append((chain.point.copy(), chain.scales[: len(model.groups)]))
+    points, scales = map(np.array, zip(*kept, strict=True))
+    x, (best,) = found.plain(points), found.plain(mode.point[None])
+    moving = np.append(model.free, chain.learned[: len(model.groups)])
+    options = schedule._replace(thin=thin)
+    return Draws(model, labels, series, options, x, scales, moving, best, 0, are_independent)
+
+
+class _Chain:
+    """A point and the prior's scales, which `advance` draws again block by block."""
+
+    def __init__(self, found: Regression, mode: Mode, rng: np.random.Generator) -> None:
+        s, shrinkage = found.s, found.model.shrinkage
+        self.found, self.mode, self.rng = found, mode, rng
+        self.point, self.scales = mode.point.copy(), mode.scales
+        self.learned = np.isin(range(NO_GROUP), found.prior.group) & (
+            shrinkage.learned if shrinkage else False
+        )
+        self.prior_rows = (s.m + 2) * bool(shrinkage)
+        self.prior_squares = np.diag(s.block(mode.point, "sigma").diagonal()) * bool(shrinkage)
+        sizes = np.sqrt(np.square(found.smooth).mean(axis=0))
+        self.of_beta = np.zeros(s.size)
+        self.of_beta[found.shared] = (sizes[s.m :] / sizes[: s.m, None] / WIDE_SCALE) ** 2
+
+    def advance(self) -> None:
+        found, s = self.found, self.found.s
+        rows = found.filled(self.point, self.rng).windows
+        if found.is_ordinary and found.model.varies("sigma").all():
+            self.point[found.own], root = found.ordinary(self.point, rows)
+            self._draw_sigma(rows, found.n - len(root))  # with the coefficients integrated out
+            noise = self.rng.standard_normal(found.own.shape) @ root.T
+            self.point[found.own] += np.linalg.cholesky(s.block(self.point, "sigma")) @ noise
+            return
+        self._draw_coefficients(rows, found.free & ~found.is_shared, bool(self.learned.any()))
+        if found.is_shared.any():
+            self._draw_coefficients(rows, found.free & ~s.mask("phi"), False)
+        self._draw_sigma(rows, found.n)
+
+    def _draw_sigma(self, rows: np.ndarray, count: int) -> None:
+        found, s, m = self.found, self.found.s, self.found.s.m
+        squares, df = found.squares(self.point, rows) + self.prior_squares, count + self.prior_rows
+        if found.model.varies("sigma").all():  # Bartlett's decomposition
+            factor = np.tril(self.rng.standard_normal((m, m)), -1)
+            factor += np.diag(np.sqrt(self.rng.chisquare(df - np.arange(m))))
+            root = np.linalg.solve(factor, np.linalg.cholesky(squares).T)
+            sigma = root.T @ root
+        else:
+            sigma = np.diag(squares.diagonal() / self.rng.chisquare(df, m))
+        self.point[s.slices["sigma"]] = s.stored(sigma)
+        self.point = np.where(found.model.free, self.point, found.fixed)
+
+    def _draw_coefficients(self, rows: np.ndarray, chosen: np.ndarray, with_scales: bool) -> None:
+        """Draw coefficients that the residuals are linear in. First draw any scales, with those
+        coefficients integrated out.
+        """
+        found, point = self.found, self.point
+        curvature = found.information(point, rows, chosen)
+        slope, offset = found.score(point, rows, found.n), point - found.prior.mean[0]
+
+        def given(scales: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+            precision = (found.prior.precision(scales[None])[0] + self.of_beta)[chosen]
+            root = np.linalg.cholesky(curvature + np.diag(precision))
+            pull = slope[chosen] - precision * offset[chosen]
+            half = solve_triangular(root, pull, lower=True, check_finite=False)
+            evidence = half @ half - precision @ offset[chosen] ** 2
+            evidence += np.log(precision[precision > 0]).sum() - 2 * np.log(root.diagonal()).sum()
+            return evidence / 2, root, half
+
+        evidence, root, half = given(self.scales)
+        if with_scales:
+            noise = self.rng.standard_t(_TAILS, NO_GROUP) * self.learned
+            proposed = self.mode.scales * np.exp(noise * self._spreads)
+            other = given(proposed)
+            odds = other[0] - evidence + self._weight(proposed) - self._weight(self.scales)
+            if odds > -self.rng.exponential():
+                self.scales, (_, root, half) = proposed, other
+        half = half + self.rng.standard_normal(len(half))
+        point[chosen] += solve_triangular(root, half, trans="T", lower=True, check_finite=False)
+
+    @cached_property
+    def _confidence(self) -> tuple[np.ndarray, np.ndarray]:
+        shrinkage = self.found.model.shrinkage
+        assert shrinkage
+        return shrinkage.confidence, np.array(shrinkage.scales)
+
+    @cached_property
+    def _spreads(self) -> np.ndarray:
+        """About the posterior standard deviations of the logarithms of the scales."""
+        belongs = self.found.prior.group[:, None] == np.arange(NO_GROUP)
+        return (2 * (self._confidence[0] + self.mode.shares**2 @ belongs)) ** -0.5
+
+    def _weight(self, scales: np.ndarray) -> float:
+        """Return the log of the scales' prior density, over that of proposing them."""
+        own, centre, spread, weight, guess = (
+            part[self.learned]
+            for part in (scales, self.mode.scales, self._spreads, *self._confidence)
+        )
+        prior = -weight * (np.log(own) + (guess / own) ** 2 / 2)
+        proposal = -(_TAILS + 1) / 2 * np.log1p((np.log(own / centre) / spread) ** 2 / _TAILS)
+        return float((prior - proposal).sum())
 
 
 def sample(

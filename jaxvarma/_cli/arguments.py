@@ -4,10 +4,10 @@ import argparse
 from collections.abc import Callable
 from typing import Any, NoReturn
 
-from .._analysis.figures import CRITERIA
 from .._core.likelihood import METHODS
-from .._estimation.search.options import STDERR_KINDS
+from .._families.delta import CRITERIA
 from .._model.shocks import SHOCKS
+from .._optimize.status import STDERR_KINDS
 from .._version import __version__
 from . import commands
 

@@ -6,26 +6,23 @@ from contextlib import nullcontext
 
 import numpy as np
 
-from .._analysis.forecasts import panels, updating
-from .._analysis.forecasts.forecasting import checked_steps
-from .._analysis.tails import check_level
-from .._analysis.text import labelled
-from .._calls import backtesting, warming
-from .._calls.alerts import warn_of
-from .._calls.choosing.auto_many import auto_many
-from .._calls.choosing.indices import select_indices
-from .._calls.choosing.selection import select_order
-from .._calls.fit import Fit
-from .._calls.fits import Fits
-from .._calls.fitting_many import fit_many
-from .._calls.loading import load
-from .._calls.one_by_one import summed_up
-from .._estimation.assortment import columns_of
-from .._estimation.status import degenerate_message
+from .._analysis.text import check_level, labelled
+from .._api import backtest as backtesting
+from .._api import fitting
+from .._api.alerts import warn_of
+from .._api.auto import auto_many
+from .._api.fit import Fit
+from .._api.fits import Fits, load, summed_up
+from .._api.fitting import fit_many
+from .._api.selection import select_indices, select_order
+from .._families.results import columns_of
+from .._forecast import updating
+from .._forecast.forecasting import checked_steps
+from .._optimize.status import degenerate_message
 from .._runtime.atomic import locked
 from .._saving import derived
 from . import inputs, models, outputs
-from .reporting import report, show
+from .outputs import report, show
 
 
 def forecast(arguments: Namespace) -> int:
@@ -103,7 +100,7 @@ def _updated(result: Fit | Fits, data: inputs.InputTable, counts: Counter[str]) 
         warn_of(notes)
         return Fit(derived(record, result._record))
     rows = data.later_rows(result._record.keys)
-    panel, by_id = panels.update_panel(result._record, rows, None, counts)
+    panel, by_id = updating.update_panel(result._record, rows, None, counts)
     warn_of(summed_up(by_id))
     return Fits(derived(panel, result._record))
 
@@ -177,7 +174,7 @@ def select(arguments: Namespace) -> int:
 
 def warm(arguments: Namespace) -> int:
     """Fill the disk cache."""
-    count, folder = warming.warm()
+    count, folder = fitting.warm()
     print(f"{count} programs are ready in {folder}")
     return 0
 
@@ -195,6 +192,6 @@ def _check(arguments: Namespace, many: bool) -> None:
     if arguments.plot and many:
         raise ValueError("--plot draws one fit, not many")
     if arguments.plot:
-        from .._reports.plots import check_format
+        from .._reports.plots.canvas import check_format
 
         check_format(arguments.plot)

@@ -14,16 +14,41 @@ import numpy as np
 from .._data.dates import is_dated, is_positional
 from .._data.labels import DataFrame, default_names
 from .._data.panel import Keys
-from .._data.reading import read_series, read_series_quietly
-from .._data.reading.messages import Notes
 from .._data.reading.names import loosely
-from .._data.reading.options import check_options
+from .._data.reading.options import Notes, check_options
+from .._data.reading.series import read_series, read_series_quietly
 from .._data.reading.source import fetch, read_grid
-from .._estimation.assortment import columns_of
-from .._estimation.record import Record
+from .._families.results import Record, columns_of
 from .._saving.contents import Saved
-from .advice import in_flags
 
+_PHRASES = {
+    "use Factors or auto; for separate ones, fit_many": (
+        "use --factors; or choose some with --columns, or put them in a long file and use --id"
+    ),
+    "for separate models of many series, use fit_many": "for separate models, use --id",
+    "use auto_many": "put them in a long file and use --id",
+    "See .status and .message": "--json lists each one's status and message",
+    "see .degenerate": "--json lists them",
+    "see .failures": "--json lists them",
+    "; see .outliers": "",
+    "give y a DatetimeIndex or a PeriodIndex, oldest row first": "name their column with --time",
+    ", as combine does": "",
+    "stationary=False": "--no-stationary",
+    "order=(p, 0)": "--order P 0",
+    "monitor follows a single fit; fit_many has progress=True": "--monitor does not go with --id",
+    "save it with save(path, data=True)": "fit it again with --save and --save-data",
+    "transform='auto'": "--transform auto",
+    "pass this fit as start=": "keep this fit with --save and pass that file as --start",
+    "auto(y)": "the automatic model (jaxvarma forecast FILE)",
+    "shrink='auto'": "--shrink",
+    "mean=False": "--no-mean",
+    "stderr=None": "--stderr none",
+    "leave method='auto'": "leave out --method",
+    "in exog": "in --exog",
+    "max_evals": "--max-evals",
+    "seasonal_order": "--seasonal-order",
+}
+_SETTING = re.compile(r"\b(shocks|cov|method|stderr|period|holidays|volatility)='?(\w+(?:-\w+)?)'?")
 _READING = (
     "time",
     "sheet",
@@ -36,6 +61,15 @@ _READING = (
     "skip_rows",
     "id",
 )
+
+
+def in_flags(message: object) -> str:
+    """Return a message or a summary with flags in place of Python's arguments."""
+    text = str(message)
+    for phrase, flags in _PHRASES.items():
+        words = r"\s+".join(map(re.escape, phrase.split()))  # A summary wraps its lines.
+        text = re.sub(rf"(?:(?<![\w'\"])|(?=\W)){words}(?!\w)", flags, text)
+    return _SETTING.sub(r"--\1 \2", text)
 
 
 def note(text: object) -> None:

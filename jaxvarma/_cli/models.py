@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from .._calls.choosing.auto import auto
-from .._calls.fit import Fit
-from .._calls.fitting import fit
-from .._data.steps.calendar import Calendar
-from .._data.steps.support import Bounds
+from .._api.auto import auto
+from .._api.fit import Fit
+from .._api.fitting import fit
 from .._model.aggregation import NAMED_WEIGHTS
 from .._model.forms.echelon import Echelon
 from .._model.forms.error_correction import ErrorCorrection
 from .._model.forms.factors import Factors
 from .._model.specification import Order
+from .._prep.calendar import Calendar
+from .._prep.support import Bounds
 from .inputs import note
 
 _PASSED_ON = (

@@ -1,19 +1,23 @@
-"""Results as JSON objects, tables and CSV."""
+"""Results as JSON, tables and CSV, and saving, printing and drawing them as the flags ask."""
 
 import json
 import re
+from argparse import Namespace
 from typing import Any
 
 import numpy as np
 
-from .._analysis.figures import CRITERIA
-from .._analysis.forecasts.result import Forecast
-from .._calls.fit import Fit
-from .._calls.fits import Fits
+from .._api.fit import Fit
+from .._api.fits import Fits
 from .._data.labels import DataFrame
-from .._estimation.assortment import columns_of
-from .._estimation.status import Status
-from .._saving.numbers import plain
+from .._data.panel import listed_ids
+from .._families.delta import CRITERIA
+from .._families.encoding import plain
+from .._families.results import columns_of
+from .._forecast.result import Forecast
+from .._optimize.status import Status
+from .._runtime.atomic import write_text
+from .inputs import in_flags, note
 
 Parts = dict[str, Any]  # arrays shaped like a forecast's mean, by name
 
@@ -79,3 +83,65 @@ def as_csv(table: DataFrame) -> str:
 def _inert(cell: Any) -> Any:
     is_risky = isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell)
     return "'" + cell if is_risky and not re.fullmatch(r"[+-][0-9.]+", cell) else cell
+
+
+def report(
+    arguments: Namespace,
+    result: Fit | Fits,
+    question: dict[str, Any],
+    text: str | None,
+    table: "DataFrame | None",
+    more: dict[str, Any] | None = None,
+) -> int:
+    """Report on one fit or many, and return the exit code."""
+    if getattr(arguments, "save", None):
+        result.save(arguments.save, bool(arguments.save_data))
+    if isinstance(result, Fits):
+        _name_the_doubtful(result)
+    text = text and in_flags(text)
+    content = as_object(result) | (more or {}) if arguments.json else {}
+    if arguments.steps:
+        found = result.forecast(arguments.steps, **question)
+        parts = forecast_parts(found, arguments.quantiles)
+        table = forecast_table(result, found, parts)
+        if arguments.json:
+            content["forecast"] = forecast_object(table, parts)
+        if text is not None:
+            spread = "quantiles" if arguments.quantiles else f"{100 * arguments.level:g}% intervals"
+            heading = f"Forecasts, with {spread}"
+            text = f"{text}\n\n{heading}\n{table.to_string(index=False)}".lstrip()
+    if arguments.json and isinstance(result, Fits):
+        content["table"] = as_rows(table)
+    try:
+        show(arguments, content, text, table)
+    finally:  # A closed pipe must not cost the plot.
+        if arguments.plot and isinstance(result, Fit):
+            if arguments.steps:
+                result.plot_forecast(arguments.steps, **question).savefig(arguments.plot)
+            else:
+                result.plot_diagnostics().savefig(arguments.plot)
+    return 0 if np.all(result.converged) else 1
+
+
+def _name_the_doubtful(fits: Fits) -> None:
+    """Name the series with each status but `CONVERGED`, which a table of forecasts cannot show."""
+    ids, kinds = fits.ids, {f"are {s}": fits.status == s for s in Status if s != Status.CONVERGED}
+    for kind, which in (kinds | {"are degenerate": fits.degenerate}).items():
+        if len(found := np.flatnonzero(which)):
+            first = f" The first: {fits.message[found[0]]}" * (kind in kinds)
+            named = listed_ids([ids[i] for i in found])
+            note(f"jaxvarma: warning: These series {kind}: {named}.{first}")
+
+
+def show(arguments: Namespace, content: object, text: str | None, table: DataFrame) -> None:
+    """Print and write the results. Without `text`, the table itself is printed, as CSV."""
+    try:
+        if arguments.json:
+            print(json.dumps(content, allow_nan=False))
+        elif text is not None:
+            print(text)
+        elif not arguments.output:
+            print(as_csv(table), end="")
+    finally:
+        if arguments.output:
+            write_text(arguments.output, as_csv(table))

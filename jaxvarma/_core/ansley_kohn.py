@@ -13,10 +13,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .boundary import as_floats, checked_count, checked_params, in_best_precision
 from .linalg import cholesky_pair, join_blocks, lower_toeplitz, matmul, transpose
 from .moments import autocovariance_of
-from .params import Params, Process
+from .params import Params, Process, as_floats, checked_count, checked_params, in_best_precision
 from .polynomials import delay, weights
 
 # The forward and backward prediction-error filters, each scaled to give unit variance.

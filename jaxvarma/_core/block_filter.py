@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .linalg import solve_stein
 from .sizes import BLOCK_CELLS
-from .stein import solve_stein
 
 _SETTLED = 1e-12  # the variance of a state that counts as known, over the least one of a shock
 

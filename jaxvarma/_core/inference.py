@@ -8,21 +8,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from . import kalman, mauricio, one_step
-from .boundary import (
+from . import innovations, kalman, mauricio
+from .kalman import smooth
+from .likelihood import centred, has_known_gaps, stationary_filter
+from .params import (
+    Params,
+    Process,
     checked_choice,
     checked_count,
     checked_data,
     checked_length,
     checked_params,
+    exportable,
     find_fault,
     in_best_precision,
     is_traced,
     nan_unless,
 )
-from .kalman_likelihood import smooth
-from .likelihood import centred, has_known_gaps, stationary_filter
-from .params import Params, Process, exportable
 from .polynomials import delay
 
 RESIDUAL_KINDS = ("prediction", "standardized", "rescaled", "smoothed", "conditional")
@@ -84,7 +86,7 @@ def _residuals(params: Params, y: Array, kind: str) -> Array:
     steps = kalman.run_filter(*stationary_filter(params), w, observed)[1]
     values = (w - steps.predicted if kind == "prediction" else steps.standardized)[:, 0]
     if kind == "rescaled":
-        values = one_step.rescaled(values, params.sigma, observed)
+        values = innovations.rescaled(values, params.sigma, observed)
     return nan_unless(admissible & observed, values)
 
 

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from . import kalman, mauricio
 from .linalg import (
+    Numbers,
     cholesky_pair,
     hankel,
     join_blocks,
@@ -163,3 +164,21 @@ def _later_rows(
     firsts = steps * q * jnp.arange(len(parts), dtype=jnp.int32)
     found = lax.scan(stretch, effect, (firsts, parts))[1]
     return tuple(a.reshape(-1, *a.shape[3:])[: len(eta)] for a in found)
+
+
+def standardized(errors: Numbers, cov: Numbers, seen: Numbers) -> Numbers:
+    """Return `chol(F)^-1 v` for `errors` `(n, m)` of covariance `cov`, over the cells `seen`."""
+    xp = errors.__array_namespace__()
+    return xp.linalg.solve(observed_root(cov, seen), xp.where(seen, errors, 0)[..., None])[..., 0]
+
+
+def rescaled(values: Numbers, sigma: Numbers, seen: Numbers) -> Numbers:
+    """Give each row of standardized `values` the covariance of its observed block of `sigma`."""
+    xp = values.__array_namespace__()
+    return (observed_root(sigma[None], seen) * xp.where(seen, values, 0)[:, None]).sum(axis=2)
+
+
+def observed_root(cov: Numbers, seen: Numbers) -> Numbers:
+    """Factor each row's covariance, with the identity in place of its missing cells."""
+    xp, both = cov.__array_namespace__(), seen[..., None] & seen[..., None, :]
+    return xp.linalg.cholesky(xp.where(both, cov, xp.eye(seen.shape[-1], dtype=cov.dtype)[None]))

@@ -9,22 +9,25 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from . import innovations, kalman, kalman_likelihood, mauricio
-from .boundary import (
+from . import innovations, kalman, mauricio
+from .data_summary import DataSummary, summarized_terms
+from .densities import Law
+from .innovations import Innovations
+from .linalg import keep_rows
+from .params import (
+    Fault,
+    Params,
+    Process,
     as_floats,
     checked_choice,
     checked_data,
     checked_length,
     checked_params,
+    exportable,
     find_fault,
     in_best_precision,
     is_traced,
 )
-from .data_summary import DataSummary, summarized_terms
-from .innovations import Innovations
-from .law import Law
-from .linalg import keep_rows
-from .params import Fault, Params, Process, exportable
 from .terms import Terms, gram_of
 
 METHODS = ("auto", "mauricio", "kalman", "conditional")
@@ -220,7 +223,7 @@ def _terms(method: str, params: Params, given: _Given) -> Terms:
     if method == "kalman":
         inputs = (*stationary_filter(params), *centred(params, y, length), jnp.int32(rows))
         if tolerance is None:
-            return kalman_likelihood.exact_terms(*inputs)
+            return kalman.exact_terms(*inputs)
         return kalman.quick_terms(*inputs, tolerance)
     process, w = Process.of(params), (keep_rows(y, rows) - params.mu[None])[:, None]
     if method == "conditional":

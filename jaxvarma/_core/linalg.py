@@ -15,6 +15,8 @@ from jax import Array, lax
 from .sizes import LARGEST_FUSED_PRODUCT, LARGEST_LOOPED_CHOLESKY
 
 Numbers = TypeVar("Numbers", np.ndarray, Array)  # for code that serves the host and the kernels
+_MOST_DOUBLINGS = 50
+_EPSILON = np.finfo(float).eps
 
 
 def transpose(a: Array) -> Array:
@@ -128,3 +130,54 @@ def log_determinant(factor: Array) -> Array:
     """Return `log |factor factor'|` for a triangular `factor`."""
     on_diagonal = jnp.eye(len(factor), dtype=bool)
     return 2 * jnp.log(jnp.where(on_diagonal, factor, 0).sum(axis=1)).sum()
+
+
+def solve_stein(a: Any, q: Any) -> Any:
+    """Solve `x = a x a' + q`; NaN unless `a` is stable. The derivative is a like equation."""
+    if isinstance(a, np.ndarray):
+        return _numpy_sum(a, q)
+    return lax.custom_linear_solve(
+        lambda x: x - sandwich(a, x),
+        q,
+        lambda _, b: _infinite_sum(a, b),
+        lambda _, b: _infinite_sum(a.T, b),
+    )
+
+
+def _infinite_sum(a: Array, q: Array) -> Array:
+    eps = float(jnp.finfo(a.dtype).eps)
+    State = tuple[Array, Array, Array]
+
+    def unfinished(state: State) -> Array:
+        size = (state[0] * state[0]).sum()
+        return (size > eps) & (size < jnp.inf) & (state[2] < _MOST_DOUBLINGS)
+
+    def double(state: State) -> State:
+        power, total, steps = state
+        return matmul(power, power), total + sandwich(power, total), steps + 1
+
+    power, total, _ = lax.while_loop(unfinished, double, (a, q, jnp.int32(0)))
+    return jnp.where((power * power).sum() <= eps, total, jnp.nan)
+
+
+def _numpy_sum(a: np.ndarray, q: np.ndarray) -> np.ndarray:
+    for _ in range(_MOST_DOUBLINGS):
+        if not (size := np.vdot(a, a)) < np.inf:
+            break
+        if size <= _EPSILON:
+            return q
+        a, q = a @ a, q + a @ q @ a.T
+    return q + np.nan
+
+
+def finite_stein_sum(a: Array, q: Array, count: Array | int, most: int) -> Array:
+    """Return the first `count <= most` terms. `a` may have eigenvalues on the unit circle."""
+    bits = (jnp.int32(count) >> jnp.arange(max(most, 1).bit_length(), dtype=jnp.int32)) & 1
+    State = tuple[Array, Array, Array]
+
+    def double(state: State, bit: Array) -> tuple[State, None]:
+        power, block, total = state  # a^(2^j), the first 2^j terms, and the sum so far
+        total = jnp.where(bit == 1, block + sandwich(power, total), total)
+        return (matmul(power, power), block + sandwich(power, block), total), None
+
+    return lax.scan(double, (a, q, jnp.zeros_like(q)), bits)[0][2]

@@ -18,6 +18,7 @@ from jax import Array, lax
 from . import polynomials
 from .linalg import (
     cholesky_pair,
+    finite_stein_sum,
     join_blocks,
     keep_rows,
     log_determinant,
@@ -28,10 +29,9 @@ from .linalg import (
     transpose,
 )
 from .params import Process
+from .polynomials import decay_lag
 from .presample import presample_covariance
-from .roots import decay_lag
 from .sizes import LONGEST_DOUBLED
-from .stein import finite_stein_sum
 from .terms import Terms, gram_of
 
 _NEGLIGIBLE = 1e-11

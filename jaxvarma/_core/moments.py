@@ -7,10 +7,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from . import polynomials
-from .boundary import checked_count, checked_params, find_fault, in_best_precision, nan_unless
 from .likelihood import stationary_filter
 from .linalg import cholesky_pair, matmul, resize_rows, transpose
-from .params import Params, Process
+from .params import (
+    Params,
+    Process,
+    checked_count,
+    checked_params,
+    find_fault,
+    in_best_precision,
+    nan_unless,
+)
 from .presample import presample_covariance
 
 

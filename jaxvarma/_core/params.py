@@ -1,18 +1,24 @@
-"""The parameters of a model, and the codes that say why they may have no likelihood."""
+"""The parameters of a model, and the checks at the core's door: precision, shapes and faults."""
 
 import enum
+import functools
+import operator
+import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import reduce
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .linalg import matmul
-from .polynomials import apply, multiply_seasonal
+from .linalg import cholesky_pair, matmul, symmetrize
+from .polynomials import apply, is_explosive, is_stable, multiply_seasonal
 
 T = TypeVar("T")
+P = ParamSpec("P")
 
 
 def exportable(kind: type[T]) -> type[T]:
@@ -116,3 +122,166 @@ class Process:
 
         phi, theta, seasons = jax.tree.map(similar, (self.phi, self.theta, self.seasons))
         return Process(phi, theta, jnp.eye(len(root), dtype=root.dtype), seasons)
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf belongs to a running JAX transformation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def in_best_precision(function: Callable[P, T]) -> Callable[P, T]:
+    """Run in float64 unless a transformation has already cut the inputs to float32."""
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        if is_traced((args, kwargs)):
+            if not jax.enable_x64.value:
+                _warn_of_float32()
+            return _sharded_automatically(function, *args, **kwargs)
+        if jax.enable_x64.value:
+            return function(*args, **kwargs)
+        with jax.enable_x64(True), jax.ensure_compile_time_eval():
+            result = function(*args, **kwargs)
+        # With the flag off, JAX would cut a float64 array of its own to float32 at first use.
+        return jax.tree.map(np.asarray, result)
+
+    return wrapper
+
+
+def _sharded_automatically(function: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+    """Leave the sharding within `function` to the compiler. A batch under `vmap` keeps its own.
+
+    `jax.make_mesh` gives explicit axes by default, and JAX cannot batch our operations over those.
+    """
+    leaves, structure = jax.tree.flatten((args, kwargs))
+    meshes = {i: jax.typeof(x).sharding.mesh for i, x in enumerate(leaves) if is_traced(x)}
+    sharded = {i: leaves[i] for i, mesh in meshes.items() if mesh.explicit_axes}
+    if not sharded:
+        return function(*args, **kwargs)
+
+    def call(sharded: dict[int, Array]) -> T:
+        merged = [sharded.get(i, x) for i, x in enumerate(leaves)]
+        args, kwargs = jax.tree.unflatten(structure, merged)
+        return function(*args, **kwargs)
+
+    with jax.sharding.use_abstract_mesh(mesh := meshes[min(sharded)]):
+        return jax.sharding.auto_axes(call, axes=mesh.explicit_axes, out_sharding=jax.P())(sharded)
+
+
+@functools.cache
+def _warn_of_float32() -> None:
+    warnings.warn(
+        "jaxvarma is computing in float32, because JAX cut the inputs to that under this "
+        'transformation. For float64, first run: jax.config.update("jax_enable_x64", True)',
+        stacklevel=3,
+    )
+
+
+def as_floats(name: str, value: Any) -> Array:
+    """Convert to the widest float that JAX allows at present."""
+    return jnp.asarray(real_numbers(name, value), dtype=jnp.result_type(float))
+
+
+def real_numbers(name: str, value: Any) -> Array | np.ndarray:
+    """Return `value` as an array, or raise if it holds anything else. Masked cells become NaN."""
+    if isinstance(value, jax.Array) or is_traced(value):
+        value = jnp.asarray(value)
+    elif np.ma.isMaskedArray(value):
+        value = np.ma.filled(value.astype(float), np.nan)
+    else:
+        value = np.asarray(value)
+    if np.iscomplexobj(value) or value.dtype.kind in "USMm":
+        raise ValueError(f"{name} must hold real numbers, not {value.dtype}")
+    return value
+
+
+def checked_params(params: Params) -> Params:
+    """Return `params` as arrays with `sigma` symmetric, or raise if the shapes disagree."""
+    if not isinstance(params, tuple) or len(params) != 4:
+        raise ValueError(f"params must be Params(phi, theta, sigma, mu), not {type(params)}")
+    phi, theta, sigma, mu = map(as_floats, Params._fields, params)
+    if sigma.ndim != 2 or sigma.shape[0] != sigma.shape[1] or sigma.size == 0:
+        raise ValueError(f"sigma has shape {sigma.shape}, but must be square, (m, m)")
+    m = len(sigma)
+    phi, theta = (c.reshape(0, m, m) if c.shape == (0,) else c for c in (phi, theta))
+    for name, order, value in (("phi", "p", phi), ("theta", "q", theta)):
+        if value.shape[1:] != (m, m):
+            raise ValueError(
+                f"{name} has shape {value.shape}, but sigma of shape {sigma.shape} "
+                f"needs ({order}, {m}, {m})"
+            )
+    if mu.shape != (m,):
+        raise ValueError(f"mu has shape {mu.shape}, but sigma of shape {sigma.shape} needs ({m},)")
+    return Params(phi, theta, symmetrize(sigma), mu)
+
+
+def checked_data(y: Any, params: Params) -> Array:
+    """Return `y` as `(n, m)`, or raise if it does not match `params`."""
+    if isinstance(y, tuple) and hasattr(y, "columns"):
+        raise ValueError("only loglike and evaluate take a summary of the data: pass y itself")
+    y, m = as_floats("y", y), len(params.sigma)
+    if y.ndim == 1 and m == 1:
+        y = y[:, None]
+    if y.ndim != 2 or y.shape[1] != m or len(y) == 0:
+        raise ValueError(
+            f"y has shape {y.shape}, but sigma of shape {params.sigma.shape} needs (n, {m}), "
+            "time first, with n at least 1"
+        )
+    return y
+
+
+def checked_count(name: str, value: Any, least: int = 0) -> int:
+    """Return a whole number that sets a shape, and so cannot be traced."""
+    if is_traced(value):
+        raise ValueError(f"{name} sets a shape, so it must be static: close over it under jit")
+    try:
+        count = operator.index(value)
+    except TypeError:
+        count = None
+    if count is None or count < least or isinstance(value, bool):
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return count
+
+
+def checked_length(length: Any, n: int) -> Array | None:
+    """Return `length` as an integer array. A traced one can only be checked by its result."""
+    if length is None:
+        return None
+    if jnp.shape(length) != ():
+        raise ValueError(f"length has shape {jnp.shape(length)}, but must have shape ()")
+    if not is_traced(length) and not (0 <= length <= n and length == int(length)):
+        raise ValueError(f"length must be a whole number from 0 to the {n} rows of y, not {length}")
+    return jnp.asarray(length).astype(jnp.int32)
+
+
+def checked_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
+    """Raise unless `value` is one of `choices`."""
+    if not isinstance(value, str | None) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def checked_flag(name: str, value: Any) -> bool:
+    """Return `value`, which must be `True` or `False`."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
+def find_fault(params: Params, needs_invertible: bool) -> Array:
+    """Return the `Fault` of `params`, from `sigma` and the roots."""
+    params = jax.lax.stop_gradient(params)
+    root, inverse = cholesky_pair(params.sigma)
+    white = Process.of(params).whitened(root, inverse)
+    fault = jnp.int32(Fault.NONE)
+    if needs_invertible:
+        fault = jnp.where(is_explosive(white.theta), jnp.int32(Fault.NOT_INVERTIBLE), fault)
+    fault = jnp.where(is_stable(white.phi), fault, jnp.int32(Fault.NOT_STATIONARY))
+    finite = jnp.isfinite(params.phi).all() & jnp.isfinite(params.theta).all()
+    fault = jnp.where(finite & jnp.isfinite(params.mu).all(), fault, jnp.int32(Fault.NUMERICAL))
+    positive = (jnp.isfinite(root) & jnp.isfinite(inverse)).all()
+    return jnp.where(positive, fault, jnp.int32(Fault.SIGMA_NOT_POSITIVE))
+
+
+def nan_unless(admissible: Array, result: T) -> T:
+    """Replace every array in `result` by NaN unless `admissible`."""
+    return jax.tree.map(lambda x: jnp.where(admissible, x, jnp.nan), result)

@@ -2,11 +2,16 @@
 
 A series has time on its first axis and the `m` variables on its last. Axes in between are
 separate series that pass through the same filter. Every filter starts from zeros.
+
+Where a polynomial's roots lie, found by repeated squaring so that it runs on any device.
+
+Nothing here has a derivative.
 """
 
 import math
 from collections.abc import Sequence
 from functools import partial, reduce
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -193,3 +198,95 @@ def multiply_seasonal(c: Array, seasonal: Array, period: int) -> Array:
     spacing = [(0, len(c), period - 1), (0, 0, 0), (0, 0, 0)]
     spread = lax.pad(weights(seasonal, len(seasonal) + 1), jnp.zeros((), c.dtype), spacing)
     return -transpose(apply(c, transpose(spread)))[1:]
+
+
+def _norm(a: Array) -> Array:
+    return jnp.sqrt((a * a).sum())
+
+
+def decay_lag(c: Array, tolerance: float = 0.5, radius: Array | float = 1.0) -> Array:
+    """Return the first power of two `N` with `|(companion(c) / radius)^N| < tolerance`.
+
+    It is infinite unless every inverse root is smaller than `radius` by more than rounding.
+    """
+    if len(c) == 0:
+        return jnp.zeros((), c.dtype)
+    limit = float(jnp.finfo(c.dtype).eps) ** -0.8
+
+    def undecided(state: tuple[Array, Array]) -> Array:
+        size = _norm(state[0])
+        return (size >= tolerance) & (size < jnp.inf) & (state[1] < limit)
+
+    power, lag = lax.while_loop(
+        undecided,
+        lambda state: (matmul(state[0], state[0]), 2 * state[1]),
+        (lax.stop_gradient(companion(c) / radius), jnp.ones((), c.dtype)),
+    )
+    return jnp.where(_norm(power) < tolerance, lag, jnp.inf)
+
+
+def is_stable(c: Array, radius: Array | float = 1.0) -> Array:
+    """Whether every inverse root of `c` is strictly smaller than `radius`."""
+    return decay_lag(c, radius=radius) < jnp.inf
+
+
+def is_explosive(c: Array) -> Array:
+    """Whether an inverse root of `c` lies outside the unit circle. One on the circle does not.
+
+    Roots on the circle make the powers grow at most like a polynomial, so by a bounded factor at
+    each squaring. A jump beyond that counts only while it is larger than rounding, which splits a
+    repeated root, and only if the powers never decay afterwards.
+    """
+    if len(c) == 0:
+        return jnp.zeros((), bool)
+    eps = float(jnp.finfo(c.dtype).eps)
+    first = lax.stop_gradient(companion(c))
+    scale = jnp.maximum(_norm(first), 1)
+    State = tuple[Array, Array, Array, Array]
+
+    def undecided(state: State) -> Array:
+        _, size, lag, _ = state
+        return (size >= 0.5) & (size < jnp.inf) & (lag < eps**-0.6)
+
+    def square(state: State) -> State:
+        power, size, lag, jumped = state
+        power = matmul(power, power)
+        trusted = eps * (size / scale) ** 2 * lag < 0.1
+        return power, _norm(power), 2 * lag, jumped | (trusted & ~(_norm(power) < 32 * size))
+
+    start = (first, _norm(first), jnp.ones((), c.dtype), ~(scale < jnp.inf))
+    _, size, _, jumped = lax.while_loop(undecided, square, start)
+    return jumped & ~(size < 0.5)
+
+
+class Differencing(NamedTuple):
+    """`(I - K B)` times `(1 - B^lag)` for each of `lags`.
+
+    `K` is a projection, such as a diagonal of ones and zeros that differences some of the series.
+    Or it is the AR `polynomial` of a VAR in levels, which takes the series to white noise.
+    """
+
+    lags: tuple[int, ...] = ()
+    projection: Array | None = None  # K
+    polynomial: Array | tuple[()] = ()
+
+    @property
+    def degree(self) -> int:
+        return sum(self.lags) + (self.projection is not None) + len(self.polynomial)
+
+    def of(self, x: Array) -> Array:
+        """Apply the operator to a series, started from zeros."""
+        x = difference(x, self.lags)
+        if terms := list(enumerate(self.polynomial, 1)):
+            x = x - sum(transform(term, delay(x, lag)) for lag, term in terms)
+        return x if self.projection is None else x - transform(self.projection, delay(x, 1))
+
+    def after(self, weights: Array) -> Array:
+        """Return the blocks of the polynomial `weights` times the operator, to the same length."""
+        w = difference(weights, self.lags)
+        if terms := list(enumerate(self.polynomial, 1)):
+            w = w - sum(matmul(delay(w, lag), term) for lag, term in terms)
+        return w if self.projection is None else w - matmul(delay(w, 1), self.projection)
+
+
+UNDIFFERENCED = Differencing()

@@ -20,7 +20,7 @@ from .memo import remembered
 from .reading.cells import Column
 from .reading.date_forms import read_date
 from .reading.dates import Times, read_dates
-from .reading.messages import Notes
+from .reading.options import Notes
 from .reading.series import to_index
 from .reading.time_numbers import as_calendar
 

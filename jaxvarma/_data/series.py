@@ -3,6 +3,7 @@
 Arrays are `(members, rows, columns)`. One `fit` is a batch of one.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ import numpy as np
 _MOST_CELLS, _FEWEST_ROWS = 512, 32  # that have checksums of their own
 ROUNDING = 1e-14  # the relative change that writing a number as text and reading it may make
 _DROPPED_BITS = 16  # of a float's 52
+_TINY = 1e-300
 
 
 class Series(NamedTuple):
@@ -171,3 +173,28 @@ def _checksums(cells: np.ndarray, rows: np.ndarray) -> np.ndarray:
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         z = (z ^ z >> shift) * factor
     return (z >> 32).astype(np.uint32)
+
+
+def autocorrelation(x: np.ndarray) -> float:
+    """Return the autocorrelation at lag 1."""
+    x = x - x.mean()
+    return float(x[1:] @ x[:-1] / (x @ x + _TINY))
+
+
+def kpss(x: np.ndarray) -> float:
+    """Return Kwiatkowski, Phillips, Schmidt and Shin's statistic against a constant level.
+
+    The long-run variance has Bartlett's weights, over `3 sqrt(n) / 13` lags. It is at least that
+    of an AR(1), without which the test would often reject for a stationary one.
+    """
+    x, lags = x - x.mean(), int(3 * math.sqrt(len(x)) / 13)
+    products = [(1 - k / (lags + 1)) * (x[k:] @ x[:-k]) for k in range(1, lags + 1)]
+    r = autocorrelation(x)
+    long_run = max(x @ x + 2 * sum(products), x @ x * (1 + r) / (1 - r))
+    return float(np.sum(x.cumsum() ** 2) / len(x) / (long_run + _TINY))
+
+
+def drift_ratio(x: np.ndarray) -> float:
+    """Return the mean change over its standard error, were the changes independent."""
+    changes = np.diff(x)
+    return float(abs(changes.mean()) * math.sqrt(len(changes)) / (changes.std() + _TINY))

@@ -16,17 +16,15 @@ from jax import Array
 
 from .._data.labels import Labels
 from .._data.series import Series
-from .._data.steps.calendar import Rows
-from .._data.steps.steps import Steps
 from .._model.model import Model
-from .._runtime.repetition import in_bulk
+from .._prep.calendar import Rows
+from .._prep.preprocessing import Steps
+from .._runtime.programs import in_bulk
 
 if TYPE_CHECKING:
-    from .._analysis.forecasts.distributions import Distribution, Draw
-    from .._estimation.assortment import PanelResults
-    from .._estimation.estimates import Estimates
-    from .._estimation.record import Record
-    from .._estimation.search.options import Options
+    from .._distributions.base import Distribution, Draw
+    from .._optimize.status import Estimates, Options
+    from .results import PanelResults, Record
 
 # All that the rows so far say about later ones: a family's own named tuple of arrays, whose field
 # `rows` counts them.

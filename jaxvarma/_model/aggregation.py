@@ -7,14 +7,26 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.boundary import checked_choice
 from .._core.kalman import Window
 from .._core.linalg import Numbers
-from .names import series_position
+from .._core.params import checked_choice
 
 Aggregate = Mapping[Hashable, ArrayLike]
 NAMED_WEIGHTS = ("sum", "mean", "growth")
 _ITSELF = (1.0,)
+
+
+def series_position(key: object, series: Sequence[str], argument: str) -> int:
+    """Return the position that a name or a position stands for. An integer is never a name."""
+    if isinstance(key, int | np.integer) and not isinstance(key, bool):
+        if -len(series) <= key < len(series):
+            return int(key) % len(series)
+    elif str(key) in series:
+        return series.index(str(key))
+    raise ValueError(
+        f"{argument} has {key!r}, which is neither one of the series "
+        f"{', '.join(map(repr, series))} nor a position below {len(series)}"
+    )
 
 
 @dataclass(frozen=True)
@@ -155,3 +167,25 @@ def _checked_weights(given: ArrayLike, label: str) -> tuple[float, ...]:
             f"the weights in {label} add up to zero, so they would hide the level of the series"
         )
     return tuple(np.trim_zeros(weights, "b").tolist())
+
+
+def roughened(aggregation: Aggregation, w: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Return `(members, rows, m)` series with seeded noise in each aggregated column.
+
+    Straight lines would pass for a persistent series with tiny shocks, and mislead both the starts
+    and the prior of `shrink`. The size of the shocks is read from an autoregression at the span of
+    the sum: over it, an average of white noise shrinks by `sqrt(span)`, and a random walk's step
+    grows by as much.
+    """
+    if not aggregation:
+        return w
+    w, live = w.copy(), np.arange(w.shape[1]) < lengths[:, None]
+    for j in aggregation.columns:
+        span = len(aggregation.weights[j])
+        column = w[..., j] * live
+        squares = np.maximum((column**2).sum(axis=1), 1e-300)
+        rho = ((column[:, span:] * column[:, :-span]).sum(axis=1) / squares).clip(0, 1)
+        size = np.sqrt(squares / lengths * (1 - rho**2)) * span ** (0.5 - rho)
+        noise = np.random.default_rng([0, j]).standard_normal(w.shape[1])
+        w[..., j] += size[:, None] * noise * live
+    return w

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.boundary import checked_choice
-from .._core.law import Law
+from .._core.densities import Law
 from .._core.linalg import Numbers
+from .._core.params import checked_choice
 from .blocks import Block, Blocks, Declared
 
 

@@ -2,20 +2,27 @@
 
 import html
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import compress
 
 import numpy as np
 
-from .._analysis.diagnostics import checks
-from .._analysis.figures import CRITERIA, criterion, standard_errors
-from .._analysis.tails import normal_quantile
-from .._analysis.text import Summary, aligned, escaped, labelled
-from .._estimation.record import Record
-from .._estimation.status import degenerate_message
+from .._analysis import diagnostics
+from .._analysis.components import effects
+from .._analysis.text import Summary, aligned, escaped, labelled, normal_quantile
+from .._families.delta import CRITERIA, criterion, standard_errors
+from .._families.results import Checks, Record
+from .._forecast.refiltering import described
 from .._model.shrinkage import GROUPS
-from . import steps
+from .._optimize.status import degenerate_message
+from .._prep.preprocessing import BoxCox, Steps
+from .._prep.support import Support
 
+_MOST_NAMED = 3
+_CLEAR = 3.0  # standard errors, for one of a part's terms
+_LARGE = 6.0  # standard deviations, for a shock to be worth a word
+_UNCLEAR = " (shrunk: not clear)"
+_PARTS = {"day": "daily", "week": "weekly", "year": "yearly", "exog": "curves in exog"}
 _ERRORS = {
     "hessian": "from the exact Hessian",
     "fixed_sigma": "from the exact Hessian, with sigma held fixed",
@@ -26,6 +33,82 @@ _ERRORS = {
     "gauss_newton": "approximate, from the one-step errors",
     None: "not computed",
 }
+
+
+def listed(names: Sequence[str], chosen: Sequence[bool] | np.ndarray) -> str:
+    """Name the `chosen` series in a few words."""
+    some = list(compress(names, chosen))
+    if len(some) == len(names) > 1:
+        return "every series"
+    more = f" and {len(some) - _MOST_NAMED} more" if len(some) > _MOST_NAMED else ""
+    return ", ".join(some[:_MOST_NAMED]) + more
+
+
+def by_kind(names: Sequence[str], kinds: Sequence[str]) -> str:
+    """Say which series are of each kind. An empty kind is left out."""
+    if len(names) == 1:
+        return kinds[0]
+    each = [k for k in dict.fromkeys(kinds) if k]
+    return "; ".join(f"{k} for {listed(names, [own == k for own in kinds])}" for k in each)
+
+
+def lines(record: Record) -> Checks:
+    """Return the labels and texts."""
+    if not (steps := record.steps):
+        return []
+    names = record.labels.names
+    transforms = [str(t) * (t.power != 1) for t in steps.transforms]
+    supports, schedule = [*map(_support, steps.supports, steps.transforms)], steps.design.schedule
+    zeros = [
+        described(life.spells, record.labels, schedule) if life else "" for life in steps.lives
+    ]
+    aside = steps.relations.described(names, record.model.regressors) if steps.relations else []
+    found = [
+        ("Set aside", "; ".join(aside[:_MOST_NAMED]) + "; and more" * (len(aside) > _MOST_NAMED)),
+        ("Zero", by_kind(names, zeros)),
+        ("Transform", by_kind(names, transforms)),
+        ("Calendar", _calendar(record, steps)),
+        ("Outliers", _outliers(record, steps) if steps.watch else ""),
+        ("Forecasts", by_kind(names, supports)),
+    ]
+    return [(label, text) for label, text in found if text]
+
+
+def _support(support: Support, transform: BoxCox) -> str:
+    texts = [
+        "whole numbers from 0" if support.is_count else "never below 0" * support.is_nonnegative,
+        "never falling" * (support.total is not None),
+        f"within {support.interval}" * (support[:2] != (None, None)),
+        "capped far out, as they have no mean otherwise" * (transform.power < 0),
+    ]
+    return ", ".join(filter(None, texts))
+
+
+def _calendar(record: Record, steps: Steps) -> str:
+    table, names = effects(record), record.labels.names
+    if table.empty:
+        return ""
+    schedule = steps.design.schedule
+    clear = table[table.estimate.abs() > _CLEAR * table.stderr]
+    texts: dict[str, list[str]] = {}
+    for part in sorted(set(table.part), key=lambda part: ([*_PARTS, part].index(part), part)):
+        has_it = np.isin(names, clear.series[clear.part == part])
+        who = "" if len(names) == 1 else f" in {listed(names, has_it)}"
+        is_trading = part == "week" and schedule and schedule.trading_days
+        word = "trading days" if is_trading else _PARTS.get(part, part)
+        texts.setdefault(who if has_it.any() else _UNCLEAR, []).append(word)
+    ordered = sorted(texts.items(), key=lambda item: item[0] == _UNCLEAR)
+    return "; ".join(", ".join(parts) + who for who, parts in ordered)
+
+
+def _outliers(record: Record, steps: Steps) -> str:
+    counts = [sum(one.kind == kind for one in steps.outliers) for kind in ("additive", "level")]
+    if not any(counts):
+        large = int(np.sum(np.abs(record.family.resampled_shocks(record)) > _LARGE))
+        kept = f"none taken out; {large} very large shock{'s' * (large != 1)}, which may recur"
+        return kept if large else "none found"
+    text = f"{counts[0]} additive, {counts[1]} level shift{'s' * (counts[1] != 1)}; see .outliers"
+    return text + "; the last row is one" * bool(steps.doubts.any())
 
 
 def labels(record: Record) -> list[str]:
@@ -66,7 +149,7 @@ def _facts(record: Record) -> list[tuple[str, str]]:
     return [
         ("Series", ", ".join(model.series)),
         *_aggregates(record),
-        *steps.lines(record),
+        *lines(record),
         ("Observations", f"{e.nobs[0]} rows, for {model.free.sum()} free parameters"),
         *_shrinkage(record),
         ("Log-likelihood", f"{e.loglike[0]:.2f} ({kind})"),
@@ -75,7 +158,7 @@ def _facts(record: Record) -> list[tuple[str, str]]:
         *([("Degenerate", degenerate_message(record.model))] if e.degenerate[0] else []),
         ("Search", search),
         ("Standard errors", _ERRORS["leading" if is_partial else record.stderr_kind]),
-        *checks.headline(record),
+        *diagnostics.headline(record),
     ]
 
 
@@ -89,7 +172,7 @@ def _choices(record: Record) -> list[tuple[str, str]]:
         ("Series", ", ".join(names[:8]) + f" and {len(names) - 8} more" * (len(names) > 8)),
         *_aggregates(record),
         *record.decisions[:1],
-        *steps.lines(record),
+        *lines(record),
         *record.decisions[1:],
         ("Fit", figures),
         *([("Degenerate", degenerate_message(record.model))] if e.degenerate[0] else []),

@@ -19,14 +19,43 @@ import numpy as np
 from jax import Array, lax
 from jax.stages import Compiled, Wrapped
 
-from . import hardware
-
 Shapes = tuple[tuple[int, ...], ...]
 Flat = TypeVar("Flat", np.ndarray, Array)
 LARGEST_FUSED = 12  # rows of a matrix
 # Operations that call XLA's runtime, which a program emitted as one function cannot reach. Custom
 # calls include all of LAPACK, and callbacks to Python.
 _NEEDS_RUNTIME = re.compile(r"hlo\.(custom_call|sort|top_k|fft)\b")
+
+
+def devices(vectorize: bool) -> tuple[jax.Device, ...]:
+    """Return where a program runs: on `jax.default_device`, if the user has set it.
+
+    Otherwise a vectorized one takes every local device, and a loop over jobs takes the CPU, which
+    runs its many small steps faster than an accelerator.
+    """
+    chosen = jax.default_device.value
+    if chosen is not None and not isinstance(chosen, str):
+        return (chosen,)
+    if vectorize:
+        return tuple(jax.local_devices(backend=chosen))
+    try:
+        return (jax.local_devices(backend=chosen or "cpu")[0],)
+    except RuntimeError:
+        if chosen:
+            raise
+        return (jax.local_devices()[0],)  # `JAX_PLATFORMS` leaves the CPU out.
+
+
+def has_accelerator() -> bool:
+    """Whether a vectorized program would run on something other than a CPU."""
+    return devices(vectorize=True)[0].platform != "cpu"
+
+
+def cores() -> int:
+    """Return how many cores may be used, within a container's quota and `LOKY_MAX_CPU_COUNT`."""
+    import joblib
+
+    return joblib.cpu_count()
 
 
 class Effort(enum.Enum):
@@ -82,7 +111,7 @@ def own_settings(device: jax.Device | None = None) -> Iterator[None]:
         jax.disable_jit(False),
         jax.default_matmul_precision(None),
         jax.threefry_partitionable(True),  # It changes the random numbers that a key gives.
-        jax.default_device(device or hardware.devices(vectorize=False)[0]),
+        jax.default_device(device or devices(vectorize=False)[0]),
     ):
         yield
 

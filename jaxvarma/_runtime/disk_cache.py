@@ -3,6 +3,11 @@
 JAX's own cache is a global setting and still traces, so this one is private. An entry is native
 code inside a pickle: it is read only from a folder that no other user can write, and only if its
 checksum holds. Any failure here just costs a compilation.
+
+The digest of the package's source, for as long as that is the source this process imported.
+
+Reading every file would slow each import, so importing only notes their sizes and times. The files
+are read when the digest is first wanted, and count only while they still match those notes.
 """
 
 import contextlib
@@ -23,12 +28,54 @@ import numpy as np
 from jax.experimental import serialize_executable
 from jax.stages import Compiled
 
-from . import sources
 from .compiler import Shapes
 
+_PACKAGE = os.path.dirname(os.path.dirname(os.path.abspath(__file__)))
+Stamps = dict[str, tuple[int, int, int]]
 MOST_BYTES = 256 * 2**20
 _SUFFIX = ".program"
 _WIDE_FEATURES = re.compile(rb",\+(avx512[a-z0-9]+|prefer-no-gather|prefer-no-scatter)(?=,)")
+
+
+def _stamps(folder: str) -> Stamps:
+    stamps: Stamps = {}
+    with os.scandir(folder) as entries:
+        for entry in entries:
+            if entry.name.endswith(".py"):
+                status = entry.stat()
+                stamps[entry.path] = (status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+            elif entry.is_dir() and entry.name != "__pycache__":
+                stamps |= _stamps(entry.path)
+    return stamps
+
+
+def _present_stamps() -> Stamps:
+    """Return none for a package in an archive, or one that is being replaced."""
+    try:
+        return _stamps(_PACKAGE)
+    except OSError:
+        return {}
+
+
+_IMPORTED = _present_stamps()
+
+
+def are_unchanged() -> bool:
+    """Whether the files on disk are the ones that were there at import."""
+    return bool(_IMPORTED) and _present_stamps() == _IMPORTED
+
+
+@functools.cache
+def digest() -> bytes | None:
+    """Return the digest of the imported source, or `None` if that can no longer be read."""
+    result = hashlib.sha256()
+    for path in sorted(_IMPORTED):
+        try:
+            with open(path, "rb") as file:
+                result.update(file.read())
+        except OSError:
+            return None
+    return result.digest() if are_unchanged() else None
 
 
 def folder() -> Path | None:
@@ -73,7 +120,7 @@ def _fingerprint() -> bytes:
 
 
 def _path(key: str) -> Path | None:
-    if (directory := folder()) is None or (source := sources.digest()) is None:
+    if (directory := folder()) is None or (source := digest()) is None:
         return None
     name = hashlib.sha256(source + _fingerprint() + key.encode()).hexdigest()[:40]
     return directory / (name + _SUFFIX)
@@ -114,7 +161,7 @@ def store(key: str, executable: Compiled, uses_lapack: bool, shapes: Shapes) -> 
         # An executable that came from JAX's own cache serialises without its code.
         if jax.config.values["jax_compilation_cache_dir"] or (path := _path(key)) is None:
             return
-        if not sources.are_unchanged():  # A module imported since then may be another release's.
+        if not are_unchanged():  # A module imported since then may be another release's.
             return
         code, inputs, outputs = serialize_executable.serialize(executable)
         body = pickle.dumps(((_silent_to_load(code), inputs, outputs), uses_lapack, shapes))

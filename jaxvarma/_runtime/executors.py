@@ -1,20 +1,34 @@
-"""Independent tasks on threads, or on the user's executor."""
+"""Independent tasks on threads, in worker processes, or on the user's executor.
 
+Worker processes, for work that spends its time in Python, where threads would take turns.
+
+They are loky's, which neither fork this process, as JAX forbids, nor run the user's script again.
+"""
+
+import functools
 import inspect
+import multiprocessing.util
+import os
 import queue
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent import futures
+from concurrent.futures import Executor
 from typing import Any, TypeVar
 
 import jax
 
+from .compiler import cores
 from .jobs import stop_when
 
 Key = TypeVar("Key")
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 _REMOTE_TASKS = 512  # in flight on an executor
+_IDLE_SECONDS = 60  # after which a worker exits
+_MOST_WORKERS = 16  # Each holds its own copy of JAX.
+_ONE_THREAD = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
 def completed(
@@ -84,3 +98,30 @@ def _as_executor(executor: Any) -> futures.Executor:
             f"not {executor!r}"
         )
     return executor
+
+
+def process_pool() -> Executor | None:
+    """Return this process's pool, or `None` if it has one core or may not start others."""
+    if cores() < 2 or multiprocessing.current_process().daemon or hasattr(sys, "frozen"):
+        return None
+    try:
+        return _pool(os.getpid(), min(cores(), _MOST_WORKERS))
+    except (OSError, NotImplementedError):  # Some sandboxes have no semaphores.
+        return None
+
+
+def forget_pool() -> None:
+    """Have the next call start a new pool, as is needed after a worker has died."""
+    _pool.cache_clear()
+
+
+@functools.cache
+def _pool(process: int, workers: int) -> Executor:
+    from joblib.externals.loky import ProcessPoolExecutor
+
+    environment = dict.fromkeys(_ONE_THREAD, "1") | {"JAX_PLATFORMS": "cpu"}
+    pool = ProcessPoolExecutor(workers, timeout=_IDLE_SECONDS, env=environment)
+    # A child process waits for its own children before Python's exit handlers run. Only this kind
+    # of handler comes sooner, and it must precede those that close the queues, at priority 10.
+    multiprocessing.util.Finalize(pool, pool.shutdown, exitpriority=100)
+    return pool

@@ -14,8 +14,7 @@ import numpy as np
 from jax import Array
 
 from . import programs
-from .compiler import Effort, Recipe, Shapes, unpack
-from .hardware import cores, devices
+from .compiler import Effort, Recipe, Shapes, cores, devices, unpack
 
 _SLAB_NUMBERS = 2**16
 _VECTOR_NUMBERS = 2**22

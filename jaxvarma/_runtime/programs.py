@@ -1,26 +1,82 @@
 """The compiled programs of this process: loaded from disk or built, and kept while there is room.
 
 A program that is dropped lives on for as long as a thread is running it.
+
+The memory that compiled code holds.
+
+Each native function takes memory maps of its own, and Linux limits how many a process has. XLA
+does not survive reaching that limit.
+
+Whether a kind of work is repeated enough to earn an optimised program.
+
+It has once its work so far has cost what compiling would, so that neither is more than half of the
+total. Costs come from sizes and counts, never a clock or the cache, so that a script always gives
+the same numbers.
 """
 
+import contextlib
+import contextvars
 import functools
 import gc
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
-from . import disk_cache, memory
+from . import disk_cache
 from .compiler import Lowered, Recipe, Shapes, lower, own_settings, running_settings
 from .progress import is_watched
 
+_PACKAGE = __name__.partition(".")[0]
+_USUAL_MAP_LIMIT = 65_530
 MOST_PROGRAMS = 128
 _ALWAYS_KEPT = 6
 _PATIENCE = 1.5  # seconds of compiling, after those of tracing, before a person is told why
+_lock = threading.Lock()
+SECONDS_TO_EARN = 6.0  # to compile a fit's optimised programs, within a factor of about two
+_MOST_KINDS = 4096
+_seconds: dict[int, float] = {}
+_is_bulk = contextvars.ContextVar("is_bulk", default=False)
+
+
+def map_count() -> int:
+    """Return how many memory maps this process has, or 0 on a system that does not say."""
+    try:
+        return Path("/proc/self/maps").read_bytes().count(b"\n")
+    except OSError:
+        return 0
+
+
+def map_limit() -> int:
+    """Return how many it may have."""
+    try:
+        return int(Path("/proc/sys/vm/max_map_count").read_text())
+    except (OSError, ValueError):
+        return _USUAL_MAP_LIMIT
+
+
+def is_crowded() -> bool:
+    """Whether half of the maps are taken. The rest are for builds under way, and for the user."""
+    return map_count() > map_limit() // 2
+
+
+def clear_jitted_functions() -> None:
+    """Drop the traces and code that JAX keeps for each jitted function of this package's modules.
+
+    `jax.clear_caches` would make the user's own functions compile again too.
+    """
+    jitted: Any = type(jax.jit(clear_jitted_functions))
+    for name, module in sys.modules.copy().items():
+        if name.partition(".")[0] == _PACKAGE and module is not None:
+            for value in vars(module).copy().values():
+                if isinstance(value, jitted):
+                    value.clear_cache()
 
 
 class Program(NamedTuple):
@@ -36,7 +92,6 @@ class Program(NamedTuple):
 
 
 _programs: dict[Recipe, Future[Program]] = {}  # from the least recently used to the most
-_lock = threading.Lock()
 
 
 def program(recipe: Recipe) -> Program:
@@ -80,13 +135,13 @@ def prefetch(recipe: Recipe) -> Future[Program]:
 def _make_room() -> None:
     """Drop the older half of the programs if there are too many, or memory maps run short."""
     count = len(_programs)
-    if count <= _ALWAYS_KEPT or (count <= MOST_PROGRAMS and not memory.is_crowded()):
+    if count <= _ALWAYS_KEPT or (count <= MOST_PROGRAMS and not is_crowded()):
         return
     with _lock:
         for recipe in list(_programs)[: -max(_ALWAYS_KEPT, count // 2)]:
             if _programs[recipe].done():
                 del _programs[recipe]
-    memory.clear_jitted_functions()
+    clear_jitted_functions()
     gc.collect()  # JAX's traces refer to one another, and their code goes only when they do.
 
 
@@ -120,3 +175,32 @@ def _is_kept(recipe: Recipe) -> bool:
 
 def _key(recipe: Recipe) -> str:
     return repr((recipe.kernel.__module__, recipe.kernel.__name__, *recipe[1:]))
+
+
+def is_repeated(kind: int) -> bool:
+    """Say whether the work with this hash has earned a program of its own.
+
+    Other threads' calls come in no fixed order, so they are not counted, and always have.
+    """
+    if _is_bulk.get():
+        add_work(kind, SECONDS_TO_EARN)
+        return True
+    is_main = threading.current_thread() is threading.main_thread()
+    return not is_main or _seconds.get(kind, 0) >= SECONDS_TO_EARN
+
+
+def add_work(kind: int, seconds: float) -> None:
+    """Count the estimated cost of some work of this kind."""
+    if len(_seconds) >= _MOST_KINDS:
+        _seconds.clear()
+    _seconds[kind] = _seconds.get(kind, 0) + seconds
+
+
+@contextlib.contextmanager
+def in_bulk() -> Iterator[None]:
+    """Let this thread's work earn its programs at once, for later calls too. Also a decorator."""
+    token = _is_bulk.set(True)
+    try:
+        yield
+    finally:
+        _is_bulk.reset(token)

@@ -1,26 +1,138 @@
 """Records as plain lists and dicts, and back."""
 
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
 
-from .._analysis.diagnostics.checks import headline
+from .._analysis.diagnostics import headline
 from .._data.labels import Index, Labels
 from .._data.memo import remembered, remembering
 from .._data.panel import Keys, Member
 from .._data.series import Digests, Series
-from .._estimation.assortment import PanelResults
-from .._estimation.estimates import COUNTS, Estimates
-from .._estimation.record import Estimated, Record
-from .._estimation.status import Status
+from .._families.encoding import Content, packed, plain, symmetric, triangle, unpacked
+from .._families.results import Estimated, PanelResults, Record
+from .._model.forms.base import Orders, Specification
+from .._model.forms.custom import CustomForm, SavedCustom
+from .._model.forms.echelon import Echelon
+from .._model.forms.error_correction import ErrorCorrection
+from .._model.forms.factors import Factors
 from .._model.model import Model
+from .._model.shrinkage import Diagonal, Shrinkage
+from .._model.specification import specify
+from .._optimize.status import COUNTS, Estimates, Status
+from .._prep.calendar import Schedule
+from .._prep.design import Design
+from .._prep.life import Life, Spell
+from .._prep.outliers import Outlier, Watch
+from .._prep.preprocessing import BoxCox, Steps
+from .._prep.relations import Relations
+from .._prep.support import Support
 from . import indexes
-from .models import model_content, model_from
-from .numbers import Content, packed, plain, symmetric, triangle, unpacked
-from .steps import steps_content, steps_from
 
+_FORMS = {
+    "echelon": Echelon,
+    "error_correction": ErrorCorrection,
+    "custom": SavedCustom,
+    "factors": Factors,
+}
 Saved = Record | PanelResults
 _index_content = remembered(indexes.to_record)
+
+
+def model_content(model: Model) -> Content:
+    """Return what `model_from` needs."""
+    return {
+        "series": model.series,
+        "regressors": model.regressors,
+        "order": model.order,
+        "form": _form_content(model),
+        "seasonal_order": model.structure.seasons,
+        "mean": model.mean,
+        "fixed": plain(model.fixed),
+        "method": model.method,
+        "truncate": model.truncate,
+        **model.structure.shocks.options,
+        "aggregate": model.aggregate,
+        "stationary": model.structure.stationary,
+        "shrinkage": model.shrinkage and asdict(model.shrinkage),
+    }
+
+
+def model_from(content: Content) -> Model:
+    """Invert `model_content`."""
+    names = tuple(content["series"]), tuple(content["regressors"])
+    keys = ("seasonal_order", "mean", "method", "truncate", "shocks", "aggregate", "volatility")
+    options = {key: content[key] for key in (*keys, "stationary")}
+    model = specify(*names, _form_from(content) or content["order"], **options)
+    prior = content["shrinkage"]
+    return replace(
+        model,
+        fixed=np.array(content["fixed"], float).reshape(model.form.size),
+        shrinkage=prior and _shrinkage_from(prior),
+    )
+
+
+def _shrinkage_from(content: Content) -> Shrinkage:
+    return replace(Shrinkage(**content), diagonals=[Diagonal(*one) for one in content["diagonals"]])
+
+
+def _form_content(model: Model) -> Content | None:
+    specification, (p, _, q) = model.specification, model.order
+    if isinstance(model.form, CustomForm):
+        specification = SavedCustom(model.form.own_shapes, p, q)
+    if isinstance(specification, Orders):
+        return None
+    (kind,) = (name for name, form in _FORMS.items() if isinstance(specification, form))
+    return {"kind": kind, **vars(specification)}
+
+
+def _form_from(content: Content) -> Specification | None:
+    fields = dict(content["form"] or {})
+    return _FORMS[fields.pop("kind")](**fields) if fields else None
+
+
+def steps_content(steps: Steps) -> Content:
+    """Return what `steps_from` needs."""
+    schedule, relations = steps.design.schedule, steps.relations
+    return {
+        **vars(steps),
+        "design": vars(steps.design) | {"schedule": schedule and asdict(schedule)},
+        "coefficients": packed(steps.coefficients),
+        "errors": packed(steps.errors),
+        "lives": [
+            life and {f.name: getattr(life, f.name) for f in fields(Life)} for life in steps.lives
+        ],
+        "relations": relations and [relations.aside, packed(relations.weights)],
+    }
+
+
+def steps_from(saved: Content) -> Steps:
+    """Invert `steps_content`."""
+    design, relations, watch = saved["design"], saved["relations"], saved["watch"]
+    own = design["schedule"]
+    schedule = own and Schedule(**{key: _tuples(value) for key, value in own.items()})
+    return Steps(
+        tuple(BoxCox(*one) for one in saved["transforms"]),
+        Design(design["rows"], schedule, _tuples(design["bends"])),
+        unpacked(saved["coefficients"]),
+        unpacked(saved["errors"]),
+        tuple(Support(*one) for one in saved["supports"]),
+        tuple(one and _life_from(one) for one in saved["lives"]),
+        relations and Relations(tuple(relations[0]), unpacked(relations[1])),
+        tuple(Outlier(*one) for one in saved["outliers"]),
+        watch and Watch(*_tuples(watch)),
+        _tuples(saved["once"]),
+    )
+
+
+def _life_from(saved: Content) -> Life:
+    spells = tuple(Spell(*one) for one in saved["spells"])
+    return replace(Life(**{key: _tuples(value) for key, value in saved.items()}), spells=spells)
+
+
+def _tuples(value: Any) -> Any:
+    return tuple(map(_tuples, value)) if isinstance(value, list | tuple) else value
 
 
 @remembering()

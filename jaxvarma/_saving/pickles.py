@@ -1,16 +1,40 @@
 """The state in a pickle of a `Fit` or `Fits`: the saved format, so that no private name is in it.
 
 Labels and ids also travel as themselves, since JSON cannot hold every kind of them.
+
+Pickles of the first release, which hold private objects under the names of vanished modules.
+
+Stand-ins take the place of those objects, and are then rewritten in format version 1.
 """
 
+import sys
+import types
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from .._data.labels import Labels
-from .._estimation.record import Record
+from .._families.encoding import Content
+from .._families.results import Record
 from .contents import Saved
-from .file import opened, sealed
-from .numbers import Content
+from .file import MARK, opened, sealed
+
+_VANISHED = {
+    "_estimation.estimate": ["Estimates"],
+    "_estimation.filtering": ["Filtered", "FilterState"],
+    "_estimation.model": ["Model"],
+    "_estimation.series": ["Series"],
+    "_estimation.structure": ["Structure"],
+    "_results": [],
+    "_results.labels": ["Labels"],
+    "_results.panel": ["Member"],
+}
+_STATUSES = ("CONVERGED", "BOUNDARY", "NOT_IDENTIFIED", "MAX_EVALS", "STALLED", "BAD_DATA")
+_AS_THEY_ARE = (
+    *("message", "loglike", "gradient", "nobs"),
+    *("iterations", "evaluations", "starts", "starts_at_best"),
+)
 
 
 def pickled(record: Saved) -> Content:
@@ -34,3 +58,56 @@ def unpickled(state: Content) -> Saved:
         for one, own in zip(old, labels, strict=True)
     ]
     return replace(record, ids=state["ids"], members=members)
+
+
+class StandIn(types.SimpleNamespace):
+    """Takes the attributes of a dataclass, or the `fields` of a named tuple."""
+
+    def __new__(cls, *fields: object) -> "StandIn":
+        made = super().__new__(cls)
+        made.fields = fields
+        return made
+
+
+def register(fit: type, fits: type) -> None:
+    """Let `pickle` find every name that the first release wrote."""
+    contents: dict[str, dict[str, type]] = {
+        name: dict.fromkeys(kinds, StandIn) for name, kinds in _VANISHED.items()
+    }
+    contents |= {"_results.fit": {"Fit": fit}, "_results.fits": {"Fits": fits}}
+    for name, kinds in contents.items():
+        module = sys.modules[f"jaxvarma.{name}"] = types.ModuleType(f"jaxvarma.{name}")
+        vars(module).update(kinds)
+
+
+def migrated(old: dict[str, Any]) -> Content:
+    """Return the attributes of such a `Fit` or `Fits` as the state of today's pickles."""
+    if "_labels" in old:
+        data = [old["_series"] and [array[0] for array in old["_series"].fields[:2]]]
+        labels, state, checks = [old["_labels"]], old["_known_state"], [old["_known_checks"]]
+    else:
+        labels = [member.fields[2] for member in old["_members"]]
+        state, checks = old["_saved"] or (None, [None] * len(labels))
+        data = [None if state else member.fields[:2] for member in old["_members"]]
+    members = [_member(old["_estimates"], state, i, data[i], checks[i]) for i in range(len(labels))]
+    model, s = old["_model"], old["_model"].structure
+    description = {name: getattr(s, name) for name in ("order", "seasonal_order", "mean")}
+    description |= vars(model) | {"stderr": old["_stderr_kind"]}
+    kind = "Fit" if "_labels" in old else "Fits"
+    content = {"format": MARK, "version": 1, "kind": kind, "model": description, "members": members}
+    natives = [(one.names, one.columns, one.index) for one in labels]
+    return {"content": content, "ids": old.get("_ids", []), "labels": natives}
+
+
+def _member(e: StandIn, state: StandIn | None, i: int, data: Any, checks: Any) -> Content:
+    content = {name: getattr(e, name)[i] for name in _AS_THEY_ARE}
+    content |= dict.fromkeys(("id", "columns", "index"))
+    content |= {"status": _STATUSES[e.status[i]], "estimates": e.x[i], "checks": checks or []}
+    content["cov"] = e.cov[i][np.tril_indices(len(e.cov[i]))]
+    if state:
+        mean, cov, origin, rows = (array[i] for array in state.fields)
+        triangle = cov[np.tril_indices(len(cov))]
+        content["state"] = {"mean": mean, "cov": triangle, "origin": origin, "rows": rows}
+    if data:
+        content["data"] = {"y": data[0], "exog": data[1]}
+    return content

@@ -9,12 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._analysis.forecasts.distributions import Distribution, Patched, Sampled, Student, StudentSums
-from .._calls import alerts
-from .._calls.fit import Fit
+from .._api import alerts
+from .._api.fit import Fit
 from .._data.labels import read_table
-from .._data.steps.relations import Relations
-from .._model.names import series_position
+from .._distributions.base import Distribution, Sampled
+from .._distributions.closed_forms import Student, StudentSums
+from .._distributions.wrappers import Patched
+from .._model.aggregation import series_position
+from .._prep.relations import Relations
 
 Estimator = Callable[[pd.DataFrame, pd.DataFrame | None, dict[str, Any]], Fit]
 

@@ -8,13 +8,101 @@ import pandas as pd
 from sktime.datatypes import get_cutoff
 from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
 
-from .._analysis.forecasts.distributions import Distribution
-from .._analysis.forecasts.distributions.base import variances
-from .._analysis.forecasts.forecasting import Question, one_step, predictive
-from .._analysis.forecasts.refiltering import can_filter, with_other_data
-from .._calls.fit import Fit
-from . import tables
+from .._api.fit import Fit
+from .._data.dates import TimeIndex, is_positional
+from .._data.frequency import with_freq
+from .._distributions.base import Distribution, variances
+from .._forecast.forecasting import Question, one_step, predictive
+from .._forecast.refiltering import can_filter, with_other_data
 from .exact_relations import estimate_anyway, values_of
+
+
+def check_unit_steps(index: pd.Index) -> None:
+    """Refuse whole-number labels on which one of sktime's steps would not be one row."""
+    if index.dtype.kind in "iu" and (step := TimeIndex(index).spacing) not in (1, None):
+        raise ValueError(
+            f"the index of y goes in steps of {step}, but sktime's horizons count whole-number "
+            "labels in steps of 1: number the rows, or use dates"
+        )
+
+
+def merged(old: pd.DataFrame, new: pd.DataFrame, argument: str) -> pd.DataFrame:
+    """Return the rows of both. Where both have a number for a cell, the `new` one counts."""
+    if set(new.columns) != set(old.columns):
+        raise ValueError(
+            f"{argument} has the columns {list(new.columns)}, but the model has {list(old.columns)}"
+        )
+    index = old.index.union(new.index).rename(old.index.name)
+    earlier, later = (table[old.columns].astype(float).reindex(index) for table in (old, new))
+    return later.where(later.notna(), earlier)
+
+
+def without_skips(y: pd.DataFrame, end: pd.Index) -> pd.DataFrame:
+    """Put a row of NaN at each label that `y` skips after `end`, a cutoff with its frequency."""
+    first, last = end[0], y.index[-1]
+    if isinstance(end, pd.PeriodIndex):
+        labels = pd.period_range(first, last, freq=end.freq)
+    elif not isinstance(end, pd.DatetimeIndex):
+        labels = pd.RangeIndex(first, last + 1)
+    elif end.freq is not None:
+        labels = pd.date_range(first, last, freq=end.freq, unit=end.unit)
+    else:
+        return y
+    index = y.index.union(labels).rename(y.index.name)
+    if isinstance(index, pd.DatetimeIndex):
+        index = with_freq(index, end.freq)
+    return y.reindex(index)
+
+
+def exog_beside(y: pd.DataFrame, X: pd.DataFrame | None, has_sums: bool) -> pd.DataFrame | None:
+    """Return the regressors at the rows of `y`.
+
+    Where nothing is observed any value will do, unless a later row's sum takes it in.
+    """
+    if X is None:
+        return None
+    exog = X.astype(float).reindex(y.index)
+    is_empty = y.isna().all(axis=1).to_numpy() & (not has_sums)
+    exog.loc[is_empty] = exog.ffill().bfill().loc[is_empty]
+    _check_complete(exog)
+    return exog
+
+
+def exog_ahead(
+    known: pd.DataFrame | None,
+    X: pd.DataFrame | None,
+    labels: pd.Index,
+    steps: np.ndarray,
+    reach: int,
+) -> np.ndarray | None:
+    """Return a row of regressors for each of `labels`, which run to the last of `steps`.
+
+    In a regression with VARMA errors, a forecast depends on the regressors of its own row, and of
+    the `reach` rows before it that a sum takes in. Other rows may be missing, and are then zero.
+    """
+    if known is None:
+        if X is not None:
+            raise ValueError("X was given, but the model was fitted without regressors")
+        return None
+    if X is not None:
+        if is_positional(X.index) and len(X) in (len(steps), len(labels)):
+            X = X.set_axis(labels[steps - 1] if len(X) == len(steps) else labels)  # was an array
+        if X.columns.equals(pd.RangeIndex(known.shape[1])) and set(X) != set(known):
+            X = X.set_axis(known.columns, axis=1)
+        known = merged(known, X, "X")
+    exog = known.reindex(labels)
+    _check_complete(exog.iloc[np.unique((steps[:, None] - 1 - np.arange(reach + 1)).clip(0))])
+    return np.nan_to_num(exog.to_numpy(float))
+
+
+def _check_complete(exog: pd.DataFrame) -> None:
+    missing = np.argwhere(exog.isna().to_numpy())
+    if len(missing):
+        row, column = missing[0]
+        raise ValueError(
+            f"the model has the regressor {exog.columns[column]!r}, and X has no value of it for "
+            f"{exog.index[row]}"
+        )
 
 
 class Forecaster(BaseForecaster):
@@ -48,8 +136,8 @@ class Forecaster(BaseForecaster):
         return bool(getattr(self, "aggregate", None))
 
     def _fit(self, y: pd.DataFrame, X: pd.DataFrame | None, fh: ForecastingHorizon | None) -> Self:
-        tables.check_unit_steps(y.index)
-        self._estimate_anyway(y, tables.exog_beside(y, X, self._has_sums))
+        check_unit_steps(y.index)
+        self._estimate_anyway(y, exog_beside(y, X, self._has_sums))
         self._cur_y = self._y_to_cutoff = y.astype(float)
         self._cur_X = None if X is None else X.astype(float)
         return self
@@ -57,14 +145,14 @@ class Forecaster(BaseForecaster):
     def _update(
         self, y: pd.DataFrame, X: pd.DataFrame | None = None, update_params: bool = True
     ) -> Self:
-        all_y = tables.without_skips(tables.merged(self._cur_y, y, "y"), self._end())
+        all_y = without_skips(merged(self._cur_y, y, "y"), self._end())
         all_X = self._cur_X
         if X is not None:
             if all_X is None:
                 raise ValueError("X was given, but the model was fitted without regressors")
-            all_X = tables.merged(all_X, X, "X")
+            all_X = merged(all_X, X, "X")
         to_cutoff = all_y.loc[: y.index[-1]]
-        exog = tables.exog_beside(to_cutoff, all_X, self._has_sums)
+        exog = exog_beside(to_cutoff, all_X, self._has_sums)
         if update_params:
             self._estimate_anyway(to_cutoff, exog)
         else:
@@ -87,7 +175,7 @@ class Forecaster(BaseForecaster):
             return fit
         n, old_exog = (
             len(before),
-            tables.exog_beside(self._y_to_cutoff, self._cur_X, self._has_sums),
+            exog_beside(self._y_to_cutoff, self._cur_X, self._has_sums),
         )
         is_continuation = n == record.length and y.iloc[:n].equals(before)
         if is_continuation and (exog is None or exog.iloc[:n].equals(old_exog)):
@@ -119,14 +207,14 @@ class Forecaster(BaseForecaster):
                 record.structure.aggregation.reach if record else 0,
             )
             later = ForecastingHorizon(every + 1, freq=fh.freq).to_absolute_index(end)
-            exog = tables.exog_ahead(self._cur_X, X, later, steps[is_ahead], reach)
+            exog = exog_ahead(self._cur_X, X, later, steps[is_ahead], reach)
             question = Question(len(every), exog, aggregated=True)
             base = None if record is None else predictive(record, question)[0]
             ahead = split.whole(base, values_of(exog, len(every)), first + len(y) + every)
             result[is_ahead] = figure(ahead).reshape(-1, len(columns))[steps[is_ahead] - 1]
         positions = y.index.get_indexer(labels)
         if has_started and len(rows := positions[positions >= 0]):
-            exog = values_of(tables.exog_beside(y, self._cur_X, self._has_sums), len(y))
+            exog = values_of(exog_beside(y, self._cur_X, self._has_sums), len(y))
             base = None if record is None else one_step(record, rows)
             within = split.whole(base, exog[rows], first + rows)
             result[positions >= 0] = figure(within).reshape(-1, len(columns))

@@ -9,7 +9,7 @@ from statsmodels.tsa.coint_tables import c_sja, c_sjt
 from statsmodels.tsa.vector_ar.vecm import coint_johansen
 
 import jaxvarma as jv
-from jaxvarma._analysis.cointegration.limits import upper_tail
+from jaxvarma._analysis.cointegration import upper_tail
 from tests import oracle
 
 TRENDS = ("none", "level", "drift", "trend")

@@ -11,7 +11,7 @@ from statsmodels.stats.diagnostic import acorr_ljungbox
 from statsmodels.tsa.api import VAR
 
 import jaxvarma as jv
-from jaxvarma._analysis.diagnostics import checks, innovations
+from jaxvarma._analysis import diagnostics
 from tests import oracle
 
 TRUTH = jv.Params(
@@ -29,7 +29,7 @@ def fit():
 
 
 def headline(fit):
-    return checks.headline(fit._record)
+    return diagnostics.headline(fit._record)
 
 
 def moved(fit, **blocks):
@@ -98,10 +98,12 @@ def test_gaps_and_pieces_give_the_residuals_of_the_fit(fit, airline, monkeypatch
     rows = np.where(np.random.default_rng(6).random((50, 2)) < 0.3, np.nan, Y[:50])
     longer = fit.update(rows)
     expected = jv.identify(longer.residuals(), 5).cross_correlation
-    monkeypatch.setattr(innovations, "PIECE_NUMBERS", 64)
+    monkeypatch.setattr(diagnostics, "PIECE_NUMBERS", 64)
     np.testing.assert_allclose(longer.diagnose(5).cross_correlation, expected, atol=1e-12)
     expected = airline.residuals("standardized")
-    np.testing.assert_allclose(innovations.standardized(airline._record), expected, atol=1e-9)
+    np.testing.assert_allclose(
+        diagnostics.standardized_errors(airline._record), expected, atol=1e-9
+    )
 
 
 def test_roots_make_the_determinant_vanish(fit):

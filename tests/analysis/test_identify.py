@@ -6,7 +6,7 @@ from statsmodels.tsa.api import VAR
 from statsmodels.tsa.stattools import acf, pacf
 
 import jaxvarma as jv
-from jaxvarma._analysis.chi_square import chi_square
+from jaxvarma._analysis.text import chi_square
 from tests import oracle
 
 Y = oracle.sample(0, oracle.random_params(0, 3, 2, 1), 150)

@@ -187,7 +187,7 @@ def test_signs_and_zeros_hold_in_every_draw_and_reach_history(study):
 
 
 def test_signs_that_nothing_satisfies(monkeypatch):
-    monkeypatch.setattr("jaxvarma._analysis.responses.signs._NUMBERS_PER_DRAW", 1000)
+    monkeypatch.setattr("jaxvarma._analysis.responses.restrictions._NUMBERS_PER_DRAW", 1000)
     fit = invented(2, (1, 0), fixed={"phi": -0.5 * np.eye(2)})
     with pytest.raises(ValueError, match=r"none of [\d,]+ random rotations"):
         fit.impulse_response(2, identify={"signs": {"a": 1}, "steps": 1})

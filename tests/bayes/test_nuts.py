@@ -7,7 +7,7 @@ import pytest
 import scipy.stats
 
 from jaxvarma._bayes.chains import _better_root
-from jaxvarma._bayes.nuts import Point, Variates, transition
+from jaxvarma._bayes.density import Point, Variates, transition
 
 COUNT = 20_000
 # The second entry is skewed, and the third ends at a wall.

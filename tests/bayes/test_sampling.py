@@ -12,7 +12,7 @@ from numpyro import handlers
 
 import jaxvarma as jv
 from jaxvarma import bayes
-from jaxvarma._bayes import chains, convergence
+from jaxvarma._bayes import chains
 from jaxvarma._runtime import programs
 from tests import oracle
 
@@ -213,17 +213,17 @@ def test_plots_show_the_posterior(long):
 
 def test_each_sign_of_poor_mixing_is_named():
     good = np.random.default_rng(0).normal(size=(2, 1000, 2))
-    assert convergence.problems(good, ["a", "b"], 0) == []
-    assert "3 of 2000 transitions diverged" in convergence.problems(good, ["a", "b"], 3)[0]
-    assert "target_accept=0.99" in convergence.problems(good, ["a", "b"], 3)[1]
-    assert "target_accept" not in convergence.problems(good, ["a", "b"], 3, 1, 0.995)[1]
+    assert chains.problems(good, ["a", "b"], 0) == []
+    assert "3 of 2000 transitions diverged" in chains.problems(good, ["a", "b"], 3)[0]
+    assert "target_accept=0.99" in chains.problems(good, ["a", "b"], 3)[1]
+    assert "target_accept" not in chains.problems(good, ["a", "b"], 3, 1, 0.995)[1]
     shifted, wide, stuck = good.copy(), good.copy(), good.copy()
     shifted[0, :, 1] += 1
     wide[0, :, 1] *= 3
     stuck[..., 1] = 0
     for draws in (shifted, wide, stuck):
-        assert "for b, above 1.01" in convergence.problems(draws, ["a", "b"], 0)[0]
-    assert "for b, below 200" in convergence.problems(shifted, ["a", "b"], 0)[1]
+        assert "for b, above 1.01" in chains.problems(draws, ["a", "b"], 0)[0]
+    assert "for b, below 200" in chains.problems(shifted, ["a", "b"], 0)[1]
 
 
 def test_too_few_draws_warn_and_the_summary_says_so():

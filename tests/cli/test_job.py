@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 import jaxvarma as jv
 from jaxvarma._cli import main
 from jaxvarma._runtime.atomic import locked
-from tests.calls.test_nightly import ALL, DAYS, FUTURE, KEYS, NEXT, PAST, STORES, N
+from tests.api.test_nightly import ALL, DAYS, FUTURE, KEYS, NEXT, PAST, STORES, N
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxvarma as jv
-from jaxvarma._core import long_series
+from jaxvarma._core import data_summary
 from tests import oracle
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -57,7 +57,7 @@ def test_vmap_over_members_on_either_side_of_the_limit():
 def test_lagged_products(n):
     z, lags = np.random.default_rng(n).normal(size=(n, 2)), min(n, 37)
     direct = [z[h:].T @ z[: n - h] for h in range(lags + 1)]
-    assert_allclose(long_series._lagged_products(z, lags), direct, atol=1e-12 * n)
+    assert_allclose(data_summary._lagged_products(z, lags), direct, atol=1e-12 * n)
 
 
 @pytest.mark.parametrize(

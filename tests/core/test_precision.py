@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxvarma as jv
-from jaxvarma._core import boundary
+from jaxvarma._core import params
 from tests import oracle
 
 PARAMS = oracle.random_params(0, 2, 1, 1)
@@ -33,7 +33,7 @@ def test_concrete_inputs_compute_in_float64_with_the_flag_off():
 
 
 def test_a_transformation_with_the_flag_off_warns_once():
-    boundary._warn_of_float32.cache_clear()
+    params._warn_of_float32.cache_clear()
     with jax.enable_x64(False):
         with pytest.warns(UserWarning, match="jax_enable_x64"):
             value, gradient = jax.value_and_grad(jv.loglike)(PARAMS, Y)

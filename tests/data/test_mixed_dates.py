@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxvarma as jv
 from jaxvarma._data.dates import TimeIndex
 from jaxvarma._data.tables import misdated
-from tests.factors.dense import coefficients, simulated
+from tests.families.factor.dense import coefficients, simulated
 
 MONTHS = pd.period_range("2010-01", periods=66, freq="M")
 COEF = coefficients(4, 1, 1, 0, seed=2)

@@ -6,7 +6,7 @@ import scipy
 from numpy.testing import assert_allclose
 
 import jaxvarma as jv
-from jaxvarma._calls.choosing.index_scores import evidence_score
+from jaxvarma._api.selection import evidence_score
 from jaxvarma._model.forms.echelon import free_entries
 from jaxvarma._runtime import programs
 from tests import oracle

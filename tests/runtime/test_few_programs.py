@@ -7,11 +7,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxvarma as jv
-from jaxvarma._calls import warming
+from jaxvarma._api import fitting
 from jaxvarma._cli import main
-from jaxvarma._estimation.likelihood import preparation
+from jaxvarma._optimize import problem
 from jaxvarma._runtime import programs
-from jaxvarma._runtime.repetition import in_bulk
+from jaxvarma._runtime.programs import in_bulk
 from tests import oracle
 from tests.runtime.test_limits import runner
 
@@ -89,9 +89,9 @@ def test_warm_knows_the_programs_of_other_orders_and_lengths(monkeypatch):
     def refuse(recipe):
         raise Asked(recipe)
 
-    recipes = warming.general_recipes()
-    monkeypatch.setattr(preparation, "_allowance", lambda *_: None)
-    monkeypatch.setattr("jaxvarma._estimation.estimating.prefetch", refuse)
+    recipes = fitting.general_recipes()
+    monkeypatch.setattr(problem, "_allowance", lambda *_: None)
+    monkeypatch.setattr("jaxvarma._optimize.maximize.prefetch", refuse)
     cases = [(1, (0, 1, 1), (0, 1, 1, 12)), (1, (3, 0), None), (3, (2, 1), None), (4, (4, 0), None)]
     for m, order, season in cases:
         for rows in (100, 400):
@@ -102,7 +102,7 @@ def test_warm_knows_the_programs_of_other_orders_and_lengths(monkeypatch):
 
 def test_warm_fills_the_cache_or_says_why_not(tmp_path, monkeypatch, capsys):
     recipes = [runner(k).recipe(((),)) for k in range(4)]
-    monkeypatch.setattr(warming, "general_recipes", lambda: recipes)
+    monkeypatch.setattr(fitting, "general_recipes", lambda: recipes)
     monkeypatch.setattr(programs, "_programs", {})
     monkeypatch.setenv("JAXVARMA_CACHE", str(tmp_path / "cache"))
     assert main(["warm"]) == 0 and len(list((tmp_path / "cache").iterdir())) == 4

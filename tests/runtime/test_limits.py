@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxvarma._runtime import hardware, memory, processes, programs
+from jaxvarma._runtime import compiler, executors, programs
 from jaxvarma._runtime.compiler import Effort
 from jaxvarma._runtime.executors import completed
 from jaxvarma._runtime.jobs import Runner
@@ -36,7 +36,7 @@ def run(setting):
 def no_programs(monkeypatch):
     """An empty store, and a stand-in for the package so that other tests keep their code."""
     monkeypatch.setattr(programs, "_programs", {})
-    monkeypatch.setattr(memory, "_PACKAGE", "stand_in")
+    monkeypatch.setattr(programs, "_PACKAGE", "stand_in")
     monkeypatch.setitem(sys.modules, "stand_in", type(sys)("stand_in"))
 
 
@@ -74,7 +74,7 @@ def test_dropped_programs_and_jitted_functions_give_their_maps_back(no_programs,
         ours(setting, 1.0)
     each = (code_maps() - before) / 5
     assert each >= 2
-    monkeypatch.setattr(memory, "map_limit", lambda: 100)
+    monkeypatch.setattr(programs, "map_limit", lambda: 100)
     run(11)
     assert len(programs._programs) == 6
     assert code_maps() - before < each
@@ -82,9 +82,9 @@ def test_dropped_programs_and_jitted_functions_give_their_maps_back(no_programs,
 
 
 def test_cores_keep_to_the_users_limit(monkeypatch):
-    assert 1 <= hardware.cores() <= os.cpu_count()
+    assert 1 <= compiler.cores() <= os.cpu_count()
     monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
-    assert hardware.cores() == 1 and processes.process_pool() is None
+    assert compiler.cores() == 1 and executors.process_pool() is None
 
 
 WITHIN_A_POOL = """
@@ -118,12 +118,12 @@ def test_beside_an_accelerator_a_loop_takes_the_cpu(monkeypatch):
         return platforms[backend]
 
     monkeypatch.setattr(jax, "local_devices", local_devices)
-    assert hardware.devices(vectorize=False) == ("cpu 0",)
-    assert hardware.devices(vectorize=True) == ("gpu 0", "gpu 1")
+    assert compiler.devices(vectorize=False) == ("cpu 0",)
+    assert compiler.devices(vectorize=True) == ("gpu 0", "gpu 1")
     with jax.default_device("cpu"):
-        assert hardware.devices(vectorize=True) == ("cpu 0",)
+        assert compiler.devices(vectorize=True) == ("cpu 0",)
     del platforms["cpu"]
-    assert hardware.devices(vectorize=False) == ("gpu 0",)
+    assert compiler.devices(vectorize=False) == ("gpu 0",)
 
 
 ON_THE_SECOND_DEVICE = """

@@ -14,8 +14,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxvarma as jv
-from jaxvarma._estimation.likelihood import preparation
-from jaxvarma._estimation.search.bfgs import search_kernel
+from jaxvarma._optimize import problem
+from jaxvarma._optimize.bfgs import search_kernel
 from jaxvarma._runtime import compiler, disk_cache, programs
 from jaxvarma._runtime.jobs import Runner
 from tests import oracle
@@ -46,7 +46,7 @@ def test_differencing_shares_the_search():
 
 
 def test_a_pure_var_has_one_program_for_every_length(monkeypatch):
-    monkeypatch.setattr(preparation, "_allowance", lambda *_: None)
+    monkeypatch.setattr(problem, "_allowance", lambda *_: None)
     y = oracle.sample(0, oracle.random_params(0, 2, 1, 0), 30_000)
     jv.fit(y[:50], (1, 0), stderr=None)
     before = searches()

@@ -10,9 +10,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxvarma as jv
-from jaxvarma._estimation.likelihood import preparation
-from jaxvarma._estimation.search.bfgs import search_kernel
-from jaxvarma._runtime import jobs, programs, repetition
+from jaxvarma._optimize import problem
+from jaxvarma._optimize.bfgs import search_kernel
+from jaxvarma._runtime import jobs, programs
 from tests import oracle
 
 Y = oracle.sample(2, oracle.random_params(2, 2, 1, 1), 150)
@@ -30,7 +30,7 @@ def used(monkeypatch):
 @pytest.fixture
 def no_allowance(monkeypatch):
     """Searches are compiled from their first step."""
-    monkeypatch.setattr(preparation, "_allowance", lambda *_: None)
+    monkeypatch.setattr(problem, "_allowance", lambda *_: None)
 
 
 @pytest.mark.filterwarnings("ignore::jaxvarma.FitWarning")
@@ -59,8 +59,8 @@ def test_a_first_fit_compiles_nothing_if_it_is_easy_and_otherwise_its_search(use
 
 def test_repeated_work_earns_its_own_program_and_the_same_answer(used, no_allowance, monkeypatch):
     fits = [jv.fit(Y, (1, 1))]
-    (each,) = repetition._seconds.values()
-    monkeypatch.setattr(repetition, "SECONDS_TO_EARN", 2.5 * each)
+    (each,) = programs._seconds.values()
+    monkeypatch.setattr(programs, "SECONDS_TO_EARN", 2.5 * each)
     sizes = [used[-1].setting.form.size]
     for _ in range(4):
         fits.append(jv.fit(Y, (1, 1)))
@@ -74,20 +74,20 @@ def test_repeated_work_earns_its_own_program_and_the_same_answer(used, no_allowa
 def test_cheap_fits_compile_nothing_and_dear_ones_earn_sooner(used):
     for _ in range(10):
         jv.fit(Y, (1, 1))
-    (cheap,) = repetition._seconds.values()
-    assert not used and 0 < cheap < repetition.SECONDS_TO_EARN / 5
+    (cheap,) = programs._seconds.values()
+    assert not used and 0 < cheap < programs.SECONDS_TO_EARN / 5
     jv.fit(Y, (1, 1), starts=200)
-    (total,) = repetition._seconds.values()
+    (total,) = programs._seconds.values()
     assert total > 2 * cheap
 
 
 def test_other_threads_are_not_counted():
     with ThreadPoolExecutor(1) as pool:
-        assert all(pool.map(repetition.is_repeated, [1] * 20))
-    assert not repetition.is_repeated(1)
-    with repetition.in_bulk():
-        assert repetition.is_repeated(1)
-    assert repetition.is_repeated(1)
+        assert all(pool.map(programs.is_repeated, [1] * 20))
+    assert not programs.is_repeated(1)
+    with programs.in_bulk():
+        assert programs.is_repeated(1)
+    assert programs.is_repeated(1)
 
 
 SCRIPT = """

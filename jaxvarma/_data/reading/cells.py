@@ -11,7 +11,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from .date_forms import is_plain_number, is_year, read_clock, read_date
-from .messages import quote
+from .options import quote
 
 Row = tuple[str, ...]
 

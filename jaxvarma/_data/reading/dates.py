@@ -8,7 +8,7 @@ import numpy as np
 from ..frequency import DAY_US, SECOND_US, DaysOfMonth, keeps_wall_clock, month_starts, months_of
 from .cells import Column, Formula
 from .date_forms import read_clock, read_date
-from .messages import UNCALCULATED, Notes, quote, setting
+from .options import UNCALCULATED, Notes, quote, setting
 
 _ISO = re.compile(r"[12]\d{3}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?", re.ASCII)
 _LAST_YEAR = 2049

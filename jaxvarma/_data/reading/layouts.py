@@ -14,9 +14,8 @@ import numpy as np
 from .cells import Column, are_times, half_of_limit, is_word, start_of_span, without_flag
 from .date_forms import is_date_or_year, is_year, read_clock, read_date, read_part
 from .dates import Times, days_of_year, require, week_starts
-from .messages import Notes, count, listing, on_lines, quote, setting
 from .names import find_column, is_asked_for, is_named, join_labels, names_part, role, says_time
-from .options import FREQUENCIES, ReadArgs
+from .options import FREQUENCIES, Notes, ReadArgs, count, listing, on_lines, quote, setting
 from .table import Table
 from .time_numbers import find_part, part_values
 

@@ -6,8 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from .cells import Column
-from .messages import listing, quote, setting
-from .options import ReadArgs
+from .options import ReadArgs, listing, quote, setting
 
 _ROLES = {
     "year": "year yr yyyy jahr année annee año ano anno jaar år rok год 年",

@@ -7,8 +7,7 @@ from functools import cache, cached_property, partial
 import numpy as np
 
 from .cells import Column, Formula, Stored, is_value, read_numeral
-from .messages import UNCALCULATED, Notes, count, quote, setting
-from .options import ReadArgs
+from .options import UNCALCULATED, Notes, ReadArgs, count, quote, setting
 from .table import Table
 
 _NOT_PLAIN = re.compile(r"[^-+0-9eE.,\n]")

@@ -1,11 +1,14 @@
-"""The reader's settings, checked before the file is opened."""
+"""The reader's settings, checked before the file is opened, and the wording of its messages."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+import shlex
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from .messages import quote, setting
-
+UNCALCULATED = (
+    "is a formula with no stored result; recalculate the file in a spreadsheet program and save "
+    "it again."
+)
 GAP_MARKERS = frozenset(
     {"", ".", "..", "...", ":", "na", "n/a", "n.a.", "#n/a", "#na", "#nv", "<na>"}
     | {"nan", "-nan", "nat", "null", "none"}
@@ -20,6 +23,68 @@ _DELIMITER_NAMES = {
     "comma": ",",
     "semicolon": ";",
 }
+
+
+@dataclass
+class Notes:
+    """What the reader did. `warnings` is the part that a Python caller must not overlook."""
+
+    sentences: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def add(self, sentence: str, *, warn: bool = False) -> None:
+        self.sentences.append(sentence)
+        if warn:
+            self.warnings.append(sentence)
+
+    def blank_rows(self, lines: Sequence[int], place: str = "") -> None:
+        if lines:
+            self.add(f"Left out {count(len(lines), 'blank row')}{place} ({on_lines(lines)}).")
+
+
+def setting(name: str, value: str | int | bool) -> str:
+    """Spell a setting for Python and for the command line: `decimal="," (--decimal ,)`."""
+    flag = "--" + name.replace("_", "-")
+    if name == "header":
+        return f"header={value} ({flag if value else '--no-header'})"
+    if value is False:
+        return f"{name}=False ({flag} none)"
+    if isinstance(value, int):
+        return f"{name}={value} ({flag} {value})"
+    value = _shorten(value)
+    literal = repr(value) if '"' in value else f'"{value}"'
+    if name in ("columns", "missing"):
+        literal = f"[{literal}]"
+    joint = "=" if value.startswith("-") else " "
+    return f"{name}={literal} ({flag}{joint}{shlex.quote(value)})"
+
+
+def _shorten(text: str) -> str:
+    text = "".join(c if c.isprintable() else " " for c in text[:61])
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def quote(text: str) -> str:
+    """Show text from a file on one short line, without control characters."""
+    return f'"{_shorten(text)}"'
+
+
+def quote_row(cells: Sequence[str]) -> str:
+    return quote(" ".join(filter(None, cells)))
+
+
+def listing(items: Sequence[str], limit: int = 30) -> str:
+    shown = ", ".join(map(quote, items[:limit]))
+    return shown if len(items) <= limit else f"{shown} and {len(items) - limit} more"
+
+
+def count(n: int, noun: str) -> str:
+    return f"{n:,} {noun}{'' if n == 1 else 's'}"
+
+
+def on_lines(lines: Sequence[int]) -> str:
+    shown = ", ".join(map(str, lines[:5])) + (", ..." if len(lines) > 5 else "")
+    return f"line{'' if len(lines) == 1 else 's'} {shown}"
 
 
 @dataclass(frozen=True)

@@ -18,10 +18,9 @@ from .cells import Column, read_numeral
 from .date_forms import read_date
 from .dates import Times, without_drift
 from .layouts import as_plain_table, check_frequency, with_one_frequency
-from .messages import Notes, count, listing, on_lines, quote, setting
 from .names import find_column, is_named, loosely, named_series, same_name
 from .numbers import NumberReader
-from .options import ReadArgs, check_options
+from .options import Notes, ReadArgs, check_options, count, listing, on_lines, quote, setting
 from .source import Source, read_grid
 from .table import Table, find_table
 from .time_numbers import TimeFinder, steps

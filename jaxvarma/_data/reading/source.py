@@ -22,8 +22,7 @@ from typing import IO, TYPE_CHECKING, Any
 
 from .cells import Formula, Grid, Row, Stored, counts_up, has_value, is_value, is_word
 from .date_forms import MONTHS, read_clock
-from .messages import Notes, listing, quote, setting
-from .options import WHITESPACE, ReadArgs
+from .options import WHITESPACE, Notes, ReadArgs, listing, quote, setting
 
 if TYPE_CHECKING:
     from openpyxl import Workbook

@@ -10,9 +10,8 @@ from typing import NamedTuple
 
 from .cells import Column, Grid, Row, are_times, counts_up, has_value, is_value, is_word, unmarked
 from .date_forms import is_date_or_year, read_date
-from .messages import Notes, count, on_lines, quote_row, setting
 from .names import header_layers, is_time_name, join_labels, says_time
-from .options import WHITESPACE, ReadArgs
+from .options import WHITESPACE, Notes, ReadArgs, count, on_lines, quote_row, setting
 from .source import MAX_CELLS, check_size
 
 _SEARCHED = 2000

@@ -12,10 +12,9 @@ from ..frequency import DAY_US, HOUR_US, SECOND_US
 from .cells import Column, is_word
 from .date_forms import read_clock, read_date
 from .dates import Times, calendar_days, days_of_year, periods, read_dates, require, week_starts
-from .messages import Notes, quote
 from .names import is_named, names_part, role, says_time
 from .numbers import NumberReader
-from .options import ReadArgs, as_number
+from .options import Notes, ReadArgs, as_number, quote
 from .table import Table
 
 _DAY_NUMBER_OF_1970 = {1900: 25_569, 1904: 24_107}

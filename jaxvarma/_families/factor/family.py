@@ -6,22 +6,20 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from ..._analysis.factors.responses import LatentFactors, pass_of, structure_of
-from ..._analysis.forecasts.distributions import Distribution
-from ..._analysis.forecasts.factor_paths import factor_forecast
 from ..._core.sizes import MOST_FOR_A_FACTOR_HESSIAN, MOST_NUMBERS
 from ..._data.series import Series
-from ..._data.steps.calendar import Rows
-from ..._estimation.estimates import Estimates
-from ..._estimation.factors.differentiable import factor_loglike
-from ..._estimation.factors.estimating import estimate_factors
-from ..._estimation.factors.passes import FactorPass, FactorState
-from ..._estimation.record import Record
-from ..._estimation.search.options import Options
+from ..._distributions.base import Distribution
 from ..._model.aggregation import Aggregation
 from ..._model.model import Model
-from ..._saving.numbers import Content, plain
+from ..._optimize.status import Estimates, Options
+from ..._prep.calendar import Rows
 from ..base import Family, Future
+from ..encoding import Content, plain
+from ..results import Record
+from .estimator import estimate_factors
+from .filter import FactorPass, FactorState
+from .forecast import LatentFactors, factor_forecast, pass_of, structure_of
+from .system import factor_loglike
 
 _ROWS_TO_SETTLE = 100
 

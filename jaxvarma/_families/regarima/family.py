@@ -12,28 +12,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._analysis.forecasts.resampling import Resampler
-from ..._core.boundary import as_floats, is_traced
+from ..._core.params import as_floats, is_traced
 from ..._data.labels import Labels
 from ..._data.memo import kept
 from ..._data.series import Series
-from ..._data.steps.calendar import Rows
-from ..._data.steps.steps import Steps
-from ..._estimation.estimates import Estimates
-from ..._estimation.filter.filtering import regression_part
-from ..._estimation.multistep import differentiable
-from ..._estimation.multistep.each_series import Separate
-from ..._estimation.multistep.gathering import finish
-from ..._estimation.multistep.imputing import impute
-from ..._estimation.multistep.recursion import Equation, Memory, Noise
-from ..._estimation.multistep_record import reach_of, recorded
-from ..._estimation.record import Record
+from ..._kalman.filter import regression_part
 from ..._model.forms.base import Form
 from ..._model.model import Model
 from ..._model.structure import Structure
-from ..._saving.numbers import Content, packed, unpacked
+from ..._optimize.status import Estimates
+from ..._prep.calendar import Rows
+from ..._prep.preprocessing import Steps
 from ..base import Bootstrap, Family, Future
+from ..encoding import Content, packed, unpacked
+from ..results import Record
 from ..varma.differentiable import admissible_vector, held_entries
+from . import filter
+from .filter import Equation, Memory, Noise, impute
+from .gathering import finish, reach_of, recorded
+from .resampling import Resampler
+from .separate import Separate
 
 
 @kept
@@ -74,9 +72,7 @@ def _loglike(
     (held, estimate, y, exog, sizes), s = arrays, form.structure
     plain, is_admissible = admissible_vector(form, (), blocks, held, estimate)
     design = jnp.hstack([s.design(np.zeros((1, len(y), 0)))[0], jnp.nan_to_num(exog)])
-    value = differentiable.loglike(
-        s, longest, plain, y - design @ s.regression(plain).T, closed, sizes
-    )
+    value = filter.loglike(s, longest, plain, y - design @ s.regression(plain).T, closed, sizes)
     return jnp.where(is_admissible & jnp.isfinite(value), value, -jnp.inf)
 
 
@@ -117,7 +113,7 @@ class RegArima(Family):
         assert steps and rows
         is_aside = _equation_of(record).deviations == 0
         closed, sizes = steps.closed(rows), record.noise.by_slot[steps.slots(rows)]
-        longest = differentiable.longest_gap(None if is_traced(y) else y, closed | is_aside)
+        longest = filter.longest_gap(None if is_traced(y) else y, closed | is_aside)
         blocks["sigma"] = jnp.where(
             is_aside | is_aside[:, None], np.eye(len(is_aside)), blocks["sigma"]
         )

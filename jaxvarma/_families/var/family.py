@@ -3,11 +3,10 @@
 from typing import Any
 
 from ..._data.series import Series
-from ..._estimation.estimates import Estimates
-from ..._estimation.least_squares.fitting import least_squares
-from ..._estimation.search.options import Options
 from ..._model.model import Model
+from ..._optimize.status import Estimates, Options
 from ..varma.family import VarmaFamily
+from .estimator import least_squares
 
 
 class VarInLevels(VarmaFamily):

@@ -8,18 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core.boundary import as_floats, is_traced
 from ..._core.linalg import cholesky_pair, symmetrize
-from ..._core.polynomials import difference
-from ..._core.roots import is_explosive, is_stable
+from ..._core.params import as_floats, is_traced
+from ..._core.polynomials import difference, is_explosive, is_stable
 from ..._core.terms import integrate_unknowns
-from ..._estimation.filter.conditioning import unmodelled
-from ..._estimation.likelihood.plan import Data, Plan
-from ..._estimation.likelihood.preparation import LEVELS, ROWS
-from ..._estimation.record import Record
+from ..._kalman.filter import unmodelled
 from ..._model.forms.base import Form
 from ..._model.model import Model
 from ..._model.structure import AR_KEYS
+from ..._optimize.layouts import Data, Plan
+from ..._optimize.problem import LEVELS, ROWS
+from ..results import Record
 
 
 def varma_loglike(record: Record, blocks: dict[str, Array], y: Any, exog: Any) -> Array:

@@ -8,37 +8,33 @@ from typing import Any, cast
 import numpy as np
 from jax import Array
 
-from ..._analysis.directions import lacking_errors
-from ..._analysis.forecasts.distributions import (
-    Distribution,
-    Patched,
-    Sampled,
-    Student,
-    StudentSums,
-)
-from ..._analysis.forecasts.estimation_error import forecast_slopes
-from ..._analysis.forecasts.paths import Paths
 from ..._data.panel import Member, chunks
 from ..._data.series import Series
-from ..._data.steps.calendar import Rows
-from ..._estimation.assortment import PanelResults
-from ..._estimation.estimates import Estimates
-from ..._estimation.estimating import maximize_likelihood
-from ..._estimation.filter import smoothing
-from ..._estimation.filter.filtering import (
+from ..._distributions.base import Distribution, Sampled
+from ..._distributions.closed_forms import Student, StudentSums
+from ..._distributions.wrappers import Patched
+from ..._kalman import filter
+from ..._kalman.filter import (
     Filtered,
     FilterState,
     filter_more,
     filter_series,
     filter_to_end,
+    pinned,
+    smooth_more,
 )
-from ..._estimation.filter.smoothing import pinned, smooth_more
-from ..._estimation.record import Record
 from ..._model.model import Model
 from ..._model.structure import Structure
-from ..._saving.numbers import Content, plain, symmetric, triangle
+from ..._optimize.maximize import maximize_likelihood
+from ..._optimize.status import Estimates
+from ..._prep.calendar import Rows
 from ..base import Bootstrap, Family, Future
+from ..delta import lacking_errors
+from ..encoding import Content, plain, symmetric, triangle
+from ..results import PanelResults, Record
 from .differentiable import varma_loglike
+from .estimation_error import forecast_slopes
+from .paths import Paths
 
 
 class KalmanFilter:
@@ -93,13 +89,13 @@ class VarmaFamily(Family):
         return int(record.state.window[0])
 
     def smooth(self, record: Record, aggregated: bool) -> tuple[np.ndarray, np.ndarray]:
-        mean, stderr = smoothing.impute(record.structure, record.plain, record.data, aggregated)
+        mean, stderr = filter.impute(record.structure, record.plain, record.data, aggregated)
         if record.structure.shocks.varies:
             stderr = stderr * np.sqrt(cast(KalmanFilter, record.filter).found.scale[0])
         return mean, stderr
 
     def shocks(self, record: Record, kind: str) -> np.ndarray:
-        return smoothing.shocks(record.structure, record.plain, record.data, kind == "smoothed")
+        return filter.shocks(record.structure, record.plain, record.data, kind == "smoothed")
 
     def prediction_errors(
         self, record: Record, parts: list[slice]

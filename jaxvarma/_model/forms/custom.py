@@ -11,15 +11,13 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from ..._core.boundary import checked_params
 from ..._core.linalg import Numbers
-from ..._core.params import Params
+from ..._core.params import Params, checked_params
 from ..blocks import Block, Declared
 from ..shocks import NEEDS
-from ..starts.base import StartData, Starts
+from ..starts import StartData, Starts
 from ..structure import Structure
-from .base import Form, Specification, refuse_seasons
-from .varma import Varma
+from .base import Form, Specification, Varma, refuse_seasons
 
 Function = Callable[[dict[str, Array]], Params]
 _NOISE = 0.3  # a variation's relative change, and a third of that where the start is zero

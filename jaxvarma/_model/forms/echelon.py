@@ -6,14 +6,21 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._core.boundary import checked_count
 from ..._core.linalg import Numbers
+from ..._core.params import checked_count
+from .. import starts
 from ..blocks import PAIR, Block, Declared
 from ..lag_algebra import damp, radius
-from ..starts import variations
-from ..starts.base import AR_START, MA_START, StartData, Starts
-from ..starts.least_squares import Term, regress, residual_covariance
-from ..starts.regressions import estimated_shocks
+from ..starts import (
+    AR_START,
+    MA_START,
+    StartData,
+    Starts,
+    Term,
+    estimated_shocks,
+    regress,
+    residual_covariance,
+)
 from ..structure import Structure
 from .base import Form, Specification, deviation, polynomial, refuse_seasons
 
@@ -141,7 +148,7 @@ class EchelonStarts(Starts):
         ]
         parts = [x[members] for x in first]
         if later := numbers[len(first) :]:
-            plain = variations.varied(s, self._plain(self.simplest[members]), later)
+            plain = starts.varied(s, self._plain(self.simplest[members]), later)
             phi0 = np.tile(form.block(self.simplest[members], "phi0"), (len(later), 1, 1))
             own = {key: phi0[:, None] @ s.block(plain, key) for key in form.derived}
             x = form.from_plain(plain, own | {"phi0": phi0})
@@ -151,7 +158,7 @@ class EchelonStarts(Starts):
 
     @cached_property
     def reach(self) -> np.ndarray:
-        return variations.reach(self.form.structure, self._plain(self.simplest))
+        return starts.reach(self.form.structure, self._plain(self.simplest))
 
     def _regression(self, fixed: np.ndarray) -> np.ndarray:
         form, w, n = self.form, self.sample.w, self.sample.lengths

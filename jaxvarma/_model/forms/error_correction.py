@@ -6,25 +6,146 @@ Write `vectors = (I; V)`, `N = (vectors'; 0)` and `K = I - N`, a projection. The
     phi(B) = gamma(B) (I - N B) - loading vectors' B
 
 `u` is Mauricio's (2006) series of relations and differences, up to a map of determinant 1.
+
+Johansen's reduced-rank regression, for the tests of rank and for the starts of a fit.
+
+    changes(t) = Pi long_run(t) + Gamma short_run(t) + a(t)
+
+Everything is read from the triangular factor of all the columns. No cross product is formed, which
+would lose half of the digits.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.boundary import checked_count
 from ..._core.linalg import Numbers
+from ..._core.params import checked_count
 from ..blocks import Block, Declared
-from ..starts.base import StartData, Starts
+from ..lag_algebra import radius
+from ..starts import AR_START, StartData, Starts, Term, lagged_columns, regress, residual_covariance
 from ..structure import Structure
 from .base import Form, Specification, deviation, polynomial, refuse_seasons
-from .reduced_rank import ReducedRankStarts
 
+_NOISE = 0.3  # in a variation's MA coefficients, on scaled data
 _WEAK_CARRIERS = 0.3  # their least weight in the relations, over that of the best choice
 _FEEBLE_CARRIERS = 0.1  # the same, where there is no Hessian to judge by
 _CLEAR = 3.0  # standard errors
+
+
+class Canonical(NamedTuple):
+    """The canonical analysis of the changes and the long run, both given the short run."""
+
+    odds: np.ndarray  # `x / (1 - x)` for each root of `|x S11 - S10 S00^-1 S01| = 0`, largest first
+    relations: np.ndarray  # a column for each root: its combination of the long run
+    coefficients: np.ndarray  # of the short run and then the long run, with `Pi` of full rank
+
+
+def triangular_factor(columns: np.ndarray) -> np.ndarray:
+    """Return the square `R` of a QR factorisation, however few the rows."""
+    factor = np.asarray(np.linalg.qr(columns, mode="r"))
+    return np.pad(factor, ((0, columns.shape[1] - len(factor)), (0, 0)))
+
+
+def canonical(factor: np.ndarray, short_run: int, m: int) -> Canonical:
+    """Solve the regression whose columns are the `short_run`, the long run, and the `m` changes.
+
+    The changes, less the short run, split into what the long run explains and the rest. In an
+    orthonormal basis, the singular values of the two parts are `sqrt(x)` and `sqrt(1 - x)`, so the
+    odds keep their digits at both ends.
+    """
+    basis = np.linalg.qr(factor[short_run:, -m:]).Q
+    directions, cosines, _ = np.linalg.svd(basis[:-m], full_matrices=False)
+    with np.errstate(divide="ignore"):  # The fit may be exact.
+        odds = (cosines / np.linalg.svdvals(basis[-m:])[::-1][: len(cosines)]) ** 2
+    relations = np.linalg.pinv(factor[short_run:-m, short_run:-m]) @ directions
+    return Canonical(odds, relations, np.linalg.pinv(factor[:-m, :-m]) @ factor[:-m, -m:])
+
+
+class ReducedRankStarts(Starts):
+    """Start 0 takes its relations and shocks from a long autoregression, if there is an MA part.
+    Start 1 has no MA part, and the others add a cancelling pair of random factors to it.
+    """
+
+    def __init__(self, form: Form, sample: StartData) -> None:
+        self.form, self.sample = form, sample
+
+    @cached_property
+    def simplest(self) -> np.ndarray:
+        return np.stack([self._point(i, False) for i in range(len(self.sample.w))])
+
+    def points(self, numbers: range, members: np.ndarray) -> np.ndarray:
+        return np.stack([self._numbered(number, i) for number in numbers for i in members])
+
+    def _numbered(self, number: int, i: int) -> np.ndarray:
+        if number == 0 and self.form.structure.ma_degree:
+            return self._point(i, True)
+        if number < 2:
+            return self.simplest[i]
+        x, m = self.simplest[i].copy(), self.form.structure.m
+        change = _NOISE * np.random.default_rng([0, number]).normal(size=(m, m))
+        for key in ("gamma", "theta"):
+            self.form.block(x, key)[:1] += change
+        return self._stationary(x, self.sample.fixed[i])
+
+    def _point(self, i: int, with_shocks: bool) -> np.ndarray:
+        form, s, fixed = self.form, self.form.structure, self.sample.fixed[i]
+        levels, p = self.sample.w[i, : self.sample.lengths[i]], s.ar_degree
+        n, held = len(levels) - 1, {key: form.block(fixed, key) for key in form.shapes}
+        longer = max(p, min(p + s.ma_degree + int(np.log(n)) - 2, n // (4 * s.m)))
+        vectors, shocks = _johansen(levels, longer if with_shocks else p, held["vectors"])
+        level = _unless_held((levels @ vectors).mean(axis=0), held["level"])
+        changes = np.diff(levels, axis=0)
+        mu = changes.mean(axis=0) if held["mu"].size else np.zeros(s.m)
+        d = (changes - mu)[None]
+        terms: list[Term] = [((levels[:-1] @ vectors - level)[None], 0)]
+        terms += [(d, lag) for lag in range(1, p)]
+        terms += [(-shocks[None], lag + 1) for lag in range(s.ma_degree)]
+        theta = held["theta"] if with_shocks else np.nan_to_num(held["theta"])
+        wide = np.hstack([held["loading"], *held["gamma"], *theta])[None]
+        skipped, stop = np.array([min(p - 1, n // 4)]), np.array([n])
+        (found,), residuals = regress(d, terms, wide, skipped, stop)
+        loading, lagged = np.split(found, [len(level)], axis=1)
+        gamma, theta = np.split(lagged.reshape(s.m, -1, s.m).swapaxes(0, 1), [p - 1])
+        blocks = {"loading": loading, "vectors": vectors, "level": level, "gamma": gamma, "mu": mu}
+        sigma = residual_covariance(residuals, stop - skipped)[0]
+        x = form.join(blocks | {"theta": theta, "sigma": sigma})
+        return self._stationary(x, fixed)
+
+    def _stationary(self, x: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+        """Move toward a model that closes half of each gap in a row, until the roots are inside."""
+        form, safe = self.form, x.copy()
+        x = _unless_held(x, fixed)
+        movable = form.block(x, "vectors") * np.isnan(form.block(fixed, "loading"))
+        form.block(safe, "loading")[:] = -0.5 * np.linalg.pinv(movable).T
+        form.block(safe, "gamma")[:] = 0
+        for _ in range(40):
+            blocks = {key: form.block(x, key) for key in form.own}
+            if radius(form.derive(blocks)["phi"]) < AR_START:
+                break
+            x = _unless_held(0.85 * x + 0.15 * safe, fixed)
+        return x
+
+
+def _unless_held(values: np.ndarray, held: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(held), values, held)
+
+
+def _johansen(levels: np.ndarray, p: int, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the normalised relations of a VAR(`p`) with a constant, and its residuals."""
+    (m, rank), changes = held.shape, np.diff(levels, axis=0)
+    n, lagged_levels = len(changes), levels[:-1] - levels.mean(axis=0)
+    terms: list[Term] = [(np.ones((1, n, 1)), 0), *((changes[None], lag) for lag in range(1, p))]
+    columns = np.hstack([lagged_columns(terms)[0].T, lagged_levels, changes])
+    columns[: min(p - 1, n // 4)] = 0  # These rows lack some lags.
+    found = canonical(triangular_factor(columns), 1 + (p - 1) * m, m)
+    relations = found.relations[:, :rank]
+    shocks = columns[:, -m:] - columns[:, :-m] @ found.coefficients
+    return _unless_held(relations @ np.linalg.pinv(relations[:rank]), held), shocks
 
 
 @dataclass(frozen=True)

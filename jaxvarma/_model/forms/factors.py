@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from ..._core.boundary import checked_count
+from ..._core.params import checked_count
 from ..._core.sizes import LARGEST_FACTOR_STATE, MOST_FACTOR_SERIES, MOST_PARAMETERS
 from ..blocks import Block, Declared
 from ..lag_algebra import radius

@@ -16,7 +16,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ..._data.dates import TimeIndex
 from ..._data.labels import Index
-from ..._estimation.record import Record
+from ..._families.results import Record
 
 # Names come from users' files, so a dollar sign or an underscore in one is never markup.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}

@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 
 from jaxvarma._cli import inputs
 from jaxvarma._cli.arguments import parser
-from jaxvarma._data.reading import read_series, read_series_quietly
+from jaxvarma._data.reading.series import read_series, read_series_quietly
 
 FILES = Path(__file__).parent / "files"
 YEARS = pd.period_range("2001", periods=5, freq="Y")

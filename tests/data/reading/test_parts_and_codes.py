@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 
 from jaxvarma._cli import inputs
 from jaxvarma._cli.arguments import parser
-from jaxvarma._data.reading import read_series, read_series_quietly
+from jaxvarma._data.reading.series import read_series, read_series_quietly
 
 FILES = Path(__file__).parent / "files"
 HOURS = pd.date_range("2023-12-30", periods=96, freq="h")

@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from jaxvarma._data.dates import TimeIndex
-from jaxvarma._data.reading import read_series, read_series_quietly
+from jaxvarma._data.reading.series import read_series, read_series_quietly
 
 FILES = Path(__file__).parent / "files"
 MONTH_NAMES = list(pd.date_range("2000", periods=12, freq="MS").strftime("%b"))

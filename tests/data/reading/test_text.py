@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxvarma._data.reading import read_series, read_series_quietly, source
+from jaxvarma._data.reading import source
+from jaxvarma._data.reading.series import read_series, read_series_quietly
 
 nan = np.nan
 CLEAN = "größe,rate\n1234.5,0.25\n-2.25,\n1500,3.125\n"

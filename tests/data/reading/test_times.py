@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxvarma._data.reading import read_series, read_series_quietly
+from jaxvarma._data.reading.series import read_series, read_series_quietly
 
 nan = np.nan
 MONTHS = pd.period_range("2019-11", periods=3, freq="M")

@@ -10,7 +10,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxvarma._data.reading import read_series, source
+from jaxvarma._data.reading import source
+from jaxvarma._data.reading.series import read_series
 
 openpyxl = pytest.importorskip("openpyxl")
 

@@ -1,1 +1,0 @@
-"""Johansen's tests of the rank of cointegration, in NumPy."""

@@ -1,1 +1,0 @@
-"""Whether a model suits the data: residuals, correlations and roots."""

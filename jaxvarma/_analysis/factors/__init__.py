@@ -1,1 +1,0 @@
-"""What a fitted factor model says, where that differs from a VARMA."""

@@ -1,1 +1,0 @@
-"""Tests of restrictions on a fitted model."""

@@ -1,0 +1,282 @@
+"""`auto`: generous models, shrunk, in place of a choice among many."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from .._auto import economic, everyday, factors, sums
+from .._auto.checking import is_unchecked, marked
+from .._auto.preprocessing import Asked, Context, check_data, rows_of, with_last_row
+from .._core.params import checked_choice, checked_count
+from .._core.sizes import MOST_SERIES
+from .._data.frequency import DAY, step_of
+from .._data.labels import Labels, Table, read_exog, read_y
+from .._data.panel import Member, listed_ids, read_panel, with_gaps
+from .._families.regarima.single import FEW
+from .._families.results import Record
+from .._forecast.refiltering import notes_on
+from .._model.aggregation import Aggregate, checked_aggregation, with_weights
+from .._model.forms.factors import check_width
+from .._model.shocks import checked_shocks
+from .._optimize.status import Status
+from .._prep.calendar import CYCLES, Calendar, Rows, weekday
+from .._prep.holiday_dates import Holidays, checked_holidays
+from .._prep.relations import Relations
+from .._prep.support import Bounds
+from .._runtime.progress import progress_bar
+from .alerts import warn_about, warn_of
+from .fit import Fit
+from .fits import Fits, Outcome, attempt, fit_one_by_one
+
+_CHOICES = ("transform", "calendar", "volatility", "outliers", "shocks")
+
+
+def auto(
+    y: Table,
+    *,
+    exog: "Table | None" = None,
+    period: int | Sequence[int] | None = None,
+    holidays: Holidays | None = None,
+    aggregate: Aggregate | None = None,
+    progress: bool | None = None,
+    bounds: Bounds = None,
+    **choices: Any,
+) -> Fit:
+    """Return a model of `y` that forecasts well. Its summary says what was chosen, and why.
+
+    Most data get a regression on the calendar with seasonal ARIMA errors, after a transform, with
+    intervals from the residuals themselves. Several series with no seasons, a month or more apart,
+    get a shrunk VARMA with t shocks, by the exact likelihood. Tables with `aggregate` or with 51
+    to 500 series get `Factors`, as do those of 21 to 50 that factors predict better.
+
+    Args:
+        y, exog: As in `fit`.
+        period: The rows in a season, or in each of several. By default they come from the dates; 1
+            says that there is none.
+        holidays: A code such as `"US"` or `"DE-BY"`, an object of the `holidays` package, a list of
+            dates, or a dict of such lists.
+        aggregate: As in `fit`, such as `{"gdp": "growth"}` for a quarterly series among monthly
+            ones. There is then no transform and no search for outliers, unless asked for.
+        progress: Whether to show a bar; by default, in a terminal or a notebook.
+        bounds: As in `fit`, such as `(0, 100)` for a percentage.
+        **choices: Any of `fit`'s `transform`, `calendar`, `volatility`, `outliers` and `shocks`, in
+            place of the choice that would be made. `None` turns one off.
+
+    Example:
+        `jv.auto(sales, holidays="US").forecast(28).quantile([0.1, 0.5, 0.9])`
+    """
+    values, labels = read_y(y, may_be_wide=True)
+    check_width(len(labels.names))
+    aggregation = checked_aggregation(with_weights(aggregate, labels.names, values), labels.names)
+    regressors, exog_labels = read_exog(exog, len(values), labels.index)
+    table = values, rows_of(labels, regressors), labels, exog_labels.names, aggregation
+    usual = None if aggregation else "auto"
+    context = Context(*table, *_checked(labels, table[1], period, holidays, choices, usual, bounds))
+    with progress_bar(1, "fit", progress) as bar:
+        record = with_last_row(_chosen(context))
+        bar.update()
+    warn_about(record, Status.NOT_IDENTIFIED, cautions(record))
+    return Fit(record)
+
+
+def _chosen(context: Context) -> Record:
+    y, (_, _, exog), labels, regressors, aggregation = context[:5]
+    context.asked.check_sums(aggregation, labels.names)
+    if (is_wide := y.shape[1] > MOST_SERIES) and context.volatility:
+        raise ValueError(f"volatility='garch' does not go with more than {MOST_SERIES} series")
+    relations = Relations.find(y, exog, aggregation.columns)
+    counts, spared = (~np.isnan(y)).sum(axis=0), relations.aside
+    if not aggregation and y.shape[1] < factors.FEWEST_SERIES:
+        relations = _lasting(relations, counts)
+        if not regressors:  # Smoothing needs no more than a pair of ordinary numbers.
+            spared += tuple(np.flatnonzero((counts == 2) & ~(np.abs(y) > 1e100).any(axis=0)))
+    check_data(y, exog, labels.names, regressors, spared)
+    if aggregation:
+        separate = sums.fit_the_others(context, relations)
+        has_factors = separate.fits and not context.volatility
+        return (factors.factor_record if has_factors else sums.small_record)(separate, context)
+    separate = everyday.fit_separately(context, relations)
+    if is_wide:
+        return factors.factor_record(separate, context)
+    suits = economic.suits(separate, context)
+    record = economic.economic_record(separate, context) if suits else None
+    record = record or everyday.everyday_record(separate, context)
+    return (
+        factors.better_of(record, separate, context)
+        if factors.may_suit(separate, context)
+        else record
+    )
+
+
+def _lasting(relations: Relations, counts: np.ndarray) -> Relations:
+    """Leave out a series that may yet launch, and a short one that is constant or a line so far."""
+    kept = [
+        i
+        for i, (j, weights) in enumerate(zip(*relations, strict=True))
+        if weights[2:].any() or (weights.any() and counts[j] >= FEW)
+    ]
+    return Relations(tuple(relations.aside[i] for i in kept), relations.weights[kept])
+
+
+def cautions(record: Record) -> list[str]:
+    """Return what `auto` warns of, besides the status."""
+    steps = record.steps
+    notes = notes_on(record, record.length - 1) if steps and steps.doubts.any() else []
+    if steps and (relations := steps.relations):
+        described = "; ".join(relations.described(record.labels.names, record.model.regressors))
+        notes.append(f"{described}. The forecasts take that to hold, with no noise of its own.")
+    if is_unchecked(record):
+        notes.append(record.estimates.message[0])
+    return notes + [text for label, text in record.decisions if label == "Caution"]
+
+
+def _checked(
+    labels: Labels,
+    rows: Rows,
+    period: int | Sequence[int] | None,
+    holidays: Holidays | None,
+    given: dict[str, Any],
+    usual: str | None,
+    bounds: Bounds,
+) -> tuple[Asked, tuple[int, ...], bool | None, bool | None, frozenset[str]]:
+    """Return the choices, as a `Context` holds them."""
+    if unknown := [name for name in given if name not in _CHOICES]:
+        raise TypeError(f"unexpected keyword argument {unknown[0]!r}")
+    checked_shocks(1, given.get("shocks", "t"), given.get("volatility"))
+    if period is None:
+        periods = _periods(labels, rows)
+    else:
+        each = np.ravel(np.array(period, object)).tolist()
+        periods = tuple(sorted({checked_count("period", one, 1) for one in each} - {1}))
+    calendar = given.get("calendar", "auto")
+    if isinstance(calendar, str):
+        checked_choice("calendar", calendar, ("auto",))
+        calendar = _calendar(rows, periods, period is not None and not periods, "calendar" in given)
+    if holidays is not None:
+        if not isinstance(calendar, Calendar) or calendar.holidays is not None:
+            raise ValueError(f"holidays does not go with calendar={calendar!r}: give them once")
+        calendar = replace(calendar, holidays=holidays)
+    transform, outliers = given.get("transform", usual), given.get("outliers", usual)
+    return (
+        Asked.checked(labels.names, transform, calendar, outliers, bounds),
+        periods,
+        given["volatility"] is not None if "volatility" in given else None,
+        given["shocks"] == "t" if "shocks" in given else None,
+        frozenset(given),
+    )
+
+
+def _periods(labels: Labels, rows: Rows) -> tuple[int, ...]:
+    """Return the seasons that may drift. A year of weeks is left to the calendar."""
+    step, period = step_of(rows.clock), labels.times.period
+    if not step or rows.clock is None or 2 * DAY <= step < 20 * DAY:
+        return ()
+    if step >= DAY:
+        return (period,) * (period > 1)
+    day = period if period > 1 else int(DAY / step) * (DAY % step == 0)
+    return tuple(sorted({day, day * len(np.unique(weekday(rows.clock)))})) * (day > 1)
+
+
+def _calendar(rows: Rows, periods: tuple[int, ...], has_none: bool, is_asked: bool) -> Calendar:
+    """Return every cycle that the dates allow, and each period that is none of those."""
+    step = step_of(rows.clock)
+    if has_none or not (step or is_asked):
+        return Calendar(periods)
+    assert rows.clock is not None or is_asked
+
+    def is_dated(period: int) -> bool:
+        if rows.clock is None or period >= len(rows.clock):
+            return True
+        span = np.median((rows.clock[period:] - rows.clock[:-period]).astype(float))
+        return any(abs(span / length - 1) < 0.02 for length in CYCLES.values())
+
+    return Calendar((*CYCLES, *(s for s in periods if not is_dated(s))), trading_days=True)
+
+
+def auto_many(
+    ys: Any,
+    *,
+    id: Hashable = None,
+    time: Hashable = None,
+    exog: Any = None,
+    executor: Any = None,
+    period: int | Sequence[int] | None = None,
+    holidays: Holidays | None = None,
+    aggregate: Aggregate | None = None,
+    progress: bool | None = None,
+    bounds: Bounds = None,
+    **choices: Any,
+) -> Fits:
+    """Give each of many series the model that `auto` would.
+
+    Args:
+        ys, id, time, exog: As in `fit_many`. Dates that a member lacks are gaps.
+        executor: A `dask.distributed.Client` or a `concurrent.futures.Executor`. By default, a
+            large panel goes to a worker process for each core.
+        period, holidays, aggregate, progress, bounds, **choices: As in `auto`.
+
+    A member that is too short or constant gets `Status.NOT_IDENTIFIED`, as from `auto`. One that
+    `auto` refuses gets a forecast without the options, and `STALLED`. Only one that has no usable
+    numbers, or leaves the `bounds`, gets `BAD_DATA` and NaN; with `aggregate`, so does any that
+    `auto` refuses. One `FitWarning` sums these up.
+
+    Returns:
+        A `Fits`, with a member for each id.
+
+    Example:
+        `jv.auto_many(sales, id="store", time="day", holidays="US").forecast(28).table()`
+    """
+    panel, filled = with_gaps(read_panel(ys, exog, id, time))
+    plain = partial(auto, progress=False, bounds=bounds)
+    holidays = checked_holidays(holidays)
+    call = partial(plain, period=period, holidays=holidays, aggregate=aggregate, **choices)
+    longest = max(panel.members, key=lambda member: len(member.y))
+    may_compile = len(panel.series) > 1 and rows_of(longest.labels, longest.exog).is_slow
+    fitter = partial(attempt, call) if aggregate else partial(_fit, call, plain)
+    found, notes = fit_one_by_one(panel, fitter, executor, progress, not may_compile)
+    if filled:
+        notes.append(f"Dates that are absent count as gaps, in the series {listed_ids(filled)}.")
+    warn_of(notes)
+    return Fits(found)
+
+
+def _fit(call: Callable[..., Fit], plain: Callable[..., Fit], member: Member) -> Outcome:
+    """Try the `call`; then without the regressors that it cannot use; then the `plain` one."""
+    fewest = int((~np.isnan(member.y)).sum(axis=0).min())
+    outcome = first = attempt(call, member)
+    if fewest == 0 or np.isinf(member.y).any():
+        return outcome._replace(is_trial=False)
+    for used in _fewer_regressors(member):
+        if outcome.error:
+            names = tuple(compress(member.regressors, used))
+            outcome = attempt(call, member._replace(exog=member.exog[:, used], regressors=names))
+            left = ", ".join(repr(name) for name in member.regressors if name not in names)
+            outcome.notes.append(f"Its model leaves out the regressors {left}: {first.error}.")
+    record, notes, error, _ = outcome
+    if error:
+        bare = member._replace(exog=member.exog[:, :0], regressors=())
+        record, _, error, _ = attempt(partial(plain, period=1, calendar=None), bare)
+        notes = [f"The forecast is a simple one, as auto refused the data: {first.error}."]
+        if not error:
+            record = marked(
+                record, Status.NOT_IDENTIFIED if fewest < FEW else Status.STALLED, notes[0]
+            )
+        return Outcome(record, notes * (not error), first.error, fewest >= FEW)
+    message = record.estimates.message[0]
+    text = " ".join([message, *(note.replace(message, "").strip() for note in notes)]).strip()
+    # The tally of statuses already counts the short and the constant.
+    is_counted = is_unchecked(record)
+    return Outcome(
+        marked(record, record.status, text), notes * (not is_counted), None, fewest >= FEW
+    )
+
+
+def _fewer_regressors(member: Member) -> list[np.ndarray]:
+    """Return which regressors to try: those that are complete and vary, and then none."""
+    x = member.exog[~np.isnan(member.y).all(axis=1)]
+    usable = np.isfinite(x).all(axis=0) & (x != x[0]).any(axis=0)
+    return [usable] * bool(usable.any() and not usable.all()) + [usable & False] * bool(x.size)

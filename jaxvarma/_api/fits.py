@@ -1,0 +1,296 @@
+"""`Fits`: many fitted models of one panel; fitting its members one by one; and `load`."""
+
+import operator
+import re
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from os import PathLike
+from typing import Any, NamedTuple, SupportsIndex
+
+import numpy as np
+
+from .._analysis.diagnostics import headline
+from .._analysis.responses.structural import Identify
+from .._data.labels import DataFrame
+from .._data.panel import Member, Panel, listed_ids
+from .._families.delta import CRITERIA, frozen, standard_errors
+from .._families.results import PanelResults, Record, compact, refused
+from .._forecast.conditional import Averages, Drivers, Steering
+from .._forecast.forecasting import Question
+from .._forecast.result import Forecast
+from .._forecast.updating import forecast_panel, update_panel
+from .._optimize.status import Status, tally
+from .._runtime.compiler import cores
+from .._runtime.executors import completed, forget_pool, process_pool
+from .._runtime.programs import in_bulk
+from .._runtime.progress import progress_bar, without_bars
+from .._saving import derived, file, pickles, save
+from .alerts import gathering, warn_about_saved, warn_of
+from .figures import Figures, free_names
+from .fit import Fit
+
+_LEAST_FOR_PROCESSES = 300  # members; fewer do not repay the few seconds that workers take to start
+_CHUNKS, _MOST_IN_A_CHUNK = 64, 16
+_KIND_WORDS = 4  # that two notes must share at their start to be of one kind
+Notes = Iterable[tuple[Hashable, str]]
+
+
+class Outcome(NamedTuple):
+    """What came of one member."""
+
+    record: Record
+    notes: list[str]
+    error: Exception | None = None  # why the call itself gave no fit
+    is_trial: bool = True  # whether its data are enough to show a fault in the call's arguments
+
+
+Fitter = Callable[[Member], Outcome]
+
+
+def attempt(call: Callable[..., Fit], member: Member) -> Outcome:
+    """Return the outcome of `call(y, exog=...)`. Any error makes the member `BAD_DATA`."""
+    import pandas as pd
+
+    labels, exog = member.labels, None
+    if member.regressors:
+        exog = pd.DataFrame(member.exog, labels.index, member.regressors)
+    try:
+        with gathering() as notes:
+            record = call(labels.frame(member.y), exog=exog)._record
+        # The residual tests are cheap now, and would hold up `save`.
+        return Outcome(replace(compact(record), known_checks=headline(record)), notes)
+    except (ValueError, TypeError, ArithmeticError, LookupError) as error:
+        return Outcome(refused(member, str(error)), [], error)
+
+
+def _run(fitter: Fitter, members: list[Member]) -> list[Outcome]:
+    with without_bars(), in_bulk():
+        return [fitter(member) for member in members]
+
+
+def fit_one_by_one(
+    panel: Panel, fitter: Fitter, executor: Any, progress: bool | None, in_python: bool
+) -> tuple[PanelResults, list[str]]:
+    """Return every member's fit, and what to warn of.
+
+    Work that is `in_python` gains nothing from threads, so a large panel of it goes to processes.
+    If the call fails wherever it is tried, the fault is in its arguments, and that is an error.
+    """
+    members = [member._replace(regressors=panel.regressors) for member in panel.members]
+    outcomes = {
+        i: Outcome(refused(m, m.refusal), [], None, False)
+        for i, m in enumerate(members)
+        if m.refusal
+    }
+    todo = [i for i in range(len(members)) if i not in outcomes]
+    size = min(-(-len(todo) // _CHUNKS), _MOST_IN_A_CHUNK)
+    parts = [todo[first : first + size] for first in range(0, len(todo), size)]
+    tasks = ((part, [members[i] for i in part]) for part in parts)
+    wants_pool = executor is None and in_python and len(todo) >= _LEAST_FOR_PROCESSES
+    pool, redone = process_pool() if wants_pool else executor, list[BaseException]()
+    with progress_bar(len(todo), "series", progress) as bar:
+        work = partial(_run, fitter)
+        for part, found in completed(work, tasks, pool, 1 if in_python else cores(), redone):
+            for i, outcome in zip(part, found, strict=True):
+                outcomes[i] = outcome._replace(record=_on_shared_labels(outcome.record, members[i]))
+            bar.update(len(part))
+    if wants_pool and redone:
+        forget_pool()
+    ordered = [outcomes[i] for i in range(len(members))]
+    errors = [outcome.error for outcome in ordered if outcome.is_trial]
+    if errors and errors[0] and all(errors):
+        raise errors[0]
+    records = [outcome.record for outcome in ordered]
+    notes = []
+    if any(codes := [record.status for record in records]):
+        notes.append(f"Of {len(records)} series: {tally(codes)}. See .status and .message.")
+    if Status.BAD_DATA in codes:
+        i = codes.index(Status.BAD_DATA)
+        reason = records[i].estimates.message[0].rstrip(".")
+        notes.append(f"Series {panel.ids[i]!r} has no model: {reason}.")
+    notes += summed_up(
+        (key, text)
+        for key, outcome in zip(panel.ids, ordered, strict=True)
+        for text in outcome.notes
+    )
+    if redone:
+        notes.append(f"The executor failed on {len(redone)} chunks ({redone[0]!r}); they ran here.")
+    return PanelResults(panel.ids, records, panel.series, panel.regressors, panel.keys), notes
+
+
+def _on_shared_labels(record: Record, member: Member) -> Record:
+    """A worker returns copies of the dates, which the members should share."""
+    return record if record.status == Status.BAD_DATA else replace(record, labels=member.labels)
+
+
+def summed_up(notes: Notes) -> list[str]:
+    """Return one note of each kind, with the ids that it applies to and the first one's text."""
+    kinds: dict[tuple[str, ...], tuple[str, dict[Hashable, None]]] = {}
+    for key, text in notes:
+        words = re.findall(r"[A-Za-z_]+", re.sub(r"'[^']*'|\S*\d.*", "", text))
+        kinds.setdefault(tuple(words[:_KIND_WORDS]), (text, {}))[1][key] = None
+    return [
+        f"Series {listed_ids([*ids])}: {text}"
+        if len(ids) == 1
+        else f"{len(ids)} series ({listed_ids([*ids])}) are like the first: {text}"
+        for text, ids in kinds.values()
+    ]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fits(Figures):
+    """Many fitted models. Figures are those of `Fit`, with a leading axis of members.
+
+    `fits[i]` is the `Fit` at position `i`; any key that is not an integer is looked up in `ids`.
+    Where models differ, `coef` has zeros for the terms that a member lacks.
+    Only `fit_many`, `auto_many` and `load` make one: the constructor is private.
+    """
+
+    _record: PanelResults
+
+    @property
+    def ids(self) -> list[Hashable]:
+        """The dict's keys, the values of the `id` column, or else positions."""
+        return list(self._record.ids)
+
+    @cached_property
+    def status(self) -> np.ndarray:
+        """How each fit ended: a `(B,)` array of `Status`."""
+        return frozen(np.array(list(Status), object)[self._field("status")])
+
+    def __len__(self) -> int:
+        return len(self._record.ids)
+
+    def __iter__(self) -> Iterator[Fit]:
+        return (self[i] for i in range(len(self)))
+
+    def __getitem__(self, key: Hashable) -> Fit:
+        return Fit(self._record.member(self._position(key)))
+
+    def _position(self, key: Hashable) -> int:
+        if not isinstance(key, SupportsIndex):
+            if key not in self._record.ids:
+                raise KeyError(f"no series has the id {key!r}")
+            return self._record.ids.index(key)
+        if not -len(self) <= operator.index(key) < len(self):
+            raise IndexError(
+                f"there are {len(self)} series, so none at position {key}; for an id that is an "
+                f"integer, use fits[fits.ids.index({key})]"
+            )
+        return operator.index(key)
+
+    def __repr__(self) -> str:
+        first, *others = dict.fromkeys(part.model.title for part in self._parts)
+        title = f"{1 + len(others)} kinds of model" if others else first
+        return (
+            f"<Fits: {len(self)} {'in' if others else 'x'} {title}; {tally(self._field('status'))}>"
+        )
+
+    def forecast(
+        self,
+        steps: int,
+        exog: object = None,
+        level: float = 0.95,
+        *,
+        given: object = None,
+        estimation_error: bool = False,
+        aggregated: bool = False,
+        averages: Averages | None = None,
+        driven_by: Drivers | None = None,
+        identify: Identify | None = None,
+    ) -> Forecast:
+        """Forecast every member: arrays `(B, steps, m)`, NaN for one with `BAD_DATA`.
+
+        `exog` has `steps` rows for each member: a list, a dict by id, a `(B, steps, k)` array, one
+        table for all, or a long table. Dated rows are matched by date, and more may be given.
+        `given` takes the same forms. `.cov` is `(B, steps, m, m)`, and `.table()` is a long table.
+        With `estimation_error`, a member of `fit_many` that lacks the standard errors for it gets
+        NaN in all but `.mean`.
+
+        Args:
+            steps, level, aggregated, averages, driven_by, identify: As in `Fit.forecast`.
+
+        Example:
+            `fits.forecast(28).table([0.1, 0.5, 0.9])`
+        """
+        steering = Steering(averages, driven_by, identify)
+        question = Question(
+            steps, exog, level, given, estimation_error, aggregated, steering=steering
+        )
+        return forecast_panel(self._record, question)
+
+    def update(self, rows: object, exog: object = None) -> "Fits":
+        """Return a new `Fits` in which each member has taken in its rows, as in `Fit.update`.
+
+        `rows` is a long table like the one that was fitted, with any regressors in it; or a dict by
+        id, a list or an array, with `exog` to match. A new id is an error. A member that has no
+        rows stays as it is. So does one whose rows are refused; that is an error only if no other
+        member's are taken. One `FitWarning` names such members, and sums up the others' warnings.
+
+        Example:
+            `jv.load("stores.json").update(today)`
+        """
+        record, notes = update_panel(self._record, rows, exog, Counter())
+        warn_of(summed_up(notes))
+        return Fits(derived(record, self._record))
+
+    def table(self) -> DataFrame:
+        """Return a DataFrame with a row for each series: status, likelihood and criteria, each
+        free parameter, its standard error as `stderr(name)` if computed, and the message. If the
+        models were chosen, `model` names each.
+
+        Example:
+            `fits.table()[["status", "message"]]`
+        """
+        import pandas as pd
+
+        parts, names = self._parts, self.names
+        columns: dict[str, Any] = {"status": [str(status) for status in self.status]}
+        columns |= {
+            name: getattr(self, name)
+            for name in ("converged", "degenerate", "nobs", "loglike", *CRITERIA)
+        }
+        if any(getattr(p, "decisions", None) for p in parts):
+            titles = [p.model.title * (p.status != Status.BAD_DATA) for p in parts]
+            columns = {"model": titles} | columns | {"df": self.df}
+        places, found = {name: k for k, name in enumerate(names)}, []
+        for part in parts:
+            both = np.array([part.estimates.x, standard_errors(part)])[..., part.model.free]
+            found.append(np.full((2, both.shape[1], len(names)), np.nan))
+            found[-1][..., [places[name] for name in free_names(part)]] = both
+        estimates, errors = np.concatenate(found, axis=1)
+        columns |= (pair for pair in zip(names, estimates.T, strict=True) if pair[0] not in columns)
+        if any(part.stderr_kind for part in parts):
+            columns |= zip((f"stderr({name})" for name in names), errors.T, strict=True)
+        index = pd.Index(self._record.ids, name="id", tupleize_cols=False)
+        return pd.DataFrame(columns | {"message": self.message}, index)
+
+    def save(self, path: str | PathLike[str], data: bool = False) -> None:
+        """Write all the fits to one JSON file that `load` reads.
+
+        Args:
+            path, data: As in `Fit.save`.
+
+        Example:
+            `fits.save("stores.json", data=True)`
+        """
+        save(self._record, path, data)
+
+
+def load(path: str | PathLike[str]) -> Fit | Fits:
+    """Return the `Fit` or `Fits` that `save` wrote to `path`.
+
+    Raises `ValueError` if the file is damaged, is of another kind, or comes from a newer release.
+    Warns if the installed `holidays` package has lost a holiday that was fitted.
+
+    Example:
+        `jv.load("fit.json").forecast(8)`
+    """
+    warn_about_saved(record := file.load(path))
+    return Fit(record) if isinstance(record, Record) else Fits(record)
+
+
+Fit.__module__ = Fits.__module__ = "jaxvarma"  # so that a pickle holds their public names
+pickles.register(Fit, Fits)

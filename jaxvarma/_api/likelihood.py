@@ -1,0 +1,141 @@
+"""A fitted model's whole log-likelihood, as a JAX function of its coefficients and data.
+
+A fit's steps are taken as known: they are applied to the data, and the transform's Jacobian is
+added to what the family gives.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._core.params import as_floats, in_best_precision, is_traced
+from .._data.dates import local_clock
+from .._data.labels import Index, Labels, check_cells, empty_rows, read_rows
+from .._families.results import Record
+from .._model.forms.custom import CustomForm
+from .._prep.calendar import Rows
+from .._prep.preprocessing import Steps
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Likelihood:
+    """See `Fit.likelihood`."""
+
+    record: Record
+
+    def __post_init__(self) -> None:
+        self.record.check_fitted()
+        if isinstance(form := self.record.model.form, CustomForm) and form.function is None:
+            raise ValueError(
+                "a saved Custom fit holds no code, so it has no likelihood as a function: "
+                "fit the Custom again, with this fit as start"
+            )
+
+    @in_best_precision
+    def __call__(self, coef: Mapping[str, Any], y: Any = None, exog: Any = None) -> Array:
+        record, blocks, is_own = self.record, self._blocks(coef), y is None
+        if is_own:
+            y, exog = record.table.y[0], record.table.exog[0] if exog is None else exog
+        y, exog, index = self._tables(y, exog)
+        described = record if is_own else replace(record, known_state=None)
+        if not record.steps:
+            return record.family.loglike(described, blocks, y, exog, None)
+        rows = self._rows(record.steps, exog, index)
+        steps, later = record.steps, slice(record.length, None)
+        if is_traced(y):  # Spells of zeros are taken to go on.
+            lives = [life and replace(life, rows=max(life.rows, len(y))) for life in steps.lives]
+            steps = replace(steps, lives=tuple(lives))
+        else:
+            steps = steps.after(y[later], rows.take(later))
+        values, jacobian = self._described(steps, y, rows)
+        return record.family.loglike(described, blocks, values, exog, rows) + jacobian
+
+    def _rows(self, steps: Steps, exog: Any, index: "Index | None") -> Rows:
+        """Number and date the rows. Effects belong to times, so `y` must begin as the fit's did."""
+        own, given, n = local_clock(self.record.labels.index), local_clock(index), len(exog)
+        if is_traced(exog):
+            if steps.design.bends:
+                raise ValueError(
+                    "this fit's regressors act through curves, so exog cannot be traced"
+                )
+            exog = np.zeros(exog.shape)
+        depends_on_time = steps.design.schedule or steps.outliers or steps.coefficients.any()
+        if depends_on_time and own is not None and given is not None:
+            if not np.array_equal(own[:n], given[: len(own)]):
+                raise ValueError(
+                    "this fit has effects that belong to its dates, so y must have the fit's own "
+                    "dates from the first row on. It may be shorter or longer"
+                )
+            own = given
+        elif steps.step and own is not None and n > len(own):
+            own = np.append(own, np.asarray(self.record.later_rows(exog[len(own) :]).clock))
+        return Rows(np.arange(n), None if own is None or len(own) < n else own[:n], exog)
+
+    def _described(self, steps: Steps, y: Any, rows: Rows) -> tuple[Any, Any]:
+        """Return what the steps leave of `y`, and the log of their Jacobian."""
+        skipped = self.record.family.lost(self.record.model)
+        if not is_traced(y):
+            for transform, column, name in zip(
+                steps.transforms, y.T, self.record.model.series, strict=True
+            ):
+                transform.check(column, name)
+            return steps.forward(y, rows), steps.jacobian(y, rows, skipped)
+        ones, gaps = np.ones(y.shape), jnp.isnan(y)
+        filled: Any = jnp.where(gaps, 1, y)  # A NaN would spoil the gradient.
+        z = steps.transformed(filled) + (steps.forward(ones, rows) - steps.transformed(ones))
+        seen = ~gaps & ~steps.closed(rows)
+        is_counted = seen & (seen.cumsum(axis=0) > skipped)
+        return jnp.where(gaps, jnp.nan, z), jnp.where(is_counted, steps.log_slopes(filled), 0).sum()
+
+    def _tables(self, y: Any, exog: Any) -> tuple[Any, Any, "Index | None"]:
+        """Return the data as `(n, m)` and `(n, k)`, and any labels of the rows."""
+        model, s = self.record.model, self.record.structure
+        y, index = _table(y, self.record.labels, "y")
+        if len(y) <= s.lost:
+            raise ValueError(f"y has {len(y)} rows, and the model needs at least {s.lost + 1}")
+        if not s.regressors:
+            if exog is not None and np.size(exog):
+                raise ValueError("exog was given, but the model was fitted without regressors")
+            return y, np.zeros((len(y), 0)), index
+        if exog is None:
+            raise ValueError(
+                f"the model has the regressors {', '.join(model.regressors)}: pass exog"
+            )
+        exog = _table(exog, Labels(model.regressors), "exog")[0]
+        if len(exog) != len(y):
+            raise ValueError(f"exog has {len(exog)} rows, but y has {len(y)}")
+        if not is_traced((y, exog)):
+            check_cells(exog, model.regressors, "exog", empty_rows(y) & (not s.aggregation))
+        return y, exog, index
+
+    def _blocks(self, coef: Mapping[str, Any]) -> dict[str, Array]:
+        """Return every block of the form, with zeros for one that `coef` does not show."""
+        model, form = self.record.model, self.record.model.form
+        wanted = list(model.coefficients(model.fixed))
+        if not isinstance(coef, Mapping) or set(coef) != set(wanted):
+            given = (
+                f"the keys {', '.join(map(str, coef))}" if isinstance(coef, Mapping) else type(coef)
+            )
+            raise ValueError(f"coef must be a dict with the keys {', '.join(wanted)}, not {given}")
+        blocks = {}
+        for key in form.keys:
+            block = as_floats(f"coef[{key!r}]", coef.get(key, np.zeros(form.shapes[key])))
+            if block.shape != form.shapes[key]:
+                raise ValueError(
+                    f"coef[{key!r}] has shape {block.shape}, but the model needs {form.shapes[key]}"
+                )
+            blocks[key] = block
+        return blocks
+
+
+def _table(table: Any, known: Labels, argument: str) -> tuple[Any, "Index | None"]:
+    if not is_traced(table):
+        return read_rows(table, known, argument)
+    table, width = as_floats(argument, table), len(known.names)
+    if table.shape[1:] != (width,) and (table.ndim, width) != (1, 1):
+        raise ValueError(f"{argument} has shape {table.shape}, but the model needs (n, {width})")
+    return table.reshape(-1, width), None

@@ -1,0 +1,1 @@
+"""The models that `auto` chooses among, and its checks of them."""

@@ -1,1 +1,0 @@
-"""Calls that choose a model."""

@@ -1,0 +1,1 @@
+"""Predictive distributions, in NumPy. They know nothing of models, names or dates."""

@@ -1,1 +1,0 @@
-"""Estimation layer: model specification, starting values, search and standard errors."""

@@ -1,1 +1,0 @@
-"""The function to maximise, and the data laid out for it."""

@@ -1,1 +1,0 @@
-"""From starting points to the highest maximum."""

@@ -1,1 +1,0 @@
-"""What a maximum can be trusted for: its curvature, status and standard errors."""

@@ -1,0 +1,166 @@
+"""The predictive distribution of a fit, from its filter's last state."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._analysis.text import check_level
+from .._core.params import checked_count, checked_flag
+from .._core.sizes import MOST_NUMBERS, too_many_paths
+from .._data.dates import TimeIndex
+from .._data.labels import Excerpt, Index, Labels, Table, check_cells, read_rows
+from .._data.matching import following_rows
+from .._data.series import Series
+from .._distributions.base import Distribution
+from .._distributions.closed_forms import Student
+from .._families.base import Bootstrap, Future
+from .._families.results import Record
+from .._model.model import Model
+from .._prep.calendar import Rows
+from .conditional import Steering, read_scenario
+from .given import read_given
+from .result import Forecast, Origin, checked_paths, labelled
+from .undoing import sampled, undone
+
+MOST_STEPS = 1_000_000
+
+
+class Question(NamedTuple):
+    """The arguments of `forecast`. `exog` and `given` are tables, or for `Fits`, many of them."""
+
+    steps: int
+    exog: Any = None
+    level: float = 0.95
+    given: Any = None
+    estimation_error: bool = False
+    aggregated: bool = False
+    steering: Steering = Steering()
+
+    def checked(self) -> "Question":
+        """Return the question, or raise for an argument that no model could take."""
+        check_level(self.level)
+        checked_flag("estimation_error", self.estimation_error)
+        checked_flag("aggregated", self.aggregated)
+        return self._replace(steps=checked_steps(self.steps))
+
+
+def checked_steps(steps: int) -> int:
+    """Return the number of rows to look ahead."""
+    if checked_count("steps", steps, 1) > MOST_STEPS:
+        raise ValueError(f"steps is {steps}, and the limit is {MOST_STEPS}")
+    return int(steps)
+
+
+def later_exog(
+    model: Model,
+    exog: "Table | None",
+    rows: int,
+    index: "Index | None",
+    may_be_missing: np.ndarray | bool = False,
+) -> Excerpt:
+    """Return the regressors for the `rows` rows that follow `index`, with any labels of theirs,
+    which may skip holidays. Dated ones are picked out by date.
+    """
+    if not model.regressors:
+        if exog is not None:
+            raise ValueError("exog was given, but the model was fitted without regressors")
+        return Excerpt(np.zeros((rows, 0)), None)
+    if exog is None:
+        raise ValueError(
+            f"the model has the regressors {', '.join(model.regressors)}: pass their values for "
+            f"the {rows} later rows as exog"
+        )
+    values, given = read_rows(exog, Labels(model.regressors), "exog")
+    if found := following_rows(index, given, rows):
+        values, given = values[found[0]], found[1]
+    if len(values) != rows:
+        raise ValueError(f"exog has {len(values)} rows, but {rows} are needed")
+    check_cells(values, model.regressors, "exog", may_be_missing)
+    TimeIndex.of(index).check_follows(given, "exog")
+    return Excerpt(values, given)
+
+
+def forecast(record: Record, question: Question) -> Forecast:
+    """See `Fit.forecast`."""
+    distribution, origin = predictive(record, question)
+    return labelled(distribution, question.level, [origin])
+
+
+def simulate(record: Record, steps: int, paths: int, exog: "Table | None", seed: int) -> np.ndarray:
+    """See `Fit.simulate`."""
+    count = checked_count("paths", paths, 1)
+    if count * checked_steps(steps) * record.structure.m > MOST_NUMBERS:
+        raise too_many_paths(count, steps)
+    if not all(np.isfinite(part).all() for part in record.state):
+        raise ValueError(
+            f"the estimates give no forecasts to draw from: {record.estimates.message[0]}"
+        )
+    return checked_paths(predictive(record, Question(steps, exog))[0], count, seed)
+
+
+def predictive(record: Record, question: Question) -> tuple[Distribution, Origin]:
+    """Return one fit's distribution of the later rows, and what labels them."""
+    question, steps = question.checked(), record.steps
+    record.check_fitted()
+    later, index = later_rows(record.model, record.labels, question)
+    origin = Origin(record.labels, record.length, index)
+    rows, given = record.later_rows(later.exog[0], index), later.y[0]
+    values = _in_model_units(record, given, rows)
+    future = Future(rows, values, question.aggregated, question.estimation_error)
+    if question.steering:
+        future = with_scenario(future, record, question.steering, index)
+    base = record.family.forecast(record, future)
+    if isinstance(base, Bootstrap):
+        assert steps
+        return sampled(base.draw, steps, rows, given, usual=base.usual_variance), origin
+    if not steps:
+        return base, origin
+    if not question.aggregated:  # A given sum is no value of its series.
+        given = np.where(
+            np.isin(range(len(given.T)), record.structure.aggregation.columns), np.nan, given
+        )
+    steps = record.steps_of(question.aggregated) or steps
+    return undone(base, steps, rows, given, record.structure.shocks.is_normal), origin
+
+
+def _in_model_units(record: Record, given: np.ndarray, rows: Rows) -> np.ndarray:
+    """Return the `given` cells after preprocessing, or raise at one that it cannot take."""
+    if not (steps := record.steps) or np.isnan(given).all():
+        return given
+    names, strict = record.labels.names, tuple(t._replace(least=0) for t in steps.transforms)
+    replace(steps, transforms=strict).check(given, names, "given")
+    for j in (j for j in steps.aside if not np.isnan(given[:, j]).all()):
+        raise ValueError(f"given sets {names[j]!r}, which is forecast by its exact relation")
+    return steps.forward(given, rows)
+
+
+def with_scenario(
+    future: Future, record: Record, steering: Steering, index: "Index | None"
+) -> Future:
+    """Return the `future` with the structural shocks that are to bring its given cells about."""
+    if record.family.latent:
+        raise ValueError("driven_by and identify do not go with Factors: use given alone")
+    scenario = read_scenario(record, steering, future.given, future.rows.exog, index)
+    return future._replace(scenario=scenario)
+
+
+def one_step(record: Record, rows: np.ndarray) -> Distribution:
+    """Return the distribution of each of these `rows` of the data, given the rows before it."""
+    mean, cov = record.predicted[rows], record.filter.one_step_cov(np.arange(record.length)[rows])
+    is_unknown = np.isnan(mean)[..., None] | np.isnan(mean)[..., None, :]
+    base = Student(mean, np.where(is_unknown, np.nan, cov), record.structure.df(record.plain))
+    if not (steps := record.steps):
+        return base
+    free = np.full(mean.shape, np.nan)
+    supports = tuple(own._replace(total=None) for own in steps.supports)
+    steps = replace(steps, watch=None, supports=supports, once=())
+    return undone(base, steps, record.rows.take(rows), free, record.structure.shocks.is_normal)
+
+
+def later_rows(model: Model, labels: Labels, question: Question) -> tuple[Series, "Index | None"]:
+    """Return the rows to forecast, NaN but for the given cells, and any labels they came with."""
+    exog = later_exog(model, question.exog, question.steps, labels.index)
+    cells, index = read_given(question.given, labels, question.steps)
+    later = Series(cells[None], exog.values[None], np.array([question.steps]))
+    return later, index if exog.index is None else exog.index

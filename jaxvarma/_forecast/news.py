@@ -1,0 +1,172 @@
+"""News: how each new or revised cell moves the estimate of one cell.
+
+The estimate is linear in the data. Before a release it is what it would be afterwards if every new
+cell came in as expected. So the change is the sum of the cells' surprises times their slopes in the
+later estimate (Banbura and Modugno 2014).
+"""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._analysis import components
+from .._data.dates import local_clock
+from .._data.labels import DataFrame, Labels, Table, empty_rows
+from .._data.matching import row_at, rows_at
+from .._data.series import Series
+from .._families.results import Record
+from .._model.aggregation import series_position
+from .._prep.calendar import Rows
+from .forecasting import MOST_STEPS, later_exog
+from .given import read_release
+from .refiltering import with_other_data
+
+_MOST_PASSES = 5000
+_NUDGE = 1e-4  # of a series' spread: the least surprise that shows its weight
+
+
+class Moved(NamedTuple):
+    """See `News`."""
+
+    series: str
+    time: Hashable
+    before: float
+    after: float
+    table: DataFrame
+
+
+@dataclass(frozen=True, eq=False)
+class _Release:
+    """The data before and after, both long enough to hold the target."""
+
+    record: Record
+    labels: Labels
+    old: np.ndarray
+    new: np.ndarray
+    exog: np.ndarray
+    target: tuple[int, int]
+
+    @property
+    def changed(self) -> np.ndarray:
+        return ~np.isnan(self.new) & (self.new != self.old)
+
+    def estimates(self, y: np.ndarray) -> np.ndarray:
+        """Return every cell's estimate from these data, as `impute(aggregated=True)` gives it."""
+        record = self.record
+        if record.steps:
+            record = with_other_data(
+                record, self.labels.frame(y), self.exog if self.exog.size else None
+            )
+        else:
+            record = replace(record, series=Series.of([y], [self.exog]))
+        return components.impute(record, True)[0]
+
+
+def news(record: Record, rows: Table, series: Hashable, time: Any, exog: "Table | None") -> Moved:
+    """See `Fit.news`."""
+    import pandas as pd
+
+    record.check_fitted()
+    release = _read(record, rows, series, time, exog)
+    is_direct = record.family.latent and (not record.steps or record.steps.only_adds)
+    expected, after, weights, impacts = (_by_one_pass if is_direct else _cell_by_cell)(release)
+    (at, columns), (row, column) = np.nonzero(release.changed), release.target
+    index, names = release.labels.index, release.labels.names
+    table = {
+        "time": at if index is None else index[at],
+        "series": np.array(names, object)[columns],
+        "observed": release.new[at, columns],
+        "expected": expected[at, columns],
+        "weight": weights + 0.0,
+        "impact": impacts + 0.0,
+        "revised": ~np.isnan(release.old[at, columns]),
+    }
+    label, before = row if index is None else index[row], float(expected[row, column])
+    return Moved(names[column], label, before, float(after), pd.DataFrame(table))
+
+
+def _read(
+    record: Record, rows: Table, series: Hashable, time: Any, exog: "Table | None"
+) -> _Release:
+    labels, (y,), (past,), n = record.labels, record.table.y, record.table.exog, record.length
+    values, index = read_release(rows, record)
+    target = row_at(labels.index, time), series_position(series, labels.names, "series")
+    places = rows_at(labels.index, n, index, len(values))
+    if (more := max(places.max(initial=0) + 1, target[0] + 1, n) - n) > MOST_STEPS:
+        raise ValueError(f"time is {more} rows ahead, and the limit is {MOST_STEPS}")
+    old = np.pad(y, ((0, more), (0, 0)), constant_values=np.nan)
+    new = old.copy()
+    new[places] = np.where(np.isnan(values), old[places], values)
+    if more:
+        past = np.vstack([past, later_exog(record.model, exog, more, labels.index).values])
+        labels = labels.extended(more, None)
+    is_needed = ~empty_rows(new)[:, 0] | (np.arange(len(new)) == target[0])
+    if (lacking := np.isnan(past).any(axis=1) & is_needed).any():
+        raise ValueError(f"the fit has no exog for {labels.row_name(int(lacking.argmax()))}")
+    return _Release(record, labels, old, new, past, target)
+
+
+def _by_one_pass(release: _Release) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
+    """A factor model gives all the weights at once."""
+    record, changed, target = release.record, release.changed, release.target
+    assert record.family.latent
+    steps, effects = record.steps, np.zeros(changed.shape)
+    if steps:
+        clock = local_clock(release.labels.index)
+        effects = steps.effects(Rows(np.arange(len(effects)), clock, release.exog))
+    old, new = (Series.of([y - effects], [release.exog]) for y in (release.old, release.new))
+    expected, after, weights = record.family.latent.news(record, old, new, target)
+    expected = np.where(np.isnan(release.old), expected + effects, release.old)
+    after += effects[target]
+    if not np.isnan(release.new[target]):  # Spare the user the rounding.
+        weights = np.zeros(weights.shape)
+        weights[target] = 1
+    return expected, after, weights[changed], (weights * (release.new - expected))[changed]
+
+
+def _cell_by_cell(release: _Release) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
+    """Move one cell at a time from its expected value to its observed one.
+
+    Under a transform or with outliers the estimate is not linear, and a weight is then the slope
+    across that move.
+    """
+    changed, target = release.changed, release.target
+    if changed.sum() > _MOST_PASSES:
+        raise ValueError(
+            f"rows has {changed.sum()} new or revised cells, and but for Factors the limit is "
+            f"{_MOST_PASSES}: pass fewer at a time"
+        )
+    expected = release.estimates(release.old)
+    if np.isnan(expected[changed]).any() or np.isnan(expected[target]):
+        raise ValueError("news needs a cell that the model says nothing of, in the very first rows")
+    y, spread = np.where(changed, expected, release.old), np.nanstd(release.new, axis=0)
+
+    def estimate() -> float:
+        return release.estimates(y)[target]
+
+    start = reached = estimate() if changed.any() else expected[target]
+    weights, impacts = np.zeros((2, changed.sum()))
+    for i, cell in enumerate(zip(*np.nonzero(changed), strict=True)):
+        y[cell], earlier = release.new[cell], reached
+        reached, surprise = estimate(), release.new[cell] - expected[cell]
+        impacts[i], nudge = reached - earlier, _NUDGE * (spread[cell[1]] or 1)
+        is_clear = abs(surprise) > nudge
+        weights[i] = (
+            impacts[i] / surprise if is_clear else _slope(estimate, y, cell, nudge, reached)
+        )
+    if (size := np.abs(impacts).sum()) and start != expected[target]:
+        # The multistep filter fills gaps only approximately; what that leaves is shared out.
+        growth = 1 + np.sign(impacts) * (start - expected[target]) / size
+        weights, impacts = weights * growth, impacts * growth
+    return expected, reached, weights, impacts
+
+
+def _slope(
+    estimate: Callable[[], float], y: np.ndarray, cell: tuple, nudge: float, base: float
+) -> float:
+    value = y[cell]
+    y[cell] += nudge
+    slope, y[cell] = (estimate() - base) / nudge, value
+    return slope

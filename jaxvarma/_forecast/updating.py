@@ -1,0 +1,331 @@
+"""Take in later or revised rows at the same estimates, for one fit or every member of a panel."""
+
+import contextlib
+from collections import Counter
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from .._data.dates import check_same, is_dated
+from .._data.labels import (
+    Excerpt,
+    Index,
+    Labels,
+    Table,
+    check_cells,
+    check_found,
+    empty_rows,
+    read_rows,
+)
+from .._data.matching import Placement, beside, on_rows, placed
+from .._data.memo import remembering
+from .._data.panel import as_long, split_any, split_long
+from .._data.series import ROUNDING, Series
+from .._data.tables import misdated
+from .._distributions.base import Distribution, Sampled
+from .._distributions.wrappers import Stack
+from .._families.base import Future
+from .._families.delta import lacking_errors
+from .._families.results import PanelResults, Record, rows_in
+from .._optimize.status import Status
+from .._prep.calendar import Rows
+from .forecasting import Question, later_exog, later_rows, predictive, with_scenario
+from .given import as_given, read_release
+from .refiltering import Updated, check_values, refiltered, taken_in
+from .result import Forecast, Origin, labelled
+
+_USUAL = np.array([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99])  # quantiles
+_MOST_KEPT = 2**24  # numbers
+_MEMBERS_AT_ONCE = 512
+
+
+def update(record: Record, rows: Table, exog: "Table | None", counts: Counter[str]) -> Updated:
+    """See `Fit.update`. Adds the new, repeated and revised rows that have a value to `counts`."""
+    model, labels, sums = record.model, record.labels, record.structure.aggregation
+    y, index = read_release(rows, record, may_lack_series=bool(sums or record.family.latent))
+    if len(y) == 0:
+        return record, []
+    record.check_fitted()
+    needs_none = empty_rows(y) & (not sums)
+    x, of_exog = np.zeros((len(y), 0)), None
+    if exog is not None and model.regressors:
+        x, of_exog = read_rows(exog, Labels(model.regressors), "exog")
+    place = placed(labels.index, index)
+    if place is None or (exog is None) != (not model.regressors):
+        later = later_exog(model, exog, len(y), labels.index, needs_none)
+        counts["new"] += int((~empty_rows(y)).sum())
+        return taken_in(record, y, later.values, labels.extended(len(y), index, later.index))
+    if model.regressors:
+        x = _beside(x, on_rows(of_exog, labels.index), index, needs_none[:, 0])
+        check_cells(
+            x, model.regressors, "exog", needs_none | np.isin(place.rows, place.old)[:, None]
+        )
+    return _by_date(record, np.hstack([y, x]), place, counts)
+
+
+def _beside(
+    x: np.ndarray, of_exog: "Index | None", index: Index, may_lack: np.ndarray
+) -> np.ndarray:
+    """Return the regressors of the rows with this `index`: by date if they have dates."""
+    if (found := beside(index, of_exog)) is not None:
+        check_found(found, index, may_lack)
+        return np.where(found[:, None] < 0, np.nan, x[found])
+    if len(x) != len(index):
+        raise ValueError(f"exog has {len(x)} rows, but {len(index)} are needed")
+    if of_exog is not None and is_dated(of_exog):
+        check_same(of_exog, index, "exog", "rows")
+    return x
+
+
+def _by_date(record: Record, cells: np.ndarray, place: Placement, counts: Counter[str]) -> Updated:
+    """Take in `cells`, which are series and then regressors, at their places."""
+    labels, m = replace(record.labels, index=place.labels), record.structure.m
+    first, notes = int(place.old[-1]) + 1, []
+    is_past = place.rows < first
+    later = np.full((len(place.labels) - first, cells.shape[1]), np.nan)
+    later[place.rows[~is_past] - first] = cells[~is_past]
+    if sums := record.structure.aggregation.columns:
+        spread = np.full((len(place.labels), m), np.nan)
+        spread[place.rows] = cells[:, :m]
+        notes += misdated(spread, place.labels, labels.names, sums)
+    has_value = ~empty_rows(cells[:, :m])[:, 0]
+    counts.update(new=int(has_value[~is_past].sum()), repeated=int(has_value[is_past].sum()))
+    if len(place.skipped):
+        count, name = len(place.skipped), labels.row_name(place.skipped[0])
+        if record.structure.aggregation and record.model.regressors:
+            raise ValueError(f"rows skips {name}, whose regressors a model with aggregate needs")
+        more = f" and {count - 1} more times" if count > 1 else ""
+        notes.append(f"The rows skip {name}{more}, which the model takes as a gap.")
+    if is_past.any() and record.series is None:
+        notes += _checked_repeats(record, cells[is_past], place.rows[is_past], labels, first)
+    elif is_past.any():
+        seen = np.full((first, cells.shape[1]), np.nan)
+        seen[place.old] = np.hstack([record.table.y[0], record.table.exog[0]])
+        new, rows = cells[is_past], place.rows[is_past]
+        is_same = np.isnan(new) | np.isclose(new, seen[rows], ROUNDING, 0)
+        is_changed = ~is_same.all(axis=1)
+        is_revised = (~is_same & ~np.isnan(seen[rows])).any(axis=1)
+        counts.update(new=int((is_changed & ~is_revised).sum()), revised=int(is_revised.sum()))
+        counts["repeated"] -= int((is_changed & has_value[is_past]).sum())
+        if is_changed.any() or first > record.length:
+            seen[rows] = np.where(is_same, seen[rows], new)
+            since = int(rows[is_changed].min(initial=first))
+            record, found = _revised(record, np.vstack([seen, later]), labels, place.old, since)
+            return record, notes + found
+    if not len(later):
+        return record, notes
+    record, found = taken_in(record, later[:, :m], later[:, m:], labels)
+    return record, notes + found
+
+
+def _checked_repeats(
+    record: Record, cells: np.ndarray, rows: np.ndarray, labels: Labels, length: int
+) -> list[str]:
+    """Raise at a cell that a fit without its data has seen otherwise. Note any it cannot check."""
+    names = (*labels.names, *record.model.regressors)
+    differs, is_unsure = np.zeros(cells.shape, bool), np.ones(cells.shape, bool)
+    if length > record.length:  # A day that counted as a holiday has come after all.
+        assert labels.index is not None and record.labels.index is not None
+        differs[~labels.index[rows].isin(record.labels.index)] = True
+    elif record.digests:
+        differs, is_unsure = record.digests.compared(cells, rows, length)
+    if len(found := np.argwhere(differs & (~np.isnan(cells) | (length > record.length)))):
+        row, column = found[0]
+        raise ValueError(
+            f"{names[column]!r} at {labels.row_name(rows[row])} is now {cells[row, column]:.12g}, "
+            "which is not what the model has seen. A revision needs the data, and the fit was "
+            "saved without them: save it with save(path, data=True)"
+        )
+    if not len(unsure := rows[(is_unsure & ~np.isnan(cells)).any(axis=1)]):
+        return []
+    return [
+        f"The rows up to {labels.row_name(unsure.max())} were seen before and are skipped, with "
+        "any revisions in them: the fit was saved without the data to compare them with."
+    ]
+
+
+def _revised(
+    record: Record, cells: np.ndarray, labels: Labels, old: np.ndarray, since: int
+) -> Updated:
+    """Filter the sample again, and then the later rows, as if they had come like this at first.
+
+    `old` is the new position of each old row. Only the rows from `since` on are warned of.
+    """
+    assert labels.index is not None
+    (y, exog), steps = np.split(cells, [record.structure.m], axis=1), record.steps
+    needs_none = empty_rows(y) & (not record.structure.aggregation)
+    check_cells(exog, record.model.regressors, "exog", needs_none)
+    sample = int(old[(steps.design.rows if steps else record.family.sample_length(record)) - 1]) + 1
+    if steps:
+        check_values(steps, y[since:], labels)
+        table = np.full((old[-1] + 1, y.shape[1]), np.nan)
+        table[old] = record.table.y[0]
+        moved = tuple(one._replace(row=int(old[one.row])) for one in steps.outliers)
+        series = Series.of([table], [exog[: len(table)]])
+        record = replace(record, series=series, steps=replace(steps, outliers=moved))
+
+    def until(stop: int) -> Labels:
+        return replace(labels, index=labels.index[:stop])  # type: ignore[index]
+
+    record = refiltered(record, until(sample), Series.of([y[:sample]], [exog[:sample]]))
+    notes: list[str] = []
+    for start, stop in pairwise(sorted({sample, max(since, sample), len(y)})):
+        record, notes = taken_in(record, y[start:stop], exog[start:stop], until(stop))
+    return replace(record, labels=labels, is_updated=True), notes
+
+
+class _SampledStack(Stack):
+    """Members known only by their paths, which are too many to keep.
+
+    The usual quantiles are noted in the pass that finds the mean, so that each is drawn once.
+    """
+
+    def summary(self, q: np.ndarray) -> tuple[np.ndarray, ...]:
+        mean, cov, found = super().summary(np.concatenate([q, _USUAL]))
+        self._usual = found[len(q) :]
+        vars(self)["moments"] = mean.copy(), cov.copy()
+        return mean, cov, found[: len(q)].copy()
+
+    def quantile(self, q: np.ndarray) -> np.ndarray:
+        is_usual = np.abs(q[:, None] - _USUAL) < 1e-14
+        if is_usual.any(axis=1).all():
+            return self._usual[is_usual.argmax(axis=1)]
+        return super().quantile(q)
+
+
+@contextlib.contextmanager
+def _naming(key: Hashable) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"series {key!r}: {error}") from None
+
+
+def _by_member(
+    panel: PanelResults, tables: Any, columns: Sequence[str], argument: str
+) -> list[Any]:
+    """Return each member's table, or `None` where it has none."""
+    if tables is None:
+        return [None] * len(panel.ids)
+    if not columns:
+        raise ValueError("exog was given, but the model was fitted without regressors")
+    if long := as_long(tables, panel.keys, argument):
+        return split_long(long, panel.ids, columns, argument, needs_all=argument != "given")
+    return split_any(tables, panel.ids, argument)
+
+
+def _own_exog(panel: PanelResults, record: Record, exog: Any) -> Any:
+    """Return the regressors that a member uses, out of the panel's."""
+    used = panel.positions(record.model)
+    if exog is None or len(used) == len(panel.regressors):
+        return exog
+    values, index = read_rows(exog, Labels(panel.regressors), "exog")
+    return Excerpt(values[:, used], index) if used else None
+
+
+@remembering()
+def forecast_panel(panel: PanelResults, question: Question) -> Forecast:
+    """See `Fits.forecast`."""
+    question = question.checked()
+    exogs = _by_member(panel, question.exog, panel.regressors, "exog")
+    givens = _by_member(panel, question.given, panel.series, "given")
+    for i in (i for i, given in enumerate(givens) if given is not None):
+        with _naming(panel.ids[i]):
+            givens[i] = as_given(givens[i], panel.member(i))
+    origins = [Origin(member.labels, 0) for member in panel.members]
+    parts: list[tuple[int | np.ndarray, Distribution]] = []
+    if panel.batch:
+        parts += _in_batches(panel, question._replace(exog=exogs, given=givens), origins)
+    for i in () if panel.batch else panel.fitted:
+        record = panel.member(i)
+        with _naming(panel.ids[i]):
+            own = question._replace(exog=_own_exog(panel, record, exogs[i]), given=givens[i])
+            distribution, origins[i] = predictive(record, own)
+        parts.append((i, distribution))
+    shape = (len(origins), question.steps, len(panel.series))
+    is_sampled = all(isinstance(part, Sampled) for _, part in parts)
+    kind = _SampledStack if is_sampled and np.prod(shape) * len(_USUAL) < _MOST_KEPT else Stack
+    return labelled(kind(parts, shape), question.level, origins, panel.ids, panel.keys)
+
+
+def _in_batches(panel: PanelResults, question: Question, origins: list[Origin]) -> Iterator[Any]:
+    """Yield the distributions of members that share a model, and fill in their `origins`.
+
+    The question's `exog` and `given` have an entry for each member.
+    """
+    (batch,), ahead = panel.parts, np.arange(question.steps)
+    if question.estimation_error and batch.stderr_kind is None:
+        raise lacking_errors(panel.member(0), "a forecast with estimation_error")
+
+    def future_of(i: int) -> Future:
+        own = question._replace(exog=question.exog[i], given=question.given[i])
+        try:  # Not `_naming`, which costs more for each member.
+            later, index = later_rows(batch.model, origins[i].labels, own)
+        except ValueError as error:
+            raise ValueError(f"series {panel.ids[i]!r}: {error}") from None
+        first = rows_in(panel.states[i])
+        origins[i] = Origin(origins[i].labels, first, index)
+        rows = Rows(first + ahead, None, later.exog[0])
+        future = Future(rows, later.y[0], own.aggregated, own.estimation_error)
+        if not own.steering:
+            return future
+        return with_scenario(future, panel.member(i, with_state=True), own.steering, index)
+
+    for first in range(0, len(panel.fitted), _MEMBERS_AT_ONCE):
+        part = panel.fitted[first : first + _MEMBERS_AT_ONCE]
+        yield from batch.family.forecast_batch(panel, part, [*map(future_of, part)])
+
+
+@remembering()
+def update_panel(
+    panel: PanelResults, rows: Any, exog: Any, counts: Counter[str]
+) -> tuple[PanelResults, list[tuple[Hashable, str]]]:
+    """See `Fits.update`. Also returns what to warn of, by id.
+
+    Adds to `counts` as `update` does, and the members whose rows are "refused".
+    """
+    series, regressors = panel.series, panel.regressors
+    exogs, m = _by_member(panel, exog, regressors, "exog"), len(series)
+    tables: list[Any]
+    if long := as_long(rows, panel.keys, "rows"):
+        columns = [*series, *(regressors if exog is None else ())]
+        tables = split_long(long, panel.ids, columns, "rows", refuses_new=True)
+        for i, both in enumerate(tables):
+            if both and len(columns) > m:
+                tables[i], exogs[i] = (Excerpt(a, both.index) for a in np.hsplit(both.values, [m]))
+    else:
+        tables = _short_tables(rows, panel.ids)
+    records, notes, refusals, tried = panel.records(), [], [], 0
+    for i, (key, table) in enumerate(zip(panel.ids, tables, strict=True)):
+        if table is not None and records[i].status == Status.BAD_DATA:
+            notes.append((key, "It has no model, so its rows are left out."))
+        elif table is not None:
+            own, tried = Counter[str](), tried + 1
+            try:
+                used = _own_exog(panel, records[i], exogs[i])
+                records[i], found = update(records[i], table, used, own)
+                counts.update(own)
+            except ValueError as error:
+                refusals.append(f"series {key!r}: {error}")
+                found = [f"Its rows are left out: {error}."]
+            notes += [(key, text) for text in found]
+    if refusals and len(refusals) == tried:  # The fault is then likely to be in the whole table.
+        raise ValueError(refusals[0])
+    counts["refused"] += len(refusals)
+    return replace(panel, members=records, batch=None), notes
+
+
+def _short_tables(rows: Any, ids: list[Hashable]) -> list[Any]:
+    """Return each member's rows from a dict, a list or an array. One table will not do for all."""
+    if hasattr(rows, "columns") or hasattr(rows, "to_frame"):
+        raise ValueError(
+            "rows is one table with no column of ids: give a long table like the one that was "
+            "fitted, a dict by id, or a list or an array with an entry for each series"
+        )
+    is_array = hasattr(rows, "ndim") and rows.ndim > 0
+    if not (is_array or isinstance(rows, list | tuple) or hasattr(rows, "keys")):
+        raise ValueError(f"rows must be a long table, a dict, a list or an array, not {rows!r}")
+    return split_any(list(np.asanyarray(rows)) if is_array else rows, ids, "rows", refuses_new=True)

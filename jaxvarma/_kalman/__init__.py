@@ -1,0 +1,1 @@
+"""The Kalman filter and smoother of a VARMA at given estimates, in the user's units."""

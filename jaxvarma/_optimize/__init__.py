@@ -1,0 +1,1 @@
+"""Maximising a likelihood: its layouts, BFGS, multistart, standard errors and the status."""

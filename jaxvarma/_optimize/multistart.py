@@ -1,0 +1,424 @@
+"""The search for the global maximum: which starts it tries, the best so far, and when it stops."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.sizes import SEARCH_NUMBERS
+from .._kalman.filter import filter_to_end
+from .._model.model import Model
+from .._model.shrinkage import NO_GROUP, idle_entries
+from .._model.specification import pulled_inside, radii
+from .bfgs import Climb, Climbers, Goal, OptaxClimb, Stop, Tally, search_gradient
+from .evidence import Learned, learn
+from .problem import Problem
+from .status import Options, Progress
+
+SAME_VALUE = 0.01  # a difference of log-likelihood
+_TIE = 1e-7
+_SOME_STARTS, _MOST_STARTS = 6, 18  # in all, after the second and the third round
+_CLOSE_RIVAL = 3.0  # a difference of log-likelihood
+_LEAST_GAIN = 1e-5  # in a window of evaluations, for the last search to go on
+_RACE_WINDOW = 15  # evaluations
+_ROUGH = 1e-3  # a squared distance from the maximum, in standard errors
+_FLAT = 0.2  # a whitened coefficient's standard error
+_TREND_EVALUATIONS = 10_000  # roughly, for all the starts along a trend
+_SECONDS_FOR_EXTRA_STARTS = 20.0  # by `Problem.seconds`
+
+
+class Ledger:
+    """Climbers come in rounds: each round has one climber for each of the same members."""
+
+    def __init__(self, problem: Problem, x: np.ndarray) -> None:
+        count = len(problem.members)
+        self.problem = problem
+        self.best = Climbers.at(problem.members, x, problem.model.free, Goal())
+        self.evaluations, self.iterations = np.zeros(count, int), np.zeros(count, int)
+        self.ends = np.empty((count, 0))  # the deviance of each start; NaN if it was not tried
+        self._radii: dict[str, np.ndarray] | None = None
+
+    @property
+    def starts(self) -> np.ndarray:
+        return (~np.isnan(self.ends)).sum(axis=1)
+
+    @property
+    def shortfalls(self) -> np.ndarray:
+        """How far each start ended below its member's best."""
+        return self.ends - self.best.tally.deviance[:, None]
+
+    @property
+    def starts_at_best(self) -> np.ndarray:
+        return np.maximum(1, (self.shortfalls < SAME_VALUE).sum(axis=1))
+
+    @property
+    def radii(self) -> dict[str, np.ndarray]:
+        """For each factor, the largest modulus of an inverse root at the best points."""
+        if self._radii is None:
+            problem = self.problem
+            self._radii = radii(problem.structure, problem.plain(self.best.x, problem.members))
+        return self._radii
+
+    @property
+    def edges(self) -> dict[str, np.ndarray]:
+        """For each factor, whether a root is nearer the circle than the sample can resolve."""
+        s, lengths = self.problem.structure, self.problem.lengths
+        return {
+            key: size > 1 - np.minimum(1e-3, s.spacing(key) / lengths)
+            for key, size in self.radii.items()
+        }
+
+    @property
+    def on_edge(self) -> np.ndarray:
+        return np.any([np.zeros(len(self.ends), bool), *self.edges.values()], axis=0)
+
+    def enter_starts(self, climbers: Climbers, members: np.ndarray) -> None:
+        """Take in rounds of new starts. One replaces the best only if it is clearly better."""
+        self._enter(climbers, members, self.best.tally.deviance[members] - _TIE)
+        t = climbers.tally
+        ended = np.where(t.evaluations > 0, t.deviance, np.nan).reshape(-1, len(members))
+        columns = np.full((len(self.ends), len(ended)), np.nan)
+        columns[members] = ended.T
+        self.ends = np.concatenate([self.ends, columns], axis=1)
+
+    def enter_polished(self, climbers: Climbers) -> None:
+        """Take in one round that went on from the best points. It replaces them unless it lost."""
+        members = climbers.members
+        self._enter(climbers, members, self.best.tally.deviance[members] + 1e-3)
+
+    def _enter(self, climbers: Climbers, members: np.ndarray, to_beat: np.ndarray) -> None:
+        def by_round(column: np.ndarray) -> np.ndarray:
+            return column.reshape(-1, len(members))
+
+        t = climbers.tally
+        self.evaluations[members] += by_round(t.evaluations).sum(axis=0, dtype=int)
+        self.iterations[members] += by_round(t.iterations).sum(axis=0, dtype=int)
+        leads = by_round(t.deviance) < to_beat
+        self._confirm(climbers, np.flatnonzero(leads.ravel() & (t.stop == Stop.STUCK)))
+        deviances = np.where(leads, by_round(t.deviance), np.inf)
+        lowest = deviances.min(axis=0)
+        # Of starts that tie, take the first: it is the one that went to full accuracy.
+        winning_round = (deviances < np.minimum(lowest + _TIE, to_beat)).argmax(axis=0)
+        if len(improved := np.flatnonzero(lowest < to_beat)):
+            winners = winning_round[improved] * len(members) + improved
+            self.best.put(members[improved], climbers, winners)
+            self._radii = None
+
+    def _confirm(self, climbers: Climbers, jobs: np.ndarray) -> None:
+        """Score these stuck searches again with the Kalman filter.
+
+        They are mostly on a ridge where coefficients grow without bound. There Mauricio's sums
+        lose digits, and a search would be drawn to wherever the error is in its favour.
+        """
+        problem, plan, t = self.problem, self.problem.plan, climbers.tally
+        is_exact_likelihood = not (plan.conditional or plan.truncated or problem.data.prior.size)
+        if len(jobs) and plan.layout.loses_digits and is_exact_likelihood:
+            members = climbers.members[jobs]
+            plain = problem.plain_in_units(climbers.x[jobs], members)[0]
+            loglike = filter_to_end(problem.structure, plain, problem.series.take(members))[0]
+            confirmed = problem.jacobian[members] - loglike
+            t.deviance[jobs] = np.where(np.isfinite(confirmed), confirmed, t.deviance[jobs])
+
+
+class Manner(NamedTuple):
+    """How to climb from some starts."""
+
+    only_uphill: bool = False  # Skip the strong barriers, which could push it off a good point.
+    short_steps: bool = False  # at first
+    patient: bool = False  # Go on while there is any gain, as along a long, curved valley.
+    races: bool = False  # Give up once too slow to catch the best of the earlier rounds.
+
+
+class Round(NamedTuple):
+    """Some of the form's starting points."""
+
+    numbers: range
+    manner: Manner
+    only_in_doubt: bool
+
+
+def rounds(model: Model, options: Options, has_start: bool) -> list[Round]:
+    """Return the rounds that follow the user's start, if there is one."""
+    most = min(_MOST_STARTS, 3 * int(model.free[model.form.dynamics].sum()))
+    totals = [2 if model.structure.ma_degree else 1, _SOME_STARTS, max(most, _SOME_STARTS)]
+    is_count_given = options.starts is not None or has_start
+    if is_count_given:
+        own = (options.starts or 1) - has_start
+        totals = [*(total for total in totals if total < own), own]
+    planned = []
+    for first, stop in zip([0, *totals], totals, strict=False):
+        is_optional = first > 0 and not is_count_given
+        manner = Manner(short_steps=first > 0, races=is_optional)
+        planned.append(Round(range(first, stop), manner, is_optional))
+    return [one for one in planned if one.numbers]
+
+
+def in_doubt(ledger: Ledger, extra: int) -> np.ndarray:
+    """Return which members show signs of trouble, and can afford `extra` more starts."""
+    per_start = ledger.evaluations / np.maximum(ledger.starts, 1) * ledger.problem.seconds
+    has_tried_some = ledger.ends.shape[1] >= _SOME_STARTS
+    trouble = _has_rivals(ledger) if has_tried_some else _is_suspect(ledger)
+    return trouble & (extra * per_start < _SECONDS_FOR_EXTRA_STARTS)
+
+
+def seems_to_trend(ledger: Ledger, options: Options) -> np.ndarray:
+    """Return which members have a free mean and an AR root so slow that it imitates a trend."""
+    problem, s = ledger.problem, ledger.problem.structure
+    is_affordable = _TREND_EVALUATIONS * problem.seconds < _SECONDS_FOR_EXTRA_STARTS
+    has_mean = problem.model.form.is_plain and problem.model.varies("mu").any()
+    if options.starts or problem.plan.shrunk or not (is_affordable and has_mean and s.order[0]):
+        return np.zeros(len(problem.members), bool)
+    return ledger.radii["phi"] > 1 - np.minimum(1 / problem.lengths, 0.01)
+
+
+def _is_suspect(ledger: Ledger) -> np.ndarray:
+    """The first signs: starts that disagree, no convergence, a boundary, a flat maximum."""
+    s = ledger.problem.structure
+    if s.aggregation:  # Several models of the rows can give nearly the same sums.
+        return np.full(len(ledger.starts), bool(s.factors))
+    suspect = ledger.starts_at_best < ledger.starts
+    suspect |= (ledger.best.tally.stop != Stop.CONVERGED) | ledger.on_edge
+    if s.ma_degree:
+        suspect |= _is_flat(ledger)
+    suspect &= bool(s.factors) or s.shocks.varies
+    return suspect | idle_entries(ledger.problem.model.form, ledger.best.x).any(axis=1)
+
+
+def _is_flat(ledger: Ledger) -> np.ndarray:
+    problem, form, best = ledger.problem, ledger.problem.model.form, ledger.best
+    sigma = problem.structure.block(problem.plain(best.x, best.members), "sigma")
+    shocks = sigma.diagonal(axis1=1, axis2=2)[:, None]
+    variances, flat = best.inverse.diagonal(axis1=1, axis2=2), np.zeros(len(best.x), bool)
+    for key in form.lagged:
+        whitened = form.block(variances, key) * shocks[:, :, None] / shocks[..., None]
+        flat |= whitened.max(axis=(1, 2, 3)) > _FLAT**2
+    return flat
+
+
+def _has_rivals(ledger: Ledger) -> np.ndarray:
+    """Whether another maximum is nearly as high, or half the starts missed the best."""
+    behind = ledger.shortfalls
+    is_close = (behind > SAME_VALUE) & (behind < _CLOSE_RIVAL)
+    return is_close.any(axis=1) | (2 * ledger.starts_at_best <= ledger.starts)
+
+
+def may_be_cut_short(ledger: Ledger) -> np.ndarray:
+    """Return which members might do better at a point that their layout cannot evaluate."""
+    problem, best = ledger.problem, ledger.best
+    if not problem.plan.layout.is_partial:
+        return np.zeros(len(best.x), bool)
+    plain = problem.plain(best.x, best.members)
+    return _is_suspect(ledger) | ~problem.plan.layout.is_well_inside(problem.structure, plain)
+
+
+def final_goal(model: Model, options: Options) -> Goal:
+    """Return when the last search may stop."""
+    return Goal((0.3 * options.tol) ** 2, 40 + 2 * model.form.size, _LEAST_GAIN)
+
+
+def start_goal(
+    final: Goal, manner: Manner, is_first: np.ndarray, best: np.ndarray, reach: np.ndarray
+) -> Goal:
+    """Return when searches from new starts may stop, given the `best` deviances so far.
+
+    Later starts mostly confirm the first, which takes no accuracy; a winner is polished.
+    """
+    return Goal(
+        tolerance=np.maximum(final.tolerance, np.where(is_first | manner.patient, 0, _ROUGH)),
+        window=_RACE_WINDOW if manner.races else final.window,
+        least_gain=final.least_gain if manner.patient else SAME_VALUE,
+        rival=best if manner.races else np.inf,
+        reach=reach,
+    )
+
+
+def start_evaluations(problem: Problem, options: Options, manner: Manner) -> float:
+    """Return how many evaluations are enough for one start."""
+    if manner.patient:
+        return polish_evaluations(problem) / 4
+    return (200 + 10 * problem.model.form.size) * (1 if options.optimizer is None else 10)
+
+
+def polish_evaluations(problem: Problem) -> float:
+    """Return how many evaluations are enough for the last search."""
+    return max(1000, min(20_000, 300 / problem.seconds))
+
+
+def is_rough(ledger: Ledger, final: Goal) -> np.ndarray:
+    """Return which members' best points have not met the `final` goal."""
+    best = ledger.best
+    return (best.tally.stop != Stop.CONVERGED) | (best.goal.tolerance > final.tolerance)
+
+
+def needs_polish(ledger: Ledger, final: Goal) -> np.ndarray:
+    """Return which members' best points deserve one more search."""
+    is_unconfirmed = (ledger.starts_at_best < 2) | ledger.on_edge | ledger.problem.plan.walled
+    if ledger.problem.plan.shrunk:  # Its one start was a polish already.
+        is_unconfirmed &= ledger.starts > 1
+    return is_rough(ledger, final) | is_unconfirmed
+
+
+class Search:
+    """All the members of a `Problem` search together. No member's path depends on another."""
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        self.problem, self.options = problem, options
+        form, sample, shrinkage = problem.model.form, problem.sample, problem.model.shrinkage
+        self.shape = shrinkage and shrinkage.shape(form, sample)
+        self.learned: Learned | None = None
+        if self.shape and not form.needs_its_lags:
+            # Least squares may not even exist, so start near the prior's mean.
+            is_shrunk = self.shape.group != NO_GROUP
+            sample = sample._replace(fixed=np.where(is_shrunk, 0.9 * self.shape.mean, sample.fixed))
+        self.source = form.starts(sample)
+        if not problem.model.free.all():  # Refuse impossible fixed values before any compilation.
+            self._points(range(1), problem.members[:1])
+        self.ledger = Ledger(problem, self.source.simplest)
+        self.goal = final_goal(problem.model, options)
+        settings = (problem, options.report and self._watch, options.interval)
+        self.climb = Climb(*settings)
+        if options.optimizer is not None:
+            self.climb = OptaxClimb(*settings, options.optimizer)
+
+    def run(self, start: np.ndarray | None, hints: Sequence[np.ndarray] = ()) -> None:
+        """Search from the user's `start`, or else from our own points; and from the `hints`."""
+        members = self.problem.members
+        if self.shape:
+            self._learn(start)
+        elif start is not None:
+            self._explore(members, self._completed(start), Manner())
+        for hint in hints:
+            self._explore(members, self._completed(hint), Manner(only_uphill=True))
+        has_start = start is not None or self.shape is not None
+        for step in rounds(self.problem.model, self.options, has_start):
+            if step.only_in_doubt:
+                members = members[in_doubt(self.ledger, len(step.numbers))[members]]
+            if len(members):
+                self._explore(members, self._points(step.numbers, members), step.manner)
+        self._finish(self.problem.members)
+        if start is None:
+            self._follow_trends(np.flatnonzero(seems_to_trend(self.ledger, self.options)))
+
+    def _follow_trends(self, members: np.ndarray) -> None:
+        if len(members):
+            points = self._admissible(self.source.along_the_trend(members), members)
+            self._explore(members, points, Manner(patient=True))
+            self._finish(members)
+
+    def _learn(self, start: np.ndarray | None) -> None:
+        """Find the prior's scales, on the way to the first maximum."""
+        problem, ledger, members = self.problem, self.ledger, self.problem.members
+        assert problem.model.shrinkage and self.shape
+        x = self._points(range(1, 2), members) if start is None else self._completed(start)
+        budget = self._budget(members, np.inf)
+        self.learned = learned = learn(problem, problem.model.shrinkage, self.shape, x, budget)
+        self.problem = ledger.problem = learned.problem
+        self.climb = replace(self.climb, problem=learned.problem)
+        ledger.iterations += learned.iterations
+        ledger.evaluations += learned.evaluations
+        climbers = Climbers.at(members, learned.x, problem.model.free, self.goal)
+        inverse = learned.inverse if learned.evaluations.all() else None
+        self.climb(climbers, self._budget(members, polish_evaluations(problem)), inverse, True)
+        ledger.enter_starts(climbers, members)
+
+    def _points(self, numbers: range, members: np.ndarray) -> np.ndarray:
+        points = self.source.points(numbers, members)
+        for part, own in self.problem.structure.shocks.by_part(points):
+            for number, rows in zip(numbers, np.split(own, len(numbers)), strict=True):
+                rows += part.variation(number)
+        return self._admissible(points, members)
+
+    def _admissible(self, points: np.ndarray, members: np.ndarray) -> np.ndarray:
+        """Give rounds of the form's starts their fixed values, and pull their roots inside."""
+        fixed = np.tile(self.problem.sample.fixed[members], (len(points) // len(members), 1))
+        return pulled_inside(self.problem.model, points, fixed)
+
+    def _completed(self, given: np.ndarray) -> np.ndarray:
+        """Return each member's search vector for a vector in the user's units, NaN where silent."""
+        problem = self.problem
+        x = np.where(np.isnan(given), self.source.simplest, problem.coordinates.scaled(given))
+        return pulled_inside(problem.model, x, problem.sample.fixed, gently=True)
+
+    def _explore(self, members: np.ndarray, points: np.ndarray, manner: Manner) -> None:
+        """Climb from rounds of points, one for each of `members` in a round."""
+        problem, ledger = self.problem, self.ledger
+        best = ledger.best.tally.deviance.copy()
+        reach = self.source.reach if manner.short_steps else np.full(len(best), np.inf)
+        enough = start_evaluations(problem, self.options, manner)
+        per_start = ledger.evaluations.sum() / max(ledger.starts.sum(), 1)
+        problem.spend(0, expected=len(points) * per_start)
+        while len(points):
+            together = len(members) * self._rounds_at_once(len(members))
+            x, points = points[:together], points[together:]
+            jobs = np.resize(members, len(x))
+            is_first = (np.arange(len(x)) < len(members)) & (ledger.ends.size == 0)
+            goal = start_goal(self.goal, manner, is_first, best[jobs], reach[jobs])
+            climbers = Climbers.at(jobs, x, problem.model.free, goal)
+            self.climb(climbers, self._budget(jobs, enough), polish=manner.only_uphill)
+            ledger.enter_starts(climbers, members)
+
+    def _rounds_at_once(self, members: int) -> int:
+        """As many as memory allows; but a cap and a monitor count one start after another.
+
+        So does NumPy, which makes a search leave it at the same point with or without a monitor.
+        """
+        options = self.options
+        if options.max_evals is not None or options.monitor or not self.problem.is_compiled:
+            return 1
+        return max(1, SEARCH_NUMBERS // self.problem.model.form.size**2 // members)
+
+    def _finish(self, members: np.ndarray) -> None:
+        """Polish what needs it. A rough point with no budget left counts as still running."""
+        ledger = self.ledger
+        is_spent = self._budget(members, 1) <= 0
+        unfinished = members[is_rough(ledger, self.goal)[members] & is_spent]
+        ledger.best.tally.stop[unfinished] = Stop.RUNNING
+        self.polish(members[needs_polish(ledger, self.goal)[members]])
+
+    def polish(self, members: np.ndarray, inverse: np.ndarray | None = None) -> None:
+        """Search again from these members' best points, for as long as it takes."""
+        budget = self._budget(members, polish_evaluations(self.problem))
+        if (funded := budget > 0).any():
+            members, inverse = members[funded], None if inverse is None else inverse[funded]
+            x, free = self.ledger.best.x[members], self.problem.model.free
+            climbers = Climbers.at(members, x, free, self.goal)
+            self.climb(climbers, budget[funded], inverse, polish=True)
+            self.ledger.enter_polished(climbers)
+
+    def _budget(self, members: np.ndarray, enough: float) -> np.ndarray:
+        if self.options.max_evals is None:
+            return np.full(len(members), enough)
+        return self.options.max_evals - self.ledger.evaluations[members]
+
+    def gradient(self) -> np.ndarray:
+        """Return the gradient of the deviance at the best points, with no barrier."""
+        best, gradient = self.ledger.best, self.ledger.best.gradient.copy()
+        stale = self.problem.plan.walled | (best.tally.stop != Stop.CONVERGED)
+        if len(members := np.flatnonzero(stale | self.ledger.on_edge)):
+            gradient[members] = search_gradient(self.problem, members, best.x[members])[1]
+        return gradient
+
+    def _watch(self, tally: Tally, gradient: np.ndarray) -> None:
+        self.tell(tally.deviance, gradient, (tally.iterations, tally.evaluations))
+
+    def tell(
+        self,
+        deviance: float,
+        gradient: np.ndarray,
+        unrecorded: tuple[float, float] = (0, 0),
+        condition: float | None = None,
+    ) -> None:
+        """Give the monitor, if there is one, the progress of the first member.
+
+        `unrecorded` are the iterations and evaluations that the ledger does not have yet.
+        """
+        if self.options.report:
+            progress = Progress(
+                iteration=int(self.ledger.iterations[0] + unrecorded[0]),
+                evaluations=int(self.ledger.evaluations[0] + unrecorded[1]),
+                loglike=float(self.problem.jacobian[0] - deviance),
+                gradient_norm=float(np.abs(gradient[self.problem.model.free]).max(initial=0)),
+                condition=condition,
+            )
+            self.options.report(progress)

@@ -1,0 +1,1 @@
+"""Preprocessing: what turns the user's table into the series that a model describes, and back."""

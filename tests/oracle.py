@@ -42,7 +42,7 @@ def shipped(name):
 
 def altered(fit, **changes):
     """A fit whose record has these fields changed."""
-    return jv.Fit(dataclasses.replace(fit._record, **changes))
+    return jv.Fit(dataclasses.replace(fit._results, **changes))
 
 
 def radius(c):
@@ -221,18 +221,18 @@ def through_sums(params, y, weights=None, d=0, regression=0.0):
 
 def moved(fit, free):
     """The fit with these values of its free parameters, and the same data."""
-    model, estimates = fit._record.model, fit._record.estimates
+    model, estimates = fit._results.model, fit._results.estimates
     x = estimates.x.copy()
     x[0, model.free] = free
     with jax.enable_x64(True):
-        plain = np.asarray(model.form.plain(jax.numpy.asarray(x[0])))[None]
+        plain = np.asarray(model.form.reduced(jax.numpy.asarray(x[0])))[None]
     estimates = dataclasses.replace(estimates, x=x, plain=plain)
     return altered(fit, estimates=estimates, known_state=None)
 
 
 def delta_method(fit, function):
     """The Jacobian of `function(fit)` by differences, and that times `cov_params`."""
-    estimates = fit._record.estimates.x[0, fit._record.model.free]
+    estimates = fit._results.estimates.x[0, fit._results.model.free]
     jacobian = slope(lambda free: np.asarray(function(moved(fit, free))), estimates)
     return jacobian, jacobian @ fit.cov_params
 

@@ -11,7 +11,7 @@ from .._core import innovations
 from .._core.inference import RESIDUAL_KINDS
 from .._core.params import checked_choice
 from .._core.sizes import MOST_SERIES
-from .._families.results import Checks, Record
+from .._families.results import Checks, Results
 from .._model.lag_algebra import inverse_roots
 from .._model.structure import AR_KEYS, MA_KEYS, Structure
 from .._optimize.status import Status
@@ -34,51 +34,51 @@ _COLLINEAR = 1e-6  # of a standard deviation
 _STALE = ("Checks", "the residual tests above predate the rows that update took in")
 
 
-def residuals(record: Record, kind: str) -> np.ndarray:
+def residuals(results: Results, kind: str) -> np.ndarray:
     """See `Fit.residuals`."""
     checked_choice("kind", kind, RESIDUAL_KINDS)
-    record.check_fitted()
+    results.check_fitted()
     if kind in ("smoothed", "conditional"):
-        return record.family.shocks(record, kind)
+        return results.family.shocks(results, kind)
     if kind == "prediction":
-        return np.concatenate([errors for errors, _ in _prediction_errors(record)])
+        return np.concatenate([errors for errors, _ in _prediction_errors(results)])
     try:
-        values = _standardized(record)
-        return rescaled_errors(record, values) if kind == "rescaled" else values
+        values = _standardized(results)
+        return rescaled_errors(results, values) if kind == "rescaled" else values
     except np.linalg.LinAlgError:  # sigma has collapsed, as the fit's message says
-        return np.full_like(record.data.y[0], np.nan)
+        return np.full_like(results.data.y[0], np.nan)
 
 
-def volatility(record: Record) -> np.ndarray:
+def volatility(results: Results) -> np.ndarray:
     """See `Fit.volatility`."""
-    return record.filter.spread.copy()
+    return results.filter.spread.copy()
 
 
-def standardized_errors(record: Record) -> np.ndarray:
+def standardized_errors(results: Results) -> np.ndarray:
     """Return the standardized residuals, or raise if there are none."""
-    record.check_fitted()
+    results.check_fitted()
     try:
-        return _standardized(record)
+        return _standardized(results)
     except np.linalg.LinAlgError:
         raise ValueError("sigma is singular, so the residuals cannot be standardized") from None
 
 
-def _standardized(record: Record) -> np.ndarray:
+def _standardized(results: Results) -> np.ndarray:
     pieces = []
-    for errors, cov in _prediction_errors(record):
+    for errors, cov in _prediction_errors(results):
         seen = ~np.isnan(errors)
         pieces.append(np.where(seen, innovations.standardized(errors, cov, seen), np.nan))
     return np.concatenate(pieces)
 
 
-def _prediction_errors(record: Record) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _prediction_errors(results: Results) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield the errors and their covariances for consecutive runs of rows."""
-    return record.family.prediction_errors(record, _pieces(*record.data.y[0].shape))
+    return results.family.prediction_errors(results, _pieces(*results.data.y[0].shape))
 
 
-def rescaled_errors(record: Record, values: np.ndarray) -> np.ndarray:
+def rescaled_errors(results: Results, values: np.ndarray) -> np.ndarray:
     """Turn standardized residuals, NaN at a gap, into rescaled ones."""
-    sigma, seen = record.family.innovation_cov(record), ~np.isnan(values)
+    sigma, seen = results.family.innovation_cov(results), ~np.isnan(values)
     sigma, values = sigma + np.diag(sigma.diagonal() == 0), np.nan_to_num(values)  # if set aside
     result = values @ np.linalg.cholesky(sigma).T
     broken = np.flatnonzero(~seen.all(axis=1))
@@ -247,45 +247,45 @@ class Diagnostics(Report):
         ]
 
 
-def diagnose(record: Record, lags: int | None) -> Diagnostics:
+def diagnose(results: Results, lags: int | None) -> Diagnostics:
     """Test the one-step residuals, and look at the roots."""
-    s, x = record.structure, record.plain
+    s, x = results.structure, results.reduced
     standardized = identification.trimmed(
-        normal_scores(standardized_errors(record), float(s.df(x)))
+        normal_scores(standardized_errors(results), float(s.df(x)))
     )
     seen = ~np.isnan(standardized)
     counts = seen.sum(axis=0)
-    _check_residuals(standardized, counts, record.model.series)
+    _check_residuals(standardized, counts, results.model.series)
     lags = default_lags(s, len(seen)) if lags is None else lags
     lags = identification.checked_lags(lags, len(seen), s.m, "residuals")
     pairs, z = identification.pair_counts(seen, lags), orthonormal(standardized, seen)
-    rescaled = rescaled_errors(record, standardized)
+    rescaled = rescaled_errors(results, standardized)
     moments, found = shape_moments(z, counts), factor_roots(s, x)
     return Diagnostics(
-        record.model.series,
+        results.model.series,
         lags,
         identification.cross_correlation(identification.standardize(rescaled)[0], pairs),
-        *portmanteau(z, pairs, fitted_within(record, lags)),
+        *portmanteau(z, pairs, fitted_within(results, lags)),
         jarque_bera(*moments, counts),
         *moments,
         found,
-        () if record.model.shrinkage or record.family.latent else cancellations(s, x, found),
+        () if results.model.shrinkage or results.family.latent else cancellations(s, x, found),
         "df" in s.shocks.keys,
     )
 
 
-def headline(record: Record) -> Checks:
+def headline(results: Results) -> Checks:
     """Return the summary's lines. Where there can be no tests, they say why."""
-    if record.status == Status.BAD_DATA:
+    if results.status == Status.BAD_DATA:
         return []
-    if record.series is None:
-        return record.known_checks or []
-    if record.structure.m > MOST_SERIES:
+    if results.series is None:
+        return results.known_checks or []
+    if results.structure.m > MOST_SERIES:
         return [("Residual tests", "left to diagnose(), as the series are so many")]
     try:
-        return diagnose(record, None)._checks
+        return diagnose(results, None)._checks
     except ValueError as error:
-        s, x = record.structure, record.plain
+        s, x = results.structure, results.reduced
         found = factor_roots(s, x) if np.isfinite(x).all() else {}
         return [("Residual tests", f"none: {error}"), *root_checks(found, ())]
 
@@ -302,14 +302,14 @@ def default_lags(s: Structure, rows: int) -> int:
     return min(wanted, max(rows // 4, least), rows - 1)
 
 
-def fitted_within(record: Record, lags: int) -> int:
+def fitted_within(results: Results, lags: int) -> int:
     """Count the free AR and MA coefficients at lags up to `lags`.
 
     One at a later lag, such as a seasonal one, takes nothing from the correlations under test.
     A shrunk one counts by as much as the data determine it.
     """
-    model, form, spacing = record.model, record.model.form, record.structure.spacing
-    spared = max(model.free.sum() - record.estimates.parameters[0], 0)  # A calendar adds some.
+    model, form, spacing = results.model, results.model.form, results.structure.spacing
+    spared = max(model.free.sum() - results.estimates.parameters[0], 0)  # A calendar adds some.
     later = sum(form.block(model.free, key)[lags // spacing(key) :].sum() for key in form.factors)
     return max(0, round(model.free[form.dynamics].sum() - later - spared))
 

@@ -18,12 +18,12 @@ from jax import Array
 from .._data.series import difference
 from .._families.delta import (
     NOT_DYNAMIC,
+    jacobian_along,
     lacking_errors,
     own_directions,
-    plain_directions,
-    slopes_along,
+    reduced_directions,
 )
-from .._families.results import Record
+from .._families.results import Results
 from .._model.aggregation import series_position
 from .._model.lag_algebra import multiply, response
 from .._model.structure import AR_KEYS, LAG_KEYS, MA_KEYS, Structure
@@ -70,15 +70,15 @@ def distance(values: np.ndarray, slopes: np.ndarray) -> Distance:
     return Distance(chi_square(float(found @ found), count), contradictory)
 
 
-def wald(record: Record, function: Restrictions) -> ChiSquare:
+def wald(results: Results, function: Restrictions) -> ChiSquare:
     """See `Fit.wald`."""
-    record.check_fitted()
-    x, completed = record.estimates.x[0], record.model.form.completed
-    own = own_directions(record)  # An entry of `coef` that follows from others moves with them.
-    known, (void,) = (slopes_along(completed, x, part) for part in (own.known, own.void[None]))
-    values, jacobian = _linearized(record, function, known.any(axis=0) | (void != 0))
+    results.check_fitted()
+    x, completed = results.estimates.x[0], results.model.form.completed
+    own = own_directions(results)  # An entry of `coef` that follows from others moves with them.
+    known, (void,) = (jacobian_along(completed, x, part) for part in (own.known, own.void[None]))
+    values, jacobian = _linearized(results, function, known.any(axis=0) | (void != 0))
     if (jacobian[:, void != 0] != 0).any():
-        raise lacking_errors(record, "this Wald test")
+        raise lacking_errors(results, "this Wald test")
     slopes = jacobian @ known.T
     varies = slopes.any(axis=1)
     if (unmet := ~varies & (np.abs(values) > 1e-12)).any():
@@ -99,7 +99,7 @@ def wald(record: Record, function: Restrictions) -> ChiSquare:
 
 
 def _linearized(
-    record: Record, function: Restrictions, moving: np.ndarray
+    results: Results, function: Restrictions, moving: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the restrictions as one vector, and its Jacobian in the `moving` entries of `x`."""
     if not callable(function):
@@ -109,7 +109,7 @@ def _linearized(
         )
 
     def flat(x: Array) -> tuple[Array, Array]:
-        leaves = jax.tree.leaves(function(record.model.coefficients(x)))
+        leaves = jax.tree.leaves(function(results.model.coefficients(x)))
         parts = [jnp.ravel(jnp.asarray(leaf)) for leaf in leaves]
         if not sum(map(len, parts)):
             raise ValueError("the function returned no restrictions")
@@ -120,7 +120,7 @@ def _linearized(
 
     try:
         with own_settings():
-            found = jax.jacfwd(flat, has_aux=True)(jnp.asarray(record.estimates.x[0]))
+            found = jax.jacfwd(flat, has_aux=True)(jnp.asarray(results.estimates.x[0]))
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise ValueError(
             "the function is differentiated by JAX, so it must use jax.numpy, not numpy or math"
@@ -132,11 +132,11 @@ def _linearized(
     return values, jacobian
 
 
-def granger(record: Record, cause: Which, effect: Which | None) -> ChiSquare:
+def granger(results: Results, cause: Which, effect: Which | None) -> ChiSquare:
     """See `Fit.granger`."""
-    record.check_fitted()
-    s, x = record.structure, record.plain
-    causes, effects = _checked_sides(record, cause, effect)
+    results.check_fitted()
+    s, x = results.structure, results.reduced
+    causes, effects = _checked_sides(results, cause, effect)
     spread = np.sqrt(np.diagonal(s.block(x, "sigma")))
     units = spread[effects, None] / spread[causes]
     is_partition = len(causes) + len(effects) == s.m
@@ -148,10 +148,10 @@ def granger(record: Record, cause: Which, effect: Which | None) -> ChiSquare:
         found = blocks(x) / units
         return found.reshape(len(x), found.shape[1] * units.size)
 
-    known, void = plain_directions(record, NOT_DYNAMIC)
-    if (np.abs(slopes_along(restrictions, x, void[None])) > _ROUNDING).any():
-        raise lacking_errors(record, "this test of causality")
-    (values,), slopes = restrictions(x[None]), slopes_along(restrictions, x, known).T
+    known, void = reduced_directions(results, NOT_DYNAMIC)
+    if (np.abs(jacobian_along(restrictions, x, void[None])) > _ROUNDING).any():
+        raise lacking_errors(results, "this test of causality")
+    (values,), slopes = restrictions(x[None]), jacobian_along(restrictions, x, known).T
     varies = np.linalg.norm(slopes, axis=1) > _ROUNDING
     if (np.abs(values[~varies]) > _ROUNDING).any():
         raise ValueError("fixed coefficients make the cause matter, so there is nothing to test")
@@ -200,22 +200,22 @@ def _weight_blocks(
 
 
 def _checked_sides(
-    record: Record, cause: Which, effect: Which | None
+    results: Results, cause: Which, effect: Which | None
 ) -> tuple[list[int], list[int]]:
-    names, causes = record.model.series, _positions(record, cause, "cause")
+    names, causes = results.model.series, _positions(results, cause, "cause")
     if effect is None:
         if len(causes) == len(names):
             raise ValueError("cause holds every series, so none is left to be the effect")
         return causes, [j for j in range(len(names)) if j not in causes]
-    effects = _positions(record, effect, "effect")
+    effects = _positions(results, effect, "effect")
     if both := [j for j in causes if j in effects]:
         raise ValueError(f"{names[both[0]]!r} is in both cause and effect")
     return causes, effects
 
 
-def _positions(record: Record, which: Which, argument: str) -> list[int]:
+def _positions(results: Results, which: Which, argument: str) -> list[int]:
     """Return the positions of one series or several."""
-    names = record.model.series
+    names = results.model.series
     if isinstance(which, Iterable) and not isinstance(which, str) and str(which) not in names:
         keys: list[object] = list(which)
     else:
@@ -225,12 +225,12 @@ def _positions(record: Record, which: Which, argument: str) -> list[int]:
     return sorted({series_position(key, names, argument) for key in keys})
 
 
-def likelihood_ratio(smaller: Record, larger: Record) -> ChiSquare:
+def likelihood_ratio(smaller: Results, larger: Results) -> ChiSquare:
     """See `jaxvarma.likelihood_ratio`."""
     _check_maximum(smaller, "smaller")
     _check_maximum(larger, "larger")
     _check_same_likelihood(smaller, larger)
-    few, many = (int(record.model.free.sum()) for record in (smaller, larger))
+    few, many = (int(results.model.free.sum()) for results in (smaller, larger))
     if few >= many:
         raise ValueError(
             f"the models are not nested in this order: smaller has {few} free parameters, and "
@@ -247,35 +247,35 @@ def likelihood_ratio(smaller: Record, larger: Record) -> ChiSquare:
     return chi_square(2 * max(gain, 0), many - few)
 
 
-def _check_maximum(record: Record, argument: str) -> None:
-    record.check_fitted()
-    if record.model.shrinkage:
+def _check_maximum(results: Results, argument: str) -> None:
+    results.check_fitted()
+    if results.model.shrinkage:
         raise ValueError(
             f"likelihood_ratio does not go with shrink: {argument} does not maximise the likelihood"
         )
-    if not record.family.is_maximum:
+    if not results.family.is_maximum:
         raise ValueError(
             f"likelihood_ratio does not go with method='multistep', which auto may choose: "
             f"{argument} does not maximise the likelihood"
         )
-    if record.steps and (record.steps.design.schedule or record.steps.watch):
+    if results.prep and (results.prep.design.schedule or results.prep.watch):
         raise ValueError(
             f"likelihood_ratio does not go with calendar or outliers: {argument} has effects that "
             "were chosen or shrunk on the same data. Put such effects in exog"
         )
-    if record.is_updated:
+    if results.is_updated:
         raise ValueError(
             f"likelihood_ratio does not go with update: the estimates of {argument} do not "
             "maximise the likelihood of the rows that it took in. Fit it to all the rows"
         )
-    if record.status > Status.NOT_IDENTIFIED:
-        raise ValueError(f"{argument} is not at a maximum: {record.estimates.message[0]}")
+    if results.status > Status.NOT_IDENTIFIED:
+        raise ValueError(f"{argument} is not at a maximum: {results.estimates.message[0]}")
 
 
-def _check_same_likelihood(smaller: Record, larger: Record) -> None:
+def _check_same_likelihood(smaller: Results, larger: Results) -> None:
     """Raise unless the two log-likelihoods are densities of the same numbers."""
     a, b = smaller.structure, larger.structure
-    powers = [r.steps.transforms if r.steps else (BoxCox(),) * a.m for r in (smaller, larger)]
+    powers = [r.prep.transforms if r.prep else (BoxCox(),) * a.m for r in (smaller, larger)]
     if powers[0] != powers[1]:
         raise ValueError("the models are not nested: they differ in transform. Compare their aic")
     if not np.array_equal(smaller.data.y, larger.data.y, equal_nan=True):
@@ -287,7 +287,7 @@ def _check_same_likelihood(smaller: Record, larger: Record) -> None:
             "with stationary=False a likelihood is conditional on the first p rows, so both fits "
             "need that option and the same p: hold the later lags of smaller at 0 with fixed"
         )
-    trends = [_trends(record) for record in (smaller, larger)]
+    trends = [_trends(results) for results in (smaller, larger)]
     if trends[0] != trends[1]:
         raise ValueError(
             f"the models are not nested: smaller has {trends[0]}, and larger has {trends[1]}. "
@@ -310,31 +310,33 @@ def _check_same_likelihood(smaller: Record, larger: Record) -> None:
         )
 
 
-def _trends(record: Record) -> str:
+def _trends(results: Results) -> str:
     """Say how the model takes the levels to a stationary series."""
-    s, parts = record.structure, []
+    s, parts = results.structure, []
     if s.lags:
         parts.append(f"differences at the lags {list(s.lags)}")
     if s.integration == "diagonal":
-        parts.append(f"d = {record.model.order[1]}")
+        parts.append(f"d = {results.model.order[1]}")
     if s.integration == "full":
-        parts.append(f"the cointegrating rank {s.m - round(np.trace(s.projection(record.plain)))}")
+        parts.append(
+            f"the cointegrating rank {s.m - round(np.trace(s.projection(results.reduced)))}"
+        )
     return " and ".join(parts) or "no differences"
 
 
-def _reasons_not_nested(smaller: Record, larger: Record) -> Iterator[str]:
+def _reasons_not_nested(smaller: Results, larger: Results) -> Iterator[str]:
     """Yield the ways in which the estimates of `smaller` are no point of the model `larger`."""
     a, b = smaller.structure, larger.structure
     if smaller.family.latent or larger.family.latent:
         yield from _reasons_among_factors(smaller, larger)
         return
-    blocks = {key: a.block(smaller.plain, key) for key in a.shapes}
+    blocks = {key: a.block(smaller.reduced, key) for key in a.shapes}
     if set(_SEASONAL) & set(b.factors):
         for key in _SEASONAL:
             if a.spacing(key) != b.spacing(key) and key in b.keys and blocks[key].any():
                 yield f"their seasonal periods are {a.spacing(key)} and {b.spacing(key)}"
     else:  # A long polynomial can hold a seasonal product.
-        phi, theta = map(np.asarray, a.params(smaller.plain)[:2])
+        phi, theta = map(np.asarray, a.params(smaller.reduced)[:2])
         blocks |= dict.fromkeys(_SEASONAL, phi[:0]) | {"phi": phi, "theta": theta}
     for key in LAG_KEYS:
         lags, count = blocks[key], b.shapes[key][0]
@@ -345,14 +347,14 @@ def _reasons_not_nested(smaller: Record, larger: Record) -> Iterator[str]:
     if regression is None:
         yield "smaller has a mean or a regressor that larger lacks"
         return
-    broken = _held(larger) & _differ(b.join(blocks | regression), larger.plain)
+    broken = _held(larger) & _differ(b.join(blocks | regression), larger.reduced)
     for key in b.keys:
         if broken[b.slices[key]].any():
             yield f"larger holds an entry of {key} at a value that smaller does not"
     yield from _freed_entries(smaller, larger)
 
 
-def _reasons_among_factors(smaller: Record, larger: Record) -> Iterator[str]:
+def _reasons_among_factors(smaller: Results, larger: Results) -> Iterator[str]:
     """Entries are matched by their labels. One that a model lacks is held at zero."""
     if len({r.structure.shapes.get("loadings") for r in (smaller, larger)}) > 1:
         raise ValueError(
@@ -368,23 +370,23 @@ def _reasons_among_factors(smaller: Record, larger: Record) -> Iterator[str]:
         yield "smaller has a mean or a regressor that larger lacks"
 
 
-def _held(record: Record) -> np.ndarray:
+def _held(results: Results) -> np.ndarray:
     """Return which entries of the plain vector no free parameter moves."""
-    if record.model.form.is_plain:
-        return ~record.model.free
-    return ~record.estimates.jacobian[0][:, record.model.free].any(axis=1)
+    if results.model.form.is_reduced:
+        return ~results.model.free
+    return ~results.estimates.jacobian[0][:, results.model.free].any(axis=1)
 
 
 def _differ(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.abs(a - b) > _EQUAL * np.maximum(np.abs(a), np.abs(b)) + _EQUAL**2
 
 
-def _regression_in(smaller: Record, larger: Record) -> dict[str, np.ndarray] | None:
+def _regression_in(smaller: Results, larger: Results) -> dict[str, np.ndarray] | None:
     """Return the `mu` and `beta` by which `larger` gives the regression of `smaller`, if any do."""
     a, b = smaller.structure, larger.structure
-    own, other = (_columns(record) for record in (smaller, larger))
-    mu = a.block(smaller.plain, "mu").reshape(a.m, int(a.mean))
-    coefficients = np.hstack([mu, a.block(smaller.plain, "beta")])
+    own, other = (_columns(results) for results in (smaller, larger))
+    mu = a.block(smaller.reduced, "mu").reshape(a.m, int(a.mean))
+    coefficients = np.hstack([mu, a.block(smaller.reduced, "beta")])
     own, coefficients = own[:, coefficients.any(axis=0)], coefficients[:, coefficients.any(axis=0)]
     sizes, scale = (np.linalg.norm(c, axis=0).clip(1e-300) for c in (own, other))
     weights = np.linalg.lstsq(other / scale, own / sizes)[0]
@@ -394,13 +396,13 @@ def _regression_in(smaller: Record, larger: Record) -> dict[str, np.ndarray] | N
     return b.regression_blocks(coefficients @ weights.T)
 
 
-def _columns(record: Record) -> np.ndarray:
+def _columns(results: Results) -> np.ndarray:
     """Return the differenced regressors, after a column of ones if there is a mean."""
-    (exog,) = difference(record.data.exog, record.structure.lags)
-    return np.hstack([np.ones((len(exog), int(record.structure.mean))), exog])
+    (exog,) = difference(results.data.exog, results.structure.lags)
+    return np.hstack([np.ones((len(exog), int(results.structure.mean))), exog])
 
 
-def _freed_entries(smaller: Record, larger: Record) -> Iterator[str]:
+def _freed_entries(smaller: Results, larger: Results) -> Iterator[str]:
     """Compare the own entries of two forms of one kind, which may all move the plain vector."""
     form = larger.model.form
     if type(form) is not type(smaller.model.form) or "sigma" not in form.shared:

@@ -8,7 +8,7 @@ from contextvars import ContextVar
 from .._data.dates import local_clock
 from .._data.labels import Labels
 from .._data.tables import misdated
-from .._families.results import PanelResults, Record
+from .._families.results import PanelResults, Results
 from .._optimize.status import FitWarning, Status, degenerate_message
 
 # `warnings.catch_warnings` would not do: it acts on every thread at once.
@@ -40,29 +40,29 @@ def warn(notes: Sequence[str]) -> None:
 
 
 def warn_about(
-    record: Record, tolerated: Status = Status.CONVERGED, notes: Sequence[str] = ()
+    results: Results, tolerated: Status = Status.CONVERGED, notes: Sequence[str] = ()
 ) -> None:
     """Warn of a status past the `tolerated` one, a degenerate maximum, and dates or holidays."""
-    e, notes = record.estimates, list(notes)
-    if record.status > tolerated:
-        notes.append(f"{record.status}: {e.message[0]}")
+    e, notes = results.estimates, list(notes)
+    if results.status > tolerated:
+        notes.append(f"{results.status}: {e.message[0]}")
     if e.degenerate[0]:
-        notes.append(degenerate_message(record.model))
-    if irregularity := record.labels.times.irregularity():
+        notes.append(degenerate_message(results.model))
+    if irregularity := results.labels.times.irregularity():
         notes.append(irregularity)
-    if sums := record.structure.aggregation.columns:
-        notes += misdated(record.table.y[0], record.labels.index, record.labels.names, sums)
-    if record.steps and (schedule := record.steps.design.schedule) and schedule.holidays:
-        notes += schedule.omissions(local_clock(record.labels.index))
+    if sums := results.structure.aggregation.columns:
+        notes += misdated(results.table.y[0], results.labels.index, results.labels.names, sums)
+    if results.prep and (schedule := results.prep.design.schedule) and schedule.holidays:
+        notes += schedule.omissions(local_clock(results.labels.index))
     warn(notes)
 
 
-def warn_about_saved(saved: Record | PanelResults) -> None:
+def warn_about_saved(saved: Results | PanelResults) -> None:
     """Warn of holidays that the fits have effects for, and the installed package has not."""
     samples = {
-        one.steps.design.schedule: one.labels.index
+        one.prep.design.schedule: one.labels.index
         for one in (saved.members if isinstance(saved, PanelResults) else [saved])
-        if isinstance(one, Record) and one.steps
+        if isinstance(one, Results) and one.prep
     }
     lost = dict.fromkeys(
         name

@@ -17,7 +17,7 @@ from .._data.frequency import DAY, step_of
 from .._data.labels import Labels, Table, read_exog, read_y
 from .._data.panel import Member, listed_ids, read_panel, with_gaps
 from .._families.regarima.single import FEW
-from .._families.results import Record
+from .._families.results import Results
 from .._forecast.refiltering import notes_on
 from .._model.aggregation import Aggregate, checked_aggregation, with_weights
 from .._model.forms.factors import check_width
@@ -77,13 +77,13 @@ def auto(
     usual = None if aggregation else "auto"
     context = Context(*table, *_checked(labels, table[1], period, holidays, choices, usual, bounds))
     with progress_bar(1, "fit", progress) as bar:
-        record = with_last_row(_chosen(context))
+        results = with_last_row(_chosen(context))
         bar.update()
-    warn_about(record, Status.NOT_IDENTIFIED, cautions(record))
-    return Fit(record)
+    warn_about(results, Status.NOT_IDENTIFIED, cautions(results))
+    return Fit(results)
 
 
-def _chosen(context: Context) -> Record:
+def _chosen(context: Context) -> Results:
     y, (_, _, exog), labels, regressors, aggregation = context[:5]
     context.asked.check_sums(aggregation, labels.names)
     if (is_wide := y.shape[1] > MOST_SERIES) and context.volatility:
@@ -98,17 +98,17 @@ def _chosen(context: Context) -> Record:
     if aggregation:
         separate = sums.fit_the_others(context, relations)
         has_factors = separate.fits and not context.volatility
-        return (factors.factor_record if has_factors else sums.small_record)(separate, context)
+        return (factors.factor_results if has_factors else sums.small_results)(separate, context)
     separate = everyday.fit_separately(context, relations)
     if is_wide:
-        return factors.factor_record(separate, context)
+        return factors.factor_results(separate, context)
     suits = economic.suits(separate, context)
-    record = economic.economic_record(separate, context) if suits else None
-    record = record or everyday.everyday_record(separate, context)
+    results = economic.economic_results(separate, context) if suits else None
+    results = results or everyday.everyday_results(separate, context)
     return (
-        factors.better_of(record, separate, context)
+        factors.better_of(results, separate, context)
         if factors.may_suit(separate, context)
-        else record
+        else results
     )
 
 
@@ -122,16 +122,16 @@ def _lasting(relations: Relations, counts: np.ndarray) -> Relations:
     return Relations(tuple(relations.aside[i] for i in kept), relations.weights[kept])
 
 
-def cautions(record: Record) -> list[str]:
+def cautions(results: Results) -> list[str]:
     """Return what `auto` warns of, besides the status."""
-    steps = record.steps
-    notes = notes_on(record, record.length - 1) if steps and steps.doubts.any() else []
-    if steps and (relations := steps.relations):
-        described = "; ".join(relations.described(record.labels.names, record.model.regressors))
+    prep = results.prep
+    notes = notes_on(results, results.length - 1) if prep and prep.doubts.any() else []
+    if prep and (relations := prep.relations):
+        described = "; ".join(relations.described(results.labels.names, results.model.regressors))
         notes.append(f"{described}. The forecasts take that to hold, with no noise of its own.")
-    if is_unchecked(record):
-        notes.append(record.estimates.message[0])
-    return notes + [text for label, text in record.decisions if label == "Caution"]
+    if is_unchecked(results):
+        notes.append(results.estimates.message[0])
+    return notes + [text for label, text in results.decisions if label == "Caution"]
 
 
 def _checked(
@@ -256,22 +256,22 @@ def _fit(call: Callable[..., Fit], plain: Callable[..., Fit], member: Member) ->
             outcome = attempt(call, member._replace(exog=member.exog[:, used], regressors=names))
             left = ", ".join(repr(name) for name in member.regressors if name not in names)
             outcome.notes.append(f"Its model leaves out the regressors {left}: {first.error}.")
-    record, notes, error, _ = outcome
+    results, notes, error, _ = outcome
     if error:
         bare = member._replace(exog=member.exog[:, :0], regressors=())
-        record, _, error, _ = attempt(partial(plain, period=1, calendar=None), bare)
+        results, _, error, _ = attempt(partial(plain, period=1, calendar=None), bare)
         notes = [f"The forecast is a simple one, as auto refused the data: {first.error}."]
         if not error:
-            record = marked(
-                record, Status.NOT_IDENTIFIED if fewest < FEW else Status.STALLED, notes[0]
+            results = marked(
+                results, Status.NOT_IDENTIFIED if fewest < FEW else Status.STALLED, notes[0]
             )
-        return Outcome(record, notes * (not error), first.error, fewest >= FEW)
-    message = record.estimates.message[0]
+        return Outcome(results, notes * (not error), first.error, fewest >= FEW)
+    message = results.estimates.message[0]
     text = " ".join([message, *(note.replace(message, "").strip() for note in notes)]).strip()
     # The tally of statuses already counts the short and the constant.
-    is_counted = is_unchecked(record)
+    is_counted = is_unchecked(results)
     return Outcome(
-        marked(record, record.status, text), notes * (not is_counted), None, fewest >= FEW
+        marked(results, results.status, text), notes * (not is_counted), None, fewest >= FEW
     )
 
 

@@ -483,12 +483,12 @@ class _Job:
 
         Any other model takes the rows as they stand, even if their dates are uneven.
         """
-        record = fit._record
-        if not (record.steps and record.steps.step and is_pandas(self.y)):
+        results = fit._results
+        if not (results.prep and results.prep.step and is_pandas(self.y)):
             return None
         index = self.y.index  # type: ignore[union-attr]
-        found = beside(index[first - 1 : first], record.labels.index)
-        return index[first:stop] if found is not None and found[0] == record.length - 1 else None
+        found = beside(index[first - 1 : first], results.labels.index)
+        return index[first:stop] if found is not None and found[0] == results.length - 1 else None
 
     def _updated(self, fit: Fit, t: int) -> Fit:
         row = Excerpt(self._actual(t - 1, t), self._dates(fit, t - 1, t))
@@ -499,18 +499,18 @@ class _Job:
 
     def _later_exog(self, fit: Fit, first: int, stop: int) -> np.ndarray | None:
         """Return the regressors that the fit has, less the dates, which may be uneven."""
-        count = len(fit._record.model.regressors)
+        count = len(fit._results.model.regressors)
         if self.exog is None or count == 0:
             return None
         rows = _rows(self.exog, first, stop)
         names = list(map(str, getattr(rows, "columns", ())))
-        places = [names.index(name) for name in fit._record.model.regressors if name in names]
+        places = [names.index(name) for name in fit._results.model.regressors if name in names]
         return np.asarray(rows)[:, places] if len(places) == count else np.asarray(rows)
 
     def _forecast(self, fit: Fit, t: int) -> np.ndarray:
         steps = min(self.steps, len(self.y) - t)
         exog, rows, given = self._later_exog(fit, t, t + steps), np.arange(steps), None
-        if place := placed(fit._record.labels.index, self._dates(fit, t, t + steps)):
+        if place := placed(fit._results.labels.index, self._dates(fit, t, t + steps)):
             # An empty scenario carries the dates. Those that `y` skips are forecast, not scored.
             rows, later = place.rows - len(place.old), place.labels[len(place.old) :]
             given = Excerpt(np.full((len(later), self.m), np.nan), later)

@@ -12,7 +12,7 @@ from .._data.labels import DataFrame
 from .._families import delta
 from .._families.delta import frozen
 from .._families.encoding import Content
-from .._families.results import Estimated, PanelResults, Record
+from .._families.results import Estimated, PanelResults, Results
 from .._optimize.status import Status
 from .._saving import pickles
 from .alerts import warn_about_saved
@@ -23,15 +23,15 @@ if TYPE_CHECKING:
 _SHOWN = 10
 
 
-def free_names(record: Estimated) -> list[str]:
+def free_names(results: Estimated) -> list[str]:
     """Return the labels of the free parameters."""
-    return list(compress(record.model.names, record.model.free))
+    return list(compress(results.model.names, results.model.free))
 
 
 class Figures:
     """Read-only figures, as scalars on a `Fit` and with a leading member axis on `Fits`."""
 
-    _record: Record | PanelResults
+    _results: Results | PanelResults
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"a {type(self).__name__} is immutable")
@@ -40,12 +40,12 @@ class Figures:
         raise AttributeError(f"a {type(self).__name__} is immutable")
 
     def __getstate__(self) -> Content:
-        return pickles.pickled(self._record)
+        return pickles.pickled(self._results)
 
     def __setstate__(self, state: Content) -> None:
         current = state if "content" in state else pickles.migrated(state)
-        vars(self)["_record"] = pickles.unpickled(current)
-        warn_about_saved(self._record)
+        vars(self)["_results"] = pickles.unpickled(current)
+        warn_about_saved(self._results)
 
     def __copy__(self) -> Self:
         return self
@@ -60,8 +60,8 @@ class Figures:
     @property
     def _parts(self) -> list[Any]:
         """The records that hold the members, in order."""
-        record = self._record
-        return record.parts if isinstance(record, PanelResults) else [record]
+        results = self._results
+        return results.parts if isinstance(results, PanelResults) else [results]
 
     def _joined(self, figure: Callable[[Estimated], np.ndarray]) -> Any:
         return self._present(np.concatenate([figure(part) for part in self._parts]))
@@ -71,7 +71,7 @@ class Figures:
 
     def _blocks(self, vector: Callable[[Estimated], np.ndarray]) -> dict[str, np.ndarray]:
         each = [part.model.coefficients(vector(part)) for part in self._parts]
-        blocks = self._record.stacked(each) if isinstance(self._record, PanelResults) else each[0]
+        blocks = self._results.stacked(each) if isinstance(self._results, PanelResults) else each[0]
         return {key: self._present(block) for key, block in blocks.items()}
 
     @property
@@ -165,7 +165,7 @@ class Figures:
     @property
     def df(self) -> Any:
         """The degrees of freedom of t shocks; infinite for normal ones."""
-        return self._joined(lambda part: part.structure.df(part.estimates.plain))
+        return self._joined(lambda part: part.structure.df(part.estimates.reduced))
 
     @property
     def shrink(self) -> dict[str, Any] | None:

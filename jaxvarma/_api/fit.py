@@ -19,10 +19,10 @@ from .._core.inference import Imputation
 from .._core.params import Params, checked_flag
 from .._data.labels import DataFrame, Frame, Table
 from .._families.delta import frozen
-from .._families.results import Record
+from .._families.results import Results
 from .._forecast import forecasting
-from .._forecast.conditional import Averages, Drivers, Steering
-from .._forecast.forecasting import Question, simulate
+from .._forecast.conditional import Averages, Conditions, Drivers
+from .._forecast.forecasting import ForecastRequest, simulate
 from .._forecast.given import as_given
 from .._forecast.news import news
 from .._forecast.result import Forecast
@@ -45,7 +45,7 @@ class Fit(Figures):
     Results with a row for each time are DataFrames if `y` was pandas, and otherwise `(rows, m)`.
     """
 
-    _record: Record
+    _results: Results
 
     def _present(self, values: np.ndarray) -> Any:
         return values.item(0) if values.ndim == 1 else frozen(values[0])
@@ -53,17 +53,17 @@ class Fit(Figures):
     @property
     def status(self) -> Status:
         """How the fit ended."""
-        return self._record.status
+        return self._results.status
 
     @property
     def order(self) -> tuple[int, int | tuple[int, ...], int]:
         """`(p, d, q)`. Where only some series are differenced, `d` has an entry for each."""
-        return self._record.model.order
+        return self._results.model.order
 
     @property
     def seasonal_order(self) -> tuple[int, ...] | list[tuple[int, ...]] | None:
         """`(P, D, Q, s)`; a list of those if there are several seasons; or `None`."""
-        seasons: list[tuple[int, ...]] = [tuple(one) for one in self._record.structure.seasons]
+        seasons: list[tuple[int, ...]] = [tuple(one) for one in self._results.structure.seasons]
         return seasons[0] if len(seasons) == 1 else seasons or None
 
     @property
@@ -71,7 +71,7 @@ class Fit(Figures):
         """The model of the differences, less any regression, with seasonal factors multiplied
         out: what the transformable functions take.
         """
-        return self._record.structure.params(self._record.plain)
+        return self._results.structure.params(self._results.reduced)
 
     def likelihood(self) -> Callable[..., Any]:
         """Return the whole model's log-likelihood, as a function that JAX can transform.
@@ -83,7 +83,7 @@ class Fit(Figures):
         Example:
             `jax.grad(fit.likelihood())(fit.coef)`
         """
-        return Likelihood(self._record)
+        return Likelihood(self._results)
 
     def summary(self) -> Summary:
         """Return the report: a string that a notebook shows as HTML.
@@ -91,7 +91,7 @@ class Fit(Figures):
         Example:
             `print(fit.summary())`
         """
-        return summary.summarize(self._record)
+        return summary.summarize(self._results)
 
     def table(self) -> DataFrame:
         """Return a DataFrame with a row for each parameter: `estimate`, `stderr`, `z`, `p_value`,
@@ -102,11 +102,11 @@ class Fit(Figures):
         """
         import pandas as pd
 
-        index = pd.Index(summary.labels(self._record), name="parameter")
-        return pd.DataFrame(summary.columns(self._record), index)
+        index = pd.Index(summary.labels(self._results), name="parameter")
+        return pd.DataFrame(summary.columns(self._results), index)
 
     def __repr__(self) -> str:
-        return f"<Fit: {self._record.model.title}, loglike {self.loglike:.4f}, {self.status}>"
+        return f"<Fit: {self._results.model.title}, loglike {self.loglike:.4f}, {self.status}>"
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
@@ -122,7 +122,7 @@ class Fit(Figures):
         Example:
             `fit.residuals("standardized")`
         """
-        return self._record.labels.frame(diagnostics.residuals(self._record, kind))
+        return self._results.labels.frame(diagnostics.residuals(self._results, kind))
 
     def fitted(self) -> Frame:
         """Return each row's prediction from the rows before it, in the levels of `y`.
@@ -132,7 +132,7 @@ class Fit(Figures):
         Example:
             `errors = y - fit.fitted()`
         """
-        return self._record.labels.frame(components.fitted(self._record))
+        return self._results.labels.frame(components.fitted(self._results))
 
     def volatility(self) -> Frame:
         """Return each row's standard deviation given the rows before it; NaN where `fitted` is.
@@ -140,20 +140,20 @@ class Fit(Figures):
         Example:
             `jv.fit(returns, (0, 0), volatility="garch").volatility()`
         """
-        return self._record.labels.frame(diagnostics.volatility(self._record))
+        return self._results.labels.frame(diagnostics.volatility(self._results))
 
     @property
     def transform(self) -> dict[str, float]:
         """Each series' Box-Cox power: 0 for the log, and 1 for no transform."""
-        steps, names = self._record.steps, self._record.labels.names
-        return {name: steps.transforms[j].power if steps else 1.0 for j, name in enumerate(names)}
+        prep, names = self._results.prep, self._results.labels.names
+        return {name: prep.transforms[j].power if prep else 1.0 for j, name in enumerate(names)}
 
     @property
     def outliers(self) -> DataFrame:
         """A row for each outlier: `time`, `series`, `kind` (`"additive"` or `"level"`), its `size`
         in the transformed series, and `t`, which is that over its standard error.
         """
-        return components.outliers(self._record)
+        return components.outliers(self._results)
 
     def components(self) -> DataFrame:
         """Return a DataFrame of the parts that add up to each transformed series.
@@ -164,7 +164,7 @@ class Fit(Figures):
         Example:
             `fit.components()["sales"]`
         """
-        return components.components(self._record)
+        return components.components(self._results)
 
     def effects(self) -> DataFrame:
         """Return a DataFrame of the coefficients of the calendar, and of any curves in `exog`.
@@ -174,7 +174,7 @@ class Fit(Figures):
         Example:
             `jv.auto(sales, holidays="US").effects()`
         """
-        return components.effects(self._record)
+        return components.effects(self._results)
 
     def impute(self, *, aggregated: bool = False) -> Imputation:
         """Return `.mean`, which is `y` with each gap filled from all the data, and `.stderr`.
@@ -185,8 +185,8 @@ class Fit(Figures):
         Example:
             `fit.impute().mean`
         """
-        parts = components.impute(self._record, checked_flag("aggregated", aggregated))
-        return Imputation(*map(self._record.labels.frame, parts))
+        parts = components.impute(self._results, checked_flag("aggregated", aggregated))
+        return Imputation(*map(self._results.labels.frame, parts))
 
     def forecast(
         self,
@@ -224,11 +224,11 @@ class Fit(Figures):
         Example:
             `fit.forecast(8, level=0.8).upper`
         """
-        given, steering = as_given(given, self._record), Steering(averages, driven_by, identify)
-        question = Question(
+        given, steering = as_given(given, self._results), Conditions(averages, driven_by, identify)
+        request = ForecastRequest(
             steps, exog, level, given, estimation_error, aggregated, steering=steering
         )
-        return forecasting.forecast(self._record, question)
+        return forecasting.forecast(self._results, request)
 
     def update(self, rows: Table, exog: "Table | None" = None) -> "Fit":
         """Return a new `Fit` with the same estimates that has taken in later rows.
@@ -247,9 +247,9 @@ class Fit(Figures):
         Example:
             `fit.update(today).forecast(7)`
         """
-        record, notes = update(self._record, rows, exog, Counter())
+        results, notes = update(self._results, rows, exog, Counter())
         warn_of(notes)
-        return Fit(derived(record, self._record))
+        return Fit(derived(results, self._results))
 
     def news(self, rows: Table, series: Hashable, time: Any, exog: "Table | None" = None) -> News:
         """Say how each new or revised cell in `rows` moves the estimate of `series` at `time`.
@@ -269,7 +269,7 @@ class Fit(Figures):
         Example:
             `fit.news(may, "gdp", "2024Q2").table`
         """
-        return News(*news(self._record, rows, series, time, exog))
+        return News(*news(self._results, rows, series, time, exog))
 
     def factors(self) -> SmoothedFactors:
         """Return the `.mean` and `.stderr` of the `Factors`, `(n, k)`, given all the rows.
@@ -277,7 +277,7 @@ class Fit(Figures):
         Example:
             `jv.fit(y, jv.Factors(2)).factors().mean`
         """
-        return factors(self._record)
+        return factors(self._results)
 
     def diagnose(self, lags: int | None = None) -> diagnostics.Diagnostics:
         """Check the residuals up to lag `lags`, and the roots. Print the result for a report.
@@ -292,7 +292,7 @@ class Fit(Figures):
         Example:
             `print(fit.diagnose(10))`
         """
-        return diagnostics.diagnose(self._record, lags)
+        return diagnostics.diagnose(self._results, lags)
 
     def granger(self, cause: hypotheses.Which, effect: hypotheses.Which | None = None) -> ChiSquare:
         """Test whether the past of `cause` helps to predict `effect` one row ahead.
@@ -310,7 +310,7 @@ class Fit(Figures):
         Example:
             `fit.granger("unemp", "infl").p_value`
         """
-        return hypotheses.granger(self._record, cause, effect)
+        return hypotheses.granger(self._results, cause, effect)
 
     def wald(self, function: Restrictions) -> ChiSquare:
         """Test that `function(coef)` is zero. Returns `.statistic`, `.df` and `.p_value`.
@@ -323,7 +323,7 @@ class Fit(Figures):
         Example:
             `fit.wald(lambda coef: coef["phi"][:, 0, 0].sum() - 1).p_value`
         """
-        return wald(self._record, function)
+        return wald(self._results, function)
 
     def impulse_response(
         self,
@@ -361,7 +361,7 @@ class Fit(Figures):
             `fit.impulse_response(20, identify={"signs": {"tbilrate": 1, "infl": -1}}).mean`
         """
         return bands.impulse_response(
-            self._record, steps, orthogonal, cumulative, levels, level, identify
+            self._results, steps, orthogonal, cumulative, levels, level, identify
         )
 
     def variance_decomposition(
@@ -383,7 +383,7 @@ class Fit(Figures):
         Example:
             `fit.variance_decomposition(12).mean[-1]`
         """
-        return bands.variance_decomposition(self._record, steps, levels, level, identify)
+        return bands.variance_decomposition(self._results, steps, levels, level, identify)
 
     def historical_decomposition(
         self, identify: Identify | None = None, *, levels: bool = False
@@ -399,7 +399,7 @@ class Fit(Figures):
         Example:
             `fit.historical_decomposition("long_run").table()`
         """
-        return bands.historical_decomposition(self._record, identify, levels)
+        return bands.historical_decomposition(self._results, identify, levels)
 
     def simulate(
         self, steps: int, paths: int = 1000, *, exog: "Table | None" = None, seed: int = 0
@@ -416,7 +416,7 @@ class Fit(Figures):
         Example:
             `fit.simulate(6, paths=5000).max(axis=1)`
         """
-        return simulate(self._record, steps, paths, exog, seed)
+        return simulate(self._results, steps, paths, exog, seed)
 
     def plot_forecast(
         self,
@@ -447,12 +447,12 @@ class Fit(Figures):
         """
         from .._reports.plots.forecasts import Fan, plot_forecast
 
-        given, steering = as_given(given, self._record), Steering(averages, driven_by, identify)
-        question = Question(
+        given, steering = as_given(given, self._results), Conditions(averages, driven_by, identify)
+        request = ForecastRequest(
             steps, exog, 0.95, given, estimation_error, aggregated, steering=steering
         )
-        answer, fan = partial(forecasting.forecast, self._record), Fan(level, change, percent)
-        return plot_forecast(self._record, question, fan, answer, "intervals")
+        answer, fan = partial(forecasting.forecast, self._results), Fan(level, change, percent)
+        return plot_forecast(self._results, request, fan, answer, "intervals")
 
     def plot_components(self) -> "Figure":
         """Return a matplotlib figure of `components`, for up to six series.
@@ -462,7 +462,7 @@ class Fit(Figures):
         """
         from .._reports.plots.analyses import plot_components
 
-        return plot_components(self._record)
+        return plot_components(self._results)
 
     def plot_diagnostics(self, lags: int | None = None) -> "Figure":
         """Return a matplotlib figure of the residuals and of `diagnose`.
@@ -475,7 +475,7 @@ class Fit(Figures):
         """
         from .._reports.plots.analyses import plot_diagnostics
 
-        return plot_diagnostics(self._record, lags)
+        return plot_diagnostics(self._results, lags)
 
     def plot_impulse_response(
         self,
@@ -498,7 +498,7 @@ class Fit(Figures):
         from .._reports.plots.analyses import plot_impulse_response
 
         return plot_impulse_response(
-            self._record, steps, orthogonal, cumulative, levels, level, identify
+            self._results, steps, orthogonal, cumulative, levels, level, identify
         )
 
     def plot_variance_decomposition(
@@ -519,7 +519,7 @@ class Fit(Figures):
         """
         from .._reports.plots.analyses import plot_variance_decomposition
 
-        return plot_variance_decomposition(self._record, steps, levels, level, identify)
+        return plot_variance_decomposition(self._results, steps, levels, level, identify)
 
     def plot_historical_decomposition(
         self, identify: Identify | None = None, *, levels: bool = False
@@ -534,7 +534,7 @@ class Fit(Figures):
         """
         from .._reports.plots.analyses import plot_historical_decomposition
 
-        return plot_historical_decomposition(self._record, identify, levels)
+        return plot_historical_decomposition(self._results, identify, levels)
 
     def save(self, path: str | PathLike[str], data: bool = False) -> None:
         """Write the fit to a JSON file that `load` reads.
@@ -548,4 +548,4 @@ class Fit(Figures):
         Example:
             `fit.save("fit.json", data=True)`
         """
-        save(self._record, path, data)
+        save(self._results, path, data)

@@ -16,9 +16,9 @@ from .._analysis.responses.structural import Identify
 from .._data.labels import DataFrame
 from .._data.panel import Member, Panel, listed_ids
 from .._families.delta import CRITERIA, frozen, standard_errors
-from .._families.results import PanelResults, Record, compact, refused
-from .._forecast.conditional import Averages, Drivers, Steering
-from .._forecast.forecasting import Question
+from .._families.results import PanelResults, Results, compact, refused
+from .._forecast.conditional import Averages, Conditions, Drivers
+from .._forecast.forecasting import ForecastRequest
 from .._forecast.result import Forecast
 from .._forecast.updating import forecast_panel, update_panel
 from .._optimize.status import Status, tally
@@ -40,7 +40,7 @@ Notes = Iterable[tuple[Hashable, str]]
 class Outcome(NamedTuple):
     """What came of one member."""
 
-    record: Record
+    results: Results
     notes: list[str]
     error: Exception | None = None  # why the call itself gave no fit
     is_trial: bool = True  # whether its data are enough to show a fault in the call's arguments
@@ -58,9 +58,9 @@ def attempt(call: Callable[..., Fit], member: Member) -> Outcome:
         exog = pd.DataFrame(member.exog, labels.index, member.regressors)
     try:
         with gathering() as notes:
-            record = call(labels.frame(member.y), exog=exog)._record
+            results = call(labels.frame(member.y), exog=exog)._results
         # The residual tests are cheap now, and would hold up `save`.
-        return Outcome(replace(compact(record), known_checks=headline(record)), notes)
+        return Outcome(replace(compact(results), known_checks=headline(results)), notes)
     except (ValueError, TypeError, ArithmeticError, LookupError) as error:
         return Outcome(refused(member, str(error)), [], error)
 
@@ -94,7 +94,9 @@ def fit_one_by_one(
         work = partial(_run, fitter)
         for part, found in completed(work, tasks, pool, 1 if in_python else cores(), redone):
             for i, outcome in zip(part, found, strict=True):
-                outcomes[i] = outcome._replace(record=_on_shared_labels(outcome.record, members[i]))
+                outcomes[i] = outcome._replace(
+                    results=_on_shared_labels(outcome.results, members[i])
+                )
             bar.update(len(part))
     if wants_pool and redone:
         forget_pool()
@@ -102,9 +104,9 @@ def fit_one_by_one(
     errors = [outcome.error for outcome in ordered if outcome.is_trial]
     if errors and errors[0] and all(errors):
         raise errors[0]
-    records = [outcome.record for outcome in ordered]
+    records = [outcome.results for outcome in ordered]
     notes = []
-    if any(codes := [record.status for record in records]):
+    if any(codes := [results.status for results in records]):
         notes.append(f"Of {len(records)} series: {tally(codes)}. See .status and .message.")
     if Status.BAD_DATA in codes:
         i = codes.index(Status.BAD_DATA)
@@ -120,9 +122,9 @@ def fit_one_by_one(
     return PanelResults(panel.ids, records, panel.series, panel.regressors, panel.keys), notes
 
 
-def _on_shared_labels(record: Record, member: Member) -> Record:
+def _on_shared_labels(results: Results, member: Member) -> Results:
     """A worker returns copies of the dates, which the members should share."""
-    return record if record.status == Status.BAD_DATA else replace(record, labels=member.labels)
+    return results if results.status == Status.BAD_DATA else replace(results, labels=member.labels)
 
 
 def summed_up(notes: Notes) -> list[str]:
@@ -148,12 +150,12 @@ class Fits(Figures):
     Only `fit_many`, `auto_many` and `load` make one: the constructor is private.
     """
 
-    _record: PanelResults
+    _results: PanelResults
 
     @property
     def ids(self) -> list[Hashable]:
         """The dict's keys, the values of the `id` column, or else positions."""
-        return list(self._record.ids)
+        return list(self._results.ids)
 
     @cached_property
     def status(self) -> np.ndarray:
@@ -161,19 +163,19 @@ class Fits(Figures):
         return frozen(np.array(list(Status), object)[self._field("status")])
 
     def __len__(self) -> int:
-        return len(self._record.ids)
+        return len(self._results.ids)
 
     def __iter__(self) -> Iterator[Fit]:
         return (self[i] for i in range(len(self)))
 
     def __getitem__(self, key: Hashable) -> Fit:
-        return Fit(self._record.member(self._position(key)))
+        return Fit(self._results.member(self._position(key)))
 
     def _position(self, key: Hashable) -> int:
         if not isinstance(key, SupportsIndex):
-            if key not in self._record.ids:
+            if key not in self._results.ids:
                 raise KeyError(f"no series has the id {key!r}")
-            return self._record.ids.index(key)
+            return self._results.ids.index(key)
         if not -len(self) <= operator.index(key) < len(self):
             raise IndexError(
                 f"there are {len(self)} series, so none at position {key}; for an id that is an "
@@ -215,11 +217,11 @@ class Fits(Figures):
         Example:
             `fits.forecast(28).table([0.1, 0.5, 0.9])`
         """
-        steering = Steering(averages, driven_by, identify)
-        question = Question(
+        steering = Conditions(averages, driven_by, identify)
+        request = ForecastRequest(
             steps, exog, level, given, estimation_error, aggregated, steering=steering
         )
-        return forecast_panel(self._record, question)
+        return forecast_panel(self._results, request)
 
     def update(self, rows: object, exog: object = None) -> "Fits":
         """Return a new `Fits` in which each member has taken in its rows, as in `Fit.update`.
@@ -232,9 +234,9 @@ class Fits(Figures):
         Example:
             `jv.load("stores.json").update(today)`
         """
-        record, notes = update_panel(self._record, rows, exog, Counter())
+        results, notes = update_panel(self._results, rows, exog, Counter())
         warn_of(summed_up(notes))
-        return Fits(derived(record, self._record))
+        return Fits(derived(results, self._results))
 
     def table(self) -> DataFrame:
         """Return a DataFrame with a row for each series: status, likelihood and criteria, each
@@ -264,7 +266,7 @@ class Fits(Figures):
         columns |= (pair for pair in zip(names, estimates.T, strict=True) if pair[0] not in columns)
         if any(part.stderr_kind for part in parts):
             columns |= zip((f"stderr({name})" for name in names), errors.T, strict=True)
-        index = pd.Index(self._record.ids, name="id", tupleize_cols=False)
+        index = pd.Index(self._results.ids, name="id", tupleize_cols=False)
         return pd.DataFrame(columns | {"message": self.message}, index)
 
     def save(self, path: str | PathLike[str], data: bool = False) -> None:
@@ -276,7 +278,7 @@ class Fits(Figures):
         Example:
             `fits.save("stores.json", data=True)`
         """
-        save(self._record, path, data)
+        save(self._results, path, data)
 
 
 def load(path: str | PathLike[str]) -> Fit | Fits:
@@ -288,8 +290,8 @@ def load(path: str | PathLike[str]) -> Fit | Fits:
     Example:
         `jv.load("fit.json").forecast(8)`
     """
-    warn_about_saved(record := file.load(path))
-    return Fit(record) if isinstance(record, Record) else Fits(record)
+    warn_about_saved(results := file.load(path))
+    return Fit(results) if isinstance(results, Results) else Fits(results)
 
 
 Fit.__module__ = Fits.__module__ = "jaxvarma"  # so that a pickle holds their public names

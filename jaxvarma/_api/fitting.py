@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._auto.preprocessing import Asked, fit_with_steps
+from .._auto.preprocessing import Asked, fit_with_prep
 from .._core.params import Params
 from .._core.sizes import CHUNK_NUMBERS, MOST_SHARING_SERIES
 from .._data.labels import Table, read_exog, read_y
@@ -22,7 +22,7 @@ from .._data.series import Series
 from .._data.tables import misdated
 from .._families.base import estimate, estimate_in_bulk, family_of
 from .._families.regarima.separate import has_ties
-from .._families.results import Estimated, PanelResults, Record
+from .._families.results import Estimated, PanelResults, Results
 from .._forecast.refiltering import notes_on
 from .._model.aggregation import Aggregate, with_weights
 from .._model.forms.factors import Factors
@@ -30,15 +30,15 @@ from .._model.model import Model
 from .._model.shocks import NEEDS
 from .._model.shrinkage import Shrink
 from .._model.specification import Order, SeasonalOrder, specify
-from .._optimize.bfgs import Climb
-from .._optimize.curvature import hessian_recipe
+from .._optimize.bfgs import LocalOptimizer
+from .._optimize.curvature import hessian_key
 from .._optimize.problem import Usage, problems
 from .._optimize.status import Estimates, Options, Progress, Status, degenerate_message, tally
 from .._prep.calendar import Calendar
 from .._prep.preprocessing import Transform
 from .._prep.support import Bounds
 from .._runtime import disk_cache, programs
-from .._runtime.compiler import Recipe, cores, has_accelerator
+from .._runtime.compiler import CompilationKey, cores, has_accelerator
 from .._runtime.executors import completed
 from .._runtime.progress import progress_bar
 from .alerts import warn, warn_about, warn_of
@@ -158,33 +158,33 @@ def fit(
         start_vector(model, start),
     )
     if asked or family_of(model).from_separate_fits:
-        record = fit_with_steps(model, labels, series, asked, options, first)
+        results = fit_with_prep(model, labels, series, asked, options, first)
     else:
-        record = Record(model, estimate(model, series, options, first), stderr, labels, series)
-    if record.status == Status.BAD_DATA:
-        raise ValueError(record.estimates.message[0])
-    is_doubtful = record.steps and record.steps.doubts.any()
-    notes = notes_on(record, len(values) - 1) if is_doubtful else []
-    warn_about(record, notes=notes + _cautions(record))
-    return Fit(record)
+        results = Results(model, estimate(model, series, options, first), stderr, labels, series)
+    if results.status == Status.BAD_DATA:
+        raise ValueError(results.estimates.message[0])
+    is_doubtful = results.prep and results.prep.doubts.any()
+    notes = notes_on(results, len(values) - 1) if is_doubtful else []
+    warn_about(results, notes=notes + _cautions(results))
+    return Fit(results)
 
 
-def _cautions(record: Record) -> list[str]:
+def _cautions(results: Results) -> list[str]:
     """Name the series whose forecasts have no mean, or whose ties mislead t shocks or GARCH."""
-    notes, names = [], record.labels.names
+    notes, names = [], results.labels.names
     for name, transform in zip(
-        names, record.steps.transforms if record.steps else (), strict=False
+        names, results.prep.transforms if results.prep else (), strict=False
     ):
         if transform.power < 0:
             notes.append(
                 f"Under a negative power, forecasts of {name!r} have no mean, so their far upper "
                 "tail is capped to give one. The median does not depend on that."
             )
-    if not record.structure.shocks.is_normal:
+    if not results.structure.shocks.is_normal:
         notes += [
             f"Over a quarter of the values of {name!r} are tied. t shocks and GARCH take such data "
             "for calm, and understate the risk: leave out the rows without a move, or use auto."
-            for name, column in zip(names, record.table.y[0].T, strict=True)
+            for name, column in zip(names, results.table.y[0].T, strict=True)
             if has_ties(column)
         ]
     return notes
@@ -221,7 +221,7 @@ def start_vector(model: Model, start: Start | None) -> np.ndarray | None:
             key: np.zeros(form.shapes[key]) for key in form.lagged
         } | start.coef
     elif isinstance(start, Params):
-        if any(season.P + season.Q for season in s.seasons) or not form.is_plain:
+        if any(season.P + season.Q for season in s.seasons) or not form.is_reduced:
             raise ValueError(
                 "start for a seasonal model or a form must be a Fit or a dict like fit.coef"
             )
@@ -345,15 +345,15 @@ def _models() -> Iterator[Model]:
         yield specify(("0",), (), (1, 1), (1, 0, 1, period))
 
 
-def general_recipes() -> list[Recipe]:
+def general_keys() -> list[CompilationKey]:
     """Return the searches and the Hessians of the usual small models."""
-    recipes = []
+    keys = []
     for model, rows in product(_models(), _ROWS):
         y = np.random.default_rng(0).normal(size=(rows, model.structure.m))
         ((_, problem),) = problems(model, Series.of([y], [y[:, :0]]), Usage(counted=True))
         problem = replace(problem, allowance=None)
-        recipes += [Climb(problem).recipe, hessian_recipe(problem)]
-    return list(dict.fromkeys(recipes))
+        keys += [LocalOptimizer(problem).key, hessian_key(problem)]
+    return list(dict.fromkeys(keys))
 
 
 def warm(progress: bool | None = None) -> tuple[int, Path]:
@@ -362,16 +362,16 @@ def warm(progress: bool | None = None) -> tuple[int, Path]:
         raise ValueError(
             "there is no cache to fill: JAXVARMA_CACHE is off, or others can write to its folder"
         )
-    recipes, building = general_recipes(), deque[Future]()
-    with progress_bar(len(recipes), "programs", progress) as bar:
-        for recipe in recipes:
-            building.append(programs.prefetch(recipe))
-            while len(building) > cores() or (building and recipe is recipes[-1]):
+    keys, building = general_keys(), deque[Future]()
+    with progress_bar(len(keys), "programs", progress) as bar:
+        for key in keys:
+            building.append(programs.prefetch(key))
+            while len(building) > cores() or (building and key is keys[-1]):
                 building.popleft().result()
                 bar.update()
-    if not all(map(programs.is_on_disk, recipes)):
+    if not all(map(programs.is_on_disk, keys)):
         raise ValueError(
             f"the programs could not be kept in {folder}: check that it can be written to and "
             "has room, and that jax_compilation_cache_dir is not set"
         )
-    return len(recipes), folder
+    return len(keys), folder

@@ -15,21 +15,21 @@ from jax import Array
 from .._core.params import as_floats, in_best_precision, is_traced
 from .._data.dates import local_clock
 from .._data.labels import Index, Labels, check_cells, empty_rows, read_rows
-from .._families.results import Record
+from .._families.results import Results
 from .._model.forms.custom import CustomForm
 from .._prep.calendar import Rows
-from .._prep.preprocessing import Steps
+from .._prep.preprocessing import Preprocessing
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Likelihood:
     """See `Fit.likelihood`."""
 
-    record: Record
+    results: Results
 
     def __post_init__(self) -> None:
-        self.record.check_fitted()
-        if isinstance(form := self.record.model.form, CustomForm) and form.function is None:
+        self.results.check_fitted()
+        if isinstance(form := self.results.model.form, CustomForm) and form.function is None:
             raise ValueError(
                 "a saved Custom fit holds no code, so it has no likelihood as a function: "
                 "fit the Custom again, with this fit as start"
@@ -37,33 +37,33 @@ class Likelihood:
 
     @in_best_precision
     def __call__(self, coef: Mapping[str, Any], y: Any = None, exog: Any = None) -> Array:
-        record, blocks, is_own = self.record, self._blocks(coef), y is None
+        results, blocks, is_own = self.results, self._blocks(coef), y is None
         if is_own:
-            y, exog = record.table.y[0], record.table.exog[0] if exog is None else exog
+            y, exog = results.table.y[0], results.table.exog[0] if exog is None else exog
         y, exog, index = self._tables(y, exog)
-        described = record if is_own else replace(record, known_state=None)
-        if not record.steps:
-            return record.family.loglike(described, blocks, y, exog, None)
-        rows = self._rows(record.steps, exog, index)
-        steps, later = record.steps, slice(record.length, None)
+        described = results if is_own else replace(results, known_state=None)
+        if not results.prep:
+            return results.family.loglike(described, blocks, y, exog, None)
+        rows = self._rows(results.prep, exog, index)
+        prep, later = results.prep, slice(results.length, None)
         if is_traced(y):  # Spells of zeros are taken to go on.
-            lives = [life and replace(life, rows=max(life.rows, len(y))) for life in steps.lives]
-            steps = replace(steps, lives=tuple(lives))
+            lives = [life and replace(life, rows=max(life.rows, len(y))) for life in prep.lives]
+            prep = replace(prep, lives=tuple(lives))
         else:
-            steps = steps.after(y[later], rows.take(later))
-        values, jacobian = self._described(steps, y, rows)
-        return record.family.loglike(described, blocks, values, exog, rows) + jacobian
+            prep = prep.after(y[later], rows.take(later))
+        values, jacobian = self._described(prep, y, rows)
+        return results.family.loglike(described, blocks, values, exog, rows) + jacobian
 
-    def _rows(self, steps: Steps, exog: Any, index: "Index | None") -> Rows:
+    def _rows(self, prep: Preprocessing, exog: Any, index: "Index | None") -> Rows:
         """Number and date the rows. Effects belong to times, so `y` must begin as the fit's did."""
-        own, given, n = local_clock(self.record.labels.index), local_clock(index), len(exog)
+        own, given, n = local_clock(self.results.labels.index), local_clock(index), len(exog)
         if is_traced(exog):
-            if steps.design.bends:
+            if prep.design.bends:
                 raise ValueError(
                     "this fit's regressors act through curves, so exog cannot be traced"
                 )
             exog = np.zeros(exog.shape)
-        depends_on_time = steps.design.schedule or steps.outliers or steps.coefficients.any()
+        depends_on_time = prep.design.schedule or prep.outliers or prep.coefficients.any()
         if depends_on_time and own is not None and given is not None:
             if not np.array_equal(own[:n], given[: len(own)]):
                 raise ValueError(
@@ -71,30 +71,30 @@ class Likelihood:
                     "dates from the first row on. It may be shorter or longer"
                 )
             own = given
-        elif steps.step and own is not None and n > len(own):
-            own = np.append(own, np.asarray(self.record.later_rows(exog[len(own) :]).clock))
+        elif prep.step and own is not None and n > len(own):
+            own = np.append(own, np.asarray(self.results.later_rows(exog[len(own) :]).clock))
         return Rows(np.arange(n), None if own is None or len(own) < n else own[:n], exog)
 
-    def _described(self, steps: Steps, y: Any, rows: Rows) -> tuple[Any, Any]:
+    def _described(self, prep: Preprocessing, y: Any, rows: Rows) -> tuple[Any, Any]:
         """Return what the steps leave of `y`, and the log of their Jacobian."""
-        skipped = self.record.family.lost(self.record.model)
+        skipped = self.results.family.lost(self.results.model)
         if not is_traced(y):
             for transform, column, name in zip(
-                steps.transforms, y.T, self.record.model.series, strict=True
+                prep.transforms, y.T, self.results.model.series, strict=True
             ):
                 transform.check(column, name)
-            return steps.forward(y, rows), steps.jacobian(y, rows, skipped)
+            return prep.forward(y, rows), prep.jacobian(y, rows, skipped)
         ones, gaps = np.ones(y.shape), jnp.isnan(y)
         filled: Any = jnp.where(gaps, 1, y)  # A NaN would spoil the gradient.
-        z = steps.transformed(filled) + (steps.forward(ones, rows) - steps.transformed(ones))
-        seen = ~gaps & ~steps.closed(rows)
+        z = prep.transformed(filled) + (prep.forward(ones, rows) - prep.transformed(ones))
+        seen = ~gaps & ~prep.closed(rows)
         is_counted = seen & (seen.cumsum(axis=0) > skipped)
-        return jnp.where(gaps, jnp.nan, z), jnp.where(is_counted, steps.log_slopes(filled), 0).sum()
+        return jnp.where(gaps, jnp.nan, z), jnp.where(is_counted, prep.log_slopes(filled), 0).sum()
 
     def _tables(self, y: Any, exog: Any) -> tuple[Any, Any, "Index | None"]:
         """Return the data as `(n, m)` and `(n, k)`, and any labels of the rows."""
-        model, s = self.record.model, self.record.structure
-        y, index = _table(y, self.record.labels, "y")
+        model, s = self.results.model, self.results.structure
+        y, index = _table(y, self.results.labels, "y")
         if len(y) <= s.lost:
             raise ValueError(f"y has {len(y)} rows, and the model needs at least {s.lost + 1}")
         if not s.regressors:
@@ -114,7 +114,7 @@ class Likelihood:
 
     def _blocks(self, coef: Mapping[str, Any]) -> dict[str, Array]:
         """Return every block of the form, with zeros for one that `coef` does not show."""
-        model, form = self.record.model, self.record.model.form
+        model, form = self.results.model, self.results.model.form
         wanted = list(model.coefficients(model.fixed))
         if not isinstance(coef, Mapping) or set(coef) != set(wanted):
             given = (

@@ -14,12 +14,12 @@ from .._data.labels import DataFrame, Table, read_exog, read_y
 from .._data.series import Series
 from .._families.base import estimate, estimate_in_bulk
 from .._families.delta import CRITERIA
-from .._families.results import Record
+from .._families.results import Results
 from .._model.forms.echelon import Echelon, free_entries, regression_terms
 from .._model.lag_algebra import radius
 from .._model.model import Model
 from .._model.shrinkage import Shrinkage
-from .._model.specification import with_order, without_steps
+from .._model.specification import with_order, without_prep
 from .._model.starts import lagged_columns
 from .._optimize.problem import problems
 from .._optimize.screening import screen
@@ -85,7 +85,7 @@ def select_order(
 
     checked_choice("criterion", criterion, CRITERIA)
     limits = checked_count("max_p", max_p), checked_count("max_q", max_q)
-    make_model, settings, start = split_options(without_steps("select_order", options))
+    make_model, settings, start = split_options(without_prep("select_order", options))
     if start is not None:
         raise ValueError(
             "select_order takes no start: leave it out, as each order starts from the smaller ones"
@@ -97,8 +97,8 @@ def select_order(
 
     def as_fit(order: Order, estimates: Estimates, kind: str | None = None) -> Fit:
         model, kept = _cut(largest, order)
-        vectors = {name: getattr(estimates, name)[:, kept] for name in ("x", "plain", "gradient")}
-        return Fit(Record(model, replace(estimates, **vectors), kind, labels, series))
+        vectors = {name: getattr(estimates, name)[:, kept] for name in ("x", "reduced", "gradient")}
+        return Fit(Results(model, replace(estimates, **vectors), kind, labels, series))
 
     # Every order is the largest with some lags held at zero, so they share one compilation.
     found: dict[Order, Estimates] = {}
@@ -122,7 +122,7 @@ def select_order(
         after.evaluations += before.evaluations
         _keep_nested_gains(found, largest)
     best = as_fit(chosen, found[chosen], settings.stderr)
-    warn_about(best._record)
+    warn_about(best._results)
     rows = [{"p": p, "q": q} | verdict(as_fit((p, q), found[p, q])) for p, q in orders]
     return Selection(best, pd.DataFrame(rows))
 
@@ -141,8 +141,8 @@ def _has_unit_ma_root(fit: Fit) -> bool:
     That is not degenerate, since the user may have differenced them. But its forecasts sum that
     combination over the whole past, so any error in the weights grows like a random walk.
     """
-    s, (plain,) = fit._record.model.structure, fit._record.estimates.plain
-    is_on_circle = radius(s.block(plain, "theta")) > 1 - 1 / max(fit.nobs, 100)
+    s, (reduced,) = fit._results.model.structure, fit._results.estimates.reduced
+    is_on_circle = radius(s.block(reduced, "theta")) > 1 - 1 / max(fit.nobs, 100)
     return bool(is_on_circle and s.m > 1 and not s.lost)
 
 
@@ -184,7 +184,7 @@ def _keep_nested_gains(found: dict[Order, Estimates], largest: Model) -> None:
     for order, own in found.items():
         for smaller in _contained(found, order):
             if 0 < smaller.loglike[0] - own.loglike[0] < 1e-3:
-                own.x, own.plain, own.loglike = smaller.x, smaller.plain, smaller.loglike
+                own.x, own.reduced, own.loglike = smaller.x, smaller.reduced, smaller.loglike
                 own.degenerate = smaller.degenerate
 
 
@@ -298,7 +298,7 @@ def select_indices(
 
     checked_choice("criterion", criterion, CRITERIA)
     most = checked_count("max_index", max_index)
-    make_model, settings, start = split_options(without_steps("select_indices", options))
+    make_model, settings, start = split_options(without_prep("select_indices", options))
     if start is not None or options.get("fixed"):
         raise ValueError(
             "select_indices takes no start or fixed: the parameters vary with the indices"
@@ -313,7 +313,7 @@ def select_indices(
     def fit_of(model: Model, how: Options, *nearby: Fit) -> Fit:
         hints = [_point(fit, model) for fit in nearby if fit.status != Status.BAD_DATA]
         estimates = estimate(model, series, how, hints=hints)
-        return Fit(Record(model, estimates, how.stderr, labels, series))
+        return Fit(Results(model, estimates, how.stderr, labels, series))
 
     def candidate(indices: Indices) -> _Candidate:
         lags = max(*indices, min(most, _SHARED_LAGS))
@@ -324,7 +324,7 @@ def select_indices(
         if fit.degenerate:
             fit = held_off
         if criterion == "bic":
-            return _Candidate(fit, evidence_score(model, held_off._record.estimates))
+            return _Candidate(fit, evidence_score(model, held_off._results.estimates))
         return _Candidate(fit, getattr(fit, criterion))
 
     if reason := screen(model_of((0,) * m), series)[0]:
@@ -345,7 +345,7 @@ def select_indices(
     tried[chosen] = _Candidate(
         best, tried[chosen].score if criterion == "bic" else getattr(best, criterion)
     )
-    warn_about(best._record)
+    warn_about(best._results)
     rows = [{"indices": one, "score": tried[one].score} | verdict(tried[one].fit) for one in ranked]
     return IndexSelection(chosen, best, pd.DataFrame(rows))
 
@@ -356,7 +356,7 @@ def _indices_within(largest: Model, model: Model) -> Model:
 
 
 def _point(fit: Fit, model: Model) -> np.ndarray:
-    return _resized(fit._record.estimates.x[0], fit._record.model, model)
+    return _resized(fit._results.estimates.x[0], fit._results.model, model)
 
 
 def _resized(x: np.ndarray, old: Model, new: Model) -> np.ndarray:

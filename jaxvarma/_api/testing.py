@@ -68,4 +68,4 @@ def likelihood_ratio(smaller: Fit, larger: Fit) -> ChiSquare:
     for argument, fit in (("smaller", smaller), ("larger", larger)):
         if not isinstance(fit, Fit):
             raise ValueError(f"{argument} must be a Fit, not {type(fit).__name__}")
-    return hypotheses.likelihood_ratio(smaller._record, larger._record)
+    return hypotheses.likelihood_ratio(smaller._results, larger._results)

@@ -14,7 +14,7 @@ from .._families.regarima.arima import Arima, arima_of, errors_ahead
 from .._families.regarima.family import resampler
 from .._families.regarima.separate import Separate, has_ties
 from .._families.regarima.single import FAST, FEW, SLOW, USUAL, Fitted, Task
-from .._families.results import Checks, Record
+from .._families.results import Checks, Results
 from .._model.structure import Season
 from .._optimize.status import Status
 from .._reports.summary import listed
@@ -37,7 +37,7 @@ class StepDown(NamedTuple):
 
 
 def step_downs(
-    record: Record, separate: Separate, seasons: tuple[Season, ...]
+    results: Results, separate: Separate, seasons: tuple[Season, ...]
 ) -> dict[int, StepDown]:
     """Return the series whose models clearly lose to smoothing, or forecast the implausible.
 
@@ -45,7 +45,7 @@ def step_downs(
     chance could do in so few rows.
     """
     fits = {j: fit for j, fit in separate.fits.items() if not fit.solution.arima.is_held}
-    found, strays = {}, _strays(record, separate, seasons) if fits else []
+    found, strays = {}, _strays(results, separate, seasons) if fits else []
     for j, fit in fits.items():
         task = separate.tasks[j]
         arima, ratio, rows = _compared(task, fit, seasons)
@@ -88,29 +88,29 @@ def _compared(task: Task, fit: Fitted, seasons: tuple[Season, ...]) -> tuple[Ari
     return rivals[np.argmin(theirs)], float(own / (min(theirs) + 1e-300)), len(latest)
 
 
-def _strays(record: Record, separate: Separate, seasons: tuple[Season, ...]) -> list[int]:
+def _strays(results: Results, separate: Separate, seasons: tuple[Season, ...]) -> list[int]:
     """Return the series whose median soon leaves the data's range by more than its own width.
 
     Both are on the transformed scale, and the regressors keep their mean.
     """
     count = min(max(2 * seasons[0].period if seasons else 0, _FEWEST), _MOST)
-    rows = record.later_rows(np.tile(np.nanmean(record.rows.exog, axis=0), (count, 1)))
-    steps, found = record.steps or separate.steps, []
-    ahead = resampler(record, rows, np.empty((count, 0))).centre + steps.effects(rows)
-    ahead[steps.closed(rows)] = np.nan
+    rows = results.later_rows(np.tile(np.nanmean(results.rows.exog, axis=0), (count, 1)))
+    prep, found = results.prep or separate.prep, []
+    ahead = resampler(results, rows, np.empty((count, 0))).centre + prep.effects(rows)
+    ahead[prep.closed(rows)] = np.nan
     for j, task in separate.tasks.items():
-        if len(z := steps.transforms[j].forward(task.y[~np.isnan(task.y)])) >= FEW:
+        if len(z := prep.transforms[j].forward(task.y[~np.isnan(task.y)])) >= FEW:
             excess = np.abs(ahead[: len(z) // 2, j] - (z.max() + z.min()) / 2) - 1.5 * np.ptp(z)
             found += [j] * bool((excess > 0).any())
     return found
 
 
-def calibrated(record: Record) -> tuple[Record, Checks]:
+def calibrated(results: Results) -> tuple[Results, Checks]:
     """Widen the intervals of any series that the latest rows fell outside too often, and say so."""
     from scipy.special import bdtrc
 
-    assert record.noise
-    pool, names = record.noise.pool, record.labels.names
+    assert results.noise
+    pool, names = results.noise.pool, results.labels.names
     count = int(np.clip(_LATEST * len(pool), _FEWEST, _MOST))
     lower, upper = np.quantile(pool, [0.1, 0.9], axis=0)
     latest, reach = pool[-count:] - (upper + lower) / 2, (upper - lower) / 2
@@ -118,42 +118,44 @@ def calibrated(record: Record) -> tuple[Record, Checks]:
     fails = bdtrc(misses - 1, len(latest), _ALLOWED_MISSES) < _FALSE_ALARM
     ratios = np.quantile(np.abs(latest), 0.8, axis=0) / np.where(reach > 0, reach, np.inf)
     # GARCH returns to the sample's variance. If it has lately fallen short, that level has risen.
-    if "arch" in record.structure.keys:
-        fails |= (record.structure.block(record.plain, "arch") > 0) & (ratios > _GARCH_SHORTFALL)
+    if "arch" in results.structure.keys:
+        fails |= (results.structure.block(results.reduced, "arch") > 0) & (
+            ratios > _GARCH_SHORTFALL
+        )
     # Where most residuals are tied, quantiles can ask for shocks larger than any of late.
     ratios = np.minimum(ratios, 1.2 * latest.std(axis=0) / (pool.std(axis=0) + 1e-300) + 0.1)
     if not (fails := fails & (ratios > 1)).any():
-        return record, []
-    noise = record.noise._replace(by_slot=record.noise.by_slot * np.where(fails, ratios, 1))
+        return results, []
+    noise = results.noise._replace(by_slot=results.noise.by_slot * np.where(fails, ratios, 1))
     text = f"widened for {listed(names, fails)}, too narrow in the last {len(latest)} rows"
-    record = replace(record, noise=noise)
-    return replace(record, estimates=record.scored()), [("Calibration", text)]
+    results = replace(results, noise=noise)
+    return replace(results, estimates=results.scored()), [("Calibration", text)]
 
 
-def with_status(record: Record) -> Record:
+def with_status(results: Results) -> Results:
     """Mark a fit as not identified if a series is too short to check, or if all are constant."""
-    assert record.steps
-    y, names = record.table.y[0], record.labels.names
-    counts = (~np.isnan(y) & ~record.steps.closed(record.rows)).sum(axis=0)
+    assert results.prep
+    y, names = results.table.y[0], results.labels.names
+    counts = (~np.isnan(y) & ~results.prep.closed(results.rows)).sum(axis=0)
     if (is_short := counts < FEW).any() and counts[is_short].max() == 0:
         text = f"Zero so far: {listed(names, is_short)}. If it launches, update will follow."
     elif is_short.any():
-        where = ", outside its spells of zeros" * record.steps.has_spells
+        where = ", outside its spells of zeros" * results.prep.has_spells
         text = f"Too short to be checked: {listed(names, is_short)} has "
         text += f"{counts[is_short].max()} observed{where}."
     elif (np.nanmin(y, axis=0) == np.nanmax(y, axis=0)).all():
         text = "Constant so far."
     else:
-        return record
-    return marked(record, Status.NOT_IDENTIFIED, text)
+        return results
+    return marked(results, Status.NOT_IDENTIFIED, text)
 
 
-def is_unchecked(record: Record) -> bool:
+def is_unchecked(results: Results) -> bool:
     """Whether `with_status` has marked the fit. A maximum can be unidentified for other reasons."""
-    return record.status == Status.NOT_IDENTIFIED and not record.family.is_maximum
+    return results.status == Status.NOT_IDENTIFIED and not results.family.is_maximum
 
 
-def marked(record: Record, status: Status, message: str) -> Record:
+def marked(results: Results, status: Status, message: str) -> Results:
     """Return the record with another status and message."""
     codes, messages = np.array([status]), np.array([message], object)
-    return replace(record, estimates=replace(record.estimates, status=codes, message=messages))
+    return replace(results, estimates=replace(results.estimates, status=codes, message=messages))

@@ -7,15 +7,15 @@ import numpy as np
 
 from .._data import series as patterns
 from .._families.regarima.separate import Separate, has_ties
-from .._families.results import Record
+from .._families.results import Results
 from .._model.model import Model
 from .._model.specification import specify
 from .._optimize.status import BY_INFORMATION, Options, Status
 from .._prep.design import Design
 from .._prep.outliers import Outlier
-from .._prep.preprocessing import Steps
+from .._prep.preprocessing import Preprocessing
 from .._reports.summary import by_kind
-from .preprocessing import Context, estimate_with_steps
+from .preprocessing import Context, estimate_with_prep
 
 _PERSISTENT = 0.8  # an autocorrelation at lag 1, corrected for its bias
 _CLEARLY_BELOW_ONE = 50  # over the rows: Dickey and Fuller's 1% point is 21
@@ -50,15 +50,15 @@ class Trend(NamedTuple):
 
 def suits(separate: Separate, context: Context) -> bool:
     """Whether the separate fits found nothing that this model lacks."""
-    steps, schedule, rows = separate.steps, separate.steps.design.schedule, context.rows
-    is_sized = len(steps.transforms) in _SERIES and len(rows.numbers) in _ROWS
-    if not (is_sized and rows.is_slow) or steps.relations or steps.has_spells:
+    prep, schedule, rows = separate.prep, separate.prep.design.schedule, context.rows
+    is_sized = len(prep.transforms) in _SERIES and len(rows.numbers) in _ROWS
+    if not (is_sized and rows.is_slow) or prep.relations or prep.has_spells:
         return False
     if schedule and (schedule.holidays is not None or "calendar" in context.given):
         return False
     for j, fit in separate.fits.items():
         y = separate.tasks[j].y
-        is_sparse = np.nanmin(y) == 0 and (steps.supports[j].is_count or has_ties(y))
+        is_sparse = np.nanmin(y) == 0 and (prep.supports[j].is_count or has_ties(y))
         if is_sparse or fit.solution.gain > _SKEWED * len(y) or has_pattern(separate, j):
             return False
     return True
@@ -71,7 +71,7 @@ def has_pattern(separate: Separate, j: int) -> bool:
     """
     from scipy.special import chdtrc
 
-    fit, own = separate.fits[j], slice(2, separate.steps.coefficients.shape[1])
+    fit, own = separate.fits[j], slice(2, separate.prep.coefficients.shape[1])
     mean, root = fit.posterior.mean[own], fit.posterior.root[:, own]
     units = fit.posterior.errors[own]
     statistic = mean / units @ np.linalg.solve(root.T @ root / units / units[:, None], mean / units)
@@ -83,16 +83,16 @@ def has_pattern(separate: Separate, j: int) -> bool:
     return bool(is_large and chdtrc(len(mean), statistic) < _CLEAR) or drifts
 
 
-def economic_record(separate: Separate, context: Context) -> Record | None:
+def economic_results(separate: Separate, context: Context) -> Results | None:
     """Return the fit, or `None` if it fails, or its intervals do not cover in the sample."""
     y, rows, labels = context[:3]
-    steps = _steps(separate, y, context)
-    trends = [trend_of(_less_regression(z, rows.exog)) for z in steps.forward(y, rows).T]
+    prep = _steps(separate, y, context)
+    trends = [trend_of(_less_regression(z, rows.exog)) for z in prep.forward(y, rows).T]
     may_drift = not np.isclose(np.diff(rows.exog, 2, axis=0), 0, 0, 1e-9).all(axis=0).any()
     drifts = [t.is_persistent and t.drifts and may_drift for t in trends]
     model = _model(trends, drifts, context)
     options = Options(BY_INFORMATION, tol=1e-3, compiles=False)
-    estimates, steps = estimate_with_steps(model, y, rows, steps, None, options)
+    estimates, prep = estimate_with_prep(model, y, rows, prep, None, options)
     if estimates.status[0] > Status.NOT_IDENTIFIED:
         return None
     causes = [
@@ -105,43 +105,43 @@ def economic_record(separate: Separate, context: Context) -> Record | None:
         ("Differences", by_kind(labels.names, causes) or "none: no series trends or wanders"),
         ("Intervals", f"from {'t' if 'df' in model.structure.keys else 'normal'} shocks"),
     )
-    record = context.record(model, estimates, options.stderr, decisions=reasons, steps=steps)
-    return record if _covers(record) else None
+    results = context.results(model, estimates, options.stderr, decisions=reasons, prep=prep)
+    return results if _covers(results) else None
 
 
-def _steps(separate: Separate, y: np.ndarray, context: Context) -> Steps:
+def _steps(separate: Separate, y: np.ndarray, context: Context) -> Preprocessing:
     """Keep the floors, and what was asked for.
 
     t shocks forecast economic data better than outliers do, since most large shocks persist. So
     only a glaring outlier counts, and only while the forecast starts from it. A series whose moves
     reverse is itself a difference, in which the model foresees the opposite of a jump.
     """
-    steps, none = separate.steps, Steps.none(y.shape[1], len(y))
-    if steps.watch and "outliers" not in context.given:
-        rows = {o.row for o in steps.outliers if abs(o.t) > _GLARING and o.row >= len(y) - _RECENT}
+    prep, none = separate.prep, Preprocessing.none(y.shape[1], len(y))
+    if prep.watch and "outliers" not in context.given:
+        rows = {o.row for o in prep.outliers if abs(o.t) > _GLARING and o.row >= len(y) - _RECENT}
         reversing = tuple(j for j, column in enumerate(y.T) if _reverses(column))
         kept = tuple(
             o._replace(size=o.size * (o.series not in reversing))
-            for o in steps.outliers
+            for o in prep.outliers
             if o.row >= min(rows, default=len(y))
             if o.kind == "additive" or o.series not in reversing
         )
-        limits = tuple(max(limit, _GLARING) for limit in steps.watch.limits)
-        watch = steps.watch._replace(limits=limits, reversing=reversing)
-        steps = replace(steps, outliers=kept, watch=watch)
-    if any(t.power != 1 for t in steps.transforms) and "transform" not in context.given:
-        outliers = tuple(_untransformed(o, steps, y[o.row, o.series]) for o in steps.outliers)
-        steps = replace(steps, transforms=none.transforms, outliers=outliers)
+        limits = tuple(max(limit, _GLARING) for limit in prep.watch.limits)
+        watch = prep.watch._replace(limits=limits, reversing=reversing)
+        prep = replace(prep, outliers=kept, watch=watch)
+    if any(t.power != 1 for t in prep.transforms) and "transform" not in context.given:
+        outliers = tuple(_untransformed(o, prep, y[o.row, o.series]) for o in prep.outliers)
+        prep = replace(prep, transforms=none.transforms, outliers=outliers)
     zeros = none.coefficients
-    supports = tuple(own._replace(is_count=False, total=None) for own in steps.supports)
+    supports = tuple(own._replace(is_count=False, total=None) for own in prep.supports)
     return replace(
-        steps, design=Design(len(y)), coefficients=zeros, errors=zeros, supports=supports, once=()
+        prep, design=Design(len(y)), coefficients=zeros, errors=zeros, supports=supports, once=()
     )
 
 
-def _untransformed(outlier: Outlier, steps: Steps, value: np.ndarray) -> Outlier:
+def _untransformed(outlier: Outlier, prep: Preprocessing, value: np.ndarray) -> Outlier:
     """Return the outlier with its size in the units of `y`, at its own row."""
-    transform = steps.transforms[outlier.series]
+    transform = prep.transforms[outlier.series]
     usual = transform.inverse(transform.forward(value) - outlier.size)
     return outlier._replace(size=float(np.nan_to_num(value - usual)) * bool(outlier.size))
 
@@ -152,12 +152,12 @@ def _reverses(column: np.ndarray) -> bool:
     return patterns.autocorrelation(ranks) < min(_REVERSING, -2.5 / np.sqrt(len(ranks)))
 
 
-def _covers(record: Record) -> bool:
+def _covers(results: Results) -> bool:
     from scipy.special import stdtrit
 
-    df = min(float(record.structure.df(record.plain)), 1e6)
-    limit = stdtrit(df, 0.9) * np.sqrt((df - 2) / df) * record.filter.spread
-    misses = np.abs(record.data.y[0] - record.predicted) - limit
+    df = min(float(results.structure.df(results.reduced)), 1e6)
+    limit = stdtrit(df, 0.9) * np.sqrt((df - 2) / df) * results.filter.spread
+    misses = np.abs(results.data.y[0] - results.predicted) - limit
     counts = (~np.isnan(misses)).sum(axis=0).clip(1)
     shares, slack = (misses <= 0).sum(axis=0) / counts, 0.8 / np.sqrt(counts)
     return bool(((shares > _COVERAGE[0] - slack) & (shares < _COVERAGE[1] + slack)).all())
@@ -183,11 +183,7 @@ def trend_of(x: np.ndarray) -> Trend:
     return Trend(is_persistent, wanders, patterns.drift_ratio(x) > _LEAST_DRIFT, memory)
 
 
-def _model(
-    trends: list[Trend],
-    drifts: list[bool],
-    context: Context,
-) -> Model:
+def _model(trends: list[Trend], drifts: list[bool], context: Context) -> Model:
     """Return the model, with its prior."""
     series, regressors = context.labels.names, context.regressors
     m, period = len(series), max(context.periods, default=1)

@@ -10,7 +10,7 @@ from .._families.regarima.arima import arima_of
 from .._families.regarima.gathering import Finished, finish, reach_of, recorded
 from .._families.regarima.separate import T_WEIGHTS, Separate, SeriesPlan, fit_each
 from .._families.regarima.single import lasting_share
-from .._families.results import Checks, Record
+from .._families.results import Checks, Results
 from .._model.model import Model
 from .._model.specification import specify
 from .._model.structure import Season
@@ -48,21 +48,21 @@ def fit_separately(context: Context, relations: Relations) -> Separate:
         for j, own in enumerate(supports)
     ]
     launch = max(min(*launches, len(y) - 2), 0)
-    steps = asked.steps(y, rows, names, launch)
-    design = replace(steps.design, bends=bends_of(rows.exog[launch:]))
-    steps = replace(
-        steps,
+    prep = asked.prep(y, rows, names, launch)
+    design = replace(prep.design, bends=bends_of(rows.exog[launch:]))
+    prep = replace(
+        prep,
         design=design,
         supports=tuple(supports),
         relations=relations if relations.aside else None,
     )
-    steps = steps.with_lives(y, rows, has_life)
+    prep = prep.with_lives(y, rows, has_life)
     most = max(
         _MOST_ROWS,
         3 * max(context.periods, default=1),
         int(step and _LEAST_WEEKS * 7 * DAY / max(step, 60)),
     )
-    first, seen = max(len(y) - most, launch), ~np.isnan(y) & ~steps.closed(rows)
+    first, seen = max(len(y) - most, launch), ~np.isnan(y) & ~prep.closed(rows)
     if (seen[first:].sum(axis=0) < seen.sum(axis=0).clip(0, 100)).any():
         first = launch
     seasons = seasons_of(context.periods, len(y) - first)
@@ -70,36 +70,36 @@ def fit_separately(context: Context, relations: Relations) -> Separate:
     arimas = [(differences, levels) if rows.is_slow else (levels, differences)] * len(names)
     is_sparing = not rows.is_slow and "outliers" not in context.given
     strictness = (_STRICTNESS if is_sparing else 1.0) if asked.outliers else None
-    plan = SeriesPlan(steps, arimas, asked.powers, context.is_robust, strictness, True, True, first)
+    plan = SeriesPlan(prep, arimas, asked.powers, context.is_robust, strictness, True, True, first)
     return fit_each(y, rows, plan)
 
 
-def everyday_record(separate: Separate, context: Context) -> Record:
+def everyday_results(separate: Separate, context: Context) -> Results:
     """Finish the separate fits, check them, and gather them in one record."""
     count, rows, labels = len(separate.groups[0].columns[0]), context.rows, context.labels
     seasons = seasons_of(context.periods, count)
 
-    def gathered(separate: Separate) -> tuple[Finished, Record]:
+    def gathered(separate: Separate) -> tuple[Finished, Results]:
         done = finish(separate, reach_of(seasons, count, rows.is_slow), context.volatility, True)
         model = _model(done, labels.names, context.regressors, seasons)
         return done, recorded(done, model, labels, context.series)
 
-    done, record = gathered(separate)
+    done, results = gathered(separate)
     # Smoothing would drop a calendar that the user has asked for.
     is_bound = "calendar" in context.given and context.asked.calendar
-    if downs := {} if is_bound else step_downs(record, done.separate, seasons):
+    if downs := {} if is_bound else step_downs(results, done.separate, seasons):
         arimas = [(downs[j].arima,) if j in downs else () for j in range(len(labels.names))]
         kept = {j: (separate.tasks[j], fit) for j, fit in separate.fits.items() if j not in downs}
-        done, record = gathered(
+        done, results = gathered(
             fit_each(context.y, rows, separate.plan._replace(arimas=arimas), kept)
         )
-    record, widened = calibrated(record)
-    return with_status(replace(record, decisions=(*_reasons(done, context, downs), *widened)))
+    results, widened = calibrated(results)
+    return with_status(replace(results, decisions=(*_reasons(done, context, downs), *widened)))
 
 
 def _reasons(done: Finished, context: Context, downs: dict[int, StepDown]) -> Checks:
     names = context.labels.names
-    fits, total = done.separate.fits, done.separate.steps.design.rows
+    fits, total = done.separate.fits, done.separate.prep.design.rows
     used, each = len(done.separate.groups[0].columns[0]), range(len(names))
     model = "each series' regression with ARIMA errors, as the marginal likelihood chose it"
     if fits and all(fit.solution.arima.is_held for fit in fits.values()):

@@ -20,14 +20,14 @@ from .._data.series import Series
 from .._families.base import estimate
 from .._families.factor.filter import FactorPass
 from .._families.regarima.separate import Separate
-from .._families.results import Checks, Record
+from .._families.results import Checks, Results
 from .._model.aggregation import Aggregate, Aggregation
 from .._model.forms.factors import Factors, FactorStructure
 from .._model.model import Model
 from .._model.specification import specify
 from .._optimize.status import Estimates, Options, Status
 from .._prep.calendar import Rows
-from .._prep.preprocessing import Steps
+from .._prep.preprocessing import Preprocessing
 from .._reports.summary import listed
 from . import sums
 from .economic import has_pattern, trend_of
@@ -211,10 +211,10 @@ def may_suit(separate: Separate, context: Context) -> bool:
     return len(separate.fits) >= FEWEST_SERIES and not context.volatility
 
 
-def better_of(other: Record, separate: Separate, context: Context) -> Record:
+def better_of(other: Results, separate: Separate, context: Context) -> Results:
     """Return factors if they predict the sample better than the `other` model, one row ahead."""
     try:
-        factors = factor_record(separate, context)
+        factors = factor_results(separate, context)
     except ValueError:  # The table is too short, or too long for their filter.
         return other
     if factors.status > Status.NOT_IDENTIFIED:
@@ -234,16 +234,16 @@ def _error_ratio(ours: np.ndarray, theirs: np.ndarray) -> float:
     return float(np.exp((logs[0] - logs[1]).sum() / max(logs.shape[1], 1)))
 
 
-def factor_record(separate: Separate, context: Context) -> Record:
+def factor_results(separate: Separate, context: Context) -> Results:
     """Fit factors to what the separate fits' transforms, calendar and outliers leave."""
     y, rows, labels, regressors, aggregation = context[:5]
-    names, steps = labels.names, _steps(separate, context)
+    names, prep = labels.names, _steps(separate, context)
     if aggregation:
-        steps = sums.with_patterns(steps, y, rows, aggregation)
-    z, is_kept = steps.forward(y, rows), ~np.isin(np.arange(len(names)), steps.aside)
+        prep = sums.with_patterns(prep, y, rows, aggregation)
+    z, is_kept = prep.forward(y, rows), ~np.isin(np.arange(len(names)), prep.aside)
     kept, summed = tuple(compress(names, is_kept)), aggregation.columns
     aggregate: Aggregate = {names[j]: aggregation.weights[j] for j in summed}
-    errors = own_errors(np.delete(z, [*summed, *steps.aside], axis=1), rows.exog)
+    errors = own_errors(np.delete(z, [*summed, *prep.aside], axis=1), rows.exog)
     k, why = _count(errors, len(names), len(regressors), bool(aggregation))
     # A nowcast learns most from the recessions, to which a t law would give little weight.
     is_robust = not aggregation or has_wild_rows(errors)
@@ -270,8 +270,8 @@ def factor_record(separate: Separate, context: Context) -> Record:
         x = _estimated(model, z, rows, options, x).x[0]
         model, x = _regularised(model, FactorPass(model.structure, x, z, rows.exog), k)
     estimates = _estimated(model, z, rows, replace(options, stderr="hessian", tol=_FINE), x)
-    record = context.record(model, estimates, "hessian", steps=steps if _acts(steps) else None)
-    has_trend = steps.coefficients[:, 1] != 0
+    results = context.results(model, estimates, "hessian", prep=prep if _acts(prep) else None)
+    has_trend = prep.coefficients[:, 1] != 0
     widened = ", widened for the error in the aggregates' coefficients" * bool(aggregation)
     shrunk = "; these loadings are shrunk towards zero, and held" * bool(shape.own)
     reasons = [
@@ -280,10 +280,10 @@ def factor_record(separate: Separate, context: Context) -> Record:
         ("Indicators", _described(indicators, shape, kept) + shrunk),
         ("Trends", "a straight line for " * bool(has_trend.any()) + listed(names, has_trend)),
         ("Intervals", f"from {shocks} shocks{widened}"),
-        *_caution(record, separate),
+        *_caution(results, separate),
     ]
     decisions = tuple((label, text) for label, text in reasons if text)
-    return replace(record, estimates=record.scored(), decisions=decisions)
+    return replace(results, estimates=results.scored(), decisions=decisions)
 
 
 def _estimated(
@@ -312,27 +312,27 @@ def _regularised(model: Model, fitted: FactorPass, k: int) -> tuple[Model, np.nd
     return replace(model, fixed=np.where(is_held, x, np.nan)), x
 
 
-def _steps(separate: Separate, context: Context) -> Steps:
+def _steps(separate: Separate, context: Context) -> Preprocessing:
     """Slow series are often adjusted for seasons already, so they keep only what is clear."""
-    steps, y, rows, m = separate.steps, context.y, context.rows, context.y.shape[1]
-    is_kept = np.ones(steps.coefficients.shape, bool)
+    prep, y, rows, m = separate.prep, context.y, context.rows, context.y.shape[1]
+    is_kept = np.ones(prep.coefficients.shape, bool)
     is_kept[:, 0] = False
     if rows.is_slow:
-        spread = np.nanvar(steps.transformed(y), axis=0)
-        is_kept[:, 1] = steps.coefficients[:, 1] ** 2 / 12 > _TREND_SHARE * spread
-        schedule = steps.design.schedule
+        spread = np.nanvar(prep.transformed(y), axis=0)
+        is_kept[:, 1] = prep.coefficients[:, 1] ** 2 / 12 > _TREND_SHARE * spread
+        schedule = prep.design.schedule
         is_asked = "calendar" in context.given or (schedule and schedule.holidays is not None)
         is_clear = np.array([j in separate.fits and has_pattern(separate, j) for j in range(m)])
         # Where many have a pattern, the others' is more likely weak than absent.
         if not (is_asked or 4 * is_clear.sum() > len(separate.fits)):
             is_kept[~is_clear, 2:] = False
     return replace(
-        steps, coefficients=steps.coefficients * is_kept, errors=steps.errors * is_kept, once=()
+        prep, coefficients=prep.coefficients * is_kept, errors=prep.errors * is_kept, once=()
     )
 
 
-def _acts(steps: Steps) -> bool:
-    return not steps.only_adds or bool(steps.coefficients.any())
+def _acts(prep: Preprocessing) -> bool:
+    return not prep.only_adds or bool(prep.coefficients.any())
 
 
 def _count(errors: np.ndarray, m: int, regressors: int, is_nowcast: bool) -> tuple[int, str]:
@@ -378,11 +378,11 @@ def _described(
     )
 
 
-def _caution(record: Record, separate: Separate) -> Checks:
+def _caution(results: Results, separate: Separate) -> Checks:
     """Past the size of every other model, say if the series would be better off alone."""
-    if record.structure.m <= MOST_SERIES or record.structure.aggregation:
+    if results.structure.m <= MOST_SERIES or results.structure.aggregation:
         return []
-    errors = record.data.y[0] - record.predicted
+    errors = results.data.y[0] - results.predicted
     alone = np.full(errors.shape, np.nan)
     for j, fit in separate.fits.items():
         alone[-len(fit.errors) :, j] = fit.errors * fit.solution.unit

@@ -20,7 +20,7 @@ from .._data.series import Series, column_bucket
 from .._families.base import estimate, family_of
 from .._families.regarima.arima import Arima, arima_of
 from .._families.regarima.separate import Separate, SeriesPlan, fit_each
-from .._families.results import Record
+from .._families.results import Results
 from .._forecast.refiltering import with_doubts
 from .._kalman.filter import deviations, whitened
 from .._model.aggregation import Aggregation
@@ -31,7 +31,7 @@ from .._optimize.status import Estimates, Options, Status
 from .._prep.calendar import Calendar, Rows, Schedule
 from .._prep.design import Design, contrasts
 from .._prep.outliers import pattern, yearly_peaks
-from .._prep.preprocessing import BoxCox, Steps, Transform, checked_powers
+from .._prep.preprocessing import BoxCox, Preprocessing, Transform, checked_powers
 from .._prep.support import Bounds, Support, checked_bounds
 
 _ROUNDS = 6
@@ -42,54 +42,54 @@ _LONGEST_DUMMIES = 60  # a season's rows
 _MOST_LAGS = 6  # of a model that only stands in for the user's
 
 
-def estimate_with_steps(
+def estimate_with_prep(
     model: Model,
     y: np.ndarray,
     rows: Rows,
-    steps: Steps,
+    prep: Preprocessing,
     separate: Separate | None,
     options: Options,
     start: np.ndarray | None = None,
-) -> tuple[Estimates, Steps]:
+) -> tuple[Estimates, Preprocessing]:
     """Fit the model to what the steps leave. With the `separate` fits, refine the steps too."""
 
     def fitted(start: np.ndarray | None) -> Estimates:
-        return estimate(model, Series.of([steps.forward(y, rows)], [rows.exog]), options, start)
+        return estimate(model, Series.of([prep.forward(y, rows)], [rows.exog]), options, start)
 
     e, m, widening = fitted(start), y.shape[1], None
-    count = m * (steps.coefficients.shape[1] - 2) + len(steps.outliers)
+    count = m * (prep.coefficients.shape[1] - 2) + len(prep.outliers)
     can_refine = model.structure.shocks.is_normal and 0 < count * y.size <= _MOST_NUMBERS
     can_refine &= "sigma" in model.structure.keys  # Factors keeps the separate estimates.
     for _ in range(_ROUNDS if separate and can_refine else 0):
-        if e.status[0] == Status.BAD_DATA or not np.isfinite(e.plain).all():
+        if e.status[0] == Status.BAD_DATA or not np.isfinite(e.reduced).all():
             break
         assert separate
-        steps, change, widening = _refined(model, e.plain[0], y, rows, steps, separate)
+        prep, change, widening = _refined(model, e.reduced[0], y, rows, prep, separate)
         e = fitted(None if e.status[0] == Status.BOUNDARY else e.x[0])
         if change < _SETTLED:
             break
-    if widening is not None and e.cov.size and model.form.is_plain:
+    if widening is not None and e.cov.size and model.form.is_reduced:
         at = np.flatnonzero(model.form.mask("mu", "beta")[model.free])
         e.cov[0][np.ix_(at, at)] += widening
     if separate:
-        own = slice(2, steps.coefficients.shape[1])
+        own = slice(2, prep.coefficients.shape[1])
         e.parameters += sum(f.posterior.used[own].sum() for f in separate.fits.values())
-        e.parameters += len(steps.outliers)
-    e.loglike += steps.jacobian(y, rows, model.structure.lost)
-    return e, steps
+        e.parameters += len(prep.outliers)
+    e.loglike += prep.jacobian(y, rows, model.structure.lost)
+    return e, prep
 
 
 def _refined(
-    model: Model, x: np.ndarray, y: np.ndarray, rows: Rows, steps: Steps, separate: Separate
-) -> tuple[Steps, float, np.ndarray]:
+    model: Model, x: np.ndarray, y: np.ndarray, rows: Rows, prep: Preprocessing, separate: Separate
+) -> tuple[Preprocessing, float, np.ndarray]:
     """Return the steps after one regression, how far they moved, and what their error adds to the
     covariance of `mu` and `beta`.
     """
     s, (n, m) = model.structure, y.shape
-    series = Series.of([steps.forward(y, rows)], [rows.exog])
-    found, calendar = deviations(s, x[None], series), steps.design.columns(rows)[2:]
+    series = Series.of([prep.forward(y, rows)], [rows.exog])
+    found, calendar = deviations(s, x[None], series), prep.design.columns(rows)[2:]
     own = [(j, column) for j in range(m) for column in calendar]
-    own += [(one.series, pattern(one.kind, one.row, rows.numbers)) for one in steps.outliers]
+    own += [(one.series, pattern(one.kind, one.row, rows.numbers)) for one in prep.outliers]
     directions = np.eye(s.size)[np.isnan(model.known) & s.mask("mu", "beta")]
     if s.integration:  # Only the regression's slopes in `mu` and `beta` are wanted.
         directions += x * s.mask("integration")
@@ -104,8 +104,8 @@ def _refined(
     table = table.reshape(-1, w.shape[2])[:, : first + count + len(theirs)]
     gram, effects = table.T @ table, slice(first - 1, first - 1 + count)
     now, centre, precision = np.zeros((3, len(gram) - 1))
-    now[effects] = [*steps.coefficients[:, 2:].ravel(), *(one.size for one in steps.outliers)]
-    is_plain = steps.design.schedule and not steps.design.schedule.shrink
+    now[effects] = [*prep.coefficients[:, 2:].ravel(), *(one.size for one in prep.outliers)]
+    is_plain = prep.design.schedule and not prep.design.schedule.shrink
     unshrunk = [name for group in separate.groups[2:-1] for name in group.names if is_plain]
     for j, fit in separate.fits.items():
         part = slice(2, 2 + len(calendar))
@@ -113,7 +113,7 @@ def _refined(
             fit.solution.prior.variance[part] * (fit.solution.unit / separate.units[part]) ** 2
         )
         precision[first - 1 + j * len(calendar) :][: len(calendar)] = 1 / variances
-        if steps.transforms[j].power == 0 and "leap day" in unshrunk:
+        if prep.transforms[j].power == 0 and "leap day" in unshrunk:
             at = first - 1 + j * len(calendar) + unshrunk.index("leap day")
             centre[at], precision[at] = _LEAP_DAY, 1e16
     matrix = gram[1:, 1:] + np.diag(precision + (gram.diagonal()[1:] == 0) * (precision == 0))
@@ -124,7 +124,7 @@ def _refined(
     split = m * len(calendar)
     outliers = [
         one._replace(size=float(size), t=float(size / error))
-        for one, size, error in zip(steps.outliers, sizes[split:], errors[split:], strict=True)
+        for one, size, error in zip(prep.outliers, sizes[split:], errors[split:], strict=True)
     ]
     kept = tuple(one for one in outliers if abs(one.t) > separate.critical[one.series])
     centring = np.kron(np.eye(m), contrasts(separate.groups[:-1])[2:, 2:])
@@ -132,11 +132,11 @@ def _refined(
     coefficients, stderr = (
         np.pad(a.reshape(m, -1), ((0, 0), (2, 0))) for a in (sizes[:split], centred.clip(0) ** 0.5)
     )
-    steps = replace(steps, coefficients=coefficients, errors=stderr, outliers=kept)
+    prep = replace(prep, coefficients=coefficients, errors=stderr, outliers=kept)
     shared = cov[effects.stop :, effects]
     widening = shared @ np.linalg.pinv(cov[effects, effects], hermitian=True) @ shared.T
     moved = np.inf if len(kept) < len(outliers) else np.abs(change / errors).max(initial=0)
-    return steps, moved, widening
+    return prep, moved, widening
 
 
 class Asked(NamedTuple):
@@ -183,23 +183,25 @@ class Asked(NamedTuple):
                 "series would need different ones"
             )
 
-    def steps(self, y: np.ndarray, rows: Rows, names: tuple[str, ...], launch: int = 0) -> Steps:
+    def prep(
+        self, y: np.ndarray, rows: Rows, names: tuple[str, ...], launch: int = 0
+    ) -> Preprocessing:
         """Return the steps before any estimation, with the cycles that the rows from `launch` on
         can show. Raises if the data do not suit what was asked for.
         """
         pairs = zip(y.T, self.powers, strict=True)
         transforms = tuple(BoxCox.of(own, 1 if p is None else p, False) for own, p in pairs)
-        steps = replace(
-            Steps.none(len(names), len(y)), transforms=transforms, supports=self.supports
+        prep = replace(
+            Preprocessing.none(len(names), len(y)), transforms=transforms, supports=self.supports
         )
-        steps.check(y, names, "y")
+        prep.check(y, names, "y")
         if not self.calendar:
-            return steps
+            return prep
         y, rows = y[launch:], rows.take(slice(launch, None))
         has_peaks = self.calendar.shrink and "year" in self.calendar.cycles
         peaks = yearly_peaks(y, rows.clock) if has_peaks else ()
         return replace(
-            steps, design=Design(launch + len(y), Schedule.of(self.calendar, rows, peaks))
+            prep, design=Design(launch + len(y), Schedule.of(self.calendar, rows, peaks))
         )
 
 
@@ -223,14 +225,14 @@ def check_data(
             raise ValueError(reason)
 
 
-def fit_with_steps(
+def fit_with_prep(
     model: Model,
     labels: Labels,
     series: Series,
     asked: Asked,
     options: Options,
     start: np.ndarray | None,
-) -> Record:
+) -> Results:
     """Return the record of a fit that has steps, or whose method is `"multistep"`."""
     s, y, rows = model.structure, series.y[0], rows_of(labels, series.exog[0])
     join = family_of(model).from_separate_fits
@@ -245,39 +247,34 @@ def fit_with_steps(
     elif reason := screen(model, series)[0]:
         raise ValueError(reason)
     asked.check_sums(s.aggregation, model.series)
-    steps, separate = asked.steps(y, rows, model.series), None
-    skewed = zip(steps.supports, asked.powers, np.nanmax(y, axis=0).tolist(), strict=True)
+    prep, separate = asked.prep(y, rows, model.series), None
+    skewed = zip(prep.supports, asked.powers, np.nanmax(y, axis=0).tolist(), strict=True)
     supports = (own if power == 1 else own._replace(largest=top) for own, power, top in skewed)
-    steps = replace(steps, supports=tuple(supports))
+    prep = replace(prep, supports=tuple(supports))
     if needs_fits:
         arimas = [(_arima(model, j, join is not None),) for j in range(s.m)]
         lost = sum(s.every_lag) + (not s.stationary)
         has_trend = lost > 1 or bool(lost and model.varies("mu").any())
         plan = SeriesPlan(
-            steps,
-            arimas,
-            asked.powers,
-            "df" in s.keys,
-            1.0 if asked.outliers else None,
-            has_trend,
+            prep, arimas, asked.powers, "df" in s.keys, 1.0 if asked.outliers else None, has_trend
         )
         separate = fit_each(y, rows if join else _with_seasons(rows, model), plan)
-        steps = separate.steps
+        prep = separate.prep
         if join:
             return with_last_row(join(separate, model, labels, series, rows))
-    estimates, steps = estimate_with_steps(
-        model, y, rows, steps.without_line(), separate, options, start
+    estimates, prep = estimate_with_prep(
+        model, y, rows, prep.without_line(), separate, options, start
     )
-    return with_last_row(Record(model, estimates, options.stderr, labels, series, steps=steps))
+    return with_last_row(Results(model, estimates, options.stderr, labels, series, prep=prep))
 
 
-def with_last_row(record: Record) -> Record:
+def with_last_row(results: Results) -> Results:
     """Return the record with the doubts that a wild last row leaves."""
-    steps, y = record.steps, record.table.y[0]
+    prep, y = results.prep, results.table.y[0]
     last = np.flatnonzero(~np.isnan(y).all(axis=1))[-1]
-    if not steps or record.status == Status.BAD_DATA or all(o.row != last for o in steps.outliers):
-        return record
-    return replace(record, steps=with_doubts(steps, y, record.predicted, record.rows))
+    if not prep or results.status == Status.BAD_DATA or all(o.row != last for o in prep.outliers):
+        return results
+    return replace(results, prep=with_doubts(prep, y, results.predicted, results.rows))
 
 
 def _arima(model: Model, j: int, is_final: bool) -> Arima:
@@ -317,6 +314,8 @@ class Context(NamedTuple):
     def series(self) -> Series:
         return Series.of([self.y], [self.rows.exog])
 
-    def record(self, model: Model, estimates: Estimates, stderr: str | None, **more: Any) -> Record:
+    def results(
+        self, model: Model, estimates: Estimates, stderr: str | None, **more: Any
+    ) -> Results:
         """Return the record of a model of this table."""
-        return Record(model, estimates, stderr, self.labels, self.series, **more)
+        return Results(model, estimates, stderr, self.labels, self.series, **more)

@@ -6,17 +6,17 @@ import numpy as np
 
 from .._data import series
 from .._families.regarima.separate import Separate
-from .._families.results import Record
+from .._families.results import Results
 from .._model.aggregation import Aggregation
 from .._model.specification import specify
 from .._optimize.status import Options, Status
 from .._prep.calendar import Rows
-from .._prep.preprocessing import Steps
+from .._prep.preprocessing import Preprocessing
 from .._prep.relations import Relations
 from .._reports.summary import listed
 from . import everyday
 from .economic import trend_of
-from .preprocessing import Context, estimate_with_steps
+from .preprocessing import Context, estimate_with_prep
 
 _CLEAR = 0.005  # the p-value of a seasonal pattern
 _SPARE_SUMS = 4  # beyond the number of its terms
@@ -35,17 +35,19 @@ def fit_the_others(context: Context, relations: Relations) -> Separate:
     weights = np.pad(relations.weights, ((0, len(summed)), (0, 0)))
     skipped = Relations((*relations.aside, *summed), weights)
     separate = everyday.fit_separately(context, skipped)
-    steps = replace(separate.steps, supports=context.asked.supports)
-    return separate._replace(steps=replace(steps, relations=relations if relations.aside else None))
+    prep = replace(separate.prep, supports=context.asked.supports)
+    return separate._replace(prep=replace(prep, relations=relations if relations.aside else None))
 
 
-def with_patterns(steps: Steps, y: np.ndarray, rows: Rows, aggregation: Aggregation) -> Steps:
+def with_patterns(
+    prep: Preprocessing, y: np.ndarray, rows: Rows, aggregation: Aggregation
+) -> Preprocessing:
     """Give each aggregated series its trend and its fixed seasons, where those are clear.
 
     They are estimated for the underlying series, and kept as the sums show them.
     """
-    columns, coefficients = steps.design.columns(rows).T, steps.coefficients.copy()
-    errors, groups = steps.errors.copy(), steps.design.groups(rows)[2:]
+    columns, coefficients = prep.design.columns(rows).T, prep.coefficients.copy()
+    errors, groups = prep.errors.copy(), prep.design.groups(rows)[2:]
     is_cycle = [
         False,
         False,
@@ -65,7 +67,7 @@ def with_patterns(steps: Steps, y: np.ndarray, rows: Rows, aggregation: Aggregat
         is_kept = np.r_[False, underlying[1] != 0, [underlying[2:].any()] * (len(used) - 2)]
         coefficients[j, used] = shown @ underlying * is_kept
         errors[j, used] = np.linalg.norm(shown @ root, axis=1) * is_kept
-    return replace(steps, coefficients=coefficients, errors=errors)
+    return replace(prep, coefficients=coefficients, errors=errors)
 
 
 def _is_closed(columns: np.ndarray) -> bool:
@@ -110,15 +112,15 @@ def _pattern(y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray] | No
     return inverse @ table[:, 0], inverse * np.sqrt(squares / df)
 
 
-def small_record(separate: Separate, context: Context) -> Record:
+def small_results(separate: Separate, context: Context) -> Results:
     """Return a VAR(1), for sums with no ordinary series to give factors, or with GARCH."""
     y, rows, labels, regressors, aggregation = context[:5]
     names = labels.names
-    steps = with_patterns(separate.steps, y, rows, aggregation).without_line()
-    if steps.relations:
-        described = steps.relations.described(names, regressors)[0]
+    prep = with_patterns(separate.prep, y, rows, aggregation).without_line()
+    if prep.relations:
+        described = prep.relations.described(names, regressors)[0]
         raise ValueError(f"{described}: with aggregate and no factors, leave that series out")
-    trends = [trend_of(column[~np.isnan(column)]) for column in steps.forward(y, rows).T]
+    trends = [trend_of(column[~np.isnan(column)]) for column in prep.forward(y, rows).T]
     d = [int(t.is_persistent) for t in trends]
     model = specify(
         names,
@@ -131,7 +133,7 @@ def small_record(separate: Separate, context: Context) -> Record:
         aggregate={names[j]: aggregation.weights[j] for j in aggregation.columns},
         volatility="garch" if context.volatility else None,
     )
-    estimates, steps = estimate_with_steps(model, y, rows, steps, None, Options())
+    estimates, prep = estimate_with_prep(model, y, rows, prep, None, Options())
     if estimates.status[0] == Status.BAD_DATA:
         raise ValueError(estimates.message[0])
     why = "factors take no GARCH" if context.volatility else "no other series give factors"
@@ -139,4 +141,4 @@ def small_record(separate: Separate, context: Context) -> Record:
         ("Model", f"one lag of the underlying series, as {why}"),
         ("Differences", f"once for {listed(names, np.array(d, bool))}" if any(d) else "none"),
     )
-    return context.record(model, estimates, "hessian", decisions=reasons, steps=steps)
+    return context.results(model, estimates, "hessian", decisions=reasons, prep=prep)

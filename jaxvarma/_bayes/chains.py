@@ -65,25 +65,25 @@ def to_fit(model: Model) -> Model:
 
 def first_guess(target: Target) -> tuple[Target, Guess]:
     """Return the target with coordinates that suit its data, and an approximation to it."""
-    problem, law, size = target.problem, target.law, len(target.law.fixed)
+    problem, dist, size = target.problem, target.dist, len(target.dist.fixed)
     brief = replace(problem, quick=problem.is_small and problem.seconds < _QUICK_SECONDS)
     search = Search(brief, Options(stderr=None, tol=1e-2))
     with np.errstate(all="ignore"):  # Wild trial points are normal; results are checked instead.
         search.run(None)
         x, cov = _sound_estimate(target, search)
-    if law.on_mean.size:
-        law = law._replace(on_mean=_information_on_mean(problem, x))
-    logs, scale_variances = np.zeros((2, law.groups.shape[1]))
-    if law.groups.size:
+    if dist.on_mean.size:
+        dist = dist._replace(on_mean=_information_on_mean(problem, x))
+    logs, scale_variances = np.zeros((2, dist.groups.shape[1]))
+    if dist.groups.size:
         assert search.learned and problem.model.shrinkage
-        is_learned = law.groups.any(axis=0)
+        is_learned = dist.groups.any(axis=0)
         guesses = np.array(problem.model.shrinkage.scales)[is_learned]
         logs[is_learned] = np.log(search.learned.scales[0, is_learned] / guesses)
         # An entry that the data say little of moves with its scale, or the two would make a funnel.
-        loose = np.clip(law.precision * np.exp(-2 * law.groups @ logs) * np.diagonal(cov), 0, 1)
-        law = law._replace(looseness=loose * law.groups.any(axis=1))
-        scale_variances = 1 / (2 * ((1 - loose) @ law.groups - law.power[size:]))
-    target = replace(target, law=law)
+        loose = np.clip(dist.precision * np.exp(-2 * dist.groups @ logs) * np.diagonal(cov), 0, 1)
+        dist = dist._replace(looseness=loose * dist.groups.any(axis=1))
+        scale_variances = 1 / (2 * ((1 - loose) @ dist.groups - dist.power[size:]))
+    target = replace(target, dist=dist)
     near = _carried_over(target, x, cov, logs)
     count = len(near.root)
     root = np.diag(np.append(np.zeros(count), np.sqrt(scale_variances[target.moving[size:]])))
@@ -93,12 +93,12 @@ def first_guess(target: Target) -> tuple[Target, Guess]:
 
 def _sound_estimate(target: Target, search: Search) -> tuple[np.ndarray, np.ndarray]:
     """Return the search's best vector and its covariance; or its simplest, if that is unsound."""
-    problem, best = search.problem, search.ledger.best
+    problem, best = search.problem, search.multistart.best
     free, x, cov = problem.model.free, best.x, best.inverse[0]
-    is_sound = np.isfinite(best.tally.deviance[0]) and np.isfinite(cov).all()
+    is_sound = np.isfinite(best.tally.neg_loglike[0]) and np.isfinite(cov).all()
     if is_sound:
-        plain = problem.plain(x, problem.members)
-        is_sound = not is_degenerate(problem.structure, plain, problem.lengths)[0]
+        reduced = problem.reduced(x, problem.members)
+        is_sound = not is_degenerate(problem.structure, reduced, problem.lengths)[0]
         is_sound &= np.linalg.eigvalsh(cov[np.ix_(free, free)])[0] > 0
     if is_sound and target.chart.own_prior:
         is_sound = np.isfinite(target.at(x[0]).potential)
@@ -121,18 +121,18 @@ def _carried_over(target: Target, x: np.ndarray, cov: np.ndarray, logs: np.ndarr
 
     That pull keeps it off the unit circle, and the fit's shrinkage is already in `x`.
     """
-    law, free = target.law, np.isnan(target.law.fixed)
+    dist, free = target.dist, np.isnan(target.dist.fixed)
     position, places = np.append(_rough_position(target, x), logs), free.nonzero()
     values, vectors = np.linalg.eigh(cov[np.ix_(free, free)])
     whitener = (vectors / np.sqrt(values)).T
-    normal_pull = np.sqrt(law.precision * ~_is_shrunk(target))
-    tapered_pull = np.sqrt(law.taper[: len(x)] / 2 + (law.speed[: len(x)] != 0) / 100)
+    normal_pull = np.sqrt(dist.precision * ~_is_shrunk(target))
+    tapered_pull = np.sqrt(dist.taper[: len(x)] / 2 + (dist.speed[: len(x)] != 0) / 100)
 
     def misses(entries: np.ndarray) -> np.ndarray:
         position[places] = entries
         image = target.at(position).image
-        shifted = image + law.shift @ image if law.shift.size else image
-        pulls = (normal_pull * (shifted - law.loc))[free], tapered_pull[free] * entries
+        shifted = image + dist.shift @ image if dist.shift.size else image
+        pulls = (normal_pull * (shifted - dist.loc))[free], tapered_pull[free] * entries
         return np.concatenate([whitener @ (image - x)[free], *pulls])
 
     first = position[places]
@@ -146,7 +146,7 @@ def _carried_over(target: Target, x: np.ndarray, cov: np.ndarray, logs: np.ndarr
 
 def _is_shrunk(target: Target) -> np.ndarray:
     form = target.problem.model.form
-    return form.mask(*form.lagged) & bool(target.law.groups.size)
+    return form.mask(*form.lagged) & bool(target.dist.groups.size)
 
 
 def _rough_position(target: Target, x: np.ndarray) -> np.ndarray:
@@ -174,8 +174,10 @@ def fits_its_layout(target: Target, guess: Guess) -> bool:
     points = [target.at(position) for position in positions]
     if not np.isfinite([point.potential for point in points]).all():
         return False
-    plain = problem.plain(np.stack([point.image for point in points]), np.zeros(len(points), int))
-    return bool(problem.plan.layout.is_well_inside(problem.structure, plain).all())
+    reduced = problem.reduced(
+        np.stack([point.image for point in points]), np.zeros(len(points), int)
+    )
+    return bool(problem.plan.layout.is_well_inside(problem.structure, reduced).all())
 
 
 def scattered(target: Target, guess: Guess, rng: np.random.Generator) -> Point[np.ndarray]:
@@ -370,7 +372,7 @@ def _thinning(target: Target, vectors: np.ndarray) -> int:
     affordable = min(_MOST_THINNING, int(_CHEAP_SECONDS / target.problem.seconds))
     if length < _LEAST_TO_JUDGE or affordable <= 1:
         return 1
-    least = np.nan_to_num(bulk_ess(vectors[..., np.isnan(target.law.fixed)])).min()
+    least = np.nan_to_num(bulk_ess(vectors[..., np.isnan(target.dist.fixed)])).min()
     return int(np.clip(chains * length / max(least, 1), 1, affordable))
 
 

@@ -37,10 +37,10 @@ from .._core.polynomials import is_stable
 from .._model.forms.base import Form
 from .._model.forms.custom import CustomForm, digest_of
 from .._model.structure import AR_KEYS, Structure
-from .._optimize.layouts import Data, Plan, plain_vector
-from .._optimize.objective import plain_loglike
+from .._optimize.layouts import Data, Plan, reduced_vector
+from .._optimize.objective import reduced_loglike
 from .._optimize.problem import Problem
-from .._runtime.compiler import Recipe, unpack
+from .._runtime.compiler import CompilationKey, unpack
 from .._runtime.jobs import Runner
 
 LogDensity = Callable[[dict[str, Array]], Array]
@@ -87,17 +87,17 @@ def own_prior(form: CustomForm, given: LogDensity | Mapping[str, object]) -> Own
 def _checked_laws(form: CustomForm, given: Mapping[str, object]) -> dict[str, Distribution]:
     laws = {}
     for key, shape in form.own_shapes:
-        law = given.get(key)
-        if not isinstance(law, Distribution):
+        dist = given.get(key)
+        if not isinstance(dist, Distribution):
             raise ValueError(
                 f"Custom needs a prior of your own, and {key!r} has none: pass prior as a dict "
                 "with a NumPyro distribution for each key of start, or as a function from such a "
                 "dict of arrays to their log density"
             )
-        sizes = zip(law.shape()[::-1], shape[::-1], strict=False)
-        if len(law.shape()) > len(shape) or any(size not in (1, full) for size, full in sizes):
-            raise ValueError(f"prior[{key!r}] has shape {law.shape()}, but the array has {shape}")
-        support = law.support
+        sizes = zip(dist.shape()[::-1], shape[::-1], strict=False)
+        if len(dist.shape()) > len(shape) or any(size not in (1, full) for size, full in sizes):
+            raise ValueError(f"prior[{key!r}] has shape {dist.shape()}, but the array has {shape}")
+        support = dist.support
         while isinstance(support, constraints.independent):
             support = support.base_constraint
         if not isinstance(support, _BOXES):
@@ -107,14 +107,14 @@ def _checked_laws(form: CustomForm, given: Mapping[str, object]) -> dict[str, Di
             )
         if not np.all(support(form.start[key])):
             raise ValueError(f"start[{key!r}] lies outside its prior: move start into its support")
-        laws[key] = law
+        laws[key] = dist
     return laws
 
 
 def _log_density(laws: dict[str, Distribution], arrays: dict[str, Array]) -> Array:
     total = jnp.zeros(())
-    for key, law in laws.items():
-        total += jnp.where(law.support(arrays[key]), law.log_prob(arrays[key]), -jnp.inf).sum()
+    for key, dist in laws.items():
+        total += jnp.where(dist.support(arrays[key]), dist.log_prob(arrays[key]), -jnp.inf).sum()
     return total
 
 
@@ -240,64 +240,64 @@ class PriorTable(NamedTuple, Generic[Numbers]):
 
 
 def point_at(
-    chart: Chart, law: PriorTable[Array], data: Data[Array], position: Array
+    chart: Chart, dist: PriorTable[Array], data: Data[Array], position: Array
 ) -> Point[Array]:
     """Return the potential, its gradient, and the search vector as the `image`."""
-    (value, x), gradient = jax.value_and_grad(potential, 3, True)(chart, law, data, position)
+    (value, x), gradient = jax.value_and_grad(potential, 3, True)(chart, dist, data, position)
     return Point(position, value, gradient, x)
 
 
 def potential(
-    chart: Chart, law: PriorTable[Array], data: Data[Array], position: Array
+    chart: Chart, dist: PriorTable[Array], data: Data[Array], position: Array
 ) -> tuple[Array, Array]:
     """Return minus the log posterior, infinite where inadmissible; and the search vector."""
     plan, s = chart.plan, chart.plan.structure
-    x, log_volume = search_vector(chart, law, position)
-    plain = plain_vector(plan, x, data.frame)
-    value = -_log_prior(law, position, x) - log_volume - plain_loglike(plan, plain, data)
+    x, log_volume = search_vector(chart, dist, position)
+    reduced = reduced_vector(plan, x, data.frame)
+    value = -_log_prior(dist, position, x) - log_volume - reduced_loglike(plan, reduced, data)
     value -= sum(part.log_prior(*own) for part, *own in s.shocks.by_part(x, data.held))
     if chart.own_prior:
         value -= chart.own_prior.function({key: plan.form.block(x, key) for key in plan.form.own})
     is_admissible = jnp.isfinite(value)
     for key in s.factors:
         if key not in chart.mapped:
-            is_admissible &= is_stable(s.block(plain, key))
+            is_admissible &= is_stable(s.block(reduced, key))
     return jnp.where(is_admissible, value, jnp.inf), x
 
 
 def search_vector(
-    chart: Chart, law: PriorTable[Array], position: Array
+    chart: Chart, dist: PriorTable[Array], position: Array
 ) -> tuple[Array, Array | float]:
     """Return the search vector that a position stands for, and the log Jacobian of its `mu`."""
     form = chart.plan.form
     z = position[: form.size]
-    if law.groups.size:
-        z = law.loc + jnp.exp(law.looseness * _log_scales(law, position)) * (z - law.loc)
+    if dist.groups.size:
+        z = dist.loc + jnp.exp(dist.looseness * _log_scales(dist, position)) * (z - dist.loc)
     if "sigma" not in form.shared:
         return z, 0.0
     blocks = {key: z[form.slices[key]] for key in form.keys}
     place = form.slices["sigma"]
-    blocks["sigma"], root = _sigma(chart, z[place], law.fixed[place])
+    blocks["sigma"], root = _sigma(chart, z[place], dist.fixed[place])
     if chart.mapped:
         # Zero matrices change nothing, so all the polynomials can go through one recursion.
-        free, lags = law.stretch * jnp.sinh(z), max(form.shapes[key][0] for key in chart.mapped)
+        free, lags = dist.stretch * jnp.sinh(z), max(form.shapes[key][0] for key in chart.mapped)
         stack = jnp.stack([resize_rows(form.block(free, key), lags) for key in chart.mapped])
         polynomials = jax.vmap(stable_polynomial, (0, None))(stack, root)
         for i, key in enumerate(chart.mapped):
             blocks[key] = polynomials[i, : form.shapes[key][0]].ravel()
     log_volume: Array | float = 0.0
-    if law.on_mean.size:
-        blocks["mu"], log_volume = _mean(form, law, blocks)
+    if dist.on_mean.size:
+        blocks["mu"], log_volume = _mean(form, dist, blocks)
     return jnp.concatenate(list(blocks.values())), log_volume
 
 
-def _mean(form: Form, law: PriorTable[Array], blocks: dict[str, Array]) -> tuple[Array, Array]:
+def _mean(form: Form, dist: PriorTable[Array], blocks: dict[str, Array]) -> tuple[Array, Array]:
     """Return `mu` from its standardised value. The data's own mean is zero in a search vector."""
     m, place = form.structure.m, form.slices["mu"]
     sums = (jnp.eye(m) - blocks[k].reshape(-1, m, m).sum(axis=0) for k in AR_KEYS if k in blocks)
-    gain, precision = reduce(matmul, sums), law.precision[place, None]
-    inverse = cholesky_pair(sandwich(gain.T, law.on_mean) + precision * np.eye(m))[1]
-    pull = matmul(inverse, precision * law.loc[place, None])
+    gain, precision = reduce(matmul, sums), dist.precision[place, None]
+    inverse = cholesky_pair(sandwich(gain.T, dist.on_mean) + precision * np.eye(m))[1]
+    pull = matmul(inverse, precision * dist.loc[place, None])
     return matmul(inverse.T, blocks["mu"][:, None] + pull)[:, 0], log_determinant(inverse) / 2
 
 
@@ -326,21 +326,21 @@ def _stored(s: Structure, square: Array) -> Array:
     return matmul(square.reshape(1, -1), jnp.asarray(lower))[0]
 
 
-def _log_prior(law: PriorTable[Array], position: Array, x: Array) -> Array:
-    own = law.power * position - law.rate * jnp.exp(law.speed * position)
-    total = (own - 2 * law.taper * _log_cosh(position)).sum()
-    if law.shift.size:
-        x = x + matmul(law.shift, x[:, None])[:, 0]
-    squares = law.precision * (x - law.loc) ** 2
-    if not law.groups.size:
+def _log_prior(dist: PriorTable[Array], position: Array, x: Array) -> Array:
+    own = dist.power * position - dist.rate * jnp.exp(dist.speed * position)
+    total = (own - 2 * dist.taper * _log_cosh(position)).sum()
+    if dist.shift.size:
+        x = x + matmul(dist.shift, x[:, None])[:, 0]
+    squares = dist.precision * (x - dist.loc) ** 2
+    if not dist.groups.size:
         return total - squares.sum() / 2
-    logs = _log_scales(law, position)
-    return total - (squares * jnp.exp(-2 * logs) / 2 + (1 - law.looseness) * logs).sum()
+    logs = _log_scales(dist, position)
+    return total - (squares * jnp.exp(-2 * logs) / 2 + (1 - dist.looseness) * logs).sum()
 
 
-def _log_scales(law: PriorTable[Array], position: Array) -> Array:
+def _log_scales(dist: PriorTable[Array], position: Array) -> Array:
     """Return the logarithm of each entry's scale over its first guess; zero outside the groups."""
-    return (law.groups * position[len(law.groups) :]).sum(axis=1)
+    return (dist.groups * position[len(dist.groups) :]).sum(axis=1)
 
 
 def _log_cosh(z: Array) -> Array:
@@ -366,7 +366,7 @@ class Target:
 
     problem: Problem
     chart: Chart
-    law: PriorTable[np.ndarray]
+    dist: PriorTable[np.ndarray]
 
     @cached_property
     def data(self) -> Data[np.ndarray]:
@@ -377,7 +377,7 @@ class Target:
     @cached_property
     def moving(self) -> np.ndarray:
         """Which entries of a position are sampled."""
-        return np.append(np.isnan(self.law.fixed), self.law.groups.any(axis=0))
+        return np.append(np.isnan(self.dist.fixed), self.dist.groups.any(axis=0))
 
     @property
     def at_once(self) -> int:
@@ -386,9 +386,9 @@ class Target:
         return int(np.clip(affordable, 1, _MOST_AT_ONCE))
 
     @property
-    def recipe(self) -> Recipe:
+    def key(self) -> CompilationKey:
         """What there is to compile."""
-        return self._runner.recipe(tuple(map(np.shape, self._still(np.zeros(len(self.moving))))))
+        return self._runner.key(tuple(map(np.shape, self._still(np.zeros(len(self.moving))))))
 
     def at(self, position: np.ndarray) -> Point[np.ndarray]:
         """Evaluate the density."""
@@ -418,7 +418,7 @@ class Target:
 
     @cached_property
     def _runner(self) -> Runner:
-        arrays = [array[None] for array in (*self.law, *self.data)]
+        arrays = [array[None] for array in (*self.dist, *self.data)]
         runner = self.problem.runner(sampling_kernel)
         return replace(runner, setting=self.chart, member_arrays=arrays, job_seconds=0.0)
 
@@ -430,13 +430,13 @@ class Target:
     def _still(self, position: np.ndarray) -> list[np.ndarray]:
         """Return the job of one step of size zero."""
         size, controls = len(position), np.array([1.0, 0, 0])
-        start = Point(position, np.zeros(()), np.zeros(size), np.zeros(len(self.law.fixed)))
+        start = Point(position, np.zeros(()), np.zeros(size), np.zeros(len(self.dist.fixed)))
         return [controls, np.zeros(_MOST_AT_ONCE), np.zeros((size, size)), *start, *self._silence]
 
     def _run(self, job: list[np.ndarray], count: int) -> Path:
         (table,) = self._runner(np.zeros(1, int), *(np.asarray(array)[None] for array in job))
         size = (len(self.moving),)
-        parts = unpack(table[0, :count], (size, (), size, self.law.fixed.shape, *[()] * 5))
+        parts = unpack(table[0, :count], (size, (), size, self.dist.fixed.shape, *[()] * 5))
         return Path(Point(*parts[:4]), Statistics(*parts[4:8]), parts[8])
 
 
@@ -455,9 +455,9 @@ def sampling_kernel(
         Point(*islice(rest, len(Point._fields))),
         Variates(*islice(rest, len(Variates._fields))),
     )
-    law, data = PriorTable(*islice(rest, len(PriorTable._fields))), Data(*rest)
+    dist, data = PriorTable(*islice(rest, len(PriorTable._fields))), Data(*rest)
     count, first_step, target_accept = controls
-    density = partial(point_at, chart, law, data)
+    density = partial(point_at, chart, dist, data)
     State = tuple[Point[Array], Array, Array]
 
     def advance(i: Array, state: State) -> State:

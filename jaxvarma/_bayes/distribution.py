@@ -206,10 +206,10 @@ class VARMA(Distribution):
 
 
 @promote_batch_shape.register
-def _with_scanned_axes(law: VARMA) -> VARMA:
+def _with_scanned_axes(varma: VARMA) -> VARMA:
     """NumPyro's `scan` stacks the parameters of its steps, and then asks for the new shape."""
-    promoted = copy.copy(law)
-    promoted._batch_shape = batch_shape(law.params)
+    promoted = copy.copy(varma)
+    promoted._batch_shape = batch_shape(varma.params)
     return promoted
 
 
@@ -309,15 +309,15 @@ def checked_setting(name: str, given: Any, shape: tuple[int, ...]) -> Any:
     return value.astype(float)
 
 
-def _site(name: str, law: dist.Distribution, shape: tuple[int, ...]) -> Array:
-    return jnp.asarray(numpyro.sample(name, law.expand(shape).to_event(len(shape))))
+def _site(name: str, base: dist.Distribution, shape: tuple[int, ...]) -> Array:
+    return jnp.asarray(numpyro.sample(name, base.expand(shape).to_event(len(shape))))
 
 
 def _scaled(
-    name: str, law: dist.Distribution, scale: Any, shape: tuple[int, ...], loc: Any = 0.0
+    name: str, base: dist.Distribution, scale: Any, shape: tuple[int, ...], loc: Any = 0.0
 ) -> Array:
     """Sample in standard units, so that NUTS sees numbers near 1 whatever those of the data."""
-    raw = _site(name, law, shape)
+    raw = _site(name, base, shape)
     return jnp.broadcast_to(loc, raw.shape) + jnp.broadcast_to(scale, raw.shape) * raw
 
 

@@ -24,7 +24,7 @@ from numpyro.infer.hmc_util import warmup_adapter
 from .._core.params import Params
 from .._data.labels import Labels
 from .._data.series import Series
-from .._families.results import Record
+from .._families.results import Results
 from .._model.model import Model
 from .._optimize.layouts import Data
 from .._optimize.status import Estimates, Status
@@ -52,12 +52,12 @@ class Draws:
     are_independent: bool
 
     @property
-    def plain(self) -> np.ndarray:
+    def reduced(self) -> np.ndarray:
         """The plain vectors that `x` stands for."""
         return self.x
 
     @property
-    def _best_plain(self) -> np.ndarray:
+    def _best_reduced(self) -> np.ndarray:
         return self.best
 
     @property
@@ -73,12 +73,12 @@ class Draws:
         return values.reshape(self.options.chains, self.options.draws, -1)
 
     @cached_property
-    def record(self) -> Record:
+    def results(self) -> Results:
         """The best point as a fit, for what takes its names and data from one."""
         estimates = Estimates.blank(1, self.model, False)
-        estimates.x[0], estimates.plain[0] = self.best, self._best_plain
+        estimates.x[0], estimates.reduced[0] = self.best, self._best_reduced
         estimates.status[0] = Status.CONVERGED
-        return Record(self.model, estimates, None, self.labels, self.series)
+        return Results(self.model, estimates, None, self.labels, self.series)
 
     @property
     def problems(self) -> list[str]:
@@ -98,18 +98,18 @@ class NutsDraws(Draws):
     root: np.ndarray  # of the sampler's metric
 
     @cached_property
-    def plain(self) -> np.ndarray:
+    def reduced(self) -> np.ndarray:
         form, searched = self.model.form, np.concatenate(self.path.points.image)
-        if form.is_plain:
+        if form.is_reduced:
             return self.x
         pieces = 1 + searched.size * form.structure.size // _JACOBIAN_NUMBERS
         parts = np.array_split(searched, min(pieces, len(searched)))
-        convert = self.target.problem.plain_in_units
+        convert = self.target.problem.reduced_in_units
         return np.concatenate([convert(part, np.zeros(len(part), int))[0] for part in parts])
 
     @property
-    def _best_plain(self) -> np.ndarray:
-        return self.plain[self.path.points.potential.argmin()]
+    def _best_reduced(self) -> np.ndarray:
+        return self.reduced[self.path.points.potential.argmin()]
 
 
 def in_units(target: Target, searched: np.ndarray) -> np.ndarray:
@@ -120,7 +120,7 @@ def in_units(target: Target, searched: np.ndarray) -> np.ndarray:
 
 def scales_at(target: Target, positions: np.ndarray) -> np.ndarray:
     """Return the scales of the shrinkage prior's groups, from positions."""
-    logs, shrinkage = positions[:, len(target.law.fixed) :], target.problem.model.shrinkage
+    logs, shrinkage = positions[:, len(target.dist.fixed) :], target.problem.model.shrinkage
     return np.exp(logs) * shrinkage.scales if shrinkage and logs.size else logs
 
 
@@ -131,22 +131,22 @@ def sites_at(draws: NutsDraws, positions: np.ndarray, images: np.ndarray) -> dic
     sites = model.coefficients(in_units(target, images))
     if model.shrinkage:
         sites["shrink"] = scales_at(target, positions)
-    elif model.form.is_plain and model.free.all() and set(sites) <= set(Params._fields):
+    elif model.form.is_reduced and model.free.all() and set(sites) <= set(Params._fields):
         sites |= _raw_sites(target, positions, images)
     return {key: value.reshape(*lead, *value.shape[1:]) for key, value in sites.items()}
 
 
 def _raw_sites(target: Target, positions: np.ndarray, images: np.ndarray) -> dict[str, np.ndarray]:
     """Return what `bayes.prior` samples, so that `Predictive` can replay a model that calls it."""
-    form, law = target.chart.plan.form, target.law
+    form, dist = target.chart.plan.form, target.dist
     root = np.linalg.cholesky(form.block(images, "sigma"))
     deviations = np.linalg.norm(root, axis=2)
     sites = {f"{key}_raw": form.block(positions, key) for key in target.chart.mapped}
-    sites["sd_raw"] = deviations * np.sqrt(2 * np.diagonal(form.block(law.rate, "sigma")))
+    sites["sd_raw"] = deviations * np.sqrt(2 * np.diagonal(form.block(dist.rate, "sigma")))
     if form.structure.m > 1:
         sites["corr_root"] = root / deviations[..., None]
     if "mu" in form.keys:
-        sites["mu_raw"] = form.block((images - law.loc) * np.sqrt(law.precision), "mu")
+        sites["mu_raw"] = form.block((images - dist.loc) * np.sqrt(dist.precision), "mu")
     return sites
 
 
@@ -203,7 +203,7 @@ class _Resumable(MCMC):
         (moved, extra_fields, last_state), target = jax.device_get(found), self._draws.target
         positions = np.tile(self._draws.path.points.position[0, 0], (*moved.shape[:2], 1))
         positions[..., target.moving] = moved
-        images = np.empty((*positions.shape[:2], len(target.law.fixed)))
+        images = np.empty((*positions.shape[:2], len(target.dist.fixed)))
         for place in np.ndindex(positions.shape[:2]):
             images[place] = target.at(positions[place]).image
         self._latest = _Draws(sites_at(self._draws, positions, images), extra_fields, last_state)
@@ -253,9 +253,9 @@ def as_mcmc(draws: NutsDraws) -> MCMC:
 
 def _potential(target: Target, whole: np.ndarray, moving: Array) -> Array:
     """Return the potential where `moving` replaces the sampled entries of the position `whole`."""
-    law, data = PriorTable(*map(jnp.asarray, target.law)), Data(*map(jnp.asarray, target.data))
+    dist, data = PriorTable(*map(jnp.asarray, target.dist)), Data(*map(jnp.asarray, target.data))
     position = jnp.asarray(whole).at[np.flatnonzero(target.moving)].set(moving)
-    return jax.jit(potential, static_argnums=0)(target.chart, law, data, position)[0]
+    return jax.jit(potential, static_argnums=0)(target.chart, dist, data, position)[0]
 
 
 def _last_state(draws: NutsDraws) -> HMCState:

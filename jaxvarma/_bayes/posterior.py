@@ -30,14 +30,14 @@ from .._families.varma.paths import Paths
 from .._forecast.conditional import (
     ABSURD,
     Averages,
+    Conditioned,
+    Conditions,
     Drivers,
     Scenario,
-    Steered,
-    Steering,
     read_scenario,
     warn_if_absurd,
 )
-from .._forecast.forecasting import Question, later_rows
+from .._forecast.forecasting import ForecastRequest, later_rows
 from .._forecast.result import Forecast, Origin, labelled
 from .._kalman.filter import filter_to_end, latest
 from .._model.shrinkage import GROUPS
@@ -84,22 +84,22 @@ def summarize(draws: Draws) -> Summary:
     return Summary("\n".join([*lines, "", *aligned(cells)]))
 
 
-def forecast(draws: Draws, question: Question) -> Forecast:
+def forecast(draws: Draws, request: ForecastRequest) -> Forecast:
     """See `Posterior.forecast`."""
-    question, s = question.checked(), draws.model.structure
-    later, index = later_rows(draws.model, draws.labels, question)
-    is_scenario = bool(question.steering) or not np.isnan(later.y).all()
+    request, s = request.checked(), draws.model.structure
+    later, index = later_rows(draws.model, draws.labels, request)
+    is_scenario = bool(request.steering) or not np.isnan(later.y).all()
     if s.shocks.varies or (is_scenario and not s.shocks.is_normal):
         check_sample_size(later.y.shape)  # before every draw is filtered
-    x, scenario, impact = draws.plain, None, None
-    if question.steering:
-        scenario = read_scenario(draws.record, question.steering, later.y[0], later.exog[0], index)
+    x, scenario, impact = draws.reduced, None, None
+    if request.steering:
+        scenario = read_scenario(draws.results, request.steering, later.y[0], later.exog[0], index)
         later = later._replace(y=later.y * np.nan)
         if scenario.drivers is not None:
-            x, impact = scenario.scheme.sample(draws.record, x)[:2]
-    each = _EachDraw(s, x, latest(s, draws.series), later, question.aggregated, scenario, impact)
+            x, impact = scenario.scheme.sample(draws.results, x)[:2]
+    each = _EachDraw(s, x, latest(s, draws.series), later, request.aggregated, scenario, impact)
     origin = Origin(draws.labels, int(draws.series.lengths[0]), index)
-    return labelled(each.conditional() if scenario else each.mixture(), question.level, [origin])
+    return labelled(each.conditional() if scenario else each.mixture(), request.level, [origin])
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,10 +123,10 @@ class _EachDraw:
             state = filter_to_end(s, x, self.series.take(copies))[1]
             yield part, *ahead_of(s, x, state, self.later.take(copies), self.aggregated)
 
-    def _steered(self, i: int, free: Paths, errors: np.ndarray) -> Steered:
+    def _conditioned(self, i: int, free: Paths, errors: np.ndarray) -> Conditioned:
         assert self.scenario
         impact = None if self.impact is None else self.impact[i]
-        return self.scenario.steered(self.s, free.x, free, free.mean, errors, impact)
+        return self.scenario.conditioned(self.s, free.x, free, free.mean, errors, impact)
 
     def mixture(self) -> Distribution:
         """Return the distribution with no conditions but the given cells."""
@@ -152,7 +152,7 @@ class _EachDraw:
             for k, i in enumerate(part):
                 errors = (free := together.member(k)).loadings()
                 try:
-                    one = self._steered(i, free, errors)
+                    one = self._conditioned(i, free, errors)
                     parts.append((i, one.moved(free.mean), one.covariance(errors), one.largest))
                 except ValueError as error:
                     failure = error
@@ -175,7 +175,7 @@ class _EachDraw:
             found.append(paths := together(-(-count // len(chosen)), next(streams)))
             for k, i in enumerate(part if self.scenario else ()):
                 free = together.member(k)
-                paths[:, k] = self._steered(i, free, free.loadings()).moved(paths[:, k])
+                paths[:, k] = self._conditioned(i, free, free.loadings()).moved(paths[:, k])
         return rng.permutation(np.hstack(found).reshape(-1, *paths.shape[2:])[:count])
 
 
@@ -244,7 +244,7 @@ class Posterior:
     @cached_property
     def params(self) -> Params:
         """The draws of what `Fit.params` holds, as NumPy arrays."""
-        each = map(self._draws.model.structure.params, self._draws.plain)
+        each = map(self._draws.model.structure.params, self._draws.reduced)
         return Params._make(frozen(np.stack(field)) for field in zip(*each, strict=True))
 
     @property
@@ -299,9 +299,11 @@ class Posterior:
         Example:
             `posterior.forecast(8, level=0.9).table()`
         """
-        steering = Steering(averages, driven_by, identify)
-        question = Question(steps, exog, level, given, aggregated=aggregated, steering=steering)
-        return forecast(self._draws, question)
+        steering = Conditions(averages, driven_by, identify)
+        request = ForecastRequest(
+            steps, exog, level, given, aggregated=aggregated, steering=steering
+        )
+        return forecast(self._draws, request)
 
     def impulse_response(
         self,
@@ -320,8 +322,8 @@ class Posterior:
         Example:
             `posterior.impulse_response(12, identify="cholesky").upper`
         """
-        record, x = self._draws.record, self._draws.plain
-        return impulse_response(record, steps, orthogonal, cumulative, levels, level, identify, x)
+        results, x = self._draws.results, self._draws.reduced
+        return impulse_response(results, steps, orthogonal, cumulative, levels, level, identify, x)
 
     def variance_decomposition(
         self,
@@ -339,8 +341,8 @@ class Posterior:
         Example:
             `posterior.variance_decomposition(12).mean[-1]`
         """
-        record, x = self._draws.record, self._draws.plain
-        return variance_decomposition(record, steps, levels, level, identify, x)
+        results, x = self._draws.results, self._draws.reduced
+        return variance_decomposition(results, steps, levels, level, identify, x)
 
     def plot_forecast(
         self,
@@ -363,10 +365,12 @@ class Posterior:
         """
         from .._reports.plots.forecasts import Fan, plot_forecast
 
-        steering = Steering(averages, driven_by, identify)
-        question = Question(steps, exog, given=given, aggregated=aggregated, steering=steering)
+        steering = Conditions(averages, driven_by, identify)
+        request = ForecastRequest(
+            steps, exog, given=given, aggregated=aggregated, steering=steering
+        )
         answer, fan = partial(forecast, self._draws), Fan(level, change, percent)
-        return plot_forecast(self._draws.record, question, fan, answer, "credible intervals")
+        return plot_forecast(self._draws.results, request, fan, answer, "credible intervals")
 
     def plot_impulse_response(
         self,
@@ -388,9 +392,9 @@ class Posterior:
         bands = self.impulse_response(
             steps, orthogonal, cumulative=cumulative, levels=levels, level=level, identify=identify
         )
-        record = self._draws.record
+        results = self._draws.results
         return draw_responses(
-            record, bands, _note(bands, level), orthogonal, cumulative, levels, identify
+            results, bands, _note(bands, level), orthogonal, cumulative, levels, identify
         )
 
     def plot_variance_decomposition(
@@ -409,7 +413,7 @@ class Posterior:
         from .._reports.plots.analyses import draw_shares
 
         bands = self.variance_decomposition(steps, levels=levels, level=level, identify=identify)
-        return draw_shares(self._draws.record, bands, _note(bands, level), levels, identify)
+        return draw_shares(self._draws.results, bands, _note(bands, level), levels, identify)
 
     def to_arviz(self) -> Any:
         """Return the draws and the sampler's statistics for ArviZ, labelled with the series.

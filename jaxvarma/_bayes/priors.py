@@ -31,28 +31,28 @@ def chart_and_law(model: Model, problem: Problem, prior: Prior | None) -> tuple[
     own = own_prior(form, prior or {}) if isinstance(form, CustomForm) else None
     chart = Chart(problem.plan._replace(walled=False, shrunk=False), mapped, is_partial, own)
 
-    law = _blank(model, problem)
+    dist = _blank(model, problem)
     for key, block in _described(model).items():
         scale = chosen.get(f"{key}_scale", block.scale)
         match block.prior:
             case "coefficient":
-                _put_coefficients(law, chart, key, scale)
+                _put_coefficients(dist, chart, key, scale)
             case "located":
-                _put_located(law, problem, key, chosen)
+                _put_located(dist, problem, key, chosen)
             case "covariance":
-                _put_sigma(law, chart, problem, chosen)
+                _put_sigma(dist, chart, problem, chosen)
             case "gamma":  # of shape 2, on `df - 2`
                 place = form.slices[key]
-                law.power[place], law.speed[place] = 2, 1
-                law.rate[place] = np.exp(StudentPart.first) / scale
+                dist.power[place], dist.speed[place] = 2, 1
+                dist.rate[place] = np.exp(StudentPart.first) / scale
             case "held" | "own" | "uniform":  # no parameter; `own_prior`; `Part.log_prior`
                 pass
             case _:
                 raise ValueError(f"bayes.sample has no prior for {key}")
     if model.shrinkage:
-        _put_shrinkage(law, problem)
-    law.precision[~model.free] = 0
-    return chart, law
+        _put_shrinkage(dist, problem)
+    dist.precision[~model.free] = 0
+    return chart, dist
 
 
 def _described(model: Model) -> Declared:
@@ -113,16 +113,16 @@ def _blank(model: Model, problem: Problem) -> PriorTable:
     )
 
 
-def _put_coefficients(law: PriorTable, chart: Chart, key: str, scale: np.ndarray | float) -> None:
+def _put_coefficients(dist: PriorTable, chart: Chart, key: str, scale: np.ndarray | float) -> None:
     form = chart.plan.form
     if key in chart.mapped:
-        law.taper[form.slices[key]] = 1
-        form.block(law.stretch, key)[:] = scale / form.structure.m**0.5
+        dist.taper[form.slices[key]] = 1
+        form.block(dist.stretch, key)[:] = scale / form.structure.m**0.5
     else:
-        form.block(law.precision, key)[:] = scale**-2.0
+        form.block(dist.precision, key)[:] = scale**-2.0
 
 
-def _put_located(law: PriorTable, problem: Problem, key: str, chosen: Chosen) -> None:
+def _put_located(dist: PriorTable, problem: Problem, key: str, chosen: Chosen) -> None:
     """Give `mu`, `beta` or `level` its normal prior.
 
     An intercept's default is for its value at the data's averages, so no origin matters to it.
@@ -136,13 +136,13 @@ def _put_located(law: PriorTable, problem: Problem, key: str, chosen: Chosen) ->
             raise ValueError(f"in this model, prior needs both {' and '.join(names)}, or neither")
         shift = np.zeros_like(shift)
     loc, scale = chosen.get(names[0], loc).ravel(), chosen.get(names[1], scale).ravel()
-    if law.shift.size:
+    if dist.shift.size:
         if key == "mu":  # The search has already moved it to the regressors' `centre`.
             shift = shift - _on_own_slopes(problem, coordinates.centre)
-        law.shift[place] = shift * unit / unit[place, None]
+        dist.shift[place] = shift * unit / unit[place, None]
         loc = loc - shift @ offset
-    law.loc[place] = (loc - offset[place]) / unit[place]
-    law.precision[place] = (unit[place] / scale) ** 2
+    dist.loc[place] = (loc - offset[place]) / unit[place]
+    dist.precision[place] = (unit[place] / scale) ** 2
 
 
 # A default: the mean and standard deviation of `block + shift @ vector`, in the user's units.
@@ -223,7 +223,7 @@ def _is_about_its_mean(model: Model) -> bool:
     )
 
 
-def _put_sigma(law: PriorTable, chart: Chart, problem: Problem, chosen: Chosen) -> None:
+def _put_sigma(dist: PriorTable, chart: Chart, problem: Problem, chosen: Chosen) -> None:
     """Half-normal deviations, and LKJ correlations, whose partial ones are independent betas."""
     form, m = chart.plan.form, problem.structure.m
     unit = np.sqrt(np.diagonal(form.block(problem.coordinates.unit[0], "sigma")))
@@ -233,12 +233,12 @@ def _put_sigma(law: PriorTable, chart: Chart, problem: Problem, chosen: Chosen) 
     if chart.partial_correlations:
         taper += (m - 2 - np.arange(m)) / 2
     place, own = form.slices["sigma"], form.stored(np.eye(m))
-    law.power[place], law.speed[place] = own, 2 * own
-    law.rate[place] = form.stored(np.diag(1 / (2 * scale**2)))
-    law.taper[place] = form.stored(taper) * (1 - own)
+    dist.power[place], dist.speed[place] = own, 2 * own
+    dist.rate[place] = form.stored(np.diag(1 / (2 * scale**2)))
+    dist.taper[place] = form.stored(taper) * (1 - own)
 
 
-def _put_shrinkage(law: PriorTable, problem: Problem) -> None:
+def _put_shrinkage(dist: PriorTable, problem: Problem) -> None:
     """A learned variance is scaled inverse chi-square: the law whose mode `fit` finds."""
     model, shrinkage = problem.model, problem.model.shrinkage
     assert shrinkage
@@ -246,8 +246,8 @@ def _put_shrinkage(law: PriorTable, problem: Problem) -> None:
         raise ValueError("shrink['repulsion'] does not go with bayes.sample: leave it out")
     shape, size = shrinkage.shape(model.form, problem.sample), model.form.size
     has_prior = np.isfinite(shape.spread[0])
-    law.loc[has_prior] = shape.mean[0, has_prior]
-    law.precision[has_prior] = shape.precision(np.array([shrinkage.scales]))[0, has_prior]
-    law.groups[:] = (shape.group[:, None] == np.arange(len(GROUPS))) * np.array(shrinkage.learned)
-    law.power[size:], law.rate[size:] = -shrinkage.confidence, shrinkage.confidence / 2
-    law.speed[size:] = -2
+    dist.loc[has_prior] = shape.mean[0, has_prior]
+    dist.precision[has_prior] = shape.precision(np.array([shrinkage.scales]))[0, has_prior]
+    dist.groups[:] = (shape.group[:, None] == np.arange(len(GROUPS))) * np.array(shrinkage.learned)
+    dist.power[size:], dist.rate[size:] = -shrinkage.confidence, shrinkage.confidence / 2
+    dist.speed[size:] = -2

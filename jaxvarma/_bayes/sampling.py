@@ -28,7 +28,7 @@ from .._model.blocks import WIDE_SCALE
 from .._model.forms.factors import Factors
 from .._model.model import Model
 from .._model.shrinkage import NO_GROUP, Shrink
-from .._model.specification import Order, SeasonalOrder, specify, without_steps
+from .._model.specification import Order, SeasonalOrder, specify, without_prep
 from .._optimize.problem import Usage, problems
 from .._optimize.screening import screen
 from .._optimize.status import FitWarning
@@ -72,7 +72,7 @@ def gibbs_draws(
                 if turn > warmup and (turn - warmup) % thin == 0:
                     kept.append((chain.point.copy(), chain.scales[: len(model.groups)]))
     points, scales = map(np.array, zip(*kept, strict=True))
-    x, (best,) = found.plain(points), found.plain(mode.point[None])
+    x, (best,) = found.reduced(points), found.reduced(mode.point[None])
     moving = np.append(model.free, chain.learned[: len(model.groups)])
     options = schedule._replace(thin=thin)
     return Draws(model, labels, series, options, x, scales, moving, best, 0, are_independent)
@@ -223,7 +223,7 @@ def sample(
     Example:
         `bayes.sample(y, (1, 1)).forecast(8)`
     """
-    for name in without_steps("bayes.sample", others):
+    for name in without_prep("bayes.sample", others):
         raise TypeError(f"bayes.sample got an unexpected keyword argument {name!r}")
     if not isinstance(target_accept, Real) or not 0 < float(target_accept) < 1:
         raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}")
@@ -284,7 +284,7 @@ def _draw(
 ) -> NutsDraws:
     for may_summarize in (True, False):
         target = target_of(model, series, prior, may_summarize)
-        prefetch(target.recipe)  # It compiles on another core while the fit does.
+        prefetch(target.key)  # It compiles on another core while the fit does.
         target, guess = first_guess(target)
         if fits_its_layout(target, guess):
             break

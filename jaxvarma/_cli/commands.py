@@ -31,15 +31,15 @@ def forecast(arguments: Namespace) -> int:
         return _forecast_saved(arguments)
     _check(arguments, many=bool(arguments.id))
     y, exog, future = data = inputs.read_data(arguments)
-    question = inputs.read_question(arguments, y.columns, arguments.exog, future)
+    request = inputs.read_request(arguments, y.columns, arguments.exog, future)
     arguments.save_data = arguments.save_data is not False
     if arguments.id:
         table, keys = data.as_panel()
         fits = auto_many(table, **keys, **models.auto_options(arguments))
-        return report(arguments, fits, question, None, None)
+        return report(arguments, fits, request, None, None)
     result = models.fitter(arguments)(y, exog=exog)
-    text = "\n".join([result._record.model.title, *labelled(list(result._record.decisions))])
-    return report(arguments, result, question, text, None)
+    text = "\n".join([result._results.model.title, *labelled(list(result._results.decisions))])
+    return report(arguments, result, request, text, None)
 
 
 def _forecast_saved(arguments: Namespace) -> int:
@@ -61,8 +61,8 @@ def _forecast_saved(arguments: Namespace) -> int:
         inputs.note("jaxvarma: warning: the saved fit had not converged")
     if np.any(result.degenerate):
         inputs.note(f"jaxvarma: warning: {degenerate_message(result._parts[0].model)}")
-    question = inputs.read_question(arguments, *columns_of(result._record))
-    return report(arguments, result, question, "" if isinstance(result, Fit) else None, None)
+    request = inputs.read_request(arguments, *columns_of(result._results))
+    return report(arguments, result, request, "" if isinstance(result, Fit) else None, None)
 
 
 def update(arguments: Namespace) -> int:
@@ -74,13 +74,11 @@ def update(arguments: Namespace) -> int:
     with locked(arguments.save) if arguments.save else nullcontext():
         result = load(arguments.saved)
         _check(arguments, many=isinstance(result, Fits))
-        data = inputs.read_later(arguments, result._record)
-        question = inputs.read_question(
-            arguments, *columns_of(result._record), data and data.future
-        )
+        data = inputs.read_later(arguments, result._results)
+        request = inputs.read_request(arguments, *columns_of(result._results), data and data.future)
         if arguments.save_data is None:
             first = result if isinstance(result, Fit) else result[0]
-            arguments.save_data = first._record.series is not None
+            arguments.save_data = first._results.series is not None
         counts = Counter[str]()
         result = result if data is None else _updated(result, data, counts)
         if arguments.save:
@@ -89,20 +87,20 @@ def update(arguments: Namespace) -> int:
     inputs.note(f"Rows: {', '.join(f'{count:,} {kind}' for kind, count in rows.items())}.")
     arguments.save, text = None, repr(result) if isinstance(result, Fit) else None
     table = None if arguments.steps else result.table().reset_index()
-    code = report(arguments, result, question, text, table, {"rows": rows})
+    code = report(arguments, result, request, text, table, {"rows": rows})
     return 1 if counts["refused"] else code
 
 
 def _updated(result: Fit | Fits, data: inputs.InputTable, counts: Counter[str]) -> Fit | Fits:
     """Do what the method `update` does, and count the rows."""
     if isinstance(result, Fit):
-        record, notes = updating.update(result._record, data.y, data.exog, counts)
+        results, notes = updating.update(result._results, data.y, data.exog, counts)
         warn_of(notes)
-        return Fit(derived(record, result._record))
-    rows = data.later_rows(result._record.keys)
-    panel, by_id = updating.update_panel(result._record, rows, None, counts)
+        return Fit(derived(results, result._results))
+    rows = data.later_rows(result._results.keys)
+    panel, by_id = updating.update_panel(result._results, rows, None, counts)
     warn_of(summed_up(by_id))
-    return Fits(derived(panel, result._record))
+    return Fits(derived(panel, result._results))
 
 
 def backtest(arguments: Namespace) -> int:
@@ -132,18 +130,18 @@ def fit(arguments: Namespace) -> int:
     _check(arguments, many=bool(arguments.id))
     order, start = models.order_of(arguments), arguments.resumed and load(arguments.resumed)
     y, exog, future = data = inputs.read_data(arguments)
-    question = inputs.read_question(arguments, y.columns, arguments.exog, future)
+    request = inputs.read_request(arguments, y.columns, arguments.exog, future)
     if not arguments.id:
         result = models.fitter(arguments, start=start)(y, exog=exog)
         return report(
-            arguments, result, question, str(result.summary()), result.table().reset_index()
+            arguments, result, request, str(result.summary()), result.table().reset_index()
         )
     table, keys = data.as_panel()
     if order is None:
         fits = auto_many(table, **keys, **models.auto_options(arguments))
     else:
         fits = fit_many(table, order, start=start, **keys, **models.fit_options(arguments))
-    return report(arguments, fits, question, None, fits.table().reset_index())
+    return report(arguments, fits, request, None, fits.table().reset_index())
 
 
 def select(arguments: Namespace) -> int:
@@ -159,7 +157,7 @@ def select(arguments: Namespace) -> int:
     options = models.fit_options(arguments)
     options["criterion"] = arguments.criterion or ("aicc" if arguments.max_order else "bic")
     y, exog, future = inputs.read_data(arguments)
-    question = inputs.read_question(arguments, y.columns, arguments.exog, future)
+    request = inputs.read_request(arguments, y.columns, arguments.exog, future)
     if arguments.max_order:
         max_p, *d, max_q = arguments.max_order
         by_order = select_order(y, max_p, max_q, d=sum(d), exog=exog, **options)
@@ -169,7 +167,7 @@ def select(arguments: Namespace) -> int:
         best, table = by_indices.best, by_indices.table
     listing = table.to_string(index=False, float_format="{:.2f}".format)
     text = f"{listing}\n\nThe best by {options['criterion'].upper()}: {best.summary()}"
-    return report(arguments, best, question, text, table, {"table": outputs.as_rows(table)})
+    return report(arguments, best, request, text, table, {"table": outputs.as_rows(table)})
 
 
 def warm(arguments: Namespace) -> int:

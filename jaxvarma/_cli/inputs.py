@@ -18,7 +18,7 @@ from .._data.reading.names import loosely
 from .._data.reading.options import Notes, check_options
 from .._data.reading.series import read_series, read_series_quietly
 from .._data.reading.source import fetch, read_grid
-from .._families.results import Record, columns_of
+from .._families.results import Results, columns_of
 from .._saving.contents import Saved
 
 _PHRASES = {
@@ -150,20 +150,20 @@ def read_data(arguments: Namespace, known: Sequence[str] = (), **changed: Any) -
     return InputTable(y[is_past], table[exog][is_past], table[exog][~is_past])
 
 
-def read_later(arguments: Namespace, record: Saved) -> InputTable | None:
+def read_later(arguments: Namespace, results: Saved) -> InputTable | None:
     """Read the rows for `update`: the columns that the saved fit has, logged if they were.
 
     Returns `None` for a file that has their names and no rows.
     """
-    series, regressors = columns_of(record)
-    labels = record.labels if isinstance(record, Record) else record.member(0).labels
-    if isinstance(record, Record):
+    series, regressors = columns_of(results)
+    labels = results.labels if isinstance(results, Results) else results.member(0).labels
+    if isinstance(results, Results):
         if arguments.id:
             raise ValueError(f"--id is for many series, and {arguments.saved} holds one fit")
-    elif not (arguments.id or isinstance(record.keys.id, str)):
+    elif not (arguments.id or isinstance(results.keys.id, str)):
         raise ValueError(f"{arguments.saved} holds many series: name their column with --id")
     else:
-        arguments.id = arguments.id or record.keys.id
+        arguments.id = arguments.id or results.keys.id
     if arguments.time is None and labels.index is not None and labels.index.dtype.kind == "i":
         arguments.time = labels.index.name  # A few whole numbers cannot show that they are times.
     arguments.log = all(name.startswith("log(") and name.endswith(")") for name in series)
@@ -218,7 +218,7 @@ def is_saved_fit(path: str) -> bool:
         return file.read(64).lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{")
 
 
-def read_question(
+def read_request(
     arguments: Namespace,
     series: Sequence[str],
     regressors: Sequence[str],

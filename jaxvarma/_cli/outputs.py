@@ -12,7 +12,7 @@ from .._api.fits import Fits
 from .._data.labels import DataFrame
 from .._data.panel import listed_ids
 from .._families.delta import CRITERIA
-from .._families.encoding import plain
+from .._families.encoding import as_json
 from .._families.results import columns_of
 from .._forecast.result import Forecast
 from .._optimize.status import Status
@@ -24,7 +24,7 @@ Parts = dict[str, Any]  # arrays shaped like a forecast's mean, by name
 
 def as_object(result: Fit | Fits) -> dict[str, Any]:
     """Return the figures of a fit. For many, each value is a list with an entry a series."""
-    (series, regressors), models = columns_of(result._record), [p.model for p in result._parts]
+    (series, regressors), models = columns_of(result._results), [p.model for p in result._parts]
     is_mixed = len({(model.title, model.order) for model in models}) > 1
     content: dict[str, Any] = {"id": list(map(str, result.ids))} if isinstance(result, Fits) else {}
     content |= {
@@ -38,11 +38,11 @@ def as_object(result: Fit | Fits) -> dict[str, Any]:
     )
     for name in ("converged", "degenerate", "message", "nobs", "iterations", "evaluations"):
         content[name] = np.asarray(getattr(result, name)).tolist()
-    content |= {name: plain(getattr(result, name)) for name in ("loglike", *CRITERIA)}
-    content["df"] = plain(result.df)
-    content["shrink"] = result.shrink and {k: plain(scale) for k, scale in result.shrink.items()}
+    content |= {name: as_json(getattr(result, name)) for name in ("loglike", *CRITERIA)}
+    content["df"] = as_json(result.df)
+    content["shrink"] = result.shrink and {k: as_json(scale) for k, scale in result.shrink.items()}
     for name in ("coef", "stderr"):
-        content[name] = {key: plain(value) for key, value in getattr(result, name).items()}
+        content[name] = {key: as_json(value) for key, value in getattr(result, name).items()}
     return content
 
 
@@ -71,7 +71,7 @@ def forecast_table(result: Fit | Fits, forecast: Forecast, parts: Parts) -> Data
 def forecast_object(table: DataFrame, parts: Parts) -> dict[str, Any]:
     """Return the forecasts for JSON."""
     times = table["time"].to_numpy().reshape(parts["mean"].shape)[..., 0]
-    return {"time": times.tolist(), **{name: plain(values) for name, values in parts.items()}}
+    return {"time": times.tolist(), **{name: as_json(values) for name, values in parts.items()}}
 
 
 def as_csv(table: DataFrame) -> str:
@@ -88,7 +88,7 @@ def _inert(cell: Any) -> Any:
 def report(
     arguments: Namespace,
     result: Fit | Fits,
-    question: dict[str, Any],
+    request: dict[str, Any],
     text: str | None,
     table: "DataFrame | None",
     more: dict[str, Any] | None = None,
@@ -101,7 +101,7 @@ def report(
     text = text and in_flags(text)
     content = as_object(result) | (more or {}) if arguments.json else {}
     if arguments.steps:
-        found = result.forecast(arguments.steps, **question)
+        found = result.forecast(arguments.steps, **request)
         parts = forecast_parts(found, arguments.quantiles)
         table = forecast_table(result, found, parts)
         if arguments.json:
@@ -117,7 +117,7 @@ def report(
     finally:  # A closed pipe must not cost the plot.
         if arguments.plot and isinstance(result, Fit):
             if arguments.steps:
-                result.plot_forecast(arguments.steps, **question).savefig(arguments.plot)
+                result.plot_forecast(arguments.steps, **request).savefig(arguments.plot)
             else:
                 result.plot_diagnostics().savefig(arguments.plot)
     return 0 if np.all(result.converged) else 1

@@ -76,7 +76,7 @@ class Density(NamedTuple):
         return self.rows.sum(axis=-1) - self.logdet / 2
 
 
-class Law(NamedTuple):
+class InnovationDistribution(NamedTuple):
     """The law's parameters. Those that it lacks are `None`; with none at all it is normal.
 
     NumPy arrays may lead with a member axis, `...` below.

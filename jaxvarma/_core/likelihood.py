@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from . import innovations, kalman, mauricio
 from .data_summary import DataSummary, summarized_terms
-from .densities import Law
+from .densities import InnovationDistribution
 from .innovations import Innovations
 from .linalg import keep_rows
 from .params import (
@@ -114,17 +114,17 @@ def evaluate(
     checked_choice("method", method, METHODS)
     check_truncate(truncate)
     params = checked_params(params)
-    law = _checked_law(Law(df, arch, garch), len(params.mu), truncate)
+    dist = _checked_law(InnovationDistribution(df, arch, garch), len(params.mu), truncate)
     if isinstance(y, DataSummary):
-        given = _with_summary(y, params, method, **law._asdict(), truncate=truncate, length=length)
-        return _compiled(method, params, law, given)
+        given = _with_summary(y, params, method, **dist._asdict(), truncate=truncate, length=length)
+        return _compiled(method, params, dist, given)
     data = checked_data(y, params)
     rows = checked_length(length, len(data))
     if method == "auto":
         has_gaps = _has_traced_gaps(data, rows) if is_traced(y) else has_known_gaps(y, length)
-        method = "kalman" if has_gaps or (has_gaps is None and not law.is_normal) else "mauricio"
+        method = "kalman" if has_gaps or (has_gaps is None and not dist.is_normal) else "mauricio"
     tolerance = None if truncate is None else jnp.asarray(truncate, data.dtype)
-    return _compiled(method, params, law, _Given(data, tolerance, rows))
+    return _compiled(method, params, dist, _Given(data, tolerance, rows))
 
 
 class _Given(NamedTuple):
@@ -150,7 +150,9 @@ def _with_summary(summary: DataSummary, params: Params, method: str, **options: 
     return _Given(centre[None], summary=DataSummary(rows, centre, columns))
 
 
-def _checked_law(given: Law, m: int, truncate: float | None) -> Law:
+def _checked_law(
+    given: InnovationDistribution, m: int, truncate: float | None
+) -> InnovationDistribution:
     if (given.arch is None) != (given.garch is None):
         raise ValueError("arch and garch go together: pass both, or neither")
     arrays = {key: as_floats(key, v) for key, v in given._asdict().items() if v is not None}
@@ -161,7 +163,7 @@ def _checked_law(given: Law, m: int, truncate: float | None) -> Law:
         if value.shape not in ((), shape):
             raise ValueError(f"{key} has shape {value.shape}, but must be one number{also}")
         arrays[key] = jnp.broadcast_to(value, shape)
-    return Law(**arrays)
+    return InnovationDistribution(**arrays)
 
 
 def check_truncate(truncate: Any) -> None:
@@ -249,39 +251,47 @@ def _innovations(
     return innovations.exact(process, w, rows, mauricio.horizon(process, rows), None, rooted)
 
 
-def _value(method: str, params: Params, law: Law, given: _Given) -> tuple[Array, Terms]:
+def _value(
+    method: str, params: Params, dist: InnovationDistribution, given: _Given
+) -> tuple[Array, Terms]:
     """Return the log-likelihood, and the parts of the Gaussian one."""
-    if law.is_normal:
+    if dist.is_normal:
         terms = _terms(method, params, given)
         return terms.loglike, terms
-    rooted, rows = law.arch is not None and len(params.mu) > 1, jnp.int32(given.rows)
+    rooted, rows = dist.arch is not None and len(params.mu) > 1, jnp.int32(given.rows)
     found = _innovations(method, params, given.y, given.length, rooted)
     terms = Terms(gram_of(found.standardized), found.logdet, found.cells.sum(), rows)
-    return law.density(found).loglike, terms
+    return dist.density(found).loglike, terms
 
 
-def _fault(method: str, params: Params, law: Law) -> Array:
+def _fault(method: str, params: Params, dist: InnovationDistribution) -> Array:
     fault = find_fault(params, needs_invertible=method != "kalman")
-    return jnp.where(fault == 0, law.fault, fault)
+    return jnp.where(fault == 0, dist.fault, fault)
 
 
-def _unguarded(method: str, params: Params, law: Law, given: _Given) -> Evaluation:
-    return _judged(method, *_value(method, params, law, given), _fault(method, params, law), given)
+def _unguarded(
+    method: str, params: Params, dist: InnovationDistribution, given: _Given
+) -> Evaluation:
+    return _judged(
+        method, *_value(method, params, dist, given), _fault(method, params, dist), given
+    )
 
 
-def _shielded(method: str, params: Params, law: Law, given: _Given) -> Evaluation:
+def _shielded(
+    method: str, params: Params, dist: InnovationDistribution, given: _Given
+) -> Evaluation:
     """`_unguarded`, for a derivative that may itself be differentiated.
 
     In reverse, the outer derivative multiplies a zero by the NaN that a fault leaves among the
     intermediate values. So bad parameters cut the way back to the inputs, and infinite data are
     kept out of the arithmetic.
     """
-    fault = _fault(method, params, law)
-    params, law, finite_y = jax.tree.map(
+    fault = _fault(method, params, dist)
+    params, dist, finite_y = jax.tree.map(
         lambda x: jnp.where(fault == 0, x, jax.lax.stop_gradient(x)),
-        (params, law, jnp.where(jnp.isinf(given.y), 0, given.y)),
+        (params, dist, jnp.where(jnp.isinf(given.y), 0, given.y)),
     )
-    value, terms = _value(method, params, law, given._replace(y=finite_y))
+    value, terms = _value(method, params, dist, given._replace(y=finite_y))
     counts = jnp.isinf(keep_rows(given.y, given.rows)).any()
     return _judged(method, jnp.where(counts, -jnp.inf, value), terms, fault, given)
 

@@ -46,10 +46,10 @@ def first_autocovariances(phi: Array, theta: Array, psi: Array) -> Array:
         return jnp.concatenate([matmul(jnp.asarray(duplicate.T), rows[:square]), rows[square:]])
 
     matrix = fold(fold(_left_side(phi).T).T)
-    unknowns = jnp.linalg.solve(matrix, fold(_right_side(phi, theta, psi).reshape(-1, 1)))
+    diffuse = jnp.linalg.solve(matrix, fold(_right_side(phi, theta, psi).reshape(-1, 1)))
     count = duplicate.shape[1]
-    first = matmul(jnp.asarray(duplicate), unknowns[:count])
-    return jnp.concatenate([first, unknowns[count:]]).reshape(p, m, m)
+    first = matmul(jnp.asarray(duplicate), diffuse[:count])
+    return jnp.concatenate([first, diffuse[count:]]).reshape(p, m, m)
 
 
 def _left_side(phi: Array) -> Array:

@@ -22,7 +22,7 @@ _FLAT = 1e-11  # the precision that stands for a flat prior, relative to that of
 _UNSEEN = 1e-10  # the share of a cell's variance, from unseen directions, that is not rounding
 
 
-class Unknowns(NamedTuple):
+class DiffuseStates(NamedTuple):
     """What all the rows say about the unknowns."""
 
     slopes: Any  # (k, 1): the regression, which is minus their mean
@@ -42,17 +42,19 @@ class Turns(NamedTuple):
     pinned: Any  # (n,): how many directions the row is the first to see
 
 
-def from_gram(gram: Numbers) -> Unknowns:
+def from_gram(gram: Numbers) -> DiffuseStates:
     """Regress the first column on the others, given the `(c, c)` inner products of them all."""
     xp = gram.__array_namespace__()
     unused = xp.diagonal(gram)[1:] == 0
     root = _inverse_root(gram[1:, 1:] + xp.diag(unused.astype(gram.dtype)))
     half, on_diagonal = matmul(root, gram[1:, :1]), xp.eye(len(root), dtype=bool)
     logdet = -2 * xp.log(xp.where(on_diagonal, root, 0).sum(axis=1)).sum()
-    return Unknowns(matmul(root.T, half), root, (half**2).sum(), logdet, (~unused).sum(dtype="i4"))
+    return DiffuseStates(
+        matmul(root.T, half), root, (half**2).sum(), logdet, (~unused).sum(dtype="i4")
+    )
 
 
-def from_rows(standardized: Numbers) -> Unknowns:
+def from_rows(standardized: Numbers) -> DiffuseStates:
     """The same from the standardized errors, `(n, c, m)`."""
     columns = standardized.mT.reshape(-1, standardized.shape[1])
     return from_gram(matmul(columns.T, columns))
@@ -119,12 +121,12 @@ def gram_of(columns: Array) -> Array:
     return jnp.einsum("tim,tjm->ij", columns, columns, precision="highest")
 
 
-def estimated_unknowns(gram: Array) -> Array:
+def estimated_diffuse(gram: Array) -> Array:
     """Return the regression of the first column on the others, `(c - 1, 1)`."""
     return from_gram(gram).slopes
 
 
-def integrate_unknowns(terms: Terms) -> Terms:
+def integrate_diffuse(terms: Terms) -> Terms:
     """Integrate out unknown multiples of every column but the first, under a flat prior.
 
     This is how a missing level costs exactly one observation.

@@ -18,13 +18,13 @@ from .._data.labels import Labels
 from .._data.series import Series
 from .._model.model import Model
 from .._prep.calendar import Rows
-from .._prep.preprocessing import Steps
+from .._prep.preprocessing import Preprocessing
 from .._runtime.programs import in_bulk
 
 if TYPE_CHECKING:
     from .._distributions.base import Distribution, Draw
     from .._optimize.status import Estimates, Options
-    from .results import PanelResults, Record
+    from .results import PanelResults, Results
 
 # All that the rows so far say about later ones: a family's own named tuple of arrays, whose field
 # `rows` counts them.
@@ -74,22 +74,22 @@ class Bootstrap(NamedTuple):
 class Latent(Protocol):
     """The analyses of a family whose shocks are those of unobserved factors."""
 
-    def names(self, record: "Record") -> list[str]:
+    def names(self, results: "Results") -> list[str]:
         """Return the factors' names."""
 
-    def smoothed(self, record: "Record") -> tuple[np.ndarray, np.ndarray]:
+    def smoothed(self, results: "Results") -> tuple[np.ndarray, np.ndarray]:
         """Return the factors' mean and standard error, given all the rows."""
 
     def responses(
-        self, record: "Record", rows: int, kind: str, identify: object
+        self, results: "Results", rows: int, kind: str, identify: object
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return an `Outcome` of this `kind`, `(rows, m, k)`, and its standard error."""
 
-    def contributions(self, record: "Record", identify: object) -> tuple[np.ndarray, np.ndarray]:
+    def contributions(self, results: "Results", identify: object) -> tuple[np.ndarray, np.ndarray]:
         """Return the smoothed shocks, `(n, k)`, and what each has added to each series so far."""
 
     def news(
-        self, record: "Record", old: Series, new: Series, target: tuple[int, int]
+        self, results: "Results", old: Series, new: Series, target: tuple[int, int]
     ) -> tuple[np.ndarray, float, np.ndarray]:
         """Return every cell's mean given the `old` data, the `target` cell's given the `new`, and
         the weight of every cell in the latter.
@@ -103,7 +103,7 @@ class Family(Protocol):
     is_maximum: bool = True  # whether the estimates maximise it
     largest_hessian: float = math.inf  # free parameters, beyond which it keeps the leading terms
     # If each series is estimated apart, with its preprocessing: what joins those fits.
-    from_separate_fits: "Callable[[Any, Model, Labels, Series, Rows], Record] | None" = None
+    from_separate_fits: "Callable[[Any, Model, Labels, Series, Rows], Results] | None" = None
     latent: Latent | None = None
 
     def estimate(
@@ -121,34 +121,34 @@ class Family(Protocol):
         """
 
     def loglike(
-        self, record: "Record", blocks: dict[str, Array], y: Any, exog: Any, rows: Rows | None
+        self, results: "Results", blocks: dict[str, Array], y: Any, exog: Any, rows: Rows | None
     ) -> Array:
         """Return the log-likelihood of any `y` and `exog` at the form's `blocks`, in pure JAX.
 
         `rows` are given if the record has preprocessing.
         """
 
-    def filter(self, record: "Record") -> Filter:
+    def filter(self, results: "Results") -> Filter:
         """Filter the record's data from the first row."""
 
-    def filter_later(self, record: "Record", y: np.ndarray, rows: Rows) -> Filter:
+    def filter_later(self, results: "Results", y: np.ndarray, rows: Rows) -> Filter:
         """Filter the values `y` of the `rows` that follow the record's state."""
 
-    def smooth(self, record: "Record", aggregated: bool) -> tuple[np.ndarray, np.ndarray]:
+    def smooth(self, results: "Results", aggregated: bool) -> tuple[np.ndarray, np.ndarray]:
         """Return each cell's mean and standard error, given all the rows."""
 
-    def forecast(self, record: "Record", future: Future) -> "Distribution | Bootstrap":
+    def forecast(self, results: "Results", future: Future) -> "Distribution | Bootstrap":
         """Return the distribution of the rows that follow the record's state."""
 
-    def encode(self, record: "Record") -> dict[str, Any]:
+    def encode(self, results: "Results") -> dict[str, Any]:
         """Return the state, and whatever else forecasts need, as entries of a saved member."""
 
     def decode(self, saved: dict[str, Any], model: Model) -> dict[str, Any]:
-        """Return the fields of a `Record` that `encode` saved."""
+        """Return the fields of a `Results` that `encode` saved."""
 
-    def filter_to_end(self, record: "Record") -> tuple[float, State]:
+    def filter_to_end(self, results: "Results") -> tuple[float, State]:
         """Return only the log-likelihood and the last state of `filter`."""
-        return record.filter.loglike, record.filter.state
+        return results.filter.loglike, results.filter.state
 
     def states(self, panel: "PanelResults") -> dict[int, State]:
         """Return the last state of each member of the panel's batch that has estimates."""
@@ -162,37 +162,37 @@ class Family(Protocol):
             yield i, self.forecast(panel.member(i, with_state=True), future)
 
     def prediction_errors(
-        self, record: "Record", parts: list[slice]
+        self, results: "Results", parts: list[slice]
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield the one-step errors and their covariances, for consecutive `parts` of the rows."""
-        errors, rows = record.data.y[0] - record.filter.predicted, np.arange(record.length)
-        return ((errors[part], record.filter.one_step_cov(rows[part])) for part in parts)
+        errors, rows = results.data.y[0] - results.filter.predicted, np.arange(results.length)
+        return ((errors[part], results.filter.one_step_cov(rows[part])) for part in parts)
 
-    def shocks(self, record: "Record", kind: str) -> np.ndarray:
+    def shocks(self, results: "Results", kind: str) -> np.ndarray:
         """Return the residuals of the kind `"smoothed"` or `"conditional"`."""
-        return record.data.y[0] - record.filter.predicted
+        return results.data.y[0] - results.filter.predicted
 
-    def resampled_shocks(self, record: "Record") -> np.ndarray:
+    def resampled_shocks(self, results: "Results") -> np.ndarray:
         """Return the standardized residuals that its forecasts draw from, if any."""
-        return np.zeros((0, record.structure.m))
+        return np.zeros((0, results.structure.m))
 
-    def innovation_cov(self, record: "Record") -> np.ndarray:
+    def innovation_cov(self, results: "Results") -> np.ndarray:
         """Return the covariance of the one-step errors after a long run of complete rows."""
-        return record.structure.block(record.plain, "sigma")
+        return results.structure.block(results.reduced, "sigma")
 
     def lost(self, model: Model) -> int:
         """Return how many first rows the likelihood leaves out."""
         return model.structure.lost
 
-    def sample_length(self, record: "Record") -> int:
+    def sample_length(self, results: "Results") -> int:
         """Return how many rows came before any update, where that matters to the filter."""
-        return record.length
+        return results.length
 
-    def launched(self, record: "Record", before: Steps, y: np.ndarray) -> "Record":
+    def launched(self, results: "Results", before: Preprocessing, y: np.ndarray) -> "Results":
         """Return the record, ready for rows `y` in which a series may leave zero for the first
         time. `before` is its preprocessing before those rows.
         """
-        return record
+        return results
 
 
 def family_of(model: Model) -> Family:

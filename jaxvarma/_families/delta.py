@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._model.shocks import NEEDS
-from .results import Estimated, Record
+from .results import Estimated, Results
 
 CRITERIA = ("aic", "aicc", "bic", "hqic")
 NOT_DYNAMIC = ("mu", "beta", *NEEDS)  # No response to a shock depends on these blocks.
@@ -25,29 +25,29 @@ def frozen(array: np.ndarray) -> np.ndarray:
     return view
 
 
-def covariance(record: Estimated) -> np.ndarray:
+def covariance(results: Estimated) -> np.ndarray:
     """Return `(members, k, k)` for the free entries; NaN where there is no standard error."""
-    cov, k = record.estimates.cov, int(record.model.free.sum())
+    cov, k = results.estimates.cov, int(results.model.free.sum())
     return cov if cov.size else np.full((len(cov), k, k), np.nan)
 
 
-def standard_errors(record: Estimated) -> np.ndarray:
+def standard_errors(results: Estimated) -> np.ndarray:
     """Return `(members, size)`: zero for a fixed entry, NaN where there is none."""
-    cov, errors = record.estimates.cov, np.zeros_like(record.estimates.x)
-    errors[:, record.model.free] = np.sqrt(cov.diagonal(axis1=1, axis2=2)) if cov.size else np.nan
-    if not record.model.form.is_plain:
-        errors += _of_dependent_entries(record)
+    cov, errors = results.estimates.cov, np.zeros_like(results.estimates.x)
+    errors[:, results.model.free] = np.sqrt(cov.diagonal(axis1=1, axis2=2)) if cov.size else np.nan
+    if not results.model.form.is_reduced:
+        errors += _of_dependent_entries(results)
     return errors
 
 
-def _of_dependent_entries(record: Estimated) -> np.ndarray:
+def _of_dependent_entries(results: Estimated) -> np.ndarray:
     """Return the errors of entries that follow from the others, by the delta method.
 
     `completed` is a polynomial, so a step along the imaginary axis gives its slopes exactly.
     """
-    model, step = record.model, 1e-100
-    directions, errors = np.eye(model.form.size)[model.free], np.zeros_like(record.estimates.x)
-    for i, (x, cov) in enumerate(zip(record.estimates.x, covariance(record), strict=True)):
+    model, step = results.model, 1e-100
+    directions, errors = np.eye(model.form.size)[model.free], np.zeros_like(results.estimates.x)
+    for i, (x, cov) in enumerate(zip(results.estimates.x, covariance(results), strict=True)):
         slopes = model.form.completed(x + 1j * step * directions).imag / step
         for place in np.flatnonzero(~model.free & slopes.any(axis=0)):
             used = slopes[:, place] != 0
@@ -57,17 +57,17 @@ def _of_dependent_entries(record: Estimated) -> np.ndarray:
     return errors
 
 
-def criterion(record: Estimated, name: str) -> np.ndarray:
+def criterion(results: Estimated, name: str) -> np.ndarray:
     """Return one of the `CRITERIA` for each member."""
-    k, n = record.estimates.parameters, np.maximum(record.estimates.nobs, 2)
-    spare = n * record.structure.m - k - 1.0
+    k, n = results.estimates.parameters, np.maximum(results.estimates.nobs, 2)
+    spare = n * results.structure.m - k - 1.0
     penalties = {
         "aic": 2 * k,
         "aicc": np.where(spare > 0, 2 * k * (1 + (k + 1) / np.maximum(spare, 1)), np.inf),
         "bic": k * np.log(n),
         "hqic": 2 * k * np.log(np.log(n)),
     }
-    return penalties[name] - 2 * record.estimates.loglike
+    return penalties[name] - 2 * results.estimates.loglike
 
 
 class Directions(NamedTuple):
@@ -77,9 +77,9 @@ class Directions(NamedTuple):
     void: np.ndarray  # (size,)
 
 
-def own_directions(record: Record, ignored: Collection[str] = ()) -> Directions:
+def own_directions(results: Results, ignored: Collection[str] = ()) -> Directions:
     """Return directions of the form's vector, which leave the `ignored` plain blocks alone."""
-    form, free, (cov,) = record.model.form, record.model.free, covariance(record)
+    form, free, (cov,) = results.model.form, results.model.free, covariance(results)
     matters = ~form.mask(*(set(ignored) & set(form.shared)))
     places, errors = np.flatnonzero(free), np.sqrt(np.diagonal(cov))
     used = matters[free] & (errors > 0)
@@ -98,16 +98,16 @@ def _root(correlation: np.ndarray) -> np.ndarray:
         return vectors * np.sqrt(values.clip(0))
 
 
-def plain_directions(record: Record, ignored: Collection[str] = ()) -> Directions:
+def reduced_directions(results: Results, ignored: Collection[str] = ()) -> Directions:
     """Return the same directions, of the plain vector."""
-    own = own_directions(record, ignored)
-    if record.model.form.is_plain:
+    own = own_directions(results, ignored)
+    if results.model.form.is_reduced:
         return own
-    (jacobian,) = record.estimates.jacobian
+    (jacobian,) = results.estimates.jacobian
     return Directions(own.known @ jacobian.T, jacobian @ own.void)
 
 
-def slopes_along(
+def jacobian_along(
     function: Callable[[np.ndarray], np.ndarray], x: np.ndarray, directions: np.ndarray
 ) -> np.ndarray:
     """Return the slopes of a rational NumPy `function` of vectors `(count, size)`.
@@ -119,11 +119,11 @@ def slopes_along(
     return np.concatenate(found) / _IMAGINARY_STEP
 
 
-def lacking_errors(record: Record, what: str) -> ValueError:
+def lacking_errors(results: Results, what: str) -> ValueError:
     """Return the error for `what`, which has a slope in the `void` direction."""
-    if record.stderr_kind is None:
+    if results.stderr_kind is None:
         return ValueError(f"{what} needs standard errors, and the fit was made with stderr=None")
     return ValueError(
         f"{what} depends on parameters that have no standard error. The fit's status is "
-        f"{record.status}: {record.estimates.message[0]}"
+        f"{results.status}: {results.estimates.message[0]}"
     )

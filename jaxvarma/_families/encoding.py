@@ -12,7 +12,7 @@ Content = dict[str, Any]  # a JSON object
 _lower = kept(np.tril_indices)
 
 
-def plain(values: ArrayLike) -> Any:
+def as_json(values: ArrayLike) -> Any:
     """Return numbers as nested lists, with `None` for any that JSON cannot hold."""
     values = np.asarray(values, float)
     if np.isfinite(values).all():
@@ -22,7 +22,7 @@ def plain(values: ArrayLike) -> Any:
 
 def triangle(matrix: np.ndarray) -> Any:
     """Return the lower triangle of a symmetric matrix, as a `plain` list."""
-    return plain(matrix[_lower(len(matrix))])
+    return as_json(matrix[_lower(len(matrix))])
 
 
 def symmetric(values: list, size: int) -> np.ndarray:

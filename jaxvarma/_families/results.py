@@ -18,7 +18,7 @@ from .._model.specification import specify
 from .._model.structure import Structure
 from .._optimize.status import Estimates, Status
 from .._prep.calendar import Rows
-from .._prep.preprocessing import Steps
+from .._prep.preprocessing import Preprocessing
 from .base import Family, Filter, State, family_of
 
 Checks = list[tuple[str, str]]  # a summary's lines on the residuals: labels and texts
@@ -48,7 +48,7 @@ class Estimated:
 
 
 @dataclass(frozen=True, eq=False)
-class Record(Estimated):
+class Results(Estimated):
     """One fit. Its arrays still lead with a member axis, of length 1."""
 
     labels: Labels
@@ -57,7 +57,7 @@ class Record(Estimated):
     known_checks: Checks | None = None  # for want of the data
     decisions: tuple[tuple[str, str], ...] = ()  # what `auto` chose, and why: labels and texts
     is_updated: bool = False  # whether it has taken in rows that the estimates never saw
-    steps: Steps | None = None  # what stands between `series` and the model
+    prep: Preprocessing | None = None  # what stands between `series` and the model
     noise: Any = None  # the residual bootstrap, of a family that forecasts by one
     digests: Digests | None = None  # for want of the data
 
@@ -66,9 +66,9 @@ class Record(Estimated):
         return Status(self.estimates.status[0])
 
     @property
-    def plain(self) -> np.ndarray:
+    def reduced(self) -> np.ndarray:
         """The estimated plain vector."""
-        return self.estimates.plain[0]
+        return self.estimates.reduced[0]
 
     @property
     def table(self) -> Series:
@@ -83,9 +83,9 @@ class Record(Estimated):
     @cached_property
     def data(self) -> Series:
         """The data that the model describes: what the steps leave."""
-        if not self.steps:
+        if not self.prep:
             return self.table
-        return Series.of([self.steps.forward(self.table.y[0], self.rows)], [self.rows.exog])
+        return Series.of([self.prep.forward(self.table.y[0], self.rows)], [self.rows.exog])
 
     @property
     def length(self) -> int:
@@ -103,24 +103,24 @@ class Record(Estimated):
         After uneven dates, undated rows are taken to come at the usual step.
         """
         ahead, clock = np.arange(len(exog)), None
-        if self.steps and (step := self.steps.step):
+        if self.prep and (step := self.prep.step):
             clock = local_clock(self.labels.future(len(exog), index))
             clock = local_clock(index) if clock is None else clock
             if clock is None and (past := local_clock(self.labels.index)) is not None:
                 clock = after(past[-1], step, len(exog))
         return Rows(self.length + ahead, clock, exog)
 
-    def steps_of(self, aggregated: bool) -> Steps | None:
+    def prep_of(self, aggregated: bool) -> Preprocessing | None:
         """Return the steps of the sums, which are `steps`, or those of the underlying series.
 
         Of the patterns that give an aggregate's effects, that of its series is the smallest.
         """
-        steps, aggregation = self.steps, self.structure.aggregation
-        if aggregated or not steps or not steps.coefficients[aggregation.columns].any():
-            return steps
-        count = aggregation.reach + min(steps.design.rows, _ROWS_FOR_A_PATTERN)
+        prep, aggregation = self.prep, self.structure.aggregation
+        if aggregated or not prep or not prep.coefficients[aggregation.columns].any():
+            return prep
+        count = aggregation.reach + min(prep.design.rows, _ROWS_FOR_A_PATTERN)
         rows = self.later_rows(np.zeros((count, self.structure.regressors)))
-        columns, coefficients = steps.design.columns(rows).T, steps.coefficients.copy()
+        columns, coefficients = prep.design.columns(rows).T, prep.coefficients.copy()
         for j in aggregation.columns:
             used, later = (
                 np.union1d([0], np.flatnonzero(coefficients[j])),
@@ -129,7 +129,7 @@ class Record(Estimated):
             summed = Aggregation((aggregation.weights[j],) * len(used)).of(columns[:, used])
             effects = columns[later] @ coefficients[j]
             coefficients[j, used] = np.linalg.lstsq(summed[later], effects, 1e-8)[0]
-        return replace(steps, coefficients=coefficients)
+        return replace(prep, coefficients=coefficients)
 
     @cached_property
     def filter(self) -> Filter:
@@ -155,7 +155,7 @@ class Record(Estimated):
         """
         y, lost = self.table.y[0], self.family.lost(self.model)
         loglike = self.filter.loglike if loglike is None else loglike
-        jacobian = self.steps.jacobian(y, self.rows, lost) if self.steps else 0
+        jacobian = self.prep.jacobian(y, self.rows, lost) if self.prep else 0
         nobs = (~np.isnan(y)).any(axis=1).sum() - lost
         return replace(
             self.estimates, loglike=np.array([loglike + jacobian]), nobs=np.array([nobs])
@@ -173,11 +173,11 @@ class PanelResults:
 
     Members that were estimated together have their model, and arrays of all their estimates, in
     `batch`. Figures and forecasts are then computed for all at once, and a member need only hold
-    its data: its `Record` is made when it is asked for.
+    its data: its `Results` is made when it is asked for.
     """
 
     ids: list[Hashable]
-    members: list[Member] | list[Record]
+    members: list[Member] | list[Results]
     series: tuple[str, ...]
     regressors: tuple[str, ...]
     keys: Keys
@@ -201,16 +201,16 @@ class PanelResults:
             return self.batch.family.states(self)
         return {i: self.member(i).state for i in self.fitted}
 
-    def member(self, i: int, with_state: bool = False) -> Record:
+    def member(self, i: int, with_state: bool = False) -> Results:
         """Return the record of one member; `with_state`, after finding the states of all."""
-        if isinstance(one := self.members[i], Record):
+        if isinstance(one := self.members[i], Results):
             return one
         assert self.batch
         own = self.batch.model, self.batch.estimates.take([i]), self.batch.stderr_kind
         state = self.states.get(i) if with_state else None
-        return Record(*own, one.labels, Series.of([one.y], [one.exog]), state)
+        return Results(*own, one.labels, Series.of([one.y], [one.exog]), state)
 
-    def records(self) -> list[Record]:
+    def records(self) -> list[Results]:
         """Return the record of every member."""
         return [self.member(i, with_state=True) for i in range(len(self.ids))]
 
@@ -226,7 +226,7 @@ class PanelResults:
         if self.batch:
             return each[0]
         result, records = {}, self.records()
-        has_none = [record.status == Status.BAD_DATA for record in records]
+        has_none = [results.status == Status.BAD_DATA for results in records]
         for key in dict.fromkeys(key for blocks in each for key in blocks):
             own = {i: blocks[key][0] for i, blocks in enumerate(each) if key in blocks}
             shape = np.max([block.shape for block in own.values()], axis=0).tolist()
@@ -240,22 +240,22 @@ class PanelResults:
         return result
 
 
-def columns_of(record: Record | PanelResults) -> tuple[tuple[str, ...], tuple[str, ...]]:
+def columns_of(results: Results | PanelResults) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """Return the names of the series, and of the regressors."""
-    source = record if isinstance(record, PanelResults) else record.model
+    source = results if isinstance(results, PanelResults) else results.model
     return source.series, source.regressors
 
 
-def refused(member: Member, reason: str) -> Record:
+def refused(member: Member, reason: str) -> Results:
     """Return the record of a member that has no estimates."""
     names = member.labels.names
     model = specify(names, member.regressors, (0, 0))
     estimates = Estimates.blank(1, model, False)
     estimates.message[0] = reason
     series = Series.of([np.zeros((0, len(names)))], [np.zeros((0, len(member.regressors)))])
-    return Record(model, estimates, None, Labels(names), series)
+    return Results(model, estimates, None, Labels(names), series)
 
 
-def compact(record: Record) -> Record:
+def compact(results: Results) -> Results:
     """Return the record with its filter's last state, and without its passes over the data."""
-    return replace(record, known_state=record.state)
+    return replace(results, known_state=results.state)

@@ -20,9 +20,9 @@ from .._data.labels import Index
 from .._data.series import Series
 from .._distributions.base import Distribution, Draw, Sampled
 from .._distributions.closed_forms import Student, root_of
-from .._families.delta import Directions, lacking_errors, slopes_along
-from .._families.results import Record
-from .._families.varma.estimation_error import forecast_slopes
+from .._families.delta import Directions, jacobian_along, lacking_errors
+from .._families.results import Results
+from .._families.varma.estimation_error import forecast_jacobian
 from .._families.varma.paths import Paths, least_errors
 from .._model.aggregation import series_position
 from .._model.structure import Structure
@@ -35,7 +35,7 @@ _MOST_CELLS = 4000
 
 
 @dataclass(frozen=True, eq=False)
-class Steered:
+class Conditioned:
     """Draws the `free` paths, and moves each by `gain (targets - weights path)`."""
 
     free: Draw
@@ -71,34 +71,36 @@ class Scenario(NamedTuple):
     drivers: list[int] | None  # the scheme's shocks that may move; None for every error
 
     def distribution(
-        self, record: Record, free: Paths, later: Series, estimation_error: bool
+        self, results: Results, free: Paths, later: Series, estimation_error: bool
     ) -> Distribution:
         """Return the scenario's distribution, from the `free` forecast of the rows `later`."""
         errors = free.loadings()
-        steered = self.steered(free.s, free.x, free, free.mean, errors, self._impact(record))
-        warn_if_absurd(steered.largest)
+        conditioned = self.conditioned(
+            free.s, free.x, free, free.mean, errors, self._impact(results)
+        )
+        warn_if_absurd(conditioned.largest)
         if estimation_error:
-            slopes = self._slopes(record, free.mean, errors, later)
-            steered = replace(steered, free=replace(free, slopes=slopes))
+            slopes = self._slopes(results, free.mean, errors, later)
+            conditioned = replace(conditioned, free=replace(free, slopes=slopes))
             errors = np.hstack([errors, slopes.reshape(len(slopes), len(errors)).T])
-        mean, cov = steered.moved(free.mean), steered.covariance(errors)
+        mean, cov = conditioned.moved(free.mean), conditioned.covariance(errors)
         if free.s.shocks.is_normal:
-            return Student(mean, cov, draw=steered)
-        return Sampled(steered, mean.shape, mean, None if free.s.shocks.varies else cov)
+            return Student(mean, cov, draw=conditioned)
+        return Sampled(conditioned, mean.shape, mean, None if free.s.shocks.varies else cov)
 
-    def resampled(self, record: Record, free: Draw, mean: np.ndarray) -> Draw:
+    def resampled(self, results: Results, free: Draw, mean: np.ndarray) -> Draw:
         """Return what draws the scenario, for a fit whose `free` paths resample its residuals."""
-        s, x = record.structure, record.plain
+        s, x = results.structure, results.reduced
         sigma = s.block(x, "sigma")
         errors = _effects(s, x, root_of(sigma, np.sqrt(sigma.diagonal())), len(mean))
-        steered = self.steered(s, x, free, mean, errors, self._impact(record))
-        warn_if_absurd(steered.largest)
-        return steered
+        conditioned = self.conditioned(s, x, free, mean, errors, self._impact(results))
+        warn_if_absurd(conditioned.largest)
+        return conditioned
 
-    def _impact(self, record: Record) -> np.ndarray | None:
-        return None if self.drivers is None else self.scheme.impact(record)
+    def _impact(self, results: Results) -> np.ndarray | None:
+        return None if self.drivers is None else self.scheme.impact(results)
 
-    def steered(
+    def conditioned(
         self,
         s: Structure,
         x: np.ndarray,
@@ -106,7 +108,7 @@ class Scenario(NamedTuple):
         mean: np.ndarray,
         errors: np.ndarray,
         impact: np.ndarray | None,
-    ) -> Steered:
+    ) -> Conditioned:
         """Solve for the gain at one plain vector, or raise if the conditions cannot be met.
 
         `errors` are the effects on the cells of all the independent sources of forecast error.
@@ -123,7 +125,7 @@ class Scenario(NamedTuple):
                 f"the shocks in driven_by cannot meet {name}: they have no effect on it by then, "
                 "or are too few for the conditions. Add a shock, or drop a condition"
             )
-        return Steered(free, self, movers @ least.T, float(np.abs(gap @ least).max()))
+        return Conditioned(free, self, movers @ least.T, float(np.abs(gap @ least).max()))
 
     def _chosen(self, impact: np.ndarray) -> np.ndarray:
         if self.drivers is None:
@@ -136,30 +138,30 @@ class Scenario(NamedTuple):
         return impact[..., self.drivers]
 
     def _slopes(
-        self, record: Record, mean: np.ndarray, errors: np.ndarray, later: Series
+        self, results: Results, mean: np.ndarray, errors: np.ndarray, later: Series
     ) -> np.ndarray:
         """Return effects of the estimates' errors on the free forecast that, once it is moved,
         are their effects on the scenario's mean. The state's covariance counts as known.
         """
-        s, x, steps = record.structure, record.plain, len(mean)
-        found = self.scheme.uncertainty(record, s.shocks.keys)
+        s, x, prep = results.structure, results.reduced, len(mean)
+        found = self.scheme.uncertainty(results, s.shocks.keys)
         if isinstance(found, Sample):
             raise ValueError(
                 "estimation_error does not go with driven_by and signs, which take one rotation: "
                 "the forecast of bayes.sample counts the error of both"
             )
         impact, turns = self._chosen(found.impact), self._chosen(found.turns)
-        movers = errors if self.drivers is None else _effects(s, x, impact, steps)
+        movers = errors if self.drivers is None else _effects(s, x, impact, prep)
         gap = self.targets - self.weights @ mean.ravel()
         least = least_errors(self.weights @ movers, self.weights @ errors)[0]
         pull = (least @ (gap @ least) @ self.weights).reshape(mean.shape)
-        shift = partial(_shift, ResponseRequest(s, steps, True), pull, impact.shape)
+        shift = partial(_shift, ResponseRequest(s, prep, True), pull, impact.shape)
         moves = np.hstack([found.directions, turns.reshape(len(turns), -1)])
-        void, known = np.split(slopes_along(shift, np.append(x, impact), moves), [1])
+        void, known = np.split(jacobian_along(shift, np.append(x, impact), moves), [1])
         directions = Directions(found.directions[1:], found.directions[0])
-        slopes = forecast_slopes(record, later, False, directions=directions)
+        slopes = forecast_jacobian(results, later, False, directions=directions)
         if np.isnan(slopes).any() or void.any():
-            raise lacking_errors(record, "a forecast with estimation_error")
+            raise lacking_errors(results, "a forecast with estimation_error")
         return slopes + known
 
 
@@ -192,7 +194,7 @@ def _shift(
     return found
 
 
-class Steering(NamedTuple):
+class Conditions(NamedTuple):
     """The arguments, as the user gave them."""
 
     averages: Averages | None = None
@@ -204,11 +206,11 @@ class Steering(NamedTuple):
 
 
 def read_scenario(
-    record: Record, asked: Steering, cells: np.ndarray, exog: np.ndarray, index: "Index | None"
+    results: Results, asked: Conditions, cells: np.ndarray, exog: np.ndarray, index: "Index | None"
 ) -> Scenario:
     """Return the conditions that the given `cells`, in the model's units, and the averages make."""
-    names, (steps, m) = record.labels.names, cells.shape
-    if record.structure.aggregation:
+    names, (steps, m) = results.labels.names, cells.shape
+    if results.structure.aggregation:
         raise ValueError("averages and driven_by do not go with aggregate: set the sums with given")
     if asked.identify is not None and asked.driven_by is None:
         raise ValueError("identify needs driven_by, the shocks that move to meet the scenario")
@@ -219,21 +221,21 @@ def read_scenario(
         for t, j in np.argwhere(~np.isnan(cells)).tolist()
     ]
     for j, span, value in _averages(
-        asked.averages, names, record.labels.future(steps, index), steps
+        asked.averages, names, results.labels.future(steps, index), steps
     ):
         name = f"the average of {names[j]!r} over steps {span.start + 1} to {span.stop}"
-        conditions.append((name, j, span, value - _taken_out(record, j, span, exog, index)))
+        conditions.append((name, j, span, value - _taken_out(results, j, span, exog, index)))
     if not conditions:
         raise ValueError("there is no scenario to meet: set cells with given, or pass averages")
     weights = np.zeros((len(conditions), steps, m))
     for own, (_, j, span, _) in zip(weights, conditions, strict=True):
         own[span, j] = 1 / (span.stop - span.start)
     labels, _, _, targets = zip(*conditions, strict=True)
-    shocks = read_scheme(record, asked.identify), _drivers(asked, names)
+    shocks = read_scheme(results, asked.identify), _drivers(asked, names)
     return Scenario(weights.reshape(len(labels), -1), np.array(targets), [*labels], cells, *shocks)
 
 
-def _drivers(asked: Steering, names: tuple[str, ...]) -> list[int] | None:
+def _drivers(asked: Conditions, names: tuple[str, ...]) -> list[int] | None:
     if asked.driven_by is None:
         return None
     keys = np.array(asked.driven_by, object).ravel().tolist()
@@ -301,22 +303,22 @@ def _widened(index: Index) -> Index:
 
 
 def _taken_out(
-    record: Record, series: int, span: slice, exog: np.ndarray, index: "Index | None"
+    results: Results, series: int, span: slice, exog: np.ndarray, index: "Index | None"
 ) -> float:
     """Return the average of what the calendar and outliers add to the model's series."""
-    if not (steps := record.steps):
+    if not (prep := results.prep):
         return 0.0
-    rows, name = record.later_rows(exog, index), record.labels.names[series]
-    if steps.transforms[series].power != 1:
+    rows, name = results.later_rows(exog, index), results.labels.names[series]
+    if prep.transforms[series].power != 1:
         raise ValueError(
             f"averages does not go with a transform of {name!r}, whose average is not linear in "
             "the shocks: set its cells with given, or fit with transform=None"
         )
-    if series in steps.aside or steps.closed(rows)[span, series].any():
+    if series in prep.aside or prep.closed(rows)[span, series].any():
         raise ValueError(f"averages sets {name!r} in rows that a relation or the calendar settles")
-    if (life := steps.lives[series]) and life.is_uncertain:
+    if (life := prep.lives[series]) and life.is_uncertain:
         raise ValueError(f"averages sets {name!r}, which may be in a spell of zeros: use given")
-    if steps.supports[series][:2] != (None, None):
+    if prep.supports[series][:2] != (None, None):
         raise ValueError(f"averages does not go with bounds on {name!r}: set its cells with given")
-    offset = steps.transforms[series].forward(np.zeros(1))[0]
-    return float(steps.effects(rows)[span, series].mean() - offset)
+    offset = prep.transforms[series].forward(np.zeros(1))[0]
+    return float(prep.effects(rows)[span, series].mean() - offset)

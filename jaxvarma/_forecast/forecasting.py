@@ -15,10 +15,10 @@ from .._data.series import Series
 from .._distributions.base import Distribution
 from .._distributions.closed_forms import Student
 from .._families.base import Bootstrap, Future
-from .._families.results import Record
+from .._families.results import Results
 from .._model.model import Model
 from .._prep.calendar import Rows
-from .conditional import Steering, read_scenario
+from .conditional import Conditions, read_scenario
 from .given import read_given
 from .result import Forecast, Origin, checked_paths, labelled
 from .undoing import sampled, undone
@@ -26,7 +26,7 @@ from .undoing import sampled, undone
 MOST_STEPS = 1_000_000
 
 
-class Question(NamedTuple):
+class ForecastRequest(NamedTuple):
     """The arguments of `forecast`. `exog` and `given` are tables, or for `Fits`, many of them."""
 
     steps: int
@@ -35,9 +35,9 @@ class Question(NamedTuple):
     given: Any = None
     estimation_error: bool = False
     aggregated: bool = False
-    steering: Steering = Steering()
+    steering: Conditions = Conditions()
 
-    def checked(self) -> "Question":
+    def checked(self) -> "ForecastRequest":
         """Return the question, or raise for an argument that no model could take."""
         check_level(self.level)
         checked_flag("estimation_error", self.estimation_error)
@@ -81,86 +81,93 @@ def later_exog(
     return Excerpt(values, given)
 
 
-def forecast(record: Record, question: Question) -> Forecast:
+def forecast(results: Results, request: ForecastRequest) -> Forecast:
     """See `Fit.forecast`."""
-    distribution, origin = predictive(record, question)
-    return labelled(distribution, question.level, [origin])
+    distribution, origin = predictive(results, request)
+    return labelled(distribution, request.level, [origin])
 
 
-def simulate(record: Record, steps: int, paths: int, exog: "Table | None", seed: int) -> np.ndarray:
+def simulate(
+    results: Results, steps: int, paths: int, exog: "Table | None", seed: int
+) -> np.ndarray:
     """See `Fit.simulate`."""
     count = checked_count("paths", paths, 1)
-    if count * checked_steps(steps) * record.structure.m > MOST_NUMBERS:
+    if count * checked_steps(steps) * results.structure.m > MOST_NUMBERS:
         raise too_many_paths(count, steps)
-    if not all(np.isfinite(part).all() for part in record.state):
+    if not all(np.isfinite(part).all() for part in results.state):
         raise ValueError(
-            f"the estimates give no forecasts to draw from: {record.estimates.message[0]}"
+            f"the estimates give no forecasts to draw from: {results.estimates.message[0]}"
         )
-    return checked_paths(predictive(record, Question(steps, exog))[0], count, seed)
+    return checked_paths(predictive(results, ForecastRequest(steps, exog))[0], count, seed)
 
 
-def predictive(record: Record, question: Question) -> tuple[Distribution, Origin]:
+def predictive(results: Results, request: ForecastRequest) -> tuple[Distribution, Origin]:
     """Return one fit's distribution of the later rows, and what labels them."""
-    question, steps = question.checked(), record.steps
-    record.check_fitted()
-    later, index = later_rows(record.model, record.labels, question)
-    origin = Origin(record.labels, record.length, index)
-    rows, given = record.later_rows(later.exog[0], index), later.y[0]
-    values = _in_model_units(record, given, rows)
-    future = Future(rows, values, question.aggregated, question.estimation_error)
-    if question.steering:
-        future = with_scenario(future, record, question.steering, index)
-    base = record.family.forecast(record, future)
+    request, prep = request.checked(), results.prep
+    results.check_fitted()
+    later, index = later_rows(results.model, results.labels, request)
+    origin = Origin(results.labels, results.length, index)
+    rows, given = results.later_rows(later.exog[0], index), later.y[0]
+    values = _in_model_units(results, given, rows)
+    future = Future(rows, values, request.aggregated, request.estimation_error)
+    if request.steering:
+        future = with_scenario(future, results, request.steering, index)
+    base = results.family.forecast(results, future)
     if isinstance(base, Bootstrap):
-        assert steps
-        return sampled(base.draw, steps, rows, given, usual=base.usual_variance), origin
-    if not steps:
+        assert prep
+        return sampled(base.draw, prep, rows, given, usual=base.usual_variance), origin
+    if not prep:
         return base, origin
-    if not question.aggregated:  # A given sum is no value of its series.
+    if not request.aggregated:  # A given sum is no value of its series.
         given = np.where(
-            np.isin(range(len(given.T)), record.structure.aggregation.columns), np.nan, given
+            np.isin(range(len(given.T)), results.structure.aggregation.columns), np.nan, given
         )
-    steps = record.steps_of(question.aggregated) or steps
-    return undone(base, steps, rows, given, record.structure.shocks.is_normal), origin
+    prep = results.prep_of(request.aggregated) or prep
+    return undone(base, prep, rows, given, results.structure.shocks.is_normal), origin
 
 
-def _in_model_units(record: Record, given: np.ndarray, rows: Rows) -> np.ndarray:
+def _in_model_units(results: Results, given: np.ndarray, rows: Rows) -> np.ndarray:
     """Return the `given` cells after preprocessing, or raise at one that it cannot take."""
-    if not (steps := record.steps) or np.isnan(given).all():
+    if not (prep := results.prep) or np.isnan(given).all():
         return given
-    names, strict = record.labels.names, tuple(t._replace(least=0) for t in steps.transforms)
-    replace(steps, transforms=strict).check(given, names, "given")
-    for j in (j for j in steps.aside if not np.isnan(given[:, j]).all()):
+    names, strict = results.labels.names, tuple(t._replace(least=0) for t in prep.transforms)
+    replace(prep, transforms=strict).check(given, names, "given")
+    for j in (j for j in prep.aside if not np.isnan(given[:, j]).all()):
         raise ValueError(f"given sets {names[j]!r}, which is forecast by its exact relation")
-    return steps.forward(given, rows)
+    return prep.forward(given, rows)
 
 
 def with_scenario(
-    future: Future, record: Record, steering: Steering, index: "Index | None"
+    future: Future, results: Results, steering: Conditions, index: "Index | None"
 ) -> Future:
     """Return the `future` with the structural shocks that are to bring its given cells about."""
-    if record.family.latent:
+    if results.family.latent:
         raise ValueError("driven_by and identify do not go with Factors: use given alone")
-    scenario = read_scenario(record, steering, future.given, future.rows.exog, index)
+    scenario = read_scenario(results, steering, future.given, future.rows.exog, index)
     return future._replace(scenario=scenario)
 
 
-def one_step(record: Record, rows: np.ndarray) -> Distribution:
+def one_step(results: Results, rows: np.ndarray) -> Distribution:
     """Return the distribution of each of these `rows` of the data, given the rows before it."""
-    mean, cov = record.predicted[rows], record.filter.one_step_cov(np.arange(record.length)[rows])
+    mean, cov = (
+        results.predicted[rows],
+        results.filter.one_step_cov(np.arange(results.length)[rows]),
+    )
     is_unknown = np.isnan(mean)[..., None] | np.isnan(mean)[..., None, :]
-    base = Student(mean, np.where(is_unknown, np.nan, cov), record.structure.df(record.plain))
-    if not (steps := record.steps):
+    base = Student(mean, np.where(is_unknown, np.nan, cov), results.structure.df(results.reduced))
+    if not (prep := results.prep):
         return base
     free = np.full(mean.shape, np.nan)
-    supports = tuple(own._replace(total=None) for own in steps.supports)
-    steps = replace(steps, watch=None, supports=supports, once=())
-    return undone(base, steps, record.rows.take(rows), free, record.structure.shocks.is_normal)
+    supports = tuple(own._replace(total=None) for own in prep.supports)
+    prep = replace(prep, watch=None, supports=supports, once=())
+    return undone(base, prep, results.rows.take(rows), free, results.structure.shocks.is_normal)
 
 
-def later_rows(model: Model, labels: Labels, question: Question) -> tuple[Series, "Index | None"]:
+def later_rows(
+    model: Model, labels: Labels, request: ForecastRequest
+) -> tuple[Series, "Index | None"]:
     """Return the rows to forecast, NaN but for the given cells, and any labels they came with."""
-    exog = later_exog(model, question.exog, question.steps, labels.index)
-    cells, index = read_given(question.given, labels, question.steps)
-    later = Series(cells[None], exog.values[None], np.array([question.steps]))
+    exog = later_exog(model, request.exog, request.steps, labels.index)
+    cells, index = read_given(request.given, labels, request.steps)
+    later = Series(cells[None], exog.values[None], np.array([request.steps]))
     return later, index if exog.index is None else exog.index

@@ -9,7 +9,7 @@ from .._data.labels import DataFrame, Excerpt, Index, Labels, Table, is_pandas, 
 from .._data.matching import frequency_among, on_rows
 from .._data.memo import remembered
 from .._data.tables import as_frames, as_pandas, if_listed, is_foreign, is_listed, joined
-from .._families.results import Record
+from .._families.results import Results
 
 _LATEST = 12  # values of a series, which show its frequency
 
@@ -56,24 +56,24 @@ def with_every_series(given: "Table | DataFrame", labels: Labels) -> "Table":
     return table
 
 
-def as_given(given: Any, record: Record) -> Any:
+def as_given(given: Any, results: Results) -> Any:
     """Return a scenario with any dates of its own placed as those of a release are."""
     given = as_pandas(given, "given")
     is_table = is_pandas(given) and is_dated(given.index)
     if is_table or is_listed(given) or isinstance(given, Excerpt):
-        return Excerpt(*read_release(given, record, "given"))
+        return Excerpt(*read_release(given, results, "given"))
     return given
 
 
 def read_release(
-    rows: Any, record: Record, argument: str = "rows", may_lack_series: bool = True
+    rows: Any, results: Results, argument: str = "rows", may_lack_series: bool = True
 ) -> tuple[np.ndarray, "Index | None"]:
     """Return the cells of a table, or of a list of them, and the labels of the fit's rows for them.
 
     Each value goes where `combine` would put it. A few timestamps do not show their frequency, so
     that comes from the rows in which the fit has seen the series.
     """
-    labels, times = record.labels, record.labels.index
+    labels, times = results.labels, results.labels.index
     if is_foreign(rows) and len(getattr(rows, "shape", ())) > 1:  # A column may be one flat row.
         rows = as_pandas(rows, argument)
     if times is None or not is_dated(times):
@@ -92,8 +92,8 @@ def read_release(
         y, index = read_rows(table, labels, argument)
         if index is None or not len(y) or not is_dated(index):
             continue
-        if is_list or record.structure.aggregation or not _are_alike(index, times):
-            frames += _placed(pd.DataFrame(y, index).dropna(axis=1, how="all"), record, is_list)
+        if is_list or results.structure.aggregation or not _are_alike(index, times):
+            frames += _placed(pd.DataFrame(y, index).dropna(axis=1, how="all"), results, is_list)
     if not frames:
         return y, index
     for frame in frames:
@@ -109,11 +109,11 @@ def _are_alike(index: Index, times: Index) -> bool:
     return a == b or a.kind == b.kind == "M"
 
 
-def _placed(table: DataFrame, record: Record, is_list: bool) -> list[DataFrame]:
+def _placed(table: DataFrame, results: Results, is_list: bool) -> list[DataFrame]:
     """Split a table, whose columns are series' positions, by frequency, and label it by row."""
-    times, sums = record.labels.index, record.structure.aggregation.columns
+    times, sums = results.labels.index, results.structure.aggregation.columns
     assert times is not None
-    index, seen = standard(table.index), _observed(record)
+    index, seen = standard(table.index), _observed(results)
     kinds: dict[str | None, list[int]] = {}
     for j in table:
         rows = np.flatnonzero(seen[:, j])[-_LATEST:] + len(times) - len(seen)
@@ -138,14 +138,14 @@ def _placed(table: DataFrame, record: Record, is_list: bool) -> list[DataFrame]:
     return parts + [table.set_axis(on_rows(index, times))] * (not parts or table.size > 0)
 
 
-def _observed(record: Record) -> np.ndarray:
+def _observed(results: Results) -> np.ndarray:
     """Return which cells of the latest rows have values. Without the data, checksums tell."""
-    if record.series is not None:
-        return ~np.isnan(record.series.y[0])
-    if not record.digests:
-        return np.zeros((0, record.structure.m), bool)
-    gaps, n = np.full(record.digests.latest.shape, np.nan), record.length
-    return record.digests.compared(gaps, np.arange(n - len(gaps), n), n)[0]
+    if results.series is not None:
+        return ~np.isnan(results.series.y[0])
+    if not results.digests:
+        return np.zeros((0, results.structure.m), bool)
+    gaps, n = np.full(results.digests.latest.shape, np.nan), results.length
+    return results.digests.compared(gaps, np.arange(n - len(gaps), n), n)[0]
 
 
 def _rows_among(index: Index, future: Index, argument: str) -> list[int]:

@@ -16,7 +16,7 @@ from .._data.dates import local_clock
 from .._data.labels import DataFrame, Labels, Table, empty_rows
 from .._data.matching import row_at, rows_at
 from .._data.series import Series
-from .._families.results import Record
+from .._families.results import Results
 from .._model.aggregation import series_position
 from .._prep.calendar import Rows
 from .forecasting import MOST_STEPS, later_exog
@@ -41,7 +41,7 @@ class Moved(NamedTuple):
 class _Release:
     """The data before and after, both long enough to hold the target."""
 
-    record: Record
+    results: Results
     labels: Labels
     old: np.ndarray
     new: np.ndarray
@@ -54,23 +54,23 @@ class _Release:
 
     def estimates(self, y: np.ndarray) -> np.ndarray:
         """Return every cell's estimate from these data, as `impute(aggregated=True)` gives it."""
-        record = self.record
-        if record.steps:
-            record = with_other_data(
-                record, self.labels.frame(y), self.exog if self.exog.size else None
+        results = self.results
+        if results.prep:
+            results = with_other_data(
+                results, self.labels.frame(y), self.exog if self.exog.size else None
             )
         else:
-            record = replace(record, series=Series.of([y], [self.exog]))
-        return components.impute(record, True)[0]
+            results = replace(results, series=Series.of([y], [self.exog]))
+        return components.impute(results, True)[0]
 
 
-def news(record: Record, rows: Table, series: Hashable, time: Any, exog: "Table | None") -> Moved:
+def news(results: Results, rows: Table, series: Hashable, time: Any, exog: "Table | None") -> Moved:
     """See `Fit.news`."""
     import pandas as pd
 
-    record.check_fitted()
-    release = _read(record, rows, series, time, exog)
-    is_direct = record.family.latent and (not record.steps or record.steps.only_adds)
+    results.check_fitted()
+    release = _read(results, rows, series, time, exog)
+    is_direct = results.family.latent and (not results.prep or results.prep.only_adds)
     expected, after, weights, impacts = (_by_one_pass if is_direct else _cell_by_cell)(release)
     (at, columns), (row, column) = np.nonzero(release.changed), release.target
     index, names = release.labels.index, release.labels.names
@@ -88,10 +88,10 @@ def news(record: Record, rows: Table, series: Hashable, time: Any, exog: "Table 
 
 
 def _read(
-    record: Record, rows: Table, series: Hashable, time: Any, exog: "Table | None"
+    results: Results, rows: Table, series: Hashable, time: Any, exog: "Table | None"
 ) -> _Release:
-    labels, (y,), (past,), n = record.labels, record.table.y, record.table.exog, record.length
-    values, index = read_release(rows, record)
+    labels, (y,), (past,), n = results.labels, results.table.y, results.table.exog, results.length
+    values, index = read_release(rows, results)
     target = row_at(labels.index, time), series_position(series, labels.names, "series")
     places = rows_at(labels.index, n, index, len(values))
     if (more := max(places.max(initial=0) + 1, target[0] + 1, n) - n) > MOST_STEPS:
@@ -100,24 +100,24 @@ def _read(
     new = old.copy()
     new[places] = np.where(np.isnan(values), old[places], values)
     if more:
-        past = np.vstack([past, later_exog(record.model, exog, more, labels.index).values])
+        past = np.vstack([past, later_exog(results.model, exog, more, labels.index).values])
         labels = labels.extended(more, None)
     is_needed = ~empty_rows(new)[:, 0] | (np.arange(len(new)) == target[0])
     if (lacking := np.isnan(past).any(axis=1) & is_needed).any():
         raise ValueError(f"the fit has no exog for {labels.row_name(int(lacking.argmax()))}")
-    return _Release(record, labels, old, new, past, target)
+    return _Release(results, labels, old, new, past, target)
 
 
 def _by_one_pass(release: _Release) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
     """A factor model gives all the weights at once."""
-    record, changed, target = release.record, release.changed, release.target
-    assert record.family.latent
-    steps, effects = record.steps, np.zeros(changed.shape)
-    if steps:
+    results, changed, target = release.results, release.changed, release.target
+    assert results.family.latent
+    prep, effects = results.prep, np.zeros(changed.shape)
+    if prep:
         clock = local_clock(release.labels.index)
-        effects = steps.effects(Rows(np.arange(len(effects)), clock, release.exog))
+        effects = prep.effects(Rows(np.arange(len(effects)), clock, release.exog))
     old, new = (Series.of([y - effects], [release.exog]) for y in (release.old, release.new))
-    expected, after, weights = record.family.latent.news(record, old, new, target)
+    expected, after, weights = results.family.latent.news(results, old, new, target)
     expected = np.where(np.isnan(release.old), expected + effects, release.old)
     after += effects[target]
     if not np.isnan(release.new[target]):  # Spare the user the rounding.

@@ -14,7 +14,7 @@ from .._distributions.base import Distribution, Draw, Sampled
 from .._distributions.wrappers import Mapped
 from .._families.regarima.resampling import ONCE, ROUNDING, SPELLS, uniforms
 from .._prep.calendar import Rows
-from .._prep.preprocessing import Steps
+from .._prep.preprocessing import Preprocessing
 
 PATHS = 2000  # behind the figures of resampled residuals
 _LEAST_PATHS = 500  # from which a mean is measured
@@ -26,25 +26,25 @@ _CHANCE_OF_AN_ACCIDENT = 0.25  # that an effect which was seen once does not rec
 
 
 def undone(
-    base: Distribution, steps: Steps, rows: Rows, given: np.ndarray, is_normal: bool
+    base: Distribution, prep: Preprocessing, rows: Rows, given: np.ndarray, is_normal: bool
 ) -> Distribution:
     """Return the distribution of the user's series, in closed form where the steps allow."""
-    needs_paths = any(own.is_count or own.total is not None for own in steps.supports)
-    if needs_paths or steps.relations or steps.has_spells or steps.doubts.any():
-        return sampled(base.draw, steps, rows, given, None)
-    effects = steps.effects(rows)
-    forward, inverse = partial(_restored, steps, effects), partial(_transformed, steps, effects)
-    mapped = partial(Mapped, base, forward, inverse, steps.log_slopes, *steps.limits(given))
-    powers, cap = np.array([t.power for t in steps.transforms]), np.full(base.shape, np.inf)
+    needs_paths = any(own.is_count or own.total is not None for own in prep.supports)
+    if needs_paths or prep.relations or prep.has_spells or prep.doubts.any():
+        return sampled(base.draw, prep, rows, given, None)
+    effects = prep.effects(rows)
+    forward, inverse = partial(_restored, prep, effects), partial(_transformed, prep, effects)
+    mapped = partial(Mapped, base, forward, inverse, prep.log_slopes, *prep.limits(given))
+    powers, cap = np.array([t.power for t in prep.transforms]), np.full(base.shape, np.inf)
     if (lacks_mean := (powers < 0) | ((powers == 0) & (not is_normal))).any():
-        shifts = np.array([t.shift for t in steps.transforms])
+        shifts = np.array([t.shift for t in prep.transforms])
         inner, outer = np.where(lacks_mean, mapped().quantile(np.array([0.95, 0.995])) + shifts, 1)
         fence = np.exp(_fence(np.log(inner.clip(1e-300)), np.log(outer.clip(1e-300))).clip(max=700))
         cap = np.where(lacks_mean, fence - shifts, np.inf)
     result = mapped(cap)
-    if not (powers < 1).any() or not (result.moments[0] > _LARGEST_MEAN * _largest(steps)).any():
+    if not (powers < 1).any() or not (result.moments[0] > _LARGEST_MEAN * _largest(prep)).any():
         return result
-    lower = _cap(*result.nodes(), np.where(powers < 1, _largest(steps), np.inf))
+    lower = _cap(*result.nodes(), np.where(powers < 1, _largest(prep), np.inf))
     if np.isfinite(lower).any():
         caution(
             "The transform gives the forecast a mean far beyond its median and the data, so its "
@@ -55,7 +55,7 @@ def undone(
 
 def sampled(
     draw: Draw,
-    steps: Steps,
+    prep: Preprocessing,
     rows: Rows,
     given: np.ndarray,
     count: int | None = PATHS,
@@ -66,57 +66,57 @@ def sampled(
     With the `usual` variance of each cell, only so much of it may raise the mean.
     """
     return Sampled(
-        _Undo(draw, steps, rows, steps.effects(rows), given, usual), given.shape, count=count
+        _Undo(draw, prep, rows, prep.effects(rows), given, usual), given.shape, count=count
     )
 
 
-def _restored(steps: Steps, effects: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return steps.restored(values + effects)
+def _restored(prep: Preprocessing, effects: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return prep.restored(values + effects)
 
 
-def _transformed(steps: Steps, effects: np.ndarray, y: np.ndarray) -> np.ndarray:
-    return steps.transformed(y) - effects
+def _transformed(prep: Preprocessing, effects: np.ndarray, y: np.ndarray) -> np.ndarray:
+    return prep.transformed(y) - effects
 
 
 @dataclass(frozen=True, eq=False)
 class _Undo:
     draw: Draw
-    steps: Steps
+    prep: Preprocessing
     rows: Rows
     effects: np.ndarray
     given: np.ndarray
     usual: np.ndarray | None
 
     def __call__(self, count: int, seed: int) -> np.ndarray:
-        steps, is_given = self.steps, ~np.isnan(self.given)
+        prep, is_given = self.prep, ~np.isnan(self.given)
         z = self.draw(max(count, _LEAST_PATHS), seed) + self.effects
         self._doubt_single_effects(z, seed)
-        y = steps.restored(z)
-        for j, (power, shift, _) in enumerate(steps.transforms):
+        y = prep.restored(z)
+        for j, (power, shift, _) in enumerate(prep.transforms):
             if power <= 0:
                 ordered = np.log(np.sort(y[..., j], axis=0) + shift + 1e-300)
                 fence = _fence(*ordered[[int(0.95 * len(y)), int(0.995 * len(y))]])
                 y[..., j] = np.minimum(y[..., j], np.exp(fence.clip(max=700)) - shift)
             if power < 1 and self.usual is not None:
-                y[..., j] *= _steadying(z[..., j], y[..., j], self.usual[:, j], steps, j)
-        lowest, highest = steps.limits(self.given)
+                y[..., j] *= _steadying(z[..., j], y[..., j], self.usual[:, j], prep, j)
+        lowest, highest = prep.limits(self.given)
         y = _cut_keeping_the_mean(y, lowest)
         if np.isfinite(highest).any():
             y = -_cut_keeping_the_mean(-y, -highest)
-        if steps.doubts.any():
+        if prep.doubts.any():
             doubt, pairs = np.random.default_rng([seed, 1]), int(_CHANCE_OF_A_SHIFT * len(y) / 2)
             some, half = (
                 doubt.permutation(len(y))[: 2 * pairs],
                 doubt.normal(size=(pairs, 1, len(lowest))),
             )
-            size = np.minimum(steps.doubts, _LARGEST_DOUBT * (y.mean(axis=0) - lowest))
+            size = np.minimum(prep.doubts, _LARGEST_DOUBT * (y.mean(axis=0) - lowest))
             y[some] = _cut_keeping_the_mean(y[some] + size * np.concatenate([half, -half]), lowest)
-        largest = np.where(lowest >= 0, _largest(steps), np.inf)
+        largest = np.where(lowest >= 0, _largest(prep), np.inf)
         if (y.mean(axis=0) > _LARGEST_MEAN * largest).any():
             y = np.minimum(
                 y, _cap(np.sort(y, axis=0), np.full((len(y), 1, 1), 1 / len(y)), largest)
             )
-        for j, (support, life) in enumerate(zip(steps.supports, steps.lives, strict=True)):
+        for j, (support, life) in enumerate(zip(prep.supports, prep.lives, strict=True)):
             own = y[..., j].T
             if support.is_count:  # Rounding up with the fraction's probability keeps the mean.
                 np.floor(own + uniforms(seed, (ROUNDING, j), own.shape), own)
@@ -125,26 +125,26 @@ class _Undo:
             if life and life.is_uncertain and self.rows.numbers[0] >= life.rows:
                 chance = uniforms(seed, (SPELLS, j), (len(own) + 4, len(y)))
                 own[
-                    life.draw(self.rows, steps.occasions(self.rows), self.given[:, j] > 0, chance)
+                    life.draw(self.rows, prep.occasions(self.rows), self.given[:, j] > 0, chance)
                 ] = 0
         y = y[:count]
         y[:, is_given] = self.given[is_given]
-        y = steps.finished(y, self.rows, self.given)
+        y = prep.finished(y, self.rows, self.given)
         y[:, is_given] = self.given[is_given]
         return y
 
     def _doubt_single_effects(self, z: np.ndarray, seed: int) -> None:
         """Take an effect that the sample has shown only once out of some of the paths."""
-        if self.steps.once:
-            series, column = np.transpose(self.steps.once)
-            sizes = np.zeros(self.steps.coefficients.shape)
-            sizes[series, column] = self.steps.coefficients[series, column]
+        if self.prep.once:
+            series, column = np.transpose(self.prep.once)
+            sizes = np.zeros(self.prep.coefficients.shape)
+            sizes[series, column] = self.prep.coefficients[series, column]
             lacks = uniforms(seed, (ONCE,), (len(z),)) < _CHANCE_OF_AN_ACCIDENT
-            z[lacks] -= (sizes @ self.steps.design.columns(self.rows)).T
+            z[lacks] -= (sizes @ self.prep.design.columns(self.rows)).T
 
 
-def _largest(steps: Steps) -> np.ndarray:
-    return np.array([np.inf if own.largest is None else own.largest for own in steps.supports])
+def _largest(prep: Preprocessing) -> np.ndarray:
+    return np.array([np.inf if own.largest is None else own.largest for own in prep.supports])
 
 
 def _fence(inner: np.ndarray, outer: np.ndarray) -> np.ndarray:
@@ -155,7 +155,9 @@ def _fence(inner: np.ndarray, outer: np.ndarray) -> np.ndarray:
     return outer + 1.5 * (outer - inner)
 
 
-def _steadying(z: np.ndarray, y: np.ndarray, usual: np.ndarray, steps: Steps, j: int) -> np.ndarray:
+def _steadying(
+    z: np.ndarray, y: np.ndarray, usual: np.ndarray, prep: Preprocessing, j: int
+) -> np.ndarray:
     """Return the factor that gives each step's paths the mean that the `usual` variance implies.
 
     Undoing a log or a root turns any doubt about the level into growth, which a series that only
@@ -163,8 +165,8 @@ def _steadying(z: np.ndarray, y: np.ndarray, usual: np.ndarray, steps: Steps, j:
     a long series are trusted further.
     """
     centre, share = z.mean(axis=0), np.sqrt(usual / (z.var(axis=0) + 1e-300)).clip(max=1)
-    narrow = np.minimum(steps.transforms[j].inverse(centre + (z - centre) * share), y.max(axis=0))
-    wanted, mean = (1 + steps.design.rows / _TRUSTED) * narrow.mean(axis=0), y.mean(axis=0)
+    narrow = np.minimum(prep.transforms[j].inverse(centre + (z - centre) * share), y.max(axis=0))
+    wanted, mean = (1 + prep.design.rows / _TRUSTED) * narrow.mean(axis=0), y.mean(axis=0)
     return np.divide(wanted, mean, np.ones_like(mean), where=mean > 0).clip(0.5, 1)
 
 

@@ -29,10 +29,10 @@ from .._distributions.base import Distribution, Sampled
 from .._distributions.wrappers import Stack
 from .._families.base import Future
 from .._families.delta import lacking_errors
-from .._families.results import PanelResults, Record, rows_in
+from .._families.results import PanelResults, Results, rows_in
 from .._optimize.status import Status
 from .._prep.calendar import Rows
-from .forecasting import Question, later_exog, later_rows, predictive, with_scenario
+from .forecasting import ForecastRequest, later_exog, later_rows, predictive, with_scenario
 from .given import as_given, read_release
 from .refiltering import Updated, check_values, refiltered, taken_in
 from .result import Forecast, Origin, labelled
@@ -42,13 +42,13 @@ _MOST_KEPT = 2**24  # numbers
 _MEMBERS_AT_ONCE = 512
 
 
-def update(record: Record, rows: Table, exog: "Table | None", counts: Counter[str]) -> Updated:
+def update(results: Results, rows: Table, exog: "Table | None", counts: Counter[str]) -> Updated:
     """See `Fit.update`. Adds the new, repeated and revised rows that have a value to `counts`."""
-    model, labels, sums = record.model, record.labels, record.structure.aggregation
-    y, index = read_release(rows, record, may_lack_series=bool(sums or record.family.latent))
+    model, labels, sums = results.model, results.labels, results.structure.aggregation
+    y, index = read_release(rows, results, may_lack_series=bool(sums or results.family.latent))
     if len(y) == 0:
-        return record, []
-    record.check_fitted()
+        return results, []
+    results.check_fitted()
     needs_none = empty_rows(y) & (not sums)
     x, of_exog = np.zeros((len(y), 0)), None
     if exog is not None and model.regressors:
@@ -57,13 +57,13 @@ def update(record: Record, rows: Table, exog: "Table | None", counts: Counter[st
     if place is None or (exog is None) != (not model.regressors):
         later = later_exog(model, exog, len(y), labels.index, needs_none)
         counts["new"] += int((~empty_rows(y)).sum())
-        return taken_in(record, y, later.values, labels.extended(len(y), index, later.index))
+        return taken_in(results, y, later.values, labels.extended(len(y), index, later.index))
     if model.regressors:
         x = _beside(x, on_rows(of_exog, labels.index), index, needs_none[:, 0])
         check_cells(
             x, model.regressors, "exog", needs_none | np.isin(place.rows, place.old)[:, None]
         )
-    return _by_date(record, np.hstack([y, x]), place, counts)
+    return _by_date(results, np.hstack([y, x]), place, counts)
 
 
 def _beside(
@@ -80,14 +80,16 @@ def _beside(
     return x
 
 
-def _by_date(record: Record, cells: np.ndarray, place: Placement, counts: Counter[str]) -> Updated:
+def _by_date(
+    results: Results, cells: np.ndarray, place: Placement, counts: Counter[str]
+) -> Updated:
     """Take in `cells`, which are series and then regressors, at their places."""
-    labels, m = replace(record.labels, index=place.labels), record.structure.m
+    labels, m = replace(results.labels, index=place.labels), results.structure.m
     first, notes = int(place.old[-1]) + 1, []
     is_past = place.rows < first
     later = np.full((len(place.labels) - first, cells.shape[1]), np.nan)
     later[place.rows[~is_past] - first] = cells[~is_past]
-    if sums := record.structure.aggregation.columns:
+    if sums := results.structure.aggregation.columns:
         spread = np.full((len(place.labels), m), np.nan)
         spread[place.rows] = cells[:, :m]
         notes += misdated(spread, place.labels, labels.names, sums)
@@ -95,44 +97,44 @@ def _by_date(record: Record, cells: np.ndarray, place: Placement, counts: Counte
     counts.update(new=int(has_value[~is_past].sum()), repeated=int(has_value[is_past].sum()))
     if len(place.skipped):
         count, name = len(place.skipped), labels.row_name(place.skipped[0])
-        if record.structure.aggregation and record.model.regressors:
+        if results.structure.aggregation and results.model.regressors:
             raise ValueError(f"rows skips {name}, whose regressors a model with aggregate needs")
         more = f" and {count - 1} more times" if count > 1 else ""
         notes.append(f"The rows skip {name}{more}, which the model takes as a gap.")
-    if is_past.any() and record.series is None:
-        notes += _checked_repeats(record, cells[is_past], place.rows[is_past], labels, first)
+    if is_past.any() and results.series is None:
+        notes += _checked_repeats(results, cells[is_past], place.rows[is_past], labels, first)
     elif is_past.any():
         seen = np.full((first, cells.shape[1]), np.nan)
-        seen[place.old] = np.hstack([record.table.y[0], record.table.exog[0]])
+        seen[place.old] = np.hstack([results.table.y[0], results.table.exog[0]])
         new, rows = cells[is_past], place.rows[is_past]
         is_same = np.isnan(new) | np.isclose(new, seen[rows], ROUNDING, 0)
         is_changed = ~is_same.all(axis=1)
         is_revised = (~is_same & ~np.isnan(seen[rows])).any(axis=1)
         counts.update(new=int((is_changed & ~is_revised).sum()), revised=int(is_revised.sum()))
         counts["repeated"] -= int((is_changed & has_value[is_past]).sum())
-        if is_changed.any() or first > record.length:
+        if is_changed.any() or first > results.length:
             seen[rows] = np.where(is_same, seen[rows], new)
             since = int(rows[is_changed].min(initial=first))
-            record, found = _revised(record, np.vstack([seen, later]), labels, place.old, since)
-            return record, notes + found
+            results, found = _revised(results, np.vstack([seen, later]), labels, place.old, since)
+            return results, notes + found
     if not len(later):
-        return record, notes
-    record, found = taken_in(record, later[:, :m], later[:, m:], labels)
-    return record, notes + found
+        return results, notes
+    results, found = taken_in(results, later[:, :m], later[:, m:], labels)
+    return results, notes + found
 
 
 def _checked_repeats(
-    record: Record, cells: np.ndarray, rows: np.ndarray, labels: Labels, length: int
+    results: Results, cells: np.ndarray, rows: np.ndarray, labels: Labels, length: int
 ) -> list[str]:
     """Raise at a cell that a fit without its data has seen otherwise. Note any it cannot check."""
-    names = (*labels.names, *record.model.regressors)
+    names = (*labels.names, *results.model.regressors)
     differs, is_unsure = np.zeros(cells.shape, bool), np.ones(cells.shape, bool)
-    if length > record.length:  # A day that counted as a holiday has come after all.
-        assert labels.index is not None and record.labels.index is not None
-        differs[~labels.index[rows].isin(record.labels.index)] = True
-    elif record.digests:
-        differs, is_unsure = record.digests.compared(cells, rows, length)
-    if len(found := np.argwhere(differs & (~np.isnan(cells) | (length > record.length)))):
+    if length > results.length:  # A day that counted as a holiday has come after all.
+        assert labels.index is not None and results.labels.index is not None
+        differs[~labels.index[rows].isin(results.labels.index)] = True
+    elif results.digests:
+        differs, is_unsure = results.digests.compared(cells, rows, length)
+    if len(found := np.argwhere(differs & (~np.isnan(cells) | (length > results.length)))):
         row, column = found[0]
         raise ValueError(
             f"{names[column]!r} at {labels.row_name(rows[row])} is now {cells[row, column]:.12g}, "
@@ -148,33 +150,33 @@ def _checked_repeats(
 
 
 def _revised(
-    record: Record, cells: np.ndarray, labels: Labels, old: np.ndarray, since: int
+    results: Results, cells: np.ndarray, labels: Labels, old: np.ndarray, since: int
 ) -> Updated:
     """Filter the sample again, and then the later rows, as if they had come like this at first.
 
     `old` is the new position of each old row. Only the rows from `since` on are warned of.
     """
     assert labels.index is not None
-    (y, exog), steps = np.split(cells, [record.structure.m], axis=1), record.steps
-    needs_none = empty_rows(y) & (not record.structure.aggregation)
-    check_cells(exog, record.model.regressors, "exog", needs_none)
-    sample = int(old[(steps.design.rows if steps else record.family.sample_length(record)) - 1]) + 1
-    if steps:
-        check_values(steps, y[since:], labels)
+    (y, exog), prep = np.split(cells, [results.structure.m], axis=1), results.prep
+    needs_none = empty_rows(y) & (not results.structure.aggregation)
+    check_cells(exog, results.model.regressors, "exog", needs_none)
+    sample = int(old[(prep.design.rows if prep else results.family.sample_length(results)) - 1]) + 1
+    if prep:
+        check_values(prep, y[since:], labels)
         table = np.full((old[-1] + 1, y.shape[1]), np.nan)
-        table[old] = record.table.y[0]
-        moved = tuple(one._replace(row=int(old[one.row])) for one in steps.outliers)
+        table[old] = results.table.y[0]
+        moved = tuple(one._replace(row=int(old[one.row])) for one in prep.outliers)
         series = Series.of([table], [exog[: len(table)]])
-        record = replace(record, series=series, steps=replace(steps, outliers=moved))
+        results = replace(results, series=series, prep=replace(prep, outliers=moved))
 
     def until(stop: int) -> Labels:
         return replace(labels, index=labels.index[:stop])  # type: ignore[index]
 
-    record = refiltered(record, until(sample), Series.of([y[:sample]], [exog[:sample]]))
+    results = refiltered(results, until(sample), Series.of([y[:sample]], [exog[:sample]]))
     notes: list[str] = []
     for start, stop in pairwise(sorted({sample, max(since, sample), len(y)})):
-        record, notes = taken_in(record, y[start:stop], exog[start:stop], until(stop))
-    return replace(record, labels=labels, is_updated=True), notes
+        results, notes = taken_in(results, y[start:stop], exog[start:stop], until(stop))
+    return replace(results, labels=labels, is_updated=True), notes
 
 
 class _SampledStack(Stack):
@@ -217,9 +219,9 @@ def _by_member(
     return split_any(tables, panel.ids, argument)
 
 
-def _own_exog(panel: PanelResults, record: Record, exog: Any) -> Any:
+def _own_exog(panel: PanelResults, results: Results, exog: Any) -> Any:
     """Return the regressors that a member uses, out of the panel's."""
-    used = panel.positions(record.model)
+    used = panel.positions(results.model)
     if exog is None or len(used) == len(panel.regressors):
         return exog
     values, index = read_rows(exog, Labels(panel.regressors), "exog")
@@ -227,41 +229,43 @@ def _own_exog(panel: PanelResults, record: Record, exog: Any) -> Any:
 
 
 @remembering()
-def forecast_panel(panel: PanelResults, question: Question) -> Forecast:
+def forecast_panel(panel: PanelResults, request: ForecastRequest) -> Forecast:
     """See `Fits.forecast`."""
-    question = question.checked()
-    exogs = _by_member(panel, question.exog, panel.regressors, "exog")
-    givens = _by_member(panel, question.given, panel.series, "given")
+    request = request.checked()
+    exogs = _by_member(panel, request.exog, panel.regressors, "exog")
+    givens = _by_member(panel, request.given, panel.series, "given")
     for i in (i for i, given in enumerate(givens) if given is not None):
         with _naming(panel.ids[i]):
             givens[i] = as_given(givens[i], panel.member(i))
     origins = [Origin(member.labels, 0) for member in panel.members]
     parts: list[tuple[int | np.ndarray, Distribution]] = []
     if panel.batch:
-        parts += _in_batches(panel, question._replace(exog=exogs, given=givens), origins)
+        parts += _in_batches(panel, request._replace(exog=exogs, given=givens), origins)
     for i in () if panel.batch else panel.fitted:
-        record = panel.member(i)
+        results = panel.member(i)
         with _naming(panel.ids[i]):
-            own = question._replace(exog=_own_exog(panel, record, exogs[i]), given=givens[i])
-            distribution, origins[i] = predictive(record, own)
+            own = request._replace(exog=_own_exog(panel, results, exogs[i]), given=givens[i])
+            distribution, origins[i] = predictive(results, own)
         parts.append((i, distribution))
-    shape = (len(origins), question.steps, len(panel.series))
+    shape = (len(origins), request.steps, len(panel.series))
     is_sampled = all(isinstance(part, Sampled) for _, part in parts)
     kind = _SampledStack if is_sampled and np.prod(shape) * len(_USUAL) < _MOST_KEPT else Stack
-    return labelled(kind(parts, shape), question.level, origins, panel.ids, panel.keys)
+    return labelled(kind(parts, shape), request.level, origins, panel.ids, panel.keys)
 
 
-def _in_batches(panel: PanelResults, question: Question, origins: list[Origin]) -> Iterator[Any]:
+def _in_batches(
+    panel: PanelResults, request: ForecastRequest, origins: list[Origin]
+) -> Iterator[Any]:
     """Yield the distributions of members that share a model, and fill in their `origins`.
 
     The question's `exog` and `given` have an entry for each member.
     """
-    (batch,), ahead = panel.parts, np.arange(question.steps)
-    if question.estimation_error and batch.stderr_kind is None:
+    (batch,), ahead = panel.parts, np.arange(request.steps)
+    if request.estimation_error and batch.stderr_kind is None:
         raise lacking_errors(panel.member(0), "a forecast with estimation_error")
 
     def future_of(i: int) -> Future:
-        own = question._replace(exog=question.exog[i], given=question.given[i])
+        own = request._replace(exog=request.exog[i], given=request.given[i])
         try:  # Not `_naming`, which costs more for each member.
             later, index = later_rows(batch.model, origins[i].labels, own)
         except ValueError as error:

@@ -19,7 +19,7 @@ from .._data.series import with_rows
 from .._model.lag_algebra import companion
 from .._model.shocks import NORMAL
 from .._model.structure import AR_KEYS, MA_KEYS, Structure
-from .._runtime.compiler import LARGEST_FUSED, Effort
+from .._runtime.compiler import LARGEST_FUSED, OptimizationLevel
 from .._runtime.jobs import Runner
 
 _SETTLED = 1e-14  # what the state's uncertainty adds to a variance, over the least of a shock
@@ -157,9 +157,9 @@ def at_estimates(
     kernel: Callable[..., tuple], s: Structure, columns: int = 1, rows: int = 0
 ) -> Runner:
     """Return a runner for a kernel that passes once over `rows` rows."""
-    effort = Effort.QUICK if rows <= FEW_ROWS_TO_FILTER else Effort.FUSED
+    opt_level = OptimizationLevel.QUICK if rows <= FEW_ROWS_TO_FILTER else OptimizationLevel.FUSED
     is_small = max(s.state_size, columns) <= LARGEST_FUSED
-    return Runner(kernel, s, (), effort if is_small else Effort.LIBRARY)
+    return Runner(kernel, s, (), opt_level if is_small else OptimizationLevel.LIBRARY)
 
 
 def blocks(

@@ -17,8 +17,8 @@ import numpy as np
 from jax import Array
 
 from .._core import innovations, kalman, mauricio
-from .._core import terms as unknowns
-from .._core.densities import Law
+from .._core import terms as diffuse
+from .._core.densities import InnovationDistribution
 from .._core.innovations import Innovations
 from .._core.kalman import smooth
 from .._data.series import (
@@ -154,9 +154,9 @@ def filter_series(
     found = deviations(s, x, series)
     run = joined(_from_the_start(s, x, found, series.lengths))
     loglike, state, scale = _ending(s, x, found, series.lengths, run, window)
-    for i in _with_unknowns(s, found):
-        turns = unknowns.in_turn(run.standardized[i], -run.predicted[i, :, 1:])
-        is_blind = unknowns.is_blind(turns.unseen, run.cov[i].diagonal(axis1=1, axis2=2))
+    for i in _with_diffuse(s, found):
+        turns = diffuse.in_turn(run.standardized[i], -run.predicted[i, :, 1:])
+        is_blind = diffuse.is_blind(turns.unseen, run.cov[i].diagonal(axis1=1, axis2=2))
         run.predicted[i, :, 0] += np.where(is_blind, np.nan, turns.shift)
         spread = turns.spread * ~is_blind[:, None]
         run.cov[i] += spread.mT @ spread
@@ -190,7 +190,7 @@ def _from_the_start(
     return blocks(s, x, state, *rows, lengths + s.lead - lost)
 
 
-def _with_unknowns(s: Structure, found: Deviations) -> np.ndarray:
+def _with_diffuse(s: Structure, found: Deviations) -> np.ndarray:
     """Return the members that have gaps in their first rows."""
     return np.flatnonzero(~found.observed[:, : s.lost].all(axis=(1, 2)))
 
@@ -212,17 +212,17 @@ def _ending(
         counts = ~found.skipped[:, s.lost :]
         observed, standardized = observed & counts, run.standardized * counts[..., None]
         run = run._replace(standardized=standardized, logdet=run.logdet * counts[..., 0])
-    law, errors = s.law(x), _innovations(s, run, observed)
-    loglike, scale = _judged(law, errors, window=window - skipped)
+    dist, errors = s.dist(x), _innovations(s, run, observed)
+    loglike, scale = _judged(dist, errors, window=window - skipped)
     mean, cov = run.mean[..., 0], run.state_cov
-    for i in _with_unknowns(s, found):
-        unknown, reach = unknowns.from_rows(run.standardized[i]), run.mean[i, :, 1:]
+    for i in _with_diffuse(s, found):
+        unknown, reach = diffuse.from_rows(run.standardized[i]), run.mean[i, :, 1:]
         mean[i] -= reach @ unknown.slopes[:, 0]
         cov[i] += reach @ unknown.root.T @ unknown.root @ reach.T
         if s.shocks.is_normal:  # Then there is no need to go row by row.
             loglike[i] += (unknown.used * _LOG_2_PI + unknown.explained - unknown.logdet) / 2
             continue
-        own_law, own = jax.tree.map(itemgetter(i), (law, errors))
+        own_law, own = jax.tree.map(itemgetter(i), (dist, errors))
         own = own._replace(standardized=run.standardized[i])
         loglike[i], scale[i] = _judged(own_law, own, window=window[i] - skipped)
     mean[:, s.process_size :] += s.aggregation.latest(found.baseline, lengths + s.lead)
@@ -235,7 +235,7 @@ def filter_more(s: Structure, x: np.ndarray, state: FilterState, later: Series) 
     w, observed, baseline, *_ = later_deviations(s, x, state, later)
     start = state.mean[..., None], state.cov
     run = joined(blocks(s, x, start, None, w, observed, later.lengths))
-    loglike, scale = _judged(s.law(x), _innovations(s, run, observed), first=state.scale)
+    loglike, scale = _judged(s.dist(x), _innovations(s, run, observed), first=state.scale)
     last, rows = scale[np.arange(len(x)), later.lengths], state.rows + later.lengths
     after = FilterState(run.mean[..., 0], run.state_cov, state.origin, rows, last, state.window)
     after.mean[:, s.process_size :] += s.aggregation.latest(baseline, later.lengths)
@@ -252,9 +252,11 @@ def _innovations(s: Structure, run: FilteredBlock, observed: np.ndarray) -> Inno
     return Innovations(run.standardized[:, :, :1], observed, run.logdet.sum(axis=1), roots)
 
 
-def _judged(law: Law, errors: Innovations, **start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _judged(
+    dist: InnovationDistribution, errors: Innovations, **start: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the log-likelihood, and the `scale` of each row and of the next."""
-    found, (*batch, rows, m) = law.density(errors, **start), errors.seen.shape
+    found, (*batch, rows, m) = dist.density(errors, **start), errors.seen.shape
     return found.loglike, np.ones((*batch, rows + 1, m)) if found.scale is None else found.scale
 
 
@@ -299,7 +301,7 @@ def _smoothed(
     mean, reach = means[:, 0], means[:, 1:].swapaxes(1, 2)
     variance = np.pad(variance[:, part], ((lost, 0), (0, 0)))
     if reach.size:
-        unknown = unknowns.from_rows(errors)
+        unknown = diffuse.from_rows(errors)
         mean -= reach @ unknown.slopes[:, 0]
         variance += ((reach @ unknown.root.T) ** 2).sum(axis=2)
     return mean, variance

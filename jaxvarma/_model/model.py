@@ -106,8 +106,8 @@ class Model:
             earlier[0] += f",   D = diag{self.order[1]}"
         if "sigma" not in self.structure.keys:  # A factor model states its own covariances.
             return [*earlier, last] + ["one-step errors ~ t(df)"] * ("df" in self.structure.keys)
-        law, *more = self.structure.shocks.formulas
-        return [*earlier, f"{last},   {law}", *more]
+        dist, *more = self.structure.shocks.formulas
+        return [*earlier, f"{last},   {dist}", *more]
 
     @cached_property
     def mirrorable(self) -> bool:

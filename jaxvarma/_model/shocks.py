@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.densities import Law
+from .._core.densities import InnovationDistribution
 from .._core.linalg import Numbers
 from .._core.params import checked_choice
 from .blocks import Block, Blocks, Declared
@@ -190,9 +190,9 @@ class Shocks(Blocks):
     @property
     def formulas(self) -> list[str]:
         """The law written out."""
-        law = "t(df), of covariance sigma" if "df" in self.keys else "N(0, sigma)"
+        dist = "t(df), of covariance sigma" if "df" in self.keys else "N(0, sigma)"
         recursion = "h(t) = 1 - arch - garch + arch a(t-1)^2 / diag(sigma) + garch h(t-1)"
-        return [f"a(t) / sqrt(h(t)) ~ {law}", recursion] if self.varies else [f"a(t) ~ {law}"]
+        return [f"a(t) / sqrt(h(t)) ~ {dist}", recursion] if self.varies else [f"a(t) ~ {dist}"]
 
     def entries(self, x: Numbers) -> Numbers:
         """Return a view of the law's entries."""
@@ -206,9 +206,9 @@ class Shocks(Blocks):
             for part, end in zip(self.parts, ends, strict=True)
         ]
 
-    def law(self, x: Numbers) -> Law:
+    def dist(self, x: Numbers) -> InnovationDistribution:
         """Return the law of vectors in the user's units."""
-        return Law(**self.split(self.entries(x)))
+        return InnovationDistribution(**self.split(self.entries(x)))
 
     def natural(self, x: Numbers, fixed: Numbers) -> Numbers:
         """Return the law's entries in the user's units, from search vectors."""

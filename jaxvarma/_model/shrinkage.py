@@ -187,7 +187,7 @@ class Penalty(NamedTuple):
         return (self.precision * self.excess(x) ** 2).sum() / 2
 
 
-def bounds_on_law(form: Form, free: np.ndarray) -> Penalty:
+def bounds_on_dist(form: Form, free: np.ndarray) -> Penalty:
     """Return the penalty that keeps the free entries of the law of the shocks in their bounds."""
     table = np.zeros((3, form.size))
     for part, own in form.structure.shocks.by_part(table):

@@ -193,10 +193,10 @@ def specify(
     """Check the model arguments of `fit`, and return the `Model`."""
     checked_choice("cov", cov, ("full", "diagonal"))
     checked_choice("method", method, (*METHODS, "multistep"))
-    law = checked_shocks(len(series), shocks, volatility)
+    dist = checked_shocks(len(series), shocks, volatility)
     check_truncate(truncate)
-    if truncate is not None and not law.is_normal:
-        raise ValueError(f"truncate does not go with {law}, which needs every row's error")
+    if truncate is not None and not dist.is_normal:
+        raise ValueError(f"truncate does not go with {dist}, which needs every row's error")
     if not isinstance(mean, bool | np.bool_ | None):
         raise ValueError(f"mean must be True, False or None, not {mean!r}")
     specification, seasons = checked_order(order), _checked_seasons(seasonal_order)
@@ -204,7 +204,7 @@ def specify(
     aggregation = checked_aggregation(aggregate, series)
     stationary = checked_flag("stationary", stationary)
     s = Structure(
-        len(series), (0, 0, 0), seasons, True, len(regressors), law, "", aggregation, stationary
+        len(series), (0, 0, 0), seasons, True, len(regressors), dist, "", aggregation, stationary
     )
     if method == "multistep":
         others = {"fixed": fixed, "shrink": shrink, "aggregate": aggregation, "truncate": truncate}
@@ -218,8 +218,8 @@ def specify(
     form, held, name = specification._form(s, has_mean)
     if method != "multistep" and not is_factors:
         _check_limits(form.structure)
-    if isinstance(form, CustomForm) and form.plain_start is not None:
-        check_start(form.structure, form.plain_start)
+    if isinstance(form, CustomForm) and form.reduced_start is not None:
+        check_start(form.structure, form.reduced_start)
     x, tolerance = form.join(held, fill=np.nan), None if truncate is None else float(truncate)
     model = Model(
         specification, form, name, ~np.isnan(x), x, series, regressors, has_mean, method, tolerance
@@ -240,7 +240,7 @@ def specify(
     return model
 
 
-def without_steps(call: str, options: Mapping[str, Any]) -> dict[str, Any]:
+def without_prep(call: str, options: Mapping[str, Any]) -> dict[str, Any]:
     """Return `fit`'s `options` for a `call` that takes only the model's, or raise."""
     advice = {
         "transform": "transform y beforehand",

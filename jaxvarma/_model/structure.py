@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._core import kalman
-from .._core.densities import Law
+from .._core.densities import InnovationDistribution
 from .._core.linalg import Numbers, matmul
 from .._core.params import Factor, Params, Process
 from .._core.polynomials import Differencing
@@ -204,9 +204,9 @@ class Structure(Blocks):
         """Whether the law needs each series' own one-step error, besides the standardized ones."""
         return self.shocks.varies and self.m > 1
 
-    def law(self, x: Numbers) -> Law:
+    def dist(self, x: Numbers) -> InnovationDistribution:
         """Return the law of the shocks, from vectors in the user's units."""
-        return self.shocks.law(x)
+        return self.shocks.dist(x)
 
     @property
     def student(self) -> bool:

@@ -27,7 +27,7 @@ from jax import Array, lax
 from .._core.linalg import Numbers
 from .._core.sizes import HESSIAN_NUMBERS
 from .._model.specification import mirrored
-from .._runtime.compiler import Recipe, own_settings
+from .._runtime.compiler import CompilationKey, own_settings
 from .._runtime.jobs import Runner
 from . import numpy_objective
 from .information import inverse_on
@@ -64,11 +64,11 @@ class Stop(enum.IntEnum):
     SLOW = 4  # A whole window of evaluations gained too little.
 
 
-class Tally(NamedTuple, Generic[Numbers]):
+class OptimizerState(NamedTuple, Generic[Numbers]):
     """The scalars of a search. A fresh one has the first three infinite, and the others zero."""
 
     value: Numbers  # with the barrier
-    deviance: Numbers  # minus the log-likelihood
+    neg_loglike: Numbers  # minus the log-likelihood
     scored_value: Numbers  # the value where the information was last computed
     step: Numbers
     stop: Numbers
@@ -124,7 +124,7 @@ def search_kernel(
         RunLimits(*arrays[2]),
         Data(*arrays[3:]),
     )
-    State = tuple[Array, Array, Array, Tally]
+    State = tuple[Array, Array, Array, OptimizerState]
     xp = x.__array_namespace__()
     control: Any = _InPython if xp is np else lax
     objective: Any = numpy_objective.value_and_gradient if xp is np else value_and_gradient
@@ -141,7 +141,7 @@ def search_kernel(
     def evaluate(state: State) -> State:
         x, gradient, inverse, t = state
         move = -t.step * (inverse @ gradient)
-        (value, deviance), new_gradient = objective(plan, x + move, asked.barrier, member)
+        (value, neg_loglike), new_gradient = objective(plan, x + move, asked.barrier, member)
         slope, new_slope = gradient @ move, new_gradient @ move
         is_first = t.value == xp.inf
         noise = _ROUNDING * (xp.abs(t.value) + member.length)
@@ -163,15 +163,15 @@ def search_kernel(
         longest = xp.abs(direction[plan.form.dynamics]).max(initial=0)
         step = xp.minimum(step, goal.reach * (1 + _REACH_GROWTH * t.iterations) / longest)
         value = xp.where(accept, value, t.value)
-        deviance = xp.where(accept, deviance, t.deviance)
+        neg_loglike = xp.where(accept, neg_loglike, t.neg_loglike)
         window_ends = t.window_age >= goal.window
-        pace = xp.maximum(goal.least_gain, (deviance - goal.rival) / _WINDOWS_TO_CATCH_UP)
+        pace = xp.maximum(goal.least_gain, (neg_loglike - goal.rival) / _WINDOWS_TO_CATCH_UP)
         stop = xp.where(window_ends & (t.window_value - value < pace), Stop.SLOW.value, 0)
         stop = xp.where(step > _SHORTEST_STEP, stop, Stop.STUCK.value)
         stop = xp.where(gradient @ direction < goal.tolerance, Stop.CONVERGED.value, stop)
-        tally = Tally(
+        tally = OptimizerState(
             value=value,
-            deviance=deviance,
+            neg_loglike=neg_loglike,
             scored_value=xp.where(is_stale, value, t.scored_value),
             step=step,
             stop=xp.where(is_first & ~accept, Stop.INADMISSIBLE.value, stop).astype(x.dtype),
@@ -183,7 +183,7 @@ def search_kernel(
         return x, gradient, inverse, tally
 
     x, gradient, inverse, t = control.while_loop(
-        goes_on, evaluate, (x, gradient, inverse, Tally(*tally))
+        goes_on, evaluate, (x, gradient, inverse, OptimizerState(*tally))
     )
     return x, gradient, inverse, xp.stack(t)
 
@@ -204,11 +204,11 @@ def _update(inverse: Array, move: Array, change: Array, expected: Array) -> Arra
 
 
 # Called with a search's tally and gradient.
-Watcher = Callable[[Tally, np.ndarray], None]
+Watcher = Callable[[OptimizerState, np.ndarray], None]
 
 
 @dataclass
-class Climbers:
+class LocalSearches:
     """The state of many searches, one to a row."""
 
     members: np.ndarray
@@ -220,24 +220,26 @@ class Climbers:
     goals: np.ndarray  # the columns of a Goal
 
     @classmethod
-    def at(cls, members: np.ndarray, x: np.ndarray, free: np.ndarray, goal: Goal) -> "Climbers":
+    def at(
+        cls, members: np.ndarray, x: np.ndarray, free: np.ndarray, goal: Goal
+    ) -> "LocalSearches":
         """Return searches that have evaluated nothing yet."""
         count, size = x.shape
-        table = np.zeros((count, len(Tally._fields)))
+        table = np.zeros((count, len(OptimizerState._fields)))
         table[:, :3] = np.inf
         state = x.copy(), np.zeros_like(x), np.zeros((count, size, size)), table
         return cls(members, *state, np.full(x.shape, free), _columns(goal, count))
 
     @property
-    def tally(self) -> Tally[np.ndarray]:
+    def tally(self) -> OptimizerState[np.ndarray]:
         """Writable views of the columns."""
-        return Tally(*self.table.T)
+        return OptimizerState(*self.table.T)
 
     @property
     def goal(self) -> Goal:
         return Goal(*self.goals.T)
 
-    def put(self, rows: np.ndarray, other: "Climbers", jobs: np.ndarray) -> None:
+    def put(self, rows: np.ndarray, other: "LocalSearches", jobs: np.ndarray) -> None:
         """Overwrite some of the searches with the `jobs` of `other`."""
         for name in ("x", "gradient", "inverse", "table", "goals"):
             getattr(self, name)[rows] = getattr(other, name)[jobs]
@@ -254,7 +256,7 @@ class Climbers:
 
 
 @dataclass(frozen=True)
-class Climb:
+class LocalOptimizer:
     """The built-in local search on one `Problem`."""
 
     problem: Problem
@@ -266,15 +268,15 @@ class Climb:
         return self.problem.runner(search_kernel)
 
     @cached_property
-    def recipe(self) -> Recipe:
+    def key(self) -> CompilationKey:
         """What this search compiles."""
         size = self.problem.compiled_size
-        tally, goal, orders = ((len(kind._fields),) for kind in (Tally, Goal, RunLimits))
-        return self._runner.recipe(((size,), (size,), (size, size), tally, (size,), goal, orders))
+        tally, goal, orders = ((len(kind._fields),) for kind in (OptimizerState, Goal, RunLimits))
+        return self._runner.key(((size,), (size,), (size, size), tally, (size,), goal, orders))
 
     def __call__(
         self,
-        climbers: Climbers,
+        searches: LocalSearches,
         budget: np.ndarray,
         inverse: np.ndarray | None = None,
         polish: bool = False,
@@ -286,35 +288,39 @@ class Climb:
         """
         problem, everyone = self.problem, np.arange(len(budget))
         if inverse is not None:
-            climbers.inverse[:], climbers.tally.scored_value[:] = inverse, -np.inf
+            searches.inverse[:], searches.tally.scored_value[:] = inverse, -np.inf
         barriers = _BARRIERS[-1 if polish else 0 :] if problem.plan.walled else (0.0,)
         for barrier in barriers:
-            climbers.restart(everyone)
-            self._settle(climbers, barrier, budget, polish)
-        climbers.tally.stop[climbers.tally.stop == Stop.SLOW] = Stop.STUCK
+            searches.restart(everyone)
+            self._settle(searches, barrier, budget, polish)
+        searches.tally.stop[searches.tally.stop == Stop.SLOW] = Stop.STUCK
 
-    def _settle(self, climbers: Climbers, barrier: float, budget: np.ndarray, polish: bool) -> None:
+    def _settle(
+        self, searches: LocalSearches, barrier: float, budget: np.ndarray, polish: bool
+    ) -> None:
         """Search, and search again from a reflected point or where the last one got stuck.
 
         One that ends behind its rival is left as it is, even past the circle.
         """
-        problem, t = self.problem, climbers.tally
+        problem, t = self.problem, searches.tally
         jobs, before = np.arange(len(budget)), np.full(len(budget), np.inf)
         for restarts_left in reversed(range(_MOST_RESTARTS)):
-            self.advance(climbers, jobs, barrier, budget)
-            jobs = jobs[((t.stop == Stop.STUCK) | (t.deviance < climbers.goal.rival))[jobs]]
+            self.advance(searches, jobs, barrier, budget)
+            jobs = jobs[((t.stop == Stop.STUCK) | (t.neg_loglike < searches.goal.rival))[jobs]]
             again = (t.stop[jobs] == Stop.STUCK) | (polish & (t.stop[jobs] == Stop.SLOW))
             if len(jobs) and not problem.plan.walled and problem.structure.ma_degree:
-                climbers.x[jobs], excess = mirrored(problem.model.form, climbers.x[jobs])
+                searches.x[jobs], excess = mirrored(problem.model.form, searches.x[jobs])
                 again |= excess > 1e-5
             again &= (t.value[jobs] < before[jobs] - _WORTH_A_RESTART) & (t.stop[jobs] != 0)
             jobs, before = jobs[again], t.value.copy()
             if len(jobs) == 0 or restarts_left == 0:
                 return
-            climbers.restart(jobs)
+            searches.restart(jobs)
             t.scored_value[jobs] = np.inf
 
-    def advance(self, c: Climbers, jobs: np.ndarray, barrier: float, budget: np.ndarray) -> None:
+    def advance(
+        self, c: LocalSearches, jobs: np.ndarray, barrier: float, budget: np.ndarray
+    ) -> None:
         """Run the kernel in short bursts until these searches stop or spend their budgets."""
         t = c.tally
         while len(jobs := c.running(jobs, budget)):
@@ -326,7 +332,9 @@ class Climb:
             expected = _LIKELY_STARTS * longest * (not self.problem.plan.shrunk)
             self.problem.spend(t.evaluations.sum() - before, expected)
 
-    def _run_to(self, c: Climbers, jobs: np.ndarray, barrier: float, limit: np.ndarray) -> None:
+    def _run_to(
+        self, c: LocalSearches, jobs: np.ndarray, barrier: float, limit: np.ndarray
+    ) -> None:
         """Run one burst. A watcher's pauses lie within it, so they cannot change the search."""
         t = c.tally
         while len(jobs := c.running(jobs, limit)):
@@ -336,7 +344,7 @@ class Climb:
             self._run(c, jobs, _columns(RunLimits(barrier, limit[jobs], pause), len(jobs)))
             if self.watcher:
                 for j in jobs[t.iterations[jobs] >= pause]:
-                    self.watcher(Tally(*c.table[j]), c.gradient[j])
+                    self.watcher(OptimizerState(*c.table[j]), c.gradient[j])
 
     def _burst(self, jobs: int) -> float:
         """Return how many evaluations each job may make in one run."""
@@ -344,9 +352,9 @@ class Climb:
             return np.clip(np.ceil(self.problem.allowance.evaluations / jobs), 1, _UNCOMPILED_TURNS)
         if self.problem.vectorize:
             return _VECTORIZED_TURNS
-        return max(1, int(_SECONDS_PER_SLAB / self.recipe.width / self.problem.seconds))
+        return max(1, int(_SECONDS_PER_SLAB / self.key.width / self.problem.seconds))
 
-    def _run(self, c: Climbers, jobs: np.ndarray, orders: np.ndarray) -> None:
+    def _run(self, c: LocalSearches, jobs: np.ndarray, orders: np.ndarray) -> None:
         spread, gathered = self.problem.spread, self.problem.gathered
         state = spread(c.x[jobs]), spread(c.gradient[jobs]), spread(c.inverse[jobs], 2)
         run = self._runner if self.problem.is_compiled else self.problem.runner(search_kernel)
@@ -385,16 +393,18 @@ def _numpy_kernel(plan: Plan, x: np.ndarray, *arrays: np.ndarray) -> tuple:
 
 def evaluate(
     problem: Problem, members: np.ndarray, x: np.ndarray, free: np.ndarray, scoring: bool = True
-) -> Climbers:
+) -> LocalSearches:
     """Return searches that have evaluated each `x`, with no barrier, and taken no step.
 
     With `scoring` they hold the inverse information in the `free` entries.
     """
-    climbers, count = Climbers.at(members, x, free, Goal()), len(x)
-    climbers.tally.scored_value[:] = np.inf if scoring else -np.inf
-    Climb(problem)._run(climbers, np.arange(count), _columns(RunLimits(0, 1, np.inf), count))
+    searches, count = LocalSearches.at(members, x, free, Goal()), len(x)
+    searches.tally.scored_value[:] = np.inf if scoring else -np.inf
+    LocalOptimizer(problem)._run(
+        searches, np.arange(count), _columns(RunLimits(0, 1, np.inf), count)
+    )
     problem.count(count)
-    return climbers
+    return searches
 
 
 def _columns(values: tuple, count: int) -> np.ndarray:
@@ -406,14 +416,16 @@ def _columns(values: tuple, count: int) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class OptaxClimb(Climb):
+class OptaxOptimizer(LocalOptimizer):
     """The optimizer minimises minus the log-likelihood per row, from zero, in coordinates where
     the Hessian is about the identity. A step that leaves the admissible region is halved.
     """
 
     optimizer: Any = None
 
-    def advance(self, c: Climbers, jobs: np.ndarray, barrier: float, budget: np.ndarray) -> None:
+    def advance(
+        self, c: LocalSearches, jobs: np.ndarray, barrier: float, budget: np.ndarray
+    ) -> None:
         if len(new := jobs[c.tally.scored_value[jobs] == np.inf]):
             scored = evaluate(self.problem, c.members[new], c.x[new], c.free[new])
             c.inverse[new], c.tally.scored_value[new] = scored.inverse, scored.tally.value
@@ -421,7 +433,7 @@ class OptaxClimb(Climb):
             for j in jobs[c.tally.stop[jobs] == Stop.RUNNING]:
                 self._advance_one(c, j, barrier, budget[j])
 
-    def _advance_one(self, c: Climbers, j: int, barrier: float, budget: float) -> None:
+    def _advance_one(self, c: LocalSearches, j: int, barrier: float, budget: float) -> None:
         plan, t, free = self.problem.plan, c.tally, self.problem.model.free
         data = Data(*(jax.device_put(a[c.members[j]].astype(float)) for a in self.problem.data))
         n, origin = float(data.length), c.x[j].copy()
@@ -432,7 +444,7 @@ class OptaxClimb(Climb):
         while t.stop[j] == Stop.RUNNING and t.evaluations[j] < budget:
             x = origin + basis @ (z + step)
             found = value_and_gradient(plan, x, np.float64(barrier), data)
-            (value, deviance), gradient = jax.device_get(found)
+            (value, neg_loglike), gradient = jax.device_get(found)
             t.evaluations[j] += 1
             if not np.isfinite(value + gradient.sum()):
                 step, halvings = step / 2, halvings + 1
@@ -441,7 +453,12 @@ class OptaxClimb(Climb):
                 continue
             z, halvings, idle = z + step, 0, 0 if value < t.value[j] - 1e-7 else idle + 1
             if value <= t.value[j] + 1e-10:
-                c.x[j], c.gradient[j], t.value[j], t.deviance[j] = x, gradient, value, deviance
+                c.x[j], c.gradient[j], t.value[j], t.neg_loglike[j] = (
+                    x,
+                    gradient,
+                    value,
+                    neg_loglike,
+                )
                 if gradient @ c.inverse[j] @ gradient < Goal(*c.goals[j]).tolerance:
                     t.stop[j] = Stop.CONVERGED
                     return
@@ -454,7 +471,7 @@ class OptaxClimb(Climb):
             t.evaluations[j] += int(moved[2])
             t.iterations[j] += 1
             if self.watcher and t.iterations[j] % self.interval == 0:
-                self.watcher(Tally(*c.table[j]), c.gradient[j])
+                self.watcher(OptimizerState(*c.table[j]), c.gradient[j])
 
 
 @functools.lru_cache(maxsize=4)

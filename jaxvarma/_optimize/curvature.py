@@ -13,15 +13,15 @@ from jax import Array
 from .._core.innovations import Innovations
 from .._core.kalman import run_filter
 from .._core.sizes import DEAR_SIZE, FILTER_HESSIAN_NUMBERS, HESSIAN_NUMBERS, MOST_DIFFERENCED
-from .._core.terms import estimated_unknowns, gram_of
+from .._core.terms import estimated_diffuse, gram_of
 from .._data.series import with_rows
-from .._model.shrinkage import Penalty, bounds_on_law, idle_entries
+from .._model.shrinkage import Penalty, bounds_on_dist, idle_entries
 from .._model.structure import AR_KEYS, MA_KEYS
-from .._runtime.compiler import Effort, Recipe
+from .._runtime.compiler import CompilationKey, OptimizationLevel
 from .._runtime.jobs import Runner
 from .bfgs import evaluate, search_gradient
-from .layouts import Data, Plan, filter_inputs, plain_vector, searched_law
-from .multistart import Ledger
+from .layouts import Data, Plan, filter_inputs, reduced_vector, searched_dist
+from .multistart import MultistartResults
 from .objective import expected_curvature, unguarded_gradient
 from .problem import LEVELS, Kernel, Problem, prepare
 from .status import Status
@@ -87,18 +87,22 @@ def _block(problem: Problem) -> int:
     return math.ceil(size / passes)
 
 
-def curvature_recipe(problem: Problem, is_exact: bool, finely: bool) -> Recipe | None:
+def curvature_key(problem: Problem, is_exact: bool, finely: bool) -> CompilationKey | None:
     """Return what `hessian`, or else `expected_hessian`, is sure to compile."""
     if is_exact:
-        return None if _tries_differences(problem) else hessian_recipe(problem)
+        return None if _tries_differences(problem) else hessian_key(problem)
     runner = _information_runner(problem, finely)
-    return None if runner.effort is Effort.NONE else runner.recipe(((problem.compiled_size,),))
+    return (
+        None
+        if runner.opt_level is OptimizationLevel.NONE
+        else runner.key(((problem.compiled_size,),))
+    )
 
 
-def hessian_recipe(problem: Problem) -> Recipe:
+def hessian_key(problem: Problem) -> CompilationKey:
     """Return the program of the exact Hessian."""
     size = problem.compiled_size
-    return problem.runner(hessian_kernel, fused=False).recipe(((size,), (_block(problem), size)))
+    return problem.runner(hessian_kernel, fused=False).key(((size,), (_block(problem), size)))
 
 
 def _tries_differences(problem: Problem) -> bool:
@@ -138,7 +142,7 @@ def hessian(problem: Problem, members: np.ndarray, x: np.ndarray) -> np.ndarray:
         problem = replace(problem, allowance=None)
         exact = _along_free(problem, hessian_kernel, members[rest], x[rest])
         matrix[rest] = problem.gathered(exact)[:, :, free]
-    if not (problem.model.form.is_plain or problem.plan.shrunk):
+    if not (problem.model.form.is_reduced or problem.plan.shrunk):
         matrix = _flattened(matrix, problem.jacobian_of_form(x, members)[:, :, free])
     return _without_idle(problem, x, (matrix + matrix.swapaxes(1, 2)) / 2)
 
@@ -174,8 +178,8 @@ def _information_runner(problem: Problem, finely: bool) -> Runner:
     runner = problem.runner(fine_information_kernel if finely else information_kernel)
     if problem.structure.shocks.varies:  # That information is taken along the rows.
         return runner
-    if problem.is_new and problem.model.form.is_plain:
-        return replace(runner, effort=Effort.NONE)
+    if problem.is_new and problem.model.form.is_reduced:
+        return replace(runner, opt_level=OptimizationLevel.NONE)
     data = Data(*runner.member_arrays)
     arrays = data._replace(w=data.w[:, :0], design=data.design[:, :0], extra=data.extra[:, :0])
     return replace(runner, member_arrays=arrays)
@@ -223,16 +227,16 @@ def score_kernel(plan: Plan, x: Array, directions: Array, *arrays: Array) -> tup
     s, data = plan.structure, Data(*arrays)
 
     def by_row(x: Array) -> Array:
-        plain = plain_vector(plan, x, data.frame)
-        *_, observed = inputs = filter_inputs(plan, plain, data)
+        reduced = reduced_vector(plan, x, data.frame)
+        *_, observed = inputs = filter_inputs(plan, reduced, data)
         steps = run_filter(*inputs)[1]
         errors = steps.standardized[:, 0]
         if data.w.shape[1] > 1:
-            unknown = estimated_unknowns(gram_of(steps.standardized))
+            unknown = estimated_diffuse(gram_of(steps.standardized))
             errors -= (steps.standardized[:, 1:] * unknown).sum(axis=1)
         root = steps.cov @ steps.whitener.mT
         found = Innovations(errors[:, None], observed, 0.0, (root, steps.whitener) * s.needs_roots)
-        return steps.logdet / 2 - searched_law(s, plain, data.held).density(found).rows
+        return steps.logdet / 2 - searched_dist(s, reduced, data.held).density(found).rows
 
     return _slopes(by_row, x, directions)
 
@@ -289,10 +293,14 @@ def squared_distance(gradient: np.ndarray, inverse: np.ndarray) -> np.ndarray:
 
 
 def covariance(
-    ledger: Ledger, kind: str, seen: Inspection, gradient: np.ndarray, codes: np.ndarray
+    multistart: MultistartResults,
+    kind: str,
+    seen: Inspection,
+    gradient: np.ndarray,
+    codes: np.ndarray,
 ) -> np.ndarray:
     """Return the covariance of the free entries in the user's units; NaN where there is none."""
-    problem, x, own = ledger.problem, ledger.best.x, seen
+    problem, x, own = multistart.problem, multistart.best.x, seen
     if kind == "fixed_sigma":
         is_sigma = problem.model.form.mask("sigma")[problem.model.free]
         own = inspect(seen.matrix * (is_sigma[:, None] == is_sigma))
@@ -300,30 +308,30 @@ def covariance(
     cov = cov if kind == "opg" else without(cov, own.involved)
     is_sloping = squared_distance(gradient[:, problem.model.free], seen.inverse) > _SLOPING
     hopeless = (codes > Status.NOT_IDENTIFIED) | seen.indefinite | is_sloping
-    void = _at_an_edge(ledger) | _at_a_bound(ledger) | seen.involved | hopeless[:, None]
+    void = _at_an_edge(multistart) | _at_a_bound(multistart) | seen.involved | hopeless[:, None]
     return without(problem.coordinates.unscaled_cov(x, cov), void)
 
 
-def _at_an_edge(ledger: Ledger) -> np.ndarray:
+def _at_an_edge(multistart: MultistartResults) -> np.ndarray:
     """Return which free entries have errors that a root on the circle makes meaningless.
 
     An AR root near 1 leaves the mean undetermined. But the exact likelihood falls away toward the
     circle, so that maximum is interior, and the other errors hold, as those of least squares do;
     unless an MA root cancels it, or the likelihood is the conditional one.
     """
-    problem, s, edges = ledger.problem, ledger.problem.structure, ledger.edges
+    problem, s, edges = multistart.problem, multistart.problem.structure, multistart.edges
     void = np.zeros((len(problem.members), s.size), bool)
     for key, on_edge in edges.items():
         void[on_edge] |= s.mask("mu" if key in AR_KEYS else key)
     for ar in set(AR_KEYS) & set(edges):
         is_cancelled = edges.get(MA_KEYS[AR_KEYS.index(ar)], False)
-        is_at_the_wall = ledger.radii[ar] > 1 - _AT_THE_WALL
+        is_at_the_wall = multistart.radii[ar] > 1 - _AT_THE_WALL
         void[edges[ar] & (is_cancelled | is_at_the_wall | problem.plan.conditional)] |= s.mask(ar)
-    return problem.behind(ledger.best.x, void)[:, problem.model.free]
+    return problem.behind(multistart.best.x, void)[:, problem.model.free]
 
 
-def _at_a_bound(ledger: Ledger) -> np.ndarray:
+def _at_a_bound(multistart: MultistartResults) -> np.ndarray:
     """Return which free entries of the law of the shocks only their bounds hold in place."""
-    form, free, x = ledger.problem.model.form, ledger.problem.model.free, ledger.best.x
-    bounds = bounds_on_law(form, free)
+    form, free, x = multistart.problem.model.form, multistart.problem.model.free, multistart.best.x
+    bounds = bounds_on_dist(form, free)
     return (idle_entries(form, x) | np.asarray((bounds.slack > 0) & ~bounds.is_slack(x)))[:, free]

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._core.sizes import DEAR_SIZE
 from .._model.shrinkage import GROUPS, NO_GROUP, Shape, Shrinkage
-from .bfgs import WEAKEST_BARRIER, Climb, Climbers, Goal, Stop
+from .bfgs import WEAKEST_BARRIER, Goal, LocalOptimizer, LocalSearches, Stop
 from .problem import Problem
 
 _MOST_ROUNDS = 30
@@ -86,14 +86,14 @@ def _round(
     problem: Problem, state: Learned, members: np.ndarray, is_rough: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Score once, and take some steps. Return the diagonal of `V`, and who is near the maximum."""
-    climb, jobs = Climb(problem), np.arange(len(members))
+    optimize, jobs = LocalOptimizer(problem), np.arange(len(members))
     goal = Goal(np.where(is_rough, _CLOSE, _CLOSE**3))
-    climbers = Climbers.at(members, state.x[members], problem.model.free, goal)
-    climb.advance(climbers, jobs, WEAKEST_BARRIER, np.ones(len(members)))
-    variances, t = climbers.inverse.diagonal(axis1=1, axis2=2).copy(), climbers.tally
+    searches = LocalSearches.at(members, state.x[members], problem.model.free, goal)
+    optimize.advance(searches, jobs, WEAKEST_BARRIER, np.ones(len(members)))
+    variances, t = searches.inverse.diagonal(axis1=1, axis2=2).copy(), searches.tally
     first_value, t.scored_value[:] = t.value.copy(), -np.inf
-    climb.advance(climbers, jobs, WEAKEST_BARRIER, np.full(len(members), _STEPS))
-    state.x[members], state.inverse[members] = climbers.x, climbers.inverse
+    optimize.advance(searches, jobs, WEAKEST_BARRIER, np.full(len(members), _STEPS))
+    state.x[members], state.inverse[members] = searches.x, searches.inverse
     state.iterations[members] += t.iterations.astype(int)
     state.evaluations[members] += t.evaluations.astype(int)
     return variances, (t.stop == Stop.INADMISSIBLE) | (first_value - t.value < 0.5)

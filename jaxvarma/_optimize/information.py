@@ -24,7 +24,7 @@ from .._core.linalg import cholesky_pair, matmul, symmetrize, transpose
 from .._core.sizes import LARGEST_SWEPT
 from .._model.lag_algebra import invert
 from .._model.structure import Structure
-from .layouts import Data, searched_law
+from .layouts import Data, searched_dist
 
 _LEAST_ON_DF = 0.1  # The information on log(df - 2) vanishes as the shocks near the normal.
 _LEAST = 0.3  # The information on a logarithm vanishes as `arch` or `garch` nears zero.
@@ -254,8 +254,8 @@ def with_volatility(s: Structure, x: Array, held: Array, found: Density, constan
 
     def log_variances(step: Array) -> Array:
         """Move every series' log variance in `sigma`, and its two entries of the law."""
-        law = searched_law(s, x + step[1] * is_arch + step[2] * is_garch, held)
-        return step[0] + jnp.log(law.scales(squares * jnp.exp(-step[0]), known)[:-1])
+        dist = searched_dist(s, x + step[1] * is_arch + step[2] * is_garch, held)
+        return step[0] + jnp.log(dist.scales(squares * jnp.exp(-step[0]), known)[:-1])
 
     share = jnp.where(known, 1 / jnp.maximum(known.sum(axis=0), 1), 0)
     slopes = jax.jacfwd(log_variances)(jnp.zeros(3))

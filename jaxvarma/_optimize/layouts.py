@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._core import data_summary, innovations, kalman, mauricio
-from .._core.densities import Law
+from .._core.densities import InnovationDistribution
 from .._core.innovations import Innovations, by_filter
 from .._core.linalg import Numbers, cholesky_pair, log_determinant, matmul, transpose
 from .._core.params import Process
@@ -52,7 +52,7 @@ class Layout(abc.ABC):
     is_partial: ClassVar[bool] = False  # whether some admissible points are beyond it
 
     @abc.abstractmethod
-    def unknowns(self, s: Structure, gaps: np.ndarray) -> np.ndarray:
+    def diffuse(self, s: Structure, gaps: np.ndarray) -> np.ndarray:
         """Return the part of `gaps`, `(members, rows, m)`, that needs indicator columns."""
 
     @abc.abstractmethod
@@ -67,9 +67,9 @@ class Layout(abc.ABC):
         """Return each row's one-step errors at the plain vector `x`."""
         raise TypeError(f"{self} keeps no rows")
 
-    def is_well_inside(self, s: Structure, plain: np.ndarray) -> np.ndarray:
+    def is_well_inside(self, s: Structure, reduced: np.ndarray) -> np.ndarray:
         """Return which plain vectors of the scaled data are far from any that are beyond it."""
-        return np.ones(len(plain), bool)
+        return np.ones(len(reduced), bool)
 
     def compiled_form(self, form: Form) -> Form:
         """Return as much of `form` as the kernels need. By default they get differenced data."""
@@ -114,17 +114,17 @@ class Plan(NamedTuple):
         return self.form.structure
 
 
-def searched_law(s: Structure, x: Numbers, held: Numbers) -> Law:
+def searched_dist(s: Structure, x: Numbers, held: Numbers) -> InnovationDistribution:
     """Return the law of the shocks at a search vector."""
-    return s.law(s.shocks.natural(x, held))
+    return s.dist(s.shocks.natural(x, held))
 
 
-def plain_vector(plan: Plan, x: Array, frame: Array) -> Array:
+def reduced_vector(plan: Plan, x: Array, frame: Array) -> Array:
     """Return the plain vector of the scaled data, from a search vector of the form."""
-    if plan.form.is_plain:
+    if plan.form.is_reduced:
         return x
-    (offset, unit), (plain_offset, plain_unit) = frame[:, : len(x)], frame[:, len(x) :]
-    return (plan.form.plain(offset + unit * x) - plain_offset) / plain_unit
+    (offset, unit), (reduced_offset, reduced_unit) = frame[:, : len(x)], frame[:, len(x) :]
+    return (plan.form.reduced(offset + unit * x) - reduced_offset) / reduced_unit
 
 
 @dataclass(frozen=True)
@@ -133,7 +133,7 @@ class RowLayout(Layout):
 
     loses_digits = True
 
-    def unknowns(self, s: Structure, gaps: np.ndarray) -> np.ndarray:
+    def diffuse(self, s: Structure, gaps: np.ndarray) -> np.ndarray:
         return gaps
 
     def arrays(self, s: Structure, scaled: Scaled, indicators: np.ndarray) -> list[np.ndarray]:
@@ -184,7 +184,7 @@ def _horizon(plan: Plan, process: Process, data: Data[Array]) -> Array:
 class CrossProducts(Layout):
     """`extra` is a triangular factor of the later rows' lagged cross-products. There is no gap."""
 
-    def unknowns(self, s: Structure, gaps: np.ndarray) -> np.ndarray:
+    def diffuse(self, s: Structure, gaps: np.ndarray) -> np.ndarray:
         return gaps[:, :0]
 
     def arrays(self, s: Structure, scaled: Scaled, indicators: np.ndarray) -> list[np.ndarray]:
@@ -232,7 +232,7 @@ def _lagged_factor(z: np.ndarray, live: np.ndarray, p: int) -> np.ndarray:
 class Levels(Layout):
     """`w` holds the levels, with zeros in the gaps. `extra` is 1 where a cell is observed."""
 
-    def unknowns(self, s: Structure, gaps: np.ndarray) -> np.ndarray:
+    def diffuse(self, s: Structure, gaps: np.ndarray) -> np.ndarray:
         return gaps[:, : s.lost]
 
     def arrays(self, s: Structure, scaled: Scaled, indicators: np.ndarray) -> list[np.ndarray]:
@@ -283,7 +283,7 @@ class Summarized(Layout):
 
     is_partial = True
 
-    def unknowns(self, s: Structure, gaps: np.ndarray) -> np.ndarray:
+    def diffuse(self, s: Structure, gaps: np.ndarray) -> np.ndarray:
         return gaps[:, :0]
 
     def arrays(self, s: Structure, scaled: Scaled, indicators: np.ndarray) -> list[np.ndarray]:
@@ -299,8 +299,8 @@ class Summarized(Layout):
         suffices = data_summary.suffices(process, data.w, n)
         return terms._replace(logdet=jnp.where(suffices, terms.logdet, jnp.inf))
 
-    def is_well_inside(self, s: Structure, plain: np.ndarray) -> np.ndarray:
-        found, sigma = radii(s, plain), np.nan_to_num(s.block(plain, "sigma"))
+    def is_well_inside(self, s: Structure, reduced: np.ndarray) -> np.ndarray:
+        found, sigma = radii(s, reduced), np.nan_to_num(s.block(reduced, "sigma"))
         forgets = [found[key] ** _MEMORY[key] < _NEGLIGIBLE for key in MA_KEYS if key in found]
         return np.all([*forgets, np.linalg.eigvalsh(sigma)[:, 0] > _LEAST_SHOCK], axis=0)
 

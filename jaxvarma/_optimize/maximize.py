@@ -25,7 +25,7 @@ from .curvature import (
     WORST_CONDITION,
     Inspection,
     covariance,
-    curvature_recipe,
+    curvature_key,
     inspect,
     squared_distance,
 )
@@ -41,16 +41,16 @@ _FIXED_SEASONS = 0.02  # from 1: such a seasonal AR root acts as a difference
 _FAR = 10.0  # the norm of a whitened coefficient matrix
 
 
-def is_degenerate(s: Structure, plain: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def is_degenerate(s: Structure, reduced: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Judge each of the `plain` vectors, fitted to so many `rows`. One with NaN is not judged."""
-    verdicts, fitted = np.zeros(len(plain), bool), np.isfinite(plain).all(axis=1)
-    x, rows = plain[fitted], rows[fitted]
+    diagnoses, fitted = np.zeros(len(reduced), bool), np.isfinite(reduced).all(axis=1)
+    x, rows = reduced[fitted], rows[fitted]
     for ar, ma in s.pairs:
         if ma in s.factors and len(x):
             if (far_along_a_ridge := _size(s, x, ma) > _FAR).any():
                 far_along_a_ridge &= _size(s, x, ar) > _FAR
-            verdicts[fitted] |= _has_accidental_root(s, x, ar, ma, rows) | far_along_a_ridge
-    return verdicts
+            diagnoses[fitted] |= _has_accidental_root(s, x, ar, ma, rows) | far_along_a_ridge
+    return diagnoses
 
 
 def _has_accidental_root(
@@ -87,17 +87,21 @@ def _size(s: Structure, x: np.ndarray, key: str) -> np.ndarray:
 
 def conclude(search: Search) -> Estimates:
     """Judge each member's best point, and put it in the user's units."""
-    problem, ledger, kind = search.problem, search.ledger, search.options.stderr
+    problem, multistart, kind = search.problem, search.multistart, search.options.stderr
     seen, names = _final_curvature(search), problem.model.series
-    x, deviance, gradient = ledger.best.x, ledger.best.tally.deviance, search.gradient()
+    x, neg_loglike, gradient = (
+        multistart.best.x,
+        multistart.best.tally.neg_loglike,
+        search.gradient(),
+    )
     result = Estimates.blank(len(x), problem.model, kind is not None)
     result.x = problem.model.form.completed(problem.coordinates.unscaled(x, problem.members))
-    result.plain, result.jacobian = problem.plain_in_units(x, problem.members)
-    deviance, slope = (
-        _without_prior(problem, x) if problem.data.prior.size else (deviance, gradient)
+    result.reduced, result.jacobian = problem.reduced_in_units(x, problem.members)
+    neg_loglike, slope = (
+        _without_prior(problem, x) if problem.data.prior.size else (neg_loglike, gradient)
     )
     result.gradient = problem.coordinates.unscaled_gradient(x, -slope)
-    result.loglike = problem.jacobian - deviance
+    result.loglike = problem.jacobian - neg_loglike
     if search.learned:
         result.shrink, result.parameters = (
             search.learned.scales,
@@ -105,10 +109,10 @@ def conclude(search: Search) -> Estimates:
         )
     has_a_value = (~np.isnan(problem.series.y)).any(axis=2)
     result.nobs = np.maximum(has_a_value.sum(axis=1) - problem.structure.lost, 1)
-    result.iterations, result.evaluations = ledger.iterations, ledger.evaluations
-    result.starts, result.starts_at_best = ledger.starts, ledger.starts_at_best
+    result.iterations, result.evaluations = multistart.iterations, multistart.evaluations
+    result.starts, result.starts_at_best = multistart.starts, multistart.starts_at_best
     result.status = _statuses(search, seen)
-    result.degenerate = is_degenerate(problem.structure, result.plain, result.nobs)
+    result.degenerate = is_degenerate(problem.structure, result.reduced, result.nobs)
     result.message[:] = status.MESSAGES[Status.CONVERGED]
     for i in np.flatnonzero(result.status).tolist():
         result.message[i] = _message(Status(result.status[i]), i, search, seen)
@@ -116,16 +120,16 @@ def conclude(search: Search) -> Estimates:
         for i in np.flatnonzero(result.status <= Status.NOT_IDENTIFIED).tolist():
             result.message[i] = " ".join([result.message[i], *part.remarks(own[i], names)])
     if kind is not None:
-        result.cov = covariance(ledger, kind, seen, gradient, result.status)
-    if not problem.model.form.is_plain:
+        result.cov = covariance(multistart, kind, seen, gradient, result.status)
+    if not problem.model.form.is_reduced:
         _hear_objections(search, seen, result)
-    search.tell(deviance[0], gradient[0], condition=float(seen.condition[0]))
+    search.tell(neg_loglike[0], gradient[0], condition=float(seen.condition[0]))
     return result
 
 
 def _hear_objections(search: Search, seen: Inspection, result: Estimates) -> None:
     """Let the form say that it does not suit a member."""
-    model, x = search.problem.model, search.ledger.best.x
+    model, x = search.problem.model, search.multistart.best.x
     for i in np.flatnonzero(result.status != Status.BAD_DATA):
         cov = np.zeros((model.form.size,) * 2)
         cov[np.ix_(model.free, model.free)] = seen.inverse[i] + np.diag(1e100 * seen.involved[i])
@@ -149,7 +153,7 @@ def _final_curvature(search: Search) -> Inspection:
 
     Where no Hessian is asked for, the information matrix stands in for it.
     """
-    problem, options, best = search.problem, search.options, search.ledger.best
+    problem, options, best = search.problem, search.options, search.multistart.best
     free, t = problem.model.free, best.tally
     if not options.needs_hessian:
         return inspect(curvature.expected_hessian(problem, best.x, options.stderr is not None))
@@ -160,49 +164,49 @@ def _final_curvature(search: Search) -> Inspection:
     short = squared_distance(best.gradient[:, free], seen.inverse) > options.tol**2
     short &= (seen.condition < WORST_CONDITION) & (t.stop == Stop.CONVERGED)
     if len(members := np.flatnonzero(short)) and options.optimizer is None:
-        before, inverse = t.deviance[members], np.zeros_like(best.inverse[members])
+        before, inverse = t.neg_loglike[members], np.zeros_like(best.inverse[members])
         inverse[np.ix_(np.arange(len(members)), free, free)] = seen.inverse[members]
         search.polish(members, inverse)
-        moved = members[before - t.deviance[members] > 1e-7]
+        moved = members[before - t.neg_loglike[members] > 1e-7]
         matrix[moved] = curvature.hessian(problem, moved, best.x[moved])
         return inspect(matrix)
     return seen
 
 
 def _statuses(search: Search, seen: Inspection) -> np.ndarray:
-    t, distance = search.ledger.best.tally, _distance_if_stuck(search)
+    t, distance = search.multistart.best.tally, _distance_if_stuck(search)
     is_flat = seen.condition >= WORST_CONDITION
-    codes = status.decide(t.stop == Stop.RUNNING, distance, search.ledger.on_edge, is_flat)
-    return np.where(np.isfinite(t.deviance), codes, Status.BAD_DATA)
+    codes = status.decide(t.stop == Stop.RUNNING, distance, search.multistart.on_edge, is_flat)
+    return np.where(np.isfinite(t.neg_loglike), codes, Status.BAD_DATA)
 
 
 def _distance_if_stuck(search: Search) -> np.ndarray:
     """Return the squared distance from a maximum of each search that got stuck; else zero."""
-    problem, best, s = search.problem, search.ledger.best, search.problem.structure
+    problem, best, s = search.problem, search.multistart.best, search.problem.structure
     distance = np.zeros(len(best.x))
     if len(stuck := np.flatnonzero(best.tally.stop == Stop.STUCK)):
         at_the_edge = np.zeros((len(best.x), s.size), bool)  # There a slope is to be expected.
-        for key, near in search.ledger.edges.items():
+        for key, near in search.multistart.edges.items():
             at_the_edge[near, s.slices[key]] = True
         movable = problem.model.free & ~problem.behind(best.x, at_the_edge)
         inverse = evaluate(problem, stuck, best.x[stuck], movable[stuck]).inverse
         distance[stuck] = np.abs(squared_distance(best.gradient[stuck], inverse))
-        distance[stuck[has_collapsed(s, problem.plain(best.x[stuck], stuck))]] = np.inf
+        distance[stuck[has_collapsed(s, problem.reduced(best.x[stuck], stuck))]] = np.inf
     return distance
 
 
 def _message(code: Status, i: int, search: Search, seen: Inspection) -> str:
-    model, ledger = search.problem.model, search.ledger
-    (plain,) = search.problem.plain(ledger.best.x[[i]], np.array([i]))
+    model, multistart = search.problem.model, search.multistart
+    (reduced,) = search.problem.reduced(multistart.best.x[[i]], np.array([i]))
     if code == Status.BOUNDARY:
-        keys = [key for key, near in ledger.edges.items() if near[i]]
-        return status.boundary_message(model.structure, plain, keys)
+        keys = [key for key, near in multistart.edges.items() if near[i]]
+        return status.boundary_message(model.structure, reduced, keys)
     if code == Status.NOT_IDENTIFIED:
         names = np.array(model.names, object)[model.free][seen.involved[i]]
         advice = " AR and MA factors may cancel: try lower orders, or fix some of these entries."
         return status.unidentified_message(names, seen.indefinite[i], seen.condition[i]) + advice
     if code == Status.STALLED:
-        return status.stalled_message(bool(has_collapsed(model.structure, plain)))
+        return status.stalled_message(bool(has_collapsed(model.structure, reduced)))
     return status.MESSAGES[code]
 
 
@@ -231,7 +235,9 @@ def maximize_likelihood(
                 search = Search(problem, options)
                 _prefetch(search)
                 search.run(start, hints)
-                again[sound[members]] = is_cut_short = multistart.may_be_cut_short(search.ledger)
+                again[sound[members]] = is_cut_short = multistart.may_be_cut_short(
+                    search.multistart
+                )
                 if not is_cut_short.all():
                     result.put(sound[members], conclude(search))
             sound, usage = np.flatnonzero(again), usage._replace(may_be_partial=False)
@@ -242,6 +248,6 @@ def _prefetch(search: Search) -> None:
     """Compile the search, and meanwhile any program for the curvature on another core."""
     problem, options = search.problem, search.options
     if problem.is_compiled:
-        prefetch(search.climb.recipe)
-    if recipe := curvature_recipe(problem, options.needs_hessian, options.stderr is not None):
-        prefetch(recipe)
+        prefetch(search.optimize.key)
+    if key := curvature_key(problem, options.needs_hessian, options.stderr is not None):
+        prefetch(key)

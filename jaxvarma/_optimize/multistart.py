@@ -11,7 +11,15 @@ from .._kalman.filter import filter_to_end
 from .._model.model import Model
 from .._model.shrinkage import NO_GROUP, idle_entries
 from .._model.specification import pulled_inside, radii
-from .bfgs import Climb, Climbers, Goal, OptaxClimb, Stop, Tally, search_gradient
+from .bfgs import (
+    Goal,
+    LocalOptimizer,
+    LocalSearches,
+    OptaxOptimizer,
+    OptimizerState,
+    Stop,
+    search_gradient,
+)
 from .evidence import Learned, learn
 from .problem import Problem
 from .status import Options, Progress
@@ -28,13 +36,13 @@ _TREND_EVALUATIONS = 10_000  # roughly, for all the starts along a trend
 _SECONDS_FOR_EXTRA_STARTS = 20.0  # by `Problem.seconds`
 
 
-class Ledger:
+class MultistartResults:
     """Climbers come in rounds: each round has one climber for each of the same members."""
 
     def __init__(self, problem: Problem, x: np.ndarray) -> None:
         count = len(problem.members)
         self.problem = problem
-        self.best = Climbers.at(problem.members, x, problem.model.free, Goal())
+        self.best = LocalSearches.at(problem.members, x, problem.model.free, Goal())
         self.evaluations, self.iterations = np.zeros(count, int), np.zeros(count, int)
         self.ends = np.empty((count, 0))  # the deviance of each start; NaN if it was not tried
         self._radii: dict[str, np.ndarray] | None = None
@@ -46,7 +54,7 @@ class Ledger:
     @property
     def shortfalls(self) -> np.ndarray:
         """How far each start ended below its member's best."""
-        return self.ends - self.best.tally.deviance[:, None]
+        return self.ends - self.best.tally.neg_loglike[:, None]
 
     @property
     def starts_at_best(self) -> np.ndarray:
@@ -57,7 +65,7 @@ class Ledger:
         """For each factor, the largest modulus of an inverse root at the best points."""
         if self._radii is None:
             problem = self.problem
-            self._radii = radii(problem.structure, problem.plain(self.best.x, problem.members))
+            self._radii = radii(problem.structure, problem.reduced(self.best.x, problem.members))
         return self._radii
 
     @property
@@ -73,52 +81,52 @@ class Ledger:
     def on_edge(self) -> np.ndarray:
         return np.any([np.zeros(len(self.ends), bool), *self.edges.values()], axis=0)
 
-    def enter_starts(self, climbers: Climbers, members: np.ndarray) -> None:
+    def enter_starts(self, searches: LocalSearches, members: np.ndarray) -> None:
         """Take in rounds of new starts. One replaces the best only if it is clearly better."""
-        self._enter(climbers, members, self.best.tally.deviance[members] - _TIE)
-        t = climbers.tally
-        ended = np.where(t.evaluations > 0, t.deviance, np.nan).reshape(-1, len(members))
+        self._enter(searches, members, self.best.tally.neg_loglike[members] - _TIE)
+        t = searches.tally
+        ended = np.where(t.evaluations > 0, t.neg_loglike, np.nan).reshape(-1, len(members))
         columns = np.full((len(self.ends), len(ended)), np.nan)
         columns[members] = ended.T
         self.ends = np.concatenate([self.ends, columns], axis=1)
 
-    def enter_polished(self, climbers: Climbers) -> None:
+    def enter_polished(self, searches: LocalSearches) -> None:
         """Take in one round that went on from the best points. It replaces them unless it lost."""
-        members = climbers.members
-        self._enter(climbers, members, self.best.tally.deviance[members] + 1e-3)
+        members = searches.members
+        self._enter(searches, members, self.best.tally.neg_loglike[members] + 1e-3)
 
-    def _enter(self, climbers: Climbers, members: np.ndarray, to_beat: np.ndarray) -> None:
+    def _enter(self, searches: LocalSearches, members: np.ndarray, to_beat: np.ndarray) -> None:
         def by_round(column: np.ndarray) -> np.ndarray:
             return column.reshape(-1, len(members))
 
-        t = climbers.tally
+        t = searches.tally
         self.evaluations[members] += by_round(t.evaluations).sum(axis=0, dtype=int)
         self.iterations[members] += by_round(t.iterations).sum(axis=0, dtype=int)
-        leads = by_round(t.deviance) < to_beat
-        self._confirm(climbers, np.flatnonzero(leads.ravel() & (t.stop == Stop.STUCK)))
-        deviances = np.where(leads, by_round(t.deviance), np.inf)
-        lowest = deviances.min(axis=0)
+        leads = by_round(t.neg_loglike) < to_beat
+        self._confirm(searches, np.flatnonzero(leads.ravel() & (t.stop == Stop.STUCK)))
+        neg_loglikes = np.where(leads, by_round(t.neg_loglike), np.inf)
+        lowest = neg_loglikes.min(axis=0)
         # Of starts that tie, take the first: it is the one that went to full accuracy.
-        winning_round = (deviances < np.minimum(lowest + _TIE, to_beat)).argmax(axis=0)
+        winning_round = (neg_loglikes < np.minimum(lowest + _TIE, to_beat)).argmax(axis=0)
         if len(improved := np.flatnonzero(lowest < to_beat)):
             winners = winning_round[improved] * len(members) + improved
-            self.best.put(members[improved], climbers, winners)
+            self.best.put(members[improved], searches, winners)
             self._radii = None
 
-    def _confirm(self, climbers: Climbers, jobs: np.ndarray) -> None:
+    def _confirm(self, searches: LocalSearches, jobs: np.ndarray) -> None:
         """Score these stuck searches again with the Kalman filter.
 
         They are mostly on a ridge where coefficients grow without bound. There Mauricio's sums
         lose digits, and a search would be drawn to wherever the error is in its favour.
         """
-        problem, plan, t = self.problem, self.problem.plan, climbers.tally
+        problem, plan, t = self.problem, self.problem.plan, searches.tally
         is_exact_likelihood = not (plan.conditional or plan.truncated or problem.data.prior.size)
         if len(jobs) and plan.layout.loses_digits and is_exact_likelihood:
-            members = climbers.members[jobs]
-            plain = problem.plain_in_units(climbers.x[jobs], members)[0]
-            loglike = filter_to_end(problem.structure, plain, problem.series.take(members))[0]
+            members = searches.members[jobs]
+            reduced = problem.reduced_in_units(searches.x[jobs], members)[0]
+            loglike = filter_to_end(problem.structure, reduced, problem.series.take(members))[0]
             confirmed = problem.jacobian[members] - loglike
-            t.deviance[jobs] = np.where(np.isfinite(confirmed), confirmed, t.deviance[jobs])
+            t.neg_loglike[jobs] = np.where(np.isfinite(confirmed), confirmed, t.neg_loglike[jobs])
 
 
 class Manner(NamedTuple):
@@ -154,40 +162,42 @@ def rounds(model: Model, options: Options, has_start: bool) -> list[Round]:
     return [one for one in planned if one.numbers]
 
 
-def in_doubt(ledger: Ledger, extra: int) -> np.ndarray:
+def in_doubt(multistart: MultistartResults, extra: int) -> np.ndarray:
     """Return which members show signs of trouble, and can afford `extra` more starts."""
-    per_start = ledger.evaluations / np.maximum(ledger.starts, 1) * ledger.problem.seconds
-    has_tried_some = ledger.ends.shape[1] >= _SOME_STARTS
-    trouble = _has_rivals(ledger) if has_tried_some else _is_suspect(ledger)
+    per_start = (
+        multistart.evaluations / np.maximum(multistart.starts, 1) * multistart.problem.seconds
+    )
+    has_tried_some = multistart.ends.shape[1] >= _SOME_STARTS
+    trouble = _has_rivals(multistart) if has_tried_some else _is_suspect(multistart)
     return trouble & (extra * per_start < _SECONDS_FOR_EXTRA_STARTS)
 
 
-def seems_to_trend(ledger: Ledger, options: Options) -> np.ndarray:
+def seems_to_trend(multistart: MultistartResults, options: Options) -> np.ndarray:
     """Return which members have a free mean and an AR root so slow that it imitates a trend."""
-    problem, s = ledger.problem, ledger.problem.structure
+    problem, s = multistart.problem, multistart.problem.structure
     is_affordable = _TREND_EVALUATIONS * problem.seconds < _SECONDS_FOR_EXTRA_STARTS
-    has_mean = problem.model.form.is_plain and problem.model.varies("mu").any()
+    has_mean = problem.model.form.is_reduced and problem.model.varies("mu").any()
     if options.starts or problem.plan.shrunk or not (is_affordable and has_mean and s.order[0]):
         return np.zeros(len(problem.members), bool)
-    return ledger.radii["phi"] > 1 - np.minimum(1 / problem.lengths, 0.01)
+    return multistart.radii["phi"] > 1 - np.minimum(1 / problem.lengths, 0.01)
 
 
-def _is_suspect(ledger: Ledger) -> np.ndarray:
+def _is_suspect(multistart: MultistartResults) -> np.ndarray:
     """The first signs: starts that disagree, no convergence, a boundary, a flat maximum."""
-    s = ledger.problem.structure
+    s = multistart.problem.structure
     if s.aggregation:  # Several models of the rows can give nearly the same sums.
-        return np.full(len(ledger.starts), bool(s.factors))
-    suspect = ledger.starts_at_best < ledger.starts
-    suspect |= (ledger.best.tally.stop != Stop.CONVERGED) | ledger.on_edge
+        return np.full(len(multistart.starts), bool(s.factors))
+    suspect = multistart.starts_at_best < multistart.starts
+    suspect |= (multistart.best.tally.stop != Stop.CONVERGED) | multistart.on_edge
     if s.ma_degree:
-        suspect |= _is_flat(ledger)
+        suspect |= _is_flat(multistart)
     suspect &= bool(s.factors) or s.shocks.varies
-    return suspect | idle_entries(ledger.problem.model.form, ledger.best.x).any(axis=1)
+    return suspect | idle_entries(multistart.problem.model.form, multistart.best.x).any(axis=1)
 
 
-def _is_flat(ledger: Ledger) -> np.ndarray:
-    problem, form, best = ledger.problem, ledger.problem.model.form, ledger.best
-    sigma = problem.structure.block(problem.plain(best.x, best.members), "sigma")
+def _is_flat(multistart: MultistartResults) -> np.ndarray:
+    problem, form, best = multistart.problem, multistart.problem.model.form, multistart.best
+    sigma = problem.structure.block(problem.reduced(best.x, best.members), "sigma")
     shocks = sigma.diagonal(axis1=1, axis2=2)[:, None]
     variances, flat = best.inverse.diagonal(axis1=1, axis2=2), np.zeros(len(best.x), bool)
     for key in form.lagged:
@@ -196,20 +206,20 @@ def _is_flat(ledger: Ledger) -> np.ndarray:
     return flat
 
 
-def _has_rivals(ledger: Ledger) -> np.ndarray:
+def _has_rivals(multistart: MultistartResults) -> np.ndarray:
     """Whether another maximum is nearly as high, or half the starts missed the best."""
-    behind = ledger.shortfalls
+    behind = multistart.shortfalls
     is_close = (behind > SAME_VALUE) & (behind < _CLOSE_RIVAL)
-    return is_close.any(axis=1) | (2 * ledger.starts_at_best <= ledger.starts)
+    return is_close.any(axis=1) | (2 * multistart.starts_at_best <= multistart.starts)
 
 
-def may_be_cut_short(ledger: Ledger) -> np.ndarray:
+def may_be_cut_short(multistart: MultistartResults) -> np.ndarray:
     """Return which members might do better at a point that their layout cannot evaluate."""
-    problem, best = ledger.problem, ledger.best
+    problem, best = multistart.problem, multistart.best
     if not problem.plan.layout.is_partial:
         return np.zeros(len(best.x), bool)
-    plain = problem.plain(best.x, best.members)
-    return _is_suspect(ledger) | ~problem.plan.layout.is_well_inside(problem.structure, plain)
+    reduced = problem.reduced(best.x, best.members)
+    return _is_suspect(multistart) | ~problem.plan.layout.is_well_inside(problem.structure, reduced)
 
 
 def final_goal(model: Model, options: Options) -> Goal:
@@ -245,18 +255,20 @@ def polish_evaluations(problem: Problem) -> float:
     return max(1000, min(20_000, 300 / problem.seconds))
 
 
-def is_rough(ledger: Ledger, final: Goal) -> np.ndarray:
+def is_rough(multistart: MultistartResults, final: Goal) -> np.ndarray:
     """Return which members' best points have not met the `final` goal."""
-    best = ledger.best
+    best = multistart.best
     return (best.tally.stop != Stop.CONVERGED) | (best.goal.tolerance > final.tolerance)
 
 
-def needs_polish(ledger: Ledger, final: Goal) -> np.ndarray:
+def needs_polish(multistart: MultistartResults, final: Goal) -> np.ndarray:
     """Return which members' best points deserve one more search."""
-    is_unconfirmed = (ledger.starts_at_best < 2) | ledger.on_edge | ledger.problem.plan.walled
-    if ledger.problem.plan.shrunk:  # Its one start was a polish already.
-        is_unconfirmed &= ledger.starts > 1
-    return is_rough(ledger, final) | is_unconfirmed
+    is_unconfirmed = (
+        (multistart.starts_at_best < 2) | multistart.on_edge | multistart.problem.plan.walled
+    )
+    if multistart.problem.plan.shrunk:  # Its one start was a polish already.
+        is_unconfirmed &= multistart.starts > 1
+    return is_rough(multistart, final) | is_unconfirmed
 
 
 class Search:
@@ -274,12 +286,12 @@ class Search:
         self.source = form.starts(sample)
         if not problem.model.free.all():  # Refuse impossible fixed values before any compilation.
             self._points(range(1), problem.members[:1])
-        self.ledger = Ledger(problem, self.source.simplest)
+        self.multistart = MultistartResults(problem, self.source.simplest)
         self.goal = final_goal(problem.model, options)
         settings = (problem, options.report and self._watch, options.interval)
-        self.climb = Climb(*settings)
+        self.optimize = LocalOptimizer(*settings)
         if options.optimizer is not None:
-            self.climb = OptaxClimb(*settings, options.optimizer)
+            self.optimize = OptaxOptimizer(*settings, options.optimizer)
 
     def run(self, start: np.ndarray | None, hints: Sequence[np.ndarray] = ()) -> None:
         """Search from the user's `start`, or else from our own points; and from the `hints`."""
@@ -293,12 +305,12 @@ class Search:
         has_start = start is not None or self.shape is not None
         for step in rounds(self.problem.model, self.options, has_start):
             if step.only_in_doubt:
-                members = members[in_doubt(self.ledger, len(step.numbers))[members]]
+                members = members[in_doubt(self.multistart, len(step.numbers))[members]]
             if len(members):
                 self._explore(members, self._points(step.numbers, members), step.manner)
         self._finish(self.problem.members)
         if start is None:
-            self._follow_trends(np.flatnonzero(seems_to_trend(self.ledger, self.options)))
+            self._follow_trends(np.flatnonzero(seems_to_trend(self.multistart, self.options)))
 
     def _follow_trends(self, members: np.ndarray) -> None:
         if len(members):
@@ -308,19 +320,19 @@ class Search:
 
     def _learn(self, start: np.ndarray | None) -> None:
         """Find the prior's scales, on the way to the first maximum."""
-        problem, ledger, members = self.problem, self.ledger, self.problem.members
+        problem, multistart, members = self.problem, self.multistart, self.problem.members
         assert problem.model.shrinkage and self.shape
         x = self._points(range(1, 2), members) if start is None else self._completed(start)
         budget = self._budget(members, np.inf)
         self.learned = learned = learn(problem, problem.model.shrinkage, self.shape, x, budget)
-        self.problem = ledger.problem = learned.problem
-        self.climb = replace(self.climb, problem=learned.problem)
-        ledger.iterations += learned.iterations
-        ledger.evaluations += learned.evaluations
-        climbers = Climbers.at(members, learned.x, problem.model.free, self.goal)
+        self.problem = multistart.problem = learned.problem
+        self.optimize = replace(self.optimize, problem=learned.problem)
+        multistart.iterations += learned.iterations
+        multistart.evaluations += learned.evaluations
+        searches = LocalSearches.at(members, learned.x, problem.model.free, self.goal)
         inverse = learned.inverse if learned.evaluations.all() else None
-        self.climb(climbers, self._budget(members, polish_evaluations(problem)), inverse, True)
-        ledger.enter_starts(climbers, members)
+        self.optimize(searches, self._budget(members, polish_evaluations(problem)), inverse, True)
+        multistart.enter_starts(searches, members)
 
     def _points(self, numbers: range, members: np.ndarray) -> np.ndarray:
         points = self.source.points(numbers, members)
@@ -342,21 +354,21 @@ class Search:
 
     def _explore(self, members: np.ndarray, points: np.ndarray, manner: Manner) -> None:
         """Climb from rounds of points, one for each of `members` in a round."""
-        problem, ledger = self.problem, self.ledger
-        best = ledger.best.tally.deviance.copy()
+        problem, multistart = self.problem, self.multistart
+        best = multistart.best.tally.neg_loglike.copy()
         reach = self.source.reach if manner.short_steps else np.full(len(best), np.inf)
         enough = start_evaluations(problem, self.options, manner)
-        per_start = ledger.evaluations.sum() / max(ledger.starts.sum(), 1)
+        per_start = multistart.evaluations.sum() / max(multistart.starts.sum(), 1)
         problem.spend(0, expected=len(points) * per_start)
         while len(points):
             together = len(members) * self._rounds_at_once(len(members))
             x, points = points[:together], points[together:]
             jobs = np.resize(members, len(x))
-            is_first = (np.arange(len(x)) < len(members)) & (ledger.ends.size == 0)
+            is_first = (np.arange(len(x)) < len(members)) & (multistart.ends.size == 0)
             goal = start_goal(self.goal, manner, is_first, best[jobs], reach[jobs])
-            climbers = Climbers.at(jobs, x, problem.model.free, goal)
-            self.climb(climbers, self._budget(jobs, enough), polish=manner.only_uphill)
-            ledger.enter_starts(climbers, members)
+            searches = LocalSearches.at(jobs, x, problem.model.free, goal)
+            self.optimize(searches, self._budget(jobs, enough), polish=manner.only_uphill)
+            multistart.enter_starts(searches, members)
 
     def _rounds_at_once(self, members: int) -> int:
         """As many as memory allows; but a cap and a monitor count one start after another.
@@ -370,41 +382,41 @@ class Search:
 
     def _finish(self, members: np.ndarray) -> None:
         """Polish what needs it. A rough point with no budget left counts as still running."""
-        ledger = self.ledger
+        multistart = self.multistart
         is_spent = self._budget(members, 1) <= 0
-        unfinished = members[is_rough(ledger, self.goal)[members] & is_spent]
-        ledger.best.tally.stop[unfinished] = Stop.RUNNING
-        self.polish(members[needs_polish(ledger, self.goal)[members]])
+        unfinished = members[is_rough(multistart, self.goal)[members] & is_spent]
+        multistart.best.tally.stop[unfinished] = Stop.RUNNING
+        self.polish(members[needs_polish(multistart, self.goal)[members]])
 
     def polish(self, members: np.ndarray, inverse: np.ndarray | None = None) -> None:
         """Search again from these members' best points, for as long as it takes."""
         budget = self._budget(members, polish_evaluations(self.problem))
         if (funded := budget > 0).any():
             members, inverse = members[funded], None if inverse is None else inverse[funded]
-            x, free = self.ledger.best.x[members], self.problem.model.free
-            climbers = Climbers.at(members, x, free, self.goal)
-            self.climb(climbers, budget[funded], inverse, polish=True)
-            self.ledger.enter_polished(climbers)
+            x, free = self.multistart.best.x[members], self.problem.model.free
+            searches = LocalSearches.at(members, x, free, self.goal)
+            self.optimize(searches, budget[funded], inverse, polish=True)
+            self.multistart.enter_polished(searches)
 
     def _budget(self, members: np.ndarray, enough: float) -> np.ndarray:
         if self.options.max_evals is None:
             return np.full(len(members), enough)
-        return self.options.max_evals - self.ledger.evaluations[members]
+        return self.options.max_evals - self.multistart.evaluations[members]
 
     def gradient(self) -> np.ndarray:
         """Return the gradient of the deviance at the best points, with no barrier."""
-        best, gradient = self.ledger.best, self.ledger.best.gradient.copy()
+        best, gradient = self.multistart.best, self.multistart.best.gradient.copy()
         stale = self.problem.plan.walled | (best.tally.stop != Stop.CONVERGED)
-        if len(members := np.flatnonzero(stale | self.ledger.on_edge)):
+        if len(members := np.flatnonzero(stale | self.multistart.on_edge)):
             gradient[members] = search_gradient(self.problem, members, best.x[members])[1]
         return gradient
 
-    def _watch(self, tally: Tally, gradient: np.ndarray) -> None:
-        self.tell(tally.deviance, gradient, (tally.iterations, tally.evaluations))
+    def _watch(self, tally: OptimizerState, gradient: np.ndarray) -> None:
+        self.tell(tally.neg_loglike, gradient, (tally.iterations, tally.evaluations))
 
     def tell(
         self,
-        deviance: float,
+        neg_loglike: float,
         gradient: np.ndarray,
         unrecorded: tuple[float, float] = (0, 0),
         condition: float | None = None,
@@ -415,9 +427,9 @@ class Search:
         """
         if self.options.report:
             progress = Progress(
-                iteration=int(self.ledger.iterations[0] + unrecorded[0]),
-                evaluations=int(self.ledger.evaluations[0] + unrecorded[1]),
-                loglike=float(self.problem.jacobian[0] - deviance),
+                iteration=int(self.multistart.iterations[0] + unrecorded[0]),
+                evaluations=int(self.multistart.evaluations[0] + unrecorded[1]),
+                loglike=float(self.problem.jacobian[0] - neg_loglike),
                 gradient_norm=float(np.abs(gradient[self.problem.model.free]).max(initial=0)),
                 condition=condition,
             )

@@ -12,7 +12,7 @@ from .._model.lag_algebra import companion, multiply, radius
 from .._model.shrinkage import Penalty
 from .._model.specification import wall
 from .._model.structure import AR_KEYS, MA_KEYS, Structure
-from .layouts import Data, Plan, searched_law
+from .layouts import Data, Plan, searched_dist
 from .objective import barred_factors, root_limit
 
 _USUAL_MEMORY = 100  # rows for each MA lag, until the filter settles
@@ -21,7 +21,7 @@ _USUAL_MEMORY = 100  # rows for each MA lag, until the filter settles
 def can_run(plan: Plan) -> bool:
     """Whether this is a plain VARMA of constant variance, with no gap under a long difference."""
     s = plan.structure
-    is_plain = plan.form.is_plain and not (s.shocks.varies or s.aggregation or plan.truncated)
+    is_plain = plan.form.is_reduced and not (s.shocks.varies or s.aggregation or plan.truncated)
     return is_plain and s.lost <= 1 and s.integration != "full"
 
 
@@ -42,11 +42,11 @@ def value_and_gradient(
     try:
         if all(radius(s.block(x, key)) < root_limit(plan, key, data) for key in s.factors):
             gradient = np.zeros(len(x))
-            deviance = _likelihood(plan, x, data, gradient) + _penalty(plan, x, data, gradient)
+            neg_loglike = _likelihood(plan, x, data, gradient) + _penalty(plan, x, data, gradient)
             closeness = _closeness(plan, x, data.repulsion + barrier, gradient)
-            deviance += data.repulsion * closeness
-            if np.isfinite(deviance):
-                return (deviance + barrier * closeness, deviance), gradient
+            neg_loglike += data.repulsion * closeness
+            if np.isfinite(neg_loglike):
+                return (neg_loglike + barrier * closeness, neg_loglike), gradient
     except np.linalg.LinAlgError:
         pass
     return (np.inf, np.inf), x
@@ -63,21 +63,21 @@ def _likelihood(plan: Plan, x: np.ndarray, data: Data[np.ndarray], gradient: np.
     process = _weights(s, x, AR_KEYS), _weights(s, x, MA_KEYS), sigma
     later = y[s.lost :] - d * y[0], seen[s.lost :]
     found = BlockFilter(process, *later, d, d & ~seen[0], not plan.conditional)
-    law, z = searched_law(s, x, data.held), found.standardized
+    dist, z = searched_dist(s, x, data.held), found.standardized
     squares, cells = (z**2).sum(axis=1), found.counted.sum(axis=1)
-    weights, in_df = law.unit_slopes(squares, cells, s.m)
+    weights, in_df = dist.unit_slopes(squares, cells, s.m)
     slopes = found.slopes(weights[:, None] * z)
 
     _add_to_factors(s, x, AR_KEYS, slopes.ar, gradient)
     _add_to_factors(s, x, MA_KEYS, slopes.ma, gradient)
     gradient[s.slices["sigma"]] += slopes.sigma.ravel() @ s.duplication
     if s.student:
-        gradient[-1] += in_df * (law.df - 2)
+        gradient[-1] += in_df * (dist.df - 2)
     in_regression = np.outer(d * slopes.y.sum(axis=0), design[0]) - slopes.y.T @ design[s.lost :]
     if s.mean:  # With `integration`, a differenced series has its `mu` in the second column.
         s.block(gradient, "mu")[:] += in_regression[np.arange(s.m), d * int(bool(s.integration))]
     s.block(gradient, "beta")[:] += in_regression[:, s.design_width - s.regressors :]
-    return found.logdet / 2 - law.unit_density(squares, cells, s.m).sum()
+    return found.logdet / 2 - dist.unit_density(squares, cells, s.m).sum()
 
 
 def _weights(s: Structure, x: np.ndarray, keys: tuple[str, ...]) -> np.ndarray:
@@ -113,11 +113,11 @@ def _penalty(plan: Plan, x: np.ndarray, data: Data[np.ndarray], gradient: np.nda
         gradient += prior.precision * prior.excess(x)
         penalty += float(prior.at(x))
     if plan.shrunk:
-        law, sigma = searched_law(s, x, data.held), s.block(x, "sigma")
-        penalty -= data.spent / 2 * np.linalg.slogdet(sigma * law.scatter)[1]
+        dist, sigma = searched_dist(s, x, data.held), s.block(x, "sigma")
+        penalty -= data.spent / 2 * np.linalg.slogdet(sigma * dist.scatter)[1]
         gradient[s.slices["sigma"]] -= data.spent / 2 * np.linalg.inv(sigma).ravel() @ s.duplication
         if s.student:
-            gradient[-1] -= data.spent * s.m / law.df
+            gradient[-1] -= data.spent * s.m / dist.df
     return penalty
 
 

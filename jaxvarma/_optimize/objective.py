@@ -9,12 +9,12 @@ from jax import Array, lax
 
 from .._core.linalg import cholesky_pair, log_determinant, matmul, solve_stein
 from .._core.polynomials import companion, is_stable
-from .._core.terms import integrate_unknowns
+from .._core.terms import integrate_diffuse
 from .._model.shrinkage import Penalty
 from .._model.specification import wall
 from .._model.structure import MA_KEYS
 from .information import information, volatility_penalty, with_volatility
-from .layouts import Data, Plan, plain_vector, searched_law
+from .layouts import Data, Plan, reduced_vector, searched_dist
 
 # Past the circle the recursions grow like radius^n. This much growth costs about four digits.
 _LOG_GROWTH = 5.0
@@ -33,9 +33,7 @@ def value_and_gradient(
     """Return `objective` with its gradient, which means nothing where the value is infinite."""
     admissible = _has_admissible_roots(plan, x, data)
     values, gradient = lax.cond(
-        admissible,
-        lambda: unguarded_gradient(plan, x, barrier, data),
-        lambda: ((x[0], x[0]), x),
+        admissible, lambda: unguarded_gradient(plan, x, barrier, data), lambda: ((x[0], x[0]), x)
     )
     return _finite_where(admissible, *values), gradient
 
@@ -52,14 +50,14 @@ def expected_curvature(
     plan: Plan, x: Array, data: Data[Array], ridge: float = 0.0, fineness: int = 1
 ) -> Array:
     """Return the approximate information in the form's parameters, `J' I J`, and the prior's."""
-    plain = plain_vector(plan, x, data.frame)
-    s, law = plan.structure, searched_law(plan.structure, x, data.held)
-    matrix = information(s, plain, data.length, data.design_moments, ridge, fineness, law.df)
+    reduced = reduced_vector(plan, x, data.frame)
+    s, dist = plan.structure, searched_dist(plan.structure, x, data.held)
+    matrix = information(s, reduced, data.length, data.design_moments, ridge, fineness, dist.df)
     if s.shocks.varies:
-        found = law.density(plan.layout.innovations(plan, plain, data))
-        matrix = with_volatility(s, plain, data.held, found, matrix)
-    if not plan.form.is_plain:
-        jacobian = jax.jacfwd(plain_vector, argnums=1)(plan, x, data.frame)
+        found = dist.density(plan.layout.innovations(plan, reduced, data))
+        matrix = with_volatility(s, reduced, data.held, found, matrix)
+    if not plan.form.is_reduced:
+        jacobian = jax.jacfwd(reduced_vector, argnums=1)(plan, x, data.frame)
         matrix = matmul(jacobian.T, matmul(matrix, jacobian))
     if data.prior.size:
         prior = Penalty(*data.prior)
@@ -69,44 +67,44 @@ def expected_curvature(
 
 
 def _unguarded(plan: Plan, x: Array, barrier: Array, data: Data[Array]) -> Values:
-    s, plain = plan.structure, plain_vector(plan, x, data.frame)
-    deviance = _penalty(plan, x, plain, data) - plain_loglike(plan, plain, data)
+    s, reduced = plan.structure, reduced_vector(plan, x, data.frame)
+    neg_loglike = _penalty(plan, x, reduced, data) - reduced_loglike(plan, reduced, data)
     barred = barred_factors(plan)
-    closeness = sum(_closeness(companion(s.block(plain, key)) / wall(key)) for key in barred)
-    deviance += data.repulsion * closeness
-    return deviance + barrier * closeness, deviance
+    closeness = sum(_closeness(companion(s.block(reduced, key)) / wall(key)) for key in barred)
+    neg_loglike += data.repulsion * closeness
+    return neg_loglike + barrier * closeness, neg_loglike
 
 
-def plain_loglike(plan: Plan, plain: Array, data: Data[Array]) -> Array:
+def reduced_loglike(plan: Plan, reduced: Array, data: Data[Array]) -> Array:
     """Return the log-likelihood of the scaled data at an admissible plain vector.
 
     Where `data` has a prior, it includes the part of that which needs the rows' volatility.
     """
     if plan.structure.shocks.is_normal:
-        return integrate_unknowns(plan.layout.terms(plan, plain, data)).loglike
-    law = searched_law(plan.structure, plain, data.held)
-    found = law.density(plan.layout.innovations(plan, plain, data))
+        return integrate_diffuse(plan.layout.terms(plan, reduced, data)).loglike
+    dist = searched_dist(plan.structure, reduced, data.held)
+    found = dist.density(plan.layout.innovations(plan, reduced, data))
     if found.logs is None or not data.prior.size:
         return found.loglike
     return found.loglike - volatility_penalty(found, data)
 
 
-def _penalty(plan: Plan, x: Array, plain: Array, data: Data[Array]) -> Array | float:
+def _penalty(plan: Plan, x: Array, reduced: Array, data: Data[Array]) -> Array | float:
     """Return minus the log prior. Shrunk coefficients also take their rows from `sigma`'s count,
     as integrating them out would, or `sigma` would be too small.
     """
     penalty = Penalty(*data.prior).at(x) if data.prior.size else 0.0
     if plan.shrunk:
-        law = searched_law(plan.structure, plain, data.held)
-        scatter = plan.structure.process(plain).sigma * law.scatter  # Or a `df` of 2 would gain.
+        dist = searched_dist(plan.structure, reduced, data.held)
+        scatter = plan.structure.process(reduced).sigma * dist.scatter  # Or a `df` of 2 would gain.
         penalty -= data.spent / 2 * log_determinant(cholesky_pair(scatter)[0])
     return penalty
 
 
 def _has_admissible_roots(plan: Plan, x: Array, data: Data[Array]) -> Array:
-    s, plain, admissible = plan.structure, plain_vector(plan, x, data.frame), jnp.array(True)
+    s, reduced, admissible = plan.structure, reduced_vector(plan, x, data.frame), jnp.array(True)
     for key in s.factors:
-        admissible &= is_stable(s.block(plain, key), root_limit(plan, key, data))
+        admissible &= is_stable(s.block(reduced, key), root_limit(plan, key, data))
     return admissible
 
 
@@ -122,9 +120,9 @@ def barred_factors(plan: Plan) -> list[str]:
     return [key for key in factors if key in MA_KEYS or plan.conditional]
 
 
-def _finite_where(admissible: Array, value: Array, deviance: Array) -> Values:
+def _finite_where(admissible: Array, value: Array, neg_loglike: Array) -> Values:
     admissible &= jnp.isfinite(value)
-    return jnp.where(admissible, value, jnp.inf), jnp.where(admissible, deviance, jnp.inf)
+    return jnp.where(admissible, value, jnp.inf), jnp.where(admissible, neg_loglike, jnp.inf)
 
 
 def _closeness(transition: Array) -> Array:

@@ -20,10 +20,10 @@ from .._data.series import Series, bucket, column_bucket, indicators, with_rows
 from .._model.aggregation import roughened
 from .._model.forms.base import Varma
 from .._model.model import Model
-from .._model.shrinkage import bounds_on_law
+from .._model.shrinkage import bounds_on_dist
 from .._model.starts import StartData
 from .._model.structure import LAG_KEYS, Structure, Widening, with_orders
-from .._runtime.compiler import LARGEST_FUSED, Effort
+from .._runtime.compiler import LARGEST_FUSED, OptimizationLevel
 from .._runtime.jobs import Runner
 from .._runtime.programs import add_work, is_repeated
 from . import numpy_objective
@@ -36,9 +36,9 @@ from .layouts import (
     RowLayout,
     Summarized,
     equivalent_rows,
-    plain_vector,
+    reduced_vector,
 )
-from .scaling import Coordinates, Scaled, plain_offset, scale_data
+from .scaling import Coordinates, Scaled, reduced_offset, scale_data
 
 _EVALUATIONS_PER_JOB = 30  # roughly
 _BRIEF_SECONDS = 1e-3  # for a pass along every parameter
@@ -102,30 +102,30 @@ class Problem:
     def members(self) -> np.ndarray:
         return np.arange(len(self.lengths))
 
-    def plain(self, x: np.ndarray, members: np.ndarray) -> np.ndarray:
+    def reduced(self, x: np.ndarray, members: np.ndarray) -> np.ndarray:
         """Return the plain vectors of the scaled data, from these members' search vectors."""
-        return x if self.model.form.is_plain else self._mapped(x, members)[0]
+        return x if self.model.form.is_reduced else self._mapped(x, members)[0]
 
-    def plain_in_units(self, x: np.ndarray, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def reduced_in_units(self, x: np.ndarray, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the plain vectors in the user's units, and their Jacobians in the form's own.
 
         A plain form has no need of a Jacobian, and gets an empty one.
         """
         form, own = self.model.form, self.coordinates.unscaled(x, members)
-        if form.is_plain:
+        if form.is_reduced:
             return own, np.zeros((len(x), 0, 0))
-        (plain, jacobian), frame = self._mapped(x, members), self.data.frame[members]
+        (reduced, jacobian), frame = self._mapped(x, members), self.data.frame[members]
         offset, unit = frame[:, 0, form.size :], frame[:, 1, form.size :]
-        plain = offset + unit * plain
+        reduced = offset + unit * reduced
         for key in form.shared:
-            plain[:, form.structure.slices[key]] = own[:, form.slices[key]]
-        return plain, unit[:, :, None] * jacobian / frame[:, 1, None, : form.size]
+            reduced[:, form.structure.slices[key]] = own[:, form.slices[key]]
+        return reduced, unit[:, :, None] * jacobian / frame[:, 1, None, : form.size]
 
-    def behind(self, x: np.ndarray, plain_entries: np.ndarray) -> np.ndarray:
+    def behind(self, x: np.ndarray, reduced_entries: np.ndarray) -> np.ndarray:
         """Return which entries of each member's `x` move any of its `plain_entries`."""
-        if self.model.form.is_plain:
-            return plain_entries
-        return ((self.jacobian_of_form(x, self.members) != 0) & plain_entries[..., None]).any(
+        if self.model.form.is_reduced:
+            return reduced_entries
+        return ((self.jacobian_of_form(x, self.members) != 0) & reduced_entries[..., None]).any(
             axis=1
         )
 
@@ -134,7 +134,9 @@ class Problem:
         return self._mapped(x, members)[1]
 
     def _mapped(self, x: np.ndarray, members: np.ndarray) -> list[np.ndarray]:
-        return Runner(plain_kernel, self.plan, (self.data.frame,), Effort.QUICK)(members, x)
+        return Runner(reduced_kernel, self.plan, (self.data.frame,), OptimizationLevel.QUICK)(
+            members, x
+        )
 
     def runner(self, kernel: Kernel, fused: bool = True) -> Runner:
         """Return `kernel(plan, *job, *data)`. Unless `fused`, it is so only if it is brief.
@@ -143,13 +145,17 @@ class Problem:
         """
         if self.allowance and not self.is_compiled:
             arrays = (*self.allowance.arrays, *self.data[3:])
-            return Runner(kernel, self.allowance.plan, arrays, Effort.NONE)
+            return Runner(kernel, self.allowance.plan, arrays, OptimizationLevel.NONE)
         plan, data = self.general[:2] if self.general else (self.plan, self.data)
         is_brief = self.model.form.size * self.seconds < _BRIEF_SECONDS
-        effort = Effort.FUSED if self.is_small and (fused or is_brief) else Effort.LIBRARY
-        effort = Effort.QUICK if self.quick else effort
+        opt_level = (
+            OptimizationLevel.FUSED
+            if self.is_small and (fused or is_brief)
+            else OptimizationLevel.LIBRARY
+        )
+        opt_level = OptimizationLevel.QUICK if self.quick else opt_level
         seconds = self._present_seconds * _EVALUATIONS_PER_JOB if len(self.members) == 1 else 0
-        return Runner(kernel, plan, data, effort, self.vectorize, seconds)
+        return Runner(kernel, plan, data, opt_level, self.vectorize, seconds)
 
     @property
     def _present_seconds(self) -> float:
@@ -214,9 +220,9 @@ class Problem:
         return 1e-5 + rows * per_row + 5e-9 * (s.state_size**3 + s.size**2)
 
 
-def plain_kernel(plan: Plan, x: Array, frame: Array) -> tuple[Array, Array]:
+def reduced_kernel(plan: Plan, x: Array, frame: Array) -> tuple[Array, Array]:
     """Return `plain_vector` and its Jacobian."""
-    return plain_vector(plan, x, frame), jax.jacfwd(plain_vector, argnums=1)(plan, x, frame)
+    return reduced_vector(plan, x, frame), jax.jacfwd(reduced_vector, argnums=1)(plan, x, frame)
 
 
 def general_plan(plan: Plan, least_rows: int, most_rows: int) -> tuple[Plan, Widening] | None:
@@ -275,7 +281,7 @@ def problems(
         layout = _cheapest_layout(model, n, missing, usage.may_be_partial)
         if not (usage.compiles or s.shocks.varies):
             layout = LEVELS if missing else ROWS
-        columns = missing and column_bucket(layout.unknowns(s, gaps[i : i + 1]).sum())
+        columns = missing and column_bucket(layout.diffuse(s, gaps[i : i + 1]).sum())
         groups.setdefault((layout, bucket(n), columns), []).append(i)
     for (layout, *_), members in groups.items():
         chosen = np.array(members)
@@ -367,25 +373,25 @@ def _general(problem: Problem, scaled: Scaled) -> General | None:
 
 def _arrays(s: Structure, layout: Layout, scaled: Scaled) -> list[np.ndarray]:
     series = scaled.series
-    return layout.arrays(s, scaled, _indicators(layout.unknowns(s, series.gaps), series))
+    return layout.arrays(s, scaled, _indicators(layout.diffuse(s, series.gaps), series))
 
 
 def _coordinates(model: Model, scaled: Scaled) -> tuple[Coordinates, np.ndarray]:
     """Return the coordinates of the search, and the `frame` of `Data`."""
     form, s = model.form, model.structure
     units = scaled.scale, scaled.x_scale[:, s.design_width - s.regressors :]
-    offset, unit = plain_offset(s, model.known, scaled), s.units(*units)
+    offset, unit = reduced_offset(s, model.known, scaled), s.units(*units)
     frame = np.zeros((len(unit), 2, 0))
-    if not form.is_plain:
-        plain = np.stack([offset, unit], axis=1)
-        offset, unit = form.from_plain(offset, {}), form.units(*units)
-        frame = np.concatenate([np.stack([offset, unit], axis=1), plain], axis=2)
+    if not form.is_reduced:
+        reduced = np.stack([offset, unit], axis=1)
+        offset, unit = form.from_reduced(offset, {}), form.units(*units)
+        frame = np.concatenate([np.stack([offset, unit], axis=1), reduced], axis=2)
     return Coordinates(model, offset, unit, scaled.centre), frame
 
 
-def _indicators(unknowns: np.ndarray, series: Series) -> np.ndarray:
-    columns = column_bucket(unknowns.sum(axis=(1, 2)).max())
-    return with_rows(indicators(unknowns, columns), series.y.shape[1])
+def _indicators(diffuse: np.ndarray, series: Series) -> np.ndarray:
+    columns = column_bucket(diffuse.sum(axis=(1, 2)).max())
+    return with_rows(indicators(diffuse, columns), series.y.shape[1])
 
 
 def _cells(model: Model, series: Series) -> np.ndarray:
@@ -403,7 +409,7 @@ def _prior(model: Model, count: int) -> np.ndarray:
     """Return the `prior` of `Data`, before any shrinkage is learned."""
     if not model.shrinkage and model.structure.shocks.is_normal:
         return np.zeros((count, 3, 0))
-    return np.tile(bounds_on_law(model.form, model.free), (count, 1, 1))
+    return np.tile(bounds_on_dist(model.form, model.free), (count, 1, 1))
 
 
 def _moments(s: Structure, scaled: Scaled) -> np.ndarray:

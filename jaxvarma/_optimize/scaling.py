@@ -121,7 +121,7 @@ def _regress(w: np.ndarray, x: np.ndarray, seen: np.ndarray, fixed: np.ndarray) 
     return least_squares(weighted @ x, cross[..., 0], fixed)
 
 
-def plain_offset(s: Structure, known: np.ndarray, scaled: Scaled) -> np.ndarray:
+def reduced_offset(s: Structure, known: np.ndarray, scaled: Scaled) -> np.ndarray:
     """Return each member's plain vector with only the first guess at the regression in it."""
     slopes = scaled.slopes
     if s.integration:  # Its design has two columns for `mu`: a level, and a drift.

@@ -141,7 +141,7 @@ class Estimates:
     """Results in the user's units. Every array leads with the member."""
 
     x: np.ndarray  # the form's vector
-    plain: np.ndarray  # the plain vector that it stands for
+    reduced: np.ndarray  # the plain vector that it stands for
     jacobian: np.ndarray  # of `plain` in `x`; of size zero where they are the same
     gradient: np.ndarray  # of the log-likelihood
     cov: np.ndarray  # of the free entries; of size zero without standard errors
@@ -164,12 +164,12 @@ class Estimates:
         def unknown(*shape: int) -> np.ndarray:
             return np.full((count, *shape), np.nan)
 
-        size, plain_size = model.form.size, model.structure.size
+        size, reduced_size = model.form.size, model.structure.size
         free = int(model.free.sum()) if with_errors else 0
         return cls(
             x=unknown(size),
-            plain=unknown(plain_size),
-            jacobian=unknown(0, 0) if model.form.is_plain else unknown(plain_size, size),
+            reduced=unknown(reduced_size),
+            jacobian=unknown(0, 0) if model.form.is_reduced else unknown(reduced_size, size),
             gradient=unknown(size),
             cov=unknown(free, free),
             loglike=unknown(),

@@ -232,14 +232,14 @@ def _entries(part: Part, year: int) -> list[tuple[str, str, bool]]:
 
     A holiday that is moved, and not repeated, has its new date for its own.
     """
-    found, plain = (
+    found, reduced = (
         [(str(day), name) for day in sorted(own) for name in own.get_list(day)]
         for own, _ in (_calendar(part, year), _calendar((*part[:2], False), year))
     )
-    moved = {name.split(" (")[0] for day, name in plain if (day, name) not in found}
+    moved = {name.split(" (")[0] for day, name in reduced if (day, name) not in found}
     entries = []
     for day, name in found:
-        is_extra, stem = (day, name) not in plain or _OBSERVED.search(name), name.split(" (")[0]
+        is_extra, stem = (day, name) not in reduced or _OBSERVED.search(name), name.split(" (")[0]
         entries.append((day, stem, bool(is_extra) and stem not in moved))
     return entries
 

@@ -102,7 +102,7 @@ def _checked_power(power: object) -> float | None:
 
 
 @dataclass(frozen=True, eq=False)
-class Steps:
+class Preprocessing:
     """The model describes `transform(y) - effects`. Tuples have an entry for each series."""
 
     transforms: tuple[BoxCox, ...]
@@ -117,7 +117,7 @@ class Steps:
     once: tuple[tuple[int, int], ...] = ()  # series and columns whose effect was seen only once
 
     @classmethod
-    def none(cls, m: int, rows: int) -> "Steps":
+    def none(cls, m: int, rows: int) -> "Preprocessing":
         """Return steps that change nothing."""
         zeros = np.zeros((m, 2))
         return cls((BoxCox(),) * m, Design(rows), zeros, zeros, (Support(),) * m, (None,) * m)
@@ -229,12 +229,12 @@ class Steps:
         has_floor |= [t.power != 1 for t in self.transforms]
         return np.where(has_floor, lower.clip(0), lower), upper
 
-    def without_line(self) -> "Steps":
+    def without_line(self) -> "Preprocessing":
         """Return the steps with no constant or trend, which the model then has to supply."""
         kept = np.arange(self.coefficients.shape[1]) > 1
         return replace(self, coefficients=self.coefficients * kept, errors=self.errors * kept)
 
-    def after(self, y: np.ndarray, rows: Rows) -> "Steps":
+    def after(self, y: np.ndarray, rows: Rows) -> "Preprocessing":
         """Return the steps with the supports and the lives as these later rows leave them."""
         if not len(y):
             return self
@@ -243,7 +243,7 @@ class Steps:
         lives = [life and life.after(y[:, j], occasions) for j, life in enumerate(self.lives)]
         return replace(self, supports=supports, lives=tuple(lives))
 
-    def with_lives(self, y: np.ndarray, rows: Rows, has_one: Sequence[bool]) -> "Steps":
+    def with_lives(self, y: np.ndarray, rows: Rows, has_one: Sequence[bool]) -> "Preprocessing":
         """Return the steps with the life that a sample shows for each series that `has_one`."""
         lives = [
             Life.of(column, rows, self.design.schedule, support.is_count) if is_wanted else None
@@ -251,14 +251,14 @@ class Steps:
         ]
         return replace(self, lives=tuple(lives))
 
-    def again(self, y: np.ndarray, rows: Rows) -> "Steps":
+    def again(self, y: np.ndarray, rows: Rows) -> "Preprocessing":
         """Return the steps for other values of the rows so far: the sample, and any later ones."""
         sample, later = slice(self.design.rows), slice(self.design.rows, None)
         supports = [
             (own if own.total is None else own._replace(total=-np.inf)).after(column[sample])
             for own, column in zip(self.supports, y.T, strict=True)
         ]
-        steps, has_one = replace(self, supports=tuple(supports)), [*map(bool, self.lives)]
-        return steps.with_lives(y[sample], rows.take(sample), has_one).after(
+        prep, has_one = replace(self, supports=tuple(supports)), [*map(bool, self.lives)]
+        return prep.with_lives(y[sample], rows.take(sample), has_one).after(
             y[later], rows.take(later)
         )

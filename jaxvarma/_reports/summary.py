@@ -11,11 +11,11 @@ from .._analysis import diagnostics
 from .._analysis.components import effects
 from .._analysis.text import Summary, aligned, escaped, labelled, normal_quantile
 from .._families.delta import CRITERIA, criterion, standard_errors
-from .._families.results import Checks, Record
+from .._families.results import Checks, Results
 from .._forecast.refiltering import described
 from .._model.shrinkage import GROUPS
 from .._optimize.status import degenerate_message
-from .._prep.preprocessing import BoxCox, Steps
+from .._prep.preprocessing import BoxCox, Preprocessing
 from .._prep.support import Support
 
 _MOST_NAMED = 3
@@ -52,23 +52,23 @@ def by_kind(names: Sequence[str], kinds: Sequence[str]) -> str:
     return "; ".join(f"{k} for {listed(names, [own == k for own in kinds])}" for k in each)
 
 
-def lines(record: Record) -> Checks:
+def lines(results: Results) -> Checks:
     """Return the labels and texts."""
-    if not (steps := record.steps):
+    if not (prep := results.prep):
         return []
-    names = record.labels.names
-    transforms = [str(t) * (t.power != 1) for t in steps.transforms]
-    supports, schedule = [*map(_support, steps.supports, steps.transforms)], steps.design.schedule
+    names = results.labels.names
+    transforms = [str(t) * (t.power != 1) for t in prep.transforms]
+    supports, schedule = [*map(_support, prep.supports, prep.transforms)], prep.design.schedule
     zeros = [
-        described(life.spells, record.labels, schedule) if life else "" for life in steps.lives
+        described(life.spells, results.labels, schedule) if life else "" for life in prep.lives
     ]
-    aside = steps.relations.described(names, record.model.regressors) if steps.relations else []
+    aside = prep.relations.described(names, results.model.regressors) if prep.relations else []
     found = [
         ("Set aside", "; ".join(aside[:_MOST_NAMED]) + "; and more" * (len(aside) > _MOST_NAMED)),
         ("Zero", by_kind(names, zeros)),
         ("Transform", by_kind(names, transforms)),
-        ("Calendar", _calendar(record, steps)),
-        ("Outliers", _outliers(record, steps) if steps.watch else ""),
+        ("Calendar", _calendar(results, prep)),
+        ("Outliers", _outliers(results, prep) if prep.watch else ""),
         ("Forecasts", by_kind(names, supports)),
     ]
     return [(label, text) for label, text in found if text]
@@ -84,11 +84,11 @@ def _support(support: Support, transform: BoxCox) -> str:
     return ", ".join(filter(None, texts))
 
 
-def _calendar(record: Record, steps: Steps) -> str:
-    table, names = effects(record), record.labels.names
+def _calendar(results: Results, prep: Preprocessing) -> str:
+    table, names = effects(results), results.labels.names
     if table.empty:
         return ""
-    schedule = steps.design.schedule
+    schedule = prep.design.schedule
     clear = table[table.estimate.abs() > _CLEAR * table.stderr]
     texts: dict[str, list[str]] = {}
     for part in sorted(set(table.part), key=lambda part: ([*_PARTS, part].index(part), part)):
@@ -101,29 +101,29 @@ def _calendar(record: Record, steps: Steps) -> str:
     return "; ".join(", ".join(parts) + who for who, parts in ordered)
 
 
-def _outliers(record: Record, steps: Steps) -> str:
-    counts = [sum(one.kind == kind for one in steps.outliers) for kind in ("additive", "level")]
+def _outliers(results: Results, prep: Preprocessing) -> str:
+    counts = [sum(one.kind == kind for one in prep.outliers) for kind in ("additive", "level")]
     if not any(counts):
-        large = int(np.sum(np.abs(record.family.resampled_shocks(record)) > _LARGE))
+        large = int(np.sum(np.abs(results.family.resampled_shocks(results)) > _LARGE))
         kept = f"none taken out; {large} very large shock{'s' * (large != 1)}, which may recur"
         return kept if large else "none found"
     text = f"{counts[0]} additive, {counts[1]} level shift{'s' * (counts[1] != 1)}; see .outliers"
-    return text + "; the last row is one" * bool(steps.doubts.any())
+    return text + "; the last row is one" * bool(prep.doubts.any())
 
 
-def labels(record: Record) -> list[str]:
+def labels(results: Results) -> list[str]:
     """Return the names of the rows of the table of parameters."""
-    return list(compress(record.model.names, ~record.model.hidden))
+    return list(compress(results.model.names, ~results.model.hidden))
 
 
-def columns(record: Record) -> dict[str, np.ndarray]:
+def columns(results: Results) -> dict[str, np.ndarray]:
     """Return the columns of the table of parameters."""
-    shown = ~record.model.hidden
-    estimate, stderr = record.estimates.x[0, shown], standard_errors(record)[0, shown]
-    free = record.model.free[shown]
+    shown = ~results.model.hidden
+    estimate, stderr = results.estimates.x[0, shown], standard_errors(results)[0, shown]
+    free = results.model.free[shown]
     usable = np.where(free, stderr, np.nan)
     z, reach = estimate / usable, normal_quantile(0.95) * usable
-    z[record.model.form.mask("df")[shown]] = np.nan  # Zero is no value that it could have.
+    z[results.model.form.mask("df")[shown]] = np.nan  # Zero is no value that it could have.
     return {
         "estimate": estimate.copy(),
         "stderr": stderr.copy(),
@@ -135,61 +135,61 @@ def columns(record: Record) -> dict[str, np.ndarray]:
     }
 
 
-def _facts(record: Record) -> list[tuple[str, str]]:
-    model, e = record.model, record.estimates
+def _facts(results: Results) -> list[tuple[str, str]]:
+    model, e = results.model, results.estimates
     kind = "exact" if model.truncate is None else f"truncated at {model.truncate:g}"
-    kind = "conditional" if model.method == "conditional" or record.family.is_conditional else kind
+    kind = "conditional" if model.method == "conditional" or results.family.is_conditional else kind
     search = (
         f"{e.iterations[0]} iterations, {e.evaluations[0]} evaluations; "
         f"{e.starts_at_best[0]} of {e.starts[0]} starts reached this value"
     )
-    is_large = model.free.sum() > record.family.largest_hessian
-    is_partial = is_large and record.stderr_kind == "hessian"
-    criteria = (f"{name.upper()} {criterion(record, name)[0]:.2f}" for name in CRITERIA)
+    is_large = model.free.sum() > results.family.largest_hessian
+    is_partial = is_large and results.stderr_kind == "hessian"
+    criteria = (f"{name.upper()} {criterion(results, name)[0]:.2f}" for name in CRITERIA)
     return [
         ("Series", ", ".join(model.series)),
-        *_aggregates(record),
-        *lines(record),
+        *_aggregates(results),
+        *lines(results),
         ("Observations", f"{e.nobs[0]} rows, for {model.free.sum()} free parameters"),
-        *_shrinkage(record),
+        *_shrinkage(results),
         ("Log-likelihood", f"{e.loglike[0]:.2f} ({kind})"),
         ("Criteria", "   ".join(criteria)),
-        ("Status", f"{record.status}. {e.message[0]}"),
-        *([("Degenerate", degenerate_message(record.model))] if e.degenerate[0] else []),
+        ("Status", f"{results.status}. {e.message[0]}"),
+        *([("Degenerate", degenerate_message(results.model))] if e.degenerate[0] else []),
         ("Search", search),
-        ("Standard errors", _ERRORS["leading" if is_partial else record.stderr_kind]),
-        *diagnostics.headline(record),
+        ("Standard errors", _ERRORS["leading" if is_partial else results.stderr_kind]),
+        *diagnostics.headline(results),
     ]
 
 
-def _choices(record: Record) -> list[tuple[str, str]]:
+def _choices(results: Results) -> list[tuple[str, str]]:
     """Return the facts of a fit by `auto`, whose parameters are too many to read."""
-    e, names = record.estimates, record.model.series
-    status = f"{record.status}. {e.message[0]}" if record.status else str(record.status)
-    parts = "impute()" if record.structure.aggregation else "components()"
+    e, names = results.estimates, results.model.series
+    status = f"{results.status}. {e.message[0]}" if results.status else str(results.status)
+    parts = "impute()" if results.structure.aggregation else "components()"
     figures = f"{e.nobs[0]} rows, log-likelihood {e.loglike[0]:.2f}; {status}"
     return [
         ("Series", ", ".join(names[:8]) + f" and {len(names) - 8} more" * (len(names) > 8)),
-        *_aggregates(record),
-        *record.decisions[:1],
-        *lines(record),
-        *record.decisions[1:],
+        *_aggregates(results),
+        *results.decisions[:1],
+        *lines(results),
+        *results.decisions[1:],
         ("Fit", figures),
-        *([("Degenerate", degenerate_message(record.model))] if e.degenerate[0] else []),
+        *([("Degenerate", degenerate_message(results.model))] if e.degenerate[0] else []),
         ("More", f"table(), {parts}, effects() and diagnose()"),
     ]
 
 
-def _aggregates(record: Record) -> list[tuple[str, str]]:
+def _aggregates(results: Results) -> list[tuple[str, str]]:
     return [
         ("Aggregate", f"{name} is seen with the weights {', '.join(f'{w:.4g}' for w in weights)}")
-        for name, weights in record.model.aggregate.items()
+        for name, weights in results.model.aggregate.items()
     ]
 
 
-def _shrinkage(record: Record) -> list[tuple[str, str]]:
-    e = record.estimates
-    if not record.model.shrinkage:
+def _shrinkage(results: Results) -> list[tuple[str, str]]:
+    e = results.estimates
+    if not results.model.shrinkage:
         return []
     scales = ", ".join(
         f"{name} {scale:.3g}" for name, scale in zip(GROUPS, e.shrink[0], strict=True)
@@ -197,12 +197,12 @@ def _shrinkage(record: Record) -> list[tuple[str, str]]:
     return [("Shrinkage", f"{scales}; {e.parameters[0]:.1f} effective parameters")]
 
 
-def _cells(record: Record) -> list[list[str]]:
+def _cells(results: Results) -> list[list[str]]:
     def number(value: float, form: str) -> str:
         return "" if np.isnan(value) else format(value, form)
 
-    table, rows = columns(record), [["parameter", "estimate", "stderr", "z", "p"]]
-    for i, name in enumerate(labels(record)):
+    table, rows = columns(results), [["parameter", "estimate", "stderr", "z", "p"]]
+    for i, name in enumerate(labels(results)):
         error = "fixed" if table["fixed"][i] else number(table["stderr"][i], "#.4g") or "n/a"
         tests = [number(table["z"][i], ".2f"), number(table["p_value"][i], ".3f")]
         rows.append([name, number(table["estimate"][i], "#.6g"), error, *tests])
@@ -215,16 +215,16 @@ def _html_rows(rows: Iterable[Iterable[str]], tag: str = "td", style: str = "") 
     return "".join(f"<tr>{''.join(map(cell.format, row))}</tr>" for row in safe)
 
 
-def summarize(record: Record) -> Summary:
+def summarize(results: Results) -> Summary:
     """Return the whole report."""
-    name, formulas = record.model.title, record.model.equations
+    name, formulas = results.model.title, results.model.equations
     left = ' style="text-align:left"'
-    if record.decisions:
-        facts = _choices(record)
+    if results.decisions:
+        facts = _choices(results)
         report = Summary("\n".join([name, *labelled(facts)]))
         report._html = f"<div><h4>{name}</h4><table>{_html_rows(facts, style=left)}</table></div>"
         return report
-    facts, cells = _facts(record), _cells(record)
+    facts, cells = _facts(results), _cells(results)
     lines = [name, "", *("    " + formula for formula in formulas), "", *labelled(facts)]
     report = Summary("\n".join([*lines, "", *aligned(cells)]))
     report._html = (

@@ -1,5 +1,1 @@
-"""Compiling numerical kernels, keeping them on disk, and running them over many jobs."""
 
-from . import disk_cache as disk_cache
-
-__all__ = ["sources"]

@@ -58,7 +58,7 @@ def cores() -> int:
     return joblib.cpu_count()
 
 
-class Effort(enum.Enum):
+class OptimizationLevel(enum.Enum):
     """How to trade time to compile against time to run, on a CPU."""
 
     NONE = "no compilation: the kernel is called with NumPy arrays"
@@ -67,14 +67,14 @@ class Effort(enum.Enum):
     LIBRARY = "separate operations and library calls: for large matrices"
 
 
-class Recipe(NamedTuple):
+class CompilationKey(NamedTuple):
     """All that a program depends on. The kernel is called as `kernel(setting, *arrays)`."""
 
     kernel: Callable[..., tuple[Array, ...]]
     setting: Hashable
     shapes: Shapes
     width: int  # jobs in a slab
-    effort: Effort
+    opt_level: OptimizationLevel
     vectorize: bool  # `vmap` over the devices, rather than a loop on one
     devices: tuple[jax.Device, ...]
 
@@ -136,28 +136,28 @@ def _without_collection() -> Iterator[None]:
             gc.enable()
 
 
-def lower(recipe: Recipe) -> Lowered:
+def lower(key: CompilationKey) -> Lowered:
     """Trace the kernel over a slab: `(width, 1 + inputs)` to `(width, outputs)`.
 
     Column 0 marks the live rows, which come first.
     """
-    with _without_collection(), own_settings(recipe.devices[0]):
-        return _lower(recipe)
+    with _without_collection(), own_settings(key.devices[0]):
+        return _lower(key)
 
 
-def _lower(recipe: Recipe) -> Lowered:
+def _lower(key: CompilationKey) -> Lowered:
     shapes: list[tuple[int, ...]] = []
 
     @jax.jit
     def job(row: Array) -> Array:
-        results = recipe.kernel(recipe.setting, *unpack(row[1:], recipe.shapes))
+        results = key.kernel(key.setting, *unpack(row[1:], key.shapes))
         shapes[:] = [result.shape for result in results]
         return jnp.concatenate([result.astype(row.dtype).ravel() for result in results])
 
-    columns = 1 + sum(map(math.prod, recipe.shapes))
-    slab = jax.ShapeDtypeStruct((recipe.width, columns), np.float64)
-    if recipe.vectorize:
-        lowered = _over_devices(jax.vmap(job), recipe.devices).lower(slab)
+    columns = 1 + sum(map(math.prod, key.shapes))
+    slab = jax.ShapeDtypeStruct((key.width, columns), np.float64)
+    if key.vectorize:
+        lowered = _over_devices(jax.vmap(job), key.devices).lower(slab)
         return Lowered(lowered.compile, tuple(shapes), False)
 
     @functools.partial(jax.jit, static_argnums=0)
@@ -168,19 +168,19 @@ def _lower(recipe: Recipe) -> Lowered:
         def put(i: Array, results: Array) -> Array:
             return lax.dynamic_update_index_in_dim(results, one(slab[i]), i, 0)
 
-        if recipe.width == 1:
+        if key.width == 1:
             return one(slab[0])[None]
-        blank = jnp.zeros((recipe.width, sum(map(math.prod, shapes))))
+        blank = jnp.zeros((key.width, sum(map(math.prod, shapes))))
         return lax.fori_loop(0, slab[:, 0].sum().astype(jnp.int32), put, blank)
 
     job.trace(jax.ShapeDtypeStruct((columns,), np.float64))  # This fills in `shapes`.
-    on_cpu = recipe.devices[0].platform == "cpu"
-    fuse = on_cpu and recipe.effort is not Effort.LIBRARY
+    on_cpu = key.devices[0].platform == "cpu"
+    fuse = on_cpu and key.opt_level is not OptimizationLevel.LIBRARY
     lowered = in_turn.lower(fuse, slab)
     text = lowered.as_text()
     if fuse and _NEEDS_RUNTIME.search(text):
         lowered = in_turn.lower(False, slab)
-    compile_it = functools.partial(lowered.compile, _options(recipe.effort) if on_cpu else {})
+    compile_it = functools.partial(lowered.compile, _options(key.opt_level) if on_cpu else {})
     return Lowered(compile_it, tuple(shapes), "@lapack_" in text or "@blas_" in text)
 
 
@@ -204,14 +204,14 @@ def _over_devices(function: Callable[[Array], Array], devices: tuple[jax.Device,
     return jax.jit(sharded, in_shardings=jax.sharding.NamedSharding(mesh, rows))
 
 
-def _options(effort: Effort) -> dict[str, Any]:
+def _options(opt_level: OptimizationLevel) -> dict[str, Any]:
     """Return XLA's options for this one program, less any that this release does not know."""
     wanted: dict[str, Any] = {
         "xla_cpu_use_fusion_emitters": False,
         "xla_cpu_experimental_ynn_fusion_type": "",
         # On JAX 0.10, operations that this pass splits can go wrong while another job is running.
         "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-        "xla_backend_optimization_level": 0 if effort is Effort.QUICK else 1,
+        "xla_backend_optimization_level": 0 if opt_level is OptimizationLevel.QUICK else 1,
     }
     if _are_known(*wanted.items()):
         return wanted

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from . import programs
-from .compiler import Effort, Recipe, Shapes, cores, devices, unpack
+from .compiler import CompilationKey, OptimizationLevel, Shapes, cores, devices, unpack
 
 _SLAB_NUMBERS = 2**16
 _VECTOR_NUMBERS = 2**22
@@ -33,11 +33,11 @@ class Runner:
     kernel: Callable[..., tuple[Array, ...]]
     setting: Hashable
     member_arrays: Sequence[np.ndarray]
-    effort: Effort
+    opt_level: OptimizationLevel
     vectorize: bool = False
     job_seconds: float = 0.0  # roughly; given, it lets long work spread over idle cores
 
-    def recipe(self, job_shapes: Shapes) -> Recipe:
+    def key(self, job_shapes: Shapes) -> CompilationKey:
         """Return what to compile for jobs of these shapes. It ignores how many there are."""
         shapes = job_shapes + tuple(array.shape[1:] for array in self.member_arrays)
         numbers = sum(map(math.prod, shapes)) + 1
@@ -46,21 +46,23 @@ class Runner:
             width = len(where) * max(1, min(128, _VECTOR_NUMBERS // numbers))
         else:
             width = max(1, min(16, _SLAB_NUMBERS // numbers))
-        return Recipe(self.kernel, self.setting, shapes, width, self.effort, self.vectorize, where)
+        return CompilationKey(
+            self.kernel, self.setting, shapes, width, self.opt_level, self.vectorize, where
+        )
 
     def __call__(self, members: np.ndarray, *job_arrays: np.ndarray) -> list[np.ndarray]:
         """Run job `j` on `job_arrays[...][j]` and member `members[j]`; stack the results."""
-        if self.effort is Effort.NONE:
+        if self.opt_level is OptimizationLevel.NONE:
             return self._uncompiled(members, job_arrays)
-        recipe = self.recipe(tuple(array.shape[1:] for array in job_arrays))
-        program, count = programs.program(recipe), len(members)
-        stop, columns = getattr(_thread, "stop", None), 1 + sum(map(math.prod, recipe.shapes))
+        key = self.key(tuple(array.shape[1:] for array in job_arrays))
+        program, count = programs.program(key), len(members)
+        stop, columns = getattr(_thread, "stop", None), 1 + sum(map(math.prod, key.shapes))
         results = np.empty((count, sum(map(math.prod, program.shapes))))
 
         def run(part: slice) -> None:
             if stop is not None and stop.is_set():
                 raise CancelledError
-            live, slab = len(members[part]), np.empty((recipe.width, columns))
+            live, slab = len(members[part]), np.empty((key.width, columns))
             rows = [np.ones(live), *(array[part] for array in job_arrays)]
             rows += [array[members[part]] for array in self.member_arrays]
             np.concatenate([a.reshape(live, -1) for a in rows], axis=1, out=slab[:live])
@@ -70,9 +72,9 @@ class Runner:
         is_long = count * self.job_seconds > _WORTH_A_THREAD and not self.vectorize
         threads = min(cores(), _MOST_THREADS, count) if is_long else 1
         step = (
-            recipe.width
+            key.width
             if threads <= 1
-            else min(recipe.width, -(-count // (_PARTS_PER_THREAD * threads)))
+            else min(key.width, -(-count // (_PARTS_PER_THREAD * threads)))
         )
         _share(run, deque(slice(i, i + step) for i in range(0, count, step)), threads - 1)
         return unpack(results, program.shapes)

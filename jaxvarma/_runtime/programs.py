@@ -30,7 +30,7 @@ import numpy as np
 from jax import Array
 
 from . import disk_cache
-from .compiler import Lowered, Recipe, Shapes, lower, own_settings, running_settings
+from .compiler import CompilationKey, Lowered, Shapes, lower, own_settings, running_settings
 from .progress import is_watched
 
 _PACKAGE = __name__.partition(".")[0]
@@ -91,12 +91,12 @@ class Program(NamedTuple):
             return np.asarray(self.executable(slab))
 
 
-_programs: dict[Recipe, Future[Program]] = {}  # from the least recently used to the most
+_programs: dict[CompilationKey, Future[Program]] = {}  # from the least recently used to the most
 
 
-def program(recipe: Recipe) -> Program:
+def program(key: CompilationKey) -> Program:
     """Return the program, waiting for it if need be. Threads share one build."""
-    future = prefetch(recipe)
+    future = prefetch(key)
     if not future.done() and is_watched() and not wait([future], _PATIENCE).done:
         _explain_the_wait()
     return future.result()
@@ -110,24 +110,24 @@ def _explain_the_wait() -> None:
     )
 
 
-def prefetch(recipe: Recipe) -> Future[Program]:
+def prefetch(key: CompilationKey) -> Future[Program]:
     """Load or trace the program now, and leave its compilation to another thread."""
     with _lock:
-        known = _programs.pop(recipe, None)
-        future = _programs[recipe] = known or Future()
+        known = _programs.pop(key, None)
+        future = _programs[key] = known or Future()
     if known:
         return known
     try:
         _make_room()
-        with own_settings(recipe.devices[0]):
-            stored = disk_cache.load(_key(recipe), recipe.devices[0]) if _is_kept(recipe) else None
+        with own_settings(key.devices[0]):
+            stored = disk_cache.load(_key(key), key.devices[0]) if _is_kept(key) else None
         if stored:
             future.set_result(Program(*stored))
         else:
-            work = (recipe, lower(recipe), future)
+            work = (key, lower(key), future)
             threading.Thread(target=_compile, args=work, name="jaxvarma-compile").start()
     except BaseException as error:
-        _give_up(recipe, future, error)
+        _give_up(key, future, error)
         raise
     return future
 
@@ -138,43 +138,43 @@ def _make_room() -> None:
     if count <= _ALWAYS_KEPT or (count <= MOST_PROGRAMS and not is_crowded()):
         return
     with _lock:
-        for recipe in list(_programs)[: -max(_ALWAYS_KEPT, count // 2)]:
-            if _programs[recipe].done():
-                del _programs[recipe]
+        for key in list(_programs)[: -max(_ALWAYS_KEPT, count // 2)]:
+            if _programs[key].done():
+                del _programs[key]
     clear_jitted_functions()
     gc.collect()  # JAX's traces refer to one another, and their code goes only when they do.
 
 
-def _compile(recipe: Recipe, lowered: Lowered, future: Future[Program]) -> None:
+def _compile(key: CompilationKey, lowered: Lowered, future: Future[Program]) -> None:
     try:
-        with own_settings(recipe.devices[0]):
+        with own_settings(key.devices[0]):
             executable = lowered.compile()
-            if _is_kept(recipe):
-                disk_cache.store(_key(recipe), executable, lowered.uses_lapack, lowered.shapes)
+            if _is_kept(key):
+                disk_cache.store(_key(key), executable, lowered.uses_lapack, lowered.shapes)
         future.set_result(Program(executable, lowered.shapes))
     except BaseException as error:
-        _give_up(recipe, future, error)
+        _give_up(key, future, error)
 
 
-def _give_up(recipe: Recipe, future: Future[Program], error: BaseException) -> None:
+def _give_up(key: CompilationKey, future: Future[Program], error: BaseException) -> None:
     """Tell those who wait, and let the next caller try afresh."""
     with _lock:
-        _programs.pop(recipe, None)
+        _programs.pop(key, None)
     future.set_exception(error)
 
 
-def is_on_disk(recipe: Recipe) -> bool:
+def is_on_disk(key: CompilationKey) -> bool:
     """Whether the disk cache has an entry for the program."""
-    return disk_cache.has(_key(recipe))
+    return disk_cache.has(_key(key))
 
 
-def _is_kept(recipe: Recipe) -> bool:
+def _is_kept(key: CompilationKey) -> bool:
     """Whether the program is of the kind that goes to disk."""
-    return not recipe.vectorize and recipe.devices[0].platform == "cpu"
+    return not key.vectorize and key.devices[0].platform == "cpu"
 
 
-def _key(recipe: Recipe) -> str:
-    return repr((recipe.kernel.__module__, recipe.kernel.__name__, *recipe[1:]))
+def _key(key: CompilationKey) -> str:
+    return repr((key.kernel.__module__, key.kernel.__name__, *key[1:]))
 
 
 def is_repeated(kind: int) -> bool:

@@ -10,8 +10,8 @@ from .._data.labels import Index, Labels
 from .._data.memo import remembered, remembering
 from .._data.panel import Keys, Member
 from .._data.series import Digests, Series
-from .._families.encoding import Content, packed, plain, symmetric, triangle, unpacked
-from .._families.results import Estimated, PanelResults, Record
+from .._families.encoding import Content, as_json, packed, symmetric, triangle, unpacked
+from .._families.results import Estimated, PanelResults, Results
 from .._model.forms.base import Orders, Specification
 from .._model.forms.custom import CustomForm, SavedCustom
 from .._model.forms.echelon import Echelon
@@ -25,7 +25,7 @@ from .._prep.calendar import Schedule
 from .._prep.design import Design
 from .._prep.life import Life, Spell
 from .._prep.outliers import Outlier, Watch
-from .._prep.preprocessing import BoxCox, Steps
+from .._prep.preprocessing import BoxCox, Preprocessing
 from .._prep.relations import Relations
 from .._prep.support import Support
 from . import indexes
@@ -36,7 +36,7 @@ _FORMS = {
     "custom": SavedCustom,
     "factors": Factors,
 }
-Saved = Record | PanelResults
+Saved = Results | PanelResults
 _index_content = remembered(indexes.to_record)
 
 
@@ -49,7 +49,7 @@ def model_content(model: Model) -> Content:
         "form": _form_content(model),
         "seasonal_order": model.structure.seasons,
         "mean": model.mean,
-        "fixed": plain(model.fixed),
+        "fixed": as_json(model.fixed),
         "method": model.method,
         "truncate": model.truncate,
         **model.structure.shocks.options,
@@ -92,27 +92,27 @@ def _form_from(content: Content) -> Specification | None:
     return _FORMS[fields.pop("kind")](**fields) if fields else None
 
 
-def steps_content(steps: Steps) -> Content:
+def prep_content(prep: Preprocessing) -> Content:
     """Return what `steps_from` needs."""
-    schedule, relations = steps.design.schedule, steps.relations
+    schedule, relations = prep.design.schedule, prep.relations
     return {
-        **vars(steps),
-        "design": vars(steps.design) | {"schedule": schedule and asdict(schedule)},
-        "coefficients": packed(steps.coefficients),
-        "errors": packed(steps.errors),
+        **vars(prep),
+        "design": vars(prep.design) | {"schedule": schedule and asdict(schedule)},
+        "coefficients": packed(prep.coefficients),
+        "errors": packed(prep.errors),
         "lives": [
-            life and {f.name: getattr(life, f.name) for f in fields(Life)} for life in steps.lives
+            life and {f.name: getattr(life, f.name) for f in fields(Life)} for life in prep.lives
         ],
         "relations": relations and [relations.aside, packed(relations.weights)],
     }
 
 
-def steps_from(saved: Content) -> Steps:
+def prep_from(saved: Content) -> Preprocessing:
     """Invert `steps_content`."""
     design, relations, watch = saved["design"], saved["relations"], saved["watch"]
     own = design["schedule"]
     schedule = own and Schedule(**{key: _tuples(value) for key, value in own.items()})
-    return Steps(
+    return Preprocessing(
         tuple(BoxCox(*one) for one in saved["transforms"]),
         Design(design["rows"], schedule, _tuples(design["bends"])),
         unpacked(saved["coefficients"]),
@@ -136,62 +136,62 @@ def _tuples(value: Any) -> Any:
 
 
 @remembering()
-def to_content(record: Saved, data: bool) -> Content:
+def to_content(results: Saved, data: bool) -> Content:
     """Return the content of a file."""
-    if isinstance(record, Record):
-        return {"kind": "Fit", "model": _model(record), "members": [_member(record, data)]}
-    records = record.records()
+    if isinstance(results, Results):
+        return {"kind": "Fit", "model": _model(results), "members": [_member(results, data)]}
+    records = results.records()
     members = [
         {"id": indexes.label_record(key)} | _member(one, data)
-        for key, one in zip(record.ids, records, strict=True)
+        for key, one in zip(results.ids, records, strict=True)
     ]
-    content = {"kind": "Fits", "keys": indexes.label_record(record.keys), "members": members}
-    if record.batch:
-        return content | {"model": _model(record.batch)}
+    content = {"kind": "Fits", "keys": indexes.label_record(results.keys), "members": members}
+    if results.batch:
+        return content | {"model": _model(results.batch)}
     models: dict[str, tuple[int, Content]] = {}
     for member, one in zip(members, records, strict=True):
         model = _model(one)
         member["model"] = models.setdefault(repr(model), (len(models), model))[0]
-    names = {"series": record.series, "regressors": record.regressors}
+    names = {"series": results.series, "regressors": results.regressors}
     return content | {"model": names, "models": [model for _, model in models.values()]}
 
 
-def _model(record: Estimated) -> Content:
-    return model_content(record.model) | {"stderr": record.stderr_kind}
+def _model(results: Estimated) -> Content:
+    return model_content(results.model) | {"stderr": results.stderr_kind}
 
 
-def _member(record: Record, data: bool) -> Content:
-    e = record.estimates
+def _member(results: Results, data: bool) -> Content:
+    e = results.estimates
     content = {
-        "status": record.status.name,
+        "status": results.status.name,
         "message": e.message[0],
-        "loglike": plain(e.loglike[0]),
+        "loglike": as_json(e.loglike[0]),
         **{name: int(getattr(e, name)[0]) for name in COUNTS},
-        "estimates": plain(e.x[0]),
-        "gradient": plain(e.gradient[0]),
+        "estimates": as_json(e.x[0]),
+        "gradient": as_json(e.gradient[0]),
         "cov": triangle(e.cov[0]),
-        "parameters": plain(e.parameters[0]),
-        "shrink": plain(e.shrink[0]),
+        "parameters": as_json(e.parameters[0]),
+        "shrink": as_json(e.shrink[0]),
         "degenerate": bool(e.degenerate[0]),
-        "decisions": record.decisions,
-        "updated": record.is_updated,
-        "columns": _index_content(record.labels.columns),
-        "index": _index_content(record.labels.index),
-        "steps": record.steps and steps_content(record.steps),
+        "decisions": results.decisions,
+        "updated": results.is_updated,
+        "columns": _index_content(results.labels.columns),
+        "index": _index_content(results.labels.index),
+        "steps": results.prep and prep_content(results.prep),
         "noise": None,
         "memory": None,
     }
-    if not record.model.form.is_plain:
-        content |= {"plain": plain(e.plain[0]), "jacobian": plain(e.jacobian[0])}
-    if record.status != Status.BAD_DATA:
-        content |= record.family.encode(record)
+    if not results.model.form.is_reduced:
+        content |= {"plain": as_json(e.reduced[0]), "jacobian": as_json(e.jacobian[0])}
+    if results.status != Status.BAD_DATA:
+        content |= results.family.encode(results)
     if data:
-        content["data"] = {"y": packed(record.table.y[0]), "exog": packed(record.table.exog[0])}
+        content["data"] = {"y": packed(results.table.y[0]), "exog": packed(results.table.exog[0])}
     else:
-        content["checks"] = record.known_checks or headline(record)
-        digests = record.digests
-        if record.series is not None and record.labels.index is not None:
-            digests = Digests.of(np.hstack([record.table.y[0], record.table.exog[0]]))
+        content["checks"] = results.known_checks or headline(results)
+        digests = results.digests
+        if results.series is not None and results.labels.index is not None:
+            digests = Digests.of(np.hstack([results.table.y[0], results.table.exog[0]]))
         content["digests"] = digests and [packed(part) for part in digests]
     return content
 
@@ -204,15 +204,15 @@ def from_content(content: Content) -> Saved:
     if "models" in content:
         models = [(model_from(one), one["stderr"]) for one in content["models"]]
         each = ((one, _estimated_from([one], *models[one["model"]])) for one in saved)
-        batch, members = None, [_record_from(one, own, 0, known) for one, own in each]
+        batch, members = None, [_results_from(one, own, 0, known) for one, own in each]
     else:
         batch = _estimated_from(saved, model_from(described), described["stderr"])
         if content["kind"] == "Fit":
-            return _record_from(saved[0], batch, 0, known)
+            return _results_from(saved[0], batch, 0, known)
         members = [
             _member_from(one, batch.model, known)
             if "data" in one
-            else _record_from(one, batch, i, known)
+            else _results_from(one, batch, i, known)
             for i, one in enumerate(saved)
         ]
     ids = [indexes.label_from(one["id"]) for one in saved]
@@ -234,11 +234,11 @@ def _member_from(saved: Content, model: Model, known: dict[str, Any]) -> Member:
     return Member(y, exog, _labels_from(saved, model, known), model.regressors)
 
 
-def _record_from(saved: Content, batch: Estimated, i: int, known: dict[str, Any]) -> Record:
+def _results_from(saved: Content, batch: Estimated, i: int, known: dict[str, Any]) -> Results:
     """Return the record of the member whose estimates are at position `i` of the `batch`."""
     model = batch.model
     member = _member_from(saved, model, known) if "data" in saved else None
-    return Record(
+    return Results(
         model,
         batch.estimates.take(slice(i, i + 1)),
         batch.stderr_kind,
@@ -247,7 +247,7 @@ def _record_from(saved: Content, batch: Estimated, i: int, known: dict[str, Any]
         known_checks=[(label, text) for label, text in saved.get("checks", [])] or None,
         decisions=tuple((label, text) for label, text in saved["decisions"]),
         is_updated=bool(saved["updated"]),
-        steps=steps_from(saved["steps"]) if saved["steps"] else None,
+        prep=prep_from(saved["steps"]) if saved["steps"] else None,
         digests=Digests(*map(unpacked, saved["digests"])) if saved.get("digests") else None,
         **batch.family.decode(saved, model),
     )
@@ -257,7 +257,7 @@ def _estimated_from(saved: list[Content], model: Model, kind: str | None) -> Est
     e = Estimates.blank(len(saved), model, kind is not None)
     for i, one in enumerate(saved):
         e.status[i], e.message[i] = Status[one["status"]], one["message"]
-        e.x[i], e.plain[i] = one["estimates"], one.get("plain", one["estimates"])
+        e.x[i], e.reduced[i] = one["estimates"], one.get("plain", one["estimates"])
         e.jacobian[i] = one.get("jacobian", 0)
         e.cov[i] = symmetric(one["cov"], e.cov.shape[1])
         for name in ("gradient", "loglike", "parameters", "shrink", "degenerate", *COUNTS):

@@ -19,10 +19,7 @@ from .contents import Saved, from_content, model_from, to_content
 # What each version added to the model and to a member, with the values that earlier files imply.
 _MODEL: dict[int, Content] = {
     2: {"form": None, "shocks": "normal", "shrinkage": None, "aggregate": {}},
-    3: {
-        "volatility": None,
-        "stationary": True,
-    },
+    3: {"volatility": None, "stationary": True},
 }
 _MEMBER: dict[int, Content] = {
     2: {"shrink": [], "decisions": [], "updated": False},
@@ -40,7 +37,7 @@ def migrated(content: Content) -> Content:
     for version in (version for version in _MODEL if version > content["version"]):
         model, members = model | _MODEL[version], [one | _MEMBER[version] for one in members]
     if content["version"] == 1:
-        members = _with_verdicts(model, members)
+        members = _with_diagnostics(model, members)
     if content["version"] == 3:
         members = [one | {"steps": _with_lives(one)} if one["steps"] else one for one in members]
     return content | {"model": model, "members": members}
@@ -58,13 +55,13 @@ def _with_lives(member: Content) -> Content:
     return steps | {"supports": supports, "lives": lives, "once": []}
 
 
-def _with_verdicts(description: Content, members: list[Content]) -> list[Content]:
+def _with_diagnostics(description: Content, members: list[Content]) -> list[Content]:
     """Version 1 has no count of the parameters, and no verdict on degeneracy."""
     model, vectors = model_from(description), np.array([one["estimates"] for one in members], float)
-    verdicts = is_degenerate(model.structure, vectors, np.array([one["nobs"] for one in members]))
+    diagnoses = is_degenerate(model.structure, vectors, np.array([one["nobs"] for one in members]))
     return [
         one | {"parameters": int(model.free.sum()), "degenerate": verdict}
-        for one, verdict in zip(members, verdicts, strict=True)
+        for one, verdict in zip(members, diagnoses, strict=True)
     ]
 
 
@@ -85,9 +82,9 @@ class _LoadedFrom(NamedTuple):
 _sources: WeakKeyDictionary[Saved, _LoadedFrom] = WeakKeyDictionary()
 
 
-def derived(later: _Later, record: Saved) -> _Later:
+def derived(later: _Later, results: Saved) -> _Later:
     """Return `later`, an update of `record`, noting any file that it thereby comes from."""
-    if later is not record and (source := _sources.get(record)):
+    if later is not results and (source := _sources.get(results)):
         _sources[later] = _LoadedFrom(source.path, set(), source)
     return later
 
@@ -107,9 +104,9 @@ def _ending(checksum: object) -> bytes:
     return f',"sha256":"{checksum}"}}\n'.encode(errors="replace")
 
 
-def sealed(record: Saved, data: bool) -> Content:
+def sealed(results: Saved, data: bool) -> Content:
     """Return the content of a file, under its mark and version."""
-    return {"format": MARK, "version": VERSION, **to_content(record, data)}
+    return {"format": MARK, "version": VERSION, **to_content(results, data)}
 
 
 def opened(content: Content, source: object) -> Saved:
@@ -130,12 +127,12 @@ def _check_version(content: Content, source: object) -> None:
         )
 
 
-def save(record: Saved, path: str | PathLike[str], data: bool) -> None:
+def save(results: Saved, path: str | PathLike[str], data: bool) -> None:
     """Write `record` atomically, but not over what others saved after it was loaded from there."""
-    text = json.dumps(sealed(record, data), allow_nan=False, sort_keys=True, separators=(",", ":"))
+    text = json.dumps(sealed(results, data), allow_nan=False, sort_keys=True, separators=(",", ":"))
     body = text.encode()
     del text
-    ending, source = _ending(_checksum(body)), _sources.get(record)
+    ending, source = _ending(_checksum(body)), _sources.get(results)
     source = source if source and source.path == os.path.realpath(path) else None
     with locked(path):
         tail = _tail(path) if source and os.path.isfile(path) else ending
@@ -172,5 +169,5 @@ def load(path: str | PathLike[str]) -> Saved:
     del body
     if not is_intact and stated != _checksum(_canonical(content).encode()):
         raise ValueError(f"{path} is damaged or was edited: its checksum does not match")
-    _sources[record := opened(content, path)] = source
-    return record
+    _sources[results := opened(content, path)] = source
+    return results

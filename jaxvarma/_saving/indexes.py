@@ -33,17 +33,17 @@ def label_record(label: Any) -> Any:
     return str(label)
 
 
-def label_from(record: Any) -> Any:
+def label_from(entry: Any) -> Any:
     """Invert `label_record`."""
-    if not isinstance(record, dict):
-        return tuple(map(label_from, record)) if isinstance(record, list) else record
+    if not isinstance(entry, dict):
+        return tuple(map(label_from, entry)) if isinstance(entry, list) else entry
     import pandas as pd
 
-    if "period" in record:
-        return pd.Period(ordinal=record["period"], freq=record["freq"])
-    if "date" in record:
-        return datetime.date.fromisoformat(record["date"])
-    return pd.Timestamp(record["time"])
+    if "period" in entry:
+        return pd.Period(ordinal=entry["period"], freq=entry["freq"])
+    if "date" in entry:
+        return datetime.date.fromisoformat(entry["date"])
+    return pd.Timestamp(entry["time"])
 
 
 def to_record(index: pd.Index | None) -> dict[str, Any] | None:
@@ -52,7 +52,7 @@ def to_record(index: pd.Index | None) -> dict[str, Any] | None:
         return None
     import pandas as pd
 
-    record: dict[str, Any] = {"kind": "labels", "names": label_record(tuple(index.names))}
+    entry: dict[str, Any] = {"kind": "labels", "names": label_record(tuple(index.names))}
     if len(index) and type(index[0]) is not datetime.date:  # Plain dates are kept as labels.
         index = standard(index)
     step = freq_of(index) if isinstance(index, pd.DatetimeIndex) else TimeIndex(index).spacing
@@ -60,24 +60,20 @@ def to_record(index: pd.Index | None) -> dict[str, Any] | None:
         index = _in_named_zone(index)
         zone = None if index.tz is None else str(index.tz)
         freq = None if step is None else _offset_record(step)
-        record |= {"kind": "times", "unit": index.unit, "zone": zone, "freq": freq}
+        entry |= {"kind": "times", "unit": index.unit, "zone": zone, "freq": freq}
         values = index.asi8.tolist()
     elif isinstance(index, pd.PeriodIndex):
-        record |= {"kind": "periods", "freq": index.freqstr}
+        entry |= {"kind": "periods", "freq": index.freqstr}
         values = index.asi8.tolist()
     else:
         values = [label_record(label) for label in index]
-    is_time = record["kind"] == "times"
+    is_time = entry["kind"] == "times"
     if len(index) and step is not None and (is_time or isinstance(step, int | float)):
-        short = record | {
-            "first": values[0],
-            "step": None if is_time else step,
-            "count": len(index),
-        }
+        short = entry | {"first": values[0], "step": None if is_time else step, "count": len(index)}
         with contextlib.suppress(ValueError, TypeError):
             if _index_from(short).equals(index):
                 return short
-    return record | {"values": values}
+    return entry | {"values": values}
 
 
 def _in_named_zone(index: pd.DatetimeIndex) -> pd.DatetimeIndex:
@@ -106,33 +102,33 @@ def _in_named_zone(index: pd.DatetimeIndex) -> pd.DatetimeIndex:
     return index.tz_convert("UTC")
 
 
-def from_record(record: dict[str, Any] | None) -> pd.Index | None:
+def from_record(entry: dict[str, Any] | None) -> pd.Index | None:
     """Invert `to_record`."""
-    return None if record is None else _index_from(record)
+    return None if entry is None else _index_from(entry)
 
 
-def _index_from(record: dict[str, Any]) -> pd.Index:
+def _index_from(entry: dict[str, Any]) -> pd.Index:
     import pandas as pd
 
-    values = record.get("values")
-    if record["kind"] == "times":
-        ticks = np.array([record["first"]] if values is None else values, f"M8[{record['unit']}]")
+    values = entry.get("values")
+    if entry["kind"] == "times":
+        ticks = np.array([entry["first"]] if values is None else values, f"M8[{entry['unit']}]")
         index = pd.DatetimeIndex(ticks)
-        if record["zone"]:
-            index = index.tz_localize("UTC").tz_convert(record["zone"])
-        step = record["freq"] and _offset_from(record["freq"])
+        if entry["zone"]:
+            index = index.tz_localize("UTC").tz_convert(entry["zone"])
+        step = entry["freq"] and _offset_from(entry["freq"])
         if values is None:
-            index = pd.date_range(index[0], periods=record["count"], freq=step, unit=record["unit"])
+            index = pd.date_range(index[0], periods=entry["count"], freq=step, unit=entry["unit"])
         else:
             index = with_freq(index, step)
     else:
         if values is None:
-            values = (record["first"] + record["step"] * np.arange(record["count"])).tolist()
-        if record["kind"] == "periods":
-            index = pd.PeriodIndex.from_ordinals(values, freq=record["freq"])
+            values = (entry["first"] + entry["step"] * np.arange(entry["count"])).tolist()
+        if entry["kind"] == "periods":
+            index = pd.PeriodIndex.from_ordinals(values, freq=entry["freq"])
         else:
             index = pd.Index([label_from(value) for value in values])
-    return index.set_names(list(label_from(record["names"])))
+    return index.set_names(list(label_from(entry["names"])))
 
 
 def _offset_record(step: pd.offsets.BaseOffset) -> dict[str, Any]:
@@ -179,27 +175,27 @@ def _setting_record(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _setting_from(record: Any) -> Any:
+def _setting_from(entry: Any) -> Any:
     from dateutil.relativedelta import weekday
 
-    if not isinstance(record, dict):
-        return record
-    return weekday(**record) if "weekday" in record else datetime.timedelta(**record)
+    if not isinstance(entry, dict):
+        return entry
+    return weekday(**entry) if "weekday" in entry else datetime.timedelta(**entry)
 
 
-def _offset_from(record: dict[str, Any]) -> pd.offsets.BaseOffset:
+def _offset_from(entry: dict[str, Any]) -> pd.offsets.BaseOffset:
     """Invert `_offset_record`, or read one of the two further records of format version 1."""
     import pandas as pd
     from pandas.tseries.frequencies import to_offset
 
-    if "name" in record:
-        return to_offset(record["name"])
-    if "calendar" in record:
-        return pd.DateOffset(record["n"], **record["calendar"])
-    if "weekmask" in record:
-        return pd.offsets.CustomBusinessDay(**record)
-    kind = getattr(pd.offsets, record["type"], None)
+    if "name" in entry:
+        return to_offset(entry["name"])
+    if "calendar" in entry:
+        return pd.DateOffset(entry["n"], **entry["calendar"])
+    if "weekmask" in entry:
+        return pd.offsets.CustomBusinessDay(**entry)
+    kind = getattr(pd.offsets, entry["type"], None)
     if not isinstance(kind, type) or not issubclass(kind, pd.offsets.BaseOffset):
-        raise ValueError(f"pandas has no date offset {record['type']!r}")
-    settings = {name: _setting_from(value) for name, value in record["settings"].items()}
-    return kind(record["n"], normalize=record["normalize"], **settings)
+        raise ValueError(f"pandas has no date offset {entry['type']!r}")
+    settings = {name: _setting_from(value) for name, value in entry["settings"].items()}
+    return kind(entry["n"], normalize=entry["normalize"], **settings)

@@ -16,7 +16,7 @@ import numpy as np
 
 from .._data.labels import Labels
 from .._families.encoding import Content
-from .._families.results import Record
+from .._families.results import Results
 from .contents import Saved
 from .file import MARK, opened, sealed
 
@@ -37,27 +37,27 @@ _AS_THEY_ARE = (
 )
 
 
-def pickled(record: Saved) -> Content:
+def pickled(results: Saved) -> Content:
     """Return all of `record`, with the data if it has them."""
-    if isinstance(record, Record):
-        first, ids, labels = record, [], [record.labels]
+    if isinstance(results, Results):
+        first, ids, labels = results, [], [results.labels]
     else:
-        first, ids, labels = record.member(0), record.ids, [one.labels for one in record.members]
+        first, ids, labels = results.member(0), results.ids, [one.labels for one in results.members]
     natives = [(one.names, one.columns, one.index) for one in labels]
-    return {"content": sealed(record, first.series is not None), "ids": ids, "labels": natives}
+    return {"content": sealed(results, first.series is not None), "ids": ids, "labels": natives}
 
 
 def unpickled(state: Content) -> Saved:
     """Invert `pickled`."""
-    record, labels = opened(state["content"], "the pickle"), [Labels(*x) for x in state["labels"]]
-    if isinstance(record, Record):
-        return replace(record, labels=labels[0])
-    old: list[Any] = record.members
+    results, labels = opened(state["content"], "the pickle"), [Labels(*x) for x in state["labels"]]
+    if isinstance(results, Results):
+        return replace(results, labels=labels[0])
+    old: list[Any] = results.members
     members = [
-        replace(one, labels=own) if isinstance(one, Record) else one._replace(labels=own)
+        replace(one, labels=own) if isinstance(one, Results) else one._replace(labels=own)
         for one, own in zip(old, labels, strict=True)
     ]
-    return replace(record, ids=state["ids"], members=members)
+    return replace(results, ids=state["ids"], members=members)
 
 
 class StandIn(types.SimpleNamespace):

@@ -12,7 +12,7 @@ from .._api.fit import Fit
 from .._data.dates import TimeIndex, is_positional
 from .._data.frequency import with_freq
 from .._distributions.base import Distribution, variances
-from .._forecast.forecasting import Question, one_step, predictive
+from .._forecast.forecasting import ForecastRequest, one_step, predictive
 from .._forecast.refiltering import can_filter, with_other_data
 from .exact_relations import estimate_anyway, values_of
 
@@ -166,21 +166,18 @@ class Forecaster(BaseForecaster):
 
         If `y` is too short to start the differences, the fit stays, and predictions are NaN.
         """
-        record, before, y = (
-            fit._record,
+        results, before, y = (
+            fit._results,
             self._split.modelled(self._y_to_cutoff),
             self._split.modelled(y),
         )
-        if not can_filter(record, y.to_numpy()):
+        if not can_filter(results, y.to_numpy()):
             return fit
-        n, old_exog = (
-            len(before),
-            exog_beside(self._y_to_cutoff, self._cur_X, self._has_sums),
-        )
-        is_continuation = n == record.length and y.iloc[:n].equals(before)
+        n, old_exog = (len(before), exog_beside(self._y_to_cutoff, self._cur_X, self._has_sums))
+        is_continuation = n == results.length and y.iloc[:n].equals(before)
         if is_continuation and (exog is None or exog.iloc[:n].equals(old_exog)):
             return fit.update(y.iloc[n:], None if exog is None else exog.iloc[n:])
-        return Fit(with_other_data(record, y, exog))
+        return Fit(with_other_data(results, y, exog))
 
     def _end(self) -> pd.Index:
         """The cutoff. After an update by a single row, sktime's own may have lost its frequency."""
@@ -197,25 +194,25 @@ class Forecaster(BaseForecaster):
         it, the prediction from the rows before.
         """
         y, end, split = self._y_to_cutoff, self._end(), self._split
-        record = None if self.fit_ is None else self.fit_._record
+        results = None if self.fit_ is None else self.fit_._results
         labels, steps = fh.to_absolute_index(end), fh.to_relative(end).to_numpy()
         result, first = np.full((len(labels), len(columns)), np.nan), split.row_of_first(y)
-        has_started = record is None or can_filter(record, split.modelled(y).to_numpy())
+        has_started = results is None or can_filter(results, split.modelled(y).to_numpy())
         if has_started and (is_ahead := steps > 0).any():
             every, reach = (
                 np.arange(steps.max()),
-                record.structure.aggregation.reach if record else 0,
+                results.structure.aggregation.reach if results else 0,
             )
             later = ForecastingHorizon(every + 1, freq=fh.freq).to_absolute_index(end)
             exog = exog_ahead(self._cur_X, X, later, steps[is_ahead], reach)
-            question = Question(len(every), exog, aggregated=True)
-            base = None if record is None else predictive(record, question)[0]
+            request = ForecastRequest(len(every), exog, aggregated=True)
+            base = None if results is None else predictive(results, request)[0]
             ahead = split.whole(base, values_of(exog, len(every)), first + len(y) + every)
             result[is_ahead] = figure(ahead).reshape(-1, len(columns))[steps[is_ahead] - 1]
         positions = y.index.get_indexer(labels)
         if has_started and len(rows := positions[positions >= 0]):
             exog = values_of(exog_beside(y, self._cur_X, self._has_sums), len(y))
-            base = None if record is None else one_step(record, rows)
+            base = None if results is None else one_step(results, rows)
             within = split.whole(base, exog[rows], first + rows)
             result[positions >= 0] = figure(within).reshape(-1, len(columns))
         return pd.DataFrame(result, labels.rename(y.index.name), columns)

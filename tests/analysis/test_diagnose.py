@@ -29,12 +29,12 @@ def fit():
 
 
 def headline(fit):
-    return diagnostics.headline(fit._record)
+    return diagnostics.headline(fit._results)
 
 
 def moved(fit, **blocks):
-    x = fit._record.structure.join(fit.coef | blocks, (1,))
-    return oracle.altered(fit, estimates=replace(fit._record.estimates, x=x, plain=x))
+    x = fit._results.structure.join(fit.coef | blocks, (1,))
+    return oracle.altered(fit, estimates=replace(fit._results.estimates, x=x, plain=x))
 
 
 def test_statistics_are_those_of_statsmodels(fit):
@@ -77,7 +77,7 @@ def test_size():
 def test_size_with_gaps(fit):
     """The true model takes in rows with a fifth of their cells missing, so nothing is fitted."""
     known, rng, p = moved(fit, **TRUTH._asdict()), np.random.default_rng(4), []
-    known = oracle.altered(known, series=known._record.data.resized(1, np.array([1])))
+    known = oracle.altered(known, series=known._results.data.resized(1, np.array([1])))
     for seed in range(150):
         rows = oracle.sample(seed, TRUTH, 230)
         rows[rng.random(rows.shape) < 0.2] = rows[:10] = np.nan
@@ -102,7 +102,7 @@ def test_gaps_and_pieces_give_the_residuals_of_the_fit(fit, airline, monkeypatch
     np.testing.assert_allclose(longer.diagnose(5).cross_correlation, expected, atol=1e-12)
     expected = airline.residuals("standardized")
     np.testing.assert_allclose(
-        diagnostics.standardized_errors(airline._record), expected, atol=1e-9
+        diagnostics.standardized_errors(airline._results), expected, atol=1e-9
     )
 
 
@@ -146,7 +146,7 @@ def test_summary_keeps_the_checks_through_saving_and_says_when_they_are_old(fit,
 
 def test_summary_never_raises(fit):
     for n in (1, 2, 4, 5, 6, 9):
-        short = oracle.altered(fit, series=fit._record.data.resized(n, np.array([n])))
+        short = oracle.altered(fit, series=fit._results.data.resized(n, np.array([n])))
         assert ("the tests need 5" if n < 5 else "Hosking") in short.summary()
     broken = [{"sigma": np.ones((2, 2))}, {"phi": np.eye(2)}, {"mu": np.array([np.nan, 0])}]
     for blocks in broken:

@@ -142,9 +142,9 @@ def test_wald_refuses_bad_restrictions(fit, function, message):
 
 
 def test_only_the_standard_errors_in_use_are_needed(fit):
-    cov = fit._record.estimates.cov.copy()
+    cov = fit._results.estimates.cov.copy()
     cov[0, 5], cov[0, :, 5] = np.nan, np.nan  # theta1[a,b]
-    lacking = oracle.altered(fit, estimates=dataclasses.replace(fit._record.estimates, cov=cov))
+    lacking = oracle.altered(fit, estimates=dataclasses.replace(fit._results.estimates, cov=cov))
     assert_allclose(lacking.granger("a"), fit.granger("a"))
     for test in (lambda: lacking.granger("b"), lambda: lacking.wald(lambda c: c["theta"])):
         with pytest.raises(ValueError, match="no standard error"):

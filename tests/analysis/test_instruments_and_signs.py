@@ -26,8 +26,8 @@ def simulated(model, seed=0, rows=ROWS):
 
 def certain(fit):
     """The fit, with estimates that have almost no error."""
-    estimates = replace(fit._record.estimates, cov=fit._record.estimates.cov * 1e-8)
-    return jv.Fit(replace(fit._record, estimates=estimates))
+    estimates = replace(fit._results.estimates, cov=fit._results.estimates.cov * 1e-8)
+    return jv.Fit(replace(fit._results, estimates=estimates))
 
 
 @pytest.fixture(scope="module")
@@ -49,7 +49,7 @@ def test_cholesky_is_orthogonal(study):
 def test_an_instrument_is_two_stage_least_squares(study):
     fit, z, truth = study
     found = fit.impulse_response(6, identify={"instrument": z, "series": "a"})
-    errors = fit._record.data.y[0] - fit.fitted()
+    errors = fit._results.data.y[0] - fit.fitted()
     used = ~np.isnan(errors).any(axis=1) & ~np.isnan(z)
     (own, other), design = errors[used].T, np.column_stack([np.ones(used.sum()), z[used]])
     first = design @ np.linalg.lstsq(design, own)[0]
@@ -65,7 +65,7 @@ def test_an_instrument_is_two_stage_least_squares(study):
 
 
 def test_the_first_residual_as_instrument_gives_choleskys_shock(study):
-    y = np.nan_to_num(study[0]._record.data.y[0])
+    y = np.nan_to_num(study[0]._results.data.y[0])
     errors = y - invented(2, (1, 1), y).fitted()
     fit = invented(2, (1, 1), y, fixed={"sigma": np.cov(errors.T)})
     identify = {"instrument": (y - fit.fitted())[:, 0], "series": 0}
@@ -79,8 +79,8 @@ def test_the_first_residual_as_instrument_gives_choleskys_shock(study):
 def test_an_instrument_is_matched_by_date(study):
     fit, z, _ = study
     index = pd.period_range("1990-01", periods=ROWS, freq="M")
-    labels = replace(fit._record.labels, index=index, columns=pd.Index(["a", "b"]))
-    dated, named = jv.Fit(replace(fit._record, labels=labels)), pd.Series(z, index).dropna()
+    labels = replace(fit._results.labels, index=index, columns=pd.Index(["a", "b"]))
+    dated, named = jv.Fit(replace(fit._results, labels=labels)), pd.Series(z, index).dropna()
 
     def responses(fit, z):
         return fit.impulse_response(2, identify={"instrument": z, "series": "a"})

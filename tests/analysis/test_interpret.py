@@ -41,8 +41,8 @@ def shares(psi):
 
 def check_bands(bands, fit, function):
     """Compare with the delta method by finite differences of `function(params)`."""
-    x, free = fit._record.estimates.x[0], fit._record.model.free
-    slopes = oracle.slope(lambda x: function(fit._record.structure.params(x)), x)[..., free]
+    x, free = fit._results.estimates.x[0], fit._results.model.free
+    slopes = oracle.slope(lambda x: function(fit._results.structure.params(x)), x)[..., free]
     stderr = np.sqrt(np.einsum("...a,ab,...b->...", slopes, fit.cov_params, slopes))
     np.testing.assert_allclose(bands.mean, function(fit.params), atol=1e-12)
     np.testing.assert_allclose(bands.stderr, stderr, rtol=1e-6, atol=1e-10)
@@ -77,8 +77,8 @@ def test_fixed_entries_add_no_uncertainty():
 def test_bands_are_nan_just_where_a_missing_error_is_needed(fit):
     def without(prefix):
         void = np.array([name.startswith(prefix) for name in fit.names])
-        cov = np.where(void | void[:, None], np.nan, fit._record.estimates.cov)
-        return oracle.altered(fit, estimates=replace(fit._record.estimates, cov=cov))
+        cov = np.where(void | void[:, None], np.nan, fit._results.estimates.cov)
+        return oracle.altered(fit, estimates=replace(fit._results.estimates, cov=cov))
 
     whole = fit.impulse_response(3).stderr
     for unneeded in ("mu", "sigma"):

@@ -58,7 +58,7 @@ def test_it_agrees_with_the_filter_for_every_form_and_after_update(order, y, opt
         options = options | {"fixed": fixed}
     fit = invented(2, order, y, **options)
     updated = fit.update(y[-2:] + 1, options.get("exog", X)[:2] if "exog" in options else None)
-    expected = fit._record.filter.loglike + updated.loglike
+    expected = fit._results.filter.loglike + updated.loglike
     assert np.isfinite(expected)
     assert_allclose(once(updated.likelihood(), updated.coef), expected, 1e-9)
 
@@ -113,7 +113,7 @@ def test_the_multistep_likelihood_with_closures_gaps_and_a_calendar():
     y.loc[days.day_of_week == 6, "a"], y.iloc[50:54, 1], y["idle"] = 0, np.nan, 0.0
     with oracle.quietly():
         fit = jv.auto(y[:200], volatility="garch")
-    assert fit._record.noise
+    assert fit._results.noise
     f = fit.likelihood()
     assert_allclose(once(f, fit.coef), fit.loglike, 1e-9)
     both = oracle.jit_once(jax.value_and_grad(f))

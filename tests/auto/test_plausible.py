@@ -137,7 +137,7 @@ def test_an_old_closure_is_named_and_does_not_recur(seed):
 
 
 def _transformed(y, fit):
-    return fit._record.steps.transformed(y.to_numpy()[:, None])[:, 0]
+    return fit._results.prep.transformed(y.to_numpy()[:, None])[:, 0]
 
 
 @pytest.mark.parametrize("days", [2, 3, 10])

@@ -59,12 +59,12 @@ def assert_same_forecast(one, other, rtol=1e-8):
 
 def test_every_family_is_tested():
     assert {p.name for p in pkgutil.iter_modules(_families.__path__) if p.ispkg} == set(MODELS)
-    assert [fitted(name, None)._record.model.family for name in MODELS] == list(MODELS)
+    assert [fitted(name, None)._results.model.family for name in MODELS] == list(MODELS)
 
 
 def test_the_likelihood_is_the_density_of_the_one_step_errors(family):
     fit = fitted(family, None)
-    errors, run = Y[:SAMPLE] - fit.fitted(), fit._record.filter
+    errors, run = Y[:SAMPLE] - fit.fitted(), fit._results.filter
     cov, seen = run.one_step_cov(np.arange(SAMPLE)), ~np.isnan(errors)
     densities = [
         multivariate_normal.logpdf(errors[t, seen[t]], cov=cov[t][np.ix_(seen[t], seen[t])])
@@ -87,7 +87,7 @@ def test_smoothing_keeps_the_data_and_fills_the_gap(fit):
 def test_updates_give_what_one_pass_over_all_the_rows_gives(fit):
     updated = fit.update(Y[SAMPLE : SAMPLE + 3]).update(Y[SAMPLE + 3 :])
     assert_same_forecast(updated, fit.update(Y[SAMPLE:]))
-    record = updated._record
+    record = updated._results
     assert_allclose(updated.loglike, record.scored().loglike, 1e-10)
     assert updated.nobs == fit.nobs + 10
     for name, value in record.state._asdict().items():
@@ -99,7 +99,7 @@ def test_one_update_finds_the_outliers_that_single_rows_do(family):
     later[[3, 7], 1] += 15
     by_rows = reduce(lambda own, row: own.update(row[None]), later, fit)
     at_once = fit.update(later)
-    found, expected = (own._record.steps.outliers for own in (at_once, by_rows))
+    found, expected = (own._results.prep.outliers for own in (at_once, by_rows))
     assert [one[:2] for one in found][-2:] == [(SAMPLE + 3, 1), (SAMPLE + 7, 1)]
     assert_allclose([one.size for one in found], [one.size for one in expected])
     assert_same_forecast(at_once, by_rows)

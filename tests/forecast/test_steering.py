@@ -36,7 +36,7 @@ def var(y):
 
 def free_forecast(fit):
     """The dense mean and joint covariance of the later cells."""
-    w = np.vstack([fit._record.data.y[0] - fit.params.mu, np.full((STEPS, 2), N)]).ravel()
+    w = np.vstack([fit._results.data.y[0] - fit.params.mu, np.full((STEPS, 2), N)]).ravel()
     cov, seen = oracle.covariance(fit.params, len(w) // 2), ~np.isnan(w)
     gain = np.linalg.solve(cov[np.ix_(seen, seen)], cov[seen]).T
     later = slice(-2 * STEPS, None)

@@ -95,7 +95,7 @@ def test_the_evidence_is_that_of_quadrature():
     truth = jv.Params(np.array([[[0.6]]]), np.array([[[-0.4]]]), np.eye(1), np.zeros(1))
     y = np.random.default_rng(0).normal(size=400)
     y = scipy.signal.lfilter([1, 0.4], [1, -0.6], y)[200:, None]
-    record = jv.fit(y, jv.Echelon((1,)), mean=False, fixed={"sigma": [[1.0]]})._record
+    record = jv.fit(y, jv.Echelon((1,)), mean=False, fixed={"sigma": [[1.0]]})._results
     axis = np.arange(-0.95, 0.96, 0.02)
     grid = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2, 1, 1, 1)
     with jax.enable_x64(True):

@@ -16,5 +16,5 @@ def test_the_two_halves_of_the_hessian_agree(monkeypatch):
     with oracle.quietly():
         fit = jv.fit(y, (1, 1), starts=1, fixed={"theta": 0.3 * np.eye(8) + np.diag([np.nan] * 8)})
     assert_allclose(fit.loglike, oracle.loglike(fit.params, y), 1e-10)
-    hessian = found[0][0][:, fit._record.model.free]
+    hessian = found[0][0][:, fit._results.model.free]
     assert_allclose(hessian, hessian.T, atol=1e-9 * np.abs(hessian).max())

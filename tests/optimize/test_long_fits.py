@@ -45,7 +45,7 @@ def test_a_forecast_keeps_no_matrix_for_each_row():
     m, rows = 24, 20_000
     y = np.random.default_rng(0).normal(size=(rows, m))
     fit = jv.fit(y, (0, 0), stderr=None)
-    whole = filter_series(fit._record.structure, fit._record.estimates.plain, fit._record.data)
+    whole = filter_series(fit._results.structure, fit._results.estimates.reduced, fit._results.data)
     tracemalloc.start()
     ahead = fit.forecast(1)
     peak = tracemalloc.get_traced_memory()[1]

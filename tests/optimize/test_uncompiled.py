@@ -72,7 +72,7 @@ def test_a_fit_has_the_dense_likelihood(d, cells):
     y = with_gaps(np.where(d, Y.cumsum(axis=0), Y), cells)
     model = specify(("a", "b"), (), (1, d, 1), mean=d == 0)
     found = estimate(model, Series.of([y], [X[:, :0]]), Options(None, starts=1, compiles=False))
-    params = model.structure.params(found.plain[0])
+    params = model.structure.params(found.reduced[0])
     projection = np.diag(np.broadcast_to(d, 2)).astype(float)
     dense = oracle.projected(params, y, projection)[0] if d else oracle.loglike(params, y)
     assert found.status[0] == jv.Status.CONVERGED

@@ -90,7 +90,7 @@ def test_a_bad_fan_is_refused(fit, options, message):
 )
 def test_time_axis(fit, index, following):
     dated = oracle.altered(
-        fit, labels=replace(fit._record.labels, index=index, columns=pd.Index(["a", "b"]))
+        fit, labels=replace(fit._results.labels, index=index, columns=pd.Index(["a", "b"]))
     )
     figure = dated.plot_forecast(1)
     assert figure.axes[0].lines[-1].get_xdata()[0] == following

@@ -12,7 +12,7 @@ import pytest
 
 import jaxvarma
 from jaxvarma._runtime import disk_cache, programs
-from jaxvarma._runtime.compiler import Effort
+from jaxvarma._runtime.compiler import OptimizationLevel
 from jaxvarma._runtime.jobs import Runner
 
 UPGRADES = """
@@ -73,7 +73,7 @@ def test_a_programs_random_numbers_ignore_the_users_setting(monkeypatch):
         (expected,) = drawn(None, np.zeros(4))
     with jax.enable_x64(True), jax.threefry_partitionable(False):
         assert not np.allclose(drawn(None, np.zeros(4))[0], expected)
-        (found,) = Runner(drawn, None, (), Effort.QUICK)(np.arange(1), np.zeros((1, 4)))
+        (found,) = Runner(drawn, None, (), OptimizationLevel.QUICK)(np.arange(1), np.zeros((1, 4)))
     np.testing.assert_array_equal(found[0], expected)
 
 
@@ -83,7 +83,9 @@ def test_a_samplers_key_names_the_libraries_that_it_was_traced_from():
 
     from jaxvarma._bayes.density import Chart
 
-    key = programs._key(Runner(drawn, Chart(None, (), False, None), (), Effort.QUICK).recipe(()))
+    key = programs._key(
+        Runner(drawn, Chart(None, (), False, None), (), OptimizationLevel.QUICK).key(())
+    )
     assert repr(blackjax.__version__) in key and repr(numpyro.__version__) in key
 
 

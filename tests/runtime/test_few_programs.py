@@ -60,7 +60,7 @@ def test_auto_with_its_summary_and_forecasts_compiles_nothing(m, rows, freq, wal
     y.iloc[30, -1] += 30 * (extra == "outlier")
     past, later = (x[:rows], x[rows:]) if extra == "regressor" else (None, None)
     fit = jv.auto(y, exog=past)
-    assert fit.converged and fit.summary() and (fit._record.noise is None) == (m > 1)
+    assert fit.converged and fit.summary() and (fit._results.noise is None) == (m > 1)
     assert np.isfinite(fit.forecast(4, later, estimation_error=m > 1).upper).all(axis=None)
     assert built == []
 
@@ -89,7 +89,7 @@ def test_warm_knows_the_programs_of_other_orders_and_lengths(monkeypatch):
     def refuse(recipe):
         raise Asked(recipe)
 
-    recipes = fitting.general_recipes()
+    recipes = fitting.general_keys()
     monkeypatch.setattr(problem, "_allowance", lambda *_: None)
     monkeypatch.setattr("jaxvarma._optimize.maximize.prefetch", refuse)
     cases = [(1, (0, 1, 1), (0, 1, 1, 12)), (1, (3, 0), None), (3, (2, 1), None), (4, (4, 0), None)]
@@ -101,7 +101,7 @@ def test_warm_knows_the_programs_of_other_orders_and_lengths(monkeypatch):
 
 
 def test_warm_fills_the_cache_or_says_why_not(tmp_path, monkeypatch, capsys):
-    recipes = [runner(k).recipe(((),)) for k in range(4)]
+    recipes = [runner(k).key(((),)) for k in range(4)]
     monkeypatch.setattr(fitting, "general_recipes", lambda: recipes)
     monkeypatch.setattr(programs, "_programs", {})
     monkeypatch.setenv("JAXVARMA_CACHE", str(tmp_path / "cache"))

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from jaxvarma._runtime import compiler, executors, programs
-from jaxvarma._runtime.compiler import Effort
+from jaxvarma._runtime.compiler import OptimizationLevel
 from jaxvarma._runtime.executors import completed
 from jaxvarma._runtime.jobs import Runner
 
@@ -25,7 +25,7 @@ def shifted(setting, x):
 
 
 def runner(setting):
-    return Runner(shifted, setting, (), Effort.QUICK)
+    return Runner(shifted, setting, (), OptimizationLevel.QUICK)
 
 
 def run(setting):
@@ -42,9 +42,9 @@ def no_programs(monkeypatch):
 
 def test_the_least_recently_used_go_and_one_in_use_still_runs(no_programs, monkeypatch):
     monkeypatch.setattr(programs, "MOST_PROGRAMS", 8)
-    recipe = runner(100).recipe(((),))
+    recipe = runner(100).key(((),))
     in_use = programs.program(recipe)
-    idle = weakref.ref(programs.program(runner(101).recipe(((),))).executable)
+    idle = weakref.ref(programs.program(runner(101).key(((),))).executable)
     for setting in range(1, 10):
         run(0)
         run(setting)
@@ -165,7 +165,7 @@ def squared(setting, a):
 def test_the_users_matmul_precision_is_not_felt(precision):
     a = np.random.default_rng(0).normal(size=(1, 3, 3))
     with jax.default_matmul_precision(precision):
-        (found,) = Runner(squared, precision, (), Effort.QUICK)(np.arange(1), a)
+        (found,) = Runner(squared, precision, (), OptimizationLevel.QUICK)(np.arange(1), a)
     np.testing.assert_allclose(found, a @ a, rtol=1e-13)
 
 

@@ -86,7 +86,7 @@ def cache(tmp_path, monkeypatch):
 
     def run(setting=1):
         monkeypatch.setattr(programs, "_programs", {})
-        runner = Runner(cubes, setting, (), compiler.Effort.FUSED)
+        runner = Runner(cubes, setting, (), compiler.OptimizationLevel.FUSED)
         assert_allclose(runner(np.arange(2), np.array([2.0, 3]))[0], np.array([8, 27]) + setting)
         return len(builds)
 
@@ -184,7 +184,9 @@ def users_function(name, a):
 @pytest.mark.parametrize("name", BEYOND_ONE_FUNCTION)
 def test_a_small_program_may_call_the_runtime(name):
     a = np.array([[3.0, 1, 0.5], [1, 2, 0.2], [0.5, 0.2, 1]])
-    (found,) = Runner(users_function, name, (), compiler.Effort.QUICK)(np.arange(1), a[None])
+    (found,) = Runner(users_function, name, (), compiler.OptimizationLevel.QUICK)(
+        np.arange(1), a[None]
+    )
     assert_allclose(found[0], BEYOND_ONE_FUNCTION[name](np, a), 1e-12, 1e-14)
 
 
@@ -200,10 +202,10 @@ def test_a_program_from_the_cache_of_jax_itself_leaves_no_broken_entry(tmp_path)
 
 
 def test_work_spread_over_threads_keeps_its_order_and_its_errors():
-    runner = Runner(cubes, 1, (), compiler.Effort.FUSED, job_seconds=1.0)
+    runner = Runner(cubes, 1, (), compiler.OptimizationLevel.FUSED, job_seconds=1.0)
     x = np.arange(100.0)
     assert_allclose(runner(np.arange(100), x)[0], x**3 + 1)
-    short = Runner(sums, 0, (np.ones(3),), compiler.Effort.FUSED, job_seconds=1.0)
+    short = Runner(sums, 0, (np.ones(3),), compiler.OptimizationLevel.FUSED, job_seconds=1.0)
     with pytest.raises(IndexError):
         short(np.array([0, 1, 2, 3]), x[:4])
 

@@ -9,11 +9,11 @@ import numpy as np
 from ..._core.params import checked_count, checked_flag
 from ..._data.labels import DataFrame, Frame, Labels
 from ..._data.series import difference
-from ..._families.delta import NOT_DYNAMIC, slopes_along
-from ..._families.results import Record
+from ..._families.delta import NOT_DYNAMIC, jacobian_along
+from ..._families.results import Results
 from ..._kalman import filter
 from ..._model.structure import Structure
-from ..._prep.preprocessing import Steps
+from ..._prep.preprocessing import Preprocessing
 from ..components import impute
 from ..text import check_level, normal_quantile
 from .scheme import (
@@ -61,7 +61,7 @@ class SignBands(Bands):
 
 
 def impulse_response(
-    record: Record,
+    results: Results,
     steps: int,
     orthogonal: bool,
     cumulative: bool,
@@ -72,16 +72,18 @@ def impulse_response(
 ) -> Bands:
     """See `Fit.impulse_response`. A posterior passes its `draws` of the plain vector."""
     kind = "cumulative" if checked_flag("cumulative", cumulative) else "responses"
-    if record.family.latent:
-        return _of_factors(record, checked_count("steps", steps) + 1, kind, level, identify)
-    outcome = ResponseRequest.checked(record.model, checked_count("steps", steps) + 1, levels, kind)
+    if results.family.latent:
+        return _of_factors(results, checked_count("steps", steps) + 1, kind, level, identify)
+    outcome = ResponseRequest.checked(
+        results.model, checked_count("steps", steps) + 1, levels, kind
+    )
     is_orthogonal = checked_flag("orthogonal", orthogonal) or identify is not None
-    scheme = read_scheme(record, identify) if is_orthogonal else Unit()
-    return _bands(record, scheme, outcome, level, draws)
+    scheme = read_scheme(results, identify) if is_orthogonal else Unit()
+    return _bands(results, scheme, outcome, level, draws)
 
 
 def variance_decomposition(
-    record: Record,
+    results: Results,
     steps: int,
     levels: bool,
     level: float,
@@ -89,41 +91,45 @@ def variance_decomposition(
     draws: np.ndarray | None = None,
 ) -> Bands:
     """See `Fit.variance_decomposition`."""
-    if record.family.latent:
-        bands = _of_factors(record, checked_count("steps", steps, 1), "shares", level, identify)
+    if results.family.latent:
+        bands = _of_factors(results, checked_count("steps", steps, 1), "shares", level, identify)
     else:
         outcome = ResponseRequest.checked(
-            record.model, checked_count("steps", steps, 1), levels, "shares"
+            results.model, checked_count("steps", steps, 1), levels, "shares"
         )
-        bands = _bands(record, read_scheme(record, identify), outcome, level, draws)
+        bands = _bands(results, read_scheme(results, identify), outcome, level, draws)
     bands.stderr[bands.mean == 1] = 0  # A whole share is at its maximum: any slope is rounding.
     for limit in (bands.lower, bands.upper):
         limit[:] = np.where(bands.mean == 1, 1, limit.clip(0, 1))
     return bands
 
 
-def _of_factors(record: Record, rows: int, kind: str, level: float, identify: object) -> Bands:
-    assert record.family.latent
+def _of_factors(results: Results, rows: int, kind: str, level: float, identify: object) -> Bands:
+    assert results.family.latent
     check_level(level)
-    mean, stderr = record.family.latent.responses(record, rows, kind, identify)
+    mean, stderr = results.family.latent.responses(results, rows, kind, identify)
     reach = normal_quantile(level) * stderr
     return Bands(mean, stderr, mean - reach, mean + reach)
 
 
 def _bands(
-    record: Record, scheme: Scheme, outcome: ResponseRequest, level: float, draws: np.ndarray | None
+    results: Results,
+    scheme: Scheme,
+    outcome: ResponseRequest,
+    level: float,
+    draws: np.ndarray | None,
 ) -> Bands:
-    record.check_fitted()
+    results.check_fitted()
     check_level(level)
     found = (
-        scheme.uncertainty(record, NOT_DYNAMIC) if draws is None else scheme.sample(record, draws)
+        scheme.uncertainty(results, NOT_DYNAMIC) if draws is None else scheme.sample(results, draws)
     )
     with np.errstate(over="ignore", invalid="ignore"):
         if isinstance(found, Sample):
             return _with_notes(_of_draws(found, outcome, level), found.notes)
-        bands = _delta_method(record.plain, found, outcome, level)
+        bands = _delta_method(results.reduced, found, outcome, level)
         if isinstance(scheme, Instrument) and outcome.kind != "shares":
-            bands = _with_drawn_limits(bands, record.plain, found, outcome, level)
+            bands = _with_drawn_limits(bands, results.reduced, found, outcome, level)
         return _with_notes(bands, found.notes)
 
 
@@ -145,7 +151,7 @@ def _delta_method(
 
     def along(part: slice) -> np.ndarray:
         turns = found.turns[part].reshape(-1, found.impact.size)
-        return slopes_along(at, point, np.hstack([found.directions[part], turns]))
+        return jacobian_along(at, point, np.hstack([found.directions[part], turns]))
 
     (mean,), (void_slope,) = at(point[None]), along(slice(1))
     variance = np.zeros_like(mean)
@@ -220,58 +226,60 @@ class History:
         return pd.DataFrame(values.reshape(len(values), -1), self._labels.index, columns)
 
 
-def historical_decomposition(record: Record, identify: Identify | None, levels: bool) -> History:
+def historical_decomposition(results: Results, identify: Identify | None, levels: bool) -> History:
     """See `Fit.historical_decomposition`."""
-    record.check_fitted()
-    s, steps = record.structure, record.steps
-    in_levels = checked_flag("levels", levels) or record.model.form.in_levels
-    if latent := record.family.latent:
-        (shocks, shares), names = latent.contributions(record, identify), latent.names(record)
+    results.check_fitted()
+    s, prep = results.structure, results.prep
+    in_levels = checked_flag("levels", levels) or results.model.form.in_levels
+    if latent := results.family.latent:
+        (shocks, shares), names = latent.contributions(results, identify), latent.names(results)
     else:
-        if record.data.y.size * s.m > _MOST_CELLS:
+        if results.data.y.size * s.m > _MOST_CELLS:
             raise ValueError(f"the decomposition would have more than {_MOST_CELLS} numbers")
-        shocks, impact, names = _shocks(record, identify)
+        shocks, impact, names = _shocks(results, identify)
         each = impact * np.nan_to_num(shocks)[:, None]
-        shares = series_response(s, record.plain, in_levels, each, len(each))
-    y, is_differenced = impute(record, aggregated=False)[0], s.every_lag and not in_levels
-    if steps:
-        shares[steps.closed(record.rows)] = 0
-        if levels or (not is_differenced and all(t.power == 1 for t in steps.transforms)):
-            shares = _in_units(steps, y, shares)
+        shares = series_response(s, results.reduced, in_levels, each, len(each))
+    y, is_differenced = impute(results, aggregated=False)[0], s.every_lag and not in_levels
+    if prep:
+        shares[prep.closed(results.rows)] = 0
+        if levels or (not is_differenced and all(t.power == 1 for t in prep.transforms)):
+            shares = _in_units(prep, y, shares)
         else:
-            y = steps.transformed(y)
+            y = prep.transformed(y)
     if is_differenced:
-        y = _differences(s, record.plain, y)
+        y = _differences(s, results.reduced, y)
     shares[np.isnan(y)] = np.nan
-    base = record.labels.frame(y - shares.sum(axis=2))
-    return History(shares, base, shocks, record.labels, names)
+    base = results.labels.frame(y - shares.sum(axis=2))
+    return History(shares, base, shocks, results.labels, names)
 
 
-def _shocks(record: Record, identify: Identify | None) -> tuple[np.ndarray, np.ndarray, list[str]]:
+def _shocks(
+    results: Results, identify: Identify | None
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """Return the shocks, their impact and their names. A series set aside has no shock."""
-    s, series, scheme = record.structure, record.data, read_scheme(record, identify)
-    is_aside = np.isin(np.arange(s.m), record.steps.aside if record.steps else [])
+    s, series, scheme = results.structure, results.data, read_scheme(results, identify)
+    is_aside = np.isin(np.arange(s.m), results.prep.aside if results.prep else [])
     # Any variance and values will do for such a series, since no other depends on it.
-    x = record.plain + s.join({"sigma": np.diag(is_aside)})
+    x = results.reduced + s.join({"sigma": np.diag(is_aside)})
     series = series._replace(y=np.where(is_aside, 0, series.y))
-    impact = cholesky_impact(s, x) * ~is_aside if is_ordered(identify) else scheme.impact(record)
+    impact = cholesky_impact(s, x) * ~is_aside if is_ordered(identify) else scheme.impact(results)
     weights = np.linalg.solve(s.block(x, "sigma"), impact)
     shocks = filter.shocks(s, x, series, smoothed=True) @ weights
-    return shocks, impact, scheme.names(record, impact.shape[1])
+    return shocks, impact, scheme.names(results, impact.shape[1])
 
 
-def _in_units(steps: Steps, y: np.ndarray, shares: np.ndarray) -> np.ndarray:
+def _in_units(prep: Preprocessing, y: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """Divide the gap between `y` and its path without the shocks in proportion to their shares.
 
     Under a log, that is the logarithmic mean Divisia decomposition.
     """
-    z, total, tangent = steps.transformed(y), shares.sum(axis=2), np.exp(-steps.log_slopes(y))
-    gap = steps.restored(z) - steps.restored(z - total)
+    z, total, tangent = prep.transformed(y), shares.sum(axis=2), np.exp(-prep.log_slopes(y))
+    gap = prep.restored(z) - prep.restored(z - total)
     slope = np.divide(gap, total, tangent, where=np.abs(total) > _SHORTEST_CHORD * np.abs(z))
     shares = shares * slope[..., None]
-    if steps.relations:
-        on_others = steps.relations.weights[:, 2:][:, : y.shape[1]]
-        shares[:, steps.aside] = on_others @ np.nan_to_num(shares)
+    if prep.relations:
+        on_others = prep.relations.weights[:, 2:][:, : y.shape[1]]
+        shares[:, prep.aside] = on_others @ np.nan_to_num(shares)
     return shares
 
 

@@ -21,8 +21,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._families.delta import plain_directions, slopes_along
-from ..._families.results import Record
+from ..._families.delta import jacobian_along, reduced_directions
+from ..._families.results import Results
 from ..._model.structure import AR_KEYS, MA_KEYS, Structure
 from .scheme import (
     Linearized,
@@ -50,15 +50,15 @@ class Zeros(Scheme):
 
     zeros: np.ndarray  # (horizons, m, m)
 
-    def impact(self, record: Record) -> np.ndarray:
-        return RestrictedShocks(record.structure, record.plain, self.zeros).impact
+    def impact(self, results: Results) -> np.ndarray:
+        return RestrictedShocks(results.structure, results.reduced, self.zeros).impact
 
-    def uncertainty(self, record: Record, ignored: Collection[str]) -> Linearized:
-        shocks = RestrictedShocks(record.structure, record.plain, self.zeros)
-        return linearized(record, ignored, shocks.impact, shocks.slopes)
+    def uncertainty(self, results: Results, ignored: Collection[str]) -> Linearized:
+        shocks = RestrictedShocks(results.structure, results.reduced, self.zeros)
+        return linearized(results, ignored, shocks.impact, shocks.slopes)
 
-    def sample(self, record: Record, x: np.ndarray) -> Sample:
-        each = [RestrictedShocks(record.structure, one, self.zeros).impact for one in x]
+    def sample(self, results: Results, x: np.ndarray) -> Sample:
+        each = [RestrictedShocks(results.structure, one, self.zeros).impact for one in x]
         return Sample(x, np.stack(each), {})
 
 
@@ -96,7 +96,7 @@ class RestrictedShocks:
         """
         s, inverse = self.structure, np.linalg.inv(self.impact / self._spread) / self._spread.T
         unturned = self.impact @ inverse @ s.block(directions, "sigma") @ inverse.T / 2
-        moved = slopes_along(partial(unit_effects, s, len(self.zeros)), self.x, directions)
+        moved = jacobian_along(partial(unit_effects, s, len(self.zeros)), self.x, directions)
         drift = (moved @ self.impact + self._effects @ unturned[:, None]) / self._spread
         angles = drift[:, self.zeros] @ self._correction.T
         turn = np.zeros_like(unturned)
@@ -199,29 +199,29 @@ class Signs(Scheme):
     draws: int
     seed: int
 
-    def impact(self, record: Record) -> np.ndarray:
+    def impact(self, results: Results) -> np.ndarray:
         """Return the rotation that passes and is nearest to the median (Fry and Pagan 2011)."""
-        s = record.structure
-        found = self.sample(record, record.plain[None]).impact
-        white = np.linalg.solve(cholesky_impact(s, record.plain), found)
+        s = results.structure
+        found = self.sample(results, results.reduced[None]).impact
+        white = np.linalg.solve(cholesky_impact(s, results.reduced), found)
         return found[np.square(white - np.median(white, axis=0)).sum(axis=(1, 2)).argmin()]
 
-    def uncertainty(self, record: Record, ignored: Collection[str]) -> Sample:
+    def uncertainty(self, results: Results, ignored: Collection[str]) -> Sample:
         """Draw the parameters from the normal approximation, with `sigma` through a root of it."""
-        s, rng = record.structure, np.random.default_rng(self.seed)
+        s, rng = results.structure, np.random.default_rng(self.seed)
         self._check_size(s, self.draws)
-        known, void = plain_directions(record, ignored)
+        known, void = reduced_directions(results, ignored)
         half = rng.standard_normal((-(-self.draws // 2), len(known))) @ known
-        moves, stretch = np.concatenate([half, -half]), _stretch(record)
-        root = cholesky_impact(s, record.plain)
+        moves, stretch = np.concatenate([half, -half]), _stretch(results)
+        root = cholesky_impact(s, results.reduced)
         roots = stretch * (root + stretch * s.block(moves, "sigma") @ np.linalg.inv(root).T / 2)
-        x = record.plain + stretch * moves
+        x = results.reduced + stretch * moves
         x[:, s.slices["sigma"]] = s.stored(roots @ roots.mT)
         has_errors = not void[s.mask(*s.factors, "integration", "sigma")].any()
         return self._rotated(s, x, roots, rng)._replace(has_errors=has_errors)
 
-    def sample(self, record: Record, x: np.ndarray) -> Sample:
-        s = record.structure
+    def sample(self, results: Results, x: np.ndarray) -> Sample:
+        s = results.structure
         self._check_size(s, len(x))
         return self._rotated(s, x, cholesky_impact(s, x), np.random.default_rng(self.seed))
 
@@ -297,12 +297,12 @@ def _effective(weights: np.ndarray) -> float:
     return weights.sum() ** 2 / np.square(weights).sum() if len(weights) else 0.0
 
 
-def _stretch(record: Record) -> float:
+def _stretch(results: Results) -> float:
     """Return the factor by which a flat prior widens the shocks and errors of least squares.
 
     `sigma` is an average over all the rows, though the coefficients have used some of them up.
     """
-    model, rows = record.model, record.estimates.nobs[0]
+    model, rows = results.model, results.estimates.nobs[0]
     if model.structure.stationary or model.shrinkage or not model.varies("sigma").any():
         return 1.0
     used = (model.free & ~model.form.mask("sigma")).sum() / model.structure.m

@@ -17,8 +17,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.params import checked_flag
-from ..._families.delta import plain_directions
-from ..._families.results import Record
+from ..._families.delta import reduced_directions
+from ..._families.results import Results
 from ..._model.lag_algebra import response
 from ..._model.model import Model
 from ..._model.structure import AR_KEYS, MA_KEYS, Structure
@@ -54,21 +54,21 @@ class Scheme(abc.ABC):
     """A way to identify shocks, as the argument `identify` describes it."""
 
     @abc.abstractmethod
-    def impact(self, record: Record) -> np.ndarray:
+    def impact(self, results: Results) -> np.ndarray:
         """Return the `(m, k)` impact of shocks of unit variance, at the estimates."""
 
     @abc.abstractmethod
-    def uncertainty(self, record: Record, ignored: Collection[str]) -> Linearized | Sample:
+    def uncertainty(self, results: Results, ignored: Collection[str]) -> Linearized | Sample:
         """Return the impact that responses show, with its error and that of the estimates.
 
         The errors of the `ignored` blocks are left out.
         """
 
     @abc.abstractmethod
-    def sample(self, record: Record, x: np.ndarray) -> Sample:
+    def sample(self, results: Results, x: np.ndarray) -> Sample:
         """Return that impact for the posterior draws `x`."""
 
-    def names(self, record: Record, count: int) -> list[str]:
+    def names(self, results: Results, count: int) -> list[str]:
         """Return the names of the shocks."""
         return [f"shock {j + 1}" for j in range(count)]
 
@@ -76,47 +76,47 @@ class Scheme(abc.ABC):
 class Unit(Scheme):
     """No identification: each of the model's own errors moves by 1, and the others by nothing."""
 
-    def impact(self, record: Record) -> np.ndarray:
-        return np.eye(record.structure.m)
+    def impact(self, results: Results) -> np.ndarray:
+        return np.eye(results.structure.m)
 
-    def uncertainty(self, record: Record, ignored: Collection[str]) -> Linearized:
-        m = record.structure.m
-        return linearized(record, ignored, np.eye(m), lambda moves: np.zeros((len(moves), m, m)))
+    def uncertainty(self, results: Results, ignored: Collection[str]) -> Linearized:
+        m = results.structure.m
+        return linearized(results, ignored, np.eye(m), lambda moves: np.zeros((len(moves), m, m)))
 
-    def sample(self, record: Record, x: np.ndarray) -> Sample:
-        return Sample(x, np.tile(self.impact(record), (len(x), 1, 1)), {})
+    def sample(self, results: Results, x: np.ndarray) -> Sample:
+        return Sample(x, np.tile(self.impact(results), (len(x), 1, 1)), {})
 
 
 class Ordered(Scheme):
     """Cholesky's shocks: on impact, each moves its own series and the later ones."""
 
-    def impact(self, record: Record) -> np.ndarray:
-        return cholesky_impact(record.structure, record.plain)
+    def impact(self, results: Results) -> np.ndarray:
+        return cholesky_impact(results.structure, results.reduced)
 
-    def uncertainty(self, record: Record, ignored: Collection[str]) -> Linearized:
-        s, root = record.structure, self.impact(record)
+    def uncertainty(self, results: Results, ignored: Collection[str]) -> Linearized:
+        s, root = results.structure, self.impact(results)
         inverse, weights = np.tril(np.linalg.inv(root)), np.tri(s.m) - np.eye(s.m) / 2
 
         def slopes(directions: np.ndarray) -> np.ndarray:
             return root @ (inverse @ s.block(directions, "sigma") @ inverse.T * weights)
 
-        return linearized(record, ignored, root, slopes)
+        return linearized(results, ignored, root, slopes)
 
-    def sample(self, record: Record, x: np.ndarray) -> Sample:
-        return Sample(x, cholesky_impact(record.structure, x), {})
+    def sample(self, results: Results, x: np.ndarray) -> Sample:
+        return Sample(x, cholesky_impact(results.structure, x), {})
 
-    def names(self, record: Record, count: int) -> list[str]:
-        return [*record.model.series]
+    def names(self, results: Results, count: int) -> list[str]:
+        return [*results.model.series]
 
 
 def linearized(
-    record: Record,
+    results: Results,
     ignored: Collection[str],
     impact: np.ndarray,
     slopes: Callable[[np.ndarray], np.ndarray],
 ) -> Linearized:
     """Return the errors of an `impact` that is a function of the estimates, with these `slopes`."""
-    known, void = plain_directions(record, ignored)
+    known, void = reduced_directions(results, ignored)
     directions = np.vstack([void, known])
     return Linearized(impact, directions, slopes(directions), {})
 

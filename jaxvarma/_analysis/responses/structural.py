@@ -18,8 +18,8 @@ from ..._core.params import checked_count, checked_flag
 from ..._data.dates import holds_dates, is_dated, is_positional, standard, text_as_dates
 from ..._data.labels import Index, is_pandas, read_rows, read_table
 from ..._data.series import Series
-from ..._families.delta import plain_directions
-from ..._families.results import Record
+from ..._families.delta import reduced_directions
+from ..._families.results import Results
 from ..._kalman.filter import filter_series
 from ..._model.aggregation import series_position
 from ..._model.forms.error_correction import triangular_factor
@@ -51,27 +51,27 @@ class Instrument(Scheme):
     values: np.ndarray  # one for each row of the data; NaN where missing
     series: int
 
-    def impact(self, record: Record) -> np.ndarray:
-        found = self._stage(record, _errors(record, record.predicted)).impact
-        root = cholesky_impact(record.structure, record.plain)
+    def impact(self, results: Results) -> np.ndarray:
+        found = self._stage(results, _errors(results, results.predicted)).impact
+        root = cholesky_impact(results.structure, results.reduced)
         return found[:, None] / np.linalg.norm(np.linalg.solve(root, found))
 
-    def uncertainty(self, record: Record, ignored: Collection[str]) -> Linearized:
+    def uncertainty(self, results: Results, ignored: Collection[str]) -> Linearized:
         """The errors of the impact and of `sigma` come from the same rows, and so go together.
 
         Both are independent of those of the lag coefficients. An instrument that the past predicts
         makes the impact's error a little smaller than this.
         """
-        s, errors = record.structure, _errors(record, record.predicted)
-        stage, whole = self._stage(record, errors), np.flatnonzero(~np.isnan(errors).any(axis=1))
+        s, errors = results.structure, _errors(results, results.predicted)
+        stage, whole = self._stage(results, errors), np.flatnonzero(~np.isnan(errors).any(axis=1))
         rows, columns = s.triangle
         products = errors[whole][:, rows] * errors[whole][:, columns]
         of_sigma = np.zeros((len(stage.influence), len(rows)))
-        if "sigma" in record.model.form.shared:
-            is_free = s.stored(record.model.varies("sigma"))
+        if "sigma" in results.model.form.shared:
+            is_free = s.stored(results.model.varies("sigma"))
             of_sigma[whole] = (products - products.mean(axis=0)) * is_free / len(products)
         root = triangular_factor(np.hstack([stage.influence, of_sigma]))
-        known, void = plain_directions(record, (*ignored, "sigma"))
+        known, void = reduced_directions(results, (*ignored, "sigma"))
         directions = np.vstack([void, known, np.zeros((len(root), s.size))])
         turns = np.zeros((len(directions), s.m, 1))
         directions[-len(root) :, s.slices["sigma"]] = root[:, s.m :]
@@ -80,20 +80,20 @@ class Instrument(Scheme):
         notes = {"first_stage": stage.statistic}
         return Linearized(stage.impact[:, None], directions, turns, notes)
 
-    def sample(self, record: Record, x: np.ndarray) -> Sample:
+    def sample(self, results: Results, x: np.ndarray) -> Sample:
         """Pair each draw with one from the normal approximation to the impact's error."""
         some = x[:: -(-len(x) // _AVERAGED_DRAWS)]
-        copies = Series(*(np.repeat(part, len(some), axis=0) for part in record.data))
-        predicted = filter_series(record.structure, some, copies).predicted.mean(axis=0)
-        stage = self._stage(record, _errors(record, predicted))
+        copies = Series(*(np.repeat(part, len(some), axis=0) for part in results.data))
+        predicted = filter_series(results.structure, some, copies).predicted.mean(axis=0)
+        stage = self._stage(results, _errors(results, predicted))
         root = triangular_factor(stage.influence)
         impact = stage.impact + np.random.default_rng(0).standard_normal((len(x), len(root))) @ root
         impact[:, self.series] = 1
         return Sample(x, impact[..., None], {"first_stage": stage.statistic})
 
-    def _stage(self, record: Record, errors: np.ndarray) -> _Stage:
+    def _stage(self, results: Results, errors: np.ndarray) -> _Stage:
         used = ~np.isnan(self.values) & ~np.isnan(errors).any(axis=1)
-        count, name = int(used.sum()), record.model.series[self.series]
+        count, name = int(used.sum()), results.model.series[self.series]
         if count < _FEWEST_ROWS:
             raise ValueError(
                 f"the instrument has a value in {count} of the rows where every series has a "
@@ -131,18 +131,18 @@ def _check_strength(statistic: float, z: np.ndarray, name: str) -> None:
         )
 
 
-def _errors(record: Record, predicted: np.ndarray) -> np.ndarray:
+def _errors(results: Results, predicted: np.ndarray) -> np.ndarray:
     """Return the one-step errors, `(n, m)`.
 
     A sum of several rows shows the latest shock by its first weight.
     """
-    errors = record.data.y[0] - predicted
-    for name, weights in record.model.aggregate.items():
+    errors = results.data.y[0] - predicted
+    for name, weights in results.model.aggregate.items():
         if weights[0] == 0:
             raise ValueError(
                 f"an instrument does not go with aggregate: {name!r} omits its own row"
             )
-        errors[:, record.model.series.index(name)] /= weights[0]
+        errors[:, results.model.series.index(name)] /= weights[0]
     return errors
 
 
@@ -151,21 +151,21 @@ def is_ordered(identify: Identify | None) -> bool:
     return identify is None or (isinstance(identify, str) and identify == "cholesky")
 
 
-def read_scheme(record: Record, identify: Identify | None) -> Scheme:
+def read_scheme(results: Results, identify: Identify | None) -> Scheme:
     """Return the scheme that `identify` describes, or raise."""
-    record.check_fitted()
-    m = record.structure.m
+    results.check_fitted()
+    m = results.structure.m
     if is_ordered(identify):
         return Ordered()
     if isinstance(identify, str) and identify == "long_run":
         identify = {"long_run": np.where(np.tri(m), np.nan, 0)}
     if isinstance(identify, Mapping):
         if "instrument" in identify:
-            return _instrument(record, identify)
+            return _instrument(results, identify)
         if "signs" in identify:
-            return _signs(record, identify)
+            return _signs(results, identify)
         if set(identify) <= set(HORIZONS):
-            return Zeros(_zeros(record, identify, m))
+            return Zeros(_zeros(results, identify, m))
     raise ValueError(
         "identify must be 'long_run', 'cholesky', or a dict with arrays of zeros under 'impact' "
         f"and 'long_run', with 'signs', or with an 'instrument'; not {reprlib.repr(identify)}"
@@ -180,17 +180,17 @@ def _check_keys(identify: Mapping[str, Any], keys: tuple[str, ...]) -> None:
         )
 
 
-def _instrument(record: Record, identify: Mapping[str, Any]) -> Instrument:
+def _instrument(results: Results, identify: Mapping[str, Any]) -> Instrument:
     _check_keys(identify, ("instrument", "series"))
     if "series" not in identify:
         raise ValueError("identify needs 'series': the one that the instrument's shock raises by 1")
-    series = series_position(identify["series"], record.model.series, "identify['series']")
+    series = series_position(identify["series"], results.model.series, "identify['series']")
     values, labels = read_table(identify["instrument"], "the instrument")
     if values.shape[1] != 1:
         raise ValueError(f"the instrument must be one series, not {values.shape[1]} columns")
     if np.isinf(values).any():
         raise ValueError(f"the instrument has an infinity in row {np.isinf(values).argmax()}")
-    rows, own, index = record.length, labels.index, record.labels.index
+    rows, own, index = results.length, labels.index, results.labels.index
     if own is not None and index is not None and _has_labels(own, index, rows):
         return Instrument(_by_label(values[:, 0], own, index), series)
     if len(values) != rows:
@@ -239,9 +239,9 @@ def _by_label(values: np.ndarray, own: Index, index: Index) -> np.ndarray:
     return np.where(places < 0, np.nan, values[places])
 
 
-def _signs(record: Record, identify: Mapping[str, Any]) -> Signs:
+def _signs(results: Results, identify: Mapping[str, Any]) -> Signs:
     _check_keys(identify, _SIGN_KEYS)
-    pattern = _pattern(record, identify["signs"], "identify['signs']", None)
+    pattern = _pattern(results, identify["signs"], "identify['signs']", None)
     if not np.isin(pattern[~np.isnan(pattern)], (1, -1)).all():
         raise ValueError(
             "identify['signs'] must hold only 1, -1, and NaN where free; zeros go under 'impact'"
@@ -249,7 +249,7 @@ def _signs(record: Record, identify: Mapping[str, Any]) -> Signs:
     if np.isnan(pattern).all():
         raise ValueError("identify['signs'] has no sign")
     steps, (m, k) = _steps(identify.get("steps", 0)), pattern.shape
-    signs, zeros = np.zeros((max(steps) + 1, m, k)), _zeros(record, identify, k)
+    signs, zeros = np.zeros((max(steps) + 1, m, k)), _zeros(results, identify, k)
     signs[steps] = np.nan_to_num(pattern)
     if len(signs) == 1 and signs[0, zeros[0]].any():
         raise ValueError("identify gives one effect on impact both a sign and a zero")
@@ -259,7 +259,7 @@ def _signs(record: Record, identify: Mapping[str, Any]) -> Signs:
     levels = checked_flag("identify['levels']", identify.get("levels", False))
     draws = checked_count("identify['draws']", identify.get("draws", _DRAWS), 2)
     seed = checked_count("identify['seed']", identify.get("seed", 0))
-    return Signs(signs, zeros, levels or record.model.form.in_levels, draws, seed)
+    return Signs(signs, zeros, levels or results.model.form.in_levels, draws, seed)
 
 
 def _steps(steps: Any) -> list[int]:
@@ -271,21 +271,21 @@ def _steps(steps: Any) -> list[int]:
     return found if is_listed else list(range(found[0] + 1))
 
 
-def _zeros(record: Record, identify: Mapping[str, Any], shocks: int) -> np.ndarray:
+def _zeros(results: Results, identify: Mapping[str, Any], shocks: int) -> np.ndarray:
     """Return which effects are zero on impact, and then in the long run if any is."""
-    zeros = np.zeros((len(HORIZONS), record.structure.m, shocks), bool)
+    zeros = np.zeros((len(HORIZONS), results.structure.m, shocks), bool)
     for horizon, key in enumerate(HORIZONS):
         if key not in identify:
             continue
         label = f"identify[{key!r}]"
-        pattern = _pattern(record, identify[key], label, shocks)
+        pattern = _pattern(results, identify[key], label, shocks)
         if (pattern[~np.isnan(pattern)] != 0).any():
             raise ValueError(
                 f"{label} must hold only 0, where an effect is zero, and NaN where free"
             )
         zeros[horizon] = pattern == 0
-    s = record.structure
-    if zeros[1].any() and not s.stationary and radius(s.block(record.plain, "phi")) >= 1:
+    s = results.structure
+    if zeros[1].any() and not s.stationary and radius(s.block(results.reduced, "phi")) >= 1:
         raise ValueError(
             "identify's long-run zeros do not go with the unit or explosive root that "
             "stationary=False has found: fit an ErrorCorrection, or the differences"
@@ -293,9 +293,9 @@ def _zeros(record: Record, identify: Mapping[str, Any], shocks: int) -> np.ndarr
     return zeros if zeros[1].any() else zeros[:1]
 
 
-def _pattern(record: Record, table: Any, label: str, shocks: int | None) -> np.ndarray:
+def _pattern(results: Results, table: Any, label: str, shocks: int | None) -> np.ndarray:
     """Return a row for each series and a column for each shock. A dict by series gives rows."""
-    names = record.model.series
+    names = results.model.series
     m, is_named = len(names), isinstance(table, Mapping) or (is_pandas(table) and table.ndim == 1)
     entries = list(dict(table).values()) if is_named else table
     try:
@@ -318,4 +318,4 @@ def _pattern(record: Record, table: Any, label: str, shocks: int | None) -> np.n
         )
     if is_named or not is_pandas(table):
         return pattern
-    return read_rows(table.T, record.labels, f"the transpose of {label}")[0].T  # matched by name
+    return read_rows(table.T, results.labels, f"the transpose of {label}")[0].T  # matched by name

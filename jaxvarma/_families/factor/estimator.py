@@ -205,8 +205,8 @@ def _of_one(
     if not (climbs := search.climbs(start)):
         result.message[0] = status.MESSAGES[Status.BAD_DATA]
         return result
-    best = max(climbs, key=lambda climb: climb.point.loglike)
-    heights = np.array([climb.point.loglike for climb in climbs])
+    best = max(climbs, key=lambda optimize: optimize.point.loglike)
+    heights = np.array([optimize.point.loglike for optimize in climbs])
     best.run(options.tol, search.budget, search.tell)
     point, result.evaluations[0] = best.point, loose.evaluations
     if may_rotate:
@@ -214,7 +214,7 @@ def _of_one(
         point = objective(rotated) or point
     x, slopes = objective.natural(point.z)
     result.x[0] = np.where(model.free, objective.origin + x * objective.units, model.fixed)
-    result.plain[0], result.loglike[0] = result.x[0], point.loglike
+    result.reduced[0], result.loglike[0] = result.x[0], point.loglike
     result.gradient[0] = point.gradient / np.where(slopes == 0, 1, slopes) / objective.units
     result.iterations[0], result.starts[0] = search.iterations, len(climbs)
     result.starts_at_best[0] = (heights > heights.max() - 2 * _ROUGH).sum()
@@ -257,9 +257,9 @@ class _Search:
                 found[-1].run(max(_ROUGH, self.options.tol), self.budget, self.tell)
         return found
 
-    def tell(self, climb: FactorSearch, condition: float | None = None) -> None:
+    def tell(self, optimize: FactorSearch, condition: float | None = None) -> None:
         self.iterations += condition is None
-        report, point = self.options.report, climb.point
+        report, point = self.options.report, optimize.point
         if report and (condition is not None or self.iterations % self.options.interval == 0):
             counts = self.iterations, self.objective.evaluations
             report(Progress(*counts, point.loglike, np.abs(point.gradient).max(), condition))

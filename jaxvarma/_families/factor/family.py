@@ -14,8 +14,8 @@ from ..._model.model import Model
 from ..._optimize.status import Estimates, Options
 from ..._prep.calendar import Rows
 from ..base import Family, Future
-from ..encoding import Content, plain
-from ..results import Record
+from ..encoding import Content, as_json
+from ..results import Results
 from .estimator import estimate_factors
 from .filter import FactorPass, FactorState
 from .forecast import LatentFactors, factor_forecast, pass_of, structure_of
@@ -42,36 +42,40 @@ class FactorModel(Family):
         return estimate_factors(model, series, options, start)
 
     def loglike(
-        self, record: Record, blocks: dict[str, Array], y: Any, exog: Any, rows: Rows | None
+        self, results: Results, blocks: dict[str, Array], y: Any, exog: Any, rows: Rows | None
     ) -> Array:
-        return factor_loglike(structure_of(record), blocks, record.plain, y, exog)
+        return factor_loglike(structure_of(results), blocks, results.reduced, y, exog)
 
-    def filter(self, record: Record) -> FactorPass:
-        return FactorPass(structure_of(record), record.plain, record.data.y[0], record.data.exog[0])
+    def filter(self, results: Results) -> FactorPass:
+        return FactorPass(
+            structure_of(results), results.reduced, results.data.y[0], results.data.exog[0]
+        )
 
-    def filter_later(self, record: Record, y: np.ndarray, rows: Rows) -> FactorPass:
-        return FactorPass(structure_of(record), record.plain, y, rows.exog, record.state)
+    def filter_later(self, results: Results, y: np.ndarray, rows: Rows) -> FactorPass:
+        return FactorPass(structure_of(results), results.reduced, y, rows.exog, results.state)
 
-    def smooth(self, record: Record, aggregated: bool) -> tuple[np.ndarray, np.ndarray]:
-        return pass_of(record).impute(aggregated)
+    def smooth(self, results: Results, aggregated: bool) -> tuple[np.ndarray, np.ndarray]:
+        return pass_of(results).impute(aggregated)
 
-    def shocks(self, record: Record, kind: str) -> np.ndarray:
+    def shocks(self, results: Results, kind: str) -> np.ndarray:
         raise ValueError(f"kind={kind!r} does not go with Factors: it has one-step errors only")
 
-    def innovation_cov(self, record: Record) -> np.ndarray:
-        s = replace(structure_of(record), aggregation=Aggregation())
+    def innovation_cov(self, results: Results) -> np.ndarray:
+        s = replace(structure_of(results), aggregation=Aggregation())
         y, exog = (np.zeros((_ROWS_TO_SETTLE, width)) for width in (s.m, s.regressors))
-        return FactorPass(s, record.plain, y, exog).one_step_cov(np.array([len(y) - 1]))[0]
+        return FactorPass(s, results.reduced, y, exog).one_step_cov(np.array([len(y) - 1]))[0]
 
-    def forecast(self, record: Record, future: Future) -> Distribution:
+    def forecast(self, results: Results, future: Future) -> Distribution:
         steps, m = future.given.shape
         if steps * m * m > MOST_NUMBERS:
             raise ValueError(f"steps must be at most {MOST_NUMBERS // m**2} for {m} series")
-        return factor_forecast(record, self.filter_later(record, future.given, future.rows), future)
+        return factor_forecast(
+            results, self.filter_later(results, future.given, future.rows), future
+        )
 
-    def encode(self, record: Record) -> Content:
-        arrays = {name: plain(array) for name, array in record.state._asdict().items()}
-        return {"factors": arrays | {"rows": record.state.rows}}
+    def encode(self, results: Results) -> Content:
+        arrays = {name: as_json(array) for name, array in results.state._asdict().items()}
+        return {"factors": arrays | {"rows": results.state.rows}}
 
     def decode(self, saved: Content, model: Model) -> dict[str, Any]:
         if not (own := saved.get("factors")):

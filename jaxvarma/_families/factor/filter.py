@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core.densities import Law
+from ..._core.densities import InnovationDistribution
 from ..._core.sizes import FACTOR_FILTER_NUMBERS
 from ..._model.forms.factors import FactorStructure
 from .system import NEVER, Coefficients, FactorLayout, FactorSystem, aged, design, held_ages
@@ -113,10 +113,10 @@ class CollapsedFilter:
         of_noise = (self.system.precision * found.residuals**2).sum(axis=-1)
         return of_noise + (pull * times(self.ahead, pull)).sum(axis=-1)
 
-    def densities(self, found: Means, law: Law) -> np.ndarray:
+    def densities(self, found: Means, dist: InnovationDistribution) -> np.ndarray:
         """Return each row's log density."""
         seen = self.system.layout.seen
-        unit = law.unit_density(self.squares(found), seen.sum(axis=1), seen.shape[1])
+        unit = dist.unit_density(self.squares(found), seen.sum(axis=1), seen.shape[1])
         return unit - self.logdets / 2
 
     def backward(self, pulls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -331,7 +331,7 @@ class FactorPass:
     @cached_property
     def loglike(self) -> float:
         jacobian = self.system.layout.seen.sum(axis=0) @ np.log(self.units)
-        return float(self.run.densities(self.found, self.s.law(self.x)).sum() - jacobian)
+        return float(self.run.densities(self.found, self.s.dist(self.x)).sum() - jacobian)
 
     @cached_property
     def state(self) -> FactorState:

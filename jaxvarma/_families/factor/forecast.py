@@ -14,8 +14,8 @@ from ..._distributions.wrappers import Patched
 from ..._model.forms.factors import FactorStructure
 from ..._model.lag_algebra import response
 from ..base import Future
-from ..delta import NOT_DYNAMIC, lacking_errors, own_directions, slopes_along
-from ..results import Record
+from ..delta import NOT_DYNAMIC, jacobian_along, lacking_errors, own_directions
+from ..results import Results
 from .filter import FactorPass, Smoother
 
 _STEP = 1e-5  # standard errors
@@ -24,23 +24,23 @@ _MOST_CELLS = 4_000_000
 _RESPONSES_AT_ONCE = 2**20
 
 
-def factor_forecast(record: Record, ahead: FactorPass, future: Future) -> Distribution:
+def factor_forecast(results: Results, ahead: FactorPass, future: Future) -> Distribution:
     """Return the distribution of the later rows, from the filter's pass `ahead` over them."""
     _, given, aggregated, estimation_error, _ = future
     smoother, mean = Smoother(ahead.run, aggregated), ahead.smoothed(aggregated)
     find_slopes: Callable[[], np.ndarray] = partial(np.zeros, (0, *mean.shape))
     if estimation_error:
-        known, void = own_directions(record, ahead.s.shocks.keys)
+        known, void = own_directions(results, ahead.s.shocks.keys)
         if void[~ahead.s.mask("variance", *ahead.s.shocks.keys)].any():
-            raise lacking_errors(record, "a forecast with estimation_error")
-        find_slopes = partial(_slopes, record.data, ahead, aggregated, known)
+            raise lacking_errors(results, "a forecast with estimation_error")
+        find_slopes = partial(_slopes, results.data, ahead, aggregated, known)
     paths = _Paths(ahead, smoother, aggregated, mean, find_slopes)
     if ahead.s.shocks.is_normal:
         return Student(mean, paths.covariances, draw=paths)
     whole = Sampled(paths, mean.shape, mean, paths.covariances)
     if estimation_error or not np.isnan(given).all():
         return whole
-    first = Student(mean[:1], partial(paths.covariances, 1), ahead.s.df(record.plain))
+    first = Student(mean[:1], partial(paths.covariances, 1), ahead.s.df(results.reduced))
     return Patched(whole, first, np.s_[..., :1, :])
 
 
@@ -101,8 +101,8 @@ class _Paths:
     def _errors(self, rng: np.random.Generator, count: int) -> np.ndarray:
         ahead, system, smoother = self.ahead, self.ahead.system, self.smoother
         (steps, m), c, carried = self.mean.shape, system.c, system.layout.carried
-        (transition, impact), law = system.core, ahead.s.law(ahead.x)
-        first = law.draw(rng, (count, system.size + m))
+        (transition, impact), dist = system.core, ahead.s.dist(ahead.x)
+        first = dist.draw(rng, (count, system.size + m))
         state = first[:, m:] @ root_of(ahead.run.ahead[0], np.ones(system.size)).T
         row = state @ smoother.slopes(0, system.decay[0], smoother.of_carried).T
         core, factors = state[:, system.first :], slice(ahead.s.k)
@@ -110,7 +110,7 @@ class _Paths:
         sums, series = np.zeros((2, count, steps, m))
         for t in range(steps):
             if t:
-                shocks = law.draw(rng, (count, impact.shape[1] + m))
+                shocks = dist.draw(rng, (count, impact.shape[1] + m))
                 core = core @ transition.T + shocks[:, m:] @ impact.T
                 noise = c.rho * noise + shocks[:, :m] * np.sqrt(c.variance)
             sums[:, t] = series[:, t] = core[:, factors] @ c.loadings.T + noise
@@ -122,15 +122,15 @@ class _Paths:
         return errors
 
 
-def structure_of(record: Record) -> FactorStructure:
+def structure_of(results: Results) -> FactorStructure:
     """Return the structure of a factor model that has estimates."""
-    record.check_fitted()
-    return cast(FactorStructure, record.structure)
+    results.check_fitted()
+    return cast(FactorStructure, results.structure)
 
 
-def pass_of(record: Record) -> FactorPass:
+def pass_of(results: Results) -> FactorPass:
     """Return a factor model's pass over its data."""
-    return cast(FactorPass, record.filter)
+    return cast(FactorPass, results.filter)
 
 
 def _check_identify(identify: object) -> None:
@@ -159,25 +159,27 @@ def _outcome(s: FactorStructure, x: np.ndarray, rows: int, kind: str) -> np.ndar
 class LatentFactors:
     """The factor family's `Latent`."""
 
-    def names(self, record: Record) -> list[str]:
-        return [f"factor {j + 1}" for j in range(structure_of(record).k)]
+    def names(self, results: Results) -> list[str]:
+        return [f"factor {j + 1}" for j in range(structure_of(results).k)]
 
-    def smoothed(self, record: Record) -> tuple[np.ndarray, np.ndarray]:
-        return pass_of(record).factors()
+    def smoothed(self, results: Results) -> tuple[np.ndarray, np.ndarray]:
+        return pass_of(results).factors()
 
     def responses(
-        self, record: Record, rows: int, kind: str, identify: object
+        self, results: Results, rows: int, kind: str, identify: object
     ) -> tuple[np.ndarray, np.ndarray]:
         """The standard error is the delta method's."""
         _check_identify(identify)
-        s, x = structure_of(record), record.plain
+        s, x = structure_of(results), results.reduced
         if rows > (most := _MOST_CELLS // (s.m * s.k)):
             raise ValueError(f"steps must be below {most} for {s.m} series and {s.k} factors")
 
         def along(directions: np.ndarray) -> np.ndarray:
-            return slopes_along(lambda points: _outcome(s, points, rows, kind), x, directions)
+            return jacobian_along(lambda points: _outcome(s, points, rows, kind), x, directions)
 
-        known, void = own_directions(record, NOT_DYNAMIC + ("rho", "variance") * (kind != "shares"))
+        known, void = own_directions(
+            results, NOT_DYNAMIC + ("rho", "variance") * (kind != "shares")
+        )
         mean, batch = (
             _outcome(s, x[None], rows, kind)[0],
             1 + _RESPONSES_AT_ONCE // (rows * s.m * s.k),
@@ -187,17 +189,17 @@ class LatentFactors:
             variance += (along(known[first : first + batch]) ** 2).sum(axis=0)
         return mean, np.where(along(void[None])[0] == 0, np.sqrt(variance), np.nan)
 
-    def contributions(self, record: Record, identify: object) -> tuple[np.ndarray, np.ndarray]:
+    def contributions(self, results: Results, identify: object) -> tuple[np.ndarray, np.ndarray]:
         _check_identify(identify)
-        s, done = structure_of(record), pass_of(record)
+        s, done = structure_of(results), pass_of(results)
         shocks, c = Smoother(done.run, True).shocks(done.found), done.system.c
         parts = response(c.phi, c.theta, shocks[:, None] * np.eye(s.k), len(shocks))
-        return shocks, s.block(record.plain, "loadings") @ parts
+        return shocks, s.block(results.reduced, "loadings") @ parts
 
     def news(
-        self, record: Record, old: Series, new: Series, target: tuple[int, int]
+        self, results: Results, old: Series, new: Series, target: tuple[int, int]
     ) -> tuple[np.ndarray, float, np.ndarray]:
-        s, x = structure_of(record), record.plain
+        s, x = structure_of(results), results.reduced
         expected = FactorPass(s, x, old.y[0], old.exog[0]).smoothed(True)
         later = FactorPass(s, x, new.y[0], new.exog[0], carried=target[1:])
         return expected, later.smoothed(True)[target], later.weights(*target)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.densities import Law
+from ..._core.densities import InnovationDistribution
 from ..._core.linalg import solve_stein
 from ..._model.forms.factors import FactorStructure
 from ..._model.lag_algebra import damp, radius
@@ -40,10 +40,10 @@ class FactorGradient(NamedTuple):
     weights: np.ndarray  # (n, 1): what the t law makes of each row's squares; 1 if normal
 
 
-def score(run: CollapsedFilter, found: Means, law: Law) -> FactorGradient:
+def score(run: CollapsedFilter, found: Means, dist: InnovationDistribution) -> FactorGradient:
     """Differentiate a pass that began from the stationary state."""
     system = run.system
-    weights, of_df = _of_the_law(law, run.squares(found), system.layout.seen.sum(axis=1))
+    weights, of_df = _of_the_law(dist, run.squares(found), system.layout.seen.sum(axis=1))
     pull = found.errors @ system.view
     later, whole = run.backward(weights * pull)
     mixed = (whole - weights * pull / 2)[:, :, None] * pull[:, None]
@@ -55,12 +55,14 @@ def score(run: CollapsedFilter, found: Means, law: Law) -> FactorGradient:
     return FactorGradient(Coefficients(*map(np.add, of_cells, of_state)), cells, of_df, weights)
 
 
-def _of_the_law(law: Law, squares: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, float]:
-    if law.df is None:
+def _of_the_law(
+    dist: InnovationDistribution, squares: np.ndarray, counts: np.ndarray
+) -> tuple[np.ndarray, float]:
+    if dist.df is None:
         return np.ones((len(squares), 1)), 0.0
     from scipy.special import digamma
 
-    df = float(law.df)
+    df = float(dist.df)
     weights = (df + counts) / (df - 2 + squares)
     slopes = digamma((df + counts) / 2) - digamma(df / 2) - np.log1p(squares / (df - 2))
     return weights[:, None], float((slopes + (weights * squares - counts) / (df - 2)).sum() / 2)
@@ -208,7 +210,7 @@ class Objective:
         """Return each row's log density."""
         x = self.natural(z)[0]
         run, found = self.filtered(x)
-        return run.densities(found, self.s.law(x))
+        return run.densities(found, self.s.dist(x))
 
     def __call__(self, z: np.ndarray) -> FactorPoint | None:
         """Evaluate, or return `None` outside the model."""
@@ -216,8 +218,8 @@ class Objective:
         if not np.isfinite(x).all() or radius(s.block(x, "phi")) >= 1:
             return None
         self.evaluations += 1
-        (run, found), law = self.filtered(x), s.law(x)
-        value, of = run.densities(found, law).sum() + self.jacobian, score(run, found, law)
+        (run, found), dist = self.filtered(x), s.dist(x)
+        value, of = run.densities(found, dist).sum() + self.jacobian, score(run, found, dist)
         regression = s.regression_blocks(-np.einsum("tm,tmc->mc", of.cells, self.design))
         gradient = s.join({**of.coefficients._asdict(), **regression, "df": of.df}) * slopes
         if not np.isfinite(value + gradient.sum()):

@@ -404,7 +404,9 @@ def _loglike(
     states, squares, logdets = by_row
     squares += (system.precision * (differences - system.explained(states)) ** 2).sum(axis=1)
     logs = (jnp.log(system.spread) * system.is_ordinary + 2 * seen * jnp.log(units)).sum()
-    value = s.law(x).unit_density(squares, seen.sum(axis=1), s.m).sum() - (logdets.sum() + logs) / 2
+    value = (
+        s.dist(x).unit_density(squares, seen.sum(axis=1), s.m).sum() - (logdets.sum() + logs) / 2
+    )
     return jnp.where(is_admissible, value, -jnp.inf)
 
 
@@ -412,4 +414,4 @@ def _is_admissible(s: FactorStructure, x: Array) -> Array:
     c = Coefficients.of(s, x)
     checks = [jnp.isfinite(x).all(), (c.variance > 0).all(), (jnp.abs(c.rho) < 1).all()]
     checks += [is_stable(c.phi)] if len(c.phi) else []
-    return jnp.stack(checks).all() & (s.law(x).fault == 0)
+    return jnp.stack(checks).all() & (s.dist(x).fault == 0)

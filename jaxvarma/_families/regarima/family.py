@@ -22,13 +22,13 @@ from ..._model.model import Model
 from ..._model.structure import Structure
 from ..._optimize.status import Estimates
 from ..._prep.calendar import Rows
-from ..._prep.preprocessing import Steps
+from ..._prep.preprocessing import Preprocessing
 from ..base import Bootstrap, Family, Future
 from ..encoding import Content, packed, unpacked
-from ..results import Record
+from ..results import Results
 from ..varma.differentiable import admissible_vector, held_entries
 from . import filter
-from .filter import Equation, Memory, Noise, impute
+from .filter import Equation, RecursionState, ResidualBootstrap, impute
 from .gathering import finish, reach_of, recorded
 from .resampling import Resampler
 from .separate import Separate
@@ -40,25 +40,27 @@ def _equation(s: Structure, x: np.ndarray) -> Equation:
     return Equation.of(s, x.copy())
 
 
-def _equation_of(record: Record) -> Equation:
-    return _equation(record.structure, record.plain)
+def _equation_of(results: Results) -> Equation:
+    return _equation(results.structure, results.reduced)
 
 
-def _baseline(record: Record, rows: Rows) -> np.ndarray:
+def _baseline(results: Results, rows: Rows) -> np.ndarray:
     """Return what the mean and the regressors add to consecutive `rows`."""
     exog = np.where(np.isnan(rows.exog), 0, rows.exog)[None]
-    return regression_part(record.structure, record.estimates.plain, exog, rows.numbers[0])[0]
+    return regression_part(results.structure, results.estimates.reduced, exog, rows.numbers[0])[0]
 
 
-def resampler(record: Record, rows: Rows, given: np.ndarray) -> Resampler:
+def resampler(results: Results, rows: Rows, given: np.ndarray) -> Resampler:
     """Return what draws these later `rows`. `given` is in the model's units."""
-    assert record.steps
-    sizes = record.noise.by_slot[record.steps.slots(rows)] * ~record.steps.closed(rows)
-    parts = rows, _baseline(record, rows), sizes, given, record.steps.outliers
-    return Resampler(_equation_of(record), record.noise, record.state, *parts)
+    assert results.prep
+    sizes = results.noise.by_slot[results.prep.slots(rows)] * ~results.prep.closed(rows)
+    parts = rows, _baseline(results, rows), sizes, given, results.prep.outliers
+    return Resampler(_equation_of(results), results.noise, results.state, *parts)
 
 
-def _joined(separate: Separate, model: Model, labels: Labels, series: Series, rows: Rows) -> Record:
+def _joined(
+    separate: Separate, model: Model, labels: Labels, series: Series, rows: Rows
+) -> Results:
     s = model.structure
     reach = reach_of(s.seasons, len(rows.numbers), rows.is_slow)
     return recorded(finish(separate, reach, "arch" in s.keys), model, labels, series)
@@ -70,20 +72,20 @@ def _loglike(
 ) -> Array:
     """This likelihood is conditional, so any roots are admissible."""
     (held, estimate, y, exog, sizes), s = arrays, form.structure
-    plain, is_admissible = admissible_vector(form, (), blocks, held, estimate)
+    reduced, is_admissible = admissible_vector(form, (), blocks, held, estimate)
     design = jnp.hstack([s.design(np.zeros((1, len(y), 0)))[0], jnp.nan_to_num(exog)])
-    value = filter.loglike(s, longest, plain, y - design @ s.regression(plain).T, closed, sizes)
+    value = filter.loglike(s, longest, reduced, y - design @ s.regression(reduced).T, closed, sizes)
     return jnp.where(is_admissible & jnp.isfinite(value), value, -jnp.inf)
 
 
 class RecursiveFilter:
     """The equation's pass over the values `y` of the `rows` that follow the state `before`."""
 
-    def __init__(self, record: Record, before: Memory, y: np.ndarray, rows: Rows) -> None:
-        assert record.steps
-        self.equation, self.y, baseline = _equation_of(record), y, _baseline(record, rows)
-        sizes = record.noise.by_slot[record.steps.slots(rows)]
-        closed = record.steps.closed(rows) | (self.equation.deviations == 0)
+    def __init__(self, results: Results, before: RecursionState, y: np.ndarray, rows: Rows) -> None:
+        assert results.prep
+        self.equation, self.y, baseline = _equation_of(results), y, _baseline(results, rows)
+        sizes = results.noise.by_slot[results.prep.slots(rows)]
+        closed = results.prep.closed(rows) | (self.equation.deviations == 0)
         found = self.equation.run(before, y - baseline, closed, sizes)
         self.found = found._replace(predicted=found.predicted + baseline)
         self.predicted, self.spread, _, self.state = self.found
@@ -98,7 +100,7 @@ class RecursiveFilter:
 
 
 class RegArima(Family):
-    """Its state is a `Memory`, and its records always have preprocessing and `noise`."""
+    """Its state is a `RecursionState`, and its records always have preprocessing and `noise`."""
 
     is_conditional, is_maximum = True, False
     from_separate_fits = staticmethod(_joined)
@@ -107,71 +109,75 @@ class RegArima(Family):
         raise ValueError("method='multistep' fits one table at a time, with its preprocessing")
 
     def loglike(
-        self, record: Record, blocks: dict[str, Array], y: Any, exog: Any, rows: Rows | None
+        self, results: Results, blocks: dict[str, Array], y: Any, exog: Any, rows: Rows | None
     ) -> Array:
-        steps = record.steps
-        assert steps and rows
-        is_aside = _equation_of(record).deviations == 0
-        closed, sizes = steps.closed(rows), record.noise.by_slot[steps.slots(rows)]
+        prep = results.prep
+        assert prep and rows
+        is_aside = _equation_of(results).deviations == 0
+        closed, sizes = prep.closed(rows), results.noise.by_slot[prep.slots(rows)]
         longest = filter.longest_gap(None if is_traced(y) else y, closed | is_aside)
         blocks["sigma"] = jnp.where(
             is_aside | is_aside[:, None], np.eye(len(is_aside)), blocks["sigma"]
         )
-        fallback = record.plain + record.structure.join({"sigma": np.diag(is_aside)})
-        arrays = [as_floats("y", a) for a in (held_entries(record.model), fallback, y, exog, sizes)]
-        return _loglike(record.model.form, longest, blocks, closed, *arrays)
+        fallback = results.reduced + results.structure.join({"sigma": np.diag(is_aside)})
+        arrays = [
+            as_floats("y", a) for a in (held_entries(results.model), fallback, y, exog, sizes)
+        ]
+        return _loglike(results.model.form, longest, blocks, closed, *arrays)
 
-    def filter(self, record: Record) -> RecursiveFilter:
-        return RecursiveFilter(record, _equation_of(record).blank(), record.data.y[0], record.rows)
+    def filter(self, results: Results) -> RecursiveFilter:
+        return RecursiveFilter(
+            results, _equation_of(results).blank(), results.data.y[0], results.rows
+        )
 
-    def filter_later(self, record: Record, y: np.ndarray, rows: Rows) -> RecursiveFilter:
-        return RecursiveFilter(record, record.state, y, rows)
+    def filter_later(self, results: Results, y: np.ndarray, rows: Rows) -> RecursiveFilter:
+        return RecursiveFilter(results, results.state, y, rows)
 
     def lost(self, model: Model) -> int:
         return 0
 
-    def smooth(self, record: Record, aggregated: bool) -> tuple[np.ndarray, np.ndarray]:
-        whole = cast(RecursiveFilter, record.filter)
+    def smooth(self, results: Results, aggregated: bool) -> tuple[np.ndarray, np.ndarray]:
+        whole = cast(RecursiveFilter, results.filter)
         return impute(whole.equation, whole.y, whole.found)
 
     def prediction_errors(
-        self, record: Record, parts: list[slice]
+        self, results: Results, parts: list[slice]
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        errors, spread = record.data.y[0] - record.predicted, record.filter.spread[..., None]
-        spread, correlation = np.where(spread > 0, spread, 1), _equation_of(record).correlation
+        errors, spread = results.data.y[0] - results.predicted, results.filter.spread[..., None]
+        spread, correlation = np.where(spread > 0, spread, 1), _equation_of(results).correlation
         return ((errors[at], correlation * spread[at] * spread[at].mT) for at in parts)
 
-    def forecast(self, record: Record, future: Future) -> Bootstrap:
+    def forecast(self, results: Results, future: Future) -> Bootstrap:
         scenario = future.scenario
-        free = resampler(record, future.rows, future.given * np.nan if scenario else future.given)
-        draw = scenario.resampled(record, free, free.centre) if scenario else free
+        free = resampler(results, future.rows, future.given * np.nan if scenario else future.given)
+        draw = scenario.resampled(results, free, free.centre) if scenario else free
         return Bootstrap(draw, free.usual_variance)
 
-    def resampled_shocks(self, record: Record) -> np.ndarray:
-        return record.noise.pool
+    def resampled_shocks(self, results: Results) -> np.ndarray:
+        return results.noise.pool
 
-    def launched(self, record: Record, before: Steps, y: np.ndarray) -> Record:
+    def launched(self, results: Results, before: Preprocessing, y: np.ndarray) -> Results:
         """Give a series that had only been zero the level and the size of its first other value."""
         for j, life in enumerate(before.lives):
             if not (life and not life.others and (sales := y[np.abs(y[:, j]) > 0, j]).size):
                 continue
-            steps, noise = record.steps, record.noise
-            assert steps
-            coefficients, by_slot, drift = map(np.copy, (steps.coefficients, *noise[1:3]))
+            prep, noise = results.prep, results.noise
+            assert prep
+            coefficients, by_slot, drift = map(np.copy, (prep.coefficients, *noise[1:3]))
             drift[j] *= abs(sales[0]) / by_slot[0, j]
             coefficients[j, 0], by_slot[:, j] = sales[0] - 1, abs(sales[0])
-            steps = replace(steps, coefficients=coefficients)
+            prep = replace(prep, coefficients=coefficients)
             noise = noise._replace(by_slot=by_slot, drift=drift)
-            record = replace(record, steps=steps, noise=noise, known_state=record.state)
-        return record
+            results = replace(results, prep=prep, noise=noise, known_state=results.state)
+        return results
 
-    def encode(self, record: Record) -> Content:
-        both = {"noise": record.noise._asdict(), "memory": record.state._asdict()}
+    def encode(self, results: Results) -> Content:
+        both = {"noise": results.noise._asdict(), "memory": results.state._asdict()}
         return {name: {k: packed(v) for k, v in parts.items()} for name, parts in both.items()}
 
     def decode(self, saved: Content, model: Model) -> dict[str, Any]:
         noise, state = ({k: unpacked(v) for k, v in saved[n].items()} for n in ("noise", "memory"))
-        return {"noise": Noise(**noise), "known_state": Memory(**state)}
+        return {"noise": ResidualBootstrap(**noise), "known_state": RecursionState(**state)}
 
 
 FAMILY = RegArima()

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._core import densities
-from ..._core.densities import Law
+from ..._core.densities import InnovationDistribution
 from ..._core.innovations import Innovations
 from ..._core.kalman import observed_block
 from ..._core.linalg import cholesky_pair, log_determinant, matmul
@@ -30,7 +30,7 @@ _GAPS_AT_ONCE = 200
 _REACH = 3  # rows after a gap that are used, in units of the model's longest lag
 
 
-class Memory(NamedTuple):
+class RecursionState(NamedTuple):
     """All that the rows so far say about later ones."""
 
     values: np.ndarray  # the latest rows, less the regression, with gaps filled: (lags, m)
@@ -40,7 +40,7 @@ class Memory(NamedTuple):
     rows: int  # how many have been taken in
 
 
-class Noise(NamedTuple):
+class ResidualBootstrap(NamedTuple):
     """The law of the shocks, which is that of the residuals themselves."""
 
     pool: np.ndarray  # (rows, m): consecutive residuals, each over its standard deviation
@@ -63,7 +63,7 @@ class Pass(NamedTuple):
     predicted: np.ndarray
     spread: np.ndarray  # the standard deviations of the one-step errors
     shock_spread: np.ndarray  # those of the shocks, which are smaller after a gap
-    memory: Memory
+    memory: RecursionState
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,11 +100,11 @@ class Equation:
         """The long-run standard deviation of each shock."""
         return np.sqrt(self.sigma.diagonal())
 
-    def blank(self) -> Memory:
+    def blank(self) -> RecursionState:
         """Return the memory before the first row."""
         m = len(self.sigma)
         zeros = np.zeros((max(self.ar_lags.max(initial=1), self.ma_lags.max(initial=1)), m))
-        return Memory(zeros, zeros, np.zeros(m, int), np.ones(m), 0)
+        return RecursionState(zeros, zeros, np.zeros(m, int), np.ones(m), 0)
 
     def respond(self, shocks: np.ndarray) -> np.ndarray:
         """Return what `(rows, m, paths)` shocks add to the series."""
@@ -119,7 +119,7 @@ class Equation:
         shocks[0] = np.eye(len(self.sigma))
         return self.respond(shocks)
 
-    def predict(self, memory: Memory, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def predict(self, memory: RecursionState, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the memory's values and shocks, followed by those of the rows `w`."""
         first, gaps = len(memory.values), np.isnan(w)
         u = np.concatenate([memory.values, np.where(gaps, 0, w)])
@@ -148,7 +148,9 @@ class Equation:
             bottom[self.ma_lags[reached]] = -diagonal[reached]
             a[start:stop, j] = filtered(np.ones(1), bottom, known[:, j])
 
-    def run(self, memory: Memory, w: np.ndarray, closed: np.ndarray, sizes: np.ndarray) -> Pass:
+    def run(
+        self, memory: RecursionState, w: np.ndarray, closed: np.ndarray, sizes: np.ndarray
+    ) -> Pass:
         """Filter the rows `w`. `sizes` are their slots' relative standard deviations.
 
         Cells that are `closed` are gaps which add no variance.
@@ -165,7 +167,7 @@ class Equation:
             squares = np.where(np.isnan(w[:, j]), np.nan, (a[first:, j] / spread[:, j]) ** 2)
             scale[:, j] = variance_path(squares, self.arch[j], self.garch[j], memory.scale[j])
         last = [part.copy() for part in (u[-first:], a[-first:], unseen[-1], scale[-1])]
-        root, after = np.sqrt(scale[:-1]), Memory._make([*last, memory.rows + len(w)])
+        root, after = np.sqrt(scale[:-1]), RecursionState._make([*last, memory.rows + len(w)])
         return Pass((u - a)[first:], spread * root, usual * root, after)
 
     @cached_property
@@ -177,7 +179,7 @@ class Equation:
     def loglike(self, errors: np.ndarray, spread: np.ndarray) -> float:
         """Return the log density of one-step `errors`, which are NaN at gaps."""
         seen, total = ~np.isnan(errors), 0.0
-        law = Law(self.df if self.df < np.inf else None)
+        dist = InnovationDistribution(self.df if self.df < np.inf else None)
         if not seen.any():
             return total
         patterns, place = (
@@ -187,7 +189,7 @@ class Equation:
             part = np.ix_((np.ravel(place) == i) & seen.any(axis=1), cells)
             root = np.linalg.cholesky(self.correlation[np.ix_(cells, cells)])
             squares = np.square(np.linalg.inv(root) @ (errors[part] / spread[part]).T).sum(axis=0)
-            density = law.unit_density(squares, cells.sum(keepdims=True), len(cells))
+            density = dist.unit_density(squares, cells.sum(keepdims=True), len(cells))
             total += (density - np.log(root.diagonal()).sum()).sum() - np.log(spread[part]).sum()
         return total
 
@@ -236,7 +238,7 @@ def longest_gap(y: np.ndarray | None, closed: np.ndarray) -> int:
 
 def loglike(s: Structure, longest: int, x: Array, w: Array, closed: Array, sizes: Array) -> Array:
     """Return the log density of the rows `w`, which are less the regression and NaN at gaps."""
-    process, seen, law = s.process(x), ~jnp.isnan(w), s.law(x)
+    process, seen, dist = s.process(x), ~jnp.isnan(w), s.dist(x)
     ar = -s.differencing(x).after(weights(process.ar, s.ar_degree + s.lost + 1))[1:]
     errors, deviations = _errors(s, ar, process.ma, w), jnp.sqrt(jnp.diagonal(process.sigma))
     spread = deviations[None] * sizes
@@ -246,14 +248,16 @@ def loglike(s: Structure, longest: int, x: Array, w: Array, closed: Array, sizes
         unseen = number - lax.cummax(jnp.where(seen | closed, number, 0))
         before = jnp.pad(unseen[:-1], ((1, 0), (0, 0))).clip(0, longest)
         spread *= jnp.take_along_axis(jnp.sqrt(jnp.square(own).cumsum(axis=0)), before, 0)
-    if law.arch is not None:  # Here a gap counts as the long-run variance.
+    if dist.arch is not None:  # Here a gap counts as the long-run variance.
         squares, first = jnp.where(seen, jnp.square(errors / spread), 1), jnp.ones(s.m)
-        spread *= jnp.sqrt(densities.scales(law.arch, law.garch, squares, seen | True, first)[:-1])
+        spread *= jnp.sqrt(
+            densities.scales(dist.arch, dist.garch, squares, seen | True, first)[:-1]
+        )
     correlation = process.sigma / jnp.outer(deviations, deviations)
     root, inverse = jax.vmap(lambda row: cholesky_pair(observed_block(correlation, row)))(seen)
     standardized = matmul(inverse, (errors / spread)[..., None]).mT
     logdet = jax.vmap(log_determinant)(root).sum() + 2 * jnp.where(seen, jnp.log(spread), 0).sum()
-    return Law(law.df).density(Innovations(standardized, seen, logdet)).loglike
+    return InnovationDistribution(dist.df).density(Innovations(standardized, seen, logdet)).loglike
 
 
 def _errors(s: Structure, ar: Array, ma: Array, w: Array) -> Array:

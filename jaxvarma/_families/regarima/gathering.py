@@ -13,10 +13,10 @@ from ..._model.model import Model
 from ..._model.structure import LAG_KEYS, Season, Structure
 from ..._optimize.status import Estimates, Status
 from ..._prep.calendar import SLOTS
-from ..results import Record
+from ..results import Results
 from . import arima as scales
 from . import single
-from .filter import Noise
+from .filter import ResidualBootstrap
 from .separate import T_WEIGHTS, Separate, has_ties, with_cross_lags
 from .single import FEW, Fitted, Task
 
@@ -80,11 +80,11 @@ def _is_stationary(fits: dict[int, Fitted], cross: dict) -> bool:
     return bool(np.abs(inverse_roots(phi)).max() < 0.9999)
 
 
-def gather(done: Finished, model: Model) -> tuple[Model, Estimates, Noise, np.ndarray]:
+def gather(done: Finished, model: Model) -> tuple[Model, Estimates, ResidualBootstrap, np.ndarray]:
     """Return the model with its unused entries held, the estimates, their law, and the line
     (a constant and a trend for each series) that is left to the steps.
     """
-    s, (tasks, fits, steps, beta, *_) = model.structure, done.separate
+    s, (tasks, fits, prep, beta, *_) = model.structure, done.separate
     x, parts = np.nan_to_num(model.fixed), []  # `parts` are places in x, and their covariance.
     place = np.arange(s.size)
     for j, fit in fits.items():
@@ -107,7 +107,7 @@ def gather(done: Finished, model: Model) -> tuple[Model, Estimates, Noise, np.nd
     free = np.isin(place, np.concatenate([at for at, _ in parts]))
     model = replace(model, fixed=np.where(free, np.nan, x))
     e, position = Estimates.blank(1, model, True), free.cumsum() - 1
-    e.x[0] = e.plain[0] = x
+    e.x[0] = e.reduced[0] = x
     e.cov[0], e.gradient[0] = 0, np.where(free, np.nan, 0)
     for at, cov in parts:
         e.cov[0][np.ix_(position[at], position[at])] = cov
@@ -115,9 +115,9 @@ def gather(done: Finished, model: Model) -> tuple[Model, Estimates, Noise, np.nd
     e.iterations[0] = e.evaluations[0] = sum(fit.solution.rounds for fit in fits.values())
     e.parameters[0] += sum(fit.posterior.used[1:].sum() - beta.shape[1] for fit in fits.values())
     # What `mu` now says is taken out of the steps' line.
-    n, none = steps.design.rows, np.zeros((1, 2, s.regressors))
+    n, none = prep.design.rows, np.zeros((1, 2, s.regressors))
     first, second = regression_part(s, x[None], none)[0]
-    line = steps.coefficients[:, :2] - np.column_stack(
+    line = prep.coefficients[:, :2] - np.column_stack(
         [first + n * (second - first), n * (second - first)]
     )
     return model, e, _noise(done, s.m, sigma), line
@@ -140,14 +140,14 @@ def _regression_entries(
     model: Model, j: int, fit: Fitted, separate: Separate, x: np.ndarray
 ) -> list[tuple]:
     """`mu` is the constant of an undifferenced series, and the trend of one differenced once."""
-    s, steps, place = model.structure, separate.steps, np.arange(model.structure.size)
-    own = steps.coefficients.shape[1]
+    s, prep, place = model.structure, separate.prep, np.arange(model.structure.size)
+    own = prep.coefficients.shape[1]
     root = fit.posterior.root[:, : len(separate.units)] * fit.solution.unit / separate.units
     at, roots = [*s.block(place, "beta")[j]], [root[:, own:]]
     if s.mean and s.block(model.free, "mu")[j] and (lags := fit.solution.arima.lags) in ((), (1,)):
-        column, rows = (1, steps.design.rows) if lags else (0, 1)
+        column, rows = (1, prep.design.rows) if lags else (0, 1)
         at.append(s.block(place, "mu")[j])
-        x[at[-1]] = steps.coefficients[j, column] / rows
+        x[at[-1]] = prep.coefficients[j, column] / rows
         centres = np.nanmean(separate.groups[-1].columns, axis=1) * (not lags)
         roots.append((root[:, column] - root[:, own:] @ centres)[:, None] / rows)
     whole = np.hstack(roots)
@@ -193,7 +193,7 @@ def _guess(task: Task, fit: Fitted) -> float:
     return float(_GUESS * size * np.exp(fit.solution.transform.log_slope(np.array(size)))) ** 2
 
 
-def _noise(done: Finished, m: int, sigma: np.ndarray) -> Noise:
+def _noise(done: Finished, m: int, sigma: np.ndarray) -> ResidualBootstrap:
     from scipy.special import ndtri
 
     tasks, fits = done.separate[:2]
@@ -238,8 +238,10 @@ def _noise(done: Finished, m: int, sigma: np.ndarray) -> Noise:
             column[:] = rng.permutation(ndtri((np.arange(len(pool)) + 0.5) / len(pool)))
         gaps = np.isnan(column)
         column[gaps] = rng.choice(column[~gaps], gaps.sum()) if not gaps.all() else 0
-    rows = done.separate.steps.design.rows
-    return Noise(pool.round(3), by_slot, drift, df.clip(1), rows, bias, *_outlook(done, sigma))
+    rows = done.separate.prep.design.rows
+    return ResidualBootstrap(
+        pool.round(3), by_slot, drift, df.clip(1), rows, bias, *_outlook(done, sigma)
+    )
 
 
 def _outlook(done: Finished, sigma: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -249,11 +251,11 @@ def _outlook(done: Finished, sigma: np.ndarray) -> tuple[np.ndarray, ...]:
     smaller on average, unless it was clear, and it may differ by its own size or by a shock's.
     No trend is sure to last for longer than it has been seen.
     """
-    tasks, fits, steps = done.separate[:3]
+    tasks, fits, prep = done.separate[:3]
     turn, passing = np.zeros((5, len(sigma))), np.zeros(len(sigma))
     for j, fit in fits.items() if done.is_wary else ():
         s, count = fit.solution, max((~np.isnan(tasks[j].y)).sum(), 1)
-        slope, error = (a[j, 1] / steps.design.rows for a in (steps.coefficients, steps.errors))
+        slope, error = (a[j, 1] / prep.design.rows for a in (prep.coefficients, prep.errors))
         psi = s.arima.weights(s.c, _LONG_RUN)
         lasting = float(psi[-1]) * bool(s.arima.lags)
         change = -slope / (1 + (slope / (error + 1e-300)) ** 2 / _CLEAR)
@@ -265,9 +267,7 @@ def _outlook(done: Finished, sigma: np.ndarray) -> tuple[np.ndarray, ...]:
             slope,
             max(count, 6),
         )
-        spikes = [
-            one.size**2 for one in steps.outliers if (one.series, one.kind) == (j, "additive")
-        ]
+        spikes = [one.size**2 for one in prep.outliers if (one.series, one.kind) == (j, "additive")]
         passing[j] = 1 + np.sum((psi[1:] - lasting) ** 2) + sum(spikes) / count / sigma[j, j]
     return turn, passing
 
@@ -282,10 +282,10 @@ def reach_of(seasons: tuple[Season, ...], rows: int, is_slow: bool) -> int:
     return max(1, min(wanted, rows // _ROWS_A_STEP_AHEAD))
 
 
-def recorded(done: Finished, model: Model, labels: Labels, series: Series) -> Record:
+def recorded(done: Finished, model: Model, labels: Labels, series: Series) -> Results:
     """Return the record of these fits, with its log-likelihood."""
     model, estimates, noise, line = gather(done, model)
-    steps = done.separate.steps
-    steps = replace(steps, coefficients=np.hstack([line, steps.coefficients[:, 2:]]))
-    record = Record(model, estimates, "gauss_newton", labels, series, steps=steps, noise=noise)
-    return replace(record, estimates=record.scored())
+    prep = done.separate.prep
+    prep = replace(prep, coefficients=np.hstack([line, prep.coefficients[:, 2:]]))
+    results = Results(model, estimates, "gauss_newton", labels, series, prep=prep, noise=noise)
+    return replace(results, estimates=results.scored())

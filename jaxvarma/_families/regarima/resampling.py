@@ -16,11 +16,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.densities import Law
+from ..._core.densities import InnovationDistribution
 from ..._data.memo import kept
 from ..._prep.calendar import Rows
 from ..._prep.outliers import Outlier
-from .filter import Equation, Memory, Noise
+from .filter import Equation, RecursionState, ResidualBootstrap
 
 _MOST_CELLS = 256  # rows times series, beyond which the recursion is as fast
 _BLOCKS = 20  # that the residuals are cut into
@@ -37,7 +37,7 @@ class Unrolled:
         self.equation, self.rows, self.m = equation, rows, len(equation.sigma)
         self.is_short = rows * self.m <= _MOST_CELLS
 
-    def predict(self, memory: Memory, steps: int) -> np.ndarray:
+    def predict(self, memory: RecursionState, steps: int) -> np.ndarray:
         """Return the `(steps, m)` rows that follow `memory` with no shocks; `steps <= rows`."""
         e, first, zeros = self.equation, len(memory.values), np.zeros((steps, self.m))
         if not self.is_short:
@@ -73,8 +73,8 @@ class Resampler:
     """Draws `(count, steps, m)` paths in the model's units. More steps leave earlier ones alone."""
 
     equation: Equation
-    noise: Noise
-    memory: Memory
+    noise: ResidualBootstrap
+    memory: RecursionState
     rows: Rows
     baseline: np.ndarray  # the part of the mean and the regressors, (steps, m)
     sizes: np.ndarray  # the relative standard deviation of each shock; 0 in a closed cell
@@ -134,7 +134,9 @@ class Resampler:
             scale, most = self.memory.scale, np.maximum(self.memory.scale, _LARGEST_SCALE)
             for row in shocks.mT:
                 row *= np.sqrt(scale)
-                scale = np.minimum(Law(None, e.arch, e.garch).next_scale(scale, row**2), most)
+                scale = np.minimum(
+                    InnovationDistribution(None, e.arch, e.garch).next_scale(scale, row**2), most
+                )
         return shocks
 
     def _turns(self, count: int, seed: int) -> np.ndarray:

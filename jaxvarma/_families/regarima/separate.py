@@ -17,7 +17,7 @@ from ..._data.frequency import YEAR, step_of
 from ..._prep.calendar import Rows
 from ..._prep.design import Group, contrasts
 from ..._prep.outliers import Outlier, Watch, yearly_peaks
-from ..._prep.preprocessing import Steps
+from ..._prep.preprocessing import Preprocessing
 from . import single
 from .arima import Arima, filtered, polynomial, robust_weights
 from .outlier_search import critical_value, usual_limit
@@ -33,7 +33,7 @@ _ROUNDS = 3
 class SeriesPlan(NamedTuple):
     """What to fit. Lists have an entry for each series."""
 
-    steps: Steps  # with the design, the supports, the lives and the relations
+    prep: Preprocessing  # with the design, the supports, the lives and the relations
     arimas: Sequence[tuple[Arima, ...]]  # as `best_fit` takes them
     powers: list[float | None]  # None where it is to be chosen
     is_robust: bool | None  # whether to weigh errors by a t law; None: unless values are tied
@@ -48,7 +48,7 @@ class Separate(NamedTuple):
 
     tasks: dict[int, Task]
     fits: dict[int, Fitted]
-    steps: Steps
+    prep: Preprocessing
     beta: np.ndarray  # (m, k)
     groups: list[Group]  # the design's, and then one for the user's regressors
     units: np.ndarray  # by which each of their columns was divided
@@ -67,19 +67,19 @@ def fit_each(
     y: np.ndarray, rows: Rows, plan: SeriesPlan, kept: dict[int, tuple[Task, Fitted]] | None = None
 ) -> Separate:
     """Fit each series that is not set aside, unless an earlier fit of it is `kept`."""
-    m, k, steps = y.shape[1], rows.exog.shape[1], plan.steps
-    schedule = steps.design.schedule
+    m, k, prep = y.shape[1], rows.exog.shape[1], plan.prep
+    schedule = prep.design.schedule
     y, rows = y[plan.first_row :], rows.take(slice(plan.first_row, None))
     groups, columns, centres, units = _regressors(plan, rows)
     is_plain = schedule is not None and not schedule.shrink
     is_flat = [True, False, *(is_plain and g.part != "exog" for g in groups[2:-1]), True]
-    prior, closed, slots = Prior.of(groups, is_flat), steps.closed(rows), steps.slots(rows)
+    prior, closed, slots = Prior.of(groups, is_flat), prep.closed(rows), prep.slots(rows)
     peaks = () if plan.strictness is None else yearly_peaks(y, rows.clock)
     watch = Watch((), step_of(rows.clock), peaks)
     tasks, fits, limits, once = {}, {}, np.full(m, np.inf), []
     parts = np.repeat([group.part for group in groups], [len(group.names) for group in groups])
     is_calendar, is_event = ~np.isin(parts, ("level", "exog")), np.isin(parts, ("year", "holidays"))
-    for j in (j for j in range(m) if j not in steps.aside):
+    for j in (j for j in range(m) if j not in prep.aside):
         own = np.where(closed[:, j], np.nan, y[:, j])
         is_tied = has_ties(own)
         df = T_WEIGHTS if not is_tied and plan.is_robust is not False else math.inf
@@ -91,7 +91,7 @@ def fit_each(
         used = columns * ~is_unused[:, None] if is_unused.any() else columns
         is_shut = closed[:, j] & (np.arange(len(own)) > seen.min(initial=len(own)))
         task, earlier = Task(own, is_shut, used, prior, slots, df), (kept or {}).get(j)
-        transform = None if plan.powers[j] is None else steps.transforms[j]
+        transform = None if plan.powers[j] is None else prep.transforms[j]
         tasks[j], fits[j] = earlier or best_fit(task, plan.arimas[j], transform, watch.step)
         if plan.strictness is not None:
             limits[j] = plan.strictness * critical_value(max(len(seen), 1), m)
@@ -102,7 +102,7 @@ def fit_each(
         if plan.is_automatic:
             once += [(j, int(column)) for column in _seen_once(tasks[j].columns, is_event, own)]
     (coefficients, errors), centring = np.zeros((2, m, len(columns))), contrasts(groups)
-    transforms, outliers = list(steps.transforms), []
+    transforms, outliers = list(prep.transforms), []
     for j, fit in fits.items():
         s, found = fit.solution, fit.posterior
         transforms[j], count = s.transform, len(columns)
@@ -115,8 +115,8 @@ def fit_each(
             for (kind, row), size, error in sizes
         ]
     own_count = len(columns) - k
-    steps = replace(
-        steps,
+    prep = replace(
+        prep,
         transforms=tuple(transforms),
         coefficients=coefficients[:, :own_count],
         errors=errors[:, :own_count],
@@ -126,7 +126,7 @@ def fit_each(
         if plan.strictness is None
         else watch._replace(limits=_limits(limits, tasks, fits)),
     )
-    return Separate(tasks, fits, steps, coefficients[:, own_count:], groups, units, limits, plan)
+    return Separate(tasks, fits, prep, coefficients[:, own_count:], groups, units, limits, plan)
 
 
 def _seen_once(columns: np.ndarray, is_event: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -142,7 +142,7 @@ def _regressors(
 ) -> tuple[list[Group], np.ndarray, np.ndarray, np.ndarray]:
     """Return the groups, and their columns less `centres` and over `units`."""
     exog = rows.exog.T
-    groups = [*plan.steps.design.groups(rows), Group("exog", [""] * len(exog), exog)]
+    groups = [*plan.prep.design.groups(rows), Group("exog", [""] * len(exog), exog)]
     columns = np.concatenate([group.columns for group in groups], dtype=float)
     is_given = np.repeat([g.part == "exog" for g in groups], [len(g.names) for g in groups])
     centres, units = np.zeros(len(columns)), np.ones(len(columns))

@@ -53,7 +53,7 @@ def covariance(
     free = found.model.free
     directions = _directions(found, point, precision, count)
     is_exact = found.is_ordinary or (found.model.shrinkage and not found.is_shared.any())
-    moves, is_sigma = _in_plain(found, point, directions)[:, free], found.s.mask("sigma")[free]
+    moves, is_sigma = _in_reduced(found, point, directions)[:, free], found.s.mask("sigma")[free]
     if kind != "opg" and (found.gaps or not is_exact):
         hessian = _hessian(found, point, precision, count, directions)
         if kind == "fixed_sigma":
@@ -114,7 +114,7 @@ def _score_products(
     return total[None]
 
 
-def _in_plain(found: Regression, point: np.ndarray, directions: np.ndarray) -> np.ndarray:
+def _in_reduced(found: Regression, point: np.ndarray, directions: np.ndarray) -> np.ndarray:
     """Return the changes of the plain vector along directions of the point."""
     s, moves = found.s, directions.copy()
     if found.has_intercept:
@@ -125,7 +125,7 @@ def _in_plain(found: Regression, point: np.ndarray, directions: np.ndarray) -> n
     return moves * found.units
 
 
-def plain_gradient(found: Regression, point: np.ndarray) -> np.ndarray:
+def reduced_gradient(found: Regression, point: np.ndarray) -> np.ndarray:
     """Return the slope of the log-likelihood in the free entries of the plain vector."""
     s, slope = found.s, found.score(point, found.filled(point).windows, found.n)
     if found.has_intercept:
@@ -287,8 +287,8 @@ def _distance(found: Regression, point: np.ndarray, before: np.ndarray, rows: np
 def _concluded(found: Regression, mode: Mode, options: Options) -> Estimates:
     model, point = found.model, mode.point
     result = Estimates.blank(1, model, options.stderr is not None)
-    result.x[:] = result.plain[:] = found.plain(point[None])
-    result.gradient[:], result.loglike[:] = plain_gradient(found, point), found.loglike(point)
+    result.x[:] = result.reduced[:] = found.reduced(point[None])
+    result.gradient[:], result.loglike[:] = reduced_gradient(found, point), found.loglike(point)
     result.parameters[:], result.shrink[:] = (
         mode.shares[model.free].sum(),
         mode.scales[: len(model.groups)],

@@ -266,7 +266,7 @@ class Regression:
         found[np.ix_(is_own, ~is_own)], found[np.ix_(~is_own, is_own)] = crossed, crossed.T
         return found
 
-    def plain(self, points: np.ndarray) -> np.ndarray:
+    def reduced(self, points: np.ndarray) -> np.ndarray:
         """Return the plain vectors, in the user's units, of `(count, size)` points."""
         s, x = self.s, points.copy()
         if self.has_intercept:

@@ -11,20 +11,20 @@ from jax import Array
 from ..._core.linalg import cholesky_pair, symmetrize
 from ..._core.params import as_floats, is_traced
 from ..._core.polynomials import difference, is_explosive, is_stable
-from ..._core.terms import integrate_unknowns
+from ..._core.terms import integrate_diffuse
 from ..._kalman.filter import unmodelled
 from ..._model.forms.base import Form
 from ..._model.model import Model
 from ..._model.structure import AR_KEYS
 from ..._optimize.layouts import Data, Plan
 from ..._optimize.problem import LEVELS, ROWS
-from ..results import Record
+from ..results import Results
 
 
-def varma_loglike(record: Record, blocks: dict[str, Array], y: Any, exog: Any) -> Array:
+def varma_loglike(results: Results, blocks: dict[str, Array], y: Any, exog: Any) -> Array:
     """See `Family.loglike`. GARCH starts as it did in the record's state, if that is known."""
-    model, s = record.model, record.structure
-    window = record.known_state and record.known_state.window[0] + s.lead - s.lost
+    model, s = results.model, results.structure
+    window = results.known_state and results.known_state.window[0] + s.lead - s.lost
     if not (s.stationary or is_traced(y)):
         first = unmodelled(s, y[None]).sum() - s.lost
         y, exog = y[first:], exog[first:]
@@ -35,10 +35,11 @@ def varma_loglike(record: Record, blocks: dict[str, Array], y: Any, exog: Any) -
     plan = Plan(model.form, layout, model.method == "conditional", model.truncate is not None)
     early = np.pad(gaps, ((s.lead, 0), (0, 0)), constant_values=True)[: s.lost]
     arrays = [
-        as_floats("y", a) for a in (held_entries(model), record.plain, y, exog, model.truncate or 0)
+        as_floats("y", a)
+        for a in (held_entries(model), results.reduced, y, exog, model.truncate or 0)
     ]
-    unknowns = tuple(np.flatnonzero(early).tolist())
-    return _loglike(plan, unknowns, window, blocks, *arrays)
+    diffuse = tuple(np.flatnonzero(early).tolist())
+    return _loglike(plan, diffuse, window, blocks, *arrays)
 
 
 def held_entries(model: Model) -> np.ndarray:
@@ -57,33 +58,35 @@ def admissible_vector(
     if form.symmetric:
         blocks = blocks | {"sigma": form.stored(symmetrize(blocks["sigma"]))}
     own = jnp.concatenate([blocks[key].ravel() for key in form.keys])
-    s, plain = form.structure, form.plain(jnp.where(jnp.isnan(held), own, held))
-    root, inverse = cholesky_pair(s.process(x := jax.lax.stop_gradient(plain)).sigma)
+    s, reduced = form.structure, form.reduced(jnp.where(jnp.isnan(held), own, held))
+    root, inverse = cholesky_pair(s.process(x := jax.lax.stop_gradient(reduced)).sigma)
     checks = [jnp.isfinite(a).all() for a in (x, root, inverse)]
     for key in factors if s.stationary else ():
         white = inverse[None] @ s.block(x, key) @ root[None]
         checks.append(is_stable(white) if key in AR_KEYS else ~is_explosive(white))
-    is_admissible = jnp.stack(checks).all() & (s.law(x).fault == 0)
-    return jnp.where(is_admissible, plain, estimate), is_admissible
+    is_admissible = jnp.stack(checks).all() & (s.dist(x).fault == 0)
+    return jnp.where(is_admissible, reduced, estimate), is_admissible
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _loglike(
-    plan: Plan, unknowns: tuple[int, ...], window: Any, blocks: dict[str, Array], *arrays: Array
+    plan: Plan, diffuse: tuple[int, ...], window: Any, blocks: dict[str, Array], *arrays: Array
 ) -> Array:
     (held, estimate, *tables), s = arrays, plan.structure
-    plain, is_admissible = admissible_vector(plan.form, s.factors, blocks, held, estimate)
-    data = _data(plan, unknowns, *tables)
+    reduced, is_admissible = admissible_vector(plan.form, s.factors, blocks, held, estimate)
+    data = _data(plan, diffuse, *tables)
     if s.shocks.is_normal:
-        value = integrate_unknowns(plan.layout.terms(plan, plain, data)).loglike
+        value = integrate_diffuse(plan.layout.terms(plan, reduced, data)).loglike
     else:
         value = (
-            s.law(plain).density(plan.layout.innovations(plan, plain, data), None, window).loglike
+            s.dist(reduced)
+            .density(plan.layout.innovations(plan, reduced, data), None, window)
+            .loglike
         )
     return jnp.where(is_admissible, value, -jnp.inf)
 
 
-def _data(plan: Plan, unknowns: tuple[int, ...], y: Array, exog: Array, truncate: Array) -> Data:
+def _data(plan: Plan, diffuse: tuple[int, ...], y: Array, exog: Array, truncate: Array) -> Data:
     """Lay the data out. `unknowns` are the flat places of the first cells that may be missing."""
     s = plan.structure
     y = jnp.pad(y, ((s.lead, 0), (0, 0)), constant_values=jnp.nan)
@@ -95,7 +98,7 @@ def _data(plan: Plan, unknowns: tuple[int, ...], y: Array, exog: Array, truncate
         w, design = (difference(a, s.lags)[sum(s.lags) :] for a in (y[:, None], design))
     else:  # Any number may fill a gap, and one of the series' own size loses no digits.
         first = jnp.nan_to_num(jnp.take_along_axis(y, gaps.argmin(axis=0)[None], axis=0))
-        is_own = jnp.arange(y.size).reshape(-1, 1, s.m) == np.array(unknowns, int)[None, :, None]
+        is_own = jnp.arange(y.size).reshape(-1, 1, s.m) == np.array(diffuse, int)[None, :, None]
         indicators = (is_own & gaps[:, None]).astype(y.dtype)
         w = jnp.concatenate([jnp.where(gaps, first, y)[:, None], indicators], axis=1)
     unused, length = jnp.zeros(0), jnp.asarray(len(y) - s.lost, y.dtype)

@@ -22,35 +22,35 @@ from jax import Array, lax
 from ..._core import terms
 from ..._core.linalg import matmul, pad_rows
 from ..._core.sizes import LARGEST_UNCOMPILED, MOST_FOR_EXACT_SLOPES
-from ..._core.terms import estimated_unknowns, gram_of
+from ..._core.terms import estimated_diffuse, gram_of
 from ..._data.series import Series, bucket, with_rows
 from ..._kalman.blocks import NumpySystem, at_estimates, feedback_and_loading
 from ..._kalman.filter import deviations, latest, smoother_kernel, view
 from ..._model.structure import Structure
 from ..._optimize.status import BY_INFORMATION
 from ..._runtime.jobs import Runner
-from ..delta import Directions, plain_directions, slopes_along
-from ..results import Record
+from ..delta import Directions, jacobian_along, reduced_directions
+from ..results import Results
 
 _FORGOTTEN = 1e-6  # the weight of an earlier state in the last one
 _CHUNK_CELLS = 2**20
 _ROUNDING = 1e-10  # of a forecast, in standard deviations of the series' own innovation
 
 
-def suits(record: Record, later: Series, directions: int) -> bool:
+def suits(results: Results, later: Series, directions: int) -> bool:
     """Whether to use these slopes, which serve only a forecast with no given cell or sum."""
-    s = record.structure
+    s = results.structure
     is_plain = s.stationary and not s.aggregation and s.integration != "full"
-    is_dear = directions * record.length * s.state_size**2 > MOST_FOR_EXACT_SLOPES
-    is_wanted = is_dear or record.stderr_kind == BY_INFORMATION
+    is_dear = directions * results.length * s.state_size**2 > MOST_FOR_EXACT_SLOPES
+    is_wanted = is_dear or results.stderr_kind == BY_INFORMATION
     is_small = s.state_size <= LARGEST_UNCOMPILED
     return is_plain and is_wanted and is_small and bool(np.isnan(later.y).all())
 
 
-def slopes(record: Record, later: Series) -> Callable[[np.ndarray], np.ndarray]:
+def slopes(results: Results, later: Series) -> Callable[[np.ndarray], np.ndarray]:
     """Return the function from directions of the plain vector to slopes, `(count, steps, m)`."""
-    s, x, whole = record.structure, record.plain, record.data.followed_by(later)
-    system, found, n = NumpySystem(s, x), deviations(s, x[None], whole), record.length - s.lost
+    s, x, whole = results.structure, results.reduced, results.data.followed_by(later)
+    system, found, n = NumpySystem(s, x), deviations(s, x[None], whole), results.length - s.lost
     head, w = np.split(found.w[0], [s.lost])
     gains = system.gains(system.first_cov(), found.observed[0, s.lost :])[0]
     predicted, errors, _ = system.means(gains, system.first_mean(head), w)
@@ -67,9 +67,9 @@ def slopes(record: Record, later: Series) -> Callable[[np.ndarray], np.ndarray]:
     design = s.design(np.nan_to_num(whole.exog))[0]
 
     def along(directions: np.ndarray) -> np.ndarray:
-        moved = slopes_along(partial(feedback_and_loading, s), x, directions)
+        moved = jacobian_along(partial(feedback_and_loading, s), x, directions)
         moved = np.ascontiguousarray(moved.transpose(2, 1, 0)).reshape(2, s.m, -1)
-        regression = slopes_along(s.regression, x, directions).transpose(1, 0, 2)
+        regression = jacobian_along(s.regression, x, directions).transpose(1, 0, 2)
         state, ahead = np.zeros((s.state_size, len(directions))), []
         if first == 0:
             state = system.first_mean(-(regression @ design[: s.lost].T).T)
@@ -98,8 +98,8 @@ def _first_remembered(system: NumpySystem, on_errors: list[np.ndarray]) -> int:
     return 0
 
 
-def forecast_slopes(
-    record: Record,
+def forecast_jacobian(
+    results: Results,
     later: Series,
     aggregated: bool,
     members: int = 1,
@@ -111,37 +111,37 @@ def forecast_slopes(
     All is NaN if a forecast depends on a parameter that has no standard error. The number of
     `members` that will ask says how much compiling is worth.
     """
-    s, steps = record.structure, int(later.lengths[0])
-    known, void = directions or plain_directions(record, s.shocks.keys)
-    is_linearised = suits(record, later, len(known))
-    along = slopes(record, later) if is_linearised else _exact(record, later, aggregated, members)
-    spread = np.sqrt(np.diagonal(s.block(record.plain, "sigma")))
+    s, prep = results.structure, int(later.lengths[0])
+    known, void = directions or reduced_directions(results, s.shocks.keys)
+    is_linearised = suits(results, later, len(known))
+    along = slopes(results, later) if is_linearised else _exact(results, later, aggregated, members)
+    spread = np.sqrt(np.diagonal(s.block(results.reduced, "sigma")))
     if void.any() and not (np.abs(along(void[None])) < _ROUNDING * spread).all():
-        return np.full((1, steps, s.m), np.nan)
-    step = max(1, _CHUNK_CELLS // (max(steps, s.state_size) * s.m))
+        return np.full((1, prep, s.m), np.nan)
+    step = max(1, _CHUNK_CELLS // (max(prep, s.state_size) * s.m))
     parts = [along(known[first : first + step]) for first in range(0, len(known), step)]
-    return np.concatenate([np.zeros((0, steps, s.m)), *parts])
+    return np.concatenate([np.zeros((0, prep, s.m)), *parts])
 
 
 def _exact(
-    record: Record, later: Series, aggregated: bool, members: int
+    results: Results, later: Series, aggregated: bool, members: int
 ) -> Callable[[np.ndarray], np.ndarray]:
     """Return the function from directions to slopes."""
-    s, x, steps = record.structure, record.estimates.plain, int(later.lengths[0])
-    whole = latest(s, record.data).followed_by(later)
+    s, x, prep = results.structure, results.estimates.reduced, int(later.lengths[0])
+    whole = latest(s, results.data).followed_by(later)
     found, led = deviations(s, x, whole), whole.led_by(s.lead)
-    rows, count = bucket(led.lengths[0] - s.lost) + s.lost, max(16, 1 << (steps - 1).bit_length())
+    rows, count = bucket(led.lengths[0] - s.lost) + s.lost, max(16, 1 << (prep - 1).bit_length())
     if not s.stationary:  # Few rows are left, and each is dear.
         rows = min(rows, max(16, 1 << int(led.lengths[0] - s.lost).bit_length()) + s.lost)
     design = s.design(np.nan_to_num(led.exog), -s.lead)
     by_row = [with_rows(a, rows) for a in (found.w, design, found.observed)]
-    arrays = (x, found.origin, led.lengths - steps - s.lost, *by_row)
-    effort = at_estimates(slope_kernel, s, found.w.shape[2], members * rows).effort
-    run = Runner(slope_kernel, (s, count), arrays, effort)
+    arrays = (x, found.origin, led.lengths - prep - s.lost, *by_row)
+    opt_level = at_estimates(slope_kernel, s, found.w.shape[2], members * rows).opt_level
+    run = Runner(slope_kernel, (s, count), arrays, opt_level)
 
     def along(directions: np.ndarray) -> np.ndarray:
         (slopes,) = run(np.zeros(len(directions), int), directions)
-        return slopes[:, :steps, view(s, aggregated)]
+        return slopes[:, :prep, view(s, aggregated)]
 
     return along
 
@@ -165,7 +165,7 @@ def slope_kernel(
         means, _, errors = smoother_kernel(s, moved, head, tail, observed[s.lost :])
         mean = means[:, 0] + (jnp.hstack([seen, shift]) if s.aggregation else shift)[s.lost :]
         if w.shape[1] > 1:
-            mean -= (means[:, 1:] * estimated_unknowns(gram_of(errors))).sum(axis=1)
+            mean -= (means[:, 1:] * estimated_diffuse(gram_of(errors))).sum(axis=1)
         return lax.dynamic_slice_in_dim(pad_rows(mean, after=count), first.astype(int), count)
 
     return (jax.jvp(smoothed, (x,), (direction,))[1],)

@@ -30,10 +30,10 @@ from ..._optimize.status import Estimates
 from ..._prep.calendar import Rows
 from ..base import Bootstrap, Family, Future
 from ..delta import lacking_errors
-from ..encoding import Content, plain, symmetric, triangle
-from ..results import PanelResults, Record
+from ..encoding import Content, as_json, symmetric, triangle
+from ..results import PanelResults, Results
 from .differentiable import varma_loglike
-from .estimation_error import forecast_slopes
+from .estimation_error import forecast_jacobian
 from .paths import Paths
 
 
@@ -61,49 +61,49 @@ class VarmaFamily(Family):
         return maximize_likelihood(*args, **kwargs)
 
     def loglike(
-        self, record: Record, blocks: dict[str, Array], y: Any, exog: Any, rows: Rows | None
+        self, results: Results, blocks: dict[str, Array], y: Any, exog: Any, rows: Rows | None
     ) -> Array:
-        return varma_loglike(record, blocks, y, exog)
+        return varma_loglike(results, blocks, y, exog)
 
-    def filter(self, record: Record) -> KalmanFilter:
-        s, x, known = record.structure, record.estimates.plain, record.known_state
-        return KalmanFilter(filter_series(s, x, record.data, known and known.window))
+    def filter(self, results: Results) -> KalmanFilter:
+        s, x, known = results.structure, results.estimates.reduced, results.known_state
+        return KalmanFilter(filter_series(s, x, results.data, known and known.window))
 
-    def filter_later(self, record: Record, y: np.ndarray, rows: Rows) -> KalmanFilter:
-        s, x = record.structure, record.estimates.plain
-        return KalmanFilter(filter_more(s, x, record.state, Series.of([y], [rows.exog])))
+    def filter_later(self, results: Results, y: np.ndarray, rows: Rows) -> KalmanFilter:
+        s, x = results.structure, results.estimates.reduced
+        return KalmanFilter(filter_more(s, x, results.state, Series.of([y], [rows.exog])))
 
-    def filter_to_end(self, record: Record) -> tuple[float, FilterState]:
-        loglike, state = filter_to_end(record.structure, record.estimates.plain, record.data)
+    def filter_to_end(self, results: Results) -> tuple[float, FilterState]:
+        loglike, state = filter_to_end(results.structure, results.estimates.reduced, results.data)
         return loglike[0], state
 
     def states(self, panel: PanelResults) -> dict[int, FilterState]:
         states: dict[int, FilterState] = {}
         (batch,) = panel.parts
         for part, series in chunks(cast(list[Member], panel.members), panel.fitted):
-            found = filter_to_end(batch.structure, batch.estimates.plain[part], series)[1]
+            found = filter_to_end(batch.structure, batch.estimates.reduced[part], series)[1]
             states |= {i: found.take([k]) for k, i in enumerate(part)}
         return states
 
-    def sample_length(self, record: Record) -> int:
-        return int(record.state.window[0])
+    def sample_length(self, results: Results) -> int:
+        return int(results.state.window[0])
 
-    def smooth(self, record: Record, aggregated: bool) -> tuple[np.ndarray, np.ndarray]:
-        mean, stderr = filter.impute(record.structure, record.plain, record.data, aggregated)
-        if record.structure.shocks.varies:
-            stderr = stderr * np.sqrt(cast(KalmanFilter, record.filter).found.scale[0])
+    def smooth(self, results: Results, aggregated: bool) -> tuple[np.ndarray, np.ndarray]:
+        mean, stderr = filter.impute(results.structure, results.reduced, results.data, aggregated)
+        if results.structure.shocks.varies:
+            stderr = stderr * np.sqrt(cast(KalmanFilter, results.filter).found.scale[0])
         return mean, stderr
 
-    def shocks(self, record: Record, kind: str) -> np.ndarray:
-        return filter.shocks(record.structure, record.plain, record.data, kind == "smoothed")
+    def shocks(self, results: Results, kind: str) -> np.ndarray:
+        return filter.shocks(results.structure, results.reduced, results.data, kind == "smoothed")
 
     def prediction_errors(
-        self, record: Record, parts: list[slice]
+        self, results: Results, parts: list[slice]
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        s, x, (y, exog, _), state = record.structure, record.estimates.plain, record.data, None
+        s, x, (y, exog, _), state = results.structure, results.estimates.reduced, results.data, None
         # Early gaps, and the start of GARCH, are estimated from all the rows.
         if len(parts) == 1 or s.shocks.varies or np.isnan(y[0, : s.lost]).any():
-            yield from super().prediction_errors(record, parts)
+            yield from super().prediction_errors(results, parts)
             return
         for part in parts:
             rows = Series(y[:, part], exog[:, part], np.array([part.stop - part.start]))
@@ -111,18 +111,18 @@ class VarmaFamily(Family):
             state = found.state
             yield y[0, part] - found.predicted[0], found.cov[0]
 
-    def forecast(self, record: Record, future: Future) -> Distribution:
-        s, x, later = record.structure, record.estimates.plain, _as_series([future])
+    def forecast(self, results: Results, future: Future) -> Distribution:
+        s, x, later = results.structure, results.estimates.reduced, _as_series([future])
         if future.scenario:
             later = later._replace(y=later.y * np.nan)
-            free = ahead_of(s, x, record.state, later, False)[0].member(0)
-            return future.scenario.distribution(record, free, later, future.estimation_error)
-        paths, cov = ahead_of(s, x, record.state, later, future.aggregated)
+            free = ahead_of(s, x, results.state, later, False)[0].member(0)
+            return future.scenario.distribution(results, free, later, future.estimation_error)
+        paths, cov = ahead_of(s, x, results.state, later, future.aggregated)
         paths = paths.member(0)
         if future.estimation_error:
-            paths = replace(paths, slopes=forecast_slopes(record, later, future.aggregated))
+            paths = replace(paths, slopes=forecast_jacobian(results, later, future.aggregated))
             if np.isnan(paths.slopes).any():
-                raise lacking_errors(record, "a forecast with estimation_error")
+                raise lacking_errors(results, "a forecast with estimation_error")
         return _distribution(paths, cov[0])
 
     def forecast_batch(
@@ -132,7 +132,7 @@ class VarmaFamily(Family):
             yield from super().forecast_batch(panel, members, futures)
             return
         (batch,) = panel.parts
-        s, x, count = batch.structure, batch.estimates.plain[members], len(panel.fitted)
+        s, x, count = batch.structure, batch.estimates.reduced[members], len(panel.fitted)
         each = zip(*(panel.states[i] for i in members), strict=True)
         state = FilterState(*map(np.concatenate, each))
         paths, cov = ahead_of(s, x, state, _as_series(futures), asked.aggregated)
@@ -142,14 +142,16 @@ class VarmaFamily(Family):
         for k, i in enumerate(members):
             own = paths.member(k)
             if asked.estimation_error:
-                record, later = panel.member(i), _as_series([futures[k]])
-                own = replace(own, slopes=forecast_slopes(record, later, asked.aggregated, count))
+                results, later = panel.member(i), _as_series([futures[k]])
+                own = replace(
+                    own, slopes=forecast_jacobian(results, later, asked.aggregated, count)
+                )
             yield i, _distribution(own, cov[k])
 
-    def encode(self, record: Record) -> Content:
-        mean, cov, origin, rows, scale, window = (array[0] for array in record.state)
-        own = {"mean": plain(mean), "cov": triangle(cov), "origin": plain(origin)}
-        return {"state": own | {"rows": int(rows), "scale": plain(scale), "window": int(window)}}
+    def encode(self, results: Results) -> Content:
+        mean, cov, origin, rows, scale, window = (array[0] for array in results.state)
+        own = {"mean": as_json(mean), "cov": triangle(cov), "origin": as_json(origin)}
+        return {"state": own | {"rows": int(rows), "scale": as_json(scale), "window": int(window)}}
 
     def decode(self, saved: Content, model: Model) -> dict[str, Any]:
         if not (own := saved.get("state")):

@@ -143,7 +143,7 @@ class _Errors:
 
     def __init__(self, paths: Paths) -> None:
         s, x, self.surprise = paths.s, paths.x, paths.surprise
-        self.s, self.law, self.recursion = s, s.law(x), Recursion.of(s, x)
+        self.s, self.dist, self.recursion = s, s.dist(x), Recursion.of(s, x)
         needs_sums = paths.aggregated or paths.has_scenario or s.shocks.varies
         self.size = s.state_size if needs_sums else s.process_size
         self.steps, self.has_scenario = len(paths.mean), paths.has_scenario
@@ -151,7 +151,7 @@ class _Errors:
         series = np.append(np.arange(s.process_size) % s.m, earlier)[: self.size]
         sigma, cov = s.block(x, "sigma"), paths.state_cov[: self.size, : self.size]
         self.variances = np.diagonal(sigma)
-        self.scales = self.law.expected_scales(paths.scale, self.steps)
+        self.scales = self.dist.expected_scales(paths.scale, self.steps)
         spread, stretch = np.sqrt(self.variances), np.sqrt(self.scales)
         self.start_root = root_of(cov, spread[series])
         self.shock_roots = stretch[1:, :, None] * root_of(sigma, spread)
@@ -199,9 +199,9 @@ class _Errors:
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Return sources of mean zero, which leave any given cells alone."""
         start, shocks = self._split(sources := self._blank(count))
-        start[:] = self.law.draw(rng, start.shape) @ self.start_root.T
+        start[:] = self.dist.draw(rng, start.shape) @ self.start_root.T
         for t, root in enumerate(self.shock_roots):
-            shocks[:, t] = self.law.draw(rng, (count, self.s.m)) @ root.T
+            shocks[:, t] = self.dist.draw(rng, (count, self.s.m)) @ root.T
         self._condition(sources)
         if self.s.shocks.varies:
             self._cluster(sources)
@@ -214,7 +214,7 @@ class _Errors:
         scale = self.scales[0]
         squares = ((start + known_start) @ self.seen.T) ** 2 / self.first_variances
         for t, expected in enumerate(self.scales[1:]):
-            scale = self.law.next_scale(scale, squares)
+            scale = self.dist.next_scale(scale, squares)
             shocks[:, t] *= np.sqrt(scale / expected)
             squares = (shocks[:, t] + known[:, t]) ** 2 / self.variances
 

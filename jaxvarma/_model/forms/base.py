@@ -84,7 +84,7 @@ class Form(Blocks):
         return sample.w
 
     @property
-    def is_plain(self) -> bool:
+    def is_reduced(self) -> bool:
         """Whether the form's vector is the plain one."""
         return not self.derived
 
@@ -100,9 +100,9 @@ class Form(Blocks):
             max(self.slices[key].stop for key in (*self.own, *LAG_KEYS) if key in self.shapes)
         )
 
-    def plain(self, x: Array) -> Array:
+    def reduced(self, x: Array) -> Array:
         """Return the plain vector of one JAX vector."""
-        if self.is_plain:
+        if self.is_reduced:
             return x
         s = self.structure
         found = self.derive({key: self.block(x, key) for key in self.shapes})
@@ -111,19 +111,19 @@ class Form(Blocks):
         parts = [x[self.slices[key]] if key in self.shared else found[key] for key in s.keys]
         return jnp.concatenate([part.ravel() for part in parts])
 
-    def from_plain(self, plain: np.ndarray, own: dict[str, np.ndarray]) -> np.ndarray:
+    def from_reduced(self, reduced: np.ndarray, own: dict[str, np.ndarray]) -> np.ndarray:
         """Return vectors with the `own` blocks given, and the shared ones of `plain`."""
-        x = self.join(own, plain.shape[:-1])
+        x = self.join(own, reduced.shape[:-1])
         for key in self.shared:
-            x[..., self.slices[key]] = plain[..., self.structure.slices[key]]
+            x[..., self.slices[key]] = reduced[..., self.structure.slices[key]]
         return x
 
     def known(self, fixed: np.ndarray) -> np.ndarray:
         """Return the entries of the plain vector that `fixed` settles; NaN for the others."""
-        plain = np.full(self.structure.size, np.nan)
+        reduced = np.full(self.structure.size, np.nan)
         for key in self.shared:
-            plain[self.structure.slices[key]] = fixed[self.slices[key]]
-        return plain
+            reduced[self.structure.slices[key]] = fixed[self.slices[key]]
+        return reduced
 
     def labels(self, series: Sequence[str], regressors: Sequence[str]) -> list[str]:
         """Return the label of every entry of the vector."""

@@ -55,8 +55,12 @@ class Custom(Specification):
             raise ValueError(f"Custom's function gives {len(first.mu)} series, but y has {s.m}")
         shapes = tuple((key, value.shape) for key, value in start.items())
         form, held, title = SavedCustom(shapes, len(first.phi), len(first.theta))._form(s, mean)
-        plain = form.structure.join(first._asdict(), fill=np.nan)
-        return CustomForm(form.structure, shapes, digest, self.function, start, plain), held, title
+        reduced = form.structure.join(first._asdict(), fill=np.nan)
+        return (
+            CustomForm(form.structure, shapes, digest, self.function, start, reduced),
+            held,
+            title,
+        )
 
 
 @dataclass(frozen=True)
@@ -146,7 +150,7 @@ class CustomForm(Form):
     digest: str = ""
     function: Function | None = field(default=None, compare=False, repr=False)
     start: Mapping[str, np.ndarray] = field(default_factory=dict, compare=False, repr=False)
-    plain_start: np.ndarray | None = field(default=None, compare=False, repr=False)
+    reduced_start: np.ndarray | None = field(default=None, compare=False, repr=False)
 
     symmetric = None
     derived = Params._fields

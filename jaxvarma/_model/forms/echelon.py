@@ -83,9 +83,9 @@ class EchelonForm(Form):
 
     @property
     def own(self) -> Declared:
-        m, plain = self.structure.m, self.structure.declared
+        m, reduced = self.structure.m, self.structure.declared
         first = Block((m, m), PAIR, (1, -1), "coefficient")
-        return {"phi0": first, "phi": plain["phi"], "theta": plain["theta"]}
+        return {"phi0": first, "phi": reduced["phi"], "theta": reduced["theta"]}
 
     def derive(self, blocks: dict[str, Numbers]) -> dict[str, Numbers]:
         """Divide by `phi0 = I - N`, whose inverse is `(I + N)(I + N^2)(I + N^4)...`."""
@@ -148,10 +148,10 @@ class EchelonStarts(Starts):
         ]
         parts = [x[members] for x in first]
         if later := numbers[len(first) :]:
-            plain = starts.varied(s, self._plain(self.simplest[members]), later)
+            reduced = starts.varied(s, self._plain(self.simplest[members]), later)
             phi0 = np.tile(form.block(self.simplest[members], "phi0"), (len(later), 1, 1))
-            own = {key: phi0[:, None] @ s.block(plain, key) for key in form.derived}
-            x = form.from_plain(plain, own | {"phi0": phi0})
+            own = {key: phi0[:, None] @ s.block(reduced, key) for key in form.derived}
+            x = form.from_reduced(reduced, own | {"phi0": phi0})
             fixed = np.tile(self.sample.fixed[members], (len(later), 1))
             parts.append(self._damped(np.where(np.isnan(fixed), x, fixed), fixed))
         return np.concatenate(parts)

@@ -221,12 +221,12 @@ class ErrorCorrectionForm(Form):
         return {"phi": phi, "mu": mu, "integration": projection}
 
     def known(self, fixed: np.ndarray) -> np.ndarray:
-        s, plain = self.structure, super().known(fixed)
-        s.block(plain, "integration")[:, : self.rank] = 0
-        s.block(plain, "mu")[self.rank :] = (
+        s, reduced = self.structure, super().known(fixed)
+        s.block(reduced, "integration")[:, : self.rank] = 0
+        s.block(reduced, "mu")[self.rank :] = (
             self.block(fixed, "mu")[self.rank :] if self.drifts else 0
         )
-        return plain
+        return reduced
 
     def completed(self, x: np.ndarray) -> np.ndarray:
         if not self.drifts:

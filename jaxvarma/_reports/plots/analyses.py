@@ -20,7 +20,7 @@ from ..._analysis.responses.bands import (
 )
 from ..._analysis.responses.structural import Identify, is_ordered
 from ..._analysis.text import labelled
-from ..._families.results import Record
+from ..._families.results import Results
 from ..._model.structure import AR_KEYS
 from . import canvas
 
@@ -31,14 +31,14 @@ _NEGLIGIBLE = 1e-3  # of the series' range
 _MOST_ROWS = 2000
 
 
-def plot_diagnostics(record: Record, lags: int | None) -> Figure:
+def plot_diagnostics(results: Results, lags: int | None) -> Figure:
     """See `Fit.plot_diagnostics`."""
-    report, names = diagnose(record, lags), record.model.series
-    sigma = record.family.innovation_cov(record)
-    residuals = diagnostics.residuals(record, "rescaled") / np.sqrt(np.diagonal(sigma))
-    x, m = canvas.times(record.labels.index, len(residuals)), len(names)
+    report, names = diagnose(results, lags), results.model.series
+    sigma = results.family.innovation_cov(results)
+    residuals = diagnostics.residuals(results, "rescaled") / np.sqrt(np.diagonal(sigma))
+    x, m = canvas.times(results.labels.index, len(residuals)), len(names)
     heights = [1.7] * m + [2.6]
-    figure = canvas.new_figure(f"{record.model.title}: diagnostics", 12, 0.9 + sum(heights))
+    figure = canvas.new_figure(f"{results.model.title}: diagnostics", 12, 0.9 + sum(heights))
     grid = figure.subplots(m + 1, 3, width_ratios=[2, 1.3, 1], height_ratios=heights)
     for i, name in enumerate(names):
         grid[i, 0].axhline(0, color=canvas.GUIDE, linewidth=0.8)
@@ -46,11 +46,11 @@ def plot_diagnostics(record: Record, lags: int | None) -> Figure:
         canvas.time_ticks(grid[i, 0], x)
         grid[i, 0].set_ylabel(canvas.folded(name, 16), **canvas.LITERAL)
         _autocorrelations(grid[i, 1], *(part[:, i, i] for part in report.cross_correlation))
-        _quantiles(grid[i, 2], residuals[:, i], float(record.structure.df(record.plain)))
+        _quantiles(grid[i, 2], residuals[:, i], float(results.structure.df(results.reduced)))
     headings = (
         "Residuals, in standard deviations",
         "Autocorrelations by lag",
-        "Quantiles of the t" if "df" in record.structure.shocks.keys else "Normal quantiles",
+        "Quantiles of the t" if "df" in results.structure.shocks.keys else "Normal quantiles",
     )
     for axes, heading in zip(grid[0], headings, strict=True):
         axes.set_title(heading, fontsize="medium")
@@ -122,35 +122,35 @@ def _roots(axes: Axes, roots: dict[str, np.ndarray]) -> None:
     axes.set_title("Inverse roots", fontsize="medium")
 
 
-def plot_components(record: Record) -> Figure:
+def plot_components(results: Results) -> Figure:
     """See `Fit.plot_components`."""
-    found, names = parts(record), record.labels.names[:_MOST_SERIES]
-    whole, x = sum(found.values(), np.zeros(1)), canvas.times(record.labels.index, record.length)
+    found, names = parts(results), results.labels.names[:_MOST_SERIES]
+    whole, x = sum(found.values(), np.zeros(1)), canvas.times(results.labels.index, results.length)
     least = _NEGLIGIBLE * (np.fmax.reduce(whole) - np.fmin.reduce(whole))
     shown = {"series": whole} | {
         part: values
         for part, values in found.items()
         if part in ("level", "rest") or (np.ptp(values, axis=0) > least)[: len(names)].any()
     }
-    more = f" (the first {len(names)} series)" * (len(names) < record.structure.m)
+    more = f" (the first {len(names)} series)" * (len(names) < results.structure.m)
     figure = canvas.new_figure(f"Components{more}", 3 + 4.5 * len(names), 1 + 1.3 * len(shown))
     grid = figure.subplots(len(shown), len(names), squeeze=False)
     for row, (part, values) in zip(grid, shown.items(), strict=True):
-        is_short = part in _SHOWN_ROWS and record.structure.period not in (1, 4, 12)
-        rows = slice(-_SHOWN_ROWS[part] * record.structure.period if is_short else 0, None)
+        is_short = part in _SHOWN_ROWS and results.structure.period not in (1, 4, 12)
+        rows = slice(-_SHOWN_ROWS[part] * results.structure.period if is_short else 0, None)
         row[0].set_ylabel(part + "\n(latest rows)" * is_short)
         for j, axes in enumerate(row):
             canvas.draw_series(axes, x[rows], values[rows, j])
             canvas.time_ticks(axes, x[rows])
     for j, (axes, name) in enumerate(zip(grid[0], names, strict=True)):
-        transform = record.steps and record.steps.transforms[j]
+        transform = results.prep and results.prep.transforms[j]
         how = f", {transform}" if transform and transform.power != 1 else ""
         axes.set_title(canvas.folded(name, 40) + how, **canvas.LITERAL)
     return figure
 
 
 def plot_impulse_response(
-    record: Record,
+    results: Results,
     steps: int,
     orthogonal: bool,
     cumulative: bool,
@@ -159,17 +159,17 @@ def plot_impulse_response(
     identify: Identify | None,
 ) -> Figure:
     """See `Fit.plot_impulse_response`."""
-    bands = impulse_response(record, steps, orthogonal, cumulative, levels, level, identify)
+    bands = impulse_response(results, steps, orthogonal, cumulative, levels, level, identify)
     note = _note(bands, level)
-    return draw_responses(record, bands, note, orthogonal, cumulative, levels, identify)
+    return draw_responses(results, bands, note, orthogonal, cumulative, levels, identify)
 
 
 def plot_variance_decomposition(
-    record: Record, steps: int, levels: bool, level: float, identify: Identify | None
+    results: Results, steps: int, levels: bool, level: float, identify: Identify | None
 ) -> Figure:
     """See `Fit.plot_variance_decomposition`."""
-    bands = variance_decomposition(record, steps, levels, level, identify)
-    return draw_shares(record, bands, _note(bands, level), levels, identify)
+    bands = variance_decomposition(results, steps, levels, level, identify)
+    return draw_shares(results, bands, _note(bands, level), levels, identify)
 
 
 def _note(bands: Bands, level: float) -> str:
@@ -179,7 +179,7 @@ def _note(bands: Bands, level: float) -> str:
 
 
 def draw_responses(
-    record: Record,
+    results: Results,
     bands: Bands,
     note: str,
     orthogonal: bool,
@@ -188,23 +188,23 @@ def draw_responses(
     identify: Identify | None,
 ) -> Figure:
     """Draw impulse responses. The `note` says what their bands are."""
-    orthogonal = orthogonal or identify is not None or bool(record.family.latent)
+    orthogonal = orthogonal or identify is not None or bool(results.family.latent)
     heading = "Cumulative responses" if cumulative else "Responses"
-    heading += canvas.described(record, levels, " of the")
+    heading += canvas.described(results, levels, " of the")
     kind = "orthogonal" if orthogonal else "unit"
     heading += f" to {kind if is_ordered(identify) else 'structural'} shocks\n{note}"
     # Unit shocks come in the units of each series, so only orthogonal ones share a scale.
-    figure = _grid(record, bands, heading, identify, 0, orthogonal)
+    figure = _grid(results, bands, heading, identify, 0, orthogonal)
     figure.supxlabel("rows after the shock", fontsize="medium")
     return figure
 
 
 def draw_shares(
-    record: Record, bands: Bands, note: str, levels: bool, identify: Identify | None
+    results: Results, bands: Bands, note: str, levels: bool, identify: Identify | None
 ) -> Figure:
     """Draw a variance decomposition."""
-    heading = f"Shares of the forecast variance{canvas.described(record, levels, ' of the')}"
-    figure = _grid(record, bands, f"{heading}\n{note}", identify, 1, True)
+    heading = f"Shares of the forecast variance{canvas.described(results, levels, ' of the')}"
+    figure = _grid(results, bands, f"{heading}\n{note}", identify, 1, True)
     for axes in figure.axes:
         axes.set_ylim(-0.03, 1.03)
     figure.supxlabel("steps ahead", fontsize="medium")
@@ -212,10 +212,10 @@ def draw_shares(
 
 
 def _grid(
-    record: Record, bands: Bands, heading: str, identify: Identify | None, first: int, alike: bool
+    results: Results, bands: Bands, heading: str, identify: Identify | None, first: int, alike: bool
 ) -> Figure:
     """Draw bands that begin at the step `first`. If `alike`, each row has one scale."""
-    (mean, _, lower, upper), names, (m, k) = bands, record.model.series, bands.mean.shape[1:]
+    (mean, _, lower, upper), names, (m, k) = bands, results.model.series, bands.mean.shape[1:]
     figure = canvas.new_figure(heading, 4.6 + 1.4 * k, 2.8 + 1.2 * m)
     grid = figure.subplots(m, k, sharex=True, sharey="row" if alike else False, squeeze=False)
     x, style = first + np.arange(len(mean)), {"fontsize": "medium", **canvas.LITERAL}
@@ -223,7 +223,7 @@ def _grid(
         axes.axhline(0, color=canvas.GUIDE, linewidth=0.8)
         canvas.draw_estimate(axes, x, mean[:, i, j], lower[:, i, j], upper[:, i, j])
         axes.tick_params(labelsize="small")
-    shocks = record.family.latent.names(record) if record.family.latent else names
+    shocks = results.family.latent.names(results) if results.family.latent else names
     for j, axes in enumerate(grid[0]):
         ordered = "shock to\n" + canvas.folded(shocks[j], 16)
         axes.set_title(ordered if is_ordered(identify) else f"shock {j + 1}", **style)
@@ -235,15 +235,15 @@ def _grid(
 
 
 def plot_historical_decomposition(
-    record: Record, identify: Identify | None, levels: bool
+    results: Results, identify: Identify | None, levels: bool
 ) -> Figure:
     """See `Fit.plot_historical_decomposition`."""
-    history = historical_decomposition(record, identify, levels)
+    history = historical_decomposition(results, identify, levels)
     shares = history.shares
-    x = canvas.times(record.labels.index, len(shares))[-_MOST_ROWS:]
+    x = canvas.times(results.labels.index, len(shares))[-_MOST_ROWS:]
     shares, m = shares[-_MOST_ROWS:], shares.shape[2]
-    heading = "What each shock contributed" + canvas.described(record, levels, " to the")
-    figure, panels = canvas.series_panels(heading, record.model.series, x)
+    heading = "What each shock contributed" + canvas.described(results, levels, " to the")
+    figure, panels = canvas.series_panels(heading, results.model.series, x)
     palette = colormaps["tab10"] if m <= 10 else colormaps["turbo"].resampled(m)
     for i, axes in enumerate(panels):
         for side in (shares[:, i].clip(min=0), shares[:, i].clip(max=0)):

@@ -16,7 +16,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ..._data.dates import TimeIndex
 from ..._data.labels import Index
-from ..._families.results import Record
+from ..._families.results import Results
 
 # Names come from users' files, so a dollar sign or an underscore in one is never markup.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -45,11 +45,11 @@ def series_panels(title: str, names: Sequence[str], x: np.ndarray) -> tuple[Figu
     return figure, figure.axes
 
 
-def described(record: Record, levels: bool, before: str) -> str:
+def described(results: Results, levels: bool, before: str) -> str:
     """Say whether a figure shows levels or differences, after `before`; nothing if they are one."""
-    if not record.structure.every_lag:
+    if not results.structure.every_lag:
         return ""
-    return before + (" levels" if levels or record.model.form.in_levels else " differences")
+    return before + (" levels" if levels or results.model.form.in_levels else " differences")
 
 
 def check_format(path: str) -> None:

@@ -14,8 +14,8 @@ from ..._analysis.text import check_level
 from ..._core.params import checked_count, checked_flag
 from ..._data.labels import DataFrame
 from ..._distributions.base import Draw, Sampled
-from ..._families.results import Record
-from ..._forecast.forecasting import Question
+from ..._families.results import Results
+from ..._forecast.forecasting import ForecastRequest
 from ..._forecast.given import read_given
 from ..._forecast.result import Forecast
 from ..._forecast.scores import Trials
@@ -45,29 +45,33 @@ class Fan(NamedTuple):
 
 
 def plot_forecast(
-    record: Record, question: Question, fan: Fan, answer: Callable[[Question], Forecast], bands: str
+    results: Results,
+    request: ForecastRequest,
+    fan: Fan,
+    answer: Callable[[ForecastRequest], Forecast],
+    bands: str,
 ) -> Figure:
     """See `Fit.plot_forecast`. `bands` says what the limits of the `answer` are."""
-    levels, ahead = fan.levels(), answer(question)
-    s, mean, n = record.structure, np.asarray(ahead.mean), record.length
+    levels, ahead = fan.levels(), answer(request)
+    s, mean, n = results.structure, np.asarray(ahead.mean), results.length
     shares, steps = np.concatenate([1 - levels, 1 + levels]) / 2, len(mean)
-    history, units = _history(record, question.aggregated), []
+    history, units = _history(results, request.aggregated), []
     if fan.change is None:
         limits = ahead.quantile(shares.tolist())
     else:
         in_percent = np.full(mean.shape[1], bool(fan.percent))
-        history, mean, limits = _changes(record, history, ahead, shares, fan.change, in_percent)
+        history, mean, limits = _changes(results, history, ahead, shares, fan.change, in_percent)
         rows = f"{fan.change} rows" if fan.change > 1 else "1 row"
         units = [f"{'% growth' if flag else 'change'} over {rows}" for flag in in_percent]
-    x = canvas.times(record.labels.index, n, steps)
+    x = canvas.times(results.labels.index, n, steps)
     first = max(0, n - max(_LEAST_HISTORY, 4 * steps, 4 * s.period))
-    is_given = ~np.isnan(read_given(question.given, record.labels, steps)[0])
-    is_set = pinned(s, is_given, question.aggregated)
-    is_scenario = is_given.any() or question.steering
-    heading = f"{record.model.title}: {'a scenario' if is_scenario else 'forecasts'}"
+    is_given = ~np.isnan(read_given(request.given, results.labels, steps)[0])
+    is_set = pinned(s, is_given, request.aggregated)
+    is_scenario = is_given.any() or request.steering
+    heading = f"{results.model.title}: {'a scenario' if is_scenario else 'forecasts'}"
     heading += f" with {', '.join(map(canvas.percent, levels[::-1]))} {bands}"
-    heading += "\nthat count estimation error" if question.estimation_error else ""
-    figure, panels = canvas.series_panels(heading, record.labels.names, x)
+    heading += "\nthat count estimation error" if request.estimation_error else ""
+    figure, panels = canvas.series_panels(heading, results.labels.names, x)
     lower, upper = np.split(limits, 2)
     for i, axes in enumerate(panels):
         if history is not None:
@@ -93,7 +97,7 @@ def _add_legend(figure: Figure, levels: np.ndarray) -> None:
 
 
 def _changes(
-    record: Record,
+    results: Results,
     history: np.ndarray | None,
     ahead: Forecast,
     shares: np.ndarray,
@@ -104,11 +108,11 @@ def _changes(
 
     The centre is the mean, or of a growth in percent, which may have no mean, the median.
     """
-    history = record.table.y[0] if history is None else history  # raises for want of the data
+    history = results.table.y[0] if history is None else history  # raises for want of the data
     if lag > len(history):
         raise ValueError(f"change is {lag}, but y has only {len(history)} rows")
     if (is_bad := in_percent & (history < 0).any(axis=0)).any():
-        name = record.labels.names[is_bad.argmax()]
+        name = results.labels.names[is_bad.argmax()]
         raise ValueError(f"{name!r} has negative values, so it has no growth in percent")
     change, mean = partial(_change, lag=lag, in_percent=in_percent), np.asarray(ahead.mean)
     paths = Sampled(partial(_changed_paths, ahead.paths, history[-lag:], change), mean.shape)
@@ -129,14 +133,14 @@ def _changed_paths(
     return change(np.concatenate([np.tile(latest, (count, 1, 1)), draw(count, seed)], axis=1))
 
 
-def _history(record: Record, aggregated: bool) -> np.ndarray | None:
+def _history(results: Results, aggregated: bool) -> np.ndarray | None:
     """Return the rows so far. A series that is seen only as sums is estimated."""
-    if record.series is None:
+    if results.series is None:
         return None
-    s, y = record.structure, record.series.y[0].copy()
+    s, y = results.structure, results.series.y[0].copy()
     if s.aggregation and not aggregated:
         columns = s.aggregation.columns
-        y[:, columns] = impute(record, False)[0][:, columns]
+        y[:, columns] = impute(results, False)[0][:, columns]
     return y
 
 

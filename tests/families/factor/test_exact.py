@@ -163,6 +163,6 @@ def test_long_staggered_gaps_and_wild_units():
     scaled = {"loadings": units[:, None], "variance": units**2, "mu": units}
     fixed = {key: value * scaled.get(key, 1) for key, value in coef.items()}
     fit = jv.fit(y * units, jv.Factors(3), fixed=fixed)
-    assert len(fit._record.state.carried)
+    assert len(fit._results.state.carried)
     assert_allclose(fit.loglike + (~np.isnan(y) @ np.log(units)).sum(), dense.loglike(y), 1e-10)
     assert_allclose(fit.impute().mean / units, dense.given(y, dense.sums)[0], atol=1e-9)

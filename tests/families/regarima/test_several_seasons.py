@@ -50,7 +50,7 @@ def test_matrix_factors_multiply_from_the_right():
     fit = invented(2, (1, 1), y, seasonal_order=[(1, 0, 1, 2), (1, 0, 1, 3)], mean=False)
     params = multiplied(fit.coef)
     assert_allclose([fit.params.phi, fit.params.theta], [params.phi, params.theta], atol=1e-15)
-    assert_allclose(fit._record.filter.loglike, oracle.loglike(params, y), 1e-10)
+    assert_allclose(fit._results.filter.loglike, oracle.loglike(params, y), 1e-10)
     a, b = oracle.stacked_form(params)
     psi = [(np.linalg.matrix_power(a, k) @ b)[:2] for k in range(40)]
     weighted = np.linalg.solve(oracle.covariance(params, 40), y.ravel()).reshape(40, 2)

@@ -86,7 +86,7 @@ def test_each_option_maximises_the_dense_likelihood(options):
     if options.pop("exog", False):
         exog = np.random.default_rng(1).normal(size=(ROWS, 2)) + 3
     fit = in_levels(y, exog=exog, **options)
-    x = fit._record.estimates.x[0, fit._record.model.free]
+    x = fit._results.estimates.x[0, fit._results.model.free]
     oracle.assert_is_maximum(fit, lambda x: dense_loglike(oracle.moved(fit, x), y, exog), x)
 
 
@@ -127,7 +127,7 @@ def test_gaps_updates_scenarios_and_saving(tmp_path):
 def test_the_model_starts_at_the_first_complete_rows(fit):
     y = np.vstack([np.full((40, 2), N), [[1, 1], [N, 2]], walk()])
     late = in_levels(y)
-    assert_allclose([late.loglike, late._record.filter.loglike], fit.loglike)
+    assert_allclose([late.loglike, late._results.filter.loglike], fit.loglike)
     assert_allclose(late.forecast(2).mean, fit.forecast(2).mean)
     assert_allclose(late.residuals()[42:], fit.residuals(), atol=1e-8)
     assert np.isnan(late.residuals()[:42]).all() and np.isnan(late.impute().mean[41, 0])

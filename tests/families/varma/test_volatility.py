@@ -65,7 +65,7 @@ def test_a_series_that_starts_late_loses_only_its_first_cell():
     levels[:9, 1] = np.nan
     fit = invented(2, (1, 1, 0), levels, mean=True, fixed={"arch": 0.2, "garch": 0.7}, **GARCH)
     loglike, deviations = dense(fit, np.diff(levels, axis=0))
-    assert_allclose(fit._record.filter.loglike, loglike, 1e-9)
+    assert_allclose(fit._results.filter.loglike, loglike, 1e-9)
     found = fit.volatility()[1:]
     assert_allclose(found[:, 0], deviations[:, 0], 1e-8)
     assert_allclose(found[9:, 1], deviations[9:, 1], 1e-8)

@@ -156,6 +156,6 @@ def is_unchecked(results: Results) -> bool:
 
 
 def marked(results: Results, status: Status, message: str) -> Results:
-    """Return the record with another status and message."""
+    """Return the results with another status and message."""
     codes, messages = np.array([status]), np.array([message], object)
     return replace(results, estimates=replace(results.estimates, status=codes, message=messages))

@@ -41,7 +41,7 @@ class Trend(NamedTuple):
     is_persistent: bool
     wanders: bool
     drifts: bool
-    memory: float  # the autocorrelation at lag 1 that is left after differencing
+    persistence: float  # the autocorrelation at lag 1 that is left after differencing
 
     @property
     def is_differenced(self) -> bool:
@@ -179,19 +179,25 @@ def trend_of(x: np.ndarray) -> Trend:
     limit = max(_PERSISTENT, 1 - _CLEARLY_BELOW_ONE / len(x))
     is_persistent = patterns.autocorrelation(x) + min(3 / len(x), 0.2) > limit
     wanders = patterns.kpss(x) > _KPSS_LIMIT
-    memory = patterns.autocorrelation(np.diff(x) if is_persistent or wanders else x)
-    return Trend(is_persistent, wanders, patterns.drift_ratio(x) > _LEAST_DRIFT, memory)
+    persistence = patterns.autocorrelation(np.diff(x) if is_persistent or wanders else x)
+    return Trend(is_persistent, wanders, patterns.drift_ratio(x) > _LEAST_DRIFT, persistence)
 
 
 def _model(trends: list[Trend], drifts: list[bool], context: Context) -> Model:
     """Return the model, with its prior."""
     series, regressors = context.labels.names, context.regressors
     m, period = len(series), max(context.periods, default=1)
-    d, memory = [int(t.is_differenced) for t in trends], np.array([t.memory for t in trends])
+    d, persistence = (
+        [int(t.is_differenced) for t in trends],
+        np.array([t.persistence for t in trends]),
+    )
     p = max(1, min(_MONTHLY_LAGS if period == 12 else _LAGS, _MOST_COEFFICIENTS // m**2))
     fixed = {"mu": np.where(np.greater(d, drifts), 0, np.nan)}
-    # Each series' first AR and MA coefficients are centred on its memory.
-    first_lags = {"phi": (memory.clip(0), 1.0), "theta": ((-1.5 * memory).clip(0, 0.8), 1.0)}
+    # Each series' first AR and MA coefficients are centred on its persistence.
+    first_lags = {
+        "phi": (persistence.clip(0), 1.0),
+        "theta": ((-1.5 * persistence).clip(0, 0.8), 1.0),
+    }
     # A seasonal AR term catches what seasonal adjustment leaves, where it is cheap.
     if has_season := period > 1 and m * (period + p) <= _CHEAP_STATE:
         fixed["seasonal_phi"] = np.where(np.eye(m), np.nan, 0)

@@ -75,7 +75,7 @@ def fit_separately(context: Context, relations: Relations) -> Separate:
 
 
 def everyday_results(separate: Separate, context: Context) -> Results:
-    """Finish the separate fits, check them, and gather them in one record."""
+    """Finish the separate fits, check them, and gather them in one result."""
     count, rows, labels = len(separate.groups[0].columns[0]), context.rows, context.labels
     seasons = seasons_of(context.periods, count)
 

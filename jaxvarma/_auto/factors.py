@@ -67,8 +67,8 @@ def own_errors(z: np.ndarray, exog: np.ndarray) -> np.ndarray:
         x = np.nan_to_num(exog - np.nanmean(exog, axis=0))
         x /= np.linalg.norm(x, axis=0) + 1e-300
         z = z - x @ np.linalg.lstsq(x, z)[0]
-    memory = [patterns.autocorrelation(column) for column in np.nan_to_num(z + gaps).T]
-    return np.nan_to_num((z + gaps)[1:] - memory * (z + gaps)[:-1])
+    persistence = [patterns.autocorrelation(column) for column in np.nan_to_num(z + gaps).T]
+    return np.nan_to_num((z + gaps)[1:] - persistence * (z + gaps)[:-1])
 
 
 def has_wild_rows(errors: np.ndarray) -> bool:
@@ -245,7 +245,7 @@ def factor_results(separate: Separate, context: Context) -> Results:
     aggregate: Aggregate = {names[j]: aggregation.weights[j] for j in summed}
     errors = own_errors(np.delete(z, [*summed, *prep.aside], axis=1), rows.exog)
     k, why = _count(errors, len(names), len(regressors), bool(aggregation))
-    # A nowcast learns most from the recessions, to which a t law would give little weight.
+    # A nowcast learns most from the recessions, to which a t distribution would give little weight.
     is_robust = not aggregation or has_wild_rows(errors)
     shocks = "t" if (is_robust if context.is_robust is None else context.is_robust) else "normal"
 

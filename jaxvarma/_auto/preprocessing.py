@@ -51,7 +51,7 @@ def estimate_with_prep(
     options: Options,
     start: np.ndarray | None = None,
 ) -> tuple[Estimates, Preprocessing]:
-    """Fit the model to what the steps leave. With the `separate` fits, refine the steps too."""
+    """Fit the model to what `prep` leaves. With the `separate` fits, refine `prep` too."""
 
     def fitted(start: np.ndarray | None) -> Estimates:
         return estimate(model, Series.of([prep.forward(y, rows)], [rows.exog]), options, start)
@@ -82,8 +82,8 @@ def estimate_with_prep(
 def _refined(
     model: Model, x: np.ndarray, y: np.ndarray, rows: Rows, prep: Preprocessing, separate: Separate
 ) -> tuple[Preprocessing, float, np.ndarray]:
-    """Return the steps after one regression, how far they moved, and what their error adds to the
-    covariance of `mu` and `beta`.
+    """Return `prep` after one regression, how far its effects moved, and what their error adds to
+    the covariance of `mu` and `beta`.
     """
     s, (n, m) = model.structure, y.shape
     series = Series.of([prep.forward(y, rows)], [rows.exog])
@@ -140,7 +140,7 @@ def _refined(
 
 
 class Asked(NamedTuple):
-    """The arguments that ask for steps, checked."""
+    """The arguments that ask for preprocessing, checked."""
 
     powers: list[float | None]  # None where it is to be chosen
     calendar: Calendar | None
@@ -186,8 +186,8 @@ class Asked(NamedTuple):
     def prep(
         self, y: np.ndarray, rows: Rows, names: tuple[str, ...], launch: int = 0
     ) -> Preprocessing:
-        """Return the steps before any estimation, with the cycles that the rows from `launch` on
-        can show. Raises if the data do not suit what was asked for.
+        """Return the preprocessing before estimation, with the cycles that the rows from `launch`
+        on can show. Raises if the data do not suit what was asked for.
         """
         pairs = zip(y.T, self.powers, strict=True)
         transforms = tuple(BoxCox.of(own, 1 if p is None else p, False) for own, p in pairs)
@@ -233,7 +233,7 @@ def fit_with_prep(
     options: Options,
     start: np.ndarray | None,
 ) -> Results:
-    """Return the record of a fit that has steps, or whose method is `"multistep"`."""
+    """Return the results of a fit with preprocessing, or whose method is `"multistep"`."""
     s, y, rows = model.structure, series.y[0], rows_of(labels, series.exog[0])
     join = family_of(model).from_separate_fits
     needs_fits = join or asked.calendar or asked.outliers or None in asked.powers
@@ -269,7 +269,7 @@ def fit_with_prep(
 
 
 def with_last_row(results: Results) -> Results:
-    """Return the record with the doubts that a wild last row leaves."""
+    """Return the results with the doubts that a wild last row leaves."""
     prep, y = results.prep, results.table.y[0]
     last = np.flatnonzero(~np.isnan(y).all(axis=1))[-1]
     if not prep or results.status == Status.BAD_DATA or all(o.row != last for o in prep.outliers):
@@ -317,5 +317,5 @@ class Context(NamedTuple):
     def results(
         self, model: Model, estimates: Estimates, stderr: str | None, **more: Any
     ) -> Results:
-        """Return the record of a model of this table."""
+        """Return the results of a model of this table."""
         return Results(model, estimates, stderr, self.labels, self.series, **more)

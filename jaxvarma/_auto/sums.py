@@ -26,7 +26,7 @@ _ROUNDING = 1e-8
 
 
 def fit_the_others(context: Context, relations: Relations) -> Separate:
-    """Fit each ordinary series by itself. The sums get no steps here, and no series a floor."""
+    """Fit each ordinary series by itself. The sums are left alone, and no series gets a floor."""
     summed, names = context.aggregation.columns, context.labels.names
     if logged := [names[j] for j in summed if context.asked.powers[j] not in (None, 1)]:
         raise ValueError(
@@ -35,7 +35,8 @@ def fit_the_others(context: Context, relations: Relations) -> Separate:
     weights = np.pad(relations.weights, ((0, len(summed)), (0, 0)))
     skipped = Relations((*relations.aside, *summed), weights)
     separate = everyday.fit_separately(context, skipped)
-    prep = replace(separate.prep, supports=context.asked.supports)
+    lives = tuple(life if life and life.spells else None for life in separate.prep.lives)
+    prep = replace(separate.prep, supports=context.asked.supports, lives=lives)
     return separate._replace(prep=replace(prep, relations=relations if relations.aside else None))
 
 

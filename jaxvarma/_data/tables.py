@@ -47,6 +47,9 @@ def joined(frames: list[pd.DataFrame], name: Hashable) -> pd.DataFrame:
     """Put tables of one frequency side by side. Periods that none of them has get an empty row."""
     import pandas as pd
 
+    names = [str(name) for frame in frames for name in frame.columns]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise ValueError(f"two of the tables to combine have a column named {twice[0]!r}")
     indexes = [frame.index for frame in frames]
     if len({i.tz is None if i.dtype.kind == "M" else i.dtype for i in indexes}) > 1:
         raise ValueError("the dates of the tables do not all fall on rows of one frequency")
@@ -90,9 +93,6 @@ def as_frames(tables: Sequence[Any]) -> list[pd.DataFrame]:
         if (index := standard(table.index)).hasnans or not index.is_unique:
             raise ValueError(f"{label} must have some rows, each with a date of its own")
         frames.append(table)
-    names = [str(name) for frame in frames for name in frame.columns]
-    if twice := [name for name in names if names.count(name) > 1]:
-        raise ValueError(f"two of the tables to combine have a column named {twice[0]!r}")
     return frames
 
 

@@ -34,7 +34,7 @@ Updated = tuple[Results, list[str]]  # with what to warn of
 def watched(
     results: Results, prep: Preprocessing, values: np.ndarray, rows: Rows, y: np.ndarray
 ) -> Preprocessing:
-    """Return the steps with the outliers among these `values`: `y` in the model's units."""
+    """Return `prep` with the outliers among these `values`: `y` in the model's units."""
     assert prep.watch
     values, limits, allowed = values.copy(), np.array(prep.watch.limits), prep.watch.allows(rows)
     outliers, first = list(prep.outliers), 0
@@ -164,12 +164,12 @@ def notes_on(results: Results, first_row: int, before: tuple[Outlier, ...] = ())
 
 
 def check_values(prep: Preprocessing, y: np.ndarray, labels: Labels) -> None:
-    """Raise at a value that the steps cannot take."""
+    """Raise at a value that the preprocessing cannot take."""
     prep.check(y, labels.names, "rows")
 
 
 def taken_in(results: Results, y: np.ndarray, exog: np.ndarray, labels: Labels) -> Updated:
-    """Return the record after checked later rows, given the `labels` of all the rows."""
+    """Return the results after checked later rows, given the `labels` of all the rows."""
     prep = before = results.prep
     first = results.length
     clock = last_clock(labels.index, len(y)) if prep else None
@@ -249,7 +249,7 @@ def can_filter(results: Results, values: np.ndarray) -> bool:
 
 
 def with_other_data(results: Results, y: Table, exog: "Table | None") -> Results:
-    """Return the record with these data, whose columns are its own, in place of all its rows."""
+    """Return the results with these data, which have the same columns, in place of all rows."""
     (values, labels), lost = read_table(y), results.structure.lost
     check_cells(values, labels.names, "y", True)
     regressors, exog_labels = read_exog(exog, len(values), labels.index)

@@ -1,4 +1,4 @@
-"""From a distribution in the model's units to one in the user's, by undoing the steps.
+"""Undo the preprocessing: from a distribution in the model's units to one in the user's.
 
 A transform can turn a modest error into a mean that no data support, so the far upper tail is
 capped: always where the mean does not exist, and otherwise only as far as the mean needs it.
@@ -28,7 +28,7 @@ _CHANCE_OF_AN_ACCIDENT = 0.25  # that an effect which was seen once does not rec
 def undone(
     base: Distribution, prep: Preprocessing, rows: Rows, given: np.ndarray, is_normal: bool
 ) -> Distribution:
-    """Return the distribution of the user's series, in closed form where the steps allow."""
+    """Return the distribution of the user's series, in closed form where `prep` allows."""
     needs_paths = any(own.is_count or own.total is not None for own in prep.supports)
     if needs_paths or prep.relations or prep.has_spells or prep.doubts.any():
         return sampled(base.draw, prep, rows, given, None)
@@ -150,7 +150,7 @@ def _largest(prep: Preprocessing) -> np.ndarray:
 def _fence(inner: np.ndarray, outer: np.ndarray) -> np.ndarray:
     """Return where to hold back the wildest paths, given the quantiles 0.95 and 0.995 of the logs.
 
-    The fence lies 4 standard deviations out in a normal law, and further in a heavier tail.
+    The fence lies 4 standard deviations out in a normal tail, and further in a heavier one.
     """
     return outer + 1.5 * (outer - inner)
 

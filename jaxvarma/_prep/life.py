@@ -73,6 +73,7 @@ class Life:
         values, in_spell = y[is_open], np.isnan(outside(spells))[is_open]
         end = np.flatnonzero(values).max(initial=-1) + 1
         run, is_shut = len(values) - int(end), bool(spells) and spells[-1].stop == ONGOING
+        holidays = len(schedule.names) if schedule else 0
         return replace(
             life,
             spells=(*spells, *closures),
@@ -80,9 +81,7 @@ class Life:
             others=int(np.count_nonzero(values)),
             run=run,
             pace=_pace(values[:end][~in_spell[:end]]) if is_count else None,
-            doubts=_doubts(outside(spells), closures, occasions, len(schedule.names))
-            if schedule
-            else (),
+            doubts=_doubts(outside(spells), closures, occasions, holidays),
         )
 
     @cached_property
@@ -296,7 +295,7 @@ def _chance_of(
 ) -> np.ndarray:
     """Return the chance of so many zeros in a row, where the share of zeros is itself uncertain.
 
-    Counts may be zero at least as often as Poisson's law says at their `pace` nearby.
+    Counts may be zero at least as often as a Poisson count is at their `pace` nearby.
     """
     from scipy.special import betaln
 

@@ -1,4 +1,4 @@
-"""All the steps of one fit, in order: the transform, then the effects that are taken out."""
+"""A fit's preprocessing, in order: the transform, then the effects that are taken out."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -118,7 +118,7 @@ class Preprocessing:
 
     @classmethod
     def none(cls, m: int, rows: int) -> "Preprocessing":
-        """Return steps that change nothing."""
+        """Return preprocessing that changes nothing."""
         zeros = np.zeros((m, 2))
         return cls((BoxCox(),) * m, Design(rows), zeros, zeros, (Support(),) * m, (None,) * m)
 
@@ -135,7 +135,7 @@ class Preprocessing:
 
     @property
     def only_adds(self) -> bool:
-        """Whether `effects` is all that these steps do, now and to later rows."""
+        """Whether `effects` is all that the preprocessing does, now and to later rows."""
         is_bounded = set(self.supports) != {Support()} or any(self.lives)
         is_bounded = is_bounded or bool(self.relations or self.watch)
         return not (is_bounded or self.outliers) and all(t == BoxCox() for t in self.transforms)
@@ -230,12 +230,12 @@ class Preprocessing:
         return np.where(has_floor, lower.clip(0), lower), upper
 
     def without_line(self) -> "Preprocessing":
-        """Return the steps with no constant or trend, which the model then has to supply."""
+        """Return this with no constant or trend, which the model then has to supply."""
         kept = np.arange(self.coefficients.shape[1]) > 1
         return replace(self, coefficients=self.coefficients * kept, errors=self.errors * kept)
 
     def after(self, y: np.ndarray, rows: Rows) -> "Preprocessing":
-        """Return the steps with the supports and the lives as these later rows leave them."""
+        """Return this with the supports and the lives as these later rows leave them."""
         if not len(y):
             return self
         supports = tuple(map(Support.after, self.supports, y.T))
@@ -244,7 +244,7 @@ class Preprocessing:
         return replace(self, supports=supports, lives=tuple(lives))
 
     def with_lives(self, y: np.ndarray, rows: Rows, has_one: Sequence[bool]) -> "Preprocessing":
-        """Return the steps with the life that a sample shows for each series that `has_one`."""
+        """Return this with the life that a sample shows for each series that `has_one`."""
         lives = [
             Life.of(column, rows, self.design.schedule, support.is_count) if is_wanted else None
             for column, support, is_wanted in zip(y.T, self.supports, has_one, strict=True)
@@ -252,7 +252,7 @@ class Preprocessing:
         return replace(self, lives=tuple(lives))
 
     def again(self, y: np.ndarray, rows: Rows) -> "Preprocessing":
-        """Return the steps for other values of the rows so far: the sample, and any later ones."""
+        """Return this for other values of the rows so far: the sample, and any later ones."""
         sample, later = slice(self.design.rows), slice(self.design.rows, None)
         supports = [
             (own if own.total is None else own._replace(total=-np.inf)).after(column[sample])

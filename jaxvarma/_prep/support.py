@@ -35,7 +35,8 @@ class Support(NamedTuple):
         is_total = (changes > 0).sum() >= _LEAST_RISES
         is_total = is_total and 0 <= changes.min() <= _NEXT_TO_NOTHING * changes.mean()
         total = float(y[-1]) if is_total else None
-        return Support(*self[:2], is_nonnegative, bool(is_count), float(y.max()), total)
+        largest = float(y.max()) if is_nonnegative else None
+        return Support(*self[:2], is_nonnegative, bool(is_count), largest, total)
 
     def after(self, y: np.ndarray) -> "Support":
         """Return the support without the limits that these later values belie."""

@@ -123,7 +123,7 @@ class Arima:
             found[spacing] = top, bottom
         return [(spacing, *pair) for spacing, pair in found.items()]
 
-    def slopes(self, c: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    def jacobian(self, c: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """Return the derivatives of the one-step `errors` in `c`, `(len(c), rows)`."""
         result = np.zeros((len(c), len(errors)))
         for spacing, *sides in self.factors:
@@ -239,9 +239,9 @@ def _seasonal_prior(season: Season) -> tuple[np.ndarray, np.ndarray]:
 
 
 def robust_weights(errors: np.ndarray, seen: np.ndarray, df: float) -> tuple[np.ndarray, float]:
-    """Return each error's precision as a t law weighs it, and their log-likelihood under that law.
+    """Return each error's precision as a t distribution weighs it, and their log-likelihood.
 
-    An infinite `df` gives the normal law. Constants that depend on `df` alone are left out.
+    An infinite `df` gives the normal. Constants that depend on `df` alone are left out.
     """
     squares, count = errors**2 * seen, max(seen.sum(), 1)
     variance = squares.sum() / count + LEAST_VARIANCE
@@ -325,7 +325,7 @@ def restricted_pull(arima: Arima, c: np.ndarray, spent: np.ndarray) -> np.ndarra
     n = spent.shape[1]
     waves = rfft(spent.astype(np.float32), size := next_fast_len(2 * n, real=True))
     products = irfft((waves.real**2 + waves.imag**2).sum(axis=0), size)[:n]
-    return arima.slopes(c, np.eye(1, n)[0]) @ products
+    return arima.jacobian(c, np.eye(1, n)[0]) @ products
 
 
 def improve(
@@ -373,14 +373,14 @@ def errors_ahead(arima: Arima, c: np.ndarray, u: np.ndarray, horizons: np.ndarra
     return _convolved(errors[None], arima.weights(c, horizons[-1])[None], horizons)[:, 0]
 
 
-def _slopes(arima: Arima, c: np.ndarray, errors: np.ndarray, horizons: np.ndarray) -> np.ndarray:
+def _jacobian(arima: Arima, c: np.ndarray, errors: np.ndarray, horizons: np.ndarray) -> np.ndarray:
     """An error `h` rows ahead is the first `h` responses, convolved with the one-step errors."""
-    slopes = arima.slopes(c, errors)
+    jacobian = arima.jacobian(c, errors)
     if horizons[-1] == 1:
-        return slopes
+        return jacobian
     responses = arima.weights(c, horizons[-1])
-    total = _convolved(slopes, responses[None], horizons)
-    total -= _convolved(errors[None], arima.slopes(c, responses), horizons)
+    total = _convolved(jacobian, responses[None], horizons)
+    total -= _convolved(errors[None], arima.jacobian(c, responses), horizons)
     return np.concatenate(total, axis=1)
 
 
@@ -404,9 +404,9 @@ def _step(
     pull: np.ndarray,
 ) -> GaussNewtonStep:
     """Take one step, halving it until it helps. If none does, `c` itself comes back."""
-    slopes, weights = _slopes(arima, c, errors[0], horizons), weights.ravel()
-    weighted = slopes * weights
-    curvature = weighted @ slopes.T + arima.precision
+    jacobian, weights = _jacobian(arima, c, errors[0], horizons), weights.ravel()
+    weighted = jacobian * weights
+    curvature = weighted @ jacobian.T + arima.precision
     gradient = weighted @ errors.ravel() + arima.precision @ (c - arima.mean) + pull
     step = np.linalg.solve(curvature + 1e-12 * np.diag(curvature.diagonal()), gradient)
     if step @ gradient > _SETTLED:

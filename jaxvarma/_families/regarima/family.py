@@ -36,7 +36,7 @@ from .separate import Separate
 
 @kept
 def _equation(s: Structure, x: np.ndarray) -> Equation:
-    """An update makes a new record, with the same equation."""
+    """An update makes new results, with the same equation."""
     return Equation.of(s, x.copy())
 
 
@@ -100,7 +100,7 @@ class RecursiveFilter:
 
 
 class RegArima(Family):
-    """Its state is a `RecursionState`, and its records always have preprocessing and `noise`."""
+    """Its state is a `RecursionState`, and its results always have preprocessing and `noise`."""
 
     is_conditional, is_maximum = True, False
     from_separate_fits = staticmethod(_joined)

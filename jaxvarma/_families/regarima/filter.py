@@ -41,7 +41,7 @@ class RecursionState(NamedTuple):
 
 
 class ResidualBootstrap(NamedTuple):
-    """The law of the shocks, which is that of the residuals themselves."""
+    """The innovation distribution, which is that of the residuals themselves."""
 
     pool: np.ndarray  # (rows, m): consecutive residuals, each over its standard deviation
     by_slot: np.ndarray  # (slots, m): relative standard deviations
@@ -63,7 +63,7 @@ class Pass(NamedTuple):
     predicted: np.ndarray
     spread: np.ndarray  # the standard deviations of the one-step errors
     shock_spread: np.ndarray  # those of the shocks, which are smaller after a gap
-    memory: RecursionState
+    state: RecursionState
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +81,7 @@ class Equation:
 
     @classmethod
     def of(cls, s: Structure, x: np.ndarray) -> "Equation":
-        """Multiply out the factors and differences of a plain vector."""
+        """Multiply out the factors and differences of a reduced-form vector."""
         one = np.eye(s.m)[None]
         left = [(s.spacing(key), s.block(x, key)) for key in AR_KEYS if key in s.keys]
         left += [(lag, one) for lag in s.lags] + [
@@ -101,7 +101,7 @@ class Equation:
         return np.sqrt(self.sigma.diagonal())
 
     def blank(self) -> RecursionState:
-        """Return the memory before the first row."""
+        """Return the state before the first row."""
         m = len(self.sigma)
         zeros = np.zeros((max(self.ar_lags.max(initial=1), self.ma_lags.max(initial=1)), m))
         return RecursionState(zeros, zeros, np.zeros(m, int), np.ones(m), 0)
@@ -119,11 +119,11 @@ class Equation:
         shocks[0] = np.eye(len(self.sigma))
         return self.respond(shocks)
 
-    def predict(self, memory: RecursionState, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the memory's values and shocks, followed by those of the rows `w`."""
-        first, gaps = len(memory.values), np.isnan(w)
-        u = np.concatenate([memory.values, np.where(gaps, 0, w)])
-        a, is_whole = np.concatenate([memory.shocks, np.zeros(w.shape)]), ~gaps.any(axis=1)
+    def predict(self, state: RecursionState, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the state's values and shocks, followed by those of the rows `w`."""
+        first, gaps = len(state.values), np.isnan(w)
+        u = np.concatenate([state.values, np.where(gaps, 0, w)])
+        a, is_whole = np.concatenate([state.shocks, np.zeros(w.shape)]), ~gaps.any(axis=1)
         edges = [0, *(np.flatnonzero(np.diff(is_whole)) + 1), len(w)]
         for start, stop in pairwise(edges):
             if stop - start >= _LONG_RUN and is_whole[start]:
@@ -149,14 +149,14 @@ class Equation:
             a[start:stop, j] = filtered(np.ones(1), bottom, known[:, j])
 
     def run(
-        self, memory: RecursionState, w: np.ndarray, closed: np.ndarray, sizes: np.ndarray
+        self, state: RecursionState, w: np.ndarray, closed: np.ndarray, sizes: np.ndarray
     ) -> Pass:
         """Filter the rows `w`. `sizes` are their slots' relative standard deviations.
 
         Cells that are `closed` are gaps which add no variance.
         """
-        (u, a), first = self.predict(memory, w), len(memory.values)
-        unseen = rows_unseen(np.isnan(w) & ~closed, memory.unseen).clip(0, LONGEST_GAP)
+        (u, a), first = self.predict(state, w), len(state.values)
+        unseen = rows_unseen(np.isnan(w) & ~closed, state.unseen).clip(0, LONGEST_GAP)
         spread = self.deviations * sizes
         usual = spread.copy()
         if unseen[:-1].any():
@@ -165,9 +165,9 @@ class Equation:
         scale = np.ones((len(w) + 1, w.shape[1]))
         for j in np.flatnonzero(self.arch):
             squares = np.where(np.isnan(w[:, j]), np.nan, (a[first:, j] / spread[:, j]) ** 2)
-            scale[:, j] = variance_path(squares, self.arch[j], self.garch[j], memory.scale[j])
+            scale[:, j] = variance_path(squares, self.arch[j], self.garch[j], state.scale[j])
         last = [part.copy() for part in (u[-first:], a[-first:], unseen[-1], scale[-1])]
-        root, after = np.sqrt(scale[:-1]), RecursionState._make([*last, memory.rows + len(w)])
+        root, after = np.sqrt(scale[:-1]), RecursionState._make([*last, state.rows + len(w)])
         return Pass((u - a)[first:], spread * root, usual * root, after)
 
     @cached_property
@@ -208,13 +208,13 @@ def _product(factors: list[tuple[int, np.ndarray]], m: int) -> tuple[np.ndarray,
 
 def impute(equation: Equation, values: np.ndarray, found: Pass) -> tuple[np.ndarray, np.ndarray]:
     """Return each cell's mean and standard error: the gaps that make the shocks least."""
-    gaps, (n, m), memory = np.isnan(values), values.shape, equation.blank()
+    gaps, (n, m), state = np.isnan(values), values.shape, equation.blank()
     mean, stderr = np.where(gaps, found.predicted, values), np.zeros((n, m))
-    reach, errors = 200 + _REACH * len(memory.values), mean - found.predicted
+    reach, errors = 200 + _REACH * len(state.values), mean - found.predicted
     for j in np.flatnonzero(gaps.any(axis=0) & (equation.deviations > 0)):
         pulse = np.zeros((n, m))
         pulse[0, j] = 1
-        weights = equation.predict(memory, pulse)[1][len(memory.values) :, j]
+        weights = equation.predict(state, pulse)[1][len(state.values) :, j]
         rows, spread = np.flatnonzero(gaps[:, j]), found.shock_spread[:, j]
         for first in range(0, len(rows), _GAPS_AT_ONCE):
             own = rows[first : first + _GAPS_AT_ONCE]

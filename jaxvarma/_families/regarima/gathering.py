@@ -1,4 +1,4 @@
-"""From the separate fits of a table's series to one model, its estimates, and its shocks' law."""
+"""From the separate fits of a table's series to one model, its estimates, and its residuals."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -81,7 +81,7 @@ def _is_stationary(fits: dict[int, Fitted], cross: dict) -> bool:
 
 
 def gather(done: Finished, model: Model) -> tuple[Model, Estimates, ResidualBootstrap, np.ndarray]:
-    """Return the model with its unused entries held, the estimates, their law, and the line
+    """Return the model with its unused entries held, the estimates, the residuals, and the line
     (a constant and a trend for each series) that is left to the steps.
     """
     s, (tasks, fits, prep, beta, *_) = model.structure, done.separate
@@ -114,7 +114,7 @@ def gather(done: Finished, model: Model) -> tuple[Model, Estimates, ResidualBoot
     e.status[0], e.message[0], e.starts[0], e.starts_at_best[0] = Status.CONVERGED, MESSAGE, 1, 1
     e.iterations[0] = e.evaluations[0] = sum(fit.solution.rounds for fit in fits.values())
     e.parameters[0] += sum(fit.posterior.used[1:].sum() - beta.shape[1] for fit in fits.values())
-    # What `mu` now says is taken out of the steps' line.
+    # What `mu` now says is taken out of the preprocessing's line.
     n, none = prep.design.rows, np.zeros((1, 2, s.regressors))
     first, second = regression_part(s, x[None], none)[0]
     line = prep.coefficients[:, :2] - np.column_stack(
@@ -130,10 +130,10 @@ def _own_entries(s: Structure, j: int, fit: Fitted, x: np.ndarray) -> list[tuple
     at = np.concatenate([s.block(place, key)[: len(own), j, j] for key, own in pairs])
     x[at] = np.concatenate(blocks)
     # The map to the blocks is linear in each coefficient, so a unit step gives its slope.
-    slopes = np.reshape(
+    jacobian = np.reshape(
         [np.concatenate(arima.blocks(c + d)) - x[at] for d in np.eye(len(c))], (len(c),) * 2
     )
-    return [(at, slopes.T @ np.linalg.solve(fit.curvature, slopes))] * (not arima.is_held)
+    return [(at, jacobian.T @ np.linalg.solve(fit.curvature, jacobian))] * (not arima.is_held)
 
 
 def _regression_entries(
@@ -169,7 +169,7 @@ def _standardized(tasks: dict[int, Task], fits: dict[int, Fitted], m: int) -> np
 def _sigma(
     s: Structure, tasks: dict[int, Task], fits: dict[int, Fitted]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the shocks' covariance, and that of its estimate under an elliptical law."""
+    """Return the shocks' covariance, and that of its estimate under an elliptical distribution."""
     errors = _standardized(tasks, fits, s.m)
     counts, errors = (~np.isnan(errors)).sum(axis=0).clip(1), np.nan_to_num(errors)
     units = np.array([fits[j].solution.unit if j in fits else 0 for j in range(s.m)])
@@ -212,7 +212,7 @@ def _noise(done: Finished, m: int, sigma: np.ndarray) -> ResidualBootstrap:
         if _guess(tasks[j], fit):
             pool[:, j] = np.nan
             continue
-        # Errors that a t law weighed need not average zero. Differenced, their mean is a drift.
+        # Errors with t weights need not average zero. Differenced, their mean is a drift.
         bias[j] = np.nanmean(own) * (found.used[1] if s.arima.lags else 1)
         if j in done.garch:
             own /= np.sqrt(scales.variance_path(own**2, *done.garch[j])[:-1])
@@ -283,7 +283,7 @@ def reach_of(seasons: tuple[Season, ...], rows: int, is_slow: bool) -> int:
 
 
 def recorded(done: Finished, model: Model, labels: Labels, series: Series) -> Results:
-    """Return the record of these fits, with its log-likelihood."""
+    """Return the results of these fits, with its log-likelihood."""
     model, estimates, noise, line = gather(done, model)
     prep = done.separate.prep
     prep = replace(prep, coefficients=np.hstack([line, prep.coefficients[:, 2:]]))

@@ -6,7 +6,7 @@ It also counts the error of the estimates, outliers at the rate at which they ha
 
 The equation of `method="multistep"` over a few later rows, as one triangular system.
 
-With the rows stacked, `A u = M a + what the memory carries`. For a short horizon, solving that once
+With the rows stacked, `A u = M a + what the state carries`. For a short horizon, solving that once
 is many times faster than taking every path through the rows one at a time.
 """
 
@@ -37,12 +37,12 @@ class Unrolled:
         self.equation, self.rows, self.m = equation, rows, len(equation.sigma)
         self.is_short = rows * self.m <= _MOST_CELLS
 
-    def predict(self, memory: RecursionState, steps: int) -> np.ndarray:
-        """Return the `(steps, m)` rows that follow `memory` with no shocks; `steps <= rows`."""
-        e, first, zeros = self.equation, len(memory.values), np.zeros((steps, self.m))
+    def predict(self, state: RecursionState, steps: int) -> np.ndarray:
+        """Return the `(steps, m)` rows that follow `state` with no shocks; `steps <= rows`."""
+        e, first, zeros = self.equation, len(state.values), np.zeros((steps, self.m))
         if not self.is_short:
-            return e.predict(memory, zeros * np.nan)[0][first:]
-        u, a = (np.concatenate([past, zeros]) for past in (memory.values, memory.shocks))
+            return e.predict(state, zeros * np.nan)[0][first:]
+        u, a = (np.concatenate([past, zeros]) for past in (state.values, state.shocks))
         times = first + np.arange(steps)[:, None]
         carried = np.einsum("lij,tlj->ti", e.ar, u[times - e.ar_lags])
         carried -= np.einsum("li,tli->ti", e.ma, a[times - e.ma_lags])
@@ -74,7 +74,7 @@ class Resampler:
 
     equation: Equation
     noise: ResidualBootstrap
-    memory: RecursionState
+    state: RecursionState
     rows: Rows
     baseline: np.ndarray  # the part of the mean and the regressors, (steps, m)
     sizes: np.ndarray  # the relative standard deviation of each shock; 0 in a closed cell
@@ -109,12 +109,12 @@ class Resampler:
     @cached_property
     def centre(self) -> np.ndarray:
         """The prediction, with no cell given."""
-        return self._unrolled.predict(self.memory, len(self.given)) + self.baseline
+        return self._unrolled.predict(self.state, len(self.given)) + self.baseline
 
     @cached_property
     def _sizes(self) -> np.ndarray:
         """Each shock's standard deviation, from the first of any gaps that end the sample."""
-        unseen = self.memory.unseen.clip(0, _LONGEST_GAP) * (self.equation.deviations > 0)
+        unseen = self.state.unseen.clip(0, _LONGEST_GAP) * (self.equation.deviations > 0)
         before = np.arange(unseen.max(), 0, -1)[:, None] <= unseen
         return np.concatenate([before, self.sizes]) * self.equation.deviations
 
@@ -131,7 +131,7 @@ class Resampler:
             shocks += width[:, None] * _jitter(seed, rows, m, count)
             shocks *= (1 + width**2 / (pool.var(axis=0) + 1e-12))[:, None] ** -0.5
         if e.arch.any():
-            scale, most = self.memory.scale, np.maximum(self.memory.scale, _LARGEST_SCALE)
+            scale, most = self.state.scale, np.maximum(self.state.scale, _LARGEST_SCALE)
             for row in shocks.mT:
                 row *= np.sqrt(scale)
                 scale = np.minimum(
@@ -165,7 +165,7 @@ class Resampler:
         sizes = [one.size for one in self.outliers if (one.series, one.kind) == (j, kind)]
         if len(sizes) < 2:
             return
-        rate, is_level = (len(sizes) - 1) / self.memory.rows, kind == "level"
+        rate, is_level = (len(sizes) - 1) / self.state.rows, kind == "level"
         chance = uniforms(seed, (_JUMPS if is_level else _SPIKES, j), paths.shape).ravel()
         hits, options = np.flatnonzero(chance < rate), np.array(sizes)
         options = np.concatenate([options, -options]) if is_level else options

@@ -1,4 +1,4 @@
-"""Fit every series of a table by itself, and gather the steps that they come to.
+"""Fit every series of a table by itself, and gather their preprocessing.
 
 What the other series' last two rows add to a series' own model.
 
@@ -23,7 +23,7 @@ from .arima import Arima, filtered, polynomial, robust_weights
 from .outlier_search import critical_value, usual_limit
 from .single import FEW, Fitted, Prior, Task, best_fit, regress
 
-T_WEIGHTS = 5.0  # the degrees of freedom of the t law that weighs errors
+T_WEIGHTS = 5.0  # the degrees of freedom of the t distribution that weighs errors
 _MOST_TIES = 0.25  # of the values, or of their changes
 _LAGS = 2
 _LEAST_GAIN = 2.0  # in the log of the marginal likelihood
@@ -36,7 +36,9 @@ class SeriesPlan(NamedTuple):
     prep: Preprocessing  # with the design, the supports, the lives and the relations
     arimas: Sequence[tuple[Arima, ...]]  # as `best_fit` takes them
     powers: list[float | None]  # None where it is to be chosen
-    is_robust: bool | None  # whether to weigh errors by a t law; None: unless values are tied
+    is_robust: (
+        bool | None
+    )  # whether to weigh errors by a t distribution; None: unless values are tied
     strictness: float | None  # the outliers' critical value over the usual one; None for no search
     has_trend: bool = True
     is_automatic: bool = False  # whether to ask less of tied, sparse and short series
@@ -57,7 +59,7 @@ class Separate(NamedTuple):
 
 
 def has_ties(y: np.ndarray) -> bool:
-    """Whether so many values repeat that a t law would take all the others for outliers."""
+    """Whether so many values repeat that t weights would take all the others for outliers."""
     y = y[~np.isnan(y)]
     most_common = np.unique(y, return_counts=True)[1].max(initial=0)
     return bool(max(most_common - 1, (np.diff(y) == 0).sum()) > _MOST_TIES * len(y))
@@ -196,10 +198,10 @@ def with_cross_lags(
     for turn in range(_ROUNDS):
         own, lagged = arima.whiten(c, fit.u), arima.without_ma(c, inputs)
         errors = own - gamma @ lagged
-        slopes = np.where(is_ar[:, None], arima.slopes(c, own), arima.slopes(c, errors))[free]
+        jacobian = np.where(is_ar[:, None], arima.jacobian(c, own), arima.jacobian(c, errors))[free]
         weights = robust_weights(errors / fit.sizes, seen, task.df)[0] / fit.sizes**2
-        table = np.vstack([slopes, lagged, own]) * np.sqrt(weights)
-        gram, k = table @ table.T, len(slopes)
+        table = np.vstack([jacobian, lagged, own]) * np.sqrt(weights)
+        gram, k = table @ table.T, len(jacobian)
         gram[:k, :k] += arima.precision[free, free]
         gram[:k, -1] = gram[-1, :k] = gram[:k, -1] + (arima.precision @ (c - arima.mean))[free]
         # The own coefficients are solved for first, which leaves a plain regression.

@@ -135,7 +135,7 @@ class Task:
     columns: np.ndarray  # (regressors, rows), the constant first; of sizes near 1
     prior: Prior
     slots: np.ndarray
-    df: float  # of the t law that weighs the errors; infinite for least squares
+    df: float  # of the t distribution that weighs the errors; infinite for least squares
 
 
 @dataclass(frozen=True, eq=False)

@@ -68,7 +68,7 @@ def test_slopes_are_those_of_the_errors_at_every_horizon():
     arima, horizons = Arima((3, 0, 2), [Season(1, 1, 1, 4)], True), np.array([1, 3, 9])
     c, u = arima.start, AR[:60]
     errors = dynamics.errors_ahead(arima, c, u, horizons)
-    found = dynamics._slopes(arima, c, errors[0], horizons)
+    found = dynamics._jacobian(arima, c, errors[0], horizons)
     for slope, step in zip(found, 1e-6 * np.eye(len(c)), strict=True):
         above, below = (
             dynamics.errors_ahead(arima, c + sign * step, u, horizons) for sign in (1, -1)

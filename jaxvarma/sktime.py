@@ -37,6 +37,8 @@ class VARMA(Forecaster):
     (3, 2)
     """
 
+    bounds: Bounds = None  # for a pickle from before there was this argument
+
     def __init__(
         self,
         order: Order,
@@ -116,6 +118,8 @@ class AutoVARMA(Forecaster):
     >>> forecaster.predict([1, 2, 3]).shape
     (3,)
     """
+
+    bounds: Bounds = None  # for a pickle from before there was this argument
 
     def __init__(
         self,

@@ -1,4 +1,4 @@
-"""Records as plain lists and dicts, and back."""
+"""Results as the lists and dicts of a saved file, and back."""
 
 from dataclasses import asdict, fields, replace
 from typing import Any
@@ -47,7 +47,7 @@ def model_content(model: Model) -> Content:
         "regressors": model.regressors,
         "order": model.order,
         "form": _form_content(model),
-        "seasonal_order": model.structure.seasons,
+        "seasonal_order": _tuples(model.structure.seasons),
         "mean": model.mean,
         "fixed": as_json(model.fixed),
         "method": model.method,
@@ -55,7 +55,7 @@ def model_content(model: Model) -> Content:
         **model.structure.shocks.options,
         "aggregate": model.aggregate,
         "stationary": model.structure.stationary,
-        "shrinkage": model.shrinkage and asdict(model.shrinkage),
+        "shrinkage": model.shrinkage and _tuples(asdict(model.shrinkage)),
     }
 
 
@@ -93,9 +93,9 @@ def _form_from(content: Content) -> Specification | None:
 
 
 def prep_content(prep: Preprocessing) -> Content:
-    """Return what `steps_from` needs."""
+    """Return what `prep_from` needs."""
     schedule, relations = prep.design.schedule, prep.relations
-    return {
+    content = {
         **vars(prep),
         "design": vars(prep.design) | {"schedule": schedule and asdict(schedule)},
         "coefficients": packed(prep.coefficients),
@@ -105,33 +105,37 @@ def prep_content(prep: Preprocessing) -> Content:
         ],
         "relations": relations and [relations.aside, packed(relations.weights)],
     }
+    return _tuples(content)
 
 
 def prep_from(saved: Content) -> Preprocessing:
-    """Invert `steps_content`."""
+    """Invert `prep_content`."""
+    saved = _tuples(saved)
     design, relations, watch = saved["design"], saved["relations"], saved["watch"]
-    own = design["schedule"]
-    schedule = own and Schedule(**{key: _tuples(value) for key, value in own.items()})
+    schedule = design["schedule"] and Schedule(**design["schedule"])
     return Preprocessing(
         tuple(BoxCox(*one) for one in saved["transforms"]),
-        Design(design["rows"], schedule, _tuples(design["bends"])),
+        Design(design["rows"], schedule, design["bends"]),
         unpacked(saved["coefficients"]),
         unpacked(saved["errors"]),
         tuple(Support(*one) for one in saved["supports"]),
         tuple(one and _life_from(one) for one in saved["lives"]),
-        relations and Relations(tuple(relations[0]), unpacked(relations[1])),
+        relations and Relations(relations[0], unpacked(relations[1])),
         tuple(Outlier(*one) for one in saved["outliers"]),
-        watch and Watch(*_tuples(watch)),
-        _tuples(saved["once"]),
+        watch and Watch(*watch),
+        saved["once"],
     )
 
 
 def _life_from(saved: Content) -> Life:
     spells = tuple(Spell(*one) for one in saved["spells"])
-    return replace(Life(**{key: _tuples(value) for key, value in saved.items()}), spells=spells)
+    return replace(Life(**saved), spells=spells)
 
 
 def _tuples(value: Any) -> Any:
+    """Make bare tuples of lists, and of named tuples, whose classes a pickle would name."""
+    if isinstance(value, dict):
+        return {key: _tuples(part) for key, part in value.items()}
     return tuple(map(_tuples, value)) if isinstance(value, list | tuple) else value
 
 
@@ -140,16 +144,16 @@ def to_content(results: Saved, data: bool) -> Content:
     """Return the content of a file."""
     if isinstance(results, Results):
         return {"kind": "Fit", "model": _model(results), "members": [_member(results, data)]}
-    records = results.records()
+    each = results.records()
     members = [
         {"id": indexes.label_record(key)} | _member(one, data)
-        for key, one in zip(results.ids, records, strict=True)
+        for key, one in zip(results.ids, each, strict=True)
     ]
     content = {"kind": "Fits", "keys": indexes.label_record(results.keys), "members": members}
     if results.batch:
         return content | {"model": _model(results.batch)}
     models: dict[str, tuple[int, Content]] = {}
-    for member, one in zip(members, records, strict=True):
+    for member, one in zip(members, each, strict=True):
         model = _model(one)
         member["model"] = models.setdefault(repr(model), (len(models), model))[0]
     names = {"series": results.series, "regressors": results.regressors}
@@ -235,7 +239,7 @@ def _member_from(saved: Content, model: Model, known: dict[str, Any]) -> Member:
 
 
 def _results_from(saved: Content, batch: Estimated, i: int, known: dict[str, Any]) -> Results:
-    """Return the record of the member whose estimates are at position `i` of the `batch`."""
+    """Return the results of the member whose estimates are at position `i` of the `batch`."""
     model = batch.model
     member = _member_from(saved, model, known) if "data" in saved else None
     return Results(

@@ -2,9 +2,9 @@
 
 Labels and ids also travel as themselves, since JSON cannot hold every kind of them.
 
-Pickles of the first release, which hold private objects under the names of vanished modules.
-
-Stand-ins take the place of those objects, and are then rewritten in format version 1.
+Pickles of earlier releases name modules that have since vanished, which `register` supplies. Those
+of the first release hold private objects: stand-ins take their place, and are then rewritten in
+format version 1.
 """
 
 import sys
@@ -17,16 +17,26 @@ import numpy as np
 from .._data.labels import Labels
 from .._families.encoding import Content
 from .._families.results import Results
+from .._optimize.status import FitWarning, Status
+from .._prep.calendar import Calendar
+from .._prep.outliers import Outlier, Watch
+from .._prep.preprocessing import BoxCox
+from .._prep.relations import Relations
 from .contents import Saved
 from .file import MARK, opened, sealed
 
-_VANISHED = {
+# Each module's classes. A name alone is one that no longer exists, and gets a `StandIn`.
+_VANISHED: dict[str, list[str | type]] = {
+    "_data.steps.calendar": [Calendar],
+    "_data.steps.outliers": [Outlier, Watch],
+    "_data.steps.relations": [Relations],
+    "_data.steps.transform": [BoxCox],
     "_estimation.estimate": ["Estimates"],
     "_estimation.filtering": ["Filtered", "FilterState"],
     "_estimation.model": ["Model"],
     "_estimation.series": ["Series"],
+    "_estimation.status": [FitWarning, Status],
     "_estimation.structure": ["Structure"],
-    "_results": [],
     "_results.labels": ["Labels"],
     "_results.panel": ["Member"],
 }
@@ -38,7 +48,7 @@ _AS_THEY_ARE = (
 
 
 def pickled(results: Saved) -> Content:
-    """Return all of `record`, with the data if it has them."""
+    """Return all of `results`, with the data if it has them."""
     if isinstance(results, Results):
         first, ids, labels = results, [], [results.labels]
     else:
@@ -70,18 +80,18 @@ class StandIn(types.SimpleNamespace):
 
 
 def register(fit: type, fits: type) -> None:
-    """Let `pickle` find every name that the first release wrote."""
-    contents: dict[str, dict[str, type]] = {
-        name: dict.fromkeys(kinds, StandIn) for name, kinds in _VANISHED.items()
-    }
-    contents |= {"_results.fit": {"Fit": fit}, "_results.fits": {"Fits": fits}}
-    for name, kinds in contents.items():
+    """Let `pickle` find the names that earlier releases wrote."""
+    # `pickle` imports a module's package first, so the vanished packages are needed too.
+    packages: dict[str, list] = {"_data.steps": [], "_estimation": [], "_results": []}
+    results: dict[str, list] = {"_results.fit": [fit], "_results.fits": [fits]}
+    for name, kinds in (packages | _VANISHED | results).items():
         module = sys.modules[f"jaxvarma.{name}"] = types.ModuleType(f"jaxvarma.{name}")
-        vars(module).update(kinds)
+        for kind in kinds:
+            vars(module).update({kind: StandIn} if isinstance(kind, str) else {kind.__name__: kind})
 
 
 def migrated(old: dict[str, Any]) -> Content:
-    """Return the attributes of such a `Fit` or `Fits` as the state of today's pickles."""
+    """Return the first release's attributes of a `Fit` or `Fits` as today's pickled state."""
     if "_labels" in old:
         data = [old["_series"] and [array[0] for array in old["_series"].fields[:2]]]
         labels, state, checks = [old["_labels"]], old["_known_state"], [old["_known_checks"]]

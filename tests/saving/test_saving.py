@@ -3,6 +3,8 @@ import json
 import os
 import pickle
 import pickletools
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -97,6 +99,46 @@ def test_pickles_of_the_first_release_open():
     assert_allclose(fit.fitted() + fit.residuals("prediction"), NAG)
     assert (fits.ids, list(fits.status)) == (["a", "b"], [jv.Status.CONVERGED, jv.Status.BAD_DATA])
     assert_allclose(fits.forecast(1).mean[0], jv.forecast(fits[0].params, NAG.to_numpy(), 1).mean)
+
+
+@pytest.mark.parametrize("name", ["auto_v2", "steps_v3", "everyday_v3", "nightly_v3"])
+def test_nor_do_seasons_priors_and_preprocessing_put_private_names_in_a_pickle(name):
+    original = jv.load(FIXTURES / f"{name}.json")
+    content = pickle.dumps(original)
+    assert b"jaxvarma._" not in content
+    assert pickle.loads(content).table().equals(original.table())
+
+
+def old_pickle(name):
+    """Return one of the pickles that the release with format version 3 wrote."""
+    return pickle.loads((FIXTURES / "pickles_v3.bin").read_bytes())[name]
+
+
+def test_pickled_objects_open_after_their_modules_have_moved():
+    status, warning, params, *settings = pickle.loads(old_pickle("objects"))
+    assert status is jv.Status.BOUNDARY
+    assert (type(warning), str(warning)) == (jv.FitWarning, "a message")
+    assert type(params) is jv.Params
+    calendar = jv.Calendar(holidays={"fair": ["2020-01-02"]})
+    assert settings == [calendar, jv.Echelon((1, 0)), jv.ErrorCorrection(1, 0, 1), jv.Factors(1)]
+    for name in ("steps_v3", "nightly_v3"):
+        saved = jv.load(FIXTURES / f"{name}.json")
+        assert pickle.loads(old_pickle(name)).table().equals(saved.table())
+
+
+def test_an_old_pickle_opens_before_jaxvarma_is_imported():
+    code = "import pickle, sys; print(pickle.load(sys.stdin.buffer)[0])"
+    done = subprocess.run(
+        [sys.executable, "-c", code], input=old_pickle("objects"), capture_output=True
+    )
+    assert done.stdout.strip() == b"BOUNDARY", done.stderr
+
+
+def test_an_old_pickle_of_an_sktime_forecaster_predicts_as_it_did():
+    pytest.importorskip("sktime")
+    forecaster, predicted = pickle.loads(old_pickle("sktime"))
+    assert_allclose(forecaster.predict([1, 2]), predicted, 1e-8)
+    assert forecaster.clone().get_params()["bounds"] is None
 
 
 def test_version_1_files_open():

@@ -17,7 +17,7 @@ from .sizes import BLOCK_CELLS
 _SETTLED = 1e-12  # the variance of a state that counts as known, over the least one of a shock
 
 
-class Slopes(NamedTuple):
+class Gradients(NamedTuple):
     """The derivatives of a function in the inputs of `BlockFilter`."""
 
     ar: np.ndarray
@@ -178,8 +178,8 @@ class BlockFilter:
         after = joint[cells:, cells:] - gain @ gain.T
         return whitener if taken is None else whitener @ taken, (after + after.T) / 2
 
-    def slopes(self, in_errors: np.ndarray) -> Slopes:
-        """Differentiate `logdet / 2` plus a function with these slopes in `standardized`."""
+    def slopes(self, in_errors: np.ndarray) -> Gradients:
+        """Differentiate `logdet / 2` plus a function with this gradient in `standardized`."""
         (n, m), cells, lean = in_errors.shape, self._cells, self._lean
         in_y, in_transition, in_noise, in_cov = self._backwards(self._in_blocks(in_errors))
         if self._exact:
@@ -197,10 +197,10 @@ class BlockFilter:
             np.bincount(places, a.ravel(), count)[:count].reshape(-1, m, m)
             for a in (in_left, in_right[:, lean:])
         )
-        return Slopes(in_ar, in_ma, in_sigma, in_y.reshape(-1, m)[:n])
+        return Gradients(in_ar, in_ma, in_sigma, in_y.reshape(-1, m)[:n])
 
     def _backwards(self, in_errors: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return the slopes in the data, the transition, the noise and the first covariance."""
+        """Return the gradients in the data, the transition, the noise and the first covariance."""
         cells, transition = self._cells, self._transition
         in_found = np.zeros((len(in_errors) + 1, len(transition)))
         in_found[1:, :cells], in_raw = in_errors, np.empty_like(in_found[1:])

@@ -1,6 +1,6 @@
 """`summarize`: long data, prepared once so that `loglike` need not pass over them again.
 
-A likelihood whose cost does not grow with n, for a process that forgets within `L` rows.
+The likelihood's cost then does not grow with n, for a process that forgets within `L` rows.
 
 Let `Pi` be the weights that turn the data `z` into whitened shocks `eta`, and
 `G(h) = sum_t z(t+h) z(t)'`. Filtering `G(-L) .. G(L)` like data gives `A`, and the sum of
@@ -23,6 +23,44 @@ from .polynomials import largest_in_batch
 from .terms import Terms
 
 _ROOM_FOR_THE_ORDER = 32  # lags
+
+
+@exportable
+class DataSummary(NamedTuple):
+    """What `summarize` returns: a pytree, whose fields are private."""
+
+    rows: ArrayLike
+    centre: ArrayLike
+    columns: ArrayLike
+
+
+def summarize(y: ArrayLike, memory: int = 256) -> DataSummary:
+    """Return a summary of complete data, to pass to `loglike` or `evaluate` in place of `y`.
+
+    The result is the same, at a cost that does not grow with n while the powers of `theta` die out
+    within `memory` lags: by default, for inverse roots up to about 0.9. Otherwise, or where the
+    summary would lose digits, the rows are used after all.
+
+    Args:
+        y: `(n, m)` or `(n,)`, with no NaN. It must not be traced.
+        memory: The longest lag of the products that the summary keeps.
+
+    Example:
+        `jv.loglike(params, jv.summarize(y))`
+    """
+    if is_traced(y):
+        raise ValueError("summarize needs concrete data: call it once, outside jit")
+    rows = np.array(real_numbers("y", y), float)
+    rows = rows[:, None] if rows.ndim == 1 else rows
+    if rows.ndim != 2 or rows.size == 0:
+        raise ValueError(f"y has shape {rows.shape}, but must be (n, m) or (n,), and not empty")
+    if not np.isfinite(rows).all():
+        row = np.isfinite(rows).all(axis=1).argmin()
+        raise ValueError(f"y is NaN or infinite in row {row}, and summarize needs complete data")
+    power_of_two = 1 << (checked_count("memory", memory, 1) - 1).bit_length()
+    lags, centre = min(power_of_two + _ROOM_FOR_THE_ORDER, len(rows)), rows.mean(axis=0)
+    z = np.column_stack([rows - centre, np.ones(len(rows))])
+    return DataSummary(rows, centre, summary_columns(z, len(z), lags))
 
 
 def summary_columns(z: np.ndarray, n: int, lags: int) -> np.ndarray:
@@ -78,44 +116,6 @@ def summary_terms(process: Process, columns: Array, n: Array, loading: Array, ex
         cells=n * len(white.root),
         steps=n,
     )
-
-
-@exportable
-class DataSummary(NamedTuple):
-    """What `summarize` returns: a pytree, whose fields are private."""
-
-    rows: ArrayLike
-    centre: ArrayLike
-    columns: ArrayLike
-
-
-def summarize(y: ArrayLike, memory: int = 256) -> DataSummary:
-    """Return a summary of complete data, to pass to `loglike` or `evaluate` in place of `y`.
-
-    The result is the same, at a cost that does not grow with n while the powers of `theta` die out
-    within `memory` lags: by default, for inverse roots up to about 0.9. Otherwise, or where the
-    summary would lose digits, the rows are used after all.
-
-    Args:
-        y: `(n, m)` or `(n,)`, with no NaN. It must not be traced.
-        memory: The longest lag of the products that the summary keeps.
-
-    Example:
-        `jv.loglike(params, jv.summarize(y))`
-    """
-    if is_traced(y):
-        raise ValueError("summarize needs concrete data: call it once, outside jit")
-    rows = np.array(real_numbers("y", y), float)
-    rows = rows[:, None] if rows.ndim == 1 else rows
-    if rows.ndim != 2 or rows.size == 0:
-        raise ValueError(f"y has shape {rows.shape}, but must be (n, m) or (n,), and not empty")
-    if not np.isfinite(rows).all():
-        row = np.isfinite(rows).all(axis=1).argmin()
-        raise ValueError(f"y is NaN or infinite in row {row}, and summarize needs complete data")
-    power_of_two = 1 << (checked_count("memory", memory, 1) - 1).bit_length()
-    lags, centre = min(power_of_two + _ROOM_FOR_THE_ORDER, len(rows)), rows.mean(axis=0)
-    z = np.column_stack([rows - centre, np.ones(len(rows))])
-    return DataSummary(rows, centre, summary_columns(z, len(z), lags))
 
 
 def summarized_terms(params: Params, summary: DataSummary, exact: bool) -> Terms:

@@ -1,15 +1,15 @@
 """The innovation distribution: normal or t, with or without GARCH, for NumPy or JAX arrays.
 
-The Gaussian model gives each row a prediction error `v(t)` and its covariance `F(t)`. Another law
-keeps that linear predictor, and changes only the density of `v(t)`: its tails, and with GARCH its
-covariance, which becomes `D(t) F(t) D(t)` for the diagonal `D(t)` of the roots of `garch.scales`.
+The Gaussian model gives each row a prediction error `v(t)` and its covariance `F(t)`. The others
+keep that linear predictor, and change only the density of `v(t)`: its tails, and with GARCH its
+covariance, which becomes `D(t) F(t) D(t)` for the diagonal `D(t)` of the roots of the `scales`.
 
-GARCH(1,1) for each series, as a multiplier `h(t)` of its one-step variance (Bollerslev, 1990):
+Those are a GARCH(1,1) multiplier `h(t)` of each series' one-step variance (Bollerslev, 1990):
 
     h(t+1) = 1 - arch - garch + arch v(t)^2 / F(t) + garch h(t)
 
 Its mean is 1, so `sigma` stays the long-run covariance. Where `v(t)` is not known, the square's
-expectation `h(t)` takes its place. Arrays are NumPy or JAX; NumPy's may lead with a member axis.
+expectation `h(t)` takes its place.
 """
 
 import math
@@ -29,42 +29,11 @@ _AS_GOOD_AS_NORMAL = 1e17  # degrees of freedom
 _BY_SERIES = 200  # degrees of freedom, past which a difference of log-gammas loses more digits
 
 
-def first_scale(arch: Numbers, garch: Numbers, squares: Numbers, counted: Numbers) -> Numbers:
-    """Return `h` for the first row, `(..., m)`. Before it, both `h` and the square are the mean
-    of the `counted` squares, as in Fiorentini, Calzolari and Panattoni (1996).
-    """
-    xp = squares.__array_namespace__()
-    count = xp.maximum(counted.sum(axis=-2, dtype=squares.dtype), 1)
-    return 1 + (arch + garch) * xp.where(counted, squares - 1, 0).sum(axis=-2) / count
-
-
-def scales(
-    arch: Numbers, garch: Numbers, squares: Numbers, known: Numbers, first: Numbers
-) -> Numbers:
-    """Return `h` for each row of `squares`, `(..., n, m)`, and for the row after them."""
-    xp, arch, garch = squares.__array_namespace__(), arch[..., None, :], garch[..., None, :]
-    added = 1 - arch - garch + xp.where(known, arch * squares, 0)
-    kept = garch + xp.where(known, 0, arch)
-    if xp is np:
-        return _by_doubling(kept, np.concatenate([first[..., None, :], added], axis=-2))
-    last, each = lax.scan(lambda h, row: (row[0] * h + row[1], h), first, (kept, added))
-    return xp.concatenate([each, last[None]])
-
-
-def _by_doubling(kept: Any, h: Any) -> Any:
-    """Add `kept[t] h[t]` to `h[t+1]` for each `t` in turn, in place, in `log n` array passes."""
-    step = 1
-    while step < h.shape[-2]:
-        h[..., step:, :] += kept * h[..., :-step, :]
-        kept, step = kept[..., step:, :] * kept[..., :-step, :], 2 * step
-    return h
-
-
 class Density(NamedTuple):
     """The log density of some rows."""
 
     rows: Any  # (..., n): each one's, but for its share of `logdet`
-    logdet: Any  # the sum of log |F|, and what integrating out any unknowns adds to it
+    logdet: Any  # the sum of log |F|, and what integrating out any diffuse states adds to it
     # Only with GARCH:
     scale: Any = None  # (..., n + 1, m): the multiplier of each row's variances, and the next row's
     squares: Any = None  # (..., n, m): v^2 / F
@@ -77,7 +46,7 @@ class Density(NamedTuple):
 
 
 class InnovationDistribution(NamedTuple):
-    """The law's parameters. Those that it lacks are `None`; with none at all it is normal.
+    """The distribution's parameters. Those that it lacks are `None`; with none at all it is normal.
 
     NumPy arrays may lead with a member axis, `...` below.
     """
@@ -92,12 +61,12 @@ class InnovationDistribution(NamedTuple):
 
     @property
     def scatter(self) -> Any:
-        """The ratio of the law's scale matrix to its covariance."""
+        """The ratio of the distribution's scale matrix to its covariance."""
         return 1.0 if self.df is None else 1 - 2 / self.df
 
     @property
     def fault(self) -> Array:
-        """The `Fault` of one law's parameters."""
+        """The `Fault` of one distribution's parameters."""
         fault = jnp.int32(Fault.NONE)
         if self.arch is not None:
             is_sound = (self.arch >= 0) & (self.garch >= 0) & (self.arch + self.garch < 1)
@@ -134,15 +103,18 @@ class InnovationDistribution(NamedTuple):
     def scales(
         self, squares: Numbers, known: Numbers, first: Any = None, window: Any = None
     ) -> Any:
-        """Return GARCH's multipliers. Unless the `first` is given, it comes from the mean square
-        in the first `window` rows, or in all of them.
+        """Return GARCH's multipliers. Unless the `first` is given, `h` and the square before the
+        first row are the mean square in the first `window` rows, or in all of them, as in
+        Fiorentini, Calzolari and Panattoni (1996).
         """
         if first is None:
             xp, counted = squares.__array_namespace__(), known
             if window is not None:
                 rows = xp.arange(squares.shape[-2], dtype="i4")[:, None]
                 counted = known & (rows < xp.asarray(window)[..., None, None])
-            first = first_scale(self.arch, self.garch, squares, counted)
+            count = xp.maximum(counted.sum(axis=-2, dtype=squares.dtype), 1)
+            excess = xp.where(counted, squares - 1, 0).sum(axis=-2)
+            first = 1 + (self.arch + self.garch) * excess / count
         return scales(self.arch, self.garch, squares, known, first)
 
     def next_scale(self, scale: np.ndarray, squares: np.ndarray) -> np.ndarray:
@@ -156,9 +128,8 @@ class InnovationDistribution(NamedTuple):
     def expected_scales(self, scale: np.ndarray, steps: int) -> np.ndarray:
         """Return the multipliers' means, `(..., steps, m)`, from the first ones, `(..., m)`."""
         persistence = 0 * scale if self.arch is None else self.arch + self.garch
-        return (
-            1 + persistence[..., None, :] ** np.arange(steps)[:, None] * (scale - 1)[..., None, :]
-        )
+        decay = persistence[..., None, :] ** np.arange(steps)[:, None]
+        return 1 + decay * (scale - 1)[..., None, :]
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
         """Return `(..., paths, k)` draws. Each row has the identity as its covariance."""
@@ -185,7 +156,7 @@ class InnovationDistribution(NamedTuple):
     def unit_slopes(
         self, squares: np.ndarray, cells: np.ndarray, m: int
     ) -> tuple[np.ndarray, float]:
-        """Return the slopes of minus the sum of `unit_density`, in half of each square and `df`."""
+        """Differentiate minus the sum of `unit_density`, in half of each square and in `df`."""
         if (df := self.df) is None:
             return np.ones(len(squares)), 0.0
         from scipy.special import digamma
@@ -194,6 +165,28 @@ class InnovationDistribution(NamedTuple):
         constants = digamma((df + counts) / 2) - digamma(df / 2) - counts / (df - 2)
         rows = np.log1p(squares / (df - 2)) - weights * squares / (df - 2) - constants[cells]
         return weights, rows.sum() / 2
+
+
+def scales(
+    arch: Numbers, garch: Numbers, squares: Numbers, known: Numbers, first: Numbers
+) -> Numbers:
+    """Return `h` for each row of `squares`, `(..., n, m)`, and for the row after them."""
+    xp, arch, garch = squares.__array_namespace__(), arch[..., None, :], garch[..., None, :]
+    added = 1 - arch - garch + xp.where(known, arch * squares, 0)
+    kept = garch + xp.where(known, 0, arch)
+    if xp is np:
+        return _by_doubling(kept, np.concatenate([first[..., None, :], added], axis=-2))
+    last, each = lax.scan(lambda h, row: (row[0] * h + row[1], h), first, (kept, added))
+    return xp.concatenate([each, last[None]])
+
+
+def _by_doubling(kept: Any, h: Any) -> Any:
+    """Add `kept[t] h[t]` to `h[t+1]` for each `t` in turn, in place, in `log n` array passes."""
+    step = 1
+    while step < h.shape[-2]:
+        h[..., step:, :] += kept * h[..., :-step, :]
+        kept, step = kept[..., step:, :] * kept[..., :-step, :], 2 * step
+    return h
 
 
 def _by_series(z: Numbers, found: Innovations, turns: Turns | None) -> tuple[Any, Any, Any]:

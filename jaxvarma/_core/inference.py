@@ -9,7 +9,6 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from . import innovations, kalman, mauricio
-from .kalman import smooth
 from .likelihood import centred, has_known_gaps, stationary_filter
 from .params import (
     Params,
@@ -149,7 +148,7 @@ def impute(params: Params, y: ArrayLike) -> Imputation:
 @jax.jit
 def _impute(params: Params, y: Array) -> Imputation:
     w, observed = centred(params, y)
-    mean, cov, _ = smooth(*stationary_filter(params), w, observed)
+    mean, cov, _ = kalman.smooth(*stationary_filter(params), w, observed)
     variance = jnp.diagonal(cov, axis1=1, axis2=2)
     uncertain = ~observed & (variance > 0)
     stderr = jnp.where(uncertain, jnp.sqrt(jnp.where(uncertain, variance, 1)), 0)

@@ -55,9 +55,8 @@ def by_filter(
 ) -> Innovations:
     """Return the innovations of data with any gaps."""
     rows = kalman.run_filter(system, state, w, observed)[1]
-    return Innovations(
-        rows.standardized, observed, rows.logdet.sum(), (rows.root, rows.whitener) * rooted
-    )
+    roots = (rows.root, rows.whitener) * rooted
+    return Innovations(rows.standardized, observed, rows.logdet.sum(), roots)
 
 
 def conditional(
@@ -123,7 +122,7 @@ def _unchanged(eta: Array, rooted: bool) -> tuple[Array, ...]:
 
 
 def _observe(effect: kalman.State, eta: Array, rooted: bool) -> tuple[kalman.State, tuple]:
-    """Given the law of `e` in some rows, return its law once `eta` is seen there.
+    """Given the distribution of `e` in some rows, update it once `eta` is seen there.
 
     Also return those rows standardized, each one's `log |F|`, and any whitened `roots`.
     """

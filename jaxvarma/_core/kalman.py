@@ -1,4 +1,4 @@
-"""The Kalman filter of AS 154 (Gardner, Harvey and Phillips), for vectors.
+"""The Kalman filter of AS 154 (Gardner, Harvey and Phillips) for vectors, and its smoother.
 
 The state has `r = max(p, q + 1)` blocks of `m`, and its first block is observed without noise.
 Data `w` are `(n, c, m)`: `c` columns that share the model and the `(n, m)` mask `observed`.
@@ -8,10 +8,8 @@ With a `Window`, earlier values follow those blocks, and what is observed are su
 The recursion itself runs on a `Reduced` state, which leaves out the row's own shock. For a
 VARMA(1,1) that halves it.
 
-The Kalman filter's backward pass, which gives the smoother and the likelihood's derivative.
-
-Differentiating the filter itself would keep every matrix of every row; a backward pass gives the
-same derivative from three (Koopman and Shephard, 1992).
+One backward pass gives both the smoother and the likelihood's derivative. Differentiating the
+filter itself would keep every matrix of every row; this needs three (Koopman and Shephard, 1992).
 """
 
 from collections.abc import Callable
@@ -45,7 +43,7 @@ class Window(NamedTuple):
     """How the earlier values at the end of a state move on, and how a row is seen."""
 
     observation: np.ndarray  # (m, size): Z
-    memory: np.ndarray  # (earlier values, size): the last rows of T
+    transition: np.ndarray  # (earlier values, size): the last rows of T
 
 
 @jax.tree_util.register_dataclass
@@ -101,7 +99,7 @@ def state_space(
     feedback = -differencing.after(weights(process.ar, r + 1))[1:]
     loading = weights(process.ma, r).reshape(-1, m)
     if window is not None:
-        loading = pad_rows(loading, after=len(window.memory))
+        loading = pad_rows(loading, after=len(window.transition))
     is_spare = window is None and r > max(len(process.ar) + differencing.degree, 1)
     noise = symmetrize(sandwich(loading, process.sigma))
     return System(feedback.reshape(-1, m), noise, window, m * is_spare)
@@ -138,7 +136,7 @@ def advance(system: System, x: Array) -> Array:
     moved = matmul(system.feedback, x[:m]) + pad_rows(x[:size], -m, m)
     if system.window is None:
         return moved
-    return jnp.concatenate([moved, matmul(jnp.asarray(system.window.memory), x)])
+    return jnp.concatenate([moved, matmul(jnp.asarray(system.window.transition), x)])
 
 
 def retreat(system: System, x: Array) -> Array:
@@ -147,7 +145,7 @@ def retreat(system: System, x: Array) -> Array:
     moved = jnp.concatenate([matmul(system.feedback.T, x[:size]), x[: size - m]])
     if system.window is None:
         return moved
-    return resize_rows(moved, len(x)) + matmul(jnp.asarray(system.window.memory.T), x[size:])
+    return resize_rows(moved, len(x)) + matmul(jnp.asarray(system.window.transition.T), x[size:])
 
 
 def observe(system: System, x: Array) -> Array:
@@ -373,19 +371,12 @@ def _gram_and_logdet_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]
     d_noise = change.system.noise
     d_feedback = resize_rows(change.system.feedback, len(d_noise))
     pairs = (change.first.cov, d_noise, change.cross_noise, change.own_noise, d_feedback)
-    d_logdet = sum((slope * d).sum() for slope, d in zip(whole[1:], pairs, strict=True))
+    d_logdet = sum((gradient * d).sum() for gradient, d in zip(whole[1:], pairs, strict=True))
     d_next = transform(
         jnp.hstack([d_feedback, change.cross_noise, d_noise / 2]),
         jnp.concatenate([smoothed, errors, scores], axis=2),
     )
     d_row = d_w - transform(change.own_noise / 2, errors)
     d_first = change.first.mean + matmul(change.first.cov, whole.score) / 2
-    half = _inner(errors, d_row) - _inner(scores, d_next) - matmul(whole.score.T, d_first)
+    half = gram_of(errors, d_row) - gram_of(scores, d_next) - matmul(whole.score.T, d_first)
     return _sums(steps), (half + half.T, d_logdet)
-
-
-def _inner(a: Array, b: Array) -> Array:
-    """Return the `(c, c)` inner products of columns `(n, c, k)`."""
-    if a.shape[1] == 1:
-        return (a * b).sum().reshape(1, 1)
-    return jnp.einsum("tik,tjk->ij", a, b, precision="highest")

@@ -28,6 +28,7 @@ from .params import (
     in_best_precision,
     is_traced,
 )
+from .polynomials import largest_in_batch
 from .terms import Terms, gram_of
 
 METHODS = ("auto", "mauricio", "kalman", "conditional")
@@ -114,7 +115,7 @@ def evaluate(
     checked_choice("method", method, METHODS)
     check_truncate(truncate)
     params = checked_params(params)
-    dist = _checked_law(InnovationDistribution(df, arch, garch), len(params.mu), truncate)
+    dist = _checked_dist(InnovationDistribution(df, arch, garch), len(params.mu), truncate)
     if isinstance(y, DataSummary):
         given = _with_summary(y, params, method, **dist._asdict(), truncate=truncate, length=length)
         return _compiled(method, params, dist, given)
@@ -150,7 +151,7 @@ def _with_summary(summary: DataSummary, params: Params, method: str, **options: 
     return _Given(centre[None], summary=DataSummary(rows, centre, columns))
 
 
-def _checked_law(
+def _checked_dist(
     given: InnovationDistribution, m: int, truncate: float | None
 ) -> InnovationDistribution:
     if (given.arch is None) != (given.garch is None):
@@ -186,20 +187,9 @@ def _has_traced_gaps(y: Array, length: Array | None) -> bool | None:
     """The same under `grad` or `vmap`, which still have the values; `None` where there are none."""
     counted = y if length is None else keep_rows(y, length)
     try:
-        return bool(_any_in_batch(jnp.isnan(counted)))
+        return bool(largest_in_batch(jnp.isnan(counted).any()))  # one answer for a whole batch
     except jax.errors.ConcretizationTypeError:
         return None
-
-
-@jax.custom_batching.custom_vmap
-def _any_in_batch(flags: Array) -> Array:
-    """`any`, also over the axes that `vmap` hides, so that a whole batch gets one answer."""
-    return flags.any()
-
-
-@_any_in_batch.def_vmap
-def _any_in_batch_vmap(size: int, is_batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return _any_in_batch(flags), False
 
 
 def centred(params: Params, y: Array, length: Array | None = None) -> tuple[Array, Array]:
@@ -241,9 +231,8 @@ def _innovations(
     method: str, params: Params, y: Array, length: Array | None, rooted: bool
 ) -> Innovations:
     if method == "kalman":
-        return innovations.by_filter(
-            *stationary_filter(params), *centred(params, y, length), rooted
-        )
+        inputs = (*stationary_filter(params), *centred(params, y, length))
+        return innovations.by_filter(*inputs, rooted)
     rows = jnp.int32(len(y)) if length is None else length
     process, w = Process.of(params), (keep_rows(y, rows) - params.mu[None])[:, None]
     if method == "conditional":
@@ -272,9 +261,8 @@ def _fault(method: str, params: Params, dist: InnovationDistribution) -> Array:
 def _unguarded(
     method: str, params: Params, dist: InnovationDistribution, given: _Given
 ) -> Evaluation:
-    return _judged(
-        method, *_value(method, params, dist, given), _fault(method, params, dist), given
-    )
+    value, terms = _value(method, params, dist, given)
+    return _evaluation(method, value, terms, _fault(method, params, dist), given)
 
 
 def _shielded(
@@ -293,10 +281,10 @@ def _shielded(
     )
     value, terms = _value(method, params, dist, given._replace(y=finite_y))
     counts = jnp.isinf(keep_rows(given.y, given.rows)).any()
-    return _judged(method, jnp.where(counts, -jnp.inf, value), terms, fault, given)
+    return _evaluation(method, jnp.where(counts, -jnp.inf, value), terms, fault, given)
 
 
-def _judged(method: str, value: Array, terms: Terms, fault: Array, given: _Given) -> Evaluation:
+def _evaluation(method: str, value: Array, terms: Terms, fault: Array, given: _Given) -> Evaluation:
     """Add the fault that only the result shows, and give any fault its infinities."""
     y, rows = given.y, given.rows
     value = jnp.where((rows < 0) | (rows > len(y)), jnp.nan, value)

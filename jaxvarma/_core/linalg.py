@@ -116,9 +116,7 @@ def cholesky_pair(a: Array) -> tuple[Array, Array]:
 
 
 @cholesky_pair.defjvp
-def _cholesky_pair_jvp(
-    primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+def _cholesky_pair_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     factor, inverse = cholesky_pair(*primals)
     size, dtype = len(factor), factor.dtype
     lower_half = jnp.tri(size, dtype=dtype) - jnp.eye(size, dtype=dtype) / 2

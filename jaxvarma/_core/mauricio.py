@@ -29,7 +29,6 @@ from .linalg import (
     transpose,
 )
 from .params import Process
-from .polynomials import decay_lag
 from .presample import presample_covariance
 from .sizes import LONGEST_DOUBLED
 from .terms import Terms, gram_of
@@ -53,8 +52,8 @@ class CholeskySteps(NamedTuple):
     logdet: Array  # log |L L'|
     presample: Array  # d = U'^-1 (z - L'^-1 v), the presample's expected effect, (g m, c)
     remainder: Array  # r = h - H'H d, for which d = C r
-    covariance_slope: Array  # derivative of logdet in C
-    gram_slope: Array  # derivative of logdet in H'H
+    in_covariance: Array  # derivative of logdet in C
+    in_gram: Array  # derivative of logdet in H'H
 
 
 def conditional_terms(
@@ -116,8 +115,8 @@ def cholesky_steps(covariance: Array, gram: Array, h: Array) -> CholeskySteps:
         logdet=log_determinant(lower),
         presample=matmul(covariance, remainder),
         remainder=remainder,
-        covariance_slope=matmul(forward.T, forward),
-        gram_slope=matmul(u_inverse.T, u_inverse) - matmul(backward.T, backward),
+        in_covariance=matmul(forward.T, forward),
+        in_gram=matmul(u_inverse.T, u_inverse) - matmul(backward.T, backward),
     )
 
 
@@ -235,7 +234,7 @@ def _gram_and_logdet_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]
     (white, covariance, gram), (_, d_covariance, d_gram) = primals, tangents
     steps = cholesky_steps(covariance, gram, _h_vector(white))
     squares, d_squares = jax.jvp(partial(_sum_of_squares, steps=steps), primals[:2], tangents[:2])
-    d_logdet = (steps.covariance_slope * d_covariance + steps.gram_slope * d_gram).sum()
+    d_logdet = (steps.in_covariance * d_covariance + steps.in_gram * d_gram).sum()
     return (squares, steps.logdet), (d_squares, d_logdet)
 
 
@@ -244,7 +243,8 @@ def horizon(process: Process, length: Array) -> Array:
     rows, m = jnp.asarray(_degree(process), process.sigma.dtype), len(process.sigma)
     for f in process.factors:
         # A nilpotent factor dies at once, but its first two derivatives take three times as long.
-        rows += f.period * jnp.maximum(decay_lag(f.theta, _NEGLIGIBLE), 3 * len(f.theta) * m)
+        lag = polynomials.decay_lag(f.theta, _NEGLIGIBLE)
+        rows += f.period * jnp.maximum(lag, 3 * len(f.theta) * m)
     return jnp.minimum(rows, length.astype(rows.dtype)).astype(jnp.int32)
 
 

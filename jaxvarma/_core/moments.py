@@ -85,24 +85,19 @@ def variance_decomposition(params: Params, steps: int) -> Array:
     Example:
         `jv.variance_decomposition(params, 12)[-1]`
     """
-    return variance_shares(checked_params(params), checked_count("steps", steps, 1))
+    return _variance_decomposition(checked_params(params), checked_count("steps", steps, 1))
 
 
 @partial(jax.jit, static_argnames="steps")
-def variance_shares(params: Params, steps: int) -> Array:
+def _variance_decomposition(params: Params, steps: int) -> Array:
     """`variance_decomposition` of checked arguments."""
-    return shares_of(responses(params, steps, True, False))
-
-
-def shares_of(orthogonal: Array) -> Array:
-    """Return the variance decomposition that these responses to orthogonal shocks imply."""
-    parts = jnp.cumsum(orthogonal**2, axis=0)
+    parts = jnp.cumsum(responses(params, steps, True, False) ** 2, axis=0)
     return parts / parts.sum(axis=2, keepdims=True)
 
 
 @in_best_precision
 def simulate(key: Array, params: Params, n: int) -> Array:
-    """Draw `(n, m)` from the stationary law, so with no burn-in. NaN if not stationary.
+    """Draw `(n, m)` from the stationary distribution, with no burn-in. NaN if not stationary.
 
     Args:
         key: A JAX random key.
@@ -134,11 +129,11 @@ def _semidefinite_root(a: Array) -> Array:
 
     `a` is singular when coefficients cancel. Pivots at the level of rounding give zero columns.
     """
-    floor = len(a) * jnp.finfo(a.dtype).eps * jnp.diagonal(a).max()
+    least = len(a) * jnp.finfo(a.dtype).eps * jnp.diagonal(a).max()
 
     def eliminate(rest: Array, _: None) -> tuple[Array, Array]:
         k = jnp.argmax(jnp.diagonal(rest))
-        usable = rest[k, k] > floor
+        usable = rest[k, k] > least
         column = jnp.where(usable, rest[k] / jnp.sqrt(jnp.where(usable, rest[k, k], 1)), 0)
         return rest - jnp.outer(column, column), column
 

@@ -1,12 +1,11 @@
-"""The parameters of a model, and the checks at the core's door: precision, shapes and faults."""
+"""The parameters of a model, and the core's checks of precision, shapes and faults."""
 
 import enum
-import functools
 import operator
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import cache, reduce, wraps
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
@@ -132,7 +131,7 @@ def is_traced(tree: Any) -> bool:
 def in_best_precision(function: Callable[P, T]) -> Callable[P, T]:
     """Run in float64 unless a transformation has already cut the inputs to float32."""
 
-    @functools.wraps(function)
+    @wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
         if is_traced((args, kwargs)):
             if not jax.enable_x64.value:
@@ -168,7 +167,7 @@ def _sharded_automatically(function: Callable[P, T], *args: P.args, **kwargs: P.
         return jax.sharding.auto_axes(call, axes=mesh.explicit_axes, out_sharding=jax.P())(sharded)
 
 
-@functools.cache
+@cache
 def _warn_of_float32() -> None:
     warnings.warn(
         "jaxvarma is computing in float32, because JAX cut the inputs to that under this "

@@ -3,9 +3,7 @@
 A series has time on its first axis and the `m` variables on its last. Axes in between are
 separate series that pass through the same filter. Every filter starts from zeros.
 
-Where a polynomial's roots lie, found by repeated squaring so that it runs on any device.
-
-Nothing here has a derivative.
+Where the roots lie is found by repeated squaring, which runs on any device and has no derivative.
 """
 
 import math
@@ -200,6 +198,39 @@ def multiply_seasonal(c: Array, seasonal: Array, period: int) -> Array:
     return -transpose(apply(c, transpose(spread)))[1:]
 
 
+class Differencing(NamedTuple):
+    """`(I - K B)` times `(1 - B^lag)` for each of `lags`.
+
+    `K` is a projection, such as a diagonal of ones and zeros that differences some of the series.
+    Or it is the AR `polynomial` of a VAR in levels, which takes the series to white noise.
+    """
+
+    lags: tuple[int, ...] = ()
+    projection: Array | None = None  # K
+    polynomial: Array | tuple[()] = ()
+
+    @property
+    def degree(self) -> int:
+        return sum(self.lags) + (self.projection is not None) + len(self.polynomial)
+
+    def of(self, x: Array) -> Array:
+        """Apply the operator to a series, started from zeros."""
+        x = difference(x, self.lags)
+        if terms := list(enumerate(self.polynomial, 1)):
+            x = x - sum(transform(term, delay(x, lag)) for lag, term in terms)
+        return x if self.projection is None else x - transform(self.projection, delay(x, 1))
+
+    def after(self, weights: Array) -> Array:
+        """Return the blocks of the polynomial `weights` times the operator, to the same length."""
+        w = difference(weights, self.lags)
+        if terms := list(enumerate(self.polynomial, 1)):
+            w = w - sum(matmul(delay(w, lag), term) for lag, term in terms)
+        return w if self.projection is None else w - matmul(delay(w, 1), self.projection)
+
+
+UNDIFFERENCED = Differencing()
+
+
 def _norm(a: Array) -> Array:
     return jnp.sqrt((a * a).sum())
 
@@ -257,36 +288,3 @@ def is_explosive(c: Array) -> Array:
     start = (first, _norm(first), jnp.ones((), c.dtype), ~(scale < jnp.inf))
     _, size, _, jumped = lax.while_loop(undecided, square, start)
     return jumped & ~(size < 0.5)
-
-
-class Differencing(NamedTuple):
-    """`(I - K B)` times `(1 - B^lag)` for each of `lags`.
-
-    `K` is a projection, such as a diagonal of ones and zeros that differences some of the series.
-    Or it is the AR `polynomial` of a VAR in levels, which takes the series to white noise.
-    """
-
-    lags: tuple[int, ...] = ()
-    projection: Array | None = None  # K
-    polynomial: Array | tuple[()] = ()
-
-    @property
-    def degree(self) -> int:
-        return sum(self.lags) + (self.projection is not None) + len(self.polynomial)
-
-    def of(self, x: Array) -> Array:
-        """Apply the operator to a series, started from zeros."""
-        x = difference(x, self.lags)
-        if terms := list(enumerate(self.polynomial, 1)):
-            x = x - sum(transform(term, delay(x, lag)) for lag, term in terms)
-        return x if self.projection is None else x - transform(self.projection, delay(x, 1))
-
-    def after(self, weights: Array) -> Array:
-        """Return the blocks of the polynomial `weights` times the operator, to the same length."""
-        w = difference(weights, self.lags)
-        if terms := list(enumerate(self.polynomial, 1)):
-            w = w - sum(matmul(delay(w, lag), term) for lag, term in terms)
-        return w if self.projection is None else w - matmul(delay(w, 1), self.projection)
-
-
-UNDIFFERENCED = Differencing()

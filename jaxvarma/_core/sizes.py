@@ -37,7 +37,7 @@ MOST_FOR_A_FACTOR_HESSIAN = 150  # parameters. With more, only the leading direc
 # Memory: work on more numbers than these is done in pieces.
 SEARCH_NUMBERS = 2**24  # in the inverse Hessians of the starts that run together
 CHUNK_NUMBERS = 2**21  # in the Hessians of a chunk of `fit_many`
-UNKNOWN_NUMBERS = 2**22  # in the regressions on unknown levels, one for each row
+DIFFUSE_NUMBERS = 2**22  # in the regressions on diffuse states, one for each row
 QR_ROWS = 20_000  # of lagged data
 # In the directions of one pass for a Hessian. A filter's small products need more to run at speed.
 HESSIAN_NUMBERS, FILTER_HESSIAN_NUMBERS = 2**18, 2**22

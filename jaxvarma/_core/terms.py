@@ -1,10 +1,9 @@
 """What every likelihood engine returns, and the diffuse states that are integrated out of it.
 
-Missing levels as unknown constants with a flat prior, for NumPy or JAX arrays.
-
-Each unknown has an indicator column, which is filtered beside the data. Its estimate is then the
-regression of the data's standardized errors on those of the columns, and it costs exactly one
-observation. Columns of zeros are padding.
+A diffuse state is a missing level with a flat prior. Each has an indicator column, which is
+filtered beside the data. Its estimate is then the regression of the data's standardized errors on
+those of the columns, and it costs exactly one observation. Columns of zeros are padding. That
+regression takes NumPy or JAX arrays.
 """
 
 import math
@@ -16,14 +15,36 @@ import numpy as np
 from jax import Array, lax
 
 from .linalg import Numbers, cholesky_pair, matmul
-from .sizes import UNKNOWN_NUMBERS
+from .sizes import DIFFUSE_NUMBERS
 
 _FLAT = 1e-11  # the precision that stands for a flat prior, relative to that of the data
 _UNSEEN = 1e-10  # the share of a cell's variance, from unseen directions, that is not rounding
 
 
+class Terms(NamedTuple):
+    """The parts of a Gaussian likelihood, for `c` columns of data with one covariance `Omega`."""
+
+    gram: Array  # (c, c): column_i' Omega^-1 column_j
+    logdet: Array  # log |Omega|
+    cells: Array  # how many are observed
+    steps: Array  # where a truncated recursion switched
+
+    @property
+    def loglike(self) -> Array:
+        """The log-likelihood of the first column."""
+        constant = self.cells.astype(self.logdet.dtype) * math.log(2 * math.pi)
+        return -(constant + self.logdet + self.gram[0, 0]) / 2
+
+
+def gram_of(a: Array, b: Array | None = None) -> Array:
+    """Return the `(c, c)` inner products of columns `(n, c, m)`, with themselves or with `b`."""
+    if a.shape[1] == 1:
+        return (jnp.square(a) if b is None else a * b).sum().reshape(1, 1)
+    return jnp.einsum("tim,tjm->ij", a, a if b is None else b, precision="highest")
+
+
 class DiffuseStates(NamedTuple):
-    """What all the rows say about the unknowns."""
+    """What all the rows say about the diffuse states."""
 
     slopes: Any  # (k, 1): the regression, which is minus their mean
     root: Any  # (k, k): their covariance is root' root
@@ -33,7 +54,7 @@ class DiffuseStates(NamedTuple):
 
 
 class Turns(NamedTuple):
-    """What the rows before each one say about the unknowns, and so about that row's cells."""
+    """What the rows before each one say about the diffuse states, and so about its cells."""
 
     shift: Any  # (n, m): the part of the error that they explain
     spread: Any  # (n, k, m): they add spread' spread to its covariance
@@ -49,9 +70,8 @@ def from_gram(gram: Numbers) -> DiffuseStates:
     root = _inverse_root(gram[1:, 1:] + xp.diag(unused.astype(gram.dtype)))
     half, on_diagonal = matmul(root, gram[1:, :1]), xp.eye(len(root), dtype=bool)
     logdet = -2 * xp.log(xp.where(on_diagonal, root, 0).sum(axis=1)).sum()
-    return DiffuseStates(
-        matmul(root.T, half), root, (half**2).sum(), logdet, (~unused).sum(dtype="i4")
-    )
+    used = (~unused).sum(dtype="i4")
+    return DiffuseStates(matmul(root.T, half), root, (half**2).sum(), logdet, used)
 
 
 def from_rows(standardized: Numbers) -> DiffuseStates:
@@ -71,7 +91,7 @@ def in_turn(standardized: Numbers, reach: Numbers) -> Turns:
     size = size if xp is np else lax.stop_gradient(size)
     columns = xp.concatenate([standardized[:, :1], standardized[:, 1:] / size], axis=1)
     sums = _FLAT * xp.eye(c - 1, c, 1, dtype=size.dtype)[None]
-    step, parts = max(1, UNKNOWN_NUMBERS // c**2) if xp is np else n, []
+    step, parts = max(1, DIFFUSE_NUMBERS // c**2) if xp is np else n, []
     for first in range(0, n, step):
         rows, own = columns[first : first + step], reach[first : first + step] / size
         sums = xp.cumsum(xp.concatenate([sums[-1:], matmul(rows[:, 1:], rows.mT)]), axis=0)
@@ -85,7 +105,7 @@ def in_turn(standardized: Numbers, reach: Numbers) -> Turns:
 
 
 def is_blind(unseen: Numbers, variance: Numbers) -> Numbers:
-    """Return which cells, of this `variance` apart from the unknowns, have no prediction."""
+    """Return which cells, of this `variance` apart from the diffuse states, have no prediction."""
     return (unseen**2).sum(axis=1) > _UNSEEN * variance
 
 
@@ -97,28 +117,6 @@ def _inverse_root(a: Numbers) -> Any:
         return np.linalg.inv(np.linalg.cholesky(a))
     except np.linalg.LinAlgError:
         return a + np.nan
-
-
-class Terms(NamedTuple):
-    """The parts of a Gaussian likelihood, for `c` columns of data with one covariance `Omega`."""
-
-    gram: Array  # (c, c): column_i' Omega^-1 column_j
-    logdet: Array  # log |Omega|
-    cells: Array  # how many are observed
-    steps: Array  # where a truncated recursion switched
-
-    @property
-    def loglike(self) -> Array:
-        """The log-likelihood of the first column."""
-        constant = self.cells.astype(self.logdet.dtype) * math.log(2 * math.pi)
-        return -(constant + self.logdet + self.gram[0, 0]) / 2
-
-
-def gram_of(columns: Array) -> Array:
-    """Return the `(c, c)` inner products of standardized residuals `(n, c, m)`."""
-    if columns.shape[1] == 1:
-        return jnp.square(columns).sum().reshape(1, 1)
-    return jnp.einsum("tim,tjm->ij", columns, columns, precision="highest")
 
 
 def estimated_diffuse(gram: Array) -> Array:

@@ -1,11 +1,10 @@
-"""Distributions with a density that can be written down: the normal, the t, and their mixtures.
+"""Distributions whose density needs no paths: the normal, the t, their mixtures and their sums.
 
-Forecast errors that are sums of independent t shocks, by inverting characteristic functions.
-
-The characteristic function of a sum is the product of its terms'. It is analytic in the right half
-plane, so Gil-Pelaez's integral may run along a ray above the real axis, where `exp(i u x)` decays.
-In `log |u|` the trapezoidal rule then converges geometrically, to about 1e-7 in probability. Only
-the difference from the normal's function is integrated, since that vanishes at `u = 0`.
+Sums of independent t shocks get theirs by inverting the product of their characteristic functions.
+That is analytic in the right half plane, so Gil-Pelaez's integral may run along a ray above the
+real axis, where `exp(i u x)` decays. In `log |u|` the trapezoidal rule then converges
+geometrically, to about 1e-7 in probability. Only the difference from the normal's function is
+integrated, since that vanishes at `u = 0`.
 """
 
 from collections.abc import Callable, Iterator
@@ -251,7 +250,7 @@ class StudentSums(Continuous):
         draw: Draw,
     ) -> None:
         super().__init__(mean, cov + added, draw)
-        self.parts, self.df = (cov, later, added), np.minimum(df, 1e9)
+        self.parts, self.df = (cov, later, added), np.minimum(df, _AS_GOOD_AS_NORMAL)
 
     def _blocks(self) -> Iterator["_Block"]:
         """Yield the characteristic functions of a few steps at a time."""

@@ -1,6 +1,7 @@
-"""The compiled filter. It takes a fixed block of rows and hands on its state, so a series of any
-length, an update and a forecast (which filters rows that are all missing) share one program.
-A few short series are filtered in NumPy instead.
+"""The filter's recursion: compiled, or in NumPy for a few short series.
+
+The compiled one takes a fixed block of rows and hands on its state, so a series of any length, an
+update and a forecast (which filters rows that are all missing) share one program.
 """
 
 from collections.abc import Callable, Iterator
@@ -60,7 +61,7 @@ def feedback_and_loading(s: Structure, x: np.ndarray) -> np.ndarray:
 
 
 class NumpySystem:
-    """The state space of one plain vector."""
+    """The state space of one vector of the reduced form."""
 
     def __init__(self, s: Structure, x: np.ndarray) -> None:
         self.s, self.x, self.sigma = s, x, s.block(x, "sigma")
@@ -193,7 +194,7 @@ def blocks(
 
 @lru_cache(maxsize=256)
 def _normal(s: Structure) -> Structure:
-    """The filter is the same for every law."""
+    """The filter is the same for every innovation distribution."""
     return replace(s, shocks=NORMAL)
 
 

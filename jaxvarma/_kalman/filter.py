@@ -1,9 +1,7 @@
-"""The Kalman filter at given estimates, in the levels and units of the user's data.
+"""The Kalman filter and smoother at given estimates, in the levels and units of the user's data.
 
-Which rows a VAR with `stationary=False` is conditional on.
-
-After `p` complete rows, a VAR(p) owes nothing to earlier ones. So the model starts at the first
-such run, and a forecast needs only the last.
+A VAR(p) with `stationary=False` owes nothing to the rows before `p` complete ones. So it starts at
+the first such run, and a forecast needs only the last.
 """
 
 import math
@@ -20,7 +18,6 @@ from .._core import innovations, kalman, mauricio
 from .._core import terms as diffuse
 from .._core.densities import InnovationDistribution
 from .._core.innovations import Innovations
-from .._core.kalman import smooth
 from .._data.series import (
     Series,
     bucket,
@@ -35,6 +32,44 @@ from .blocks import FilteredBlock, at_estimates, blocks, joined
 
 _LOG_2_PI = math.log(2 * math.pi)
 _ONLY = np.zeros(1, int)
+
+
+class FilterState(NamedTuple):
+    """All that the rows so far say about later ones. Arrays lead with the member."""
+
+    mean: np.ndarray  # of the state of y - origin - regression; any earlier values are of y itself
+    cov: np.ndarray
+    origin: np.ndarray  # (members, m): a constant taken out, since differencing ignores it
+    rows: np.ndarray  # how many have been taken in
+    scale: np.ndarray  # (members, m): GARCH's multiplier of the next row's variances; else 1
+    window: np.ndarray  # the rows whose mean square started GARCH: those before any update
+
+    def take(self, members: np.ndarray | list[int]) -> "FilterState":
+        """Return some of the members."""
+        return FilterState(*(array[members] for array in self))
+
+
+class Filtered(NamedTuple):
+    """One-step predictions of `y`, NaN where differencing leaves none, and what follows them."""
+
+    predicted: np.ndarray  # (members, rows, m)
+    cov: np.ndarray  # (members, rows, m, m), at the long-run variances
+    loglike: np.ndarray
+    state: FilterState
+    scale: np.ndarray  # (members, rows, m): GARCH's multiplier of each variance; else 1
+
+
+class Deviations(NamedTuple):
+    """`y - baseline` as the first column of `w`, then an indicator for each gap in the first
+    rows. Those rows start the differences, so their gaps are diffuse states.
+    The rows begin with the structure's `lead`.
+    """
+
+    w: np.ndarray  # (members, rows, c, m)
+    observed: np.ndarray
+    baseline: np.ndarray  # of the series themselves, not of their aggregates
+    origin: np.ndarray
+    skipped: np.ndarray | None = None  # rows that a VAR in levels is conditional on, as if seen
 
 
 def run_starts(y: np.ndarray, p: int) -> np.ndarray:
@@ -69,44 +104,6 @@ def latest(s: Structure, series: Series) -> Series:
     return Series(series.y[:, first:], series.exog[:, first:], series.lengths - first)
 
 
-class FilterState(NamedTuple):
-    """All that the rows so far say about later ones. Arrays lead with the member."""
-
-    mean: np.ndarray  # of the state of y - origin - regression; any earlier values are of y itself
-    cov: np.ndarray
-    origin: np.ndarray  # (members, m): a constant taken out, since differencing ignores it
-    rows: np.ndarray  # how many have been taken in
-    scale: np.ndarray  # (members, m): GARCH's multiplier of the next row's variances; else 1
-    window: np.ndarray  # the rows whose mean square started GARCH: those before any update
-
-    def take(self, members: np.ndarray | list[int]) -> "FilterState":
-        """Return some of the members."""
-        return FilterState(*(array[members] for array in self))
-
-
-class Filtered(NamedTuple):
-    """One-step predictions of `y`, NaN where differencing leaves none, and what follows them."""
-
-    predicted: np.ndarray  # (members, rows, m)
-    cov: np.ndarray  # (members, rows, m, m), at the long-run variances
-    loglike: np.ndarray
-    state: FilterState
-    scale: np.ndarray  # (members, rows, m): GARCH's multiplier of each variance; else 1
-
-
-class Deviations(NamedTuple):
-    """`y - baseline` as the first column of `w`, then an indicator for each gap in the first
-    rows. Those rows start the differences, so their gaps are unknowns with a flat prior.
-    The rows begin with the structure's `lead`.
-    """
-
-    w: np.ndarray  # (members, rows, c, m)
-    observed: np.ndarray
-    baseline: np.ndarray  # of the series themselves, not of their aggregates
-    origin: np.ndarray
-    skipped: np.ndarray | None = None  # rows that a VAR in levels is conditional on, as if seen
-
-
 def regression_part(
     s: Structure, x: np.ndarray, exog: np.ndarray, first_row: np.ndarray | int = 0
 ) -> np.ndarray:
@@ -126,9 +123,9 @@ def deviations(s: Structure, x: np.ndarray, series: Series) -> Deviations:
     if s.integration and not s.lags:
         origin = origin @ s.projection(x).mT
     early = series.gaps[:, : s.lost]
-    unknown = indicators(early, column_bucket(early.sum(axis=(1, 2)).max()))
+    columns = indicators(early, column_bucket(early.sum(axis=(1, 2)).max()))
     main = np.nan_to_num(rest - origin * s.aggregation.totals)[:, :, None]
-    w = np.concatenate([main, with_rows(unknown, main.shape[1])], axis=2)
+    w = np.concatenate([main, with_rows(columns, main.shape[1])], axis=2)
     return Deviations(w, ~np.isnan(series.y), baseline + origin, origin[:, 0])
 
 
@@ -203,9 +200,7 @@ def _ending(
     run: FilteredBlock,
     window: np.ndarray | None,
 ) -> tuple[np.ndarray, FilterState, np.ndarray]:
-    """Return the log-likelihood, the last state and each row's `scale`, with any unknown first
-    levels estimated.
-    """
+    """Estimate any diffuse states; return the log-likelihood, last state and each row's `scale`."""
     window, skipped = lengths if window is None else window, s.lost - s.lead
     observed = found.observed[:, s.lost :]
     if found.skipped is not None:
@@ -213,18 +208,18 @@ def _ending(
         observed, standardized = observed & counts, run.standardized * counts[..., None]
         run = run._replace(standardized=standardized, logdet=run.logdet * counts[..., 0])
     dist, errors = s.dist(x), _innovations(s, run, observed)
-    loglike, scale = _judged(dist, errors, window=window - skipped)
+    loglike, scale = _loglike_and_scale(dist, errors, window=window - skipped)
     mean, cov = run.mean[..., 0], run.state_cov
     for i in _with_diffuse(s, found):
-        unknown, reach = diffuse.from_rows(run.standardized[i]), run.mean[i, :, 1:]
-        mean[i] -= reach @ unknown.slopes[:, 0]
-        cov[i] += reach @ unknown.root.T @ unknown.root @ reach.T
+        initial, reach = diffuse.from_rows(run.standardized[i]), run.mean[i, :, 1:]
+        mean[i] -= reach @ initial.slopes[:, 0]
+        cov[i] += reach @ initial.root.T @ initial.root @ reach.T
         if s.shocks.is_normal:  # Then there is no need to go row by row.
-            loglike[i] += (unknown.used * _LOG_2_PI + unknown.explained - unknown.logdet) / 2
+            loglike[i] += (initial.used * _LOG_2_PI + initial.explained - initial.logdet) / 2
             continue
-        own_law, own = jax.tree.map(itemgetter(i), (dist, errors))
+        own_dist, own = jax.tree.map(itemgetter(i), (dist, errors))
         own = own._replace(standardized=run.standardized[i])
-        loglike[i], scale[i] = _judged(own_law, own, window=window[i] - skipped)
+        loglike[i], scale[i] = _loglike_and_scale(own_dist, own, window=window[i] - skipped)
     mean[:, s.process_size :] += s.aggregation.latest(found.baseline, lengths + s.lead)
     last = scale[np.arange(len(x)), lengths - skipped]
     return loglike, FilterState(mean, cov, found.origin, lengths, last, window), scale[:, :-1]
@@ -235,7 +230,9 @@ def filter_more(s: Structure, x: np.ndarray, state: FilterState, later: Series) 
     w, observed, baseline, *_ = later_deviations(s, x, state, later)
     start = state.mean[..., None], state.cov
     run = joined(blocks(s, x, start, None, w, observed, later.lengths))
-    loglike, scale = _judged(s.dist(x), _innovations(s, run, observed), first=state.scale)
+    loglike, scale = _loglike_and_scale(
+        s.dist(x), _innovations(s, run, observed), first=state.scale
+    )
     last, rows = scale[np.arange(len(x)), later.lengths], state.rows + later.lengths
     after = FilterState(run.mean[..., 0], run.state_cov, state.origin, rows, last, state.window)
     after.mean[:, s.process_size :] += s.aggregation.latest(baseline, later.lengths)
@@ -244,7 +241,7 @@ def filter_more(s: Structure, x: np.ndarray, state: FilterState, later: Series) 
 
 
 def _innovations(s: Structure, run: FilteredBlock, observed: np.ndarray) -> Innovations:
-    """Return the errors of the first column, as a law takes them."""
+    """Return the errors of the first column, as a density takes them."""
     roots: tuple = ()
     if s.needs_roots:
         root = innovations.observed_root(run.cov, observed & np.isfinite(run.logdet)[..., None])
@@ -252,7 +249,7 @@ def _innovations(s: Structure, run: FilteredBlock, observed: np.ndarray) -> Inno
     return Innovations(run.standardized[:, :, :1], observed, run.logdet.sum(axis=1), roots)
 
 
-def _judged(
+def _loglike_and_scale(
     dist: InnovationDistribution, errors: Innovations, **start: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the log-likelihood, and the `scale` of each row and of the next."""
@@ -301,9 +298,9 @@ def _smoothed(
     mean, reach = means[:, 0], means[:, 1:].swapaxes(1, 2)
     variance = np.pad(variance[:, part], ((lost, 0), (0, 0)))
     if reach.size:
-        unknown = diffuse.from_rows(errors)
-        mean -= reach @ unknown.slopes[:, 0]
-        variance += ((reach @ unknown.root.T) ** 2).sum(axis=2)
+        initial = diffuse.from_rows(errors)
+        mean -= reach @ initial.slopes[:, 0]
+        variance += ((reach @ initial.root.T) ** 2).sum(axis=2)
     return mean, variance
 
 
@@ -312,7 +309,7 @@ def smoother_kernel(s: Structure, x: Array, head: Array, w: Array, observed: Arr
     process, differencing = s.process(x), s.differencing(x)
     system = s.system(process, differencing)
     state = kalman.initial_state(process, system, head, differencing)
-    mean, cov, standardized = smooth(system, state, w, observed > 0)
+    mean, cov, standardized = kalman.smooth(system, state, w, observed > 0)
     return mean, jnp.diagonal(cov, axis1=1, axis2=2), standardized
 
 
@@ -334,7 +331,7 @@ def later_kernel(s: Structure, x: Array, length: Array, *arrays: Array) -> tuple
     """Smooth `length` rows from a given state."""
     mean, cov, w, observed = arrays
     system, state = s.system(s.process(x), s.differencing(x)), kalman.State(mean, cov)
-    return smooth(system, state, w, observed > 0, length.astype(jnp.int32))[:2]
+    return kalman.smooth(system, state, w, observed > 0, length.astype(jnp.int32))[:2]
 
 
 def shocks(s: Structure, x: np.ndarray, series: Series, smoothed: bool) -> np.ndarray:

@@ -130,9 +130,8 @@ def with_weights(
                 "the weights"
             )
         ones = np.ones(span)
-        found[key] = {"sum": ones, "mean": ones / span, "growth": np.convolve(ones, ones) / span}[
-            name
-        ]
+        named = {"sum": ones, "mean": ones / span, "growth": np.convolve(ones, ones) / span}
+        found[key] = named[name]
     return found
 
 

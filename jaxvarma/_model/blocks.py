@@ -16,7 +16,7 @@ PAIR = ("series", "other")
 # The default prior's numbers, for `bayes.sample` and `bayes.prior` alike.
 COEFFICIENT_SCALE = 1.0  # For one series, each partial autocorrelation is then uniform.
 WIDE_SCALE = 2.5  # of a mean, a slope or a shock, in standard deviations of the data
-CONCENTRATION = 1.0  # of the LKJ law, which is then uniform on correlation matrices
+CONCENTRATION = 1.0  # of the LKJ distribution, which is then uniform on correlation matrices
 
 
 class Block(NamedTuple):
@@ -26,7 +26,7 @@ class Block(NamedTuple):
     # Each is one of `PAIR`, "regressor" or "relation"; or the first has a name that ends in "lag".
     axes: tuple[str, ...]
     powers: tuple[int, ...]  # of the unit of each axis' series or regressor: 1, 0 or -1
-    prior: str  # the kind of default prior; `_bayes/laws.py` lists the kinds
+    prior: str  # the kind of default prior; `_bayes/priors.py` lists the kinds
     scale: float = COEFFICIENT_SCALE  # of that prior, unless its kind takes one from the data
 
     @classmethod

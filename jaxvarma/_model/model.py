@@ -16,7 +16,7 @@ from .structure import MA_KEYS, Structure
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """A form, with all that can change without changing a shape: names, restrictions, a prior."""
+    """A parameterisation, with all that changes no shape: names, restrictions and a prior."""
 
     specification: Specification
     form: Form  # the one that this specification takes for these data
@@ -62,11 +62,11 @@ class Model:
 
     @cached_property
     def known(self) -> np.ndarray:
-        """The plain vector, NaN where the search can change it."""
+        """The reduced form, NaN where the search can change it."""
         return self.form.known(self.fixed)
 
     def varies(self, key: str) -> np.ndarray:
-        """Return which entries of a plain block the search can change."""
+        """Return which entries of a block of the reduced form the search can change."""
         return np.isnan(self.structure.block(self.known, key))
 
     @cached_property

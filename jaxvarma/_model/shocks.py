@@ -1,7 +1,7 @@
-"""The law of the shocks as a part of a model: its blocks, and how the search holds them.
+"""The innovation distribution as a part of a model: its blocks, and how the search holds them.
 
-`_core/law.py` has the densities. The law's entries end every vector, a form's or a plain one. The
-search holds them as unconstrained numbers, with zero as the starting point.
+`_core/densities.py` has the densities. The distribution's entries end the vector of every
+parameterisation. The search holds them as unconstrained numbers, with zero as the starting point.
 """
 
 import abc
@@ -140,18 +140,14 @@ class Garch(Part):
         return np.tile((x < self.bounds[0])[..., : self.m], 2)
 
     def remarks(self, x: np.ndarray, series: Sequence[str]) -> list[str]:
+        at_zero, at_limit = self.idle(x)[: self.m], self._paired(x > self.bounds[1]).any(axis=0)
         texts = {
-            "The variance of {} shows no clustering: arch is at zero, so garch means nothing.": (
-                self.idle(x)[: self.m]
-            ),
-            "The variance of {} has no long-run level: arch + garch is at its limit of 0.9999, so "
-            "sigma and distant intervals mean little.": self._paired(x > self.bounds[1]).any(
-                axis=0
-            ),
+            "shows no clustering: arch is at zero, so garch means nothing.": at_zero,
+            "has no long-run level: arch + garch is at its limit of 0.9999, so sigma and distant "
+            "intervals mean little.": at_limit,
         }
-        return [
-            text.format(", ".join(compress(series, of))) for text, of in texts.items() if any(of)
-        ]
+        found = ((", ".join(compress(series, of)), text) for text, of in texts.items() if any(of))
+        return [f"The variance of {names} {text}" for names, text in found]
 
     def log_prior(self, x: Array, fixed: Array) -> Array:
         is_free = jnp.isnan(fixed)
@@ -181,7 +177,7 @@ class Shocks(Blocks):
 
     @property
     def options(self) -> dict[str, Any]:
-        """The arguments of `fit` that describe the law."""
+        """The arguments of `fit` that describe the distribution."""
         return {"shocks": "normal", "volatility": None, **dict(part.option for part in self.parts)}
 
     def __str__(self) -> str:
@@ -189,13 +185,13 @@ class Shocks(Blocks):
 
     @property
     def formulas(self) -> list[str]:
-        """The law written out."""
+        """The distribution written out."""
         dist = "t(df), of covariance sigma" if "df" in self.keys else "N(0, sigma)"
         recursion = "h(t) = 1 - arch - garch + arch a(t-1)^2 / diag(sigma) + garch h(t-1)"
         return [f"a(t) / sqrt(h(t)) ~ {dist}", recursion] if self.varies else [f"a(t) ~ {dist}"]
 
     def entries(self, x: Numbers) -> Numbers:
-        """Return a view of the law's entries."""
+        """Return a view of the distribution's entries."""
         return x[..., x.shape[-1] - self.size :]
 
     def by_part(self, *vectors: Any) -> list[tuple]:
@@ -207,11 +203,11 @@ class Shocks(Blocks):
         ]
 
     def dist(self, x: Numbers) -> InnovationDistribution:
-        """Return the law of vectors in the user's units."""
+        """Return the distribution of vectors in the user's units."""
         return InnovationDistribution(**self.split(self.entries(x)))
 
     def natural(self, x: Numbers, fixed: Numbers) -> Numbers:
-        """Return the law's entries in the user's units, from search vectors."""
+        """Return the distribution's entries in the user's units, from search vectors."""
         found: list = [part.natural(own, held) for part, own, held in self.by_part(x, fixed)]
         return x.__array_namespace__().concatenate([x[..., :0], *found], axis=-1)
 
@@ -230,7 +226,7 @@ NEEDS = {"df": "shocks='t'"} | dict.fromkeys(("arch", "garch"), "volatility='gar
 
 
 def checked_shocks(m: int, shocks: str, volatility: str | None) -> Shocks:
-    """Return the law that the arguments of `fit` ask for."""
+    """Return the distribution that the arguments of `fit` ask for."""
     checked_choice("shocks", shocks, SHOCKS)
     checked_choice("volatility", volatility, VOLATILITIES)
     return Shocks((StudentPart(),) * (shocks == "t") + (Garch(m),) * (volatility == "garch"))

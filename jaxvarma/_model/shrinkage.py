@@ -22,7 +22,7 @@ _CONFIDENCE = (3.0, 1.0, 10.0, 1.0)  # in each group's first guess, as a number 
 _PERSISTENT = 0.8  # an autocorrelation at lag 1
 _SCALE_LAGS = 4
 _DRIFT_SPREAD = 4.0  # in standard errors of the mean of independent shocks
-_PRECISION = 25.0  # of an entry of the law of the shocks, outside its bounds
+_PRECISION = 25.0  # of an entry of the innovation distribution, outside its bounds
 
 
 class Shape(NamedTuple):
@@ -188,7 +188,7 @@ class Penalty(NamedTuple):
 
 
 def bounds_on_dist(form: Form, free: np.ndarray) -> Penalty:
-    """Return the penalty that keeps the free entries of the law of the shocks in their bounds."""
+    """Return the penalty that keeps the innovation distribution's free entries in bounds."""
     table = np.zeros((3, form.size))
     for part, own in form.structure.shocks.by_part(table):
         low, high = part.bounds
@@ -197,7 +197,7 @@ def bounds_on_dist(form: Form, free: np.ndarray) -> Penalty:
 
 
 def idle_entries(form: Form, x: np.ndarray) -> np.ndarray:
-    """Return which entries of search vectors belong to the law, and have no effect on it."""
+    """Return which of the innovation distribution's entries have no effect, in search vectors."""
     idle = np.zeros(x.shape, bool)
     for part, own, values in form.structure.shocks.by_part(idle, x):
         own[:] = part.idle(values)

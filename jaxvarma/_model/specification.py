@@ -1,4 +1,4 @@
-"""From the arguments of `fit` to a checked `Model`."""
+"""From the arguments of `fit` to a checked `Model`, and the region where it has a likelihood."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -26,152 +26,6 @@ AR_WALL = 1 - 1e-8
 _MA_WALL = 1 + 1e-8
 Order = Sequence[int | Sequence[int]] | Specification
 SeasonalOrder = Sequence[int] | Sequence[Sequence[int]]
-
-
-def check_in_levels(model: Model) -> None:
-    """Raise unless the model is a VAR that least squares can fit."""
-    for clash in _clashes(model):
-        raise ValueError(f"stationary=False does not go with {clash}")
-
-
-def _clashes(model: Model) -> Iterator[str]:
-    s, sigma = model.structure, model.structure.block(model.known, "sigma")
-    if not isinstance(model.specification, Orders):
-        yield f"{type(model.specification).__name__}: it is for a VAR, with order=(p, 0)"
-    if s.seasons:
-        yield "seasonal_order: raise p, or put seasonal dummies in exog"
-    if s.ma_degree:
-        yield "MA terms: it is for a VAR, with order=(p, 0). ErrorCorrection takes them"
-    if s.every_lag:
-        yield "differencing: it is for a VAR in levels, with order=(p, 0)"
-    if not s.shocks.is_normal:
-        yield f"{s.shocks}: it is least squares"
-    if model.method == "multistep":
-        yield "method='multistep': it is least squares"
-    if s.aggregation:
-        yield "aggregate: it starts from complete rows"
-    if model.shrinkage and any(model.shrinkage.drifts):
-        yield "shrink['drifts']: the intercept has no prior"
-    is_free, is_diagonal = np.isnan(sigma), (sigma[~np.eye(s.m, dtype=bool)] == 0).all()
-    if is_free.any() and not is_free.all() and not is_diagonal:
-        yield "fixed entries in a part of sigma: hold all of it, none, or all its covariances at 0"
-
-
-def wall(key: str) -> float:
-    """Return the modulus that the inverse roots of the factor `key` must stay below."""
-    return AR_WALL if key in AR_KEYS else _MA_WALL
-
-
-def radii(structure: Structure, x: np.ndarray) -> dict[str, np.ndarray]:
-    """Return the largest inverse root's modulus for each factor of the vectors `x`."""
-    return {key: radius(structure.block(x, key)) for key in structure.factors}
-
-
-def _is_inside(key: str, size: np.ndarray) -> np.ndarray:
-    return size < wall(key)
-
-
-def _is_positive(sigma: np.ndarray) -> np.ndarray:
-    scale = np.sqrt(np.abs(np.diagonal(sigma, axis1=-2, axis2=-1))) + 1e-300
-    return np.linalg.eigvalsh(sigma / scale[..., None] / scale[..., None, :])[..., 0] > 1e-14
-
-
-def has_collapsed(structure: Structure, x: np.ndarray) -> np.ndarray:
-    """Whether search vectors, whose data have unit variance, leave some direction no noise."""
-    return np.linalg.eigvalsh(structure.block(x, "sigma"))[..., 0] < 1e-10
-
-
-def check_start(structure: Structure, x: np.ndarray) -> None:
-    """Raise if the user's starting point, NaN where it is silent, has no likelihood."""
-    sigma = structure.block(x, "sigma")
-    if (np.diagonal(sigma) <= 0).any() or not (np.isnan(sigma).any() or _is_positive(sigma)):
-        raise ValueError("start is inadmissible: sigma is not positive definite")
-    structure.shocks.check(x, "start is inadmissible: {} must be {}")
-    for key, size in radii(structure, np.nan_to_num(x)).items():
-        if not (_is_inside(key, size) or (key in MA_KEYS and size < 1 + 1e-6)):
-            kind = "stationary" if key in AR_KEYS else "invertible"
-            raise ValueError(
-                f"start is inadmissible: {key} is not {kind} (an inverse root has modulus "
-                f"{size:.6g}, and must be below 1)"
-            )
-
-
-def mirrored(form: Form, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Reflect the MA roots that lie past the circle. Also return how far the worst one lay."""
-    x, excess = x.copy(), np.zeros(len(x))
-    for key in (key for key in MA_KEYS if key in form.factors):
-        theta = form.block(x, key)
-        size = radius(theta)
-        excess = np.maximum(excess, size - 1)
-        if len(jobs := np.flatnonzero(size > 1)):
-            new, sigma = reflect(theta[jobs], form.block(x[jobs], "sigma"))
-            sound = np.isfinite(new).all(axis=(1, 2, 3)) & _is_positive(np.nan_to_num(sigma))
-            theta[jobs[sound]] = new[sound]
-            x[jobs[sound], form.slices["sigma"]] = form.stored(sigma[sound])
-            theta[jobs] = damp(theta[jobs], 1 / np.maximum(radius(theta[jobs]), 1))
-    return x, excess
-
-
-def pulled_inside(
-    model: Model, x: np.ndarray, fixed: np.ndarray, gently: bool = False
-) -> np.ndarray:
-    """Return starting points `x`, with the values `fixed`, well inside the region if possible.
-
-    `gently` moves only what lies on or past the edge, for points that were chosen with care.
-    """
-    form = model.form
-    x = np.where(model.free, x, fixed)
-    for key in form.factors:
-        c, free = form.block(x, key), form.block(model.free, key)
-        target = AR_WALL - 1e-8 if gently else AR_START if key in AR_KEYS else MA_START
-        size = radius(c)
-        for attempt in range(20 if free.any() else 0):
-            if not (far := size > target * (1 + 1e-9)).any():
-                break
-            c[far] = np.where(free, damp(c[far], target / size[far] * 0.9**attempt), c[far])
-            size[far] = target if free.all() else radius(c[far])
-        for j in np.flatnonzero(~_is_inside(key, size)):
-            c[j] = _best_over_free(c[j], free, lambda c: max(float(radius(c)), 0.9))
-            if not _is_inside(key, radius(c[j])):
-                kind = "stationary" if key in AR_KEYS else "invertible"
-                raise ValueError(f"found no {kind} model with the entries of {key} in fixed")
-    if "sigma" in form.shared:
-        stored, free = x[:, form.slices["sigma"]], model.free[form.slices["sigma"]]
-        if gently or not free.all():
-            _make_positive(form, stored, free)
-    return x
-
-
-def _make_positive(s: Blocks, stored: np.ndarray, free: np.ndarray) -> None:
-    """Shrink the free covariances and grow the free variances until `sigma` is positive."""
-    change = np.where(free, np.where(np.equal(*s.triangle), 1.5, 0.3), 1)
-    for _ in range(60):
-        if not (indefinite := ~_is_positive(stored[:, s.mirror])).any():
-            return
-        stored[indefinite] *= change
-    for j in np.flatnonzero(~_is_positive(stored[:, s.mirror])):
-        stored[j] = _best_over_free(stored[j], free, lambda v: -np.linalg.eigvalsh(v[s.mirror])[0])
-        if not _is_positive(stored[j, s.mirror]):
-            raise ValueError("found no positive definite sigma with the entries in fixed")
-
-
-def _best_over_free(
-    values: np.ndarray, free: np.ndarray, loss: Callable[[np.ndarray], float]
-) -> np.ndarray:
-    """Minimise a rough `loss` over the free entries, for when shrinking them cannot help."""
-    if not free.any():
-        return values
-    from scipy.optimize import minimize
-
-    def filled(entries: np.ndarray) -> np.ndarray:
-        result = values.copy()
-        result[free] = entries
-        return result
-
-    simplex = np.eye(free.sum() + 1, free.sum()) * 0.5
-    options = {"initial_simplex": simplex, "maxfev": 3000}
-    found = minimize(lambda v: loss(filled(v)), simplex[-1], method="Nelder-Mead", options=options)
-    return filled(found.x)
 
 
 def specify(
@@ -217,7 +71,9 @@ def specify(
         _check_size(s, specification, has_state=method != "multistep")
     form, held, name = specification._form(s, has_mean)
     if method != "multistep" and not is_factors:
-        _check_limits(form.structure)
+        _check_state(form.structure.state_size)
+        if (size := form.structure.size) > MOST_PARAMETERS:
+            raise ValueError(f"the model has {size} parameters, and the limit is {MOST_PARAMETERS}")
     if isinstance(form, CustomForm) and form.reduced_start is not None:
         check_start(form.structure, form.reduced_start)
     x, tolerance = form.join(held, fill=np.nan), None if truncate is None else float(truncate)
@@ -226,8 +82,10 @@ def specify(
     )
     family = "regarima" if method == "multistep" else "varma" if stationary else "var"
     model = replace(model, family="factor" if is_factors else family)
-    if aggregation:
-        _check_aggregable(model)
+    if aggregation and method not in ("auto", "kalman"):
+        raise ValueError(f"aggregate does not go with method={method!r}: it needs the filter")
+    if aggregation and truncate is not None:
+        raise ValueError("aggregate does not go with truncate: the filter never settles")
     model = _with_fixed(model, fixed)
     if isinstance(model.structure, FactorStructure):
         return replace(model, fixed=model.structure.normalised(model.fixed))
@@ -236,7 +94,8 @@ def specify(
     if shrinkage := checked_shrinkage(shrink, model.form):
         model = model.shrunk(shrinkage)
     if not stationary:
-        check_in_levels(model)
+        for clash in _clashes(model):
+            raise ValueError(f"stationary=False does not go with {clash}")
     return model
 
 
@@ -319,11 +178,28 @@ def _check_multistep(specification: Specification, others: Mapping[str, object])
         )
 
 
-def _check_aggregable(model: Model) -> None:
-    if model.method not in ("auto", "kalman"):
-        raise ValueError(f"aggregate does not go with method={model.method!r}: it needs the filter")
-    if model.truncate is not None:
-        raise ValueError("aggregate does not go with truncate: the filter never settles")
+def _clashes(model: Model) -> Iterator[str]:
+    """Yield what keeps the model from being a VAR that least squares can fit."""
+    s, sigma = model.structure, model.structure.block(model.known, "sigma")
+    if not isinstance(model.specification, Orders):
+        yield f"{type(model.specification).__name__}: it is for a VAR, with order=(p, 0)"
+    if s.seasons:
+        yield "seasonal_order: raise p, or put seasonal dummies in exog"
+    if s.ma_degree:
+        yield "MA terms: it is for a VAR, with order=(p, 0). ErrorCorrection takes them"
+    if s.every_lag:
+        yield "differencing: it is for a VAR in levels, with order=(p, 0)"
+    if not s.shocks.is_normal:
+        yield f"{s.shocks}: it is least squares"
+    if model.method == "multistep":
+        yield "method='multistep': it is least squares"
+    if s.aggregation:
+        yield "aggregate: it starts from complete rows"
+    if model.shrinkage and any(model.shrinkage.drifts):
+        yield "shrink['drifts']: the intercept has no prior"
+    is_free, is_diagonal = np.isnan(sigma), (sigma[~np.eye(s.m, dtype=bool)] == 0).all()
+    if is_free.any() and not is_free.all() and not is_diagonal:
+        yield "fixed entries in a part of sigma: hold all of it, none, or all its covariances at 0"
 
 
 def _with_fixed(model: Model, fixed: Mapping[str, ArrayLike] | None) -> Model:
@@ -371,18 +247,123 @@ def _check_size(s: Structure, specification: Specification, has_state: bool) -> 
     _check_state(s.m * max(orders + seasonal * has_state, default=0))
 
 
-def _check_limits(structure: Structure) -> None:
-    """Refuse a model whose matrices would not fit in an ordinary machine's memory."""
-    _check_state(structure.state_size)
-    if structure.size > MOST_PARAMETERS:
-        raise ValueError(
-            f"the model has {structure.size} parameters, and the limit is {MOST_PARAMETERS}"
-        )
-
-
 def _check_state(size: int) -> None:
+    """Refuse a model whose matrices would not fit in an ordinary machine's memory."""
     if size > LARGEST_STATE:
         raise ValueError(
             "the orders are too large: the number of series times the longest lag, seasons and "
             f"differences included, must be at most {LARGEST_STATE}"
         )
+
+
+def wall(key: str) -> float:
+    """Return the modulus that the inverse roots of the factor `key` must stay below."""
+    return AR_WALL if key in AR_KEYS else _MA_WALL
+
+
+def radii(structure: Structure, x: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the largest inverse root's modulus for each factor of the vectors `x`."""
+    return {key: radius(structure.block(x, key)) for key in structure.factors}
+
+
+def _is_positive(sigma: np.ndarray) -> np.ndarray:
+    scale = np.sqrt(np.abs(np.diagonal(sigma, axis1=-2, axis2=-1))) + 1e-300
+    return np.linalg.eigvalsh(sigma / scale[..., None] / scale[..., None, :])[..., 0] > 1e-14
+
+
+def has_collapsed(structure: Structure, x: np.ndarray) -> np.ndarray:
+    """Whether search vectors, whose data have unit variance, leave some direction no noise."""
+    return np.linalg.eigvalsh(structure.block(x, "sigma"))[..., 0] < 1e-10
+
+
+def check_start(structure: Structure, x: np.ndarray) -> None:
+    """Raise if the user's starting point, NaN where it is silent, has no likelihood."""
+    sigma = structure.block(x, "sigma")
+    if (np.diagonal(sigma) <= 0).any() or not (np.isnan(sigma).any() or _is_positive(sigma)):
+        raise ValueError("start is inadmissible: sigma is not positive definite")
+    structure.shocks.check(x, "start is inadmissible: {} must be {}")
+    for key, size in radii(structure, np.nan_to_num(x)).items():
+        if not (size < wall(key) or (key in MA_KEYS and size < 1 + 1e-6)):
+            kind = "stationary" if key in AR_KEYS else "invertible"
+            raise ValueError(
+                f"start is inadmissible: {key} is not {kind} (an inverse root has modulus "
+                f"{size:.6g}, and must be below 1)"
+            )
+
+
+def mirrored(form: Form, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Reflect the MA roots that lie past the circle. Also return how far the worst one lay."""
+    x, excess = x.copy(), np.zeros(len(x))
+    for key in (key for key in MA_KEYS if key in form.factors):
+        theta = form.block(x, key)
+        size = radius(theta)
+        excess = np.maximum(excess, size - 1)
+        if len(jobs := np.flatnonzero(size > 1)):
+            new, sigma = reflect(theta[jobs], form.block(x[jobs], "sigma"))
+            sound = np.isfinite(new).all(axis=(1, 2, 3)) & _is_positive(np.nan_to_num(sigma))
+            theta[jobs[sound]] = new[sound]
+            x[jobs[sound], form.slices["sigma"]] = form.stored(sigma[sound])
+            theta[jobs] = damp(theta[jobs], 1 / np.maximum(radius(theta[jobs]), 1))
+    return x, excess
+
+
+def pulled_inside(
+    model: Model, x: np.ndarray, fixed: np.ndarray, gently: bool = False
+) -> np.ndarray:
+    """Return starting points `x`, with the values `fixed`, well inside the region if possible.
+
+    `gently` moves only what lies on or past the edge, for points that were chosen with care.
+    """
+    form = model.form
+    x = np.where(model.free, x, fixed)
+    for key in form.factors:
+        c, free = form.block(x, key), form.block(model.free, key)
+        target = AR_WALL - 1e-8 if gently else AR_START if key in AR_KEYS else MA_START
+        size = radius(c)
+        for attempt in range(20 if free.any() else 0):
+            if not (far := size > target * (1 + 1e-9)).any():
+                break
+            c[far] = np.where(free, damp(c[far], target / size[far] * 0.9**attempt), c[far])
+            size[far] = target if free.all() else radius(c[far])
+        for j in np.flatnonzero(~(size < wall(key))):
+            c[j] = _best_over_free(c[j], free, lambda c: max(float(radius(c)), 0.9))
+            if not radius(c[j]) < wall(key):
+                kind = "stationary" if key in AR_KEYS else "invertible"
+                raise ValueError(f"found no {kind} model with the entries of {key} in fixed")
+    if "sigma" in form.shared:
+        stored, free = x[:, form.slices["sigma"]], model.free[form.slices["sigma"]]
+        if gently or not free.all():
+            _make_positive(form, stored, free)
+    return x
+
+
+def _make_positive(s: Blocks, stored: np.ndarray, free: np.ndarray) -> None:
+    """Shrink the free covariances and grow the free variances until `sigma` is positive."""
+    change = np.where(free, np.where(np.equal(*s.triangle), 1.5, 0.3), 1)
+    for _ in range(60):
+        if not (indefinite := ~_is_positive(stored[:, s.mirror])).any():
+            return
+        stored[indefinite] *= change
+    for j in np.flatnonzero(~_is_positive(stored[:, s.mirror])):
+        stored[j] = _best_over_free(stored[j], free, lambda v: -np.linalg.eigvalsh(v[s.mirror])[0])
+        if not _is_positive(stored[j, s.mirror]):
+            raise ValueError("found no positive definite sigma with the entries in fixed")
+
+
+def _best_over_free(
+    values: np.ndarray, free: np.ndarray, loss: Callable[[np.ndarray], float]
+) -> np.ndarray:
+    """Minimise a rough `loss` over the free entries, for when shrinking them cannot help."""
+    if not free.any():
+        return values
+    from scipy.optimize import minimize
+
+    def filled(entries: np.ndarray) -> np.ndarray:
+        result = values.copy()
+        result[free] = entries
+        return result
+
+    simplex = np.eye(free.sum() + 1, free.sum()) * 0.5
+    options = {"initial_simplex": simplex, "maxfev": 3000}
+    found = minimize(lambda v: loss(filled(v)), simplex[-1], method="Nelder-Mead", options=options)
+    return filled(found.x)

@@ -1,4 +1,4 @@
-"""The plain VARMA that every form stands for, and how its flat vector becomes coefficients."""
+"""The reduced form that every parameterisation maps to, and the coefficients in its vector."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -201,11 +201,11 @@ class Structure(Blocks):
 
     @property
     def needs_roots(self) -> bool:
-        """Whether the law needs each series' own one-step error, besides the standardized ones."""
+        """Whether the density needs each series' own one-step error, not just standardized ones."""
         return self.shocks.varies and self.m > 1
 
     def dist(self, x: Numbers) -> InnovationDistribution:
-        """Return the law of the shocks, from vectors in the user's units."""
+        """Return the innovation distribution, from vectors in the user's units."""
         return self.shocks.dist(x)
 
     @property
@@ -225,8 +225,8 @@ class Structure(Blocks):
         xp, beta = x.__array_namespace__(), self.block(x, "beta")
         if not self.integration:
             return xp.concatenate([mu, beta], axis=-1)
-        slope = self.projection(x) @ mu
-        return xp.concatenate([mu - slope, slope, beta], axis=-1)
+        trend = self.projection(x) @ mu
+        return xp.concatenate([mu - trend, trend, beta], axis=-1)
 
     def regression_blocks(self, coefficients: np.ndarray) -> dict[str, np.ndarray]:
         """Return `mu` and `beta`, from the two side by side."""
@@ -259,7 +259,7 @@ def drift(rows: int, lags: tuple[int, ...]) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Widening:
-    """Moves arrays between the plain vectors of two structures."""
+    """Moves arrays between the reduced forms of two structures."""
 
     narrow: Structure
     wide: Structure

@@ -124,25 +124,19 @@ class Lowered(NamedTuple):
     uses_lapack: bool
 
 
-@contextlib.contextmanager
-def _without_collection() -> Iterator[None]:
-    """Tracing makes many objects and little garbage, so looking for it only takes time."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
-
-
 def lower(key: CompilationKey) -> Lowered:
     """Trace the kernel over a slab: `(width, 1 + inputs)` to `(width, outputs)`.
 
     Column 0 marks the live rows, which come first.
     """
-    with _without_collection(), own_settings(key.devices[0]):
-        return _lower(key)
+    was_collecting = gc.isenabled()
+    gc.disable()  # Tracing makes many objects and little garbage: looking for it only takes time.
+    try:
+        with own_settings(key.devices[0]):
+            return _lower(key)
+    finally:
+        if was_collecting:
+            gc.enable()
 
 
 def _lower(key: CompilationKey) -> Lowered:

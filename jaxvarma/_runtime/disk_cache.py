@@ -4,10 +4,9 @@ JAX's own cache is a global setting and still traces, so this one is private. An
 code inside a pickle: it is read only from a folder that no other user can write, and only if its
 checksum holds. Any failure here just costs a compilation.
 
-The digest of the package's source, for as long as that is the source this process imported.
-
-Reading every file would slow each import, so importing only notes their sizes and times. The files
-are read when the digest is first wanted, and count only while they still match those notes.
+An entry is tied to a digest of the source that this process imported. Reading every file would slow
+each import, so importing only notes their sizes and times. The files are read when the digest is
+first wanted, and count only while they still match those notes.
 """
 
 import contextlib

@@ -1,8 +1,7 @@
 """Independent tasks on threads, in worker processes, or on the user's executor.
 
-Worker processes, for work that spends its time in Python, where threads would take turns.
-
-They are loky's, which neither fork this process, as JAX forbids, nor run the user's script again.
+Processes are for work that spends its time in Python, where threads would take turns. They are
+loky's, which neither fork this process, as JAX forbids, nor run the user's script again.
 """
 
 import functools
@@ -14,7 +13,6 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent import futures
-from concurrent.futures import Executor
 from typing import Any, TypeVar
 
 import jax
@@ -100,7 +98,7 @@ def _as_executor(executor: Any) -> futures.Executor:
     return executor
 
 
-def process_pool() -> Executor | None:
+def process_pool() -> futures.Executor | None:
     """Return this process's pool, or `None` if it has one core or may not start others."""
     if cores() < 2 or multiprocessing.current_process().daemon or hasattr(sys, "frozen"):
         return None
@@ -116,7 +114,7 @@ def forget_pool() -> None:
 
 
 @functools.cache
-def _pool(process: int, workers: int) -> Executor:
+def _pool(process: int, workers: int) -> futures.Executor:
     from joblib.externals.loky import ProcessPoolExecutor
 
     environment = dict.fromkeys(_ONE_THREAD, "1") | {"JAX_PLATFORMS": "cpu"}

@@ -71,11 +71,8 @@ class Runner:
 
         is_long = count * self.job_seconds > _WORTH_A_THREAD and not self.vectorize
         threads = min(cores(), _MOST_THREADS, count) if is_long else 1
-        step = (
-            key.width
-            if threads <= 1
-            else min(key.width, -(-count // (_PARTS_PER_THREAD * threads)))
-        )
+        per_part = -(-count // (_PARTS_PER_THREAD * threads)) if threads > 1 else key.width
+        step = min(key.width, per_part)
         _share(run, deque(slice(i, i + step) for i in range(0, count, step)), threads - 1)
         return unpack(results, program.shapes)
 

@@ -1,17 +1,11 @@
 """The compiled programs of this process: loaded from disk or built, and kept while there is room.
 
-A program that is dropped lives on for as long as a thread is running it.
+Each native function takes memory maps of its own. Linux limits how many a process has, and XLA does
+not survive reaching that limit. A program that is dropped lives on while a thread is running it.
 
-The memory that compiled code holds.
-
-Each native function takes memory maps of its own, and Linux limits how many a process has. XLA
-does not survive reaching that limit.
-
-Whether a kind of work is repeated enough to earn an optimised program.
-
-It has once its work so far has cost what compiling would, so that neither is more than half of the
-total. Costs come from sizes and counts, never a clock or the cache, so that a script always gives
-the same numbers.
+A kind of work earns an optimised program once it has cost what compiling would, so that neither is
+more than half of the total. Costs come from sizes and counts, never a clock or the cache, so that a
+script always gives the same numbers.
 """
 
 import contextlib
@@ -43,40 +37,6 @@ SECONDS_TO_EARN = 6.0  # to compile a fit's optimised programs, within a factor 
 _MOST_KINDS = 4096
 _seconds: dict[int, float] = {}
 _is_bulk = contextvars.ContextVar("is_bulk", default=False)
-
-
-def map_count() -> int:
-    """Return how many memory maps this process has, or 0 on a system that does not say."""
-    try:
-        return Path("/proc/self/maps").read_bytes().count(b"\n")
-    except OSError:
-        return 0
-
-
-def map_limit() -> int:
-    """Return how many it may have."""
-    try:
-        return int(Path("/proc/sys/vm/max_map_count").read_text())
-    except (OSError, ValueError):
-        return _USUAL_MAP_LIMIT
-
-
-def is_crowded() -> bool:
-    """Whether half of the maps are taken. The rest are for builds under way, and for the user."""
-    return map_count() > map_limit() // 2
-
-
-def clear_jitted_functions() -> None:
-    """Drop the traces and code that JAX keeps for each jitted function of this package's modules.
-
-    `jax.clear_caches` would make the user's own functions compile again too.
-    """
-    jitted: Any = type(jax.jit(clear_jitted_functions))
-    for name, module in sys.modules.copy().items():
-        if name.partition(".")[0] == _PACKAGE and module is not None:
-            for value in vars(module).copy().values():
-                if isinstance(value, jitted):
-                    value.clear_cache()
 
 
 class Program(NamedTuple):
@@ -135,7 +95,8 @@ def prefetch(key: CompilationKey) -> Future[Program]:
 def _make_room() -> None:
     """Drop the older half of the programs if there are too many, or memory maps run short."""
     count = len(_programs)
-    if count <= _ALWAYS_KEPT or (count <= MOST_PROGRAMS and not is_crowded()):
+    # Half of the maps are left for builds under way, and for the user.
+    if count <= _ALWAYS_KEPT or (count <= MOST_PROGRAMS and map_count() <= map_limit() // 2):
         return
     with _lock:
         for key in list(_programs)[: -max(_ALWAYS_KEPT, count // 2)]:
@@ -143,6 +104,35 @@ def _make_room() -> None:
                 del _programs[key]
     clear_jitted_functions()
     gc.collect()  # JAX's traces refer to one another, and their code goes only when they do.
+
+
+def map_count() -> int:
+    """Return how many memory maps this process has, or 0 on a system that does not say."""
+    try:
+        return Path("/proc/self/maps").read_bytes().count(b"\n")
+    except OSError:
+        return 0
+
+
+def map_limit() -> int:
+    """Return how many it may have."""
+    try:
+        return int(Path("/proc/sys/vm/max_map_count").read_text())
+    except (OSError, ValueError):
+        return _USUAL_MAP_LIMIT
+
+
+def clear_jitted_functions() -> None:
+    """Drop the traces and code that JAX keeps for each jitted function of this package's modules.
+
+    `jax.clear_caches` would make the user's own functions compile again too.
+    """
+    jitted: Any = type(jax.jit(clear_jitted_functions))
+    for name, module in sys.modules.copy().items():
+        if name.partition(".")[0] == _PACKAGE and module is not None:
+            for value in vars(module).copy().values():
+                if isinstance(value, jitted):
+                    value.clear_cache()
 
 
 def _compile(key: CompilationKey, lowered: Lowered, future: Future[Program]) -> None:

@@ -1,1 +1,1 @@
-"""Forms of model. Each maps its own free numbers to a plain VARMA."""
+"""Parameterisations. Each is a `Form`, which maps its own free numbers to the reduced form."""

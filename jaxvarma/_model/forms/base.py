@@ -18,10 +18,10 @@ from ..structure import AR_KEYS, LAG_KEYS, MA_KEYS, Structure
 
 @dataclass(frozen=True)
 class Form(Blocks):
-    """A map from a vector of parameters to the vector of a plain VARMA, `structure`.
+    """A parameterisation: a map from its own vector to that of the reduced form, `structure`.
 
     The vector holds the form's `own` blocks, from which it computes the `derived` blocks of the
-    plain one; then all the plain one's other blocks, which it shares. A form sets shapes, and so
+    reduced form; then all the other blocks of that, which it shares. A form sets shapes, and so
     is compiled for. Anything that may differ without a compilation belongs in `fixed`.
     """
 
@@ -62,7 +62,7 @@ class Form(Blocks):
 
     @cached_property
     def shared(self) -> Declared:
-        """The blocks that go into the plain vector as they are."""
+        """The blocks that go into the reduced form as they are."""
         return {key: b for key, b in self.structure.declared.items() if key not in self.derived}
 
     @cached_property
@@ -85,7 +85,7 @@ class Form(Blocks):
 
     @property
     def is_reduced(self) -> bool:
-        """Whether the form's vector is the plain one."""
+        """Whether the form's vector is that of the reduced form."""
         return not self.derived
 
     @cached_property
@@ -96,12 +96,11 @@ class Form(Blocks):
     @cached_property
     def dynamics(self) -> slice:
         """The entries that say how the series depend on their past."""
-        return slice(
-            max(self.slices[key].stop for key in (*self.own, *LAG_KEYS) if key in self.shapes)
-        )
+        keys = (key for key in (*self.own, *LAG_KEYS) if key in self.shapes)
+        return slice(max(self.slices[key].stop for key in keys))
 
     def reduced(self, x: Array) -> Array:
-        """Return the plain vector of one JAX vector."""
+        """Return the reduced form of one JAX vector."""
         if self.is_reduced:
             return x
         s = self.structure
@@ -112,14 +111,14 @@ class Form(Blocks):
         return jnp.concatenate([part.ravel() for part in parts])
 
     def from_reduced(self, reduced: np.ndarray, own: dict[str, np.ndarray]) -> np.ndarray:
-        """Return vectors with the `own` blocks given, and the shared ones of `plain`."""
+        """Return vectors with the `own` blocks given, and the shared ones of `reduced`."""
         x = self.join(own, reduced.shape[:-1])
         for key in self.shared:
             x[..., self.slices[key]] = reduced[..., self.structure.slices[key]]
         return x
 
     def known(self, fixed: np.ndarray) -> np.ndarray:
-        """Return the entries of the plain vector that `fixed` settles; NaN for the others."""
+        """Return the entries of the reduced form that `fixed` settles; NaN for the others."""
         reduced = np.full(self.structure.size, np.nan)
         for key in self.shared:
             reduced[self.structure.slices[key]] = fixed[self.slices[key]]
@@ -131,9 +130,9 @@ class Form(Blocks):
         for key in self.keys:
             name = "d" if key == "integration" and key in self.shared else key
             own = np.array(self.declared[key].labels(name, series, regressors), object)
-            labels += list(
-                self.stored(own.reshape(-1, len(series))) if key == self.symmetric else own
-            )
+            if key == self.symmetric:
+                own = self.stored(own.reshape(-1, len(series)))
+            labels += list(own)
         return labels
 
 

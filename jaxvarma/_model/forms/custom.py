@@ -1,4 +1,4 @@
-"""The user's own form: any differentiable function from a dict of arrays to `Params`."""
+"""The user's own parameterisation: a differentiable function from a dict of arrays to `Params`."""
 
 import hashlib
 import secrets
@@ -56,11 +56,8 @@ class Custom(Specification):
         shapes = tuple((key, value.shape) for key, value in start.items())
         form, held, title = SavedCustom(shapes, len(first.phi), len(first.theta))._form(s, mean)
         reduced = form.structure.join(first._asdict(), fill=np.nan)
-        return (
-            CustomForm(form.structure, shapes, digest, self.function, start, reduced),
-            held,
-            title,
-        )
+        form = CustomForm(form.structure, shapes, digest, self.function, start, reduced)
+        return form, held, title
 
 
 @dataclass(frozen=True)
@@ -123,11 +120,11 @@ def digest_of(
     now. So it tells apart what the function's name or source could not.
     """
 
-    def with_slope(arrays: dict[str, Array]) -> tuple:
+    def with_derivative(arrays: dict[str, Array]) -> tuple:
         return jax.jvp(function, (arrays,), (arrays,))
 
     try:
-        traced = jax.jit(lambda x: jax.jvp(with_slope, (x,), (x,))).trace(start)
+        traced = jax.jit(lambda x: jax.jvp(with_derivative, (x,), (x,))).trace(start)
     except jax.errors.JAXTypeError as error:
         raise ValueError(
             f"{name} must be one that JAX can trace: use jax.numpy, and no `if` on a "

@@ -11,16 +11,7 @@ from ..._core.params import checked_count
 from .. import starts
 from ..blocks import PAIR, Block, Declared
 from ..lag_algebra import damp, radius
-from ..starts import (
-    AR_START,
-    MA_START,
-    StartData,
-    Starts,
-    Term,
-    estimated_shocks,
-    regress,
-    residual_covariance,
-)
+from ..starts import AR_START, MA_START, StartData, Starts, Term
 from ..structure import Structure
 from .base import Form, Specification, deviation, polynomial, refuse_seasons
 
@@ -32,7 +23,7 @@ class Echelon(Specification):
         phi0 w(t) = sum phi_i w(t-i) + phi0 a(t) - sum theta_j a(t-j)
 
     Equation `k` has lags up to `indices[k]`, with Lütkepohl's pattern of zeros, and `phi0` is unit
-    lower triangular. `fit.coef` has `phi0`, `phi` and `theta`; `fit.params` is the plain VARMA.
+    lower triangular. `fit.coef` has `phi0`, `phi` and `theta`; `fit.params` is the reduced form.
 
     Example:
         `jv.fit(y, jv.Echelon((1, 0)))`
@@ -89,11 +80,8 @@ class EchelonForm(Form):
 
     def derive(self, blocks: dict[str, Numbers]) -> dict[str, Numbers]:
         """Divide by `phi0 = I - N`, whose inverse is `(I + N)(I + N^2)(I + N^4)...`."""
-        power, phi, theta = (
-            np.eye(self.structure.m) - blocks["phi0"],
-            blocks["phi"],
-            blocks["theta"],
-        )
+        phi, theta = blocks["phi"], blocks["theta"]
+        power = np.eye(self.structure.m) - blocks["phi0"]
         for _ in range((self.structure.m - 1).bit_length()):
             phi, theta, power = phi + power @ phi, theta + power @ theta, power @ power
         return {"phi": phi, "theta": theta}
@@ -122,14 +110,14 @@ def regression_terms(form: Form, sample: StartData) -> list[Term]:
 
     Their coefficients are `I - phi0`, `phi` and `theta`.
     """
-    w, shocks = sample.w, estimated_shocks(form.structure, sample)
+    w, shocks = sample.w, starts.estimated_shocks(form.structure, sample)
     lags = range(1, form.structure.ar_degree + 1)
     return [(w - shocks, 0), *((w, lag) for lag in lags), *((-shocks, lag) for lag in lags)]
 
 
 class EchelonStarts(Starts):
     """Start 0 is the regression on estimated shocks, start 1 has no MA part, and the others are
-    the plain form's variations, cut to the pattern.
+    the reduced form's variations, cut to the pattern.
     """
 
     def __init__(self, form: EchelonForm, sample: StartData) -> None:
@@ -148,7 +136,7 @@ class EchelonStarts(Starts):
         ]
         parts = [x[members] for x in first]
         if later := numbers[len(first) :]:
-            reduced = starts.varied(s, self._plain(self.simplest[members]), later)
+            reduced = starts.varied(s, self._reduced(self.simplest[members]), later)
             phi0 = np.tile(form.block(self.simplest[members], "phi0"), (len(later), 1, 1))
             own = {key: phi0[:, None] @ s.block(reduced, key) for key in form.derived}
             x = form.from_reduced(reduced, own | {"phi0": phi0})
@@ -158,28 +146,22 @@ class EchelonStarts(Starts):
 
     @cached_property
     def reach(self) -> np.ndarray:
-        return starts.reach(self.form.structure, self._plain(self.simplest))
+        return starts.reach(self.form.structure, self._reduced(self.simplest))
 
     def _regression(self, fixed: np.ndarray) -> np.ndarray:
         form, w, n = self.form, self.sample.w, self.sample.lengths
         m, p = form.structure.m, form.structure.ar_degree
-        known = [
-            np.eye(m) - form.block(fixed, "phi0")[:, None],
-            *(form.block(fixed, key) for key in form.derived),
-        ]
+        known = [np.eye(m) - form.block(fixed, "phi0")[:, None]]
+        known += [form.block(fixed, key) for key in form.derived]
         wide = np.concatenate(known, axis=1).swapaxes(1, 2).reshape(len(w), m, -1)
         skipped = np.minimum(2 * p, n // 4)
-        found, residuals = regress(w, self.terms, wide, skipped, n)
+        found, residuals = starts.regress(w, self.terms, wide, skipped, n)
         blocks = found.reshape(len(w), m, -1, m).swapaxes(1, 2)
-        own = {
-            "phi0": np.eye(m) - blocks[:, 0],
-            "phi": blocks[:, 1 : p + 1],
-            "theta": blocks[:, p + 1 :],
-        }
-        noise = {"sigma": residual_covariance(residuals, n - skipped)}
+        own = {"phi0": np.eye(m) - blocks[:, 0], "phi": blocks[:, 1:-p], "theta": blocks[:, -p:]}
+        noise = {"sigma": starts.residual_covariance(residuals, n - skipped)}
         return self._damped(form.join(own | noise, (len(w),)), fixed)
 
-    def _plain(self, x: np.ndarray) -> np.ndarray:
+    def _reduced(self, x: np.ndarray) -> np.ndarray:
         blocks = self.form.split(x)
         derived = self.form.derive(blocks | {"phi0": blocks["phi0"][:, None]})
         return self.form.structure.join(blocks | derived, (len(x),))
@@ -189,7 +171,7 @@ class EchelonStarts(Starts):
         for key, target in (("phi", AR_START), ("theta", MA_START)):
             c, held = self.form.block(x, key), self.form.block(fixed, key)
             for attempt in range(20):
-                size = radius(self.form.structure.block(self._plain(x), key))
+                size = radius(self.form.structure.block(self._reduced(x), key))
                 if not (far := size > target * (1 + 1e-9)).any():
                     break
                 smaller = damp(c[far], target / size[far] * 0.9**attempt)

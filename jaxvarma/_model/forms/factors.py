@@ -91,9 +91,7 @@ def refuse_options(options: dict[str, object]) -> None:
 
 @dataclass(frozen=True)
 class FactorStructure(Structure):
-    """The vector of a factor model. It stands for no plain VARMA, so whatever asks for one is
-    refused.
-    """
+    """The vector of a factor model. It has no reduced form, so whatever asks for one is refused."""
 
     k: int = 1
     idiosyncratic: int = 1

@@ -1,8 +1,8 @@
-"""Run the chains side by side, and tune their metric and steps during the warm-up.
+"""The chains of NUTS: where they start, their warm-up and draws, and whether they have mixed.
 
-Whether chains have mixed: rank-normalised split R-hat and bulk effective sample size.
-
-The estimators are NumPyro's. ArviZ would add the splitting and the ranks, but it is optional.
+They start around a shrunk fit, run side by side, and share the metric that the warm-up tunes.
+Mixing is judged by rank-normalised split R-hat and bulk effective sample size. The estimators are
+NumPyro's. ArviZ would add the splitting and the ranks, but it is optional.
 """
 
 from collections.abc import Callable
@@ -65,25 +65,25 @@ def to_fit(model: Model) -> Model:
 
 def first_guess(target: Target) -> tuple[Target, Guess]:
     """Return the target with coordinates that suit its data, and an approximation to it."""
-    problem, dist, size = target.problem, target.dist, len(target.dist.fixed)
+    problem, prior, size = target.problem, target.prior, len(target.prior.fixed)
     brief = replace(problem, quick=problem.is_small and problem.seconds < _QUICK_SECONDS)
     search = Search(brief, Options(stderr=None, tol=1e-2))
     with np.errstate(all="ignore"):  # Wild trial points are normal; results are checked instead.
         search.run(None)
         x, cov = _sound_estimate(target, search)
-    if dist.on_mean.size:
-        dist = dist._replace(on_mean=_information_on_mean(problem, x))
-    logs, scale_variances = np.zeros((2, dist.groups.shape[1]))
-    if dist.groups.size:
+    if prior.on_mean.size:
+        prior = prior._replace(on_mean=_information_on_mean(problem, x))
+    logs, scale_variances = np.zeros((2, prior.groups.shape[1]))
+    if prior.groups.size:
         assert search.learned and problem.model.shrinkage
-        is_learned = dist.groups.any(axis=0)
+        is_learned = prior.groups.any(axis=0)
         guesses = np.array(problem.model.shrinkage.scales)[is_learned]
         logs[is_learned] = np.log(search.learned.scales[0, is_learned] / guesses)
         # An entry that the data say little of moves with its scale, or the two would make a funnel.
-        loose = np.clip(dist.precision * np.exp(-2 * dist.groups @ logs) * np.diagonal(cov), 0, 1)
-        dist = dist._replace(looseness=loose * dist.groups.any(axis=1))
-        scale_variances = 1 / (2 * ((1 - loose) @ dist.groups - dist.power[size:]))
-    target = replace(target, dist=dist)
+        loose = np.clip(prior.precision * np.exp(-2 * prior.groups @ logs) * cov.diagonal(), 0, 1)
+        prior = prior._replace(looseness=loose * prior.groups.any(axis=1))
+        scale_variances = 1 / (2 * ((1 - loose) @ prior.groups - prior.power[size:]))
+    target = replace(target, prior=prior)
     near = _carried_over(target, x, cov, logs)
     count = len(near.root)
     root = np.diag(np.append(np.zeros(count), np.sqrt(scale_variances[target.moving[size:]])))
@@ -95,7 +95,7 @@ def _sound_estimate(target: Target, search: Search) -> tuple[np.ndarray, np.ndar
     """Return the search's best vector and its covariance; or its simplest, if that is unsound."""
     problem, best = search.problem, search.multistart.best
     free, x, cov = problem.model.free, best.x, best.inverse[0]
-    is_sound = np.isfinite(best.tally.neg_loglike[0]) and np.isfinite(cov).all()
+    is_sound = np.isfinite(best.state.neg_loglike[0]) and np.isfinite(cov).all()
     if is_sound:
         reduced = problem.reduced(x, problem.members)
         is_sound = not is_degenerate(problem.structure, reduced, problem.lengths)[0]
@@ -121,18 +121,20 @@ def _carried_over(target: Target, x: np.ndarray, cov: np.ndarray, logs: np.ndarr
 
     That pull keeps it off the unit circle, and the fit's shrinkage is already in `x`.
     """
-    dist, free = target.dist, np.isnan(target.dist.fixed)
+    prior, free = target.prior, np.isnan(target.prior.fixed)
     position, places = np.append(_rough_position(target, x), logs), free.nonzero()
     values, vectors = np.linalg.eigh(cov[np.ix_(free, free)])
     whitener = (vectors / np.sqrt(values)).T
-    normal_pull = np.sqrt(dist.precision * ~_is_shrunk(target))
-    tapered_pull = np.sqrt(dist.taper[: len(x)] / 2 + (dist.speed[: len(x)] != 0) / 100)
+    form = target.problem.model.form
+    is_shrunk = form.mask(*form.lagged) & bool(prior.groups.size)
+    normal_pull = np.sqrt(prior.precision * ~is_shrunk)
+    tapered_pull = np.sqrt(prior.taper[: len(x)] / 2 + (prior.speed[: len(x)] != 0) / 100)
 
     def misses(entries: np.ndarray) -> np.ndarray:
         position[places] = entries
         image = target.at(position).image
-        shifted = image + dist.shift @ image if dist.shift.size else image
-        pulls = (normal_pull * (shifted - dist.loc))[free], tapered_pull[free] * entries
+        shifted = image + prior.shift @ image if prior.shift.size else image
+        pulls = (normal_pull * (shifted - prior.loc))[free], tapered_pull[free] * entries
         return np.concatenate([whitener @ (image - x)[free], *pulls])
 
     first = position[places]
@@ -142,11 +144,6 @@ def _carried_over(target: Target, x: np.ndarray, cov: np.ndarray, logs: np.ndarr
         position[places] = first
     _, sizes, directions = np.linalg.svd(found.jac, full_matrices=False)
     return Guess(position, directions.T / sizes)
-
-
-def _is_shrunk(target: Target) -> np.ndarray:
-    form = target.problem.model.form
-    return form.mask(*form.lagged) & bool(target.dist.groups.size)
 
 
 def _rough_position(target: Target, x: np.ndarray) -> np.ndarray:
@@ -174,9 +171,8 @@ def fits_its_layout(target: Target, guess: Guess) -> bool:
     points = [target.at(position) for position in positions]
     if not np.isfinite([point.potential for point in points]).all():
         return False
-    reduced = problem.reduced(
-        np.stack([point.image for point in points]), np.zeros(len(points), int)
-    )
+    images = np.stack([point.image for point in points])
+    reduced = problem.reduced(images, np.zeros(len(points), int))
     return bool(problem.plan.layout.is_well_inside(problem.structure, reduced).all())
 
 
@@ -193,67 +189,8 @@ def scattered(target: Target, guess: Guess, rng: np.random.Generator) -> Point[n
     )
 
 
-def r_hat(draws: np.ndarray) -> np.ndarray:
-    """Return `(k,)` from `(chains, draws, k)`: the worse of the R-hats of centre and spread."""
-    halves = _halves(draws)
-    folded = np.abs(halves - np.median(halves, axis=(0, 1)))
-    with np.errstate(divide="ignore", invalid="ignore"):  # A stuck chain has no variance.
-        return np.maximum(gelman_rubin(_scores(halves)), gelman_rubin(_scores(folded)))
-
-
-def bulk_ess(draws: np.ndarray) -> np.ndarray:
-    """Return `(k,)` from `(chains, draws, k)`, at most `N log10(N)` for `N` draws in all."""
-    scores = _scores(_halves(draws))
-    total = scores.shape[0] * scores.shape[1]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return 1 / np.maximum(1 / effective_sample_size(scores), 1 / (total * np.log10(total)))
-
-
-def problems(
-    draws: np.ndarray, names: list[str], divergences: int, thin: int = 1, target_accept: float = 0.9
-) -> list[str]:
-    """Return a sentence for each sign that the draws cannot be trusted, and then the remedies."""
-    signs, settings = [], []
-    ratios, sizes, least = r_hat(draws), bulk_ess(draws), LEAST_ESS_PER_CHAIN * len(draws)
-    if not ratios.max() <= LARGEST_R_HAT:
-        signs.append(
-            f"R-hat is {ratios.max():.3f} for {names[ratios.argmax()]}, above {LARGEST_R_HAT}."
-        )
-    if not sizes.min() >= least:
-        signs.append(
-            f"The effective sample size is {sizes.min():.0f} for {names[sizes.argmin()]}, "
-            f"below {least}."
-        )
-    if signs:
-        # R-hat passes its limit by chance unless the effective sample is several times the least.
-        factor = np.clip(5 * least / max(np.nan_to_num(sizes).min(), 1), 2, 10)
-        advised = max(1000, round(int(factor * draws.shape[1]), -3))
-        settings += [f"draws={advised}", "a warmup of 1000 or more"]
-    if divergences:
-        signs.append(f"{divergences} of {draws[..., 0].size * thin} transitions diverged.")
-        settings += ["target_accept=0.99"] * (target_accept < 0.99)
-    if not signs:
-        return []
-    first = f"Sample again with {' and '.join(settings)}. If that fails, try" if settings else "Try"
-    return [
-        *signs,
-        f"{first} a model with fewer parameters, or the differences of any series that trends.",
-    ]
-
-
-def _halves(draws: np.ndarray) -> np.ndarray:
-    half = draws.shape[1] // 2
-    return np.concatenate([draws[:, :half], draws[:, -half:]])
-
-
-def _scores(draws: np.ndarray) -> np.ndarray:
-    """Replace each draw by the normal quantile of its rank among all chains."""
-    ranks = rankdata(draws.reshape(-1, draws.shape[2]), axis=0)
-    return ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(draws.shape)
-
-
 class ChainOptions(NamedTuple):
-    """The arguments of `sample` that steer the chains."""
+    """The arguments of `sample` that control the chains."""
 
     draws: int
     warmup: int
@@ -284,12 +221,12 @@ class Sampler:
 
     @classmethod
     def around(
-        cls, target: Target, guess: Guess, schedule: ChainOptions, report: Callable[[int], object]
+        cls, target: Target, guess: Guess, options: ChainOptions, report: Callable[[int], object]
     ) -> "Sampler":
         """Return chains that have not moved yet."""
-        step, rngs = 0.5 / len(guess.root) ** 0.25, np.random.default_rng(schedule.seed)
-        chains = [Chain(scattered(target, guess, r), step, r) for r in rngs.spawn(schedule.chains)]
-        return cls(target, guess.root, chains, schedule.target_accept, report)
+        step, rngs = 0.5 / len(guess.root) ** 0.25, np.random.default_rng(options.seed)
+        chains = [Chain(scattered(target, guess, r), step, r) for r in rngs.spawn(options.chains)]
+        return cls(target, guess.root, chains, options.target_accept, report)
 
     def warm_up(self, count: int) -> int:
         """Learn the metric in windows that double, and then settle the step.
@@ -300,9 +237,8 @@ class Sampler:
         for length in _windows(count - last):
             points = self._advance(_gains(length)).points
             thin = _thinning(self.target, points.image)
-            self.root = _better_root(
-                self.root, points.position[..., moving], points.gradient[..., moving]
-            )
+            positions, gradients = points.position[..., moving], points.gradient[..., moving]
+            self.root = _better_root(self.root, positions, gradients)
         steps = self._advance(_gains(last)).steps[:, last // 4 :]
         for chain in self.chains:
             chain.step = _CAUTION * float(np.exp(np.log(steps).mean()))
@@ -372,7 +308,7 @@ def _thinning(target: Target, vectors: np.ndarray) -> int:
     affordable = min(_MOST_THINNING, int(_CHEAP_SECONDS / target.problem.seconds))
     if length < _LEAST_TO_JUDGE or affordable <= 1:
         return 1
-    least = np.nan_to_num(bulk_ess(vectors[..., np.isnan(target.dist.fixed)])).min()
+    least = np.nan_to_num(bulk_ess(vectors[..., np.isnan(target.prior.fixed)])).min()
     return int(np.clip(chains * length / max(least, 1), 1, affordable))
 
 
@@ -380,15 +316,15 @@ def _better_root(root: np.ndarray, positions: np.ndarray, gradients: np.ndarray)
     """Return the metric that makes the positions and the gradients equally spread.
 
     That is the geometric mean of the covariance of the first and the inverse covariance of the
-    second. It is exact for a normal law from few draws, and leaves unexplored directions alone.
+    second. It is exact for a Gaussian from few draws, and leaves unexplored directions alone.
     """
 
     def scatter(values: np.ndarray) -> np.ndarray:
         centred = (values - values.mean(axis=1, keepdims=True)).reshape(-1, len(root))
         return centred.T @ centred + _OLD_METRIC * np.eye(len(root))
 
-    spread, slope = scatter(positions @ np.linalg.inv(root).T), scatter(gradients @ root)
-    inverse_half, half = _power(slope, -0.5), _power(slope, 0.5)
+    spread, steep = scatter(positions @ np.linalg.inv(root).T), scatter(gradients @ root)
+    inverse_half, half = _power(steep, -0.5), _power(steep, 0.5)
     return root @ inverse_half @ _power(half @ spread @ half, 0.25)
 
 
@@ -396,3 +332,57 @@ def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
     """Raise a matrix that is no smaller than the identity, but for rounding, to a power."""
     values, vectors = np.linalg.eigh(matrix)
     return (vectors * np.maximum(values, 1) ** exponent) @ vectors.T
+
+
+def r_hat(draws: np.ndarray) -> np.ndarray:
+    """Return `(k,)` from `(chains, draws, k)`: the worse of the R-hats of centre and spread."""
+    halves = _halves(draws)
+    folded = np.abs(halves - np.median(halves, axis=(0, 1)))
+    with np.errstate(divide="ignore", invalid="ignore"):  # A stuck chain has no variance.
+        return np.maximum(gelman_rubin(_scores(halves)), gelman_rubin(_scores(folded)))
+
+
+def bulk_ess(draws: np.ndarray) -> np.ndarray:
+    """Return `(k,)` from `(chains, draws, k)`, at most `N log10(N)` for `N` draws in all."""
+    scores = _scores(_halves(draws))
+    total = scores.shape[0] * scores.shape[1]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return 1 / np.maximum(1 / effective_sample_size(scores), 1 / (total * np.log10(total)))
+
+
+def problems(
+    draws: np.ndarray, names: list[str], divergences: int, thin: int = 1, target_accept: float = 0.9
+) -> list[str]:
+    """Return a sentence for each sign that the draws cannot be trusted, and then the remedies."""
+    signs, settings = [], []
+    ratios, sizes, least = r_hat(draws), bulk_ess(draws), LEAST_ESS_PER_CHAIN * len(draws)
+    if not ratios.max() <= LARGEST_R_HAT:
+        worst = names[ratios.argmax()]
+        signs.append(f"R-hat is {ratios.max():.3f} for {worst}, above {LARGEST_R_HAT}.")
+    if not sizes.min() >= least:
+        worst = names[sizes.argmin()]
+        signs.append(f"The effective sample size is {sizes.min():.0f} for {worst}, below {least}.")
+    if signs:
+        # R-hat passes its limit by chance unless the effective sample is several times the least.
+        factor = np.clip(5 * least / max(np.nan_to_num(sizes).min(), 1), 2, 10)
+        advised = max(1000, round(int(factor * draws.shape[1]), -3))
+        settings += [f"draws={advised}", "a warmup of 1000 or more"]
+    if divergences:
+        signs.append(f"{divergences} of {draws[..., 0].size * thin} transitions diverged.")
+        settings += ["target_accept=0.99"] * (target_accept < 0.99)
+    if not signs:
+        return []
+    first = f"Sample again with {' and '.join(settings)}. If that fails, try" if settings else "Try"
+    remedy = "a model with fewer parameters, or the differences of any series that trends."
+    return [*signs, f"{first} {remedy}"]
+
+
+def _halves(draws: np.ndarray) -> np.ndarray:
+    half = draws.shape[1] // 2
+    return np.concatenate([draws[:, :half], draws[:, -half:]])
+
+
+def _scores(draws: np.ndarray) -> np.ndarray:
+    """Replace each draw by the normal quantile of its rank among all chains."""
+    ranks = rankdata(draws.reshape(-1, draws.shape[2]), axis=0)
+    return ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(draws.shape)

@@ -1,11 +1,9 @@
 """A stationary VARMA process and a prior on its parameters, as NumPyro distributions.
 
-A prior whose every draw is stationary and invertible, for NumPyro models.
-
-Each entry of an Ansley-Kohn free matrix is `scale sinh(z) / sqrt(m)`, with `z` logistic of scale
-1/2. For one series and `scale = 1` the partial autocorrelation is then `tanh(z)`, which is uniform
-on (-1, 1). A normal entry would all but rule out persistent series; sampling `z` in place of the
-entry spares NUTS its heavy tails.
+Every draw of the prior is stationary and invertible. Each entry of an Ansley-Kohn free matrix is
+`scale sinh(z) / sqrt(m)`, with `z` logistic of scale 1/2. For one series and `scale = 1` the
+partial autocorrelation is then `tanh(z)`, which is uniform on (-1, 1). A normal entry would all but
+rule out persistent series; sampling `z` in place of the entry spares NUTS its heavy tails.
 """
 
 import copy
@@ -39,7 +37,7 @@ from .._core.params import (
 )
 from .._model.blocks import COEFFICIENT_SCALE, CONCENTRATION, WIDE_SCALE
 
-_RANKS = (3, 3, 2, 1)
+_RANKS, _AXES = (3, 3, 2, 1), "(p,m,m),(q,m,m),(m,m),(m)"  # of one model's `Params`
 
 
 def as_array(value: Any) -> Array | np.ndarray:
@@ -62,10 +60,8 @@ def checked_batch(params: Params) -> Params:
     m = sigma.shape[-1] if sigma.ndim else 0
     phi, theta = (c.reshape(0, m, m) if c.shape == (0,) else c for c in (phi, theta))
     batch = Params._make((phi, theta, sigma, mu))
-    one = [
-        jax.ShapeDtypeStruct(x.shape[-r:], jnp.float32) for x, r in zip(batch, _RANKS, strict=True)
-    ]
-    jax.eval_shape(checked_params, tuple(one))
+    shapes = (x.shape[-rank:] for x, rank in zip(batch, _RANKS, strict=True))
+    jax.eval_shape(checked_params, tuple(jax.ShapeDtypeStruct(s, jnp.float32) for s in shapes))
     axes = len(batch_shape(batch))
     return Params._make(
         x.reshape((1,) * (axes + rank - x.ndim) + x.shape)
@@ -92,7 +88,7 @@ def over_batch(function: Callable[..., Array], axes: str, params: Params, *other
     def flat(*arrays: Array) -> Array:
         return function(Params(*arrays[:4]), *arrays[4:])
 
-    mapped = jnp.vectorize(flat, signature="(p,m,m),(q,m,m),(m,m),(m)" + axes)
+    mapped = jnp.vectorize(flat, signature=_AXES + axes)
     return mapped(*map(as_floats, Params._fields, params), *others)
 
 
@@ -172,7 +168,7 @@ class VARMA(Distribution):
         return _log_prob(self.params, y, method)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        """Draw `(*sample_shape, *batch_shape, n, m)` from the stationary law."""
+        """Draw `(*sample_shape, *batch_shape, n, m)` from the stationary distribution."""
         shape = (*sample_shape, *batch_shape(self.params))
         return _sample(key, self.params, shape, self.event_shape[0])
 
@@ -260,7 +256,7 @@ def prior(
 ) -> Params:
     """Inside a NumPyro model, sample stationary, invertible `Params` and return them.
 
-    The defaults suit series with mean near 0 and spread near 1. The trace records `phi`, `theta`,
+    The defaults suit series with mean near 0 and spread near 1. The trace holds `phi`, `theta`,
     `sigma` and `mu`. Inside a plate they have its batch axes.
 
     Args:
@@ -268,7 +264,7 @@ def prior(
         phi_scale, theta_scale: The spread of the free matrices; they broadcast to `(p, m, m)` and
             `(q, m, m)`. For one series, 1 makes each partial autocorrelation uniform on (-1, 1).
         sigma_scale: The scale of the half-normal standard deviation of each shock, `(m,)`.
-        concentration: Of the LKJ law of the shocks' correlation matrix; 1 is uniform.
+        concentration: Of the LKJ prior of the shocks' correlation matrix; 1 is uniform.
         mu_loc, mu_scale: The mean and standard deviation of the normal `mu`, `(m,)`.
 
     Example:
@@ -309,13 +305,11 @@ def checked_setting(name: str, given: Any, shape: tuple[int, ...]) -> Any:
     return value.astype(float)
 
 
-def _site(name: str, base: dist.Distribution, shape: tuple[int, ...]) -> Array:
+def _site(name: str, base: Distribution, shape: tuple[int, ...]) -> Array:
     return jnp.asarray(numpyro.sample(name, base.expand(shape).to_event(len(shape))))
 
 
-def _scaled(
-    name: str, base: dist.Distribution, scale: Any, shape: tuple[int, ...], loc: Any = 0.0
-) -> Array:
+def _scaled(name: str, base: Distribution, scale: Any, shape: tuple, loc: Any = 0.0) -> Array:
     """Sample in standard units, so that NUTS sees numbers near 1 whatever those of the data."""
     raw = _site(name, base, shape)
     return jnp.broadcast_to(loc, raw.shape) + jnp.broadcast_to(scale, raw.shape) * raw
@@ -330,8 +324,6 @@ def _free_matrices(name: str, scale: Any, order: int, m: int) -> Array:
 
 @jax.jit
 def _from_free(free_phi: Array, free_theta: Array, root: Array, mu: Array) -> Params:
-    signature = "(p,m,m),(q,m,m),(m,m),(m)"
-    mapped = jnp.vectorize(
-        lambda *one: tuple(params_from_free(*one)), signature=f"{signature}->{signature}"
-    )
+    signature = f"{_AXES}->{_AXES}"
+    mapped = jnp.vectorize(lambda *one: tuple(params_from_free(*one)), signature=signature)
     return Params(*mapped(free_phi, free_theta, root, mu))

@@ -1,8 +1,7 @@
 """The draws of a sampler, and their forms for NumPyro and ArviZ.
 
-The draws as NumPyro's `MCMC`, whose own NUTS can continue the chains.
-
-NumPyro cannot take in a finished run, so a subclass overrides the public methods that report one.
+As NumPyro's `MCMC`, the chains can be continued by its own NUTS. NumPyro cannot take in a finished
+run, so a subclass overrides the public methods that report one.
 """
 
 from collections.abc import Mapping
@@ -26,11 +25,10 @@ from .._data.labels import Labels
 from .._data.series import Series
 from .._families.results import Results
 from .._model.model import Model
-from .._optimize.layouts import Data
 from .._optimize.status import Estimates, Status
 from . import chains as convergence
 from .chains import ChainOptions
-from .density import Path, PriorTable, Target, potential
+from .density import Path, Target, potential
 
 _JACOBIAN_NUMBERS = 2**22
 Arrays = dict[str, np.ndarray]
@@ -53,7 +51,7 @@ class Draws:
 
     @property
     def reduced(self) -> np.ndarray:
-        """The plain vectors that `x` stands for."""
+        """The reduced forms that `x` stands for."""
         return self.x
 
     @property
@@ -120,11 +118,11 @@ def in_units(target: Target, searched: np.ndarray) -> np.ndarray:
 
 def scales_at(target: Target, positions: np.ndarray) -> np.ndarray:
     """Return the scales of the shrinkage prior's groups, from positions."""
-    logs, shrinkage = positions[:, len(target.dist.fixed) :], target.problem.model.shrinkage
+    logs, shrinkage = positions[:, len(target.prior.fixed) :], target.problem.model.shrinkage
     return np.exp(logs) * shrinkage.scales if shrinkage and logs.size else logs
 
 
-def sites_at(draws: NutsDraws, positions: np.ndarray, images: np.ndarray) -> dict[str, np.ndarray]:
+def sites_at(draws: NutsDraws, positions: np.ndarray, images: np.ndarray) -> Arrays:
     """Return the sites of positions and their search vectors, which lead with chain and draw."""
     model, target, lead = draws.model, draws.target, positions.shape[:2]
     positions, images = (a.reshape(-1, a.shape[2]) for a in (positions, images))
@@ -136,17 +134,17 @@ def sites_at(draws: NutsDraws, positions: np.ndarray, images: np.ndarray) -> dic
     return {key: value.reshape(*lead, *value.shape[1:]) for key, value in sites.items()}
 
 
-def _raw_sites(target: Target, positions: np.ndarray, images: np.ndarray) -> dict[str, np.ndarray]:
+def _raw_sites(target: Target, positions: np.ndarray, images: np.ndarray) -> Arrays:
     """Return what `bayes.prior` samples, so that `Predictive` can replay a model that calls it."""
-    form, dist = target.chart.plan.form, target.dist
+    form, prior = target.chart.plan.form, target.prior
     root = np.linalg.cholesky(form.block(images, "sigma"))
     deviations = np.linalg.norm(root, axis=2)
     sites = {f"{key}_raw": form.block(positions, key) for key in target.chart.mapped}
-    sites["sd_raw"] = deviations * np.sqrt(2 * np.diagonal(form.block(dist.rate, "sigma")))
+    sites["sd_raw"] = deviations * np.sqrt(2 * np.diagonal(form.block(prior.rate, "sigma")))
     if form.structure.m > 1:
         sites["corr_root"] = root / deviations[..., None]
     if "mu" in form.keys:
-        sites["mu_raw"] = form.block((images - dist.loc) * np.sqrt(dist.precision), "mu")
+        sites["mu_raw"] = form.block((images - prior.loc) * np.sqrt(prior.precision), "mu")
     return sites
 
 
@@ -163,7 +161,7 @@ def axes_of(model: Model) -> tuple[dict[str, list], dict[str, list[str]]]:
     return coords, dims
 
 
-class _Draws(NamedTuple):
+class _Run(NamedTuple):
     """The results of a run. The arrays of the two dicts lead with the chain, and then the draw."""
 
     samples: Arrays
@@ -192,7 +190,7 @@ class _Resumable(MCMC):
     _args: tuple = ()
     _kwargs: Mapping[str, Any] = MappingProxyType({})
 
-    def __init__(self, sampler: NUTS, draws: NutsDraws, finished: _Draws, **settings: Any) -> None:
+    def __init__(self, sampler: NUTS, draws: NutsDraws, finished: _Run, **settings: Any) -> None:
         super().__init__(sampler, chain_method="sequential", progress_bar=False, **settings)
         self._draws, self._latest = draws, finished
 
@@ -203,10 +201,10 @@ class _Resumable(MCMC):
         (moved, extra_fields, last_state), target = jax.device_get(found), self._draws.target
         positions = np.tile(self._draws.path.points.position[0, 0], (*moved.shape[:2], 1))
         positions[..., target.moving] = moved
-        images = np.empty((*positions.shape[:2], len(target.dist.fixed)))
+        images = np.empty((*positions.shape[:2], len(target.prior.fixed)))
         for place in np.ndindex(positions.shape[:2]):
             images[place] = target.at(positions[place]).image
-        self._latest = _Draws(sites_at(self._draws, positions, images), extra_fields, last_state)
+        self._latest = _Run(sites_at(self._draws, positions, images), extra_fields, last_state)
 
     @property
     def last_state(self) -> HMCState:
@@ -246,16 +244,16 @@ def as_mcmc(draws: NutsDraws) -> MCMC:
     }
     samples = sites_at(draws, path.points.position, path.points.image)
     with jax.enable_x64(True):
-        finished = _Draws(samples, extra_fields, _last_state(draws))
+        finished = _Run(samples, extra_fields, _last_state(draws))
     sizes = {"num_warmup": draws.options.warmup, "num_samples": length, "num_chains": chains}
     return _Resumable(sampler, draws, finished, **sizes)
 
 
 def _potential(target: Target, whole: np.ndarray, moving: Array) -> Array:
     """Return the potential where `moving` replaces the sampled entries of the position `whole`."""
-    dist, data = PriorTable(*map(jnp.asarray, target.dist)), Data(*map(jnp.asarray, target.data))
+    prior, data = jax.tree.map(jnp.asarray, (target.prior, target.data))
     position = jnp.asarray(whole).at[np.flatnonzero(target.moving)].set(moving)
-    return jax.jit(potential, static_argnums=0)(target.chart, dist, data, position)[0]
+    return jax.jit(potential, static_argnums=0)(target.chart, prior, data, position)[0]
 
 
 def _last_state(draws: NutsDraws) -> HMCState:

@@ -1,8 +1,7 @@
-"""What `sample` returns.
+"""`Posterior`, which `sample` returns, with its summary and its forecasts.
 
-The posterior predictive distribution: an equal mixture of each draw's forecast.
-
-In a scenario with `averages` or `driven_by`, each draw meets the conditions by itself.
+The posterior predictive distribution is an equal mixture of each draw's forecast. In a scenario
+with `averages` or `driven_by`, each draw meets the conditions by itself.
 """
 
 import textwrap
@@ -27,16 +26,8 @@ from .._distributions.closed_forms import Mixture
 from .._families.delta import frozen
 from .._families.varma.family import ahead_of
 from .._families.varma.paths import Paths
-from .._forecast.conditional import (
-    ABSURD,
-    Averages,
-    Conditioned,
-    Conditions,
-    Drivers,
-    Scenario,
-    read_scenario,
-    warn_if_absurd,
-)
+from .._forecast import conditional
+from .._forecast.conditional import ABSURD, Averages, Conditioned, Conditions, Drivers, Scenario
 from .._forecast.forecasting import ForecastRequest, later_rows
 from .._forecast.result import Forecast, Origin, labelled
 from .._kalman.filter import filter_to_end, latest
@@ -93,7 +84,8 @@ def forecast(draws: Draws, request: ForecastRequest) -> Forecast:
         check_sample_size(later.y.shape)  # before every draw is filtered
     x, scenario, impact = draws.reduced, None, None
     if request.steering:
-        scenario = read_scenario(draws.results, request.steering, later.y[0], later.exog[0], index)
+        y, exog = later.y[0], later.exog[0]
+        scenario = conditional.read_scenario(draws.results, request.steering, y, exog, index)
         later = later._replace(y=later.y * np.nan)
         if scenario.drivers is not None:
             x, impact = scenario.scheme.sample(draws.results, x)[:2]
@@ -104,7 +96,7 @@ def forecast(draws: Draws, request: ForecastRequest) -> Forecast:
 
 @dataclass(frozen=True, eq=False)
 class _EachDraw:
-    """The forecasts at the plain vectors `x`, made a few at a time."""
+    """The forecasts at the reduced forms `x`, made a few at a time."""
 
     s: Structure
     x: np.ndarray
@@ -190,7 +182,7 @@ def _plausible(largest: np.ndarray, count: int) -> np.ndarray:
     """Return which draws to keep, from each one's `largest` shock. Those whose shocks barely move
     what the scenario sets would swamp the mean, and are dropped if they are few.
     """
-    warn_if_absurd(typical := float(np.median(largest)))
+    conditional.warn_if_absurd(typical := float(np.median(largest)))
     is_kept = largest <= (ABSURD if typical <= ABSURD else np.inf)
     if left_out := count - is_kept.sum():
         caution(
@@ -293,16 +285,14 @@ class Posterior:
         """Forecast the levels of `y`, allowing for the uncertainty of the parameters.
 
         The arguments and fields are those of `Fit.forecast`. `lower` and `upper` are quantiles of
-        the predictive law, which is not normal. A scenario conditions each draw's forecast, and
-        does not revise the parameters.
+        the predictive distribution, which is not normal. A scenario conditions each draw's
+        forecast, and does not revise the parameters.
 
         Example:
             `posterior.forecast(8, level=0.9).table()`
         """
-        steering = Conditions(averages, driven_by, identify)
-        request = ForecastRequest(
-            steps, exog, level, given, aggregated=aggregated, steering=steering
-        )
+        asked = Conditions(averages, driven_by, identify)
+        request = ForecastRequest(steps, exog, level, given, aggregated=aggregated, steering=asked)
         return forecast(self._draws, request)
 
     def impulse_response(
@@ -365,10 +355,8 @@ class Posterior:
         """
         from .._reports.plots.forecasts import Fan, plot_forecast
 
-        steering = Conditions(averages, driven_by, identify)
-        request = ForecastRequest(
-            steps, exog, given=given, aggregated=aggregated, steering=steering
-        )
+        asked = Conditions(averages, driven_by, identify)
+        request = ForecastRequest(steps, exog, given=given, aggregated=aggregated, steering=asked)
         answer, fan = partial(forecast, self._draws), Fan(level, change, percent)
         return plot_forecast(self._draws.results, request, fan, answer, "credible intervals")
 
@@ -392,10 +380,8 @@ class Posterior:
         bands = self.impulse_response(
             steps, orthogonal, cumulative=cumulative, levels=levels, level=level, identify=identify
         )
-        results = self._draws.results
-        return draw_responses(
-            results, bands, _note(bands, level), orthogonal, cumulative, levels, identify
-        )
+        results, note = self._draws.results, _note(bands, level)
+        return draw_responses(results, bands, note, orthogonal, cumulative, levels, identify)
 
     def plot_variance_decomposition(
         self,

@@ -20,7 +20,7 @@ Prior = Mapping[str, Any] | LogDensity
 Chosen = dict[str, np.ndarray]
 
 
-def chart_and_law(model: Model, problem: Problem, prior: Prior | None) -> tuple[Chart, PriorTable]:
+def compiled_prior(model: Model, problem: Problem, prior: Prior | None) -> tuple[Chart, PriorTable]:
     """Return the prior of `model`, in the coordinates of `problem`, which may be shrunk more."""
     form, chosen = model.form, _checked_prior(model, prior)
     mapped = tuple(
@@ -31,36 +31,37 @@ def chart_and_law(model: Model, problem: Problem, prior: Prior | None) -> tuple[
     own = own_prior(form, prior or {}) if isinstance(form, CustomForm) else None
     chart = Chart(problem.plan._replace(walled=False, shrunk=False), mapped, is_partial, own)
 
-    dist = _blank(model, problem)
+    table = _blank(model, problem)
     for key, block in _described(model).items():
         scale = chosen.get(f"{key}_scale", block.scale)
         match block.prior:
+            case "coefficient" if key in mapped:
+                table.taper[form.slices[key]] = 1
+                form.block(table.stretch, key)[:] = scale / form.structure.m**0.5
             case "coefficient":
-                _put_coefficients(dist, chart, key, scale)
+                form.block(table.precision, key)[:] = scale**-2.0
             case "located":
-                _put_located(dist, problem, key, chosen)
+                _put_located(table, problem, key, chosen)
             case "covariance":
-                _put_sigma(dist, chart, problem, chosen)
+                _put_sigma(table, chart, problem, chosen)
             case "gamma":  # of shape 2, on `df - 2`
                 place = form.slices[key]
-                dist.power[place], dist.speed[place] = 2, 1
-                dist.rate[place] = np.exp(StudentPart.first) / scale
+                table.power[place], table.speed[place] = 2, 1
+                table.rate[place] = np.exp(StudentPart.first) / scale
             case "held" | "own" | "uniform":  # no parameter; `own_prior`; `Part.log_prior`
                 pass
             case _:
                 raise ValueError(f"bayes.sample has no prior for {key}")
     if model.shrinkage:
-        _put_shrinkage(dist, problem)
-    dist.precision[~model.free] = 0
-    return chart, dist
+        _put_shrinkage(table, problem)
+    table.precision[~model.free] = 0
+    return chart, table
 
 
 def _described(model: Model) -> Declared:
     """Return the blocks whose prior is not that of `shrink`."""
-    form = model.form
-    return {
-        key: form.declared[key] for key in form.keys if not form.block(model.is_shrunk, key).any()
-    }
+    form, is_shrunk = model.form, model.is_shrunk
+    return {key: form.declared[key] for key in form.keys if not form.block(is_shrunk, key).any()}
 
 
 def _setting_shapes(model: Model) -> dict[str, tuple[int, ...]]:
@@ -113,16 +114,7 @@ def _blank(model: Model, problem: Problem) -> PriorTable:
     )
 
 
-def _put_coefficients(dist: PriorTable, chart: Chart, key: str, scale: np.ndarray | float) -> None:
-    form = chart.plan.form
-    if key in chart.mapped:
-        dist.taper[form.slices[key]] = 1
-        form.block(dist.stretch, key)[:] = scale / form.structure.m**0.5
-    else:
-        form.block(dist.precision, key)[:] = scale**-2.0
-
-
-def _put_located(dist: PriorTable, problem: Problem, key: str, chosen: Chosen) -> None:
+def _put_located(table: PriorTable, problem: Problem, key: str, chosen: Chosen) -> None:
     """Give `mu`, `beta` or `level` its normal prior.
 
     An intercept's default is for its value at the data's averages, so no origin matters to it.
@@ -136,13 +128,13 @@ def _put_located(dist: PriorTable, problem: Problem, key: str, chosen: Chosen) -
             raise ValueError(f"in this model, prior needs both {' and '.join(names)}, or neither")
         shift = np.zeros_like(shift)
     loc, scale = chosen.get(names[0], loc).ravel(), chosen.get(names[1], scale).ravel()
-    if dist.shift.size:
+    if table.shift.size:
         if key == "mu":  # The search has already moved it to the regressors' `centre`.
             shift = shift - _on_own_slopes(problem, coordinates.centre)
-        dist.shift[place] = shift * unit / unit[place, None]
+        table.shift[place] = shift * unit / unit[place, None]
         loc = loc - shift @ offset
-    dist.loc[place] = (loc - offset[place]) / unit[place]
-    dist.precision[place] = (unit[place] / scale) ** 2
+    table.loc[place] = (loc - offset[place]) / unit[place]
+    table.precision[place] = (unit[place] / scale) ** 2
 
 
 # A default: the mean and standard deviation of `block + shift @ vector`, in the user's units.
@@ -218,12 +210,11 @@ def _on_own_slopes(problem: Problem, regressors: np.ndarray) -> np.ndarray:
 def _is_about_its_mean(model: Model) -> bool:
     """Whether the process describes `y` itself, less a free mean."""
     s = model.structure
-    return (
-        s.mean and not (s.lost or s.regressors or s.aggregation) and bool(model.varies("mu").all())
-    )
+    is_plain = s.mean and not (s.lost or s.regressors or s.aggregation)
+    return is_plain and bool(model.varies("mu").all())
 
 
-def _put_sigma(dist: PriorTable, chart: Chart, problem: Problem, chosen: Chosen) -> None:
+def _put_sigma(table: PriorTable, chart: Chart, problem: Problem, chosen: Chosen) -> None:
     """Half-normal deviations, and LKJ correlations, whose partial ones are independent betas."""
     form, m = chart.plan.form, problem.structure.m
     unit = np.sqrt(np.diagonal(form.block(problem.coordinates.unit[0], "sigma")))
@@ -233,21 +224,21 @@ def _put_sigma(dist: PriorTable, chart: Chart, problem: Problem, chosen: Chosen)
     if chart.partial_correlations:
         taper += (m - 2 - np.arange(m)) / 2
     place, own = form.slices["sigma"], form.stored(np.eye(m))
-    dist.power[place], dist.speed[place] = own, 2 * own
-    dist.rate[place] = form.stored(np.diag(1 / (2 * scale**2)))
-    dist.taper[place] = form.stored(taper) * (1 - own)
+    table.power[place], table.speed[place] = own, 2 * own
+    table.rate[place] = form.stored(np.diag(1 / (2 * scale**2)))
+    table.taper[place] = form.stored(taper) * (1 - own)
 
 
-def _put_shrinkage(dist: PriorTable, problem: Problem) -> None:
-    """A learned variance is scaled inverse chi-square: the law whose mode `fit` finds."""
+def _put_shrinkage(table: PriorTable, problem: Problem) -> None:
+    """A learned variance is scaled inverse chi-square: the prior whose mode `fit` finds."""
     model, shrinkage = problem.model, problem.model.shrinkage
     assert shrinkage
     if shrinkage.repulsion:
         raise ValueError("shrink['repulsion'] does not go with bayes.sample: leave it out")
     shape, size = shrinkage.shape(model.form, problem.sample), model.form.size
     has_prior = np.isfinite(shape.spread[0])
-    dist.loc[has_prior] = shape.mean[0, has_prior]
-    dist.precision[has_prior] = shape.precision(np.array([shrinkage.scales]))[0, has_prior]
-    dist.groups[:] = (shape.group[:, None] == np.arange(len(GROUPS))) * np.array(shrinkage.learned)
-    dist.power[size:], dist.rate[size:] = -shrinkage.confidence, shrinkage.confidence / 2
-    dist.speed[size:] = -2
+    table.loc[has_prior] = shape.mean[0, has_prior]
+    table.precision[has_prior] = shape.precision(np.array([shrinkage.scales]))[0, has_prior]
+    table.groups[:] = (shape.group[:, None] == np.arange(len(GROUPS))) & shrinkage.learned
+    table.power[size:], table.rate[size:] = -shrinkage.confidence, shrinkage.confidence / 2
+    table.speed[size:] = -2

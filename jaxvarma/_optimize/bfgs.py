@@ -5,20 +5,17 @@ has risen by enough, the inverse Hessian is replaced by the inverse information 
 The loop turns once for each evaluation, so the likelihood is compiled in one place only. A fixed
 entry has a zero row and column in the inverse Hessian, and so never moves.
 
-Take many starting points, each to its own local maximum inside the admissible region.
-
 Where `Model.mirrorable` holds, the unit circle is a ridge of the likelihood, so a maximum on it is
 an ordinary maximum and the search may cross; roots that end outside are reflected back. Otherwise
 a barrier, weakened in stages, lets the search slide along the edge.
 """
 
 import enum
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, Generic, NamedTuple
+from functools import cached_property, lru_cache
+from typing import Any, Generic, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -41,7 +38,7 @@ _ROUNDING = 1e-12  # of the objective, relative to its size
 _SHORTEST_STEP = 1e-10
 # The information is computed again after a large gain, or after a small one and many iterations.
 _LARGE_GAIN, _SMALL_GAIN, _PERIOD = 1.0, 1e-2, 25
-_WINDOWS_TO_CATCH_UP = 10  # with a rival, at the pace of the last one
+_WINDOWS_TO_CATCH_UP = 10  # with a rival, at the rate of the last one
 _REACH_GROWTH = 0.25  # of the first reach, with each iteration
 WEAKEST_BARRIER = 1e-6
 _BARRIERS = (3e-2, 1e-3, 3e-5, WEAKEST_BARRIER)
@@ -68,7 +65,7 @@ class OptimizerState(NamedTuple, Generic[Numbers]):
     """The scalars of a search. A fresh one has the first three infinite, and the others zero."""
 
     value: Numbers  # with the barrier
-    neg_loglike: Numbers  # minus the log-likelihood
+    neg_loglike: Numbers  # without it
     scored_value: Numbers  # the value where the information was last computed
     step: Numbers
     stop: Numbers
@@ -82,9 +79,9 @@ class Goal(NamedTuple):
     """When a search may stop, and how boldly it may step."""
 
     tolerance: Setting = 0.0  # on g'Hg, the squared distance from the maximum in standard errors
-    window: Setting = math.inf  # the evaluations over which its pace is judged
+    window: Setting = math.inf  # the evaluations over which its progress is judged
     least_gain: Setting = 0.0  # in a window
-    rival: Setting = math.inf  # a deviance that it must be on course to beat
+    rival: Setting = math.inf  # a negative log-likelihood that it must be on course to beat
     reach: Setting = math.inf  # the most that a lag coefficient may move in the first step
 
 
@@ -111,19 +108,15 @@ class _InPython:
 
 
 def search_kernel(
-    plan: Plan, x: Array, gradient: Array, inverse: Array, tally: Array, *arrays: Array
+    plan: Plan, x: Array, gradient: Array, inverse: Array, scalars: Array, *arrays: Array
 ) -> tuple[Array, Array, Array, Array]:
     """Advance one search until it stops or must pause; return its four arrays of state.
 
     `arrays` are which entries are free, the `Goal`, the `RunLimits`, and the fields of `Data`.
     With NumPy arrays it runs uncompiled.
     """
-    free, goal, asked, member = (
-        arrays[0],
-        Goal(*arrays[1]),
-        RunLimits(*arrays[2]),
-        Data(*arrays[3:]),
-    )
+    free, goal, asked = arrays[0], Goal(*arrays[1]), RunLimits(*arrays[2])
+    member = Data(*arrays[3:])
     State = tuple[Array, Array, Array, OptimizerState]
     xp = x.__array_namespace__()
     control: Any = _InPython if xp is np else lax
@@ -165,11 +158,11 @@ def search_kernel(
         value = xp.where(accept, value, t.value)
         neg_loglike = xp.where(accept, neg_loglike, t.neg_loglike)
         window_ends = t.window_age >= goal.window
-        pace = xp.maximum(goal.least_gain, (neg_loglike - goal.rival) / _WINDOWS_TO_CATCH_UP)
-        stop = xp.where(window_ends & (t.window_value - value < pace), Stop.SLOW.value, 0)
+        needed = xp.maximum(goal.least_gain, (neg_loglike - goal.rival) / _WINDOWS_TO_CATCH_UP)
+        stop = xp.where(window_ends & (t.window_value - value < needed), Stop.SLOW.value, 0)
         stop = xp.where(step > _SHORTEST_STEP, stop, Stop.STUCK.value)
         stop = xp.where(gradient @ direction < goal.tolerance, Stop.CONVERGED.value, stop)
-        tally = OptimizerState(
+        t = OptimizerState(
             value=value,
             neg_loglike=neg_loglike,
             scored_value=xp.where(is_stale, value, t.scored_value),
@@ -180,11 +173,10 @@ def search_kernel(
             window_value=xp.where(window_ends | is_first, value, t.window_value),
             window_age=xp.where(window_ends, 0, t.window_age + 1),
         )
-        return x, gradient, inverse, tally
+        return x, gradient, inverse, t
 
-    x, gradient, inverse, t = control.while_loop(
-        goes_on, evaluate, (x, gradient, inverse, OptimizerState(*tally))
-    )
+    first = x, gradient, inverse, OptimizerState(*scalars)
+    x, gradient, inverse, t = control.while_loop(goes_on, evaluate, first)
     return x, gradient, inverse, xp.stack(t)
 
 
@@ -203,10 +195,6 @@ def _update(inverse: Array, move: Array, change: Array, expected: Array) -> Arra
     return inverse + xp.outer(half, move) + xp.outer(move, half)
 
 
-# Called with a search's tally and gradient.
-Watcher = Callable[[OptimizerState, np.ndarray], None]
-
-
 @dataclass
 class LocalSearches:
     """The state of many searches, one to a row."""
@@ -215,14 +203,12 @@ class LocalSearches:
     x: np.ndarray
     gradient: np.ndarray
     inverse: np.ndarray
-    table: np.ndarray  # the columns of a Tally
+    table: np.ndarray  # the columns of an OptimizerState
     free: np.ndarray  # which entries may move
     goals: np.ndarray  # the columns of a Goal
 
     @classmethod
-    def at(
-        cls, members: np.ndarray, x: np.ndarray, free: np.ndarray, goal: Goal
-    ) -> "LocalSearches":
+    def at(cls, members: np.ndarray, x: np.ndarray, free: np.ndarray, goal: Goal) -> Self:
         """Return searches that have evaluated nothing yet."""
         count, size = x.shape
         table = np.zeros((count, len(OptimizerState._fields)))
@@ -231,7 +217,7 @@ class LocalSearches:
         return cls(members, *state, np.full(x.shape, free), _columns(goal, count))
 
     @property
-    def tally(self) -> OptimizerState[np.ndarray]:
+    def state(self) -> OptimizerState[np.ndarray]:
         """Writable views of the columns."""
         return OptimizerState(*self.table.T)
 
@@ -246,12 +232,12 @@ class LocalSearches:
 
     def running(self, jobs: np.ndarray, limit: np.ndarray) -> np.ndarray:
         """Return those of `jobs` that have neither stopped nor made `limit` evaluations."""
-        t = self.tally
+        t = self.state
         return jobs[((t.stop == Stop.RUNNING) & (t.evaluations < limit))[jobs]]
 
     def restart(self, jobs: np.ndarray) -> None:
         """Make these searches evaluate afresh where they stand, keeping their counts."""
-        t = self.tally
+        t = self.state
         t.value[jobs], t.step[jobs], t.stop[jobs], t.window_age[jobs] = np.inf, 0, Stop.RUNNING, 0
 
 
@@ -260,7 +246,7 @@ class LocalOptimizer:
     """The built-in local search on one `Problem`."""
 
     problem: Problem
-    watcher: Watcher | None = None
+    watcher: Callable[[OptimizerState, np.ndarray], None] | None = None  # also given the gradient
     interval: float = np.inf  # iterations between calls of the watcher
 
     @cached_property
@@ -271,8 +257,8 @@ class LocalOptimizer:
     def key(self) -> CompilationKey:
         """What this search compiles."""
         size = self.problem.compiled_size
-        tally, goal, orders = ((len(kind._fields),) for kind in (OptimizerState, Goal, RunLimits))
-        return self._runner.key(((size,), (size,), (size, size), tally, (size,), goal, orders))
+        state, goal, limits = ((len(kind._fields),) for kind in (OptimizerState, Goal, RunLimits))
+        return self._runner.key(((size,), (size,), (size, size), state, (size,), goal, limits))
 
     def __call__(
         self,
@@ -288,12 +274,12 @@ class LocalOptimizer:
         """
         problem, everyone = self.problem, np.arange(len(budget))
         if inverse is not None:
-            searches.inverse[:], searches.tally.scored_value[:] = inverse, -np.inf
+            searches.inverse[:], searches.state.scored_value[:] = inverse, -np.inf
         barriers = _BARRIERS[-1 if polish else 0 :] if problem.plan.walled else (0.0,)
         for barrier in barriers:
             searches.restart(everyone)
             self._settle(searches, barrier, budget, polish)
-        searches.tally.stop[searches.tally.stop == Stop.SLOW] = Stop.STUCK
+        searches.state.stop[searches.state.stop == Stop.SLOW] = Stop.STUCK
 
     def _settle(
         self, searches: LocalSearches, barrier: float, budget: np.ndarray, polish: bool
@@ -302,7 +288,7 @@ class LocalOptimizer:
 
         One that ends behind its rival is left as it is, even past the circle.
         """
-        problem, t = self.problem, searches.tally
+        problem, t = self.problem, searches.state
         jobs, before = np.arange(len(budget)), np.full(len(budget), np.inf)
         for restarts_left in reversed(range(_MOST_RESTARTS)):
             self.advance(searches, jobs, barrier, budget)
@@ -322,7 +308,7 @@ class LocalOptimizer:
         self, c: LocalSearches, jobs: np.ndarray, barrier: float, budget: np.ndarray
     ) -> None:
         """Run the kernel in short bursts until these searches stop or spend their budgets."""
-        t = c.tally
+        t = c.state
         while len(jobs := c.running(jobs, budget)):
             before = t.evaluations.sum()
             limit = np.minimum(t.evaluations + self._burst(len(jobs)), budget)
@@ -336,7 +322,7 @@ class LocalOptimizer:
         self, c: LocalSearches, jobs: np.ndarray, barrier: float, limit: np.ndarray
     ) -> None:
         """Run one burst. A watcher's pauses lie within it, so they cannot change the search."""
-        t = c.tally
+        t = c.state
         while len(jobs := c.running(jobs, limit)):
             pause = np.full(len(jobs), np.inf)
             if self.watcher:
@@ -354,15 +340,88 @@ class LocalOptimizer:
             return _VECTORIZED_TURNS
         return max(1, int(_SECONDS_PER_SLAB / self.key.width / self.problem.seconds))
 
-    def _run(self, c: LocalSearches, jobs: np.ndarray, orders: np.ndarray) -> None:
+    def _run(self, c: LocalSearches, jobs: np.ndarray, limits: np.ndarray) -> None:
         spread, gathered = self.problem.spread, self.problem.gathered
         state = spread(c.x[jobs]), spread(c.gradient[jobs]), spread(c.inverse[jobs], 2)
         run = self._runner if self.problem.is_compiled else self.problem.runner(search_kernel)
         x, gradient, inverse, c.table[jobs] = run(
-            c.members[jobs], *state, c.table[jobs], spread(c.free[jobs]), c.goals[jobs], orders
+            c.members[jobs], *state, c.table[jobs], spread(c.free[jobs]), c.goals[jobs], limits
         )
         c.x[jobs], c.gradient[jobs] = gathered(x), gathered(gradient)
         c.inverse[jobs] = gathered(inverse, 2)
+
+
+@dataclass(frozen=True)
+class OptaxOptimizer(LocalOptimizer):
+    """The optimizer minimises minus the log-likelihood per row, from zero, in coordinates where
+    the Hessian is about the identity. A step that leaves the admissible region is halved.
+    """
+
+    optimizer: Any = None
+
+    def advance(
+        self, c: LocalSearches, jobs: np.ndarray, barrier: float, budget: np.ndarray
+    ) -> None:
+        if len(new := jobs[c.state.scored_value[jobs] == np.inf]):
+            scored = evaluate(self.problem, c.members[new], c.x[new], c.free[new])
+            c.inverse[new], c.state.scored_value[new] = scored.inverse, scored.state.value
+        with own_settings():
+            for j in jobs[c.state.stop[jobs] == Stop.RUNNING]:
+                self._advance_one(c, j, barrier, budget[j])
+
+    def _advance_one(self, c: LocalSearches, j: int, barrier: float, budget: float) -> None:
+        plan, t, free = self.problem.plan, c.state, self.problem.model.free
+        data = Data(*(jax.device_put(a[c.members[j]].astype(float)) for a in self.problem.data))
+        n, origin = float(data.length), c.x[j].copy()
+        sizes, directions = np.linalg.eigh(c.inverse[j])
+        basis = free[:, None] * directions * np.sqrt(n * np.maximum(sizes, 0))
+        z, step = np.zeros(len(origin)), np.zeros(len(origin))
+        state, idle, halvings = self.optimizer.init(jax.device_put(z)), 0, 0
+        while t.stop[j] == Stop.RUNNING and t.evaluations[j] < budget:
+            x = origin + basis @ (z + step)
+            found = value_and_gradient(plan, x, np.float64(barrier), data)
+            (value, neg_loglike), gradient = jax.device_get(found)
+            t.evaluations[j] += 1
+            if not np.isfinite(value + gradient.sum()):
+                step, halvings = step / 2, halvings + 1
+                if halvings > _MOST_HALVINGS:
+                    t.stop[j] = Stop.STUCK if t.value[j] < np.inf else Stop.INADMISSIBLE
+                continue
+            z, halvings, idle = z + step, 0, 0 if value < t.value[j] - 1e-7 else idle + 1
+            if value <= t.value[j] + 1e-10:
+                c.x[j], c.gradient[j] = x, gradient
+                t.value[j], t.neg_loglike[j] = value, neg_loglike
+                if gradient @ c.inverse[j] @ gradient < Goal(*c.goals[j]).tolerance:
+                    t.stop[j] = Stop.CONVERGED
+                    return
+            if idle > _WINDOW:
+                t.stop[j] = Stop.STUCK
+                return
+            frame = (origin, basis, barrier, data)
+            moved = _stepper(self.optimizer, plan)(frame, z, value / n, gradient @ basis / n, state)
+            step, state = np.asarray(moved[0]), moved[1]
+            t.evaluations[j] += int(moved[2])
+            t.iterations[j] += 1
+            if self.watcher and t.iterations[j] % self.interval == 0:
+                self.watcher(OptimizerState(*c.table[j]), c.gradient[j])
+
+
+@lru_cache(maxsize=4)
+def _stepper(optimizer: Any, plan: Plan) -> Any:
+    """Return a compiled update that also counts the evaluations of its line search."""
+    import optax
+
+    def step(frame: tuple, z: Array, value: Array, grad: Array, state: Any) -> tuple:
+        origin, basis, barrier, data = frame
+
+        def per_row(z: Array) -> Array:
+            return objective(plan, origin + basis @ z, barrier, data)[0] / data.length
+
+        update = optax.with_extra_args_support(optimizer).update
+        change, state = update(grad, state, z, value=value, grad=grad, value_fn=per_row)
+        return change, state, optax.tree_utils.tree_get(state, "num_linesearch_steps", 0)
+
+    return jax.jit(step)
 
 
 def search_gradient(
@@ -379,7 +438,7 @@ def search_gradient(
         step = max(1, HESSIAN_NUMBERS // x.shape[1] ** 2)
         for part in (slice(first, first + step) for first in range(0, len(x), step)):
             found = evaluate(problem, members[part], x[part], problem.model.free, scoring=False)
-            value[part], gradient[part] = found.tally.value, found.gradient
+            value[part], gradient[part] = found.state.value, found.gradient
     else:
         value, gradient = problem.runner(_numpy_kernel)(members, x)
         problem.count(len(x))
@@ -399,10 +458,9 @@ def evaluate(
     With `scoring` they hold the inverse information in the `free` entries.
     """
     searches, count = LocalSearches.at(members, x, free, Goal()), len(x)
-    searches.tally.scored_value[:] = np.inf if scoring else -np.inf
-    LocalOptimizer(problem)._run(
-        searches, np.arange(count), _columns(RunLimits(0, 1, np.inf), count)
-    )
+    searches.state.scored_value[:] = np.inf if scoring else -np.inf
+    once = _columns(RunLimits(0, 1, np.inf), count)
+    LocalOptimizer(problem)._run(searches, np.arange(count), once)
     problem.count(count)
     return searches
 
@@ -413,80 +471,3 @@ def _columns(values: tuple, count: int) -> np.ndarray:
     for column, value in zip(table.T, values, strict=True):
         column[:] = value
     return table
-
-
-@dataclass(frozen=True)
-class OptaxOptimizer(LocalOptimizer):
-    """The optimizer minimises minus the log-likelihood per row, from zero, in coordinates where
-    the Hessian is about the identity. A step that leaves the admissible region is halved.
-    """
-
-    optimizer: Any = None
-
-    def advance(
-        self, c: LocalSearches, jobs: np.ndarray, barrier: float, budget: np.ndarray
-    ) -> None:
-        if len(new := jobs[c.tally.scored_value[jobs] == np.inf]):
-            scored = evaluate(self.problem, c.members[new], c.x[new], c.free[new])
-            c.inverse[new], c.tally.scored_value[new] = scored.inverse, scored.tally.value
-        with own_settings():
-            for j in jobs[c.tally.stop[jobs] == Stop.RUNNING]:
-                self._advance_one(c, j, barrier, budget[j])
-
-    def _advance_one(self, c: LocalSearches, j: int, barrier: float, budget: float) -> None:
-        plan, t, free = self.problem.plan, c.tally, self.problem.model.free
-        data = Data(*(jax.device_put(a[c.members[j]].astype(float)) for a in self.problem.data))
-        n, origin = float(data.length), c.x[j].copy()
-        sizes, directions = np.linalg.eigh(c.inverse[j])
-        basis = free[:, None] * directions * np.sqrt(n * np.maximum(sizes, 0))
-        z, step = np.zeros(len(origin)), np.zeros(len(origin))
-        state, idle, halvings = self.optimizer.init(jax.device_put(z)), 0, 0
-        while t.stop[j] == Stop.RUNNING and t.evaluations[j] < budget:
-            x = origin + basis @ (z + step)
-            found = value_and_gradient(plan, x, np.float64(barrier), data)
-            (value, neg_loglike), gradient = jax.device_get(found)
-            t.evaluations[j] += 1
-            if not np.isfinite(value + gradient.sum()):
-                step, halvings = step / 2, halvings + 1
-                if halvings > _MOST_HALVINGS:
-                    t.stop[j] = Stop.STUCK if t.value[j] < np.inf else Stop.INADMISSIBLE
-                continue
-            z, halvings, idle = z + step, 0, 0 if value < t.value[j] - 1e-7 else idle + 1
-            if value <= t.value[j] + 1e-10:
-                c.x[j], c.gradient[j], t.value[j], t.neg_loglike[j] = (
-                    x,
-                    gradient,
-                    value,
-                    neg_loglike,
-                )
-                if gradient @ c.inverse[j] @ gradient < Goal(*c.goals[j]).tolerance:
-                    t.stop[j] = Stop.CONVERGED
-                    return
-            if idle > _WINDOW:
-                t.stop[j] = Stop.STUCK
-                return
-            frame = (origin, basis, barrier, data)
-            moved = _stepper(self.optimizer, plan)(frame, z, value / n, gradient @ basis / n, state)
-            step, state = np.asarray(moved[0]), moved[1]
-            t.evaluations[j] += int(moved[2])
-            t.iterations[j] += 1
-            if self.watcher and t.iterations[j] % self.interval == 0:
-                self.watcher(OptimizerState(*c.table[j]), c.gradient[j])
-
-
-@functools.lru_cache(maxsize=4)
-def _stepper(optimizer: Any, plan: Plan) -> Any:
-    """Return a compiled update that also counts the evaluations of its line search."""
-    import optax
-
-    def step(frame: tuple, z: Array, value: Array, slope: Array, state: Any) -> tuple:
-        origin, basis, barrier, data = frame
-
-        def per_row(z: Array) -> Array:
-            return objective(plan, origin + basis @ z, barrier, data)[0] / data.length
-
-        update = optax.with_extra_args_support(optimizer).update
-        change, state = update(slope, state, z, value=value, grad=slope, value_fn=per_row)
-        return change, state, optax.tree_utils.tree_get(state, "num_linesearch_steps", 0)
-
-    return jax.jit(step)

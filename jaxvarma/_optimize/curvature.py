@@ -20,11 +20,11 @@ from .._model.structure import AR_KEYS, MA_KEYS
 from .._runtime.compiler import CompilationKey, OptimizationLevel
 from .._runtime.jobs import Runner
 from .bfgs import evaluate, search_gradient
-from .layouts import Data, Plan, filter_inputs, reduced_vector, searched_dist
+from .layouts import LEVELS, Data, Plan, filter_inputs, reduced_vector, searched_dist
 from .multistart import MultistartResults
 from .objective import expected_curvature, unguarded_gradient
-from .problem import LEVELS, Kernel, Problem, prepare
-from .status import Status
+from .problem import Kernel, Problem, prepare
+from .status import Options, Status
 
 _STEP, _SHORT_STEP = 1e-4, 1e-5  # standard errors; the second is for sharp bends, as at an edge
 _TRUSTED = 1e-6  # the error of the differences, over the least curvature
@@ -34,6 +34,23 @@ WORST_CONDITION = 1e10
 _LOADING = 1e-4  # a parameter's share in a flat direction, for it to count as involved
 _AT_THE_WALL = 1e-7  # of the circle, where the search stops an AR root
 _SLOPING = 0.1  # a squared distance from a stationary point, in standard errors
+
+
+def hessian(problem: Problem, members: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Return the Hessian of minus the log-likelihood in the free entries of each `x`."""
+    free = problem.model.free
+    if len(members) == 0 or not free.any():
+        return np.zeros((len(members), free.sum(), free.sum()))
+    matrix = np.full((len(members), free.sum(), free.sum()), np.nan)
+    if _tries_differences(problem):
+        matrix[:] = [difference_hessian(problem, *pair) for pair in zip(members, x, strict=True)]
+    if (rest := np.isnan(matrix).any(axis=(1, 2))).any():
+        problem = replace(problem, allowance=None)
+        exact = _along_free(problem, hessian_kernel, members[rest], x[rest])
+        matrix[rest] = problem.gathered(exact)[:, :, free]
+    if not (problem.model.form.is_reduced or problem.plan.shrunk):
+        matrix = _flattened(matrix, problem.jacobian_of_form(x, members)[:, :, free])
+    return _without_idle(problem, x, (matrix + matrix.swapaxes(1, 2)) / 2)
 
 
 def difference_hessian(problem: Problem, member: int, x: np.ndarray) -> np.ndarray:
@@ -63,17 +80,6 @@ def difference_hessian(problem: Problem, member: int, x: np.ndarray) -> np.ndarr
     return unknown
 
 
-def correct_regression(problem: Problem, member: int, x: np.ndarray, matrix: np.ndarray) -> None:
-    """Give the information `matrix` the Hessian's block for `mu` and `beta`, where it is rough."""
-    places = np.flatnonzero(problem.model.form.mask("mu", "beta") & problem.model.free)
-    sizes = _STEP / np.sqrt(matrix.diagonal()[places])
-    points = np.vstack([x, x + sizes[:, None] * np.eye(len(x))[places]])
-    found = search_gradient(problem, member, points)[1][:, places]
-    block = (found[1:] - found[0]) / sizes[:, None]
-    if np.isfinite(block).all():
-        matrix[np.ix_(places, places)] = (block + block.T) / 2
-
-
 def _block(problem: Problem) -> int:
     """How many directions to differentiate along at once: they share the work on the point."""
     if problem.quick:
@@ -85,24 +91,6 @@ def _block(problem: Problem) -> int:
     size = problem.model.form.size
     passes = math.ceil(size / max(1, room // numbers))
     return math.ceil(size / passes)
-
-
-def curvature_key(problem: Problem, is_exact: bool, finely: bool) -> CompilationKey | None:
-    """Return what `hessian`, or else `expected_hessian`, is sure to compile."""
-    if is_exact:
-        return None if _tries_differences(problem) else hessian_key(problem)
-    runner = _information_runner(problem, finely)
-    return (
-        None
-        if runner.opt_level is OptimizationLevel.NONE
-        else runner.key(((problem.compiled_size,),))
-    )
-
-
-def hessian_key(problem: Problem) -> CompilationKey:
-    """Return the program of the exact Hessian."""
-    size = problem.compiled_size
-    return problem.runner(hessian_kernel, fused=False).key(((size,), (_block(problem), size)))
 
 
 def _tries_differences(problem: Problem) -> bool:
@@ -122,29 +110,12 @@ def _along_free(problem: Problem, kernel: Kernel, members: np.ndarray, x: np.nda
     return result.reshape(len(members), len(units) * block, result.shape[-1])[:, :count]
 
 
-def _slopes(function: Callable[[Array], Array], x: Array, directions: Array) -> tuple[Array]:
+def _directional(function: Callable[[Array], Array], x: Array, directions: Array) -> tuple[Array]:
     def along(direction: Array) -> Array:
         return jax.jvp(function, (x,), (direction,))[1]
 
     # Batching is a third of the time that tracing takes.
     return (along(directions[0])[None] if len(directions) == 1 else jax.vmap(along)(directions),)
-
-
-def hessian(problem: Problem, members: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Return the Hessian of minus the log-likelihood in the free entries of each `x`."""
-    free = problem.model.free
-    if len(members) == 0 or not free.any():
-        return np.zeros((len(members), free.sum(), free.sum()))
-    matrix = np.full((len(members), free.sum(), free.sum()), np.nan)
-    if _tries_differences(problem):
-        matrix[:] = [difference_hessian(problem, *pair) for pair in zip(members, x, strict=True)]
-    if (rest := np.isnan(matrix).any(axis=(1, 2))).any():
-        problem = replace(problem, allowance=None)
-        exact = _along_free(problem, hessian_kernel, members[rest], x[rest])
-        matrix[rest] = problem.gathered(exact)[:, :, free]
-    if not (problem.model.form.is_reduced or problem.plan.shrunk):
-        matrix = _flattened(matrix, problem.jacobian_of_form(x, members)[:, :, free])
-    return _without_idle(problem, x, (matrix + matrix.swapaxes(1, 2)) / 2)
 
 
 def _without_idle(problem: Problem, x: np.ndarray, matrix: np.ndarray) -> np.ndarray:
@@ -170,7 +141,9 @@ def _flattened(matrix: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
 def hessian_kernel(plan: Plan, x: Array, directions: Array, *arrays: Array) -> tuple[Array]:
     """Return the exact Hessian times each direction, by forward mode over the gradient."""
     data = Data(*arrays)
-    return _slopes(lambda x: unguarded_gradient(plan, x, jnp.zeros(()), data)[1], x, directions)
+    return _directional(
+        lambda x: unguarded_gradient(plan, x, jnp.zeros(()), data)[1], x, directions
+    )
 
 
 def _information_runner(problem: Problem, finely: bool) -> Runner:
@@ -190,15 +163,22 @@ def expected_hessian(problem: Problem, x: np.ndarray, finely: bool) -> np.ndarra
     free = problem.model.free
     (matrix,) = _information_runner(problem, finely)(problem.members, problem.spread(x))
     matrix = problem.gathered(matrix, 2)
-    if (
-        finely
-        and not problem.is_compiled
-        and problem.structure.regressors
-        and len(free) <= DEAR_SIZE
-    ):
+    is_rough = problem.structure.regressors and not problem.is_compiled
+    if finely and is_rough and len(free) <= DEAR_SIZE:
         for member, own in enumerate(matrix):
             correct_regression(problem, member, x[member], own)
     return matrix[:, free][:, :, free]
+
+
+def correct_regression(problem: Problem, member: int, x: np.ndarray, matrix: np.ndarray) -> None:
+    """Give the information `matrix` the Hessian's block for `mu` and `beta`, where it is rough."""
+    places = np.flatnonzero(problem.model.form.mask("mu", "beta") & problem.model.free)
+    sizes = _STEP / np.sqrt(matrix.diagonal()[places])
+    points = np.vstack([x, x + sizes[:, None] * np.eye(len(x))[places]])
+    found = search_gradient(problem, member, points)[1][:, places]
+    block = (found[1:] - found[0]) / sizes[:, None]
+    if np.isfinite(block).all():
+        matrix[np.ix_(places, places)] = (block + block.T) / 2
 
 
 def information_kernel(plan: Plan, x: Array, *arrays: Array) -> tuple[Array]:
@@ -209,6 +189,22 @@ def information_kernel(plan: Plan, x: Array, *arrays: Array) -> tuple[Array]:
 def fine_information_kernel(plan: Plan, x: Array, *arrays: Array) -> tuple[Array]:
     """Return the information from a grid of frequencies fine enough for standard errors."""
     return (expected_curvature(plan, x, Data(*arrays), fineness=_FINENESS),)
+
+
+def curvature_key(problem: Problem, options: Options) -> CompilationKey | None:
+    """Return what `hessian`, or else `expected_hessian`, is sure to compile."""
+    if options.needs_hessian:
+        return None if _tries_differences(problem) else hessian_key(problem)
+    runner = _information_runner(problem, options.stderr is not None)
+    if runner.opt_level is OptimizationLevel.NONE:
+        return None
+    return runner.key(((problem.compiled_size,),))
+
+
+def hessian_key(problem: Problem) -> CompilationKey:
+    """Return the program of the exact Hessian."""
+    size = problem.compiled_size
+    return problem.runner(hessian_kernel, fused=False).key(((size,), (_block(problem), size)))
 
 
 def score_products(problem: Problem, x: np.ndarray) -> np.ndarray:
@@ -223,22 +219,22 @@ def score_products(problem: Problem, x: np.ndarray) -> np.ndarray:
 
 
 def score_kernel(plan: Plan, x: Array, directions: Array, *arrays: Array) -> tuple[Array]:
-    """Return the slope of each row's prediction density. Unknown first levels take their means."""
+    """Return the scores of each row's prediction density. Diffuse states take their means."""
     s, data = plan.structure, Data(*arrays)
 
     def by_row(x: Array) -> Array:
         reduced = reduced_vector(plan, x, data.frame)
         *_, observed = inputs = filter_inputs(plan, reduced, data)
-        steps = run_filter(*inputs)[1]
-        errors = steps.standardized[:, 0]
+        rows = run_filter(*inputs)[1]
+        errors = rows.standardized[:, 0]
         if data.w.shape[1] > 1:
-            unknown = estimated_diffuse(gram_of(steps.standardized))
-            errors -= (steps.standardized[:, 1:] * unknown).sum(axis=1)
-        root = steps.cov @ steps.whitener.mT
-        found = Innovations(errors[:, None], observed, 0.0, (root, steps.whitener) * s.needs_roots)
-        return steps.logdet / 2 - searched_dist(s, reduced, data.held).density(found).rows
+            diffuse = estimated_diffuse(gram_of(rows.standardized))
+            errors -= (rows.standardized[:, 1:] * diffuse).sum(axis=1)
+        root = rows.cov @ rows.whitener.mT
+        found = Innovations(errors[:, None], observed, 0.0, (root, rows.whitener) * s.needs_roots)
+        return rows.logdet / 2 - searched_dist(s, reduced, data.held).density(found).rows
 
-    return _slopes(by_row, x, directions)
+    return _directional(by_row, x, directions)
 
 
 class Inspection(NamedTuple):
@@ -293,11 +289,7 @@ def squared_distance(gradient: np.ndarray, inverse: np.ndarray) -> np.ndarray:
 
 
 def covariance(
-    multistart: MultistartResults,
-    kind: str,
-    seen: Inspection,
-    gradient: np.ndarray,
-    codes: np.ndarray,
+    multistart: MultistartResults, kind: str, seen: Inspection, grad: np.ndarray, codes: np.ndarray
 ) -> np.ndarray:
     """Return the covariance of the free entries in the user's units; NaN where there is none."""
     problem, x, own = multistart.problem, multistart.best.x, seen
@@ -306,7 +298,7 @@ def covariance(
         own = inspect(seen.matrix * (is_sigma[:, None] == is_sigma))
     cov = sandwich(kind, own.inverse, lambda: score_products(problem, x))
     cov = cov if kind == "opg" else without(cov, own.involved)
-    is_sloping = squared_distance(gradient[:, problem.model.free], seen.inverse) > _SLOPING
+    is_sloping = squared_distance(grad[:, problem.model.free], seen.inverse) > _SLOPING
     hopeless = (codes > Status.NOT_IDENTIFIED) | seen.indefinite | is_sloping
     void = _at_an_edge(multistart) | _at_a_bound(multistart) | seen.involved | hopeless[:, None]
     return without(problem.coordinates.unscaled_cov(x, cov), void)
@@ -331,7 +323,7 @@ def _at_an_edge(multistart: MultistartResults) -> np.ndarray:
 
 
 def _at_a_bound(multistart: MultistartResults) -> np.ndarray:
-    """Return which free entries of the law of the shocks only their bounds hold in place."""
+    """Return which free entries of the shocks' distribution only their bounds hold in place."""
     form, free, x = multistart.problem.model.form, multistart.problem.model.free, multistart.best.x
     bounds = bounds_on_dist(form, free)
     return (idle_entries(form, x) | np.asarray((bounds.slack > 0) & ~bounds.is_slack(x)))[:, free]

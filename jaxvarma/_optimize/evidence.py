@@ -39,7 +39,7 @@ class Learned:
 def learn(
     problem: Problem, shrinkage: Shrinkage, shape: Shape, x: np.ndarray, budget: np.ndarray
 ) -> Learned:
-    """Climb from `x`, with at most `budget` evaluations, and learn the prior on the way."""
+    """Optimise from `x`, with at most `budget` evaluations, and learn the prior on the way."""
     count, size = x.shape
     scales, counts = np.tile(shrinkage.scales, (count, 1)), np.zeros((2, count), int)
     inverse, spared = np.zeros((count, size, size)), np.zeros(count)
@@ -51,15 +51,11 @@ def learn(
         return replace(problem, data=problem.data._replace(prior=prior.copy(), spent=spent.copy()))
 
     has_prior = np.isfinite(shape.spread)
-    mean[has_prior], precision[has_prior] = (
-        shape.mean[has_prior],
-        shape.precision(scales)[has_prior],
-    )
+    mean[has_prior] = shape.mean[has_prior]
+    precision[has_prior] = shape.precision(scales)[has_prior]
     tolerance = (_SETTLED_COUNT if size <= DEAR_SIZE else _DEAR_COUNT) * problem.lengths
     is_learning, members = np.full(count, any(shrinkage.learned)), problem.members
-    in_regression = (
-        problem.model.varies("mu").sum() + problem.model.varies("beta").sum()
-    ) / problem.structure.m
+    in_regression = sum(problem.model.varies(k).sum() for k in ("mu", "beta")) / problem.structure.m
     for _ in range(_MOST_ROUNDS):
         members = members[state.evaluations[members] + _STEPS < budget[members]]
         if len(members) == 0:
@@ -90,7 +86,7 @@ def _round(
     goal = Goal(np.where(is_rough, _CLOSE, _CLOSE**3))
     searches = LocalSearches.at(members, state.x[members], problem.model.free, goal)
     optimize.advance(searches, jobs, WEAKEST_BARRIER, np.ones(len(members)))
-    variances, t = searches.inverse.diagonal(axis1=1, axis2=2).copy(), searches.tally
+    variances, t = searches.inverse.diagonal(axis1=1, axis2=2).copy(), searches.state
     first_value, t.scored_value[:] = t.value.copy(), -np.inf
     optimize.advance(searches, jobs, WEAKEST_BARRIER, np.full(len(members), _STEPS))
     state.x[members], state.inverse[members] = searches.x, searches.inverse

@@ -1,14 +1,12 @@
-"""A cheap approximation to the Fisher information, from the model's spectrum.
+"""A cheap approximation to the Fisher information, and the penalty that goes with GARCH.
 
-Its inverse lets the search take nearly Newton steps, whatever the correlation or persistence of
-the data. On a finer grid of frequencies it also gives `auto` its standard errors. It
-takes JAX or NumPy arrays.
+The information comes from the model's spectrum. Its inverse lets the search take nearly Newton
+steps, whatever the correlation or persistence of the data. On a finer grid of frequencies it also
+gives `auto` its standard errors. It takes JAX or NumPy arrays.
 
-What changing volatility does to the search: its penalty, and the approximate information.
-
-GARCH's information has no closed form, so it is taken along the data (Gauss-Newton). A parameter
-moves each row's log variance by some slope. The mean slope acts like a change in `sigma`, whose
-information is known, and the variation about the mean adds information of its own.
+GARCH's information has no closed form, so it is taken along the data (Gauss-Newton), from the
+derivatives of each row's log variance. Their mean acts like a change in `sigma`, whose information
+is known, and their variation about the mean adds information of its own.
 """
 
 import math
@@ -116,8 +114,14 @@ def information(
         gain, mean_precision = matmul(at_zero, gain), mean if ar == "phi" else mean_precision
     if s.design_width:
         level_precision = matmul(matmul(gain.T, precision), gain)
-        regression = _integrated_block if s.integration else _regression_block
-        blocks.append(regression(s, x, moments, level_precision, mean_precision))
+        # The inverse spectrum at zero weighs a regressor's level, and its mean weighs the jumps.
+        block = xp.kron(level_precision, moments[0]) + xp.kron(mean_precision / 2, moments[1])
+        if s.integration:
+            block = _integrated_block(s, x, block)
+        elif s.mean and s.regressors:
+            order = np.argsort(s.regression(np.arange(s.size)).ravel())
+            block = block[order[:, None], order]
+        blocks.append(block)
     if df is not None:
         efficiency = (df + s.m) / (df + s.m + 2) * df / (df - 2)
         blocks = [*(efficiency * block for block in blocks), _student_block(s, precision, df, n)]
@@ -208,16 +212,10 @@ def _weighed(a: Array, middle: Array) -> Array:
     return matmul(transpose(a).conj(), matmul(middle.astype(complex), a))
 
 
-def _regression_block(s: Structure, x: Array, moments: Array, at_zero: Array, mean: Array) -> Array:
-    """Weigh a regressor's level by the inverse spectrum at zero, and its jumps by the mean one."""
-    xp = x.__array_namespace__()
-    block = xp.kron(at_zero, moments[0]) + xp.kron(mean / 2, moments[1])
-    order = np.argsort(s.regression(np.arange(s.size)).ravel())
-    return block[order[:, None], order] if s.mean and s.regressors else block
-
-
-def _integrated_block(s: Structure, x: Array, moments: Array, at_zero: Array, mean: Array) -> Array:
-    """The same where a row is regressed on 1, the regressors now and before, and the row before."""
+def _integrated_block(s: Structure, x: Array, block: Array) -> Array:
+    """Carry to the parameters the information `block` on the coefficients of a row's regression
+    on 1, the regressors now and before, and the row before.
+    """
     xp = x.__array_namespace__()
     part = slice(s.slices["mu"].start, s.slices["integration"].stop)
 
@@ -228,11 +226,10 @@ def _integrated_block(s: Structure, x: Array, moments: Array, at_zero: Array, me
 
     if xp is np:  # The coefficients are linear in each entry.
         moved = [coefficients(x[part] + step) for step in np.eye(len(x[part]))]
-        slopes: Any = (np.array(moved) - coefficients(x[part])).T
+        jacobian: Any = (np.array(moved) - coefficients(x[part])).T
     else:
-        slopes = jax.jacfwd(coefficients)(x[part])
-    block = xp.kron(at_zero, moments[0]) + xp.kron(mean / 2, moments[1])
-    return matmul(slopes.T, matmul(block, slopes))
+        jacobian = jax.jacfwd(coefficients)(x[part])
+    return matmul(jacobian.T, matmul(block, jacobian))
 
 
 def volatility_penalty(found: Density, data: Data[Array]) -> Array:
@@ -247,21 +244,21 @@ def volatility_penalty(found: Density, data: Data[Array]) -> Array:
 
 
 def with_volatility(s: Structure, x: Array, held: Array, found: Density, constant: Array) -> Array:
-    """Return the information at the plain search vector `x`, from that of `constant` variance."""
+    """Return the information at the reduced form `x`, from that of `constant` variance."""
     assert found.squares is not None
     squares, known = found.squares, found.known
     is_arch, is_garch = (1.0 * s.mask(key) for key in ("arch", "garch"))
 
     def log_variances(step: Array) -> Array:
-        """Move every series' log variance in `sigma`, and its two entries of the law."""
+        """Move every series' log variance in `sigma`, and its two GARCH parameters."""
         dist = searched_dist(s, x + step[1] * is_arch + step[2] * is_garch, held)
         return step[0] + jnp.log(dist.scales(squares * jnp.exp(-step[0]), known)[:-1])
 
     share = jnp.where(known, 1 / jnp.maximum(known.sum(axis=0), 1), 0)
-    slopes = jax.jacfwd(log_variances)(jnp.zeros(3))
-    mean = (share[..., None] * slopes).sum(axis=0)
-    slopes -= mean
-    spread = (share[..., None, None] * slopes[..., None] * slopes[..., None, :]).sum(axis=0)
+    jacobian = jax.jacfwd(log_variances)(jnp.zeros(3))
+    mean = (share[..., None] * jacobian).sum(axis=0)
+    jacobian -= mean
+    spread = (share[..., None, None] * jacobian[..., None] * jacobian[..., None, :]).sum(axis=0)
 
     def of_series(**blocks: np.ndarray) -> np.ndarray:
         return s.join(blocks, (s.m,))

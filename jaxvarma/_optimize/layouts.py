@@ -23,7 +23,7 @@ from .._model.specification import radii
 from .._model.structure import MA_KEYS, Structure, trimmed
 from .scaling import Scaled
 
-_MEMORY = dict.fromkeys(MA_KEYS, 128) | {"theta": 256}  # powers of each factor
+_POWERS = dict.fromkeys(MA_KEYS, 128) | {"theta": 256}  # kept of each factor
 _NEGLIGIBLE = 1e-16  # Their last must be, which keeps an estimate clear of where the summary ends.
 _LEAST_SHOCK = 1e-3  # variance, as a share of the series'
 
@@ -31,7 +31,7 @@ _LEAST_SHOCK = 1e-3  # variance, as a share of the series'
 class Data(NamedTuple, Generic[Numbers]):
     """One member's scaled data, all as floats. On the host, each array leads with the member."""
 
-    w: Numbers  # (rows, c, m): the data, then an indicator column for each unknown cell
+    w: Numbers  # (rows, c, m): the data, then an indicator column for each diffuse state
     design: Numbers  # (rows, k)
     extra: Numbers  # whatever else the layout needs
     design_moments: Numbers  # (2, k, k): cross-products of the differenced design, and of its jumps
@@ -40,8 +40,8 @@ class Data(NamedTuple, Generic[Numbers]):
     prior: Numbers  # (3, size): the fields of a `Penalty`, where there is one
     spent: Numbers  # the effective number of coefficients in an equation, with `shrink`
     repulsion: Numbers  # the weight of the barrier as a part of the prior
-    frame: Numbers  # (2, ..): offsets and units of the form's vector, then of the plain one
-    held: Numbers  # the fixed entries of the law of the shocks; NaN for the free ones
+    frame: Numbers  # (2, ..): offsets and units of the form's vector, then of the reduced form
+    held: Numbers  # the fixed entries of the shocks' distribution; NaN for the free ones
 
 
 @dataclass(frozen=True)
@@ -51,24 +51,24 @@ class Layout(abc.ABC):
     loses_digits: ClassVar[bool] = False  # where coefficients are huge and roots on the circle
     is_partial: ClassVar[bool] = False  # whether some admissible points are beyond it
 
-    @abc.abstractmethod
     def diffuse(self, s: Structure, gaps: np.ndarray) -> np.ndarray:
         """Return the part of `gaps`, `(members, rows, m)`, that needs indicator columns."""
+        return gaps[:, :0]
 
     @abc.abstractmethod
     def arrays(self, s: Structure, scaled: Scaled, indicators: np.ndarray) -> list[np.ndarray]:
-        """Return `w`, `design` and `extra`, given the `indicators` of the unknowns."""
+        """Return `w`, `design` and `extra`, given the `indicators` of the diffuse states."""
 
     @abc.abstractmethod
     def terms(self, plan: "Plan", x: Array, data: Data[Array]) -> Terms:
-        """Return the likelihood of the plain vector `x`."""
+        """Return the likelihood of the reduced form `x`."""
 
     def innovations(self, plan: "Plan", x: Array, data: Data[Array]) -> Innovations:
-        """Return each row's one-step errors at the plain vector `x`."""
+        """Return each row's one-step errors at the reduced form `x`."""
         raise TypeError(f"{self} keeps no rows")
 
     def is_well_inside(self, s: Structure, reduced: np.ndarray) -> np.ndarray:
-        """Return which plain vectors of the scaled data are far from any that are beyond it."""
+        """Return which reduced forms of the scaled data are far from any that are beyond it."""
         return np.ones(len(reduced), bool)
 
     def compiled_form(self, form: Form) -> Form:
@@ -115,12 +115,12 @@ class Plan(NamedTuple):
 
 
 def searched_dist(s: Structure, x: Numbers, held: Numbers) -> InnovationDistribution:
-    """Return the law of the shocks at a search vector."""
+    """Return the shocks' distribution at a search vector."""
     return s.dist(s.shocks.natural(x, held))
 
 
 def reduced_vector(plan: Plan, x: Array, frame: Array) -> Array:
-    """Return the plain vector of the scaled data, from a search vector of the form."""
+    """Return the reduced form of the scaled data, from a search vector of the form."""
     if plan.form.is_reduced:
         return x
     (offset, unit), (reduced_offset, reduced_unit) = frame[:, : len(x)], frame[:, len(x) :]
@@ -184,9 +184,6 @@ def _horizon(plan: Plan, process: Process, data: Data[Array]) -> Array:
 class CrossProducts(Layout):
     """`extra` is a triangular factor of the later rows' lagged cross-products. There is no gap."""
 
-    def diffuse(self, s: Structure, gaps: np.ndarray) -> np.ndarray:
-        return gaps[:, :0]
-
     def arrays(self, s: Structure, scaled: Scaled, indicators: np.ndarray) -> list[np.ndarray]:
         p, live = s.ar_degree, scaled.series.live[:, s.lost :]
         factor = _lagged_factor(np.concatenate([scaled.w, scaled.x], axis=2), live, p)
@@ -196,10 +193,8 @@ class CrossProducts(Layout):
         """The later rows' sum of squares depends only on their cross-products, so the rows of the
         factor, each `(p + 1, m + k)`, can stand in for them.
         """
-        process, (columns, loading) = (
-            plan.structure.process(x),
-            with_design(plan.structure, x, data),
-        )
+        process = plan.structure.process(x)
+        columns, loading = with_design(plan.structure, x, data)
         engine = mauricio.conditional_terms if plan.conditional else mauricio.exact_terms
         head = engine(process, columns, len(columns), loading=loading)
         p, m, _ = process.phi.shape
@@ -266,7 +261,7 @@ class Levels(Layout):
 def filter_inputs(
     plan: Plan, x: Array, data: Data[Array]
 ) -> tuple[kalman.System, kalman.State, Array, Array]:
-    """Return the Kalman filter's arguments at the plain vector `x`."""
+    """Return the Kalman filter's arguments at the reduced form `x`."""
     s, w = plan.structure, data.w
     if s.design_width:
         fitted = s.aggregation.of(transform(s.regression(x), data.design))[:, None]
@@ -279,12 +274,9 @@ def filter_inputs(
 
 @dataclass(frozen=True)
 class Summarized(Layout):
-    """`w` holds the columns of `long_series`. Where they do not suffice, there is no likelihood."""
+    """`w` holds `data_summary`'s columns. Where they do not suffice, there is no likelihood."""
 
     is_partial = True
-
-    def diffuse(self, s: Structure, gaps: np.ndarray) -> np.ndarray:
-        return gaps[:, :0]
 
     def arrays(self, s: Structure, scaled: Scaled, indicators: np.ndarray) -> list[np.ndarray]:
         z, lengths = np.concatenate([scaled.w, scaled.x], axis=2), scaled.series.lengths - s.lost
@@ -301,15 +293,18 @@ class Summarized(Layout):
 
     def is_well_inside(self, s: Structure, reduced: np.ndarray) -> np.ndarray:
         found, sigma = radii(s, reduced), np.nan_to_num(s.block(reduced, "sigma"))
-        forgets = [found[key] ** _MEMORY[key] < _NEGLIGIBLE for key in MA_KEYS if key in found]
+        forgets = [found[key] ** _POWERS[key] < _NEGLIGIBLE for key in MA_KEYS if key in found]
         return np.all([*forgets, np.linalg.eigvalsh(sigma)[:, 0] > _LEAST_SHOCK], axis=0)
 
 
+ROWS, CROSS_PRODUCTS, LEVELS, SUMMARIZED = RowLayout(), CrossProducts(), Levels(), Summarized()
+
+
 def equivalent_rows(s: Structure) -> int:
-    """Return the number of plain rows that cost as much as the summary."""
+    """Return the number of ordinary rows that cost as much as the summary."""
     return (2 * _lags(s) + 1) * (2 * (s.m + s.design_width) + 2)
 
 
 def _lags(s: Structure) -> int:
-    memory = sum(_MEMORY[key] * s.spacing(key) for key in MA_KEYS if key in s.factors)
-    return memory + max(s.ar_degree, s.ma_degree)
+    reach = sum(_POWERS[key] * s.spacing(key) for key in MA_KEYS if key in s.factors)
+    return reach + max(s.ar_degree, s.ma_degree)

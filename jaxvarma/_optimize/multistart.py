@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -11,15 +12,8 @@ from .._kalman.filter import filter_to_end
 from .._model.model import Model
 from .._model.shrinkage import NO_GROUP, idle_entries
 from .._model.specification import pulled_inside, radii
-from .bfgs import (
-    Goal,
-    LocalOptimizer,
-    LocalSearches,
-    OptaxOptimizer,
-    OptimizerState,
-    Stop,
-    search_gradient,
-)
+from . import bfgs
+from .bfgs import Goal, LocalOptimizer, LocalSearches, OptimizerState, Stop
 from .evidence import Learned, learn
 from .problem import Problem
 from .status import Options, Progress
@@ -37,14 +31,14 @@ _SECONDS_FOR_EXTRA_STARTS = 20.0  # by `Problem.seconds`
 
 
 class MultistartResults:
-    """Climbers come in rounds: each round has one climber for each of the same members."""
+    """The ends of the local searches. They come in rounds, of one for each of the same members."""
 
     def __init__(self, problem: Problem, x: np.ndarray) -> None:
         count = len(problem.members)
         self.problem = problem
         self.best = LocalSearches.at(problem.members, x, problem.model.free, Goal())
         self.evaluations, self.iterations = np.zeros(count, int), np.zeros(count, int)
-        self.ends = np.empty((count, 0))  # the deviance of each start; NaN if it was not tried
+        self.ends = np.empty((count, 0))  # each start's negative log-likelihood; NaN if untried
         self._radii: dict[str, np.ndarray] | None = None
 
     @property
@@ -54,7 +48,7 @@ class MultistartResults:
     @property
     def shortfalls(self) -> np.ndarray:
         """How far each start ended below its member's best."""
-        return self.ends - self.best.tally.neg_loglike[:, None]
+        return self.ends - self.best.state.neg_loglike[:, None]
 
     @property
     def starts_at_best(self) -> np.ndarray:
@@ -83,8 +77,8 @@ class MultistartResults:
 
     def enter_starts(self, searches: LocalSearches, members: np.ndarray) -> None:
         """Take in rounds of new starts. One replaces the best only if it is clearly better."""
-        self._enter(searches, members, self.best.tally.neg_loglike[members] - _TIE)
-        t = searches.tally
+        self._enter(searches, members, self.best.state.neg_loglike[members] - _TIE)
+        t = searches.state
         ended = np.where(t.evaluations > 0, t.neg_loglike, np.nan).reshape(-1, len(members))
         columns = np.full((len(self.ends), len(ended)), np.nan)
         columns[members] = ended.T
@@ -93,13 +87,13 @@ class MultistartResults:
     def enter_polished(self, searches: LocalSearches) -> None:
         """Take in one round that went on from the best points. It replaces them unless it lost."""
         members = searches.members
-        self._enter(searches, members, self.best.tally.neg_loglike[members] + 1e-3)
+        self._enter(searches, members, self.best.state.neg_loglike[members] + 1e-3)
 
     def _enter(self, searches: LocalSearches, members: np.ndarray, to_beat: np.ndarray) -> None:
         def by_round(column: np.ndarray) -> np.ndarray:
             return column.reshape(-1, len(members))
 
-        t = searches.tally
+        t = searches.state
         self.evaluations[members] += by_round(t.evaluations).sum(axis=0, dtype=int)
         self.iterations[members] += by_round(t.iterations).sum(axis=0, dtype=int)
         leads = by_round(t.neg_loglike) < to_beat
@@ -119,7 +113,7 @@ class MultistartResults:
         They are mostly on a ridge where coefficients grow without bound. There Mauricio's sums
         lose digits, and a search would be drawn to wherever the error is in its favour.
         """
-        problem, plan, t = self.problem, self.problem.plan, searches.tally
+        problem, plan, t = self.problem, self.problem.plan, searches.state
         is_exact_likelihood = not (plan.conditional or plan.truncated or problem.data.prior.size)
         if len(jobs) and plan.layout.loses_digits and is_exact_likelihood:
             members = searches.members[jobs]
@@ -128,9 +122,73 @@ class MultistartResults:
             confirmed = problem.jacobian[members] - loglike
             t.neg_loglike[jobs] = np.where(np.isfinite(confirmed), confirmed, t.neg_loglike[jobs])
 
+    def in_doubt(self, extra: int) -> np.ndarray:
+        """Return which members show signs of trouble, and can afford `extra` more starts."""
+        per_start = self.evaluations / np.maximum(self.starts, 1) * self.problem.seconds
+        has_tried_some = self.ends.shape[1] >= _SOME_STARTS
+        trouble = self._has_rivals() if has_tried_some else self._is_suspect()
+        return trouble & (extra * per_start < _SECONDS_FOR_EXTRA_STARTS)
+
+    def trending(self, options: Options) -> np.ndarray:
+        """Return the members with a free mean and an AR root so slow that it imitates a trend."""
+        problem, s = self.problem, self.problem.structure
+        is_affordable = _TREND_EVALUATIONS * problem.seconds < _SECONDS_FOR_EXTRA_STARTS
+        has_mean = problem.model.form.is_reduced and problem.model.varies("mu").any()
+        if options.starts or problem.plan.shrunk or not (is_affordable and has_mean and s.order[0]):
+            return problem.members[:0]
+        return np.flatnonzero(self.radii["phi"] > 1 - np.minimum(1 / problem.lengths, 0.01))
+
+    def _is_suspect(self) -> np.ndarray:
+        """The first signs: starts that disagree, no convergence, a boundary, a flat maximum."""
+        s = self.problem.structure
+        if s.aggregation:  # Several models of the rows can give nearly the same sums.
+            return np.full(len(self.starts), bool(s.factors))
+        suspect = self.starts_at_best < self.starts
+        suspect |= (self.best.state.stop != Stop.CONVERGED) | self.on_edge
+        if s.ma_degree:
+            suspect |= self._is_flat()
+        suspect &= bool(s.factors) or s.shocks.varies
+        return suspect | idle_entries(self.problem.model.form, self.best.x).any(axis=1)
+
+    def _is_flat(self) -> np.ndarray:
+        problem, form, best = self.problem, self.problem.model.form, self.best
+        sigma = problem.structure.block(problem.reduced(best.x, best.members), "sigma")
+        shocks = sigma.diagonal(axis1=1, axis2=2)[:, None]
+        variances, flat = best.inverse.diagonal(axis1=1, axis2=2), np.zeros(len(best.x), bool)
+        for key in form.lagged:
+            whitened = form.block(variances, key) * shocks[:, :, None] / shocks[..., None]
+            flat |= whitened.max(axis=(1, 2, 3)) > _FLAT**2
+        return flat
+
+    def _has_rivals(self) -> np.ndarray:
+        """Whether another maximum is nearly as high, or half the starts missed the best."""
+        behind = self.shortfalls
+        is_close = (behind > SAME_VALUE) & (behind < _CLOSE_RIVAL)
+        return is_close.any(axis=1) | (2 * self.starts_at_best <= self.starts)
+
+    def may_be_cut_short(self) -> np.ndarray:
+        """Return which members might do better at a point that their layout cannot evaluate."""
+        problem, best = self.problem, self.best
+        if not problem.plan.layout.is_partial:
+            return np.zeros(len(best.x), bool)
+        reduced = problem.reduced(best.x, best.members)
+        return self._is_suspect() | ~problem.plan.layout.is_well_inside(problem.structure, reduced)
+
+    def is_rough(self, final: Goal) -> np.ndarray:
+        """Return which members' best points have not met the `final` goal."""
+        best = self.best
+        return (best.state.stop != Stop.CONVERGED) | (best.goal.tolerance > final.tolerance)
+
+    def needs_polish(self, final: Goal) -> np.ndarray:
+        """Return which members' best points deserve one more search."""
+        is_unconfirmed = (self.starts_at_best < 2) | self.on_edge | self.problem.plan.walled
+        if self.problem.plan.shrunk:  # Its one start was a polish already.
+            is_unconfirmed &= self.starts > 1
+        return self.is_rough(final) | is_unconfirmed
+
 
 class Manner(NamedTuple):
-    """How to climb from some starts."""
+    """How to search from some starts."""
 
     only_uphill: bool = False  # Skip the strong barriers, which could push it off a good point.
     short_steps: bool = False  # at first
@@ -138,137 +196,27 @@ class Manner(NamedTuple):
     races: bool = False  # Give up once too slow to catch the best of the earlier rounds.
 
 
-class Round(NamedTuple):
-    """Some of the form's starting points."""
+def rounds(model: Model, options: Options, has_start: bool) -> list[tuple[range, Manner]]:
+    """Return the numbers of the form's starts in each round after the user's start, if any.
 
-    numbers: range
-    manner: Manner
-    only_in_doubt: bool
-
-
-def rounds(model: Model, options: Options, has_start: bool) -> list[Round]:
-    """Return the rounds that follow the user's start, if there is one."""
+    A round that races is optional, and only for members in doubt.
+    """
     most = min(_MOST_STARTS, 3 * int(model.free[model.form.dynamics].sum()))
     totals = [2 if model.structure.ma_degree else 1, _SOME_STARTS, max(most, _SOME_STARTS)]
     is_count_given = options.starts is not None or has_start
     if is_count_given:
         own = (options.starts or 1) - has_start
         totals = [*(total for total in totals if total < own), own]
-    planned = []
-    for first, stop in zip([0, *totals], totals, strict=False):
-        is_optional = first > 0 and not is_count_given
-        manner = Manner(short_steps=first > 0, races=is_optional)
-        planned.append(Round(range(first, stop), manner, is_optional))
-    return [one for one in planned if one.numbers]
-
-
-def in_doubt(multistart: MultistartResults, extra: int) -> np.ndarray:
-    """Return which members show signs of trouble, and can afford `extra` more starts."""
-    per_start = (
-        multistart.evaluations / np.maximum(multistart.starts, 1) * multistart.problem.seconds
-    )
-    has_tried_some = multistart.ends.shape[1] >= _SOME_STARTS
-    trouble = _has_rivals(multistart) if has_tried_some else _is_suspect(multistart)
-    return trouble & (extra * per_start < _SECONDS_FOR_EXTRA_STARTS)
-
-
-def seems_to_trend(multistart: MultistartResults, options: Options) -> np.ndarray:
-    """Return which members have a free mean and an AR root so slow that it imitates a trend."""
-    problem, s = multistart.problem, multistart.problem.structure
-    is_affordable = _TREND_EVALUATIONS * problem.seconds < _SECONDS_FOR_EXTRA_STARTS
-    has_mean = problem.model.form.is_reduced and problem.model.varies("mu").any()
-    if options.starts or problem.plan.shrunk or not (is_affordable and has_mean and s.order[0]):
-        return np.zeros(len(problem.members), bool)
-    return multistart.radii["phi"] > 1 - np.minimum(1 / problem.lengths, 0.01)
-
-
-def _is_suspect(multistart: MultistartResults) -> np.ndarray:
-    """The first signs: starts that disagree, no convergence, a boundary, a flat maximum."""
-    s = multistart.problem.structure
-    if s.aggregation:  # Several models of the rows can give nearly the same sums.
-        return np.full(len(multistart.starts), bool(s.factors))
-    suspect = multistart.starts_at_best < multistart.starts
-    suspect |= (multistart.best.tally.stop != Stop.CONVERGED) | multistart.on_edge
-    if s.ma_degree:
-        suspect |= _is_flat(multistart)
-    suspect &= bool(s.factors) or s.shocks.varies
-    return suspect | idle_entries(multistart.problem.model.form, multistart.best.x).any(axis=1)
-
-
-def _is_flat(multistart: MultistartResults) -> np.ndarray:
-    problem, form, best = multistart.problem, multistart.problem.model.form, multistart.best
-    sigma = problem.structure.block(problem.reduced(best.x, best.members), "sigma")
-    shocks = sigma.diagonal(axis1=1, axis2=2)[:, None]
-    variances, flat = best.inverse.diagonal(axis1=1, axis2=2), np.zeros(len(best.x), bool)
-    for key in form.lagged:
-        whitened = form.block(variances, key) * shocks[:, :, None] / shocks[..., None]
-        flat |= whitened.max(axis=(1, 2, 3)) > _FLAT**2
-    return flat
-
-
-def _has_rivals(multistart: MultistartResults) -> np.ndarray:
-    """Whether another maximum is nearly as high, or half the starts missed the best."""
-    behind = multistart.shortfalls
-    is_close = (behind > SAME_VALUE) & (behind < _CLOSE_RIVAL)
-    return is_close.any(axis=1) | (2 * multistart.starts_at_best <= multistart.starts)
-
-
-def may_be_cut_short(multistart: MultistartResults) -> np.ndarray:
-    """Return which members might do better at a point that their layout cannot evaluate."""
-    problem, best = multistart.problem, multistart.best
-    if not problem.plan.layout.is_partial:
-        return np.zeros(len(best.x), bool)
-    reduced = problem.reduced(best.x, best.members)
-    return _is_suspect(multistart) | ~problem.plan.layout.is_well_inside(problem.structure, reduced)
-
-
-def final_goal(model: Model, options: Options) -> Goal:
-    """Return when the last search may stop."""
-    return Goal((0.3 * options.tol) ** 2, 40 + 2 * model.form.size, _LEAST_GAIN)
-
-
-def start_goal(
-    final: Goal, manner: Manner, is_first: np.ndarray, best: np.ndarray, reach: np.ndarray
-) -> Goal:
-    """Return when searches from new starts may stop, given the `best` deviances so far.
-
-    Later starts mostly confirm the first, which takes no accuracy; a winner is polished.
-    """
-    return Goal(
-        tolerance=np.maximum(final.tolerance, np.where(is_first | manner.patient, 0, _ROUGH)),
-        window=_RACE_WINDOW if manner.races else final.window,
-        least_gain=final.least_gain if manner.patient else SAME_VALUE,
-        rival=best if manner.races else np.inf,
-        reach=reach,
-    )
-
-
-def start_evaluations(problem: Problem, options: Options, manner: Manner) -> float:
-    """Return how many evaluations are enough for one start."""
-    if manner.patient:
-        return polish_evaluations(problem) / 4
-    return (200 + 10 * problem.model.form.size) * (1 if options.optimizer is None else 10)
+    return [
+        (range(first, stop), Manner(short_steps=first > 0, races=first > 0 and not is_count_given))
+        for first, stop in pairwise([0, *totals])
+        if first < stop
+    ]
 
 
 def polish_evaluations(problem: Problem) -> float:
     """Return how many evaluations are enough for the last search."""
     return max(1000, min(20_000, 300 / problem.seconds))
-
-
-def is_rough(multistart: MultistartResults, final: Goal) -> np.ndarray:
-    """Return which members' best points have not met the `final` goal."""
-    best = multistart.best
-    return (best.tally.stop != Stop.CONVERGED) | (best.goal.tolerance > final.tolerance)
-
-
-def needs_polish(multistart: MultistartResults, final: Goal) -> np.ndarray:
-    """Return which members' best points deserve one more search."""
-    is_unconfirmed = (
-        (multistart.starts_at_best < 2) | multistart.on_edge | multistart.problem.plan.walled
-    )
-    if multistart.problem.plan.shrunk:  # Its one start was a polish already.
-        is_unconfirmed &= multistart.starts > 1
-    return is_rough(multistart, final) | is_unconfirmed
 
 
 class Search:
@@ -287,11 +235,11 @@ class Search:
         if not problem.model.free.all():  # Refuse impossible fixed values before any compilation.
             self._points(range(1), problem.members[:1])
         self.multistart = MultistartResults(problem, self.source.simplest)
-        self.goal = final_goal(problem.model, options)
+        self.goal = Goal((0.3 * options.tol) ** 2, 40 + 2 * form.size, _LEAST_GAIN)  # the final one
         settings = (problem, options.report and self._watch, options.interval)
         self.optimize = LocalOptimizer(*settings)
         if options.optimizer is not None:
-            self.optimize = OptaxOptimizer(*settings, options.optimizer)
+            self.optimize = bfgs.OptaxOptimizer(*settings, options.optimizer)
 
     def run(self, start: np.ndarray | None, hints: Sequence[np.ndarray] = ()) -> None:
         """Search from the user's `start`, or else from our own points; and from the `hints`."""
@@ -303,17 +251,13 @@ class Search:
         for hint in hints:
             self._explore(members, self._completed(hint), Manner(only_uphill=True))
         has_start = start is not None or self.shape is not None
-        for step in rounds(self.problem.model, self.options, has_start):
-            if step.only_in_doubt:
-                members = members[in_doubt(self.multistart, len(step.numbers))[members]]
+        for numbers, manner in rounds(self.problem.model, self.options, has_start):
+            if manner.races:
+                members = members[self.multistart.in_doubt(len(numbers))[members]]
             if len(members):
-                self._explore(members, self._points(step.numbers, members), step.manner)
+                self._explore(members, self._points(numbers, members), manner)
         self._finish(self.problem.members)
-        if start is None:
-            self._follow_trends(np.flatnonzero(seems_to_trend(self.multistart, self.options)))
-
-    def _follow_trends(self, members: np.ndarray) -> None:
-        if len(members):
+        if start is None and len(members := self.multistart.trending(self.options)):
             points = self._admissible(self.source.along_the_trend(members), members)
             self._explore(members, points, Manner(patient=True))
             self._finish(members)
@@ -353,11 +297,13 @@ class Search:
         return pulled_inside(problem.model, x, problem.sample.fixed, gently=True)
 
     def _explore(self, members: np.ndarray, points: np.ndarray, manner: Manner) -> None:
-        """Climb from rounds of points, one for each of `members` in a round."""
+        """Search from rounds of points, one for each of `members` in a round."""
         problem, multistart = self.problem, self.multistart
-        best = multistart.best.tally.neg_loglike.copy()
+        best = multistart.best.state.neg_loglike.copy()
         reach = self.source.reach if manner.short_steps else np.full(len(best), np.inf)
-        enough = start_evaluations(problem, self.options, manner)
+        enough: float = 200 + 10 * problem.model.form.size  # evaluations for one start
+        enough *= 1 if self.options.optimizer is None else 10
+        enough = polish_evaluations(problem) / 4 if manner.patient else enough
         per_start = multistart.evaluations.sum() / max(multistart.starts.sum(), 1)
         problem.spend(0, expected=len(points) * per_start)
         while len(points):
@@ -365,7 +311,15 @@ class Search:
             x, points = points[:together], points[together:]
             jobs = np.resize(members, len(x))
             is_first = (np.arange(len(x)) < len(members)) & (multistart.ends.size == 0)
-            goal = start_goal(self.goal, manner, is_first, best[jobs], reach[jobs])
+            # Later starts mostly confirm the first, which takes no accuracy; a winner is polished.
+            tolerance = np.where(is_first | manner.patient, 0, _ROUGH)
+            goal = Goal(
+                tolerance=np.maximum(self.goal.tolerance, tolerance),
+                window=_RACE_WINDOW if manner.races else self.goal.window,
+                least_gain=self.goal.least_gain if manner.patient else SAME_VALUE,
+                rival=best[jobs] if manner.races else np.inf,
+                reach=reach[jobs],
+            )
             searches = LocalSearches.at(jobs, x, problem.model.free, goal)
             self.optimize(searches, self._budget(jobs, enough), polish=manner.only_uphill)
             multistart.enter_starts(searches, members)
@@ -384,9 +338,9 @@ class Search:
         """Polish what needs it. A rough point with no budget left counts as still running."""
         multistart = self.multistart
         is_spent = self._budget(members, 1) <= 0
-        unfinished = members[is_rough(multistart, self.goal)[members] & is_spent]
-        multistart.best.tally.stop[unfinished] = Stop.RUNNING
-        self.polish(members[needs_polish(multistart, self.goal)[members]])
+        unfinished = members[multistart.is_rough(self.goal)[members] & is_spent]
+        multistart.best.state.stop[unfinished] = Stop.RUNNING
+        self.polish(members[multistart.needs_polish(self.goal)[members]])
 
     def polish(self, members: np.ndarray, inverse: np.ndarray | None = None) -> None:
         """Search again from these members' best points, for as long as it takes."""
@@ -404,31 +358,31 @@ class Search:
         return self.options.max_evals - self.multistart.evaluations[members]
 
     def gradient(self) -> np.ndarray:
-        """Return the gradient of the deviance at the best points, with no barrier."""
+        """Return the gradient of the objective at the best points, with no barrier."""
         best, gradient = self.multistart.best, self.multistart.best.gradient.copy()
-        stale = self.problem.plan.walled | (best.tally.stop != Stop.CONVERGED)
+        stale = self.problem.plan.walled | (best.state.stop != Stop.CONVERGED)
         if len(members := np.flatnonzero(stale | self.multistart.on_edge)):
-            gradient[members] = search_gradient(self.problem, members, best.x[members])[1]
+            gradient[members] = bfgs.search_gradient(self.problem, members, best.x[members])[1]
         return gradient
 
-    def _watch(self, tally: OptimizerState, gradient: np.ndarray) -> None:
-        self.tell(tally.neg_loglike, gradient, (tally.iterations, tally.evaluations))
+    def _watch(self, state: OptimizerState, gradient: np.ndarray) -> None:
+        self.tell(state.neg_loglike, gradient, (state.iterations, state.evaluations))
 
     def tell(
         self,
         neg_loglike: float,
         gradient: np.ndarray,
-        unrecorded: tuple[float, float] = (0, 0),
+        pending: tuple[float, float] = (0, 0),
         condition: float | None = None,
     ) -> None:
         """Give the monitor, if there is one, the progress of the first member.
 
-        `unrecorded` are the iterations and evaluations that the ledger does not have yet.
+        `pending` are the iterations and evaluations that `multistart` does not have yet.
         """
         if self.options.report:
             progress = Progress(
-                iteration=int(self.multistart.iterations[0] + unrecorded[0]),
-                evaluations=int(self.multistart.evaluations[0] + unrecorded[1]),
+                iteration=int(self.multistart.iterations[0] + pending[0]),
+                evaluations=int(self.multistart.evaluations[0] + pending[1]),
                 loglike=float(self.problem.jacobian[0] - neg_loglike),
                 gradient_norm=float(np.abs(gradient[self.problem.model.free]).max(initial=0)),
                 condition=condition,

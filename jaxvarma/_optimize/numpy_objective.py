@@ -1,7 +1,7 @@
 """The search's objective and its gradient in NumPy, for work too brief to repay a compilation.
 
 It is the function of `objective.py`, for the plans that `can_run` accepts. It takes the data as
-`Rows` holds them, or with gaps as `Levels` does.
+`RowLayout` holds them, or with gaps as `Levels` does.
 """
 
 import numpy as np
@@ -15,7 +15,7 @@ from .._model.structure import AR_KEYS, MA_KEYS, Structure
 from .layouts import Data, Plan, searched_dist
 from .objective import barred_factors, root_limit
 
-_USUAL_MEMORY = 100  # rows for each MA lag, until the filter settles
+_SETTLING_ROWS = 100  # for each MA lag, until the filter settles
 
 
 def can_run(plan: Plan) -> bool:
@@ -29,7 +29,7 @@ def seconds(s: Structure, rows: int, gaps: int) -> float:
     """Return a rough cost of one evaluation, from sizes alone, so that results never vary."""
     degree = max(s.ar_degree, s.ma_degree)
     step = rows_in_a_block(s.m, degree)
-    unsettled = min(rows / step, (1 + gaps) * (1 + _USUAL_MEMORY * s.ma_degree / step))
+    unsettled = min(rows / step, (1 + gaps) * (1 + _SETTLING_ROWS * s.ma_degree / step))
     per_block = 6e-5 + 4e-10 * (s.m * (step + degree)) ** 3
     return 3e-4 + 1e-5 * rows / step + (unsettled + 3) * per_block + 5e-9 * s.size**2
 
@@ -37,7 +37,7 @@ def seconds(s: Structure, rows: int, gaps: int) -> float:
 def value_and_gradient(
     plan: Plan, x: np.ndarray, barrier: float, data: Data[np.ndarray]
 ) -> tuple[tuple[float, float], np.ndarray]:
-    """Return the value to minimise and the deviance, infinite if inadmissible; and the gradient."""
+    """Return the two values of `objective.objective`, and the gradient of the first."""
     s = plan.structure
     try:
         if all(radius(s.block(x, key)) < root_limit(plan, key, data) for key in s.factors):
@@ -53,7 +53,7 @@ def value_and_gradient(
 
 
 def _likelihood(plan: Plan, x: np.ndarray, data: Data[np.ndarray], gradient: np.ndarray) -> float:
-    """Return minus the log-likelihood. Like the functions below, add its slopes to `gradient`."""
+    """Return minus the log-likelihood. Like the functions below, also add to `gradient`."""
     s, rows = plan.structure, int(data.length) + plan.structure.lost
     design, sigma = data.design[:rows], s.block(x, "sigma")
     y = data.w[:rows, 0] - design @ s.regression(x).T
@@ -66,14 +66,14 @@ def _likelihood(plan: Plan, x: np.ndarray, data: Data[np.ndarray], gradient: np.
     dist, z = searched_dist(s, x, data.held), found.standardized
     squares, cells = (z**2).sum(axis=1), found.counted.sum(axis=1)
     weights, in_df = dist.unit_slopes(squares, cells, s.m)
-    slopes = found.slopes(weights[:, None] * z)
+    grad = found.slopes(weights[:, None] * z)
 
-    _add_to_factors(s, x, AR_KEYS, slopes.ar, gradient)
-    _add_to_factors(s, x, MA_KEYS, slopes.ma, gradient)
-    gradient[s.slices["sigma"]] += slopes.sigma.ravel() @ s.duplication
+    _add_to_factors(s, x, AR_KEYS, grad.ar, gradient)
+    _add_to_factors(s, x, MA_KEYS, grad.ma, gradient)
+    gradient[s.slices["sigma"]] += grad.sigma.ravel() @ s.duplication
     if s.student:
         gradient[-1] += in_df * (dist.df - 2)
-    in_regression = np.outer(d * slopes.y.sum(axis=0), design[0]) - slopes.y.T @ design[s.lost :]
+    in_regression = np.outer(d * grad.y.sum(axis=0), design[0]) - grad.y.T @ design[s.lost :]
     if s.mean:  # With `integration`, a differenced series has its `mu` in the second column.
         s.block(gradient, "mu")[:] += in_regression[np.arange(s.m), d * int(bool(s.integration))]
     s.block(gradient, "beta")[:] += in_regression[:, s.design_width - s.regressors :]
@@ -90,20 +90,20 @@ def _weights(s: Structure, x: np.ndarray, keys: tuple[str, ...]) -> np.ndarray:
 def _add_to_factors(
     s: Structure, x: np.ndarray, keys: tuple[str, ...], in_weights: np.ndarray, gradient: np.ndarray
 ) -> None:
-    """Take slopes in the `_weights` back to each factor."""
+    """Take a gradient in the `_weights` back to each factor."""
     seasonal, products = [key for key in keys[1:] if key in s.keys], [s.block(x, keys[0])]
     for key in seasonal[:-1]:
         products.append(multiply(products[-1], s.block(x, key), s.spacing(key)))
-    slopes = -in_weights[1:]
+    grad = -in_weights[1:]
     for key, left in reversed([*zip(seasonal, products, strict=False)]):
-        in_left = slopes[: len(left)].copy()
+        in_left = grad[: len(left)].copy()
         for j, term in enumerate(s.block(x, key)):
             lag = (j + 1) * s.spacing(key)
-            after = slopes[lag : lag + len(left)]
-            s.block(gradient, key)[j] += slopes[lag - 1] - (left.mT @ after).sum(axis=0)
+            after = grad[lag : lag + len(left)]
+            s.block(gradient, key)[j] += grad[lag - 1] - (left.mT @ after).sum(axis=0)
             in_left -= after @ term.T
-        slopes = in_left
-    s.block(gradient, keys[0])[:] += slopes[: len(products[0])]
+        grad = in_left
+    s.block(gradient, keys[0])[:] += grad[: len(products[0])]
 
 
 def _penalty(plan: Plan, x: np.ndarray, data: Data[np.ndarray], gradient: np.ndarray) -> float:
@@ -122,12 +122,12 @@ def _penalty(plan: Plan, x: np.ndarray, data: Data[np.ndarray], gradient: np.nda
 
 
 def _closeness(plan: Plan, x: np.ndarray, weight: np.ndarray, gradient: np.ndarray) -> float:
-    """Return the barrier. Its slopes are added with this `weight`."""
+    """Return the barrier. Its gradient is added with this `weight`."""
     s, total = plan.structure, 0.0
     for key in barred_factors(plan):
         transition = companion(s.block(x, key)) / wall(key)
         cov = solve_stein(transition, np.eye(len(transition)))
         total += np.linalg.slogdet(cov)[1]
-        slopes = 2 * solve_stein(transition.T, np.linalg.inv(cov)) @ transition @ cov[:, : s.m]
-        s.block(gradient, key)[:] += weight / wall(key) * slopes.reshape(s.shapes[key])
+        grad = 2 * solve_stein(transition.T, np.linalg.inv(cov)) @ transition @ cov[:, : s.m]
+        s.block(gradient, key)[:] += weight / wall(key) * grad.reshape(s.shapes[key])
     return total

@@ -18,11 +18,11 @@ from .layouts import Data, Plan, reduced_vector, searched_dist
 
 # Past the circle the recursions grow like radius^n. This much growth costs about four digits.
 _LOG_GROWTH = 5.0
-Values = tuple[Array, Array]  # to minimise; and the deviance, which is that without the barrier
+Values = tuple[Array, Array]  # the value to minimise, and the same without the barrier
 
 
 def objective(plan: Plan, x: Array, barrier: Array, data: Data[Array]) -> Values:
-    """Return the value to minimise, and the deviance; both infinite if inadmissible."""
+    """Return the value to minimise, with and without the barrier; infinite if inadmissible."""
     return _finite_where(_has_admissible_roots(plan, x, data), *_unguarded(plan, x, barrier, data))
 
 
@@ -76,7 +76,7 @@ def _unguarded(plan: Plan, x: Array, barrier: Array, data: Data[Array]) -> Value
 
 
 def reduced_loglike(plan: Plan, reduced: Array, data: Data[Array]) -> Array:
-    """Return the log-likelihood of the scaled data at an admissible plain vector.
+    """Return the log-likelihood of the scaled data at an admissible reduced form.
 
     Where `data` has a prior, it includes the part of that which needs the rows' volatility.
     """

@@ -9,13 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._core.sizes import (
-    FEW_ROWS_TO_SEARCH,
-    LONG_SERIES,
-    MOST_INDICATOR_CELLS,
-    MOST_ROWS_FOR_STARTS,
-    MOST_SHARING_SERIES,
-)
+from .._core import sizes
 from .._data.series import Series, bucket, column_bucket, indicators, with_rows
 from .._model.aggregation import roughened
 from .._model.forms.base import Varma
@@ -26,18 +20,8 @@ from .._model.structure import LAG_KEYS, Structure, Widening, with_orders
 from .._runtime.compiler import LARGEST_FUSED, OptimizationLevel
 from .._runtime.jobs import Runner
 from .._runtime.programs import add_work, is_repeated
-from . import numpy_objective
-from .layouts import (
-    CrossProducts,
-    Data,
-    Layout,
-    Levels,
-    Plan,
-    RowLayout,
-    Summarized,
-    equivalent_rows,
-    reduced_vector,
-)
+from . import layouts, numpy_objective
+from .layouts import CROSS_PRODUCTS, LEVELS, ROWS, SUMMARIZED, Data, Layout, Plan
 from .scaling import Coordinates, Scaled, reduced_offset, scale_data
 
 _EVALUATIONS_PER_JOB = 30  # roughly
@@ -50,7 +34,6 @@ _LONGEST_VAR = 4
 _QUICK_SECONDS = 3e-4  # for an evaluation
 # Seconds of work in NumPy: a fifth of what compiling takes, since the program may be on disk.
 _BEFORE_A_QUICK_PROGRAM, _BEFORE_A_PROGRAM = 0.5, 1.5
-ROWS, CROSS_PRODUCTS, LEVELS, SUMMARIZED = RowLayout(), CrossProducts(), Levels(), Summarized()
 
 
 class General(NamedTuple):
@@ -103,13 +86,13 @@ class Problem:
         return np.arange(len(self.lengths))
 
     def reduced(self, x: np.ndarray, members: np.ndarray) -> np.ndarray:
-        """Return the plain vectors of the scaled data, from these members' search vectors."""
+        """Return the reduced forms of the scaled data, from these members' search vectors."""
         return x if self.model.form.is_reduced else self._mapped(x, members)[0]
 
     def reduced_in_units(self, x: np.ndarray, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the plain vectors in the user's units, and their Jacobians in the form's own.
+        """Return the reduced forms in the user's units, and their Jacobians in the form's own.
 
-        A plain form has no need of a Jacobian, and gets an empty one.
+        A form that is already reduced has no need of a Jacobian, and gets an empty one.
         """
         form, own = self.model.form, self.coordinates.unscaled(x, members)
         if form.is_reduced:
@@ -122,21 +105,19 @@ class Problem:
         return reduced, unit[:, :, None] * jacobian / frame[:, 1, None, : form.size]
 
     def behind(self, x: np.ndarray, reduced_entries: np.ndarray) -> np.ndarray:
-        """Return which entries of each member's `x` move any of its `plain_entries`."""
+        """Return which entries of each member's `x` move any of its `reduced_entries`."""
         if self.model.form.is_reduced:
             return reduced_entries
-        return ((self.jacobian_of_form(x, self.members) != 0) & reduced_entries[..., None]).any(
-            axis=1
-        )
+        moves = self.jacobian_of_form(x, self.members) != 0
+        return (moves & reduced_entries[..., None]).any(axis=1)
 
     def jacobian_of_form(self, x: np.ndarray, members: np.ndarray) -> np.ndarray:
-        """Return the slopes of `plain` in the search vectors, for a form that is not plain."""
+        """Return the Jacobian of `reduced` in the search vectors, unless they are the same."""
         return self._mapped(x, members)[1]
 
     def _mapped(self, x: np.ndarray, members: np.ndarray) -> list[np.ndarray]:
-        return Runner(reduced_kernel, self.plan, (self.data.frame,), OptimizationLevel.QUICK)(
-            members, x
-        )
+        run = Runner(reduced_kernel, self.plan, (self.data.frame,), OptimizationLevel.QUICK)
+        return run(members, x)
 
     def runner(self, kernel: Kernel, fused: bool = True) -> Runner:
         """Return `kernel(plan, *job, *data)`. Unless `fused`, it is so only if it is brief.
@@ -148,11 +129,8 @@ class Problem:
             return Runner(kernel, self.allowance.plan, arrays, OptimizationLevel.NONE)
         plan, data = self.general[:2] if self.general else (self.plan, self.data)
         is_brief = self.model.form.size * self.seconds < _BRIEF_SECONDS
-        opt_level = (
-            OptimizationLevel.FUSED
-            if self.is_small and (fused or is_brief)
-            else OptimizationLevel.LIBRARY
-        )
+        is_fused = self.is_small and (fused or is_brief)
+        opt_level = OptimizationLevel.FUSED if is_fused else OptimizationLevel.LIBRARY
         opt_level = OptimizationLevel.QUICK if self.quick else opt_level
         seconds = self._present_seconds * _EVALUATIONS_PER_JOB if len(self.members) == 1 else 0
         return Runner(kernel, plan, data, opt_level, self.vectorize, seconds)
@@ -201,10 +179,8 @@ class Problem:
     @property
     def is_small(self) -> bool:
         """Whether the matrices are so small that a call costs more than their arithmetic."""
-        return (
-            max(self.plan.layout.largest_matrix(self.structure), self.data.w.shape[2])
-            <= LARGEST_FUSED
-        )
+        largest = self.plan.layout.largest_matrix(self.structure)
+        return max(largest, self.data.w.shape[2]) <= LARGEST_FUSED
 
     @cached_property
     def seconds(self) -> float:
@@ -221,38 +197,9 @@ class Problem:
 
 
 def reduced_kernel(plan: Plan, x: Array, frame: Array) -> tuple[Array, Array]:
-    """Return `plain_vector` and its Jacobian."""
-    return reduced_vector(plan, x, frame), jax.jacfwd(reduced_vector, argnums=1)(plan, x, frame)
-
-
-def general_plan(plan: Plan, least_rows: int, most_rows: int) -> tuple[Plan, Widening] | None:
-    """Return the plan of a wider model with the same likelihood, if `plan` can share one.
-
-    Only a plan with no further option can: a barrier or a prior would notice the lags of zeros.
-    """
-    return _general_plan(plan, least_rows > 2 * _LONGEST_VAR, most_rows <= FEW_ROWS_TO_SEARCH)
-
-
-@lru_cache(maxsize=256)
-def _general_plan(plan: Plan, has_rows: bool, is_short: bool) -> tuple[Plan, Widening] | None:
-    s, layout = plan.structure, plan.layout
-    bare = Varma(Structure(s.m, s.order, s.seasons, s.mean, s.regressors))
-    is_bare = plan == Plan(bare, layout, plan.conditional)
-    if not (is_bare and type(layout) in (RowLayout, CrossProducts) and has_rows):
-        return None
-    if s.m > MOST_SHARING_SERIES or (s.m > 1 and s.period > 1):
-        return None
-    if s.m == 1 and is_short:
-        layout = RowLayout()
-    orders = _orders(s) if isinstance(layout, RowLayout) else [(_LONGEST_VAR, 0)]
-    wide = with_orders(s, orders, True)
-    wide = replace(wide, mean=True, regressors=max(s.regressors, 1))
-    return plan._replace(form=Varma(wide), layout=layout), Widening(s, wide)
-
-
-def _orders(s: Structure) -> list[tuple[int, int]]:
-    """A second MA lag costs little for one series, so that always gets room for it."""
-    return _ORDERS[1:] if s.m == 1 else _ORDERS
+    """Return `reduced_vector` and its Jacobian."""
+    reduced = layouts.reduced_vector
+    return reduced(plan, x, frame), jax.jacfwd(reduced, argnums=1)(plan, x, frame)
 
 
 class Usage(NamedTuple):
@@ -297,12 +244,12 @@ def _cheapest_layout(model: Model, n: int, missing: int, may_be_partial: bool) -
         columns = column_bucket(missing)
         is_cheaper = columns <= max(4, (0.5 if by_row else 2.5) * s.state_size)
         cells = columns * n * max(s.m, columns * by_row)
-        return ROWS if is_cheaper and cells <= MOST_INDICATOR_CELLS else LEVELS
+        return ROWS if is_cheaper and cells <= sizes.MOST_INDICATOR_CELLS else LEVELS
     if by_row or s.integration:
         return ROWS
     if s.factors == ("phi",) and n > 2 * s.ar_degree:
         return CROSS_PRODUCTS
-    is_long = n > max(2 * equivalent_rows(s), LONG_SERIES)
+    is_long = n > max(2 * layouts.equivalent_rows(s), sizes.LONG_SERIES)
     return SUMMARIZED if may_be_partial and is_long and s.factors and not model.truncate else ROWS
 
 
@@ -313,10 +260,11 @@ def prepare(model: Model, series: Series, layout: Layout, usage: Usage = _PLAINL
     coordinates, frame = _coordinates(model, scaled)
     fixed, zero = coordinates.scaled(model.fixed), -coordinates.offset / coordinates.unit
     stationary = roughened(s.aggregation, scaled.stationary, lengths)
-    sample = StartData(
-        stationary[:, :MOST_ROWS_FOR_STARTS], np.minimum(lengths, MOST_ROWS_FOR_STARTS), fixed, zero
-    )
+    most = sizes.MOST_ROWS_FOR_STARTS
+    sample = StartData(stationary[:, :most], np.minimum(lengths, most), fixed, zero)
     w, design, extra = _arrays(s, layout, scaled)
+    has_prior = model.shrinkage or not s.shocks.is_normal  # Any shrinkage is learned later.
+    prior = bounds_on_dist(model.form, model.free) if has_prior else np.zeros((3, 0))
     data = Data(
         w=w,
         design=design,
@@ -324,7 +272,7 @@ def prepare(model: Model, series: Series, layout: Layout, usage: Usage = _PLAINL
         design_moments=_moments(s, scaled),
         length=lengths,
         truncate=np.full(len(lengths), model.truncate or 0.0),
-        prior=_prior(model, len(lengths)),
+        prior=np.tile(np.asarray(prior), (len(lengths), 1, 1)),
         spent=np.zeros(len(lengths)),
         repulsion=np.full(len(lengths), model.shrinkage.repulsion if model.shrinkage else 0.0),
         frame=frame,
@@ -358,7 +306,8 @@ def _allowance(problem: Problem, scaled: Scaled, seconds: float) -> Allowance | 
 
 
 def _general(problem: Problem, scaled: Scaled) -> General | None:
-    found = general_plan(problem.plan, problem.lengths.min(), problem.lengths.max())
+    is_short = problem.lengths.max() <= sizes.FEW_ROWS_TO_SEARCH
+    found = _general_plan(problem.plan, problem.lengths.min() > 2 * _LONGEST_VAR, is_short)
     if found is None:
         return None
     plan, widening = found
@@ -371,9 +320,32 @@ def _general(problem: Problem, scaled: Scaled) -> General | None:
     return General(plan, data, widening)
 
 
+@lru_cache(maxsize=256)
+def _general_plan(plan: Plan, has_rows: bool, is_short: bool) -> tuple[Plan, Widening] | None:
+    """Return the plan of a wider model with the same likelihood, if `plan` can share one.
+
+    Only a plan with no further option can: a barrier or a prior would notice the lags of zeros.
+    """
+    s, layout = plan.structure, plan.layout
+    bare = Varma(Structure(s.m, s.order, s.seasons, s.mean, s.regressors))
+    is_bare = plan == Plan(bare, layout, plan.conditional)
+    if not (is_bare and layout in (ROWS, CROSS_PRODUCTS) and has_rows):
+        return None
+    if s.m > sizes.MOST_SHARING_SERIES or (s.m > 1 and s.period > 1):
+        return None
+    if s.m == 1 and is_short:
+        layout = ROWS
+    # A second MA lag costs little for one series, so that always gets room for it.
+    orders = _ORDERS[1:] if s.m == 1 else _ORDERS
+    wide = with_orders(s, orders if layout == ROWS else [(_LONGEST_VAR, 0)], True)
+    wide = replace(wide, mean=True, regressors=max(s.regressors, 1))
+    return plan._replace(form=Varma(wide), layout=layout), Widening(s, wide)
+
+
 def _arrays(s: Structure, layout: Layout, scaled: Scaled) -> list[np.ndarray]:
-    series = scaled.series
-    return layout.arrays(s, scaled, _indicators(layout.diffuse(s, series.gaps), series))
+    diffuse = layout.diffuse(s, scaled.series.gaps)
+    columns = indicators(diffuse, column_bucket(diffuse.sum(axis=(1, 2)).max()))
+    return layout.arrays(s, scaled, with_rows(columns, scaled.series.y.shape[1]))
 
 
 def _coordinates(model: Model, scaled: Scaled) -> tuple[Coordinates, np.ndarray]:
@@ -389,27 +361,14 @@ def _coordinates(model: Model, scaled: Scaled) -> tuple[Coordinates, np.ndarray]
     return Coordinates(model, offset, unit, scaled.centre), frame
 
 
-def _indicators(diffuse: np.ndarray, series: Series) -> np.ndarray:
-    columns = column_bucket(diffuse.sum(axis=(1, 2)).max())
-    return with_rows(indicators(diffuse, columns), series.y.shape[1])
-
-
 def _cells(model: Model, series: Series) -> np.ndarray:
     """Return how many cells of each series the likelihood describes."""
     s = model.structure
     cells = (~np.isnan(series.y)).sum(axis=1) - s.lost
     if s.integration:  # The first row is lost in any case, even where `K` makes no use of it.
-        cells += series.gaps[:, 0] & ~(np.nan_to_num(s.projection(model.known), nan=1) != 0).any(
-            axis=0
-        )
+        is_used = (np.nan_to_num(s.projection(model.known), nan=1) != 0).any(axis=0)
+        cells += series.gaps[:, 0] & ~is_used
     return cells
-
-
-def _prior(model: Model, count: int) -> np.ndarray:
-    """Return the `prior` of `Data`, before any shrinkage is learned."""
-    if not model.shrinkage and model.structure.shocks.is_normal:
-        return np.zeros((count, 3, 0))
-    return np.tile(bounds_on_dist(model.form, model.free), (count, 1, 1))
 
 
 def _moments(s: Structure, scaled: Scaled) -> np.ndarray:

@@ -93,9 +93,8 @@ def _scale_integrated(model: Model, series: Series) -> Scaled:
 def _seen(w: np.ndarray, live: np.ndarray) -> np.ndarray:
     """Return which cells rest on no gap; or all, in a column that would have too few."""
     seen = ~np.isnan(w)
-    return np.where(
-        4 * seen.sum(axis=1, keepdims=True) >= live.sum(axis=1, keepdims=True), seen, live
-    )
+    has_enough = 4 * seen.sum(axis=1, keepdims=True) >= live.sum(axis=1, keepdims=True)
+    return np.where(has_enough, seen, live)
 
 
 def _centred_design(model: Model, series: Series) -> tuple[np.ndarray, np.ndarray]:
@@ -122,7 +121,7 @@ def _regress(w: np.ndarray, x: np.ndarray, seen: np.ndarray, fixed: np.ndarray) 
 
 
 def reduced_offset(s: Structure, known: np.ndarray, scaled: Scaled) -> np.ndarray:
-    """Return each member's plain vector with only the first guess at the regression in it."""
+    """Return each member's reduced form with only the first guess at the regression in it."""
     slopes = scaled.slopes
     if s.integration:  # Its design has two columns for `mu`: a level, and a drift.
         is_drifting = s.block(known, "integration") > 0 if s.integration == "diagonal" else True
@@ -134,7 +133,7 @@ def reduced_offset(s: Structure, known: np.ndarray, scaled: Scaled) -> np.ndarra
 @dataclass(frozen=True)
 class Coordinates:
     """A search vector `x` stands for `offset + unit * x` in the user's units, except that its `mu`
-    is the mean with the regressors at `centre`, and the law of the shocks has its own coordinates.
+    is the mean with the regressors at `centre`, and the shocks' parameters are transformed.
     """
 
     model: Model
@@ -144,9 +143,8 @@ class Coordinates:
 
     def scaled(self, x: np.ndarray) -> np.ndarray:
         """Return a vector in the user's units as each member's search vector."""
-        x = (
-            self._moved(np.broadcast_to(x, self.unit.shape), self.centre) - self.offset
-        ) / self.unit
+        moved = self._moved(np.broadcast_to(x, self.unit.shape), self.centre)
+        x = (moved - self.offset) / self.unit
         for part, own, fixed in self._shocks.by_part(x, self.model.fixed):
             own[:] = part.searched(own, fixed)
         return x
@@ -162,7 +160,7 @@ class Coordinates:
         block, result = self.model.form.block, gradient / self.unit
         if self._shocks.size:
             own = self._shocks.entries(result)
-            own[:] = (invert(self._law_slopes(x)).mT @ own[..., None])[..., 0]
+            own[:] = (invert(self._shocks_jacobian(x)).mT @ own[..., None])[..., 0]
         if self.centre.any():
             block(result, "beta")[:] += block(result, "mu")[..., None] * self.centre[:, None]
         return np.where(self.model.free, result, 0)
@@ -178,10 +176,10 @@ class Coordinates:
 
         cov = cov * self.unit[:, free, None] * self.unit[:, None, free]
         if count := (own := self._shocks.entries(free)).sum():
-            slopes = self._law_slopes(x)[:, own][..., own]
+            jacobian = self._shocks_jacobian(x)[:, own][..., own]
             void, cov = np.isnan(cov), np.nan_to_num(cov)
-            cov[:, -count:] = slopes @ cov[:, -count:]
-            cov[..., -count:] = cov[..., -count:] @ slopes.mT
+            cov[:, -count:] = jacobian @ cov[:, -count:]
+            cov[..., -count:] = cov[..., -count:] @ jacobian.mT
             cov[void] = np.nan
         if self.centre.any():
             cov = moved_and_transposed(moved_and_transposed(cov))
@@ -191,12 +189,12 @@ class Coordinates:
     def _shocks(self) -> Shocks:
         return self.model.structure.shocks
 
-    def _law_slopes(self, x: np.ndarray) -> np.ndarray:
-        """Return the Jacobian of the law's parameters in `x`; the identity for the fixed ones."""
+    def _shocks_jacobian(self, x: np.ndarray) -> np.ndarray:
+        """Return the Jacobian of the shocks' parameters in `x`; the identity for the fixed ones."""
         shocks, identity = self._shocks, np.eye(self._shocks.size)
         moved = shocks.entries(x)[:, None] + 1j * _IMAGINARY_STEP * identity
-        slopes = shocks.natural(moved, self.model.fixed).imag.mT / _IMAGINARY_STEP
-        return np.where(shocks.entries(self.model.free), slopes, identity)
+        jacobian = shocks.natural(moved, self.model.fixed).imag.mT / _IMAGINARY_STEP
+        return np.where(shocks.entries(self.model.free), jacobian, identity)
 
     def _moved(self, x: np.ndarray, shift: np.ndarray) -> np.ndarray:
         """Return `x` with `beta shift` added to `mu`."""

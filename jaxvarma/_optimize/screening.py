@@ -1,6 +1,7 @@
 """Find the members of a batch that no model could be fitted to, and say why."""
 
 from collections.abc import Callable, Iterator
+from itertools import compress
 
 import numpy as np
 
@@ -51,11 +52,8 @@ def _cells(model: Model, series: Series) -> Iterator[Finding]:
     if model.structure.aggregation:  # A sum takes in the regressors of empty rows too.
         text = "exog {name!r} is NaN or infinite in {row}; with aggregate it must be complete"
         yield _cell(unusable(exog, False), model.regressors, text)
-    yield _cell(
-        unusable(exog, empty_rows(y)),
-        model.regressors,
-        "exog {name!r} is NaN or infinite in {row}; it may be missing only where all of y is",
-    )
+    text = "exog {name!r} is NaN or infinite in {row}; it may be missing only where all of y is"
+    yield _cell(unusable(exog, empty_rows(y)), model.regressors, text)
     for values, names in ((y, model.series), (exog, model.regressors)):
         size = np.fmax.reduce(np.abs(values), axis=1, initial=0)
         extreme = (size > _LARGEST) | ((size > 0) & (size < _SMALLEST))
@@ -170,9 +168,7 @@ def _collinear(values: np.ndarray, names: tuple[str, ...], centre: bool, text: s
     sizes, directions = np.linalg.eigh(gram)
 
     def message(i: int) -> str:
-        involved = [
-            repr(n) for n, x in zip(names, directions[i, :, 0], strict=True) if abs(x) > 1e-4
-        ]
+        involved = map(repr, compress(names, np.abs(directions[i, :, 0]) > 1e-4))
         return text.format(names=", ".join(involved)) + (", given the mean" if centre else "")
 
     return (sizes[:, 0] < _COLLINEAR) & (count[:, 0, 0] > len(names) + 1), message

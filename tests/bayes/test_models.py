@@ -156,7 +156,7 @@ def test_density_with_sampled_scales_and_an_aggregate():
     )
     # The ratio of the series' shocks is the one number that this prior takes from the data.
     target, block = posterior._draws.target, posterior._draws.model.form.block
-    unit, precision = target.problem.coordinates.unit[0], target.dist.precision
+    unit, precision = target.problem.coordinates.unit[0], target.prior.precision
     ratio = block(unit, "phi")[0, 0, 1] / block(precision, "phi")[0, 0, 1] ** 0.5 / 0.1
     assert 0.25 < ratio / (UNITS[0] / UNITS[1]) < 4
 

@@ -12,8 +12,8 @@ from jaxvarma._families.base import estimate
 from jaxvarma._model.specification import specify
 from jaxvarma._optimize import numpy_objective, objective
 from jaxvarma._optimize.bfgs import evaluate, search_gradient
-from jaxvarma._optimize.layouts import Data
-from jaxvarma._optimize.problem import LEVELS, Usage, prepare, problems
+from jaxvarma._optimize.layouts import LEVELS, Data
+from jaxvarma._optimize.problem import Usage, prepare, problems
 from jaxvarma._optimize.status import Options
 from tests import oracle
 
@@ -61,7 +61,7 @@ def test_the_gradient_is_the_slope_of_the_value(options, cells):
     problem, x = at_some_point(options, cells)
     directions = np.random.default_rng(2).normal(size=(3, len(x))) * problem.model.free
     steps = 1e-6 * directions
-    ahead, behind = (found_at(problem, x + sign * steps).tally.value for sign in (1, -1))
+    ahead, behind = (found_at(problem, x + sign * steps).state.value for sign in (1, -1))
     gradient = found_at(problem, x[None]).gradient[0]
     assert_allclose(directions @ gradient, (ahead - behind) / 2e-6, 1e-7, 1e-5)
 
@@ -109,11 +109,11 @@ def test_the_compiled_search_sees_the_same_function():
     options = {"order": (1, (1, 0), 1), "mean": True, "shocks": "t", "shrink": SHRINK}
     pairs = [at_some_point(options, GAPS[2], compiles) for compiles in (False, True)]
     ours, theirs = (found_at(problem, x[None], scoring=True) for problem, x in pairs)
-    assert_allclose(ours.tally.value, theirs.tally.value, 1e-9)
+    assert_allclose(ours.state.value, theirs.state.value, 1e-9)
     assert_allclose(ours.inverse, theirs.inverse, atol=1e-10)
     for problem, x in pairs:
         value, gradient = search_gradient(problem, 0, np.stack([x, -x]))
-        assert_allclose(value, [ours.tally.value[0], np.inf], 1e-9)
+        assert_allclose(value, [ours.state.value[0], np.inf], 1e-9)
         free = problem.model.free
         assert_allclose(gradient[0, free], ours.gradient[0, free], 1e-7, 1e-7)
         assert np.isnan(gradient[1]).all()

@@ -139,9 +139,8 @@ def _order_flags(add: Adder) -> None:
 
 
 def _fitting_flags(command: argparse.ArgumentParser) -> None:
-    command.add_argument(
-        "file", metavar="FILE", help="CSV, TSV, text or xlsx; - for standard input"
-    )
+    add = command.add_argument
+    add("file", metavar="FILE", help="CSV, TSV, text or xlsx; - for standard input")
     _data_flags(command.add_argument_group("data").add_argument)
     _model_flags(command.add_argument_group("model").add_argument)
     _search_flags(command.add_argument_group("search").add_argument)
@@ -172,7 +171,7 @@ def _choice_flags(add: Adder) -> None:
     add("--outliers", choices=("auto", "none"), help="find wild cells and level shifts")
     purpose = "limits for the forecasts, such as 0,100 or 0, or share=0,1 for one series"
     add("--bounds", action="append", metavar="[NAME=]LOW,HIGH", help=purpose)
-    add("--shocks", choices=SHOCKS, help="their law (default with an order: normal)")
+    add("--shocks", choices=SHOCKS, help="their distribution (default with an order: normal)")
     add("--volatility", choices=("garch", "none"), help="a GARCH(1,1) for each series' variance")
     purpose = "a column is a weighted sum of its latest rows, such as gdp=1,1,1 or gdp=growth"
     add("--aggregate", action="extend", nargs="+", metavar="NAME=WEIGHTS", help=purpose)
@@ -199,12 +198,8 @@ def _search_flags(add: Adder) -> None:
     add("--starts", type=int, metavar="N", help="starting points (default: from the data)")
     add("--tol", type=float, help="accuracy of the estimates (default: 1e-4)")
     add("--max-evals", type=int, metavar="N", help="cap on evaluations of the likelihood")
-    add(
-        "--monitor",
-        action="store_true",
-        default=None,
-        help="print each iteration to standard error",
-    )
+    purpose = "print each iteration to standard error"
+    add("--monitor", action="store_true", default=None, help=purpose)
 
 
 def _keeping_flags(add: Adder, of_data: str = "put the data in that file too") -> None:

@@ -44,16 +44,8 @@ def forecast(arguments: Namespace) -> int:
 
 def _forecast_saved(arguments: Namespace) -> int:
     result = load(arguments.file)
-    for name in (
-        "columns",
-        "exog",
-        "log",
-        "period",
-        "holidays",
-        "aggregate",
-        "save",
-        *models.CHOICES,
-    ):
+    for_data = ("columns", "exog", "log", "period", "holidays", "aggregate", "save")
+    for name in (*for_data, *models.CHOICES):
         if getattr(arguments, name) not in (None, []) and getattr(arguments, name) is not False:
             raise ValueError(f"--{name} is for a file of data, and {arguments.file} is a saved fit")
     _check(arguments, many=isinstance(result, Fits))
@@ -109,9 +101,7 @@ def backtest(arguments: Namespace) -> int:
     name = "auto" if models.order_of(arguments) is None else "model"
     data = inputs.read_data(arguments)
     y, keys = data.as_panel() if arguments.id else (data.y, {"exog": data.exog})
-    options = {
-        key: getattr(arguments, key) for key in ("steps", "refit", "window", "level", "period")
-    }
+    options = {k: getattr(arguments, k) for k in ("steps", "refit", "window", "level", "period")}
     make = models.fitter(arguments, stderr=None)
     test = backtesting.backtest(y, {name: make}, start=arguments.start, **keys, **options)
     table = test.table.reset_index()
@@ -133,9 +123,8 @@ def fit(arguments: Namespace) -> int:
     request = inputs.read_request(arguments, y.columns, arguments.exog, future)
     if not arguments.id:
         result = models.fitter(arguments, start=start)(y, exog=exog)
-        return report(
-            arguments, result, request, str(result.summary()), result.table().reset_index()
-        )
+        text, table = str(result.summary()), result.table().reset_index()
+        return report(arguments, result, request, text, table)
     table, keys = data.as_panel()
     if order is None:
         fits = auto_many(table, **keys, **models.auto_options(arguments))

@@ -5,7 +5,7 @@ import io
 import re
 import sys
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -50,16 +50,8 @@ _PHRASES = {
 }
 _SETTING = re.compile(r"\b(shocks|cov|method|stderr|period|holidays|volatility)='?(\w+(?:-\w+)?)'?")
 _READING = (
-    "time",
-    "sheet",
-    "encoding",
-    "delimiter",
-    "decimal",
-    "date_order",
-    "frequency",
-    "header",
-    "skip_rows",
-    "id",
+    *("time", "sheet", "encoding", "delimiter", "decimal"),
+    *("date_order", "frequency", "header", "skip_rows", "id"),
 )
 
 
@@ -193,9 +185,11 @@ def _is_only_a_header(arguments: Namespace, names: set[str | None]) -> bool:
     return has_header and next(lines, None) is None
 
 
-def by_id(table: DataFrame) -> dict[str, DataFrame]:
-    """Split a long file's table into one for each series, in order of first appearance."""
-    return {key: rows.droplevel(0) for key, rows in table.groupby(level=0, sort=False)}
+def _each(table: DataFrame, function: Callable[[DataFrame], DataFrame]) -> Any:
+    """Apply `function` to a table; or to each series of a long file, for a dict in their order."""
+    if table.index.nlevels == 1:
+        return function(table)
+    return {key: function(rows.droplevel(0)) for key, rows in table.groupby(level=0, sort=False)}
 
 
 def _logged(y: DataFrame) -> DataFrame:
@@ -249,9 +243,7 @@ def _read_given(arguments: Namespace, series: list[str]) -> "DataFrame | dict[st
         is_short = is_positional(part.index) and len(part) < arguments.steps
         return part.reindex(range(arguments.steps)) if is_short else part
 
-    if table.index.nlevels == 1:
-        return rows(table)
-    return {key: rows(part) for key, part in by_id(table).items()}
+    return _each(table, rows)
 
 
 def _read_future(arguments: Namespace, regressors: Sequence[str], table: "DataFrame | None") -> Any:
@@ -273,9 +265,7 @@ def _read_future(arguments: Namespace, regressors: Sequence[str], table: "DataFr
         is_numbered = part.index.dtype.kind in "if"
         return part.iloc[: arguments.steps].reset_index(drop=True) if is_numbered else part
 
-    if table.index.nlevels == 1:
-        return rows(table)
-    return {key: rows(part) for key, part in by_id(table).items()}
+    return _each(table, rows)
 
 
 def check_paths(arguments: Namespace) -> None:

@@ -39,7 +39,10 @@ def order_of(arguments: Namespace) -> Order | None:
     if indices and (order or rank is not None):
         raise ValueError("--echelon does not go with --order or --rank")
     if not (order or indices):
-        _check_suits_auto(given)
+        for name in _NOT_FOR_AUTO:
+            if given.get(name) is not None:
+                flag = "--start" if name == "resumed" else "--" + name.replace("_", "-")
+                raise ValueError(f"{flag} needs --order: without one, the model is chosen for you")
         return None
     if arguments.period is not None:
         raise ValueError("--period is for the automatic model; with an order, use --seasonal-order")
@@ -50,13 +53,6 @@ def order_of(arguments: Namespace) -> Order | None:
     if len(arguments.order) != 2:
         raise ValueError("--rank takes --order P Q, with P the AR order in levels")
     return ErrorCorrection(arguments.order[0], arguments.order[1], rank)
-
-
-def _check_suits_auto(given: dict[str, Any]) -> None:
-    for name in _NOT_FOR_AUTO:
-        if given.get(name) is not None:
-            flag = "start" if name == "resumed" else name.replace("_", "-")
-            raise ValueError(f"--{flag} needs --order: without one, the model is chosen for you")
 
 
 def fitter(arguments: Namespace, **more: Any) -> Callable[..., Fit]:
@@ -70,9 +66,7 @@ def fitter(arguments: Namespace, **more: Any) -> Callable[..., Fit]:
 def _choices(arguments: Namespace) -> dict[str, Any]:
     given = {name: getattr(arguments, name) for name in CHOICES}
     given["bounds"] = _bounds(arguments.bounds) if arguments.bounds else None
-    return {
-        k: None if value == "none" else value for k, value in given.items() if value is not None
-    }
+    return {name: None if v == "none" else v for name, v in given.items() if v is not None}
 
 
 def _bounds(entries: list[str]) -> Bounds:

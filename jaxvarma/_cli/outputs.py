@@ -68,12 +68,6 @@ def forecast_table(result: Fit | Fits, forecast: Forecast, parts: Parts) -> Data
     return table.assign(**{name: np.ravel(values) for name, values in parts.items()})
 
 
-def forecast_object(table: DataFrame, parts: Parts) -> dict[str, Any]:
-    """Return the forecasts for JSON."""
-    times = table["time"].to_numpy().reshape(parts["mean"].shape)[..., 0]
-    return {"time": times.tolist(), **{name: as_json(values) for name, values in parts.items()}}
-
-
 def as_csv(table: DataFrame) -> str:
     """Return CSV in which no text can run as a spreadsheet's formula."""
     safe = table.apply(lambda column: column if column.dtype.kind in "fib" else column.map(_inert))
@@ -105,7 +99,8 @@ def report(
         parts = forecast_parts(found, arguments.quantiles)
         table = forecast_table(result, found, parts)
         if arguments.json:
-            content["forecast"] = forecast_object(table, parts)
+            times = table["time"].to_numpy().reshape(found.mean.shape)[..., 0].tolist()
+            content["forecast"] = {"time": times} | {k: as_json(v) for k, v in parts.items()}
         if text is not None:
             spread = "quantiles" if arguments.quantiles else f"{100 * arguments.level:g}% intervals"
             heading = f"Forecasts, with {spread}"

@@ -82,9 +82,8 @@ class Split(NamedTuple):
         """Warn of any series that has left its relation."""
         if not self.relations.aside:
             return
-        is_broken = self.relations.broken(
-            y.to_numpy(), values_of(exog, len(y)), self.row_of_first(y)
-        )
+        values, first = values_of(exog, len(y)), self.row_of_first(y)
+        is_broken = self.relations.broken(y.to_numpy(), values, first)
         names = [repr(self.names[j]) for j in np.compress(is_broken, self.relations.aside)]
         if names:
             text = (
@@ -118,9 +117,8 @@ def estimate_anyway(
     found = "; ".join(split.relations.described(labels.names, regressors))
     try:
         with alerts.gathering() as notes:
-            fit = (
-                estimate(split.modelled(y), exog, _narrowed(options, split)) if split.kept else None
-            )
+            kept = split.modelled(y)
+            fit = estimate(kept, exog, _narrowed(options, split)) if split.kept else None
     except ValueError as error:
         raise ValueError(f"{found}, and the other series alone are refused: {error}") from None
     remedy = (

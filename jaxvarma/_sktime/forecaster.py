@@ -17,15 +17,6 @@ from .._forecast.refiltering import can_filter, with_other_data
 from .exact_relations import estimate_anyway, values_of
 
 
-def check_unit_steps(index: pd.Index) -> None:
-    """Refuse whole-number labels on which one of sktime's steps would not be one row."""
-    if index.dtype.kind in "iu" and (step := TimeIndex(index).spacing) not in (1, None):
-        raise ValueError(
-            f"the index of y goes in steps of {step}, but sktime's horizons count whole-number "
-            "labels in steps of 1: number the rows, or use dates"
-        )
-
-
 def merged(old: pd.DataFrame, new: pd.DataFrame, argument: str) -> pd.DataFrame:
     """Return the rows of both. Where both have a number for a cell, the `new` one counts."""
     if set(new.columns) != set(old.columns):
@@ -136,7 +127,11 @@ class Forecaster(BaseForecaster):
         return bool(getattr(self, "aggregate", None))
 
     def _fit(self, y: pd.DataFrame, X: pd.DataFrame | None, fh: ForecastingHorizon | None) -> Self:
-        check_unit_steps(y.index)
+        if y.index.dtype.kind in "iu" and (step := TimeIndex(y.index).spacing) not in (1, None):
+            raise ValueError(
+                f"the index of y goes in steps of {step}, but sktime's horizons count whole-number "
+                "labels in steps of 1: number the rows, or use dates"
+            )
         self._estimate_anyway(y, exog_beside(y, X, self._has_sums))
         self._cur_y = self._y_to_cutoff = y.astype(float)
         self._cur_X = None if X is None else X.astype(float)
@@ -166,11 +161,8 @@ class Forecaster(BaseForecaster):
 
         If `y` is too short to start the differences, the fit stays, and predictions are NaN.
         """
-        results, before, y = (
-            fit._results,
-            self._split.modelled(self._y_to_cutoff),
-            self._split.modelled(y),
-        )
+        results = fit._results
+        before, y = self._split.modelled(self._y_to_cutoff), self._split.modelled(y)
         if not can_filter(results, y.to_numpy()):
             return fit
         n, old_exog = (len(before), exog_beside(self._y_to_cutoff, self._cur_X, self._has_sums))
@@ -199,10 +191,8 @@ class Forecaster(BaseForecaster):
         result, first = np.full((len(labels), len(columns)), np.nan), split.row_of_first(y)
         has_started = results is None or can_filter(results, split.modelled(y).to_numpy())
         if has_started and (is_ahead := steps > 0).any():
-            every, reach = (
-                np.arange(steps.max()),
-                results.structure.aggregation.reach if results else 0,
-            )
+            every = np.arange(steps.max())
+            reach = results.structure.aggregation.reach if results else 0
             later = ForecastingHorizon(every + 1, freq=fh.freq).to_absolute_index(end)
             exog = exog_ahead(self._cur_X, X, later, steps[is_ahead], reach)
             request = ForecastRequest(len(every), exog, aggregated=True)

@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import operator
 import re
 from collections import Counter
 from collections.abc import Callable, Hashable, Mapping
@@ -68,7 +69,7 @@ class Failure(NamedTuple):
 class Backtest(Report):
     """What `backtest` returns. `failures` lists the `model`, `origin` and `message` of each."""
 
-    _trials: scores.Trials
+    _trials: Trials
     failures: tuple[Failure, ...]
     _ids: list[Hashable] | None = None  # of a panel's members
 
@@ -133,9 +134,9 @@ class Backtest(Report):
         Example:
             `test.plot().savefig("errors.png")`
         """
-        from .._reports.plots.forecasts import plot_backtest
+        from .._reports.plots import forecasts
 
-        return plot_backtest(self._trials)
+        return forecasts.plot_backtest(self._trials)
 
     def plot_calibration(self) -> "Figure":
         """Return a matplotlib figure of the share of outcomes below each forecast quantile.
@@ -145,22 +146,14 @@ class Backtest(Report):
         Example:
             `test.plot_calibration().savefig("calibration.png")`
         """
-        from .._reports.plots.forecasts import plot_calibration
+        from .._reports.plots import forecasts
 
-        return plot_calibration(self._trials)
+        return forecasts.plot_calibration(self._trials)
 
     def _lines(self) -> list[str]:
         names = ", ".join(dict.fromkeys(repr(failure.model) for failure in self.failures))
         failed = ["", f"{names} failed at some origins: see .failures"] if names else []
         return [*scores.overview(self._trials), *failed]
-
-
-class _Stretch(NamedTuple):
-    """Origins that share one fit of one model."""
-
-    job: "_Job"
-    make: Maker
-    origins: range
 
 
 class _Outcome(NamedTuple):
@@ -263,7 +256,7 @@ def backtest(
         return study.members[i].places[rows.start : rows.stop] - first, i
 
     tasks = (
-        ((name, i, rows[k : k + refit]), _Stretch(jobs[i], make, rows[k : k + refit]))
+        ((name, i, rows[k : k + refit]), partial(jobs[i].run, make, rows[k : k + refit]))
         for name, make in models.items()
         for i, rows in origins.items()
         for k in range(0, len(rows), refit)
@@ -272,7 +265,7 @@ def backtest(
     failed: dict[str, dict[int, list[tuple[int, str]]]] = {name: {} for name in models}
     notes, redone = list[tuple[str, str]](), list[BaseException]()
     with progress_bar(len(models) * count, "forecasts", progress) as bar:
-        for (name, i, rows), outcome in completed(_run, tasks, executor, cores(), redone):
+        for (name, i, rows), outcome in completed(operator.call, tasks, executor, cores(), redone):
             found[name][places(i, rows)] = outcome.forecasts
             failed[name].setdefault(i, []).extend(
                 (int(study.members[i].places[t]), study.naming(i) + text)
@@ -284,9 +277,7 @@ def backtest(
     if not count:
         raise ValueError("no series has an origin after start with two rows before it")
     if models and all(len(own) == count for own in pooled.values()):
-        reasons = (
-            f"{name!r} failed at every origin: {max(own)[1]}" for name, own in pooled.items()
-        )
+        reasons = (f"{name!r} failed at every origin: {max(pooled[name])[1]}" for name in pooled)
         raise ValueError(". ".join(reasons))
     _warn_about(pooled, notes, redone, study.notes)
 
@@ -309,9 +300,8 @@ def backtest(
         for failure in _listed(name, sorted(own[i]), int(study.members[i].places[-1]) + 1)
     ]
     repeated = np.arange(first, n).repeat(shape[1])
-    trials = Trials(
-        scored, units.reshape(-1, m), study.series, repeated, study.times, level, shape[1]
-    )
+    scales = units.reshape(-1, m)
+    trials = Trials(scored, scales, study.series, repeated, study.times, level, shape[1])
     return Backtest(trials, tuple(failures), ids)
 
 
@@ -443,7 +433,7 @@ def _rows(table: Any, first: int, stop: int) -> Frame:
 
 @dataclass(frozen=True)
 class _Job:
-    """What every stretch of one table needs."""
+    """One table's forecasts, made for a stretch of origins at a time."""
 
     y: Frame
     exog: "Frame | None"
@@ -452,14 +442,14 @@ class _Job:
     window: int
     level: float
 
-    def run(self, stretch: _Stretch) -> _Outcome:
+    def run(self, make: Maker, origins: range) -> _Outcome:
         """Fit at the first origin, and again after any failure; otherwise update."""
-        forecasts = np.full((len(stretch.origins), len(Scored._fields), self.steps, self.m), np.nan)
+        forecasts = np.full((len(origins), len(Scored._fields), self.steps, self.m), np.nan)
         failures, fit = [], None
         with gathering() as warnings, without_bars(), in_bulk():
-            for k, t in enumerate(stretch.origins):
+            for k, t in enumerate(origins):
                 try:
-                    fit = self._fit(stretch.make, t) if fit is None else self._updated(fit, t)
+                    fit = self._fit(make, t) if fit is None else self._updated(fit, t)
                     ahead = self._forecast(fit, t)
                     forecasts[k, :, : ahead.shape[1]] = ahead
                 except CancelledError:
@@ -523,10 +513,6 @@ class _Job:
         actual[rows] = self._actual(t, t + steps)
         scores = all_scores(ahead, actual)[:, rows]
         return np.array(Scored.of(actual[rows], found[0], found[1:], scores))
-
-
-def _run(stretch: _Stretch) -> _Outcome:
-    return stretch.job.run(stretch)
 
 
 def _takes(make: Maker, argument: str) -> bool:

@@ -1,4 +1,4 @@
-"""What `Fit` and `Fits` both say about their estimates."""
+"""What `Fit` and `Fits` both say about their estimates; and `News`, which `Fit.news` returns."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
@@ -59,7 +59,7 @@ class Figures:
 
     @property
     def _parts(self) -> list[Any]:
-        """The records that hold the members, in order."""
+        """The results that hold the members, in order."""
         results = self._results
         return results.parts if isinstance(results, PanelResults) else [results]
 
@@ -92,7 +92,7 @@ class Figures:
 
     @property
     def gradient(self) -> dict[str, np.ndarray]:
-        """The log-likelihood's slope in each free parameter, shaped like `coef`; 0 if fixed."""
+        """The log-likelihood's gradient, shaped like `coef`; 0 for a fixed entry."""
         return self._blocks(lambda part: part.estimates.gradient)
 
     @property

@@ -1,4 +1,4 @@
-"""A fitted model."""
+"""`Fit`: one fitted model, and all that follows from it."""
 
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
@@ -77,8 +77,9 @@ class Fit(Figures):
         """Return the whole model's log-likelihood, as a function that JAX can transform.
 
         Call it as `f(coef)` or `f(coef, y, exog)`, with a dict like `coef`. It has the model's
-        differences, seasons, regressors, form and law, and NaN in `y` is a gap. `f(fit.coef)` is
-        `fit.loglike`. Inadmissible coefficients give `-inf`, with a zero gradient.
+        differences, seasons, regressors, form and innovation distribution, and NaN in `y` is a
+        gap. `f(fit.coef)` is `fit.loglike`. Inadmissible coefficients give `-inf`, with a zero
+        gradient.
 
         Example:
             `jax.grad(fit.likelihood())(fit.coef)`
@@ -224,10 +225,8 @@ class Fit(Figures):
         Example:
             `fit.forecast(8, level=0.8).upper`
         """
-        given, steering = as_given(given, self._results), Conditions(averages, driven_by, identify)
-        request = ForecastRequest(
-            steps, exog, level, given, estimation_error, aggregated, steering=steering
-        )
+        given, asked = as_given(given, self._results), Conditions(averages, driven_by, identify)
+        request = ForecastRequest(steps, exog, level, given, estimation_error, aggregated, asked)
         return forecasting.forecast(self._results, request)
 
     def update(self, rows: Table, exog: "Table | None" = None) -> "Fit":
@@ -445,14 +444,13 @@ class Fit(Figures):
         Example:
             `fit.plot_forecast(12, level=[0.5, 0.8, 0.95])`
         """
-        from .._reports.plots.forecasts import Fan, plot_forecast
+        from .._reports.plots import forecasts
 
-        given, steering = as_given(given, self._results), Conditions(averages, driven_by, identify)
-        request = ForecastRequest(
-            steps, exog, 0.95, given, estimation_error, aggregated, steering=steering
-        )
-        answer, fan = partial(forecasting.forecast, self._results), Fan(level, change, percent)
-        return plot_forecast(self._results, request, fan, answer, "intervals")
+        given, asked = as_given(given, self._results), Conditions(averages, driven_by, identify)
+        request = ForecastRequest(steps, exog, 0.95, given, estimation_error, aggregated, asked)
+        fan = forecasts.Fan(level, change, percent)
+        answer = partial(forecasting.forecast, self._results)
+        return forecasts.plot_forecast(self._results, request, fan, answer, "intervals")
 
     def plot_components(self) -> "Figure":
         """Return a matplotlib figure of `components`, for up to six series.
@@ -460,9 +458,9 @@ class Fit(Figures):
         Example:
             `fit.plot_components().savefig("components.png")`
         """
-        from .._reports.plots.analyses import plot_components
+        from .._reports.plots import analyses
 
-        return plot_components(self._results)
+        return analyses.plot_components(self._results)
 
     def plot_diagnostics(self, lags: int | None = None) -> "Figure":
         """Return a matplotlib figure of the residuals and of `diagnose`.
@@ -473,9 +471,9 @@ class Fit(Figures):
         Example:
             `fit.plot_diagnostics().savefig("diagnostics.png")`
         """
-        from .._reports.plots.analyses import plot_diagnostics
+        from .._reports.plots import analyses
 
-        return plot_diagnostics(self._results, lags)
+        return analyses.plot_diagnostics(self._results, lags)
 
     def plot_impulse_response(
         self,
@@ -495,11 +493,12 @@ class Fit(Figures):
         Example:
             `fit.plot_impulse_response(20, identify="cholesky")`
         """
-        from .._reports.plots.analyses import plot_impulse_response
+        from .._reports.plots import analyses
 
-        return plot_impulse_response(
-            self._results, steps, orthogonal, cumulative, levels, level, identify
-        )
+        kind = orthogonal, cumulative, levels
+        found = bands.impulse_response(self._results, steps, *kind, level, identify)
+        note = analyses.note_on(found, level)
+        return analyses.draw_responses(self._results, found, note, *kind, identify)
 
     def plot_variance_decomposition(
         self,
@@ -517,9 +516,11 @@ class Fit(Figures):
         Example:
             `fit.plot_variance_decomposition(12)`
         """
-        from .._reports.plots.analyses import plot_variance_decomposition
+        from .._reports.plots import analyses
 
-        return plot_variance_decomposition(self._results, steps, levels, level, identify)
+        found = bands.variance_decomposition(self._results, steps, levels, level, identify)
+        note = analyses.note_on(found, level)
+        return analyses.draw_shares(self._results, found, note, levels, identify)
 
     def plot_historical_decomposition(
         self, identify: Identify | None = None, *, levels: bool = False
@@ -532,9 +533,9 @@ class Fit(Figures):
         Example:
             `fit.plot_historical_decomposition("cholesky")`
         """
-        from .._reports.plots.analyses import plot_historical_decomposition
+        from .._reports.plots import analyses
 
-        return plot_historical_decomposition(self._results, identify, levels)
+        return analyses.plot_historical_decomposition(self._results, identify, levels)
 
     def save(self, path: str | PathLike[str], data: bool = False) -> None:
         """Write the fit to a JSON file that `load` reads.

@@ -1,4 +1,4 @@
-"""`Fits`: many fitted models of one panel; fitting its members one by one; and `load`."""
+"""A panel's fits: fitting its members one by one, the `Fits` that holds them, and `load`."""
 
 import operator
 import re
@@ -34,7 +34,6 @@ from .fit import Fit
 _LEAST_FOR_PROCESSES = 300  # members; fewer do not repay the few seconds that workers take to start
 _CHUNKS, _MOST_IN_A_CHUNK = 64, 16
 _KIND_WORDS = 4  # that two notes must share at their start to be of one kind
-Notes = Iterable[tuple[Hashable, str]]
 
 
 class Outcome(NamedTuple):
@@ -94,9 +93,10 @@ def fit_one_by_one(
         work = partial(_run, fitter)
         for part, found in completed(work, tasks, pool, 1 if in_python else cores(), redone):
             for i, outcome in zip(part, found, strict=True):
-                outcomes[i] = outcome._replace(
-                    results=_on_shared_labels(outcome.results, members[i])
-                )
+                own = outcome.results
+                if own.status != Status.BAD_DATA:  # A worker returns copies of the shared dates.
+                    own = replace(own, labels=members[i].labels)
+                outcomes[i] = outcome._replace(results=own)
             bar.update(len(part))
     if wants_pool and redone:
         forget_pool()
@@ -104,30 +104,21 @@ def fit_one_by_one(
     errors = [outcome.error for outcome in ordered if outcome.is_trial]
     if errors and errors[0] and all(errors):
         raise errors[0]
-    records = [outcome.results for outcome in ordered]
+    each = [outcome.results for outcome in ordered]
     notes = []
-    if any(codes := [results.status for results in records]):
-        notes.append(f"Of {len(records)} series: {tally(codes)}. See .status and .message.")
+    if any(codes := [results.status for results in each]):
+        notes.append(f"Of {len(each)} series: {tally(codes)}. See .status and .message.")
     if Status.BAD_DATA in codes:
         i = codes.index(Status.BAD_DATA)
-        reason = records[i].estimates.message[0].rstrip(".")
+        reason = each[i].estimates.message[0].rstrip(".")
         notes.append(f"Series {panel.ids[i]!r} has no model: {reason}.")
-    notes += summed_up(
-        (key, text)
-        for key, outcome in zip(panel.ids, ordered, strict=True)
-        for text in outcome.notes
-    )
+    notes += summed_up((key, text) for i, key in enumerate(panel.ids) for text in ordered[i].notes)
     if redone:
         notes.append(f"The executor failed on {len(redone)} chunks ({redone[0]!r}); they ran here.")
-    return PanelResults(panel.ids, records, panel.series, panel.regressors, panel.keys), notes
+    return PanelResults(panel.ids, each, panel.series, panel.regressors, panel.keys), notes
 
 
-def _on_shared_labels(results: Results, member: Member) -> Results:
-    """A worker returns copies of the dates, which the members should share."""
-    return results if results.status == Status.BAD_DATA else replace(results, labels=member.labels)
-
-
-def summed_up(notes: Notes) -> list[str]:
+def summed_up(notes: Iterable[tuple[Hashable, str]]) -> list[str]:
     """Return one note of each kind, with the ids that it applies to and the first one's text."""
     kinds: dict[tuple[str, ...], tuple[str, dict[Hashable, None]]] = {}
     for key, text in notes:
@@ -185,10 +176,8 @@ class Fits(Figures):
 
     def __repr__(self) -> str:
         first, *others = dict.fromkeys(part.model.title for part in self._parts)
-        title = f"{1 + len(others)} kinds of model" if others else first
-        return (
-            f"<Fits: {len(self)} {'in' if others else 'x'} {title}; {tally(self._field('status'))}>"
-        )
+        title = f"in {1 + len(others)} kinds of model" if others else f"x {first}"
+        return f"<Fits: {len(self)} {title}; {tally(self._field('status'))}>"
 
     def forecast(
         self,
@@ -217,10 +206,8 @@ class Fits(Figures):
         Example:
             `fits.forecast(28).table([0.1, 0.5, 0.9])`
         """
-        steering = Conditions(averages, driven_by, identify)
-        request = ForecastRequest(
-            steps, exog, level, given, estimation_error, aggregated, steering=steering
-        )
+        asked = Conditions(averages, driven_by, identify)
+        request = ForecastRequest(steps, exog, level, given, estimation_error, aggregated, asked)
         return forecast_panel(self._results, request)
 
     def update(self, rows: object, exog: object = None) -> "Fits":
@@ -250,10 +237,8 @@ class Fits(Figures):
 
         parts, names = self._parts, self.names
         columns: dict[str, Any] = {"status": [str(status) for status in self.status]}
-        columns |= {
-            name: getattr(self, name)
-            for name in ("converged", "degenerate", "nobs", "loglike", *CRITERIA)
-        }
+        for name in ("converged", "degenerate", "nobs", "loglike", *CRITERIA):
+            columns[name] = getattr(self, name)
         if any(getattr(p, "decisions", None) for p in parts):
             titles = [p.model.title * (p.status != Status.BAD_DATA) for p in parts]
             columns = {"model": titles} | columns | {"df": self.df}

@@ -46,7 +46,7 @@ from .fit import Fit
 from .fits import Fits, attempt, fit_one_by_one
 
 Start = Params | Fit | Mapping[str, ArrayLike]
-_STEPS = ("transform", "calendar", "outliers", "bounds")
+_PREPROCESSING = ("transform", "calendar", "outliers", "bounds")
 _ROWS = (256, 512)
 _ORDERS = ((1, 0), (1, 1), (1, 2))  # Each stands for all that share its program.
 _PERIODS = (4, 12)
@@ -153,10 +153,8 @@ def fit(
         stationary,
     )
     series = Series.of([values], [regressors])
-    asked, first = (
-        Asked.checked(labels.names, transform, calendar, outliers, bounds),
-        start_vector(model, start),
-    )
+    asked = Asked.checked(labels.names, transform, calendar, outliers, bounds)
+    first = start_vector(model, start)
     if asked or family_of(model).from_separate_fits:
         results = fit_with_prep(model, labels, series, asked, options, first)
     else:
@@ -172,9 +170,8 @@ def fit(
 def _cautions(results: Results) -> list[str]:
     """Name the series whose forecasts have no mean, or whose ties mislead t shocks or GARCH."""
     notes, names = [], results.labels.names
-    for name, transform in zip(
-        names, results.prep.transforms if results.prep else (), strict=False
-    ):
+    transforms = results.prep.transforms if results.prep else ()
+    for name, transform in zip(names, transforms, strict=False):
         if transform.power < 0:
             notes.append(
                 f"Under a negative power, forecasts of {name!r} have no mean, so their far upper "
@@ -195,11 +192,9 @@ def split_options(options: dict[str, Any]) -> tuple[Callable[..., Model], Option
     known = fit.__kwdefaults__ or {}
     if unknown := [name for name in options if name not in known]:
         raise TypeError(f"unexpected keyword argument {unknown[0]!r}")
-    steering = {field.name for field in fields(Options)}
-    settings = Options.checked(
-        **{name: value for name, value in options.items() if name in steering}
-    )
-    form = {name: value for name, value in options.items() if name not in {*steering, "start"}}
+    of_search = {field.name for field in fields(Options)}
+    settings = Options.checked(**{name: options[name] for name in of_search & set(options)})
+    form = {name: value for name, value in options.items() if name not in {*of_search, "start"}}
 
     def make_model(series: tuple[str, ...], *others: Any, y: np.ndarray | None = None) -> Model:
         named: dict[str, Any] = {"aggregate": with_weights(form.get("aggregate"), series, y)}
@@ -211,15 +206,15 @@ def split_options(options: dict[str, Any]) -> tuple[Callable[..., Model], Option
 def start_vector(model: Model, start: Start | None) -> np.ndarray | None:
     """Return the user's `start` as the model's vector, NaN where it is silent.
 
-    A start of lower order is extended with zeros, and its `mu` and its law may go unused.
+    A start of lower order is extended with zeros. Its `mu`, and the parameters of its innovation
+    distribution, may go unused.
     """
     if start is None:
         return None
     form, s = model.form, model.structure
     if isinstance(start, Fit):
-        blocks: dict[str, Any] = {
-            key: np.zeros(form.shapes[key]) for key in form.lagged
-        } | start.coef
+        zeros = {key: np.zeros(form.shapes[key]) for key in form.lagged}
+        blocks: dict[str, Any] = zeros | start.coef
     elif isinstance(start, Params):
         if any(season.P + season.Q for season in s.seasons) or not form.is_reduced:
             raise ValueError(
@@ -278,16 +273,16 @@ def fit_many(
     """
     if options.get("monitor"):
         raise ValueError("monitor follows a single fit; fit_many has progress=True")
-    steps = {name: options.pop(name) for name in _STEPS if name in options}
+    prep = {name: options.pop(name) for name in _PREPROCESSING if name in options}
     make_model, settings, start = split_options(options)
     panel, is_multistep = read_panel(ys, exog, id, time), options.get("method") == "multistep"
-    if is_multistep or any(value is not None for value in steps.values()):
+    if is_multistep or any(value is not None for value in prep.values()):
         if vectorize:
             raise ValueError(
                 "vectorize does not go with transform, calendar, outliers or method='multistep', "
                 "with which the members are fitted one by one"
             )
-        fitter = partial(attempt, partial(fit, order=order, **options, **steps))
+        fitter = partial(attempt, partial(fit, order=order, **options, **prep))
         results, notes = fit_one_by_one(panel, fitter, executor, progress, is_multistep)
         warn_of(notes)
         return Fits(results)
@@ -295,8 +290,8 @@ def fit_many(
     model = make_model(panel.series, panel.regressors, order, y=longest)
     if vectorize is None:
         vectorize = has_accelerator()
-    work = partial(estimate_in_bulk, model, options=settings, start=start_vector(model, start))
-    work = partial(work, vectorize=vectorize)
+    first = start_vector(model, start)
+    work = partial(estimate_in_bulk, model, options=settings, start=first, vectorize=vectorize)
 
     estimates = Estimates.blank(len(panel.ids), model, settings.stderr is not None)
     estimates.message[:] = [member.refusal for member in panel.members]

@@ -1,6 +1,6 @@
 """A fitted model's whole log-likelihood, as a JAX function of its coefficients and data.
 
-A fit's steps are taken as known: they are applied to the data, and the transform's Jacobian is
+A fit's preprocessing is taken as known: it is applied to the data, and the transform's Jacobian is
 added to what the family gives.
 """
 
@@ -76,12 +76,11 @@ class Likelihood:
         return Rows(np.arange(n), None if own is None or len(own) < n else own[:n], exog)
 
     def _described(self, prep: Preprocessing, y: Any, rows: Rows) -> tuple[Any, Any]:
-        """Return what the steps leave of `y`, and the log of their Jacobian."""
-        skipped = self.results.family.lost(self.results.model)
+        """Return what preprocessing leaves of `y`, and the log of its Jacobian."""
+        model = self.results.model
+        skipped = self.results.family.lost(model)
         if not is_traced(y):
-            for transform, column, name in zip(
-                prep.transforms, y.T, self.results.model.series, strict=True
-            ):
+            for transform, column, name in zip(prep.transforms, y.T, model.series, strict=True):
                 transform.check(column, name)
             return prep.forward(y, rows), prep.jacobian(y, rows, skipped)
         ones, gaps = np.ones(y.shape), jnp.isnan(y)
@@ -117,9 +116,8 @@ class Likelihood:
         model, form = self.results.model, self.results.model.form
         wanted = list(model.coefficients(model.fixed))
         if not isinstance(coef, Mapping) or set(coef) != set(wanted):
-            given = (
-                f"the keys {', '.join(map(str, coef))}" if isinstance(coef, Mapping) else type(coef)
-            )
+            is_dict = isinstance(coef, Mapping)
+            given = f"the keys {', '.join(map(str, coef))}" if is_dict else type(coef)
             raise ValueError(f"coef must be a dict with the keys {', '.join(wanted)}, not {given}")
         blocks = {}
         for key in form.keys:

@@ -30,8 +30,8 @@ from .fit import Fit
 from .fitting import split_options
 
 Order = tuple[int, int]
-_HANDICAP = 50.0  # Out of sample, smaller leads of a fit with an MA unit root did not hold up.
 Indices = tuple[int, ...]
+_HANDICAP = 50.0  # Out of sample, smaller leads of a fit with an MA unit root did not hold up.
 # The standard deviation that all coefficients share, in units of shocks, and its probability.
 _SPREADS = {0.4: 0.8, 1.0: 0.15, 2.5: 0.05}
 _REWEIGHTINGS, _RIDGE = 3, 1e-10
@@ -123,7 +123,7 @@ def select_order(
         _keep_nested_gains(found, largest)
     best = as_fit(chosen, found[chosen], settings.stderr)
     warn_about(best._results)
-    rows = [{"p": p, "q": q} | verdict(as_fit((p, q), found[p, q])) for p, q in orders]
+    rows = [{"p": p, "q": q} | _cells(as_fit((p, q), found[p, q])) for p, q in orders]
     return Selection(best, pd.DataFrame(rows))
 
 
@@ -146,7 +146,7 @@ def _has_unit_ma_root(fit: Fit) -> bool:
     return bool(is_on_circle and s.m > 1 and not s.lost)
 
 
-def verdict(fit: Fit) -> dict[str, object]:
+def _cells(fit: Fit) -> dict[str, object]:
     """Return a fit's cells in a table of candidates."""
     figures = {name: getattr(fit, name) for name in ("loglike", *CRITERIA)}
     return {**figures, "status": str(fit.status), "degenerate": fit.degenerate}
@@ -219,10 +219,8 @@ def regression_score(largest: Model, series: Series, criterion: str) -> Callable
     ((_, problem),) = problems(largest, series)
     sample, p = problem.sample, largest.structure.ar_degree
     rows = slice(min(2 * p, sample.lengths[0] // 4), sample.lengths[0])
-    columns, w = (
-        lagged_columns(regression_terms(largest.form, sample))[0, :, rows],
-        sample.w[0, rows],
-    )
+    columns = lagged_columns(regression_terms(largest.form, sample))[0, :, rows]
+    w = sample.w[0, rows]
     gram, cross, n = columns @ columns.T, (columns @ w).T, len(w)
     penalty = {"bic": math.log(n) - 1, "hqic": 2 * math.log(math.log(n + 2))}.get(criterion, 2)
 
@@ -311,13 +309,15 @@ def select_indices(
         return make_model(labels.names, exog_labels.names, Echelon(indices), y=values)
 
     def fit_of(model: Model, how: Options, *nearby: Fit) -> Fit:
-        hints = [_point(fit, model) for fit in nearby if fit.status != Status.BAD_DATA]
+        usable = [fit._results for fit in nearby if fit.status != Status.BAD_DATA]
+        hints = [_resized(one.estimates.x[0], one.model, model) for one in usable]
         estimates = estimate(model, series, how, hints=hints)
         return Fit(Results(model, estimates, how.stderr, labels, series))
 
     def candidate(indices: Indices) -> _Candidate:
         lags = max(*indices, min(most, _SHARED_LAGS))
-        model = _indices_within(model_of((lags,) * m), model_of(indices))
+        largest, own = model_of((lags,) * m), model_of(indices)
+        model = replace(largest, fixed=_resized(own.fixed, own, largest))
         fit = fit_of(model, replace(settings, stderr=None, starts=settings.starts or 2))
         how = replace(settings, stderr=BY_INFORMATION, starts=1)
         held_off = fit_of(model.shrunk(_OFF_THE_CIRCLE), how, fit)
@@ -342,24 +342,15 @@ def select_indices(
         for one, how in ((model, settings), (model, few), (model.shrunk(_OFF_THE_CIRCLE), few)):
             if not (best := fit_of(one, how, leader)).degenerate:
                 break
-    tried[chosen] = _Candidate(
-        best, tried[chosen].score if criterion == "bic" else getattr(best, criterion)
-    )
+    final = tried[chosen].score if criterion == "bic" else getattr(best, criterion)
+    tried[chosen] = _Candidate(best, final)
     warn_about(best._results)
-    rows = [{"indices": one, "score": tried[one].score} | verdict(tried[one].fit) for one in ranked]
+    rows = [{"indices": one, "score": tried[one].score} | _cells(tried[one].fit) for one in ranked]
     return IndexSelection(chosen, best, pd.DataFrame(rows))
 
 
-def _indices_within(largest: Model, model: Model) -> Model:
-    """Return `model` with further lags of zeros, to the shape of `largest`."""
-    return replace(largest, fixed=_resized(model.fixed, model, largest))
-
-
-def _point(fit: Fit, model: Model) -> np.ndarray:
-    return _resized(fit._results.estimates.x[0], fit._results.model, model)
-
-
 def _resized(x: np.ndarray, old: Model, new: Model) -> np.ndarray:
+    """Return a vector of the `old` model with the lags of the `new`; further ones are zero."""
     blocks, lags = old.form.split(x), new.structure.ar_degree
     for key in new.form.lagged:
         blocks[key] = np.pad(blocks[key], ((0, lags), (0, 0), (0, 0)))[:lags]

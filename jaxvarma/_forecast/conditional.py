@@ -1,4 +1,4 @@
-"""Scenarios that set averages, or that only chosen shocks may bring about.
+"""Conditional forecasts that set averages, or that only chosen shocks may bring about.
 
 Each path of the free forecast is moved until it meets the conditions, by the least change of the
 shocks that may move. The other shocks keep their distribution, and the chosen ones offset them
@@ -32,6 +32,17 @@ ABSURD = 50.0  # a shock, in standard deviations
 Averages = Sequence[tuple[Any, Any, Any, float]]
 Drivers = int | str | Sequence[int | str]
 _MOST_CELLS = 4000
+
+
+class Conditions(NamedTuple):
+    """The arguments of a conditional forecast, as the user gave them."""
+
+    averages: Averages | None = None
+    driven_by: Drivers | None = None
+    identify: Identify | None = None
+
+    def __bool__(self) -> bool:
+        return any(argument is not None for argument in self)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,14 +86,13 @@ class Scenario(NamedTuple):
     ) -> Distribution:
         """Return the scenario's distribution, from the `free` forecast of the rows `later`."""
         errors = free.loadings()
-        conditioned = self.conditioned(
-            free.s, free.x, free, free.mean, errors, self._impact(results)
-        )
+        impact = self._impact(results)
+        conditioned = self.conditioned(free.s, free.x, free, free.mean, errors, impact)
         warn_if_absurd(conditioned.largest)
         if estimation_error:
-            slopes = self._slopes(results, free.mean, errors, later)
-            conditioned = replace(conditioned, free=replace(free, slopes=slopes))
-            errors = np.hstack([errors, slopes.reshape(len(slopes), len(errors)).T])
+            jacobian = self._jacobian(results, free.mean, errors, later)
+            conditioned = replace(conditioned, free=replace(free, slopes=jacobian))
+            errors = np.hstack([errors, jacobian.reshape(len(jacobian), len(errors)).T])
         mean, cov = conditioned.moved(free.mean), conditioned.covariance(errors)
         if free.s.shocks.is_normal:
             return Student(mean, cov, draw=conditioned)
@@ -109,7 +119,7 @@ class Scenario(NamedTuple):
         errors: np.ndarray,
         impact: np.ndarray | None,
     ) -> Conditioned:
-        """Solve for the gain at one plain vector, or raise if the conditions cannot be met.
+        """Solve for the gain at one reduced form, or raise if the conditions cannot be met.
 
         `errors` are the effects on the cells of all the independent sources of forecast error.
         """
@@ -137,13 +147,13 @@ class Scenario(NamedTuple):
             )
         return impact[..., self.drivers]
 
-    def _slopes(
+    def _jacobian(
         self, results: Results, mean: np.ndarray, errors: np.ndarray, later: Series
     ) -> np.ndarray:
         """Return effects of the estimates' errors on the free forecast that, once it is moved,
         are their effects on the scenario's mean. The state's covariance counts as known.
         """
-        s, x, prep = results.structure, results.reduced, len(mean)
+        s, x, steps = results.structure, results.reduced, len(mean)
         found = self.scheme.uncertainty(results, s.shocks.keys)
         if isinstance(found, Sample):
             raise ValueError(
@@ -151,18 +161,18 @@ class Scenario(NamedTuple):
                 "the forecast of bayes.sample counts the error of both"
             )
         impact, turns = self._chosen(found.impact), self._chosen(found.turns)
-        movers = errors if self.drivers is None else _effects(s, x, impact, prep)
+        movers = errors if self.drivers is None else _effects(s, x, impact, steps)
         gap = self.targets - self.weights @ mean.ravel()
         least = least_errors(self.weights @ movers, self.weights @ errors)[0]
         pull = (least @ (gap @ least) @ self.weights).reshape(mean.shape)
-        shift = partial(_shift, ResponseRequest(s, prep, True), pull, impact.shape)
+        shift = partial(_shift, ResponseRequest(s, steps, True), pull, impact.shape)
         moves = np.hstack([found.directions, turns.reshape(len(turns), -1)])
         void, known = np.split(jacobian_along(shift, np.append(x, impact), moves), [1])
         directions = Directions(found.directions[1:], found.directions[0])
-        slopes = forecast_jacobian(results, later, False, directions=directions)
-        if np.isnan(slopes).any() or void.any():
+        jacobian = forecast_jacobian(results, later, False, directions=directions)
+        if np.isnan(jacobian).any() or void.any():
             raise lacking_errors(results, "a forecast with estimation_error")
-        return slopes + known
+        return jacobian + known
 
 
 def warn_if_absurd(largest: float) -> None:
@@ -184,7 +194,7 @@ def _effects(s: Structure, x: np.ndarray, impact: np.ndarray, steps: int) -> np.
 def _shift(
     outcome: ResponseRequest, pull: np.ndarray, shape: tuple[int, ...], points: np.ndarray
 ) -> np.ndarray:
-    """Return `effects effects' pull`, for plain vectors that are followed by their impacts."""
+    """Return `effects effects' pull`, for reduced forms that are followed by their impacts."""
     size, steps = outcome.s.size, len(pull)
     psi = outcome(points[:, :size], points[:, size:].reshape(-1, *shape))
     found = np.zeros((len(points), *pull.shape), points.dtype)
@@ -192,17 +202,6 @@ def _shift(
         shocks = np.einsum("nlik,li->nk", psi[:, : steps - t], pull[t:])
         found[:, t:] += np.einsum("nlik,nk->nli", psi[:, : steps - t], shocks)
     return found
-
-
-class Conditions(NamedTuple):
-    """The arguments, as the user gave them."""
-
-    averages: Averages | None = None
-    driven_by: Drivers | None = None
-    identify: Identify | None = None
-
-    def __bool__(self) -> bool:
-        return any(argument is not None for argument in self)
 
 
 def read_scenario(
@@ -220,9 +219,8 @@ def read_scenario(
         (f"{names[j]!r} at step {t + 1}", j, slice(t, t + 1), cells[t, j])
         for t, j in np.argwhere(~np.isnan(cells)).tolist()
     ]
-    for j, span, value in _averages(
-        asked.averages, names, results.labels.future(steps, index), steps
-    ):
+    future = results.labels.future(steps, index)
+    for j, span, value in _averages(asked.averages, names, future, steps):
         name = f"the average of {names[j]!r} over steps {span.start + 1} to {span.stop}"
         conditions.append((name, j, span, value - _taken_out(results, j, span, exog, index)))
     if not conditions:

@@ -38,7 +38,7 @@ class ForecastRequest(NamedTuple):
     steering: Conditions = Conditions()
 
     def checked(self) -> "ForecastRequest":
-        """Return the question, or raise for an argument that no model could take."""
+        """Return the request, or raise for an argument that no model could take."""
         check_level(self.level)
         checked_flag("estimation_error", self.estimation_error)
         checked_flag("aggregated", self.aggregated)
@@ -119,9 +119,8 @@ def predictive(results: Results, request: ForecastRequest) -> tuple[Distribution
     if not prep:
         return base, origin
     if not request.aggregated:  # A given sum is no value of its series.
-        given = np.where(
-            np.isin(range(len(given.T)), results.structure.aggregation.columns), np.nan, given
-        )
+        is_sum = np.isin(range(len(given.T)), results.structure.aggregation.columns)
+        given = np.where(is_sum, np.nan, given)
     prep = results.prep_of(request.aggregated) or prep
     return undone(base, prep, rows, given, results.structure.shocks.is_normal), origin
 
@@ -138,21 +137,19 @@ def _in_model_units(results: Results, given: np.ndarray, rows: Rows) -> np.ndarr
 
 
 def with_scenario(
-    future: Future, results: Results, steering: Conditions, index: "Index | None"
+    future: Future, results: Results, conditions: Conditions, index: "Index | None"
 ) -> Future:
     """Return the `future` with the structural shocks that are to bring its given cells about."""
     if results.family.latent:
         raise ValueError("driven_by and identify do not go with Factors: use given alone")
-    scenario = read_scenario(results, steering, future.given, future.rows.exog, index)
+    scenario = read_scenario(results, conditions, future.given, future.rows.exog, index)
     return future._replace(scenario=scenario)
 
 
 def one_step(results: Results, rows: np.ndarray) -> Distribution:
     """Return the distribution of each of these `rows` of the data, given the rows before it."""
-    mean, cov = (
-        results.predicted[rows],
-        results.filter.one_step_cov(np.arange(results.length)[rows]),
-    )
+    mean = results.predicted[rows]
+    cov = results.filter.one_step_cov(np.arange(results.length)[rows])
     is_unknown = np.isnan(mean)[..., None] | np.isnan(mean)[..., None, :]
     base = Student(mean, np.where(is_unknown, np.nan, cov), results.structure.df(results.reduced))
     if not (prep := results.prep):

@@ -24,9 +24,8 @@ def read_given(
     cells = np.full((steps, len(labels.names)), np.nan)
     if given is None:
         return cells, None
-    values, index = read_rows(
-        with_every_series(as_pandas(given, argument), labels), labels, argument
-    )
+    table = with_every_series(as_pandas(given, argument), labels)
+    values, index = read_rows(table, labels, argument)
     index = on_rows(index, labels.index)
     if len(values) == steps:
         labels.times.check_follows(index, argument)
@@ -77,10 +76,8 @@ def read_release(
     if is_foreign(rows) and len(getattr(rows, "shape", ())) > 1:  # A column may be one flat row.
         rows = as_pandas(rows, argument)
     if times is None or not is_dated(times):
-        rows = if_listed(rows)
-        return read_rows(
-            with_every_series(rows, labels) if may_lack_series else rows, labels, argument
-        )
+        rows = with_every_series(if_listed(rows), labels) if may_lack_series else if_listed(rows)
+        return read_rows(rows, labels, argument)
     import pandas as pd
 
     is_row = is_pandas(rows) and rows.ndim == 1 and not is_dated(rows.index)

@@ -1,13 +1,13 @@
 """News: how each new or revised cell moves the estimate of one cell.
 
 The estimate is linear in the data. Before a release it is what it would be afterwards if every new
-cell came in as expected. So the change is the sum of the cells' surprises times their slopes in the
-later estimate (Banbura and Modugno 2014).
+cell came in as expected. So the change is the sum of the cells' surprises times their weights in
+the later estimate (Banbura and Modugno 2014).
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -25,16 +25,6 @@ from .refiltering import with_other_data
 
 _MOST_PASSES = 5000
 _NUDGE = 1e-4  # of a series' spread: the least surprise that shows its weight
-
-
-class Moved(NamedTuple):
-    """See `News`."""
-
-    series: str
-    time: Hashable
-    before: float
-    after: float
-    table: DataFrame
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,16 +46,17 @@ class _Release:
         """Return every cell's estimate from these data, as `impute(aggregated=True)` gives it."""
         results = self.results
         if results.prep:
-            results = with_other_data(
-                results, self.labels.frame(y), self.exog if self.exog.size else None
-            )
+            exog = self.exog if self.exog.size else None
+            results = with_other_data(results, self.labels.frame(y), exog)
         else:
             results = replace(results, series=Series.of([y], [self.exog]))
         return components.impute(results, True)[0]
 
 
-def news(results: Results, rows: Table, series: Hashable, time: Any, exog: "Table | None") -> Moved:
-    """See `Fit.news`."""
+def news(
+    results: Results, rows: Table, series: Hashable, time: Any, exog: "Table | None"
+) -> tuple[str, Hashable, float, float, DataFrame]:
+    """Return the fields of `News`. See `Fit.news`."""
     import pandas as pd
 
     results.check_fitted()
@@ -84,7 +75,7 @@ def news(results: Results, rows: Table, series: Hashable, time: Any, exog: "Tabl
         "revised": ~np.isnan(release.old[at, columns]),
     }
     label, before = row if index is None else index[row], float(expected[row, column])
-    return Moved(names[column], label, before, float(after), pd.DataFrame(table))
+    return names[column], label, before, float(after), pd.DataFrame(table)
 
 
 def _read(
@@ -152,21 +143,13 @@ def _cell_by_cell(release: _Release) -> tuple[np.ndarray, float, np.ndarray, np.
         y[cell], earlier = release.new[cell], reached
         reached, surprise = estimate(), release.new[cell] - expected[cell]
         impacts[i], nudge = reached - earlier, _NUDGE * (spread[cell[1]] or 1)
-        is_clear = abs(surprise) > nudge
-        weights[i] = (
-            impacts[i] / surprise if is_clear else _slope(estimate, y, cell, nudge, reached)
-        )
+        if abs(surprise) > nudge:
+            weights[i] = impacts[i] / surprise
+        else:
+            y[cell] += nudge
+            weights[i], y[cell] = (estimate() - reached) / nudge, release.new[cell]
     if (size := np.abs(impacts).sum()) and start != expected[target]:
         # The multistep filter fills gaps only approximately; what that leaves is shared out.
         growth = 1 + np.sign(impacts) * (start - expected[target]) / size
         weights, impacts = weights * growth, impacts * growth
     return expected, reached, weights, impacts
-
-
-def _slope(
-    estimate: Callable[[], float], y: np.ndarray, cell: tuple, nudge: float, base: float
-) -> float:
-    value = y[cell]
-    y[cell] += nudge
-    slope, y[cell] = (estimate() - base) / nudge, value
-    return slope

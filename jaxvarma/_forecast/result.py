@@ -227,12 +227,8 @@ def _read_cells(source: _Source, table: Any, argument: str, may_broadcast: bool)
     if source.ids is not None and source.keys and (long := as_long(table, source.keys, argument)):
         parts = split_long(long, source.ids, first.names, argument, needs_all=False)
         pairs = zip(parts, source.origins, strict=True)
-        return np.stack(
-            [
-                read_given(own if o.rows else None, o.labels, shape[1], argument)[0]
-                for own, o in pairs
-            ]
-        )
+        read = (read_given(p if o.rows else None, o.labels, shape[1], argument) for p, o in pairs)
+        return np.stack([cells for cells, _ in read])
     table = as_pandas(table, argument)
     is_by_member = isinstance(table, Mapping) or is_pandas(table)
     is_by_member |= isinstance(table, list | tuple) and any(map(is_pandas, table))

@@ -1,8 +1,7 @@
-"""Forecasts from many origins, scored against the rows that came.
+"""Forecasts from many origins, scored against the rows that came and compared with baselines.
 
-Forecasts that any model should beat: the mean so far, the last value, and the last season's.
-
-Each sees the rows from its entry of `firsts` up to its origin.
+The baselines are what any model should beat: the mean so far, the last value, and the last
+season's. Each sees the rows from its entry of `firsts` up to its origin.
 """
 
 from collections.abc import Callable
@@ -181,9 +180,7 @@ def overview(trials: Trials) -> list[str]:
     for i, series in enumerate(trials.series):
         cells = [[series, *heads]]
         for name, scored in trials.models.items():
-            sizes = [
-                f"{a[step, i]:#.4g}" for a in (scored.rmse, _mean(scored.crps)) for step in shown
-            ]
+            sizes = [f"{x:#.4g}" for a in (scored.rmse, _mean(scored.crps)) for x in a[shown, i]]
             shares = [f"{value:.1%}" for value in _mean(scored.held)[shown, i]]
             cells.append([f"  {name}", *sizes, *shares])
         lines += ["", *aligned(cells)]
@@ -193,7 +190,7 @@ def overview(trials: Trials) -> list[str]:
 def baselines(
     y: np.ndarray, firsts: np.ndarray, origins: np.ndarray, steps: int, period: int
 ) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """Return each one's forecasts and standard errors, which broadcast to `(origins, steps, m)`."""
+    """Return each baseline's means and standard errors; they broadcast to `(origins, steps, m)`."""
     shift = y[np.isnan(y).argmin(axis=0), np.arange(y.shape[1])]  # keeps the digits of a high level
     mean, squares = (_running_mean((y - shift) ** k, firsts, origins) for k in (1, 2))
     spread = np.sqrt(np.maximum(squares - mean**2, 0))

@@ -1,4 +1,7 @@
-"""Take in later or revised rows at the same estimates, for one fit or every member of a panel."""
+"""Taking in later or revised rows at the same estimates, and a panel's forecasts and updates.
+
+A panel's tables are split by member, and each member is then treated as one fit is.
+"""
 
 import contextlib
 from collections import Counter
@@ -60,9 +63,8 @@ def update(results: Results, rows: Table, exog: "Table | None", counts: Counter[
         return taken_in(results, y, later.values, labels.extended(len(y), index, later.index))
     if model.regressors:
         x = _beside(x, on_rows(of_exog, labels.index), index, needs_none[:, 0])
-        check_cells(
-            x, model.regressors, "exog", needs_none | np.isin(place.rows, place.old)[:, None]
-        )
+        is_old = np.isin(place.rows, place.old)[:, None]
+        check_cells(x, model.regressors, "exog", needs_none | is_old)
     return _by_date(results, np.hstack([y, x]), place, counts)
 
 
@@ -258,7 +260,7 @@ def _in_batches(
 ) -> Iterator[Any]:
     """Yield the distributions of members that share a model, and fill in their `origins`.
 
-    The question's `exog` and `given` have an entry for each member.
+    The request's `exog` and `given` have an entry for each member.
     """
     (batch,), ahead = panel.parts, np.arange(request.steps)
     if request.estimation_error and batch.stderr_kind is None:
@@ -302,15 +304,15 @@ def update_panel(
                 tables[i], exogs[i] = (Excerpt(a, both.index) for a in np.hsplit(both.values, [m]))
     else:
         tables = _short_tables(rows, panel.ids)
-    records, notes, refusals, tried = panel.records(), [], [], 0
+    members, notes, refusals, tried = panel.records(), [], [], 0
     for i, (key, table) in enumerate(zip(panel.ids, tables, strict=True)):
-        if table is not None and records[i].status == Status.BAD_DATA:
+        if table is not None and members[i].status == Status.BAD_DATA:
             notes.append((key, "It has no model, so its rows are left out."))
         elif table is not None:
             own, tried = Counter[str](), tried + 1
             try:
-                used = _own_exog(panel, records[i], exogs[i])
-                records[i], found = update(records[i], table, used, own)
+                used = _own_exog(panel, members[i], exogs[i])
+                members[i], found = update(members[i], table, used, own)
                 counts.update(own)
             except ValueError as error:
                 refusals.append(f"series {key!r}: {error}")
@@ -319,7 +321,7 @@ def update_panel(
     if refusals and len(refusals) == tried:  # The fault is then likely to be in the whole table.
         raise ValueError(refusals[0])
     counts["refused"] += len(refusals)
-    return replace(panel, members=records, batch=None), notes
+    return replace(panel, members=members, batch=None), notes
 
 
 def _short_tables(rows: Any, ids: list[Hashable]) -> list[Any]:

@@ -1,1 +1,1 @@
-"""A record shown to a person: summaries and figures."""
+"""Results as they are shown to a person: summaries and figures."""

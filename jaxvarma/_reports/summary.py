@@ -1,4 +1,4 @@
-"""The report on a fit, as text and as HTML."""
+"""The report on a fit, as text and as HTML: its model, preprocessing, figures and parameters."""
 
 import html
 import math
@@ -52,8 +52,8 @@ def by_kind(names: Sequence[str], kinds: Sequence[str]) -> str:
     return "; ".join(f"{k} for {listed(names, [own == k for own in kinds])}" for k in each)
 
 
-def lines(results: Results) -> Checks:
-    """Return the labels and texts."""
+def _preprocessing(results: Results) -> Checks:
+    """Return the labels and texts that say what was done to the data."""
     if not (prep := results.prep):
         return []
     names = results.labels.names
@@ -149,7 +149,7 @@ def _facts(results: Results) -> list[tuple[str, str]]:
     return [
         ("Series", ", ".join(model.series)),
         *_aggregates(results),
-        *lines(results),
+        *_preprocessing(results),
         ("Observations", f"{e.nobs[0]} rows, for {model.free.sum()} free parameters"),
         *_shrinkage(results),
         ("Log-likelihood", f"{e.loglike[0]:.2f} ({kind})"),
@@ -172,7 +172,7 @@ def _choices(results: Results) -> list[tuple[str, str]]:
         ("Series", ", ".join(names[:8]) + f" and {len(names) - 8} more" * (len(names) > 8)),
         *_aggregates(results),
         *results.decisions[:1],
-        *lines(results),
+        *_preprocessing(results),
         *results.decisions[1:],
         ("Fit", figures),
         *([("Degenerate", degenerate_message(results.model))] if e.degenerate[0] else []),
@@ -191,9 +191,7 @@ def _shrinkage(results: Results) -> list[tuple[str, str]]:
     e = results.estimates
     if not results.model.shrinkage:
         return []
-    scales = ", ".join(
-        f"{name} {scale:.3g}" for name, scale in zip(GROUPS, e.shrink[0], strict=True)
-    )
+    scales = ", ".join(map("{} {:.3g}".format, GROUPS, e.shrink[0]))
     return [("Shrinkage", f"{scales}; {e.parameters[0]:.1f} effective parameters")]
 
 

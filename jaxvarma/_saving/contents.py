@@ -37,7 +37,7 @@ _FORMS = {
     "factors": Factors,
 }
 Saved = Results | PanelResults
-_index_content = remembered(indexes.to_record)
+_index_content = remembered(indexes.index_content)
 
 
 def model_content(model: Model) -> Content:
@@ -146,10 +146,10 @@ def to_content(results: Saved, data: bool) -> Content:
         return {"kind": "Fit", "model": _model(results), "members": [_member(results, data)]}
     each = results.records()
     members = [
-        {"id": indexes.label_record(key)} | _member(one, data)
+        {"id": indexes.label_content(key)} | _member(one, data)
         for key, one in zip(results.ids, each, strict=True)
     ]
-    content = {"kind": "Fits", "keys": indexes.label_record(results.keys), "members": members}
+    content = {"kind": "Fits", "keys": indexes.label_content(results.keys), "members": members}
     if results.batch:
         return content | {"model": _model(results.batch)}
     models: dict[str, tuple[int, Content]] = {}
@@ -228,7 +228,7 @@ def _labels_from(saved: Content, model: Model, known: dict[str, "Index | None"])
     texts = {key: repr(saved[key]) for key in ("columns", "index")}
     for key, text in texts.items():  # Members share the labels that are `known` from earlier ones.
         if text not in known:
-            known[text] = indexes.from_record(saved[key])
+            known[text] = indexes.index_from(saved[key])
     return Labels(model.series, *map(known.get, texts.values()))
 
 

@@ -1,8 +1,9 @@
-"""The envelope of a saved file: its mark, version and checksum."""
+"""A saved file: its mark, version and checksum, its earlier versions, and writing it safely."""
 
 import hashlib
 import json
 import os
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import NamedTuple, TypeVar
@@ -28,6 +29,7 @@ _MEMBER: dict[int, Content] = {
 MARK = "jaxvarma"
 VERSION = 4
 _TAIL = 78  # bytes at the end of a file, which hold its checksum
+_canonical = partial(json.dumps, sort_keys=True, separators=(",", ":"))
 _Later = TypeVar("_Later", bound=Saved)
 
 
@@ -45,32 +47,32 @@ def migrated(content: Content) -> Content:
 
 def _with_lives(member: Content) -> Content:
     """Version 3 has floors and counts in place of supports, and only spells that always held."""
-    steps = member["steps"]
+    prep = member["steps"]
     rows = (member["memory"] or member.get("factors") or member["state"])["rows"]
-    pairs, lives = zip(steps["floors"], steps["counts"], strict=True), []
-    for closures in steps["closures"]:
+    pairs, lives = zip(prep["floors"], prep["counts"], strict=True), []
+    for closures in prep["closures"]:
         spells = [(0, ONGOING, kind, key) for kind, keys in closures.items() for key in keys]
         lives.append({"spells": spells, "rows": rows} if spells else None)
     supports = [(None, None, *pair) for pair in pairs]
-    return steps | {"supports": supports, "lives": lives, "once": []}
+    return prep | {"supports": supports, "lives": lives, "once": []}
 
 
 def _with_diagnostics(description: Content, members: list[Content]) -> list[Content]:
-    """Version 1 has no count of the parameters, and no verdict on degeneracy."""
+    """Version 1 has no count of the parameters, and does not say whether a fit is degenerate."""
     model, vectors = model_from(description), np.array([one["estimates"] for one in members], float)
-    diagnoses = is_degenerate(model.structure, vectors, np.array([one["nobs"] for one in members]))
+    flags = is_degenerate(model.structure, vectors, np.array([one["nobs"] for one in members]))
     return [
-        one | {"parameters": int(model.free.sum()), "degenerate": verdict}
-        for one, verdict in zip(members, diagnoses, strict=True)
+        one | {"parameters": int(model.free.sum()), "degenerate": flag}
+        for one, flag in zip(members, flags, strict=True)
     ]
 
 
 class _LoadedFrom(NamedTuple):
-    """The file that a record was loaded from, and the states of that file which it includes."""
+    """The file that results were loaded from, and the states of that file which they include."""
 
     path: str
-    tails: set[bytes]  # of what this record read or wrote
-    earlier: "_LoadedFrom | None" = None  # that of the record that it was updated from
+    tails: set[bytes]  # of what these results read or wrote
+    earlier: "_LoadedFrom | None" = None  # that of the results that they were updated from
 
     def includes(self, tail: bytes) -> bool:
         source: _LoadedFrom | None = self
@@ -83,14 +85,10 @@ _sources: WeakKeyDictionary[Saved, _LoadedFrom] = WeakKeyDictionary()
 
 
 def derived(later: _Later, results: Saved) -> _Later:
-    """Return `later`, an update of `record`, noting any file that it thereby comes from."""
+    """Return `later`, an update of `results`, noting any file that it thereby comes from."""
     if later is not results and (source := _sources.get(results)):
         _sources[later] = _LoadedFrom(source.path, set(), source)
     return later
-
-
-def _canonical(content: Content) -> str:
-    return json.dumps(content, sort_keys=True, separators=(",", ":"))
 
 
 def _checksum(*parts: bytes | memoryview) -> str:
@@ -128,10 +126,8 @@ def _check_version(content: Content, source: object) -> None:
 
 
 def save(results: Saved, path: str | PathLike[str], data: bool) -> None:
-    """Write `record` atomically, but not over what others saved after it was loaded from there."""
-    text = json.dumps(sealed(results, data), allow_nan=False, sort_keys=True, separators=(",", ":"))
-    body = text.encode()
-    del text
+    """Write `results` atomically, but not over what others saved since they were loaded."""
+    body = _canonical(sealed(results, data), allow_nan=False).encode()
     ending, source = _ending(_checksum(body)), _sources.get(results)
     source = source if source and source.path == os.path.realpath(path) else None
     with locked(path):

@@ -18,12 +18,12 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def label_record(label: Any) -> Any:
+def label_content(label: Any) -> Any:
     """Return one label. Numbers, text, tuples, times and periods keep their type."""
     if isinstance(label, np.generic) and label.dtype.kind != "M":
         label = label.item()
     if isinstance(label, tuple):
-        return [label_record(part) for part in label]
+        return [label_content(part) for part in label]
     if isinstance(label, str | int | None) or (isinstance(label, float) and math.isfinite(label)):
         return label
     if isinstance(label, datetime.date):
@@ -34,7 +34,7 @@ def label_record(label: Any) -> Any:
 
 
 def label_from(entry: Any) -> Any:
-    """Invert `label_record`."""
+    """Invert `label_content`."""
     if not isinstance(entry, dict):
         return tuple(map(label_from, entry)) if isinstance(entry, list) else entry
     import pandas as pd
@@ -46,32 +46,32 @@ def label_from(entry: Any) -> Any:
     return pd.Timestamp(entry["time"])
 
 
-def to_record(index: pd.Index | None) -> dict[str, Any] | None:
+def index_content(index: pd.Index | None) -> dict[str, Any] | None:
     """Return an index, by its first label and step where that restores it exactly."""
     if index is None:
         return None
     import pandas as pd
 
-    entry: dict[str, Any] = {"kind": "labels", "names": label_record(tuple(index.names))}
+    entry: dict[str, Any] = {"kind": "labels", "names": label_content(tuple(index.names))}
     if len(index) and type(index[0]) is not datetime.date:  # Plain dates are kept as labels.
         index = standard(index)
     step = freq_of(index) if isinstance(index, pd.DatetimeIndex) else TimeIndex(index).spacing
     if isinstance(index, pd.DatetimeIndex):
         index = _in_named_zone(index)
         zone = None if index.tz is None else str(index.tz)
-        freq = None if step is None else _offset_record(step)
+        freq = None if step is None else _offset_content(step)
         entry |= {"kind": "times", "unit": index.unit, "zone": zone, "freq": freq}
         values = index.asi8.tolist()
     elif isinstance(index, pd.PeriodIndex):
         entry |= {"kind": "periods", "freq": index.freqstr}
         values = index.asi8.tolist()
     else:
-        values = [label_record(label) for label in index]
+        values = [label_content(label) for label in index]
     is_time = entry["kind"] == "times"
     if len(index) and step is not None and (is_time or isinstance(step, int | float)):
         short = entry | {"first": values[0], "step": None if is_time else step, "count": len(index)}
         with contextlib.suppress(ValueError, TypeError):
-            if _index_from(short).equals(index):
+            if (restored := index_from(short)) is not None and restored.equals(index):
                 return short
     return entry | {"values": values}
 
@@ -102,12 +102,10 @@ def _in_named_zone(index: pd.DatetimeIndex) -> pd.DatetimeIndex:
     return index.tz_convert("UTC")
 
 
-def from_record(entry: dict[str, Any] | None) -> pd.Index | None:
-    """Invert `to_record`."""
-    return None if entry is None else _index_from(entry)
-
-
-def _index_from(entry: dict[str, Any]) -> pd.Index:
+def index_from(entry: dict[str, Any] | None) -> pd.Index | None:
+    """Invert `index_content`."""
+    if entry is None:
+        return None
     import pandas as pd
 
     values = entry.get("values")
@@ -131,7 +129,7 @@ def _index_from(entry: dict[str, Any]) -> pd.Index:
     return index.set_names(list(label_from(entry["names"])))
 
 
-def _offset_record(step: pd.offsets.BaseOffset) -> dict[str, Any]:
+def _offset_content(step: pd.offsets.BaseOffset) -> dict[str, Any]:
     """Return an offset by name where that says it all, and otherwise by its settings.
 
     One of the user's own class is saved as the pandas class that it extends.
@@ -150,7 +148,7 @@ def _offset_record(step: pd.offsets.BaseOffset) -> dict[str, Any]:
         "type": kind.__name__,
         "n": int(step.n),
         "normalize": bool(step.normalize),
-        "settings": {name: _setting_record(value) for name, value in settings.items()},
+        "settings": {name: _setting_content(value) for name, value in settings.items()},
     }
 
 
@@ -163,9 +161,9 @@ def _is_named_exactly(step: pd.offsets.BaseOffset) -> bool:
         return False
 
 
-def _setting_record(value: Any) -> Any:
+def _setting_content(value: Any) -> Any:
     if isinstance(value, list | tuple):
-        return [_setting_record(part) for part in value]
+        return [_setting_content(part) for part in value]
     if isinstance(value, datetime.time):
         return value.strftime("%H:%M")
     if isinstance(value, datetime.timedelta):
@@ -184,7 +182,7 @@ def _setting_from(entry: Any) -> Any:
 
 
 def _offset_from(entry: dict[str, Any]) -> pd.offsets.BaseOffset:
-    """Invert `_offset_record`, or read one of the two further records of format version 1."""
+    """Invert `_offset_content`, or read one of the two further entries of format version 1."""
     import pandas as pd
     from pandas.tseries.frequencies import to_offset
 

@@ -177,7 +177,7 @@ TIMETABLES = {
 
 
 def reloaded(index):
-    return indexes.from_record(json.loads(json.dumps(indexes.to_record(index))))
+    return indexes.index_from(json.loads(json.dumps(indexes.index_content(index))))
 
 
 @pytest.mark.parametrize("name", TIMETABLES)

@@ -41,7 +41,7 @@ STEPS = [
 @pytest.mark.parametrize("step", STEPS, ids=repr)
 def test_every_offset_comes_back(step, zone):
     index = pd.date_range("2024-01-02", periods=3, freq=step, tz=zone)
-    loaded = indexes.from_record(json.loads(json.dumps(indexes.to_record(index))))
+    loaded = indexes.index_from(json.loads(json.dumps(indexes.index_content(index))))
     assert loaded.equals(index)
     assert TimeIndex(loaded).following(12).equals(TimeIndex(index).following(12))
 
@@ -56,5 +56,5 @@ def test_every_offset_comes_back(step, zone):
 )
 def test_the_records_of_version_1_are_read(freq, expected):
     record = {"kind": "times", "names": [None], "unit": "s", "zone": None, "freq": freq}
-    index = indexes.from_record(record | {"first": 1704153600, "step": None, "count": 3})
+    index = indexes.index_from(record | {"first": 1704153600, "step": None, "count": 3})
     assert TimeIndex(index).following(1)[0] == pd.Timestamp(expected)

@@ -1,4 +1,4 @@
-"""Figures of a fit: diagnostics, components, impulse responses and the historical decomposition."""
+"""Figures of a fit: diagnostics, components, impulse responses and decompositions."""
 
 import numpy as np
 from matplotlib import colormaps
@@ -11,13 +11,7 @@ from ..._analysis import diagnostics
 from ..._analysis.components import parts
 from ..._analysis.diagnostics import Diagnostics, diagnose
 from ..._analysis.identification import LagMatrices
-from ..._analysis.responses.bands import (
-    Bands,
-    SignBands,
-    historical_decomposition,
-    impulse_response,
-    variance_decomposition,
-)
+from ..._analysis.responses.bands import Bands, SignBands, historical_decomposition
 from ..._analysis.responses.structural import Identify, is_ordered
 from ..._analysis.text import labelled
 from ..._families.results import Results
@@ -149,30 +143,8 @@ def plot_components(results: Results) -> Figure:
     return figure
 
 
-def plot_impulse_response(
-    results: Results,
-    steps: int,
-    orthogonal: bool,
-    cumulative: bool,
-    levels: bool,
-    level: float,
-    identify: Identify | None,
-) -> Figure:
-    """See `Fit.plot_impulse_response`."""
-    bands = impulse_response(results, steps, orthogonal, cumulative, levels, level, identify)
-    note = _note(bands, level)
-    return draw_responses(results, bands, note, orthogonal, cumulative, levels, identify)
-
-
-def plot_variance_decomposition(
-    results: Results, steps: int, levels: bool, level: float, identify: Identify | None
-) -> Figure:
-    """See `Fit.plot_variance_decomposition`."""
-    bands = variance_decomposition(results, steps, levels, level, identify)
-    return draw_shares(results, bands, _note(bands, level), levels, identify)
-
-
-def _note(bands: Bands, level: float) -> str:
+def note_on(bands: Bands, level: float) -> str:
+    """Say what a fit's bands are."""
     note = "medians, with " * isinstance(bands, SignBands)
     note += f"{canvas.percent(level)} pointwise bands"
     return note + (", where there are standard errors" if np.isnan(bands.stderr).any() else "")
@@ -239,9 +211,8 @@ def plot_historical_decomposition(
 ) -> Figure:
     """See `Fit.plot_historical_decomposition`."""
     history = historical_decomposition(results, identify, levels)
-    shares = history.shares
-    x = canvas.times(results.labels.index, len(shares))[-_MOST_ROWS:]
-    shares, m = shares[-_MOST_ROWS:], shares.shape[2]
+    x = canvas.times(results.labels.index, len(history.shares))[-_MOST_ROWS:]
+    shares, m = history.shares[-_MOST_ROWS:], history.shares.shape[2]
     heading = "What each shock contributed" + canvas.described(results, levels, " to the")
     figure, panels = canvas.series_panels(heading, results.model.series, x)
     palette = colormaps["tab10"] if m <= 10 else colormaps["turbo"].resampled(m)
@@ -255,9 +226,6 @@ def plot_historical_decomposition(
         canvas.draw_series(axes, x, shares[:, i].sum(axis=1))
     handles = [*(Patch(color=palette(j)) for j in range(m)), panels[0].lines[-1]]
     names = [canvas.folded(name, 24) for name in history._shock_names]
-    blanks, columns = ["shock"] * len(handles), min(m + 1, 4)  # It would drop a name like "_a".
-    legend = figure.legend(handles, blanks, loc="outside lower center", ncols=columns)
     total = "series less its base" if m == len(panels) else "total"
-    for text, name in zip(legend.get_texts(), [*names, total], strict=True):
-        text.set(text=name, **canvas.LITERAL)
+    canvas.add_legend(figure, handles, [*names, total], min(m + 1, 4))
     return figure

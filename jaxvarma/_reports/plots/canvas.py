@@ -1,7 +1,7 @@
 """What the figures share: literal text, colours, and the time axis."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +43,14 @@ def series_panels(title: str, names: Sequence[str], x: np.ndarray) -> tuple[Figu
         axes.set_title(folded(name, 50), fontsize="medium", **LITERAL)
         time_ticks(axes, x)
     return figure, figure.axes
+
+
+def add_legend(figure: Figure, handles: Sequence[Any], names: Iterable[Any], columns: int) -> None:
+    """Put a legend of the user's names under the figure."""
+    blanks = [" "] * len(handles)  # matplotlib would skip a name that begins with _
+    legend = figure.legend(handles, blanks, loc="outside lower center", ncols=columns)
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set(text=str(name), **LITERAL)
 
 
 def described(results: Results, levels: bool, before: str) -> str:

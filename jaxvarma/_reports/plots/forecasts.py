@@ -1,19 +1,18 @@
 """Figures of forecasts: their bands after the history, a backtest's errors, and the news."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from ..._analysis.components import impute
 from ..._analysis.text import check_level
 from ..._core.params import checked_count, checked_flag
 from ..._data.labels import DataFrame
-from ..._distributions.base import Draw, Sampled
+from ..._distributions.base import Sampled
 from ..._families.results import Results
 from ..._forecast.forecasting import ForecastRequest
 from ..._forecast.given import read_given
@@ -84,11 +83,11 @@ def plot_forecast(
         if units:
             axes.set_ylabel(units[i], fontsize="small", **canvas.LITERAL)
     if len(levels) > 1:
-        _add_legend(figure, levels)
+        _add_fan_legend(figure, levels)
     return figure
 
 
-def _add_legend(figure: Figure, levels: np.ndarray) -> None:
+def _add_fan_legend(figure: Figure, levels: np.ndarray) -> None:
     """A narrower band is darker, since it lies on top of the wider ones."""
     shades = 1 - (1 - canvas.BAND["alpha"]) ** np.arange(1, len(levels) + 1)
     keys = [Patch(**canvas.BAND | {"alpha": shade}) for shade in shades[::-1]]
@@ -115,9 +114,13 @@ def _changes(
         name = results.labels.names[is_bad.argmax()]
         raise ValueError(f"{name!r} has negative values, so it has no growth in percent")
     change, mean = partial(_change, lag=lag, in_percent=in_percent), np.asarray(ahead.mean)
-    paths = Sampled(partial(_changed_paths, ahead.paths, history[-lag:], change), mean.shape)
-    found = paths.quantile(np.append(shares, 0.5))
-    centre = np.where(in_percent, found[-1], change(np.vstack([history[-lag:], mean])))
+    latest = history[-lag:]
+
+    def draw(count: int, seed: int) -> np.ndarray:
+        return change(np.hstack([np.tile(latest, (count, 1, 1)), ahead.paths(count, seed)]))
+
+    found = Sampled(draw, mean.shape).quantile(np.append(shares, 0.5))
+    centre = np.where(in_percent, found[-1], change(np.vstack([latest, mean])))
     return change(np.pad(history, ((lag, 0), (0, 0)), constant_values=np.nan)), centre, found[:-1]
 
 
@@ -125,12 +128,6 @@ def _change(rows: np.ndarray, lag: int, in_percent: np.ndarray) -> np.ndarray:
     before = rows[..., :-lag, :]
     unit = np.where(in_percent, np.where(before > 0, before / 100, np.nan), 1)
     return (rows[..., lag:, :] - before) / unit
-
-
-def _changed_paths(
-    draw: Draw, latest: np.ndarray, change: Callable, count: int, seed: int
-) -> np.ndarray:
-    return change(np.concatenate([np.tile(latest, (count, 1, 1)), draw(count, seed)], axis=1))
 
 
 def _history(results: Results, aggregated: bool) -> np.ndarray | None:
@@ -160,7 +157,7 @@ def plot_backtest(trials: Trials) -> Figure:
         canvas.time_ticks(over_time, x)
     grid[0, 0].set_title("RMSE by step", fontsize="medium")
     grid[0, 1].set_title("Squared one-step errors, summed", fontsize="medium")
-    _add_model_legend(figure, grid[0, 0].lines, trials)
+    canvas.add_legend(figure, grid[0, 0].lines, trials.models, 5)
     return figure
 
 
@@ -186,15 +183,8 @@ def plot_calibration(trials: Trials) -> Figure:
         column[-1].set_xlabel("Quantile of the forecast")
     for name, axes in zip(trials.series, grid[:, 0], strict=True):
         axes.set_ylabel(f"{canvas.folded(name, 20)}\nShare of outcomes below", **canvas.LITERAL)
-    _add_model_legend(figure, grid[0, 0].lines[:-1], trials)
+    canvas.add_legend(figure, grid[0, 0].lines[:-1], trials.models, 5)
     return figure
-
-
-def _add_model_legend(figure: Figure, lines: Sequence[Line2D], trials: Trials) -> None:
-    blanks = [" "] * len(trials.models)  # matplotlib would skip a name that begins with _
-    legend = figure.legend(lines, blanks, loc="outside lower center", ncols=5)
-    for text, name in zip(legend.get_texts(), trials.models, strict=True):
-        text.set(text=str(name), **canvas.LITERAL)
 
 
 def plot_news(heading: str, before: float, table: DataFrame, most: int) -> Figure:

@@ -1,26 +1,20 @@
-"""Johansen's tests of the rank of cointegration and of restrictions given the rank, in NumPy.
+"""Johansen's tests of the rank of cointegration, and of restrictions given the rank, in NumPy.
 
-Tail probabilities of the limiting distributions, from the table in `limits.json`.
+The regression behind them is `y(t) - y(t-1) = Pi long_run(t) + Gamma short_run(t) + a(t)`. Each
+restriction on the vectors or loadings leaves a smaller reduced-rank regression (Johansen 1995,
+chapters 7 and 8), in which a constant or a trend in the relations stays free.
 
-`benchmarks/johansen_table.py` makes the table. For each trend and statistic it gives the square
-roots of the quantiles at the normal `scores`: as `rows` for the first dimensions `d`, and for the
-rest as a `surface`, whose term `(weight, a, b)` is `weight * d^a * score^b`.
-
-Likelihood ratio tests of restrictions on cointegrating vectors and loadings, given the rank.
-
-Each hypothesis leaves a smaller reduced-rank regression (Johansen 1995, chapters 7 and 8). A
-constant or a trend in the relations stays free.
-
-The columns of the regression behind the tests, checked and named for error messages.
-
-y(t) - y(t-1) = Pi long_run(t) + Gamma short_run(t) + a(t)
+The limiting distributions are in `limits.json`, which `benchmarks/johansen_table.py` makes. For
+each trend and statistic it gives the square roots of the quantiles at the normal `scores`: as
+`rows` for the first dimensions `d`, and for the rest as a `surface`, whose term `(weight, a, b)`
+is `weight * d^a * score^b`.
 """
 
 import functools
 import json
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from importlib import resources
 from typing import Any, NamedTuple, TypeAlias
@@ -66,7 +60,11 @@ def upper_tail(value: float, statistic: str, trend: str, dimension: int) -> floa
     Beyond the table the score goes on straight in the root of `value`: an exponential tail.
     """
     scores, root = np.array(_table()["scores"]), math.sqrt(value)
-    roots = _root_quantiles(_table()[f"{trend} {statistic}"], dimension, scores)
+    entry = _table()[f"{trend} {statistic}"]
+    if dimension <= len(entry["rows"]):
+        roots = np.array(entry["rows"][dimension - 1])
+    else:
+        roots = np.sum([weight * dimension**a * scores**b for weight, a, b in entry["surface"]], 0)
     if root < roots[0]:
         return float(np.interp(root, [0, roots[0]], [1, _normal_tail(scores[0])]))
     slope = (scores[-1] - scores[-_LAST_KNOTS]) / (roots[-1] - roots[-_LAST_KNOTS])
@@ -77,19 +75,102 @@ def _normal_tail(score: float) -> float:
     return math.erfc(score / math.sqrt(2)) / 2
 
 
-def _root_quantiles(entry: dict[str, Any], dimension: int, scores: np.ndarray) -> np.ndarray:
-    if dimension <= len(entry["rows"]):
-        return np.array(entry["rows"][dimension - 1])
-    return np.sum([weight * dimension**a * scores**b for weight, a, b in entry["surface"]], axis=0)
+class Variable(NamedTuple):
+    """A variable at the usable rows, in units of the largest number that it was made from.
+
+    So rounding has disturbed every column about equally.
+    """
+
+    source: str
+    values: np.ndarray
 
 
-class RestrictionData(NamedTuple):
-    """What the tests need of the data."""
+def series_columns(
+    y: np.ndarray, names: Sequence[str], rows: np.ndarray, p: int, trend: str
+) -> tuple[list[Variable], list[Variable], list[Variable]]:
+    """Return the regression at `rows`, without regressors: lagged changes and free terms; lagged
+    levels and terms of the relations; and the changes.
+    """
+    short_run, long_run, targets = list[Variable](), list[Variable](), list[Variable]()
+    for name, series in zip(names, y.T, strict=True):
+        levels, changes = series[rows - 1], np.diff(series, prepend=np.nan)
+        source, size = f"column {name!r} of y", np.nanmax(np.abs(series))
+        if np.abs(changes[rows]).max() <= _ROUNDING * size:
+            raise ValueError(f"{source} is constant in the rows that the test can use")
+        if trend != "none":  # The constant absorbs the shift, which saves digits.
+            levels = levels - levels[0]
+        targets.append(Variable(source, changes[rows] / size))
+        long_run.append(Variable(source, levels / size))
+        short_run.extend(Variable(source, changes[rows - i] / size) for i in range(1, p))
+    constant = Variable(f"the constant of trend={trend!r}", np.ones(len(rows)))
+    if trend == "level":
+        long_run.append(constant)
+    if trend in WITH_FREE_CONSTANT:
+        short_run.append(constant)
+    if trend == "trend":
+        long_run.append(Variable("the line of trend='trend'", rows / rows[-1]))
+    return short_run, long_run, targets
 
-    factor: np.ndarray  # of the long run and the changes, given the short run
-    units: np.ndarray  # of each series in that factor
-    series: tuple[str, ...]
-    rows: int
+
+def exog_columns(exog: np.ndarray, names: Sequence[str], rows: np.ndarray) -> list[Variable]:
+    """Return the regressors at `rows`. Others may be missing, as the first of differences is."""
+    check_cells(exog, names, "exog", ~np.isin(np.arange(len(exog)), rows)[:, None])
+    columns = []
+    for name, values in zip(names, exog[rows].T, strict=True):
+        if not values.any():
+            raise ValueError(f"exog {name!r} is zero in all the rows that the test can use")
+        columns.append(Variable(f"exog {name!r}", values / np.abs(values).max()))
+    return columns
+
+
+def _independent_factor(columns: list[Variable]) -> np.ndarray:
+    """Return the triangular factor, or raise if some combination is no larger than its rounding."""
+    factor = triangular_factor(np.column_stack([column.values for column in columns]))
+    noise = _ROUNDING * np.sqrt(len(columns) * len(columns[0].values))
+    if np.linalg.svdvals(factor)[-1] > noise:
+        return factor
+    combination = np.linalg.svd(factor).Vh[-1]
+    parts = np.abs(combination) * np.maximum(np.linalg.norm(factor, axis=0), noise)
+    involved = [columns[j].source for j in np.flatnonzero(parts > 1e-4 * parts.max())]
+    raise ValueError(
+        "the test's regression is collinear, to within rounding: an exact relation holds among "
+        f"the levels, changes or lags of {', '.join(dict.fromkeys(involved))}. Drop a column that "
+        "the rest determine"
+    )
+
+
+def _alerts(columns: list[Variable], rows: np.ndarray, trend: str) -> Iterator[str]:
+    """Shocks in dropped rows move the levels unseen, which makes the statistics smaller.
+
+    Regressors add up in the levels, so a mean or a trend in them is a trend of a new kind.
+    """
+    span = rows[-1] - rows[0] + 1
+    if (dropped := span - len(rows)) > _MOST_DROPPED * span:
+        yield (
+            f"Gaps cost {dropped} of {span} rows, so the p-values are too large and the test may "
+            "miss a relation. Test a stretch with fewer gaps."
+        )
+    if not columns:
+        return
+    exog = np.column_stack([column.values for column in columns])
+    most = _MOST_EXPLAINED + 2 * len(columns) / len(rows)
+    if trend not in WITH_FREE_CONSTANT and _share_explained(np.ones(len(rows)), exog) > most:
+        yield (
+            f"exog is far from a mean of zero, so it adds a drift, and the p-values of "
+            f"trend={trend!r} do not hold. Subtract its mean, or use trend='drift'; leave out "
+            "any constant column."
+        )
+    elif _share_explained(rows - rows.mean(), exog - exog.mean(axis=0)) > most:
+        yield (
+            "exog trends, wanders or shifts its level, so the p-values do not hold. It explains "
+            "the changes of y: for an effect on the levels, pass its differences. For a straight "
+            "line, leave it out and use trend='trend'."
+        )
+
+
+def _share_explained(target: np.ndarray, regressors: np.ndarray) -> float:
+    fitted = regressors @ np.linalg.lstsq(regressors, target)[0]
+    return float(fitted @ fitted / (target @ target))
 
 
 class Restricted(NamedTuple):
@@ -103,47 +184,6 @@ class Restricted(NamedTuple):
     p_value: float
     vectors: np.ndarray
     loading: np.ndarray
-
-
-def restricted(
-    problem: RestrictionData,
-    rank: int,
-    vectors: "Space | None",
-    loading: "Space | None",
-    known: "Space | None",
-) -> Restricted:
-    """See `CointegrationTest.restrict`."""
-    m, units = len(problem.series), problem.units[:, None]
-    if checked_count("rank", rank, 1) > m:
-        raise ValueError(f"rank is {rank}, but there are only {m} series")
-    allowed = np.eye(m) if vectors is None else _basis(problem, vectors, "vectors", units)
-    adjusting = np.eye(m) if loading is None else _basis(problem, loading, "loading", 1 / units)
-    given = np.eye(m, 0) if known is None else _basis(problem, known, "known", units)
-    for name, basis in (("vectors", allowed), ("loading", adjusting)):
-        if basis.shape[1] < rank:
-            raise ValueError(f"{name} has {basis.shape[1]} columns, too few for rank {rank}")
-    if given.shape[1] > rank:
-        raise ValueError(f"known has {given.shape[1]} columns, too many for rank {rank}")
-    if np.abs(given - allowed @ allowed.T @ given).max(initial=0) > _DEPENDENT:
-        raise ValueError("known must be combinations of the columns of vectors")
-    if given.size and len(problem.factor) > 2 * m and given.shape[1] < rank:
-        raise ValueError(
-            "known, with fewer columns than the rank, does not go with a constant or a trend in "
-            "the relations only: test with trend='drift'"
-        )
-    df = rank * (2 * m - allowed.shape[1] - adjusting.shape[1])
-    df += given.shape[1] * (allowed.shape[1] - rank)
-    if df == 0:
-        raise ValueError("these vectors, loading and known restrict nothing, so there is no test")
-    if given.shape[1] == rank:
-        allowed, given = given, given[:, :0]
-    free = _solve(problem.factor, rank, np.eye(m), np.eye(m), given[:, :0])[0]
-    volume, relations, weights = _solve(problem.factor, rank, allowed, adjusting, given)
-    top = _first_independent(relations[:m])
-    scale = relations[top] / units[top]
-    found = relations[:m] / units @ np.linalg.inv(scale), weights * units @ scale.T
-    test = chi_square(max(problem.rows * (volume - free), 0), df)
-    return Restricted(test.statistic, test.df, test.p_value, *found)
 
 
 def _solve(
@@ -177,9 +217,9 @@ def _first_independent(vectors: np.ndarray) -> list[int]:
     return chosen
 
 
-def _basis(problem: RestrictionData, space: Any, argument: str, units: np.ndarray) -> np.ndarray:
+def _basis(names: tuple[str, ...], space: Any, argument: str, units: np.ndarray) -> np.ndarray:
     """Return orthonormal columns that span a user's `space`, in the units of the regression."""
-    names, m = problem.series, len(problem.series)
+    m = len(names)
     space = [space] if isinstance(space, str) else space
     if isinstance(space, list | tuple) and all(isinstance(name, str) for name in space):
         matrix = np.eye(m)[:, [series_position(name, names, argument) for name in space]]
@@ -197,151 +237,6 @@ def _basis(problem: RestrictionData, space: Any, argument: str, units: np.ndarra
     return np.linalg.qr(matrix * units).Q
 
 
-class Variable(NamedTuple):
-    """A variable at the usable rows, in units of the largest number that it was made from.
-
-    So rounding has disturbed every column about equally.
-    """
-
-    source: str
-    values: np.ndarray
-
-
-class JohansenColumns(NamedTuple):
-    """Lagged changes and free terms; lagged levels and terms of the relations; the changes."""
-
-    short_run: list[Variable]
-    long_run: list[Variable]
-    changes: list[Variable]
-
-
-def usable_rows(y: np.ndarray, p: int) -> np.ndarray:
-    """Return the positions of the rows that are complete, as are the `p` before them."""
-    if len(y) <= p:
-        return np.arange(0)
-    is_complete = ~np.isnan(y).any(axis=1)
-    return p + np.flatnonzero(sliding_window_view(is_complete, p + 1).all(axis=1))
-
-
-def least_rows(m: int, regressors: int, p: int, trend: str) -> int:
-    """Return how many usable rows leave the residuals a covariance of full rank."""
-    deterministic = {"none": 0, "level": 1, "drift": 1, "trend": 2}[trend]
-    return m * p + regressors + deterministic + m
-
-
-def series_columns(
-    y: np.ndarray, names: Sequence[str], rows: np.ndarray, p: int, trend: str
-) -> JohansenColumns:
-    """Return the regression at `rows`, without regressors."""
-    regression = JohansenColumns([], [], [])
-    for name, series in zip(names, y.T, strict=True):
-        levels, changes = series[rows - 1], np.diff(series, prepend=np.nan)
-        source, size = f"column {name!r} of y", np.nanmax(np.abs(series))
-        if np.abs(changes[rows]).max() <= _ROUNDING * size:
-            raise ValueError(f"{source} is constant in the rows that the test can use")
-        if trend != "none":  # The constant absorbs the shift, which saves digits.
-            levels = levels - levels[0]
-        regression.changes.append(Variable(source, changes[rows] / size))
-        regression.long_run.append(Variable(source, levels / size))
-        regression.short_run.extend(Variable(source, changes[rows - i] / size) for i in range(1, p))
-    constant = Variable(f"the constant of trend={trend!r}", np.ones(len(rows)))
-    if trend == "level":
-        regression.long_run.append(constant)
-    if trend in WITH_FREE_CONSTANT:
-        regression.short_run.append(constant)
-    if trend == "trend":
-        regression.long_run.append(Variable("the line of trend='trend'", rows / rows[-1]))
-    return regression
-
-
-def exog_columns(exog: np.ndarray, names: Sequence[str], rows: np.ndarray) -> list[Variable]:
-    """Return the regressors at `rows`. Others may be missing, as the first of differences is."""
-    check_cells(exog, names, "exog", ~np.isin(np.arange(len(exog)), rows)[:, None])
-    columns = []
-    for name, values in zip(names, exog[rows].T, strict=True):
-        if not values.any():
-            raise ValueError(f"exog {name!r} is zero in all the rows that the test can use")
-        columns.append(Variable(f"exog {name!r}", values / np.abs(values).max()))
-    return columns
-
-
-def concentrated(regression: JohansenColumns) -> np.ndarray:
-    """Return the triangular factor of the long run and the changes, both given the short run."""
-    columns = [*regression.short_run, *regression.long_run, *regression.changes]
-    factor = triangular_factor(np.column_stack([column.values for column in columns]))
-    _check_independent(factor, columns)
-    return factor[len(regression.short_run) :, len(regression.short_run) :]
-
-
-def johansen_eigenvalues(factor: np.ndarray, m: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the squared canonical correlations `x`, largest first, and `-log(1 - x)`."""
-    odds = canonical(factor, 0, m).odds
-    return odds / (1 + odds), np.log1p(odds)
-
-
-def _check_independent(factor: np.ndarray, columns: list[Variable]) -> None:
-    """Raise if some combination of the columns is no larger than their rounding."""
-    noise = _ROUNDING * np.sqrt(len(columns) * len(columns[0].values))
-    if np.linalg.svdvals(factor)[-1] > noise:
-        return
-    combination = np.linalg.svd(factor).Vh[-1]
-    parts = np.abs(combination) * np.maximum(np.linalg.norm(factor, axis=0), noise)
-    involved = [columns[j].source for j in np.flatnonzero(parts > 1e-4 * parts.max())]
-    raise ValueError(
-        "the test's regression is collinear, to within rounding: an exact relation holds among "
-        f"the levels, changes or lags of {', '.join(dict.fromkeys(involved))}. Drop a column that "
-        "the rest determine"
-    )
-
-
-def on_gaps(rows: np.ndarray) -> list[str]:
-    """Shocks in dropped rows move the levels unseen, which makes the statistics smaller."""
-    span = rows[-1] - rows[0] + 1
-    dropped = span - len(rows)
-    if dropped <= _MOST_DROPPED * span:
-        return []
-    return [
-        f"Gaps cost {dropped} of {span} rows, so the p-values are too large and the test may miss "
-        "a relation. Test a stretch with fewer gaps."
-    ]
-
-
-def on_exog(columns: list[Variable], rows: np.ndarray, trend: str) -> list[str]:
-    """Regressors add up in the levels, so a mean or a trend in them is a trend of a new kind."""
-    if not columns:
-        return []
-    exog = np.column_stack([column.values for column in columns])
-    most = _MOST_EXPLAINED + 2 * len(columns) / len(rows)
-    if trend not in WITH_FREE_CONSTANT and _share_explained(np.ones(len(rows)), exog) > most:
-        return [
-            f"exog is far from a mean of zero, so it adds a drift, and the p-values of "
-            f"trend={trend!r} do not hold. Subtract its mean, or use trend='drift'; leave out "
-            "any constant column."
-        ]
-    if _share_explained(rows - rows.mean(), exog - exog.mean(axis=0)) > most:
-        return [
-            "exog trends, wanders or shifts its level, so the p-values do not hold. It explains "
-            "the changes of y: for an effect on the levels, pass its differences. For a straight "
-            "line, leave it out and use trend='trend'."
-        ]
-    return []
-
-
-def on_length(m: int, p: int, nobs: int) -> list[str]:
-    """The statistics are too large where each equation has few rows for its coefficients."""
-    if m**2 * p <= _MOST_CROWDING * nobs:
-        return []
-    return [
-        f"{nobs} rows are few for {m} series with p = {p}: the p-values are too small, so the rank "
-        "may be too high."
-    ]
-
-
-def _share_explained(target: np.ndarray, regressors: np.ndarray) -> float:
-    fitted = regressors @ np.linalg.lstsq(regressors, target)[0]
-    return float(fitted @ fitted / (target @ target))
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class CointegrationTest(Report):
     """What `cointegration_test` returns. Entry `r` of an array tests that the rank is `r`."""
@@ -356,7 +251,8 @@ class CointegrationTest(Report):
     max_eigenvalue: np.ndarray
     max_eigenvalue_p_value: np.ndarray
     _cautions: tuple[str, ...]
-    _problem: RestrictionData
+    _factor: np.ndarray  # of the long run and the changes, given the short run
+    _units: np.ndarray  # of each series in that factor
 
     @property
     def rank(self) -> int:
@@ -386,7 +282,39 @@ class CointegrationTest(Report):
         Example:
             `jv.cointegration_test(rates, 4).restrict(1, vectors=[1, -1]).p_value`
         """
-        return restricted(self._problem, rank, vectors, loading, known)
+        names, m, units = self.series, len(self.series), self._units[:, None]
+        if checked_count("rank", rank, 1) > m:
+            raise ValueError(f"rank is {rank}, but there are only {m} series")
+        allowed = np.eye(m) if vectors is None else _basis(names, vectors, "vectors", units)
+        adjusting = np.eye(m) if loading is None else _basis(names, loading, "loading", 1 / units)
+        given = np.eye(m, 0) if known is None else _basis(names, known, "known", units)
+        for name, basis in (("vectors", allowed), ("loading", adjusting)):
+            if basis.shape[1] < rank:
+                raise ValueError(f"{name} has {basis.shape[1]} columns, too few for rank {rank}")
+        if given.shape[1] > rank:
+            raise ValueError(f"known has {given.shape[1]} columns, too many for rank {rank}")
+        if np.abs(given - allowed @ allowed.T @ given).max(initial=0) > _DEPENDENT:
+            raise ValueError("known must be combinations of the columns of vectors")
+        if given.size and len(self._factor) > 2 * m and given.shape[1] < rank:
+            raise ValueError(
+                "known, with fewer columns than the rank, does not go with a constant or a trend "
+                "in the relations only: test with trend='drift'"
+            )
+        df = rank * (2 * m - allowed.shape[1] - adjusting.shape[1])
+        df += given.shape[1] * (allowed.shape[1] - rank)
+        if df == 0:
+            raise ValueError(
+                "these vectors, loading and known restrict nothing, so there is no test"
+            )
+        if given.shape[1] == rank:
+            allowed, given = given, given[:, :0]
+        free = _solve(self._factor, rank, np.eye(m), np.eye(m), given[:, :0])[0]
+        volume, relations, weights = _solve(self._factor, rank, allowed, adjusting, given)
+        top = _first_independent(relations[:m])
+        scale = relations[top] / units[top]
+        found = relations[:m] / units @ np.linalg.inv(scale), weights * units @ scale.T
+        test = chi_square(max(self.nobs * (volume - free), 0), df)
+        return Restricted(*test, *found)
 
     def _lines(self) -> list[str]:
         facts = [
@@ -404,8 +332,8 @@ class CointegrationTest(Report):
             ]
             for r in range(len(self.series))
         ]
-        verdict = f"The trace test at {_SIGNIFICANCE:.0%} chooses rank {self.rank}: "
-        notes = [verdict + _meaning(self.rank, len(self.series)), *self._cautions]
+        choice = f"The trace test at {_SIGNIFICANCE:.0%} chooses rank {self.rank}: "
+        notes = [choice + _meaning(self.rank, len(self.series)), *self._cautions]
         return [
             "Johansen's tests of the rank of cointegration",
             *labelled(facts),
@@ -443,30 +371,36 @@ def johansen(
     if m > MOST_SERIES:
         raise ValueError(f"y has {m} series, and the limit is {MOST_SERIES}")
     check_cells(y, names, "y", True)
-    rows = usable_rows(y, p)
-    _check_rows(y, names, len(rows), least_rows(m, len(exog_names), p, trend), p)
+    rows = _usable_rows(y, names, len(exog_names), p, trend)
     if m * p > LARGEST_STATE:
         raise ValueError(f"p times the number of series must be at most {LARGEST_STATE}")
-    columns = series_columns(y, names, rows, p, trend)
+    short_run, long_run, changes = series_columns(y, names, rows, p, trend)
     regressors = exog_columns(exog, exog_names, rows)
-    columns.short_run.extend(regressors)
-    factor = concentrated(columns)
-    eigenvalues, log_ratios = johansen_eigenvalues(factor, m)
-    largest = len(rows) * log_ratios
+    columns, first = [*short_run, *regressors, *long_run, *changes], len(short_run + regressors)
+    factor = _independent_factor(columns)[first:, first:]
+    odds = canonical(factor, 0, m).odds  # x / (1 - x), of the squared canonical correlations
+    largest = len(rows) * np.log1p(odds)
     trace = largest[::-1].cumsum()[::-1]
-    alerts = [*on_gaps(rows), *on_exog(regressors, rows, trend)]
+    alerts = list(_alerts(regressors, rows, trend))
+    cautions = list(alerts)
+    if m**2 * p > _MOST_CROWDING * len(rows):  # Each equation has few rows for its coefficients.
+        cautions.append(
+            f"{len(rows)} rows are few for {m} series with p = {p}: the p-values are too small, so "
+            "the rank may be too high."
+        )
     test = CointegrationTest(
         series=names,
         nobs=len(rows),
         p=p,
         trend=trend,
-        eigenvalues=frozen(eigenvalues),
+        eigenvalues=frozen(odds / (1 + odds)),
         trace=frozen(trace),
         p_value=_p_values(trace, "trace", trend),
         max_eigenvalue=frozen(largest),
         max_eigenvalue_p_value=_p_values(largest, "max_eigenvalue", trend),
-        _cautions=(*alerts, *on_length(m, p, len(rows))),
-        _problem=RestrictionData(factor, np.nanmax(np.abs(y), axis=0), names, len(rows)),
+        _cautions=tuple(cautions),
+        _factor=factor,
+        _units=np.nanmax(np.abs(y), axis=0),
     )
     return test, alerts
 
@@ -476,9 +410,17 @@ def _p_values(values: np.ndarray, statistic: str, trend: str) -> np.ndarray:
     return frozen(np.array([upper_tail(values[r], statistic, trend, m - r) for r in range(m)]))
 
 
-def _check_rows(y: np.ndarray, names: Sequence[str], usable: int, needed: int, p: int) -> None:
-    if usable >= needed:
-        return
+def _usable_rows(y: np.ndarray, names: Sequence[str], exog: int, p: int, trend: str) -> np.ndarray:
+    """Return the positions of the rows that are complete, as are the `p` before them.
+
+    Raise if they are too few to leave the residuals a covariance of full rank.
+    """
+    needed = len(names) * (p + 1) + exog + {"none": 0, "level": 1, "drift": 1, "trend": 2}[trend]
+    rows = np.arange(0)
+    if len(y) > p:
+        rows = p + np.flatnonzero(sliding_window_view(~np.isnan(y).any(axis=1), p + 1).all(axis=1))
+    if len(rows) >= needed:
+        return rows
     gaps = np.isnan(y).sum(axis=0)
     cause = f"the first {p} serve only as lags"
     if gaps.any():
@@ -488,5 +430,5 @@ def _check_rows(y: np.ndarray, names: Sequence[str], usable: int, needed: int, p
         )
     raise ValueError(
         f"too few rows: the test needs {needed} for {len(names)} series with p={p}, and can use "
-        f"{usable} of {len(y)} ({cause})"
+        f"{len(rows)} of {len(y)} ({cause})"
     )

@@ -13,14 +13,14 @@ from .._prep.preprocessing import Preprocessing
 _SHORTEST_WINDOW = 9  # rows, of the moving average that is the level
 
 
-def _steps(results: Results) -> Preprocessing:
+def _preprocessing(results: Results) -> Preprocessing:
     return results.prep or Preprocessing.none(results.structure.m, results.length)
 
 
 def parts(results: Results) -> dict[str, np.ndarray]:
     """Return each part, `(n, m)`. They add up to the transformed series."""
     results.check_fitted()
-    s, prep, rows, y = results.structure, _steps(results), results.rows, results.table.y[0]
+    s, prep, rows, y = results.structure, _preprocessing(results), results.rows, results.table.y[0]
     if s.aggregation:
         raise ValueError("components does not go with aggregate: impute() gives the series")
     cycles = prep.design.schedule.cycles if prep.design.schedule else ()
@@ -33,9 +33,8 @@ def parts(results: Results) -> dict[str, np.ndarray]:
         found[group.part] += (own @ group.columns).T
     found["exog"] += np.nan_to_num(rows.exog) @ s.block(results.reduced, "beta").T
     found["outliers"] += effect(prep.outliers, rows.numbers, s.m)
-    found["level"] += regression_part(
-        s, results.estimates.reduced, np.zeros((1, *rows.exog.shape))
-    )[0]
+    no_exog = np.zeros((1, *rows.exog.shape))
+    found["level"] += regression_part(s, results.estimates.reduced, no_exog)[0]
     rest, closed = prep.transformed(y) - sum(found.values()), prep.closed(rows)
     if s.lost or results.family.from_separate_fits:  # The model's own level moves.
         moving = _smoothed(np.where(closed, np.nan, rest), max(s.period, _SHORTEST_WINDOW))
@@ -45,9 +44,8 @@ def parts(results: Results) -> dict[str, np.ndarray]:
         for kind, shut in life.by_kind(rows.numbers, occasions).items() if life else ():
             # A closure belongs to the cycle in which it recurs, and a pause to the level.
             part = {"": "level", "days off": "holidays"}.get(kind, kind)
-            found[part if part in found else f"period {kind}"][shut, j] += np.nan_to_num(
-                rest[shut, j]
-            )
+            part = part if part in found else f"period {kind}"
+            found[part][shut, j] += np.nan_to_num(rest[shut, j])
             rest[shut, j] *= 0
     found["level"][:, prep.aside] += np.nan_to_num(rest[:, prep.aside])
     rest[:, prep.aside] *= 0
@@ -76,17 +74,16 @@ def components(results: Results) -> DataFrame:
     series = labels.names if labels.columns is None else list(labels.columns)
     pairs = [(name, part) for name in series for part in found]
     values = np.stack(list(found.values()), axis=2).reshape(-1, len(pairs))
-    return pd.DataFrame(
-        values, labels.index, pd.MultiIndex.from_tuples(pairs, names=["series", "part"])
-    )
+    columns = pd.MultiIndex.from_tuples(pairs, names=["series", "part"])
+    return pd.DataFrame(values, labels.index, columns)
 
 
 def effects(results: Results) -> DataFrame:
     """See `Fit.effects`."""
     import pandas as pd
 
-    prep, row = _steps(results), results.later_rows(np.zeros((1, results.structure.regressors)))
-    groups = prep.design.groups(row, results.model.regressors)
+    prep, exog = _preprocessing(results), np.zeros((1, results.structure.regressors))
+    groups = prep.design.groups(results.later_rows(exog), results.model.regressors)
     terms = [(group.part, name) for group in groups for name in group.names]
     table = [
         (series, *terms[k], prep.coefficients[j, k], prep.errors[j, k])
@@ -100,7 +97,7 @@ def outliers(results: Results) -> DataFrame:
     """See `Fit.outliers`."""
     import pandas as pd
 
-    found = [one for one in _steps(results).outliers if one.kind != "remainder"]
+    found = [one for one in _preprocessing(results).outliers if one.kind != "remainder"]
     rows, index = np.array([one.row for one in found], int), results.labels.index
     return pd.DataFrame(
         {

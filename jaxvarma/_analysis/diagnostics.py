@@ -16,14 +16,7 @@ from .._model.lag_algebra import inverse_roots
 from .._model.structure import AR_KEYS, MA_KEYS, Structure
 from .._optimize.status import Status
 from . import identification
-from .identification import (
-    SIGN_KEY,
-    LagMatrices,
-    effective_rows,
-    lagged_sums,
-    sign_table,
-    standardize,
-)
+from .identification import SIGN_KEY, LagMatrices, sign_table, standardize
 from .text import ChiSquare, Report, aligned, chi_square, labelled, normal_scores
 
 PIECE_NUMBERS = 2**23
@@ -145,9 +138,7 @@ def spelled(z: complex) -> str:
     return f"{z.real:.3f}" + (f" +/- {abs(z.imag):.3f}i" if abs(z.imag) >= 5e-4 else "")
 
 
-def root_checks(
-    roots: dict[str, np.ndarray], cancelling: tuple[Cancellation, ...]
-) -> list[tuple[str, str]]:
+def root_checks(roots: dict[str, np.ndarray], cancelling: tuple[Cancellation, ...]) -> Checks:
     """Return the summary's lines on the roots."""
     moduli = ", ".join(f"{key} {abs(z[0]):.3f}" for key, z in roots.items())
     lines = [("Inverse roots", f"largest modulus: {moduli}")] if roots else []
@@ -185,21 +176,19 @@ def portmanteau(z: np.ndarray, pairs: np.ndarray, fitted: int) -> tuple[ChiSquar
     `n sum t(l) + m^2 L (L + 1) / 2n`. With gaps, each cell's own pairs stand for `n - l`.
     """
     usable = pairs > 0
-    squares = lagged_sums(z, len(pairs))[usable] ** 2 / pairs[usable]
-    share, df = (pairs / effective_rows(pairs))[usable], len(squares) - fitted
+    squares = identification.lagged_sums(z, len(pairs))[usable] ** 2 / pairs[usable]
+    share, df = (pairs / identification.effective_rows(pairs))[usable], len(squares) - fitted
     return chi_square(squares.sum(), df), chi_square((share * squares + 1 - share).sum(), df)
 
 
-def shape_moments(z: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the skewness and the kurtosis of each orthonormal column."""
+def jarque_bera(z: np.ndarray, counts: np.ndarray) -> tuple[ChiSquare, np.ndarray, np.ndarray]:
+    """Return the test on `2 m` degrees of freedom, and the skewness and kurtosis of each
+    orthonormal column.
+    """
     squares = z * z
-    third, fourth = (np.einsum("ti,ti->i", squares, other) for other in (z, squares))
-    return third / counts, fourth / counts
-
-
-def jarque_bera(skewness: np.ndarray, kurtosis: np.ndarray, counts: np.ndarray) -> ChiSquare:
-    """Return `sum n (skewness^2 / 6 + (kurtosis - 3)^2 / 24)`, on `2 m` degrees of freedom."""
-    return chi_square(counts @ (skewness**2 / 6 + (kurtosis - 3) ** 2 / 24), 2 * len(counts))
+    skewness, kurtosis = (np.einsum("ti,ti->i", squares, other) / counts for other in (z, squares))
+    statistic = counts @ (skewness**2 / 6 + (kurtosis - 3) ** 2 / 24)
+    return chi_square(statistic, 2 * len(counts)), skewness, kurtosis
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -230,15 +219,11 @@ class Diagnostics(Report):
         ]
 
     def _lines(self) -> list[str]:
-        shapes = [["series", "skewness", "kurtosis"]] + [
-            [name, f"{skewness:.2f}", f"{kurtosis:.2f}"]
-            for name, skewness, kurtosis in zip(
-                self.series, self.skewness, self.kurtosis, strict=True
-            )
-        ]
-        listed = [
-            (key, ", ".join(map(spelled, z[z.imag >= 0]))) for key, z in self.inverse_roots.items()
-        ]
+        moments = zip(self.series, self.skewness, self.kurtosis, strict=True)
+        shapes = [["series", "skewness", "kurtosis"]]
+        shapes += [[name, f"{third:.2f}", f"{fourth:.2f}"] for name, third, fourth in moments]
+        roots = self.inverse_roots.items()
+        listed = [(key, ", ".join(map(spelled, z[z.imag >= 0]))) for key, z in roots]
         return [
             *labelled(self._checks),
             *["", "Residual cross-correlations", *sign_table(self.cross_correlation, self.series)],
@@ -250,9 +235,8 @@ class Diagnostics(Report):
 def diagnose(results: Results, lags: int | None) -> Diagnostics:
     """Test the one-step residuals, and look at the roots."""
     s, x = results.structure, results.reduced
-    standardized = identification.trimmed(
-        normal_scores(standardized_errors(results), float(s.df(x)))
-    )
+    scores = normal_scores(standardized_errors(results), float(s.df(x)))
+    standardized = identification.trimmed(scores)
     seen = ~np.isnan(standardized)
     counts = seen.sum(axis=0)
     _check_residuals(standardized, counts, results.model.series)
@@ -260,14 +244,15 @@ def diagnose(results: Results, lags: int | None) -> Diagnostics:
     lags = identification.checked_lags(lags, len(seen), s.m, "residuals")
     pairs, z = identification.pair_counts(seen, lags), orthonormal(standardized, seen)
     rescaled = rescaled_errors(results, standardized)
-    moments, found = shape_moments(z, counts), factor_roots(s, x)
+    (normality, skewness, kurtosis), found = jarque_bera(z, counts), factor_roots(s, x)
     return Diagnostics(
         results.model.series,
         lags,
-        identification.cross_correlation(identification.standardize(rescaled)[0], pairs),
+        identification.cross_correlation(standardize(rescaled)[0], pairs),
         *portmanteau(z, pairs, fitted_within(results, lags)),
-        jarque_bera(*moments, counts),
-        *moments,
+        normality,
+        skewness,
+        kurtosis,
         found,
         () if results.model.shrinkage or results.family.latent else cancellations(s, x, found),
         "df" in s.shocks.keys,

@@ -1,14 +1,12 @@
 """Tests of restrictions on a fitted model: Wald's, Granger's and the likelihood ratio.
 
-Granger's non-causality, as restrictions on a VARMA.
-
-Write the model as `Pi(B) y = a`, with `Pi = theta^-1 phi`. The past of the series `C` is of no help
-in predicting the series `E` one row ahead if and only if the block `Pi[E, C]` is zero at every lag.
+For Granger's, write the model as `Pi(B) y = a`, with `Pi = theta^-1 phi`. The past of the series
+`C` is of no help in predicting the series `E` one row ahead if and only if the block `Pi[E, C]` is
+zero at every lag.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -33,29 +31,23 @@ from .._runtime.compiler import own_settings
 from .text import ChiSquare, chi_square
 
 Restrictions = Callable[[dict[str, Array]], Any]
+Which = Hashable | Iterable[Hashable]
 _DEPENDENT = 1e-7  # the share of a restriction's standard error that earlier ones leave
 _CONSISTENT = 1e-5  # in standard errors
-Which = Hashable | Iterable[Hashable]
 _ROUNDING = 1e-11  # of a coefficient, with each series in units of its own innovation
 _SEARCH_ERROR = 1e-3  # in a log-likelihood
 _EQUAL = 1e-9
 _SEASONAL = LAG_KEYS[2:]
 
 
-class Distance(NamedTuple):
-    """The test of the independent restrictions, and which of the others contradict those."""
+def distance(values: np.ndarray, gradients: np.ndarray) -> tuple[ChiSquare, np.ndarray]:
+    """Test `values == 0`, given their nonzero `gradients` `(values, directions)`.
 
-    test: ChiSquare
-    contradictory: np.ndarray
-
-
-def distance(values: np.ndarray, slopes: np.ndarray) -> Distance:
-    """Test `values == 0`, given their nonzero `slopes` `(values, directions)`.
-
-    Each restriction in turn is freed of those before it. One with nothing left is not counted.
+    Each restriction in turn is freed of those before it. One with nothing left is not counted,
+    and the second result says which of those contradict the others.
     """
-    errors = np.linalg.norm(slopes, axis=1)
-    rows, scores = slopes / errors[:, None], values / errors
+    errors = np.linalg.norm(gradients, axis=1)
+    rows, scores = gradients / errors[:, None], values / errors
     basis, found = np.zeros_like(rows), np.zeros(len(rows))
     count, contradictory = 0, np.zeros(len(rows), bool)
     for i, (row, score) in enumerate(zip(rows, scores, strict=True)):
@@ -67,7 +59,7 @@ def distance(values: np.ndarray, slopes: np.ndarray) -> Distance:
             count += 1
         else:
             contradictory[i] = abs(score) > _CONSISTENT * (1 + abs(scores[i]))
-    return Distance(chi_square(float(found @ found), count), contradictory)
+    return chi_square(float(found @ found), count), contradictory
 
 
 def wald(results: Results, function: Restrictions) -> ChiSquare:
@@ -79,8 +71,8 @@ def wald(results: Results, function: Restrictions) -> ChiSquare:
     values, jacobian = _linearized(results, function, known.any(axis=0) | (void != 0))
     if (jacobian[:, void != 0] != 0).any():
         raise lacking_errors(results, "this Wald test")
-    slopes = jacobian @ known.T
-    varies = slopes.any(axis=1)
+    gradients = jacobian @ known.T
+    varies = gradients.any(axis=1)
     if (unmet := ~varies & (np.abs(values) > 1e-12)).any():
         i = unmet.argmax()
         raise ValueError(
@@ -88,7 +80,7 @@ def wald(results: Results, function: Restrictions) -> ChiSquare:
         )
     if not varies.any():
         raise ValueError("no free parameter moves the restrictions, so there is nothing to test")
-    test, contradictory = distance(values[varies], slopes[varies])
+    test, contradictory = distance(values[varies], gradients[varies])
     if contradictory.any():
         i = np.flatnonzero(varies)[contradictory.argmax()]
         raise ValueError(
@@ -139,20 +131,16 @@ def granger(results: Results, cause: Which, effect: Which | None) -> ChiSquare:
     causes, effects = _checked_sides(results, cause, effect)
     spread = np.sqrt(np.diagonal(s.block(x, "sigma")))
     units = spread[effects, None] / spread[causes]
-    is_partition = len(causes) + len(effects) == s.m
-    blocks: Callable[[np.ndarray], np.ndarray] = partial(
-        _factor_blocks if is_partition else _weight_blocks, s, effects, causes
-    )
 
     def restrictions(x: np.ndarray) -> np.ndarray:
-        found = blocks(x) / units
+        found = _causal_blocks(s, effects, causes, x) / units
         return found.reshape(len(x), found.shape[1] * units.size)
 
     known, void = reduced_directions(results, NOT_DYNAMIC)
     if (np.abs(jacobian_along(restrictions, x, void[None])) > _ROUNDING).any():
         raise lacking_errors(results, "this test of causality")
-    (values,), slopes = restrictions(x[None]), jacobian_along(restrictions, x, known).T
-    varies = np.linalg.norm(slopes, axis=1) > _ROUNDING
+    (values,), gradients = restrictions(x[None]), jacobian_along(restrictions, x, known).T
+    varies = np.linalg.norm(gradients, axis=1) > _ROUNDING
     if (np.abs(values[~varies]) > _ROUNDING).any():
         raise ValueError("fixed coefficients make the cause matter, so there is nothing to test")
     if not varies.any():
@@ -160,34 +148,24 @@ def granger(results: Results, cause: Which, effect: Which | None) -> ChiSquare:
             "the model has no free coefficient by which the cause could matter, so there is "
             "nothing to test"
         )
-    return distance(values[varies], slopes[varies]).test
+    return distance(values[varies], gradients[varies])[0]
 
 
-def _ar_factors(s: Structure, x: np.ndarray) -> list[np.ndarray]:
-    """Return the AR factors. Differences keep their zeros in place, but error correction not."""
-    factors = [s.block(x, key) for key in AR_KEYS]
-    if s.integration == "full":  # That form has no seasons.
-        factors[0] = multiply(factors[0], s.projection(x)[:, None])
-    return factors
-
-
-def _factor_blocks(
-    s: Structure, effects: list[int], causes: list[int], x: np.ndarray
-) -> np.ndarray:
-    """With no third series, `Pi` is block triangular when each of its factors is."""
-    factors = [*_ar_factors(s, x), *(s.block(x, key) for key in MA_KEYS)]
-    return np.concatenate(factors, axis=1)[:, :, effects][..., causes]
-
-
-def _weight_blocks(
+def _causal_blocks(
     s: Structure, effects: list[int], causes: list[int], x: np.ndarray
 ) -> np.ndarray:
     """Return coefficients of `phi[E,C] - theta[E,R] theta[R,R]^-1 phi[R,C]`, with `R` all but `E`.
 
     That is `Pi[E, C]` times an invertible factor, and just `phi[E, C]` if `theta[E, R]` is zero.
+    With no third series, `Pi` is block triangular when each factor is, so their blocks serve.
     """
+    ar_factors, ma_factors = ([s.block(x, key) for key in keys] for keys in (AR_KEYS, MA_KEYS))
+    # Differences keep the zeros in place. Error correction does not, and has no seasons.
+    if s.integration == "full":
+        ar_factors[0] = multiply(ar_factors[0], s.projection(x)[:, None])
+    if len(causes) + len(effects) == s.m:
+        return np.concatenate(ar_factors + ma_factors, axis=1)[:, :, effects][..., causes]
     rest = [j for j in range(s.m) if j not in effects]
-    ar_factors, ma_factors = _ar_factors(s, x), [s.block(x, key) for key in MA_KEYS]
     lags, phi, theta = np.zeros(1, int), ar_factors[0][:, :0], ma_factors[0][:, :0]
     for key, ar, ma in zip(AR_KEYS, ar_factors, ma_factors, strict=True):
         own = np.arange(ar.shape[1] + ma.shape[1] * len(rest) // len(causes) + 1)
@@ -318,9 +296,8 @@ def _trends(results: Results) -> str:
     if s.integration == "diagonal":
         parts.append(f"d = {results.model.order[1]}")
     if s.integration == "full":
-        parts.append(
-            f"the cointegrating rank {s.m - round(np.trace(s.projection(results.reduced)))}"
-        )
+        rank = s.m - round(np.trace(s.projection(results.reduced)))
+        parts.append(f"the cointegrating rank {rank}")
     return " and ".join(parts) or "no differences"
 
 
@@ -347,7 +324,10 @@ def _reasons_not_nested(smaller: Results, larger: Results) -> Iterator[str]:
     if regression is None:
         yield "smaller has a mean or a regressor that larger lacks"
         return
-    broken = _held(larger) & _differ(b.join(blocks | regression), larger.reduced)
+    moves = larger.model.free  # which entries of the reduced form a free parameter moves
+    if not larger.model.form.is_reduced:
+        moves = larger.estimates.jacobian[0][:, moves].any(axis=1)
+    broken = ~moves & _differ(b.join(blocks | regression), larger.reduced)
     for key in b.keys:
         if broken[b.slices[key]].any():
             yield f"larger holds an entry of {key} at a value that smaller does not"
@@ -368,13 +348,6 @@ def _reasons_among_factors(smaller: Results, larger: Results) -> Iterator[str]:
             yield f"larger holds {name} at a value that smaller does not"
     if _regression_in(smaller, larger) is None:
         yield "smaller has a mean or a regressor that larger lacks"
-
-
-def _held(results: Results) -> np.ndarray:
-    """Return which entries of the plain vector no free parameter moves."""
-    if results.model.form.is_reduced:
-        return ~results.model.free
-    return ~results.estimates.jacobian[0][:, results.model.free].any(axis=1)
 
 
 def _differ(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -403,7 +376,7 @@ def _columns(results: Results) -> np.ndarray:
 
 
 def _freed_entries(smaller: Results, larger: Results) -> Iterator[str]:
-    """Compare the own entries of two forms of one kind, which may all move the plain vector."""
+    """Compare the own entries of like parameterisations, which may all move the reduced form."""
     form = larger.model.form
     if type(form) is not type(smaller.model.form) or "sigma" not in form.shared:
         return

@@ -1,6 +1,4 @@
-"""The sample statistics from which orders are guessed.
-
-Sample correlations by lag, of series that may have gaps.
+"""Sample correlations and autoregressions by lag, of series with gaps, to guess orders from.
 
 In every matrix the row is a series now and the column a series earlier, as in `phi`.
 """
@@ -116,14 +114,6 @@ def sign_table(matrices: LagMatrices, names: tuple[str, ...]) -> list[str]:
     return lines
 
 
-class Regressions(NamedTuple):
-    """What the least-squares VAR of each order says about its last lag."""
-
-    autoregression: LagMatrices
-    correlation: LagMatrices
-    tests: tuple[ChiSquare, ...]
-
-
 def partial_lag_correlation(present: np.ndarray, lagged: np.ndarray) -> np.ndarray:
     """Return Heyse and Wei's matrices from the correlations at lag 0 and at lags 1, 2, ...
 
@@ -147,8 +137,13 @@ def partial_lag_correlation(present: np.ndarray, lagged: np.ndarray) -> np.ndarr
     return result
 
 
-def regressions(z: np.ndarray, complete: np.ndarray, spread: np.ndarray, lags: int) -> Regressions:
-    """Fit a VAR with a constant of each order up to `lags` to `z`, the series over `spread`."""
+def regressions(
+    z: np.ndarray, complete: np.ndarray, spread: np.ndarray, lags: int
+) -> tuple[LagMatrices, LagMatrices, tuple[ChiSquare, ...]]:
+    """Fit a VAR with a constant of each order up to `lags` to `z`, the series over `spread`.
+
+    Return the coefficients, the partial correlations and the test of each one's last lag.
+    """
     m = z.shape[1]
     value, stderr, correlation, noise = np.full((4, lags, m, m), np.nan)
     statistics = np.full(lags, np.nan)
@@ -165,11 +160,8 @@ def regressions(z: np.ndarray, complete: np.ndarray, spread: np.ndarray, lags: i
         shrinkage = _log_volume(_triangle(before)) - _log_volume(left)
         statistics[k] = (spare - 0.5) * shrinkage  # Tiao and Box's M, with Bartlett's factor
     units = spread[:, None] / spread
-    return Regressions(
-        LagMatrices(value * units, stderr * units),
-        LagMatrices(correlation, noise),
-        tuple(chi_square(statistic, m * m) for statistic in statistics),
-    )
+    tests = tuple(chi_square(statistic, m * m) for statistic in statistics)
+    return LagMatrices(value * units, stderr * units), LagMatrices(correlation, noise), tests
 
 
 def _lengths(columns: np.ndarray) -> np.ndarray:
@@ -255,7 +247,13 @@ def sample_statistics(
     values: np.ndarray, names: tuple[str, ...], lags: int | None
 ) -> Identification:
     """See `identify`."""
-    _check_columns(values, names)
+    check_cells(values, names, "y", True)
+    for name, column in zip(names, values.T, strict=True):
+        observed = column[~np.isnan(column)]
+        if len(observed) < 3:
+            raise ValueError(f"column {name!r} of y has {len(observed)} numbers, and needs 3")
+        if observed.min() == observed.max():
+            raise ValueError(f"column {name!r} of y is constant, so it has no correlations")
     values = trimmed(values)
     (n, m), seen = values.shape, ~np.isnan(values)
     if lags is None:
@@ -265,21 +263,10 @@ def sample_statistics(
         raise ValueError(f"lags times the number of series must be at most {LARGEST_STATE}")
     z, spread = standardize(values)
     cross = cross_correlation(z, pair_counts(seen, lags))
-    fitted = regressions(z, seen.all(axis=1), spread, lags)
+    autoregression, partial, tests = regressions(z, seen.all(axis=1), spread, lags)
     # Correlations over different pairs need not fit together, so gaps call for the regressions.
-    partial = fitted.correlation
     if seen.all():
         value = partial_lag_correlation(z.T @ z / n, cross.value)
         partial = LagMatrices(value, np.where(np.isnan(value), np.nan, cross.stderr))
     nobs = int(seen.any(axis=1).sum())
-    return Identification(names, nobs, cross, partial, fitted.autoregression, fitted.tests)
-
-
-def _check_columns(values: np.ndarray, names: tuple[str, ...]) -> None:
-    check_cells(values, names, "y", True)
-    for name, column in zip(names, values.T, strict=True):
-        observed = column[~np.isnan(column)]
-        if len(observed) < 3:
-            raise ValueError(f"column {name!r} of y has {len(observed)} numbers, and needs 3")
-        if observed.min() == observed.max():
-            raise ValueError(f"column {name!r} of y is constant, so it has no correlations")
+    return Identification(names, nobs, cross, partial, autoregression, tests)

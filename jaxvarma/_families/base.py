@@ -83,7 +83,7 @@ class Latent(Protocol):
     def responses(
         self, results: "Results", rows: int, kind: str, identify: object
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return an `Outcome` of this `kind`, `(rows, m, k)`, and its standard error."""
+        """Return this `kind` of `ResponseRequest`, `(rows, m, k)`, and its standard error."""
 
     def contributions(self, results: "Results", identify: object) -> tuple[np.ndarray, np.ndarray]:
         """Return the smoothed shocks, `(n, k)`, and what each has added to each series so far."""
@@ -123,22 +123,22 @@ class Family(Protocol):
     def loglike(
         self, results: "Results", blocks: dict[str, Array], y: Any, exog: Any, rows: Rows | None
     ) -> Array:
-        """Return the log-likelihood of any `y` and `exog` at the form's `blocks`, in pure JAX.
+        """Return the log-likelihood of any `y` and `exog` at the model's `blocks`, in pure JAX.
 
-        `rows` are given if the record has preprocessing.
+        `rows` are given if the results have preprocessing.
         """
 
     def filter(self, results: "Results") -> Filter:
-        """Filter the record's data from the first row."""
+        """Filter the data from the first row."""
 
     def filter_later(self, results: "Results", y: np.ndarray, rows: Rows) -> Filter:
-        """Filter the values `y` of the `rows` that follow the record's state."""
+        """Filter the values `y` of the `rows` that follow the results' state."""
 
     def smooth(self, results: "Results", aggregated: bool) -> tuple[np.ndarray, np.ndarray]:
         """Return each cell's mean and standard error, given all the rows."""
 
     def forecast(self, results: "Results", future: Future) -> "Distribution | Bootstrap":
-        """Return the distribution of the rows that follow the record's state."""
+        """Return the distribution of the rows that follow the results' state."""
 
     def encode(self, results: "Results") -> dict[str, Any]:
         """Return the state, and whatever else forecasts need, as entries of a saved member."""
@@ -189,8 +189,8 @@ class Family(Protocol):
         return results.length
 
     def launched(self, results: "Results", before: Preprocessing, y: np.ndarray) -> "Results":
-        """Return the record, ready for rows `y` in which a series may leave zero for the first
-        time. `before` is its preprocessing before those rows.
+        """Return the results, ready for rows `y` in which a series may leave zero for the first
+        time. `before` is the preprocessing before those rows.
         """
         return results
 

@@ -1,7 +1,7 @@
-"""The delta method's ingredients: the estimates' covariance as directions, and slopes along them.
+"""Standard errors, information criteria, and the delta method.
 
-With `cov = F F'`, the variance of any function of the estimates is the sum of its squared slopes
-along the columns of `F`, so its Jacobian is never held whole.
+With `cov = F F'`, the variance of any function of the estimates is the sum of its squared
+derivatives along the columns of `F`, so its Jacobian is never held whole.
 """
 
 from collections.abc import Callable, Collection
@@ -32,28 +32,21 @@ def covariance(results: Estimated) -> np.ndarray:
 
 
 def standard_errors(results: Estimated) -> np.ndarray:
-    """Return `(members, size)`: zero for a fixed entry, NaN where there is none."""
-    cov, errors = results.estimates.cov, np.zeros_like(results.estimates.x)
-    errors[:, results.model.free] = np.sqrt(cov.diagonal(axis1=1, axis2=2)) if cov.size else np.nan
-    if not results.model.form.is_reduced:
-        errors += _of_dependent_entries(results)
-    return errors
+    """Return `(members, size)`: zero for a fixed entry, NaN where there is none.
 
-
-def _of_dependent_entries(results: Estimated) -> np.ndarray:
-    """Return the errors of entries that follow from the others, by the delta method.
-
-    `completed` is a polynomial, so a step along the imaginary axis gives its slopes exactly.
+    Those of entries that follow from the others come from the delta method.
     """
-    model, step = results.model, 1e-100
-    directions, errors = np.eye(model.form.size)[model.free], np.zeros_like(results.estimates.x)
+    model, cov, errors = results.model, results.estimates.cov, np.zeros_like(results.estimates.x)
+    errors[:, model.free] = np.sqrt(cov.diagonal(axis1=1, axis2=2)) if cov.size else np.nan
+    if model.form.is_reduced:
+        return errors
+    directions = np.eye(model.form.size)[model.free]
     for i, (x, cov) in enumerate(zip(results.estimates.x, covariance(results), strict=True)):
-        slopes = model.form.completed(x + 1j * step * directions).imag / step
-        for place in np.flatnonzero(~model.free & slopes.any(axis=0)):
-            used = slopes[:, place] != 0
-            errors[i, place] = np.sqrt(
-                slopes[used, place] @ cov[used][:, used] @ slopes[used, place]
-            )
+        jacobian = jacobian_along(model.form.completed, x, directions)
+        for place in np.flatnonzero(~model.free & jacobian.any(axis=0)):
+            used = jacobian[:, place] != 0
+            gradient = jacobian[used, place]
+            errors[i, place] = np.sqrt(gradient @ cov[used][:, used] @ gradient)
     return errors
 
 
@@ -78,7 +71,7 @@ class Directions(NamedTuple):
 
 
 def own_directions(results: Results, ignored: Collection[str] = ()) -> Directions:
-    """Return directions of the form's vector, which leave the `ignored` plain blocks alone."""
+    """Return directions of the model's own vector, which leave the `ignored` blocks alone."""
     form, free, (cov,) = results.model.form, results.model.free, covariance(results)
     matters = ~form.mask(*(set(ignored) & set(form.shared)))
     places, errors = np.flatnonzero(free), np.sqrt(np.diagonal(cov))
@@ -99,7 +92,7 @@ def _root(correlation: np.ndarray) -> np.ndarray:
 
 
 def reduced_directions(results: Results, ignored: Collection[str] = ()) -> Directions:
-    """Return the same directions, of the plain vector."""
+    """Return the same directions, of the reduced form."""
     own = own_directions(results, ignored)
     if results.model.form.is_reduced:
         return own
@@ -110,7 +103,7 @@ def reduced_directions(results: Results, ignored: Collection[str] = ()) -> Direc
 def jacobian_along(
     function: Callable[[np.ndarray], np.ndarray], x: np.ndarray, directions: np.ndarray
 ) -> np.ndarray:
-    """Return the slopes of a rational NumPy `function` of vectors `(count, size)`.
+    """Return the derivatives of a rational NumPy `function` of vectors `(count, size)`.
 
     A step along the imaginary axis subtracts nothing, so they are exact to rounding.
     """
@@ -119,8 +112,18 @@ def jacobian_along(
     return np.concatenate(found) / _IMAGINARY_STEP
 
 
+def delta_stderr(along: Callable[[slice], np.ndarray], count: int, batch: int) -> np.ndarray:
+    """Return standard errors from the derivatives `along` some of `count` directions at a time.
+
+    The first direction is the `void` one: whatever changes along it gets NaN.
+    """
+    parts = (slice(first, first + batch) for first in range(1, count, batch))
+    variance = sum((along(part) ** 2).sum(axis=0) for part in parts)
+    return np.where(along(slice(1))[0] == 0, np.sqrt(variance), np.nan)
+
+
 def lacking_errors(results: Results, what: str) -> ValueError:
-    """Return the error for `what`, which has a slope in the `void` direction."""
+    """Return the error for `what`, which changes in the `void` direction."""
     if results.stderr_kind is None:
         return ValueError(f"{what} needs standard errors, and the fit was made with stderr=None")
     return ValueError(

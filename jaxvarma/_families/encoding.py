@@ -21,7 +21,7 @@ def as_json(values: ArrayLike) -> Any:
 
 
 def triangle(matrix: np.ndarray) -> Any:
-    """Return the lower triangle of a symmetric matrix, as a `plain` list."""
+    """Return the lower triangle of a symmetric matrix, as a flat list."""
     return as_json(matrix[_lower(len(matrix))])
 
 
@@ -45,6 +45,5 @@ def unpacked(content: Any) -> Any:
     """Invert `packed`."""
     if not isinstance(content, dict):
         return content
-    return np.frombuffer(base64.b64decode(content["bytes"]), content["type"]).reshape(
-        content["shape"]
-    )
+    values = np.frombuffer(base64.b64decode(content["bytes"]), content["type"])
+    return values.reshape(content["shape"])

@@ -1,4 +1,4 @@
-"""Where estimation ends: plain, immutable records. Analysis, reports and saving take these."""
+"""The immutable results of one fit or of a panel's, which analysis, reports and saving take."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -67,7 +67,7 @@ class Results(Estimated):
 
     @property
     def reduced(self) -> np.ndarray:
-        """The estimated plain vector."""
+        """The estimates in reduced form."""
         return self.estimates.reduced[0]
 
     @property
@@ -82,7 +82,7 @@ class Results(Estimated):
 
     @cached_property
     def data(self) -> Series:
-        """The data that the model describes: what the steps leave."""
+        """The data that the model describes: what preprocessing leaves."""
         if not self.prep:
             return self.table
         return Series.of([self.prep.forward(self.table.y[0], self.rows)], [self.rows.exog])
@@ -111,7 +111,7 @@ class Results(Estimated):
         return Rows(self.length + ahead, clock, exog)
 
     def prep_of(self, aggregated: bool) -> Preprocessing | None:
-        """Return the steps of the sums, which are `steps`, or those of the underlying series.
+        """Return the preprocessing of the sums, which is `prep`, or that of the underlying series.
 
         Of the patterns that give an aggregate's effects, that of its series is the smallest.
         """
@@ -121,11 +121,9 @@ class Results(Estimated):
         count = aggregation.reach + min(prep.design.rows, _ROWS_FOR_A_PATTERN)
         rows = self.later_rows(np.zeros((count, self.structure.regressors)))
         columns, coefficients = prep.design.columns(rows).T, prep.coefficients.copy()
+        later = slice(aggregation.reach, None)
         for j in aggregation.columns:
-            used, later = (
-                np.union1d([0], np.flatnonzero(coefficients[j])),
-                slice(aggregation.reach, None),
-            )
+            used = np.union1d([0], np.flatnonzero(coefficients[j]))
             summed = Aggregation((aggregation.weights[j],) * len(used)).of(columns[:, used])
             effects = columns[later] @ coefficients[j]
             coefficients[j, used] = np.linalg.lstsq(summed[later], effects, 1e-8)[0]
@@ -202,7 +200,7 @@ class PanelResults:
         return {i: self.member(i).state for i in self.fitted}
 
     def member(self, i: int, with_state: bool = False) -> Results:
-        """Return the record of one member; `with_state`, after finding the states of all."""
+        """Return the results of one member; `with_state`, after finding the states of all."""
         if isinstance(one := self.members[i], Results):
             return one
         assert self.batch
@@ -211,7 +209,7 @@ class PanelResults:
         return Results(*own, one.labels, Series.of([one.y], [one.exog]), state)
 
     def records(self) -> list[Results]:
-        """Return the record of every member."""
+        """Return the results of every member."""
         return [self.member(i, with_state=True) for i in range(len(self.ids))]
 
     def positions(self, model: Model) -> list[int]:
@@ -225,8 +223,8 @@ class PanelResults:
         """
         if self.batch:
             return each[0]
-        result, records = {}, self.records()
-        has_none = [results.status == Status.BAD_DATA for results in records]
+        result, members = {}, self.records()
+        has_none = [results.status == Status.BAD_DATA for results in members]
         for key in dict.fromkeys(key for blocks in each for key in blocks):
             own = {i: blocks[key][0] for i, blocks in enumerate(each) if key in blocks}
             shape = np.max([block.shape for block in own.values()], axis=0).tolist()
@@ -234,7 +232,7 @@ class PanelResults:
             shape = [len(self.series), len(self.regressors)] if is_beta else shape
             result[key] = np.full((len(each), *shape), np.nan if key == "df" else 0.0)
             for i, block in own.items():
-                place = is_beta and np.ix_(range(shape[0]), self.positions(records[i].model))
+                place = is_beta and np.ix_(range(shape[0]), self.positions(members[i].model))
                 result[key][i, *(place or map(slice, block.shape))] = block
             result[key][has_none] = np.nan
         return result
@@ -247,7 +245,7 @@ def columns_of(results: Results | PanelResults) -> tuple[tuple[str, ...], tuple[
 
 
 def refused(member: Member, reason: str) -> Results:
-    """Return the record of a member that has no estimates."""
+    """Return the results of a member that has no estimates."""
     names = member.labels.names
     model = specify(names, member.regressors, (0, 0))
     estimates = Estimates.blank(1, model, False)
@@ -257,5 +255,5 @@ def refused(member: Member, reason: str) -> Results:
 
 
 def compact(results: Results) -> Results:
-    """Return the record with its filter's last state, and without its passes over the data."""
+    """Return the results with the filter's last state, and without its passes over the data."""
     return replace(results, known_state=results.state)

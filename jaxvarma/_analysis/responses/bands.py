@@ -9,23 +9,14 @@ import numpy as np
 from ..._core.params import checked_count, checked_flag
 from ..._data.labels import DataFrame, Frame, Labels
 from ..._data.series import difference
-from ..._families.delta import NOT_DYNAMIC, jacobian_along
+from ..._families.delta import NOT_DYNAMIC, delta_stderr, jacobian_along
 from ..._families.results import Results
 from ..._kalman import filter
 from ..._model.structure import Structure
 from ..._prep.preprocessing import Preprocessing
 from ..components import impute
 from ..text import check_level, normal_quantile
-from .scheme import (
-    Linearized,
-    Notes,
-    ResponseRequest,
-    Sample,
-    Scheme,
-    Unit,
-    cholesky_impact,
-    series_response,
-)
+from .scheme import Linearized, ResponseRequest, Sample, Unit, cholesky_impact, series_response
 from .structural import Identify, Instrument, is_ordered, read_scheme
 
 _MOST_NUMBERS = 250_000_000
@@ -70,16 +61,10 @@ def impulse_response(
     identify: Identify | None,
     draws: np.ndarray | None = None,
 ) -> Bands:
-    """See `Fit.impulse_response`. A posterior passes its `draws` of the plain vector."""
+    """See `Fit.impulse_response`. A posterior passes its `draws` of the reduced form."""
     kind = "cumulative" if checked_flag("cumulative", cumulative) else "responses"
-    if results.family.latent:
-        return _of_factors(results, checked_count("steps", steps) + 1, kind, level, identify)
-    outcome = ResponseRequest.checked(
-        results.model, checked_count("steps", steps) + 1, levels, kind
-    )
-    is_orthogonal = checked_flag("orthogonal", orthogonal) or identify is not None
-    scheme = read_scheme(results, identify) if is_orthogonal else Unit()
-    return _bands(results, scheme, outcome, level, draws)
+    rows = checked_count("steps", steps) + 1
+    return _bands(results, rows, kind, levels, level, identify, draws, orthogonal)
 
 
 def variance_decomposition(
@@ -91,79 +76,70 @@ def variance_decomposition(
     draws: np.ndarray | None = None,
 ) -> Bands:
     """See `Fit.variance_decomposition`."""
-    if results.family.latent:
-        bands = _of_factors(results, checked_count("steps", steps, 1), "shares", level, identify)
-    else:
-        outcome = ResponseRequest.checked(
-            results.model, checked_count("steps", steps, 1), levels, "shares"
-        )
-        bands = _bands(results, read_scheme(results, identify), outcome, level, draws)
-    bands.stderr[bands.mean == 1] = 0  # A whole share is at its maximum: any slope is rounding.
+    rows = checked_count("steps", steps, 1)
+    bands = _bands(results, rows, "shares", levels, level, identify, draws)
+    bands.stderr[bands.mean == 1] = 0  # A whole share is at its maximum: any gradient is rounding.
     for limit in (bands.lower, bands.upper):
         limit[:] = np.where(bands.mean == 1, 1, limit.clip(0, 1))
     return bands
 
 
-def _of_factors(results: Results, rows: int, kind: str, level: float, identify: object) -> Bands:
-    assert results.family.latent
-    check_level(level)
-    mean, stderr = results.family.latent.responses(results, rows, kind, identify)
-    reach = normal_quantile(level) * stderr
-    return Bands(mean, stderr, mean - reach, mean + reach)
-
-
 def _bands(
     results: Results,
-    scheme: Scheme,
-    outcome: ResponseRequest,
+    rows: int,
+    kind: str,
+    levels: bool,
     level: float,
+    identify: Identify | None,
     draws: np.ndarray | None,
+    orthogonal: bool = True,
 ) -> Bands:
-    results.check_fitted()
     check_level(level)
+    if latent := results.family.latent:
+        return _normal_bands(*latent.responses(results, rows, kind, identify), level)
+    request = ResponseRequest.checked(results.model, rows, levels, kind)
+    results.check_fitted()
+    is_orthogonal = checked_flag("orthogonal", orthogonal) or identify is not None
+    scheme = read_scheme(results, identify) if is_orthogonal else Unit()
     found = (
         scheme.uncertainty(results, NOT_DYNAMIC) if draws is None else scheme.sample(results, draws)
     )
     with np.errstate(over="ignore", invalid="ignore"):
         if isinstance(found, Sample):
-            return _with_notes(_of_draws(found, outcome, level), found.notes)
-        bands = _delta_method(results.reduced, found, outcome, level)
-        if isinstance(scheme, Instrument) and outcome.kind != "shares":
-            bands = _with_drawn_limits(bands, results.reduced, found, outcome, level)
-        return _with_notes(bands, found.notes)
+            bands = _of_draws(found, request, level)
+        else:
+            bands = _delta_method(results.reduced, found, request, level)
+            if isinstance(scheme, Instrument) and kind != "shares":
+                bands = _with_drawn_limits(bands, results.reduced, found, request, level)
+    if found.notes:
+        bands = (SignBands if "accepted" in found.notes else InstrumentBands)(*bands)
+        vars(bands).update(found.notes)
+    return bands
 
 
-def _with_notes(bands: Bands, notes: Notes) -> Bands:
-    if not notes:
-        return bands
-    noted = (SignBands if "accepted" in notes else InstrumentBands)(*bands)
-    vars(noted).update(notes)
-    return noted
+def _normal_bands(mean: np.ndarray, stderr: np.ndarray, level: float) -> Bands:
+    reach = normal_quantile(level) * stderr
+    return Bands(mean, stderr, mean - reach, mean + reach)
 
 
 def _delta_method(
-    x: np.ndarray, found: Linearized, outcome: ResponseRequest, level: float
+    x: np.ndarray, found: Linearized, request: ResponseRequest, level: float
 ) -> Bands:
     shape, point = found.impact.shape, np.append(x, found.impact)
 
     def at(points: np.ndarray) -> np.ndarray:
-        return outcome(points[:, : len(x)], points[:, len(x) :].reshape(-1, *shape))
+        return request(points[:, : len(x)], points[:, len(x) :].reshape(-1, *shape))
 
     def along(part: slice) -> np.ndarray:
         turns = found.turns[part].reshape(-1, found.impact.size)
         return jacobian_along(at, point, np.hstack([found.directions[part], turns]))
 
-    (mean,), (void_slope,) = at(point[None]), along(slice(1))
-    variance = np.zeros_like(mean)
-    for first in range(1, len(found.directions), outcome.batch):
-        variance += (along(slice(first, first + outcome.batch)) ** 2).sum(axis=0)
-    stderr = np.where(void_slope == 0, np.sqrt(variance), np.nan)
-    reach = normal_quantile(level) * stderr
-    return Bands(mean, stderr, mean - reach, mean + reach)
+    stderr = delta_stderr(along, len(found.directions), request.batch)
+    return _normal_bands(at(point[None])[0], stderr, level)
 
 
 def _with_drawn_limits(
-    bands: Bands, x: np.ndarray, found: Linearized, outcome: ResponseRequest, level: float
+    bands: Bands, x: np.ndarray, found: Linearized, request: ResponseRequest, level: float
 ) -> Bands:
     """Take the limits from draws of the same errors. They follow the skew of late responses."""
     pairs = min(_PAIRS, _MOST_NUMBERS // (10 * bands.mean.size))
@@ -171,18 +147,17 @@ def _with_drawn_limits(
     half = np.random.default_rng(0).permuted(np.tile(grid, (len(found.turns) - 1, 1)), axis=1).T
     errors = (np.tensordot(half, part[1:], 1) for part in (found.directions, found.turns))
     moves, turns = (np.concatenate([part, -part]) for part in errors)
-    drawn = _of_draws(Sample(x + moves, found.impact + turns, {}), outcome, level)
+    drawn = _of_draws(Sample(x + moves, found.impact + turns, {}), request, level)
     centre = bands.mean + 0 * bands.stderr  # NaN where there is no standard error
-    return bands._replace(
-        lower=np.minimum(drawn.lower, centre), upper=np.maximum(drawn.upper, centre)
-    )
+    lower, upper = np.minimum(drawn.lower, centre), np.maximum(drawn.upper, centre)
+    return bands._replace(lower=lower, upper=upper)
 
 
-def _of_draws(sample: Sample, outcome: ResponseRequest, level: float) -> Bands:
+def _of_draws(sample: Sample, request: ResponseRequest, level: float) -> Bands:
     count, m, _ = sample.impact.shape
-    if outcome.rows > (most := _MOST_NUMBERS // sample.impact.size):
+    if request.rows > (most := _MOST_NUMBERS // sample.impact.size):
         raise ValueError(f"steps must be below {most} for {count} draws of {m} series")
-    values = np.moveaxis(outcome(sample.x, sample.impact), 0, -1).copy()
+    values = np.moveaxis(request(sample.x, sample.impact), 0, -1).copy()
     values.sort()  # NumPy sorts several times faster than it selects quantiles.
     lower, median, upper = (_quantile(values, q) for q in ((1 - level) / 2, 0.5, (1 + level) / 2))
     centre = median if "accepted" in sample.notes else values.mean(axis=-1)

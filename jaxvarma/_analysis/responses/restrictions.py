@@ -1,17 +1,16 @@
-"""Structural shocks from zeros among their effects, and from their signs (Uhlig 2005).
+"""Structural shocks `e(t)`, with `a(t) = impact e(t)`, from zeros and signs among their effects.
 
-Every draw of the parameters gets the same number of random rotations, and all that pass are kept.
-So parameters count by the share of their rotations that pass, as under a joint prior. A rotation is
-built a shock at a time, from the one with the most zeros on. Each is uniform over the directions
-that meet its zeros and are orthogonal to those before it. That alone would depend on the order, so
-the draws get importance weights (Arias, Rubio-Ramirez and Waggoner 2018), here in closed form. They
-lead to uniform rotations, given that each shock is at a right angle to the effects that are zero.
+For zeros alone, the algorithm and the condition for exact identification are those of
+Rubio-Ramirez, Waggoner and Zha (2010): from the most restricted shock on, each is the one direction
+that meets its own restrictions and is uncorrelated with those before it.
 
-Structural shocks `e(t)`, with `a(t) = impact e(t)`, from zeros among their effects.
-
-The algorithm, and the condition for exact identification, are those of Rubio-Ramirez, Waggoner and
-Zha (2010): from the most restricted shock on, each is the one direction that meets its own
-restrictions and is uncorrelated with those before it.
+For signs (Uhlig 2005), every draw of the parameters gets the same number of random rotations, and
+all that pass are kept. So parameters count by the share of their rotations that pass, as under a
+joint prior. A rotation is built a shock at a time, from the one with the most zeros on. Each is
+uniform over the directions that meet its zeros and are orthogonal to those before it. That alone
+would depend on the order, so the draws get importance weights (Arias, Rubio-Ramirez and Waggoner
+2018), here in closed form. They lead to uniform rotations, given that each shock is at a right
+angle to the effects that are zero.
 """
 
 from collections.abc import Collection
@@ -55,7 +54,7 @@ class Zeros(Scheme):
 
     def uncertainty(self, results: Results, ignored: Collection[str]) -> Linearized:
         shocks = RestrictedShocks(results.structure, results.reduced, self.zeros)
-        return linearized(results, ignored, shocks.impact, shocks.slopes)
+        return linearized(results, ignored, shocks.impact, shocks.jacobian)
 
     def sample(self, results: Results, x: np.ndarray) -> Sample:
         each = [RestrictedShocks(results.structure, one, self.zeros).impact for one in x]
@@ -64,7 +63,7 @@ class Zeros(Scheme):
 
 @dataclass(frozen=True, eq=False)
 class RestrictedShocks:
-    """The shocks of the plain vector `x`. Arrays `(horizons, m, m)` go by series, then shock."""
+    """The shocks of the reduced form `x`. Arrays `(horizons, m, m)` go by series, then shock."""
 
     structure: Structure
     x: np.ndarray
@@ -88,29 +87,22 @@ class RestrictedShocks:
         signs = _signs(effects @ rotation, self.zeros)
         return np.where(self.zeros[0], 0, root @ rotation * signs)
 
-    def slopes(self, directions: np.ndarray) -> np.ndarray:
-        """Return the slopes of `impact`, `(count, m, m)`, along directions of the plain vector.
+    def jacobian(self, directions: np.ndarray) -> np.ndarray:
+        """Return the derivatives of `impact`, `(count, m, m)`, along directions of `x`.
 
-        They are `impact (H + S)`, where the symmetric `H` follows from `sigma`'s slope, and the
+        They are `impact (H + S)`, where the symmetric `H` follows from `sigma`'s change, and the
         skew-symmetric `S` is the turn that keeps the restricted effects at zero.
         """
         s, inverse = self.structure, np.linalg.inv(self.impact / self._spread) / self._spread.T
         unturned = self.impact @ inverse @ s.block(directions, "sigma") @ inverse.T / 2
         moved = jacobian_along(partial(unit_effects, s, len(self.zeros)), self.x, directions)
         drift = (moved @ self.impact + self._effects @ unturned[:, None]) / self._spread
-        angles = drift[:, self.zeros] @ self._correction.T
-        turn = np.zeros_like(unturned)
-        turn[:, *np.triu_indices(s.m, 1)] = angles
-        return np.where(self.zeros[0], 0, unturned + self.impact @ (turn - turn.mT))
-
-    @cached_property
-    def _correction(self) -> np.ndarray:
-        """The map from a drift of the restricted effects to the entries of `S` that undo it."""
-        horizon, series, shock = np.nonzero(self.zeros)
+        (horizon, series, shock), (i, j) = np.nonzero(self.zeros), np.triu_indices(s.m, 1)
         rows = (self._effects @ self.impact / self._spread)[horizon, series]
-        i, j = np.triu_indices(self.structure.m, 1)
-        turned = rows[:, i] * (shock[:, None] == j) - rows[:, j] * (shock[:, None] == i)
-        return -np.linalg.pinv(turned, rcond=1e-12)
+        per_angle = rows[:, i] * (shock[:, None] == j) - rows[:, j] * (shock[:, None] == i)
+        turn = np.zeros_like(unturned)
+        turn[:, i, j] = drift[:, self.zeros] @ -np.linalg.pinv(per_angle, rcond=1e-12).T
+        return np.where(self.zeros[0], 0, unturned + self.impact @ (turn - turn.mT))
 
 
 def unit_effects(s: Structure, horizons: int, x: np.ndarray) -> np.ndarray:

@@ -1,11 +1,9 @@
-"""What every way of identifying shocks provides, and the simplest: the order of the series.
+"""What every way of identifying shocks provides, Cholesky's way, and the responses to shocks.
 
-Shocks `e(t)` are uncorrelated, and add `impact e(t)` to the model's own errors `a(t)`.
-
-Impulse responses and variance shares of many parameter vectors at once, in NumPy.
-
-Vectors `x` are `(count, size)`, and `impact` is `(count, m, k)`: the effect of each of `k` shocks
-in its own row. The arithmetic is rational, so a complex step gives exact slopes.
+Shocks `e(t)` are uncorrelated, and add `impact e(t)` to the model's own errors `a(t)`. Responses
+are found in NumPy for many vectors `x`, `(count, size)`, at once. `impact` is then `(count, m, k)`:
+the effect of each of `k` shocks in its own row. The arithmetic is rational, so a complex step gives
+exact derivatives.
 """
 
 import abc
@@ -30,19 +28,19 @@ _CACHED_NUMBERS = 2**16  # The lag coefficients of one batch stay in the process
 
 
 class Linearized(NamedTuple):
-    """An impact, and independent errors of it and the plain vector, for the delta method.
+    """An impact, and independent errors of it and the reduced form, for the delta method.
 
     The first direction is the one that has no standard error.
     """
 
     impact: np.ndarray  # (m, k)
     directions: np.ndarray  # (count, size)
-    turns: np.ndarray  # (count, m, k): the slopes of the impact
+    turns: np.ndarray  # (count, m, k): the derivatives of the impact
     notes: Notes
 
 
 class Sample(NamedTuple):
-    """Equally likely plain vectors, `(count, size)`, each with its impact, `(count, m, k)`."""
+    """Equally likely reduced forms, `(count, size)`, each with its impact, `(count, m, k)`."""
 
     x: np.ndarray
     impact: np.ndarray
@@ -97,10 +95,10 @@ class Ordered(Scheme):
         s, root = results.structure, self.impact(results)
         inverse, weights = np.tril(np.linalg.inv(root)), np.tri(s.m) - np.eye(s.m) / 2
 
-        def slopes(directions: np.ndarray) -> np.ndarray:
+        def jacobian(directions: np.ndarray) -> np.ndarray:
             return root @ (inverse @ s.block(directions, "sigma") @ inverse.T * weights)
 
-        return linearized(results, ignored, root, slopes)
+        return linearized(results, ignored, root, jacobian)
 
     def sample(self, results: Results, x: np.ndarray) -> Sample:
         return Sample(x, cholesky_impact(results.structure, x), {})
@@ -113,12 +111,12 @@ def linearized(
     results: Results,
     ignored: Collection[str],
     impact: np.ndarray,
-    slopes: Callable[[np.ndarray], np.ndarray],
+    jacobian: Callable[[np.ndarray], np.ndarray],
 ) -> Linearized:
-    """Return the errors of an `impact` that is a function of the estimates, with these `slopes`."""
+    """Return the errors of an `impact` that depends on the estimates, with this `jacobian`."""
     known, void = reduced_directions(results, ignored)
     directions = np.vstack([void, known])
-    return Linearized(impact, directions, slopes(directions), {})
+    return Linearized(impact, directions, jacobian(directions), {})
 
 
 def cholesky_impact(s: Structure, x: np.ndarray) -> np.ndarray:
@@ -155,7 +153,7 @@ class ResponseRequest(NamedTuple):
 
     @classmethod
     def checked(cls, model: Model, rows: int, levels: bool, kind: str) -> "ResponseRequest":
-        """Return the outcome for a user's arguments."""
+        """Return the request for a user's arguments."""
         s = model.structure
         if rows * s.m**2 > _MOST_CELLS:
             raise ValueError(f"steps must be below {_MOST_CELLS // s.m**2} for {s.m} series")

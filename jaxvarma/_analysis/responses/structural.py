@@ -1,10 +1,9 @@
-"""Read the argument `identify`, which says how to tell structural shocks apart.
+"""Read the argument `identify` into a `Scheme`, and identify a shock by an instrument.
 
-One shock, from an outside series that is correlated with it and with no other shock.
-
-The covariance of that instrument with the one-step errors is proportional to the shock's impact
-(Stock and Watson 2012; Mertens and Ravn 2013). That holds with MA terms and after gaps too, since
-the rest of a one-step error comes from earlier shocks.
+An instrument is an outside series that is correlated with one shock and with no other. Its
+covariance with the one-step errors is proportional to that shock's impact (Stock and Watson 2012;
+Mertens and Ravn 2013). That holds with MA terms and after gaps too, since the rest of a one-step
+error comes from earlier shocks.
 """
 
 import reprlib
@@ -27,10 +26,10 @@ from ..._model.lag_algebra import radius
 from .restrictions import HORIZONS, Signs, Zeros
 from .scheme import Linearized, Ordered, Sample, Scheme, caution, cholesky_impact
 
+Identify = str | Mapping[str, Any]
 _WEAK = 10.0  # Staiger and Stock's rule for the first-stage F
 _FEWEST_ROWS = 10
 _AVERAGED_DRAWS = 16
-Identify = str | Mapping[str, Any]
 _SIGN_KEYS = ("signs", "steps", *HORIZONS, "levels", "draws", "seed")
 _DRAWS = 2000
 _LAST_STEP = 1000
@@ -110,25 +109,21 @@ class Instrument(Scheme):
             raise ValueError(f"the instrument is uncorrelated with the residuals of {name!r}")
         left = max(np.square(own - strength * z).sum(), 1e-32 * strength**2)
         statistic, impact = float((count - 2) * strength**2 / left), moments / strength
-        _check_strength(statistic, z, name)
+        if statistic < _WEAK:
+            caution(
+                f"The instrument is weak for {name!r}: its first-stage F is {statistic:.3g}, "
+                f"below {_WEAK:g}. The responses may be far off, and their bands too narrow."
+            )
+        elif np.square(z).max() > 0.5:
+            caution(
+                "One row holds most of the instrument's variance, so the shock is little more "
+                "than that row's residuals, and its bands are unreliable."
+            )
         rest, influence = (a - np.outer(own, impact)) / strength, np.zeros_like(errors)
         influence[used] = rest * z[:, None] * np.sqrt(count / (count - 1))
         # A row of leverage h hides that share of its own error, so the average error stands in.
         hidden = triangular_factor(rest) * np.sqrt((z**4).sum() / (count - 2))
         return _Stage(impact, np.vstack([influence, hidden]), statistic)
-
-
-def _check_strength(statistic: float, z: np.ndarray, name: str) -> None:
-    if statistic < _WEAK:
-        caution(
-            f"The instrument is weak for {name!r}: its first-stage F is {statistic:.3g}, below "
-            f"{_WEAK:g}. The responses may be far off, and their bands too narrow."
-        )
-    elif np.square(z).max() > 0.5:
-        caution(
-            "One row holds most of the instrument's variance, so the shock is little more than "
-            "that row's residuals, and its bands are unreliable."
-        )
 
 
 def _errors(results: Results, predicted: np.ndarray) -> np.ndarray:

@@ -1,6 +1,4 @@
-"""Maximum likelihood for one factor model.
-
-The covariance of a factor model's estimates.
+"""Maximum likelihood for a factor model by limited-memory BFGS, and the estimates' covariance.
 
 The Hessian comes from differences of the exact gradient, at one pass for each direction. A small
 model has all its directions measured. A large one has those that matter jointly: the dynamics, the
@@ -11,7 +9,7 @@ in the rest, through a block BFGS update.
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +25,7 @@ from ..._optimize.status import Estimates, Options, Progress, Status
 from . import objective as starting
 from .objective import LARGEST_RHO, LEAST_VARIANCE, FactorPoint, Information, Objective
 
-_MEMORY = 60  # steps
+_KEPT_STEPS = 60  # steps
 _REFRESH = 8  # iterations between new approximations
 _LONGEST_STEP = 1.0  # in any scaled coordinate but the regression's
 _HALVINGS = 25
@@ -42,11 +40,11 @@ _NEAR_THE_CIRCLE = 0.999
 
 
 class FactorSearch:
-    """One start on its way up. It can be taken further with a tighter tolerance."""
+    """A local optimisation from one start. It can be taken further with a tighter tolerance."""
 
     def __init__(self, objective: Objective, point: FactorPoint) -> None:
         self.objective, self.point, self.iterations = objective, point, 0
-        self.pairs: deque[tuple[np.ndarray, np.ndarray, float]] = deque(maxlen=_MEMORY)
+        self.pairs: deque[tuple[np.ndarray, np.ndarray, float]] = deque(maxlen=_KEPT_STEPS)
         self.information = Information(objective, point)
         self.distance = np.inf  # squared, from the maximum, in standard errors
 
@@ -62,9 +60,9 @@ class FactorSearch:
                     return
                 self.pairs.clear()
                 continue
-            moved, turned = found.z - self.point.z, self.point.gradient - found.gradient
-            if (curvature := moved @ turned) > 0:
-                self.pairs.append((moved, turned, curvature))
+            moved, change = found.z - self.point.z, self.point.gradient - found.gradient
+            if (curvature := moved @ change) > 0:
+                self.pairs.append((moved, change, curvature))
             self.point, self.iterations = found, self.iterations + 1
             if self.iterations % _REFRESH == 0 or self.iterations < 4:
                 self.information = Information(self.objective, found)
@@ -72,16 +70,16 @@ class FactorSearch:
 
     def _step(self) -> np.ndarray:
         rest, shares = self.point.gradient.copy(), []
-        for moved, turned, curvature in reversed(self.pairs):
+        for moved, change, curvature in reversed(self.pairs):
             shares.append(moved @ rest / curvature)
-            rest -= shares[-1] * turned
+            rest -= shares[-1] * change
         step = self.information.solve(rest)
-        for (moved, turned, curvature), share in zip(self.pairs, shares[::-1], strict=True):
-            step += (share - turned @ step / curvature) * moved
+        for (moved, change, curvature), share in zip(self.pairs, shares[::-1], strict=True):
+            step += (share - change @ step / curvature) * moved
         return step
 
     def _along(self, step: np.ndarray, budget: int) -> FactorPoint | None:
-        """Return a better point. Where rounding hides the gain, the slope has to show it."""
+        """Return a better point. Where rounding hides the gain, the gradient has to show it."""
         objective, point, slope = self.objective, self.point, self.distance
         longest = np.abs(step[~objective.s.mask("mu", "beta")]).max()
         length = _LONGEST_STEP / max(longest, _LONGEST_STEP)
@@ -93,27 +91,17 @@ class FactorSearch:
                 length /= 2
                 continue
             gain, later = found.loglike - point.loglike, float(found.gradient @ step)
-            if gain > 1e-4 * length * slope + noise or (
-                gain > -noise and abs(later) < 0.99 * slope
-            ):
-                return found
-            if later > 0 and gain > 0:
+            is_level = gain > -noise and abs(later) < 0.99 * slope
+            if gain > 1e-4 * length * slope + noise or is_level or (later > 0 and gain > 0):
                 return found
             length *= np.clip(slope / (slope - later) if later < 0 else 0.5, 0.1, 0.5)
         return None
 
 
-class Curvature(NamedTuple):
-    """In the search's coordinates."""
-
-    cov: np.ndarray
-    is_void: np.ndarray  # the entries that the data do not determine
-    is_indefinite: bool
-    condition: float
-
-
-def curvature(objective: Objective, point: FactorPoint) -> Curvature:
-    """Return the inverse of minus the Hessian."""
+def curvature(objective: Objective, point: FactorPoint) -> tuple[Any, Any, bool, float]:
+    """Return the inverse of minus the Hessian in the search's coordinates, the entries that the
+    data do not determine, whether it is indefinite, and its condition number.
+    """
     s, information = objective.s, Information(objective, point)
     chosen, is_whole = np.arange(s.m), objective.free.sum() <= MOST_FOR_A_FACTOR_HESSIAN
     if not is_whole:
@@ -124,13 +112,13 @@ def curvature(objective: Objective, point: FactorPoint) -> Curvature:
     _, sizes, others = np.linalg.svd(joint, full_matrices=False)
     is_new = sizes > 1e-8 * sizes.max()
     basis = np.vstack([basis, others[is_new] * sizes[is_new, None]])
-    turned = np.array([_turn(objective, point, one) for one in basis]).reshape(basis.shape)
-    inner = basis @ turned.T
+    change = np.reshape([_hessian_times(objective, point, one) for one in basis], basis.shape)
+    inner = basis @ change.T
     values, vectors = np.linalg.eigh((inner + inner.T) / 2)
     is_flat = values < _FLAT
     reach = np.abs(basis.T @ vectors[:, is_flat]).max(axis=1, initial=0)
     root = vectors[:, ~is_flat] / np.sqrt(values[~is_flat])
-    along, across = basis.T @ root, turned.T @ root
+    along, across = basis.T @ root, change.T @ root
     if is_whole:
         cov = along @ along.T
     else:
@@ -140,10 +128,10 @@ def curvature(objective: Objective, point: FactorPoint) -> Curvature:
         cov += np.hstack([along, half]) @ np.hstack([half, along]).T
     condition = values.max(initial=1) / max(values.min(initial=1), 1e-300)
     is_void = reach > 1e-2 * np.linalg.norm(basis, axis=0)
-    return Curvature(cov, is_void & basis.any(axis=0), bool((values < -_FLAT).any()), condition)
+    return cov, is_void & basis.any(axis=0), bool((values < -_FLAT).any()), condition
 
 
-def _turn(objective: Objective, point: FactorPoint, direction: np.ndarray) -> np.ndarray:
+def _hessian_times(objective: Objective, point: FactorPoint, direction: np.ndarray) -> np.ndarray:
     """Return minus the Hessian times a direction. Past the model's edge, step the other way."""
     for step in (_STEP, -_STEP):
         if found := objective(point.z + step * direction):
@@ -165,10 +153,49 @@ def score_products(
     return np.where(is_void | is_void[:, None], np.eye(len(scores)), scores @ scores.T)
 
 
+@dataclass
+class _Multistart:
+    objective: Objective
+    options: Options
+    iterations: int = 0
+
+    @property
+    def budget(self) -> int:
+        return self.options.max_evals or _EVALUATIONS * (self.options.starts or 1)
+
+    @property
+    def is_spent(self) -> bool:
+        return self.objective.evaluations >= self.budget
+
+    def runs(self, start: np.ndarray | None) -> list[FactorSearch]:
+        """Take each start roughly to its maximum."""
+        objective, found = self.objective, list[FactorSearch]()
+        is_single = start is not None or not objective.free.any()
+        for attempt in range(self.options.starts or (1 if is_single else _STARTS)):
+            if found and self.is_spent:
+                break
+            x = starting.start(objective, attempt)
+            if start is not None and attempt == 0:
+                x = np.where(np.isnan(start), x, objective.scaled(start))
+            plainer = np.where(objective.s.mask("phi"), 0, x)  # in case phi is partly fixed
+            point = objective(objective.coordinates(x)) or objective(objective.coordinates(plainer))
+            if point:
+                found.append(FactorSearch(objective, point))
+                found[-1].run(max(_ROUGH, self.options.tol), self.budget, self.tell)
+        return found
+
+    def tell(self, run: FactorSearch, condition: float | None = None) -> None:
+        self.iterations += condition is None
+        report, point = self.options.report, run.point
+        if report and (condition is not None or self.iterations % self.options.interval == 0):
+            counts = self.iterations, self.objective.evaluations
+            report(Progress(*counts, point.loglike, np.abs(point.gradient).max(), condition))
+
+
 def estimate_factors(
     model: Model, series: Series, options: Options, start: np.ndarray | None
 ) -> Estimates:
-    """See `estimate`."""
+    """See `Family.estimate`."""
     assert isinstance(model.structure, FactorStructure)
     is_fixed_sigma = options.stderr == "fixed_sigma"
     refuse_options({"optimizer": options.optimizer, "stderr='fixed_sigma'": is_fixed_sigma})
@@ -201,23 +228,23 @@ def _of_one(
     may_rotate = np.array_equal(model.fixed[own], pattern, equal_nan=True)
     objective = Objective(s, model.fixed, y, exog)
     loose = Objective(s, np.where(own, np.nan, model.fixed), y, exog) if may_rotate else objective
-    search = _Search(loose, options)
-    if not (climbs := search.climbs(start)):
+    search = _Multistart(loose, options)
+    if not (runs := search.runs(start)):
         result.message[0] = status.MESSAGES[Status.BAD_DATA]
         return result
-    best = max(climbs, key=lambda optimize: optimize.point.loglike)
-    heights = np.array([optimize.point.loglike for optimize in climbs])
+    best = max(runs, key=lambda run: run.point.loglike)
+    loglikes = np.array([run.point.loglike for run in runs])
     best.run(options.tol, search.budget, search.tell)
     point, result.evaluations[0] = best.point, loose.evaluations
     if may_rotate:
         rotated = np.where(own, starting.normalised(loose, loose.natural(point.z)[0]), point.z)
         point = objective(rotated) or point
-    x, slopes = objective.natural(point.z)
+    x, dx_dz = objective.natural(point.z)
     result.x[0] = np.where(model.free, objective.origin + x * objective.units, model.fixed)
     result.reduced[0], result.loglike[0] = result.x[0], point.loglike
-    result.gradient[0] = point.gradient / np.where(slopes == 0, 1, slopes) / objective.units
-    result.iterations[0], result.starts[0] = search.iterations, len(climbs)
-    result.starts_at_best[0] = (heights > heights.max() - 2 * _ROUGH).sum()
+    result.gradient[0] = point.gradient / np.where(dx_dz == 0, 1, dx_dz) / objective.units
+    result.iterations[0], result.starts[0] = search.iterations, len(runs)
+    result.starts_at_best[0] = (loglikes > loglikes.max() - 2 * _ROUGH).sum()
     distance = 0 if best.distance < options.tol**2 else best.distance
     result.status[0] = status.decide(distance > 0 and search.is_spent, distance)
     result.message[0] = status.MESSAGES.get(result.status[0]) or status.stalled_message(False)
@@ -226,50 +253,11 @@ def _of_one(
     return result
 
 
-@dataclass
-class _Search:
-    objective: Objective
-    options: Options
-    iterations: int = 0
-
-    @property
-    def budget(self) -> int:
-        return self.options.max_evals or _EVALUATIONS * (self.options.starts or 1)
-
-    @property
-    def is_spent(self) -> bool:
-        return self.objective.evaluations >= self.budget
-
-    def climbs(self, start: np.ndarray | None) -> list[FactorSearch]:
-        """Take each start roughly to its maximum."""
-        objective, found = self.objective, list[FactorSearch]()
-        is_single = start is not None or not objective.free.any()
-        for turn in range(self.options.starts or (1 if is_single else _STARTS)):
-            if found and self.is_spent:
-                break
-            x = starting.start(objective, turn)
-            if start is not None and turn == 0:
-                x = np.where(np.isnan(start), x, objective.scaled(start))
-            plainer = np.where(objective.s.mask("phi"), 0, x)  # in case phi is partly fixed
-            point = objective(objective.coordinates(x)) or objective(objective.coordinates(plainer))
-            if point:
-                found.append(FactorSearch(objective, point))
-                found[-1].run(max(_ROUGH, self.options.tol), self.budget, self.tell)
-        return found
-
-    def tell(self, optimize: FactorSearch, condition: float | None = None) -> None:
-        self.iterations += condition is None
-        report, point = self.options.report, optimize.point
-        if report and (condition is not None or self.iterations % self.options.interval == 0):
-            counts = self.iterations, self.objective.evaluations
-            report(Progress(*counts, point.loglike, np.abs(point.gradient).max(), condition))
-
-
 def _conclude(
     result: Estimates, model: Model, objective: Objective, point: FactorPoint, kind: str | None
 ) -> float:
     """Set the status and the covariance at a maximum. Returns the Hessian's condition number."""
-    s, free, (x, slopes) = objective.s, objective.free, objective.natural(point.z)
+    s, free, (x, dx_dz) = objective.s, objective.free, objective.natural(point.z)
     edges = {"variance": x < 2 * LEAST_VARIANCE, "rho": np.abs(x) > LARGEST_RHO - 1e-5}
     on_edge = s.join({key: s.block(is_near, key) for key, is_near in edges.items()}) > 0
     for key in ("phi", "theta"):
@@ -284,7 +272,7 @@ def _conclude(
         (inverse,) = sandwich(
             kind, inverse[None], lambda: score_products(objective, point, cov, aside)[None]
         )
-        units = np.where(is_void | is_flat, np.nan, slopes * objective.units)[free]
+        units = np.where(is_void | is_flat, np.nan, dx_dz * objective.units)[free]
         result.cov[0] = inverse * units * units[:, None]
     flat = names[is_flat & ~is_void]
     result.status[0] = status.decide(False, 0, on_edge.any(), len(flat) > 0)

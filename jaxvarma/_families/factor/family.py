@@ -17,7 +17,7 @@ from ..base import Family, Future
 from ..encoding import Content, as_json
 from ..results import Results
 from .estimator import estimate_factors
-from .filter import FactorPass, FactorState
+from .filter import FactorPass, FactorState, Smoother
 from .forecast import LatentFactors, factor_forecast, pass_of, structure_of
 from .system import factor_loglike
 
@@ -47,15 +47,16 @@ class FactorModel(Family):
         return factor_loglike(structure_of(results), blocks, results.reduced, y, exog)
 
     def filter(self, results: Results) -> FactorPass:
-        return FactorPass(
-            structure_of(results), results.reduced, results.data.y[0], results.data.exog[0]
-        )
+        s = structure_of(results)
+        return FactorPass(s, results.reduced, results.data.y[0], results.data.exog[0])
 
     def filter_later(self, results: Results, y: np.ndarray, rows: Rows) -> FactorPass:
         return FactorPass(structure_of(results), results.reduced, y, rows.exog, results.state)
 
     def smooth(self, results: Results, aggregated: bool) -> tuple[np.ndarray, np.ndarray]:
-        return pass_of(results).impute(aggregated)
+        done = pass_of(results)
+        stderr = np.sqrt(Smoother(done.run, aggregated).variances()) * done.units
+        return done.smoothed(aggregated), stderr
 
     def shocks(self, results: Results, kind: str) -> np.ndarray:
         raise ValueError(f"kind={kind!r} does not go with Factors: it has one-step errors only")
@@ -69,9 +70,7 @@ class FactorModel(Family):
         steps, m = future.given.shape
         if steps * m * m > MOST_NUMBERS:
             raise ValueError(f"steps must be at most {MOST_NUMBERS // m**2} for {m} series")
-        return factor_forecast(
-            results, self.filter_later(results, future.given, future.rows), future
-        )
+        return factor_forecast(results, future)
 
     def encode(self, results: Results) -> Content:
         arrays = {name: as_json(array) for name, array in results.state._asdict().items()}

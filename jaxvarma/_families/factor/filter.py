@@ -2,8 +2,6 @@
 
 Only the recursions run row by row. All else is done for every row at once.
 
-The factors and the missing cells, given all the rows.
-
 Between two observed cells, AR(1) noise is a bridge: a weighted sum of the noise at its two ends,
 plus an independent error. So a missing cell involves the factors of three rows.
 """
@@ -17,7 +15,7 @@ import numpy as np
 from ..._core.densities import InnovationDistribution
 from ..._core.sizes import FACTOR_FILTER_NUMBERS
 from ..._model.forms.factors import FactorStructure
-from .system import NEVER, Coefficients, FactorLayout, FactorSystem, aged, design, held_ages
+from .system import NEVER, Coefficients, FactorLayout, FactorSystem, design, held_ages
 
 _PERIODS = range(1, 13)
 _SETTLED = 1e-14  # a change in the covariance of a state whose entries are of size 1
@@ -120,40 +118,41 @@ class CollapsedFilter:
         return unit - self.logdets / 2
 
     def backward(self, pulls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the slopes in each filtered state, and in each predicted one, of a sum over rows
-        whose own terms have the slopes `pulls` in their predicted states.
+        """Return the gradient in each filtered state, and in each predicted one, of a sum over rows
+        whose own terms have the gradients `pulls` in their predicted states.
         """
         sources = np.moveaxis(times(self.system.transitions.mT, pulls), -2, 0)
-        slopes = np.zeros(sources.shape)
-        for t in range(len(slopes) - 1, 0, -1):
-            slopes[t - 1] = sources[t] + np.dot(slopes[t], self.carry[t])
-        later = np.moveaxis(slopes, 0, -2)
+        gradient = np.zeros(sources.shape)
+        for t in range(len(gradient) - 1, 0, -1):
+            gradient[t - 1] = sources[t] + np.dot(gradient[t], self.carry[t])
+        later = np.moveaxis(gradient, 0, -2)
         return later, pulls + times(self.kept.mT, later)
 
     def backward_matrices(self, own: np.ndarray) -> np.ndarray:
-        """`backward`'s first result, for slopes in the covariances."""
+        """`backward`'s first result, for gradients in the covariances."""
         sources = self.system.transitions.mT @ own @ self.system.transitions
-        slopes = np.zeros(sources.shape)
-        for t in range(len(slopes) - 1, 0, -1):
-            slopes[t - 1] = sources[t] + np.dot(np.dot(self.carry[t].T, slopes[t]), self.carry[t])
-        return slopes
+        gradient = np.zeros(sources.shape)
+        for t in range(len(gradient) - 1, 0, -1):
+            carry = self.carry[t]
+            gradient[t - 1] = sources[t] + np.dot(np.dot(carry.T, gradient[t]), carry)
+        return gradient
 
-    def data_slopes(
+    def data_gradient(
         self, found: Means, later: np.ndarray, weights: Any = 1.0
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the log-likelihood's slopes in the quasi-differences and in the cells themselves.
+        """Return the log-likelihood's gradient in the quasi-differences and in the cells.
 
         `later` comes from `backward`, and `weights` `(n, 1)` multiply the rows' squares.
         """
         system, layout = self.system, self.system.layout
         moved = system.explained(times(self.cov, later))
-        slopes = system.precision * (moved - weights * found.residuals)
+        gradient = system.precision * (moved - weights * found.residuals)
         exact = (times(self.gain.mT, later) - weights * found.errors)[:, system.collapsed :]
-        slopes[:, layout.carried] = exact * layout.seen[:, layout.carried]
-        n, m = slopes.shape
+        gradient[:, layout.carried] = exact * layout.seen[:, layout.carried]
+        n, m = gradient.shape
         places = (layout.earlier * m + np.arange(m)).ravel()
-        passed_back = np.bincount(places, (system.decay * slopes).ravel(), (n + 1) * m)
-        return slopes, slopes - passed_back.reshape(-1, m)[1:]
+        passed_back = np.bincount(places, (system.decay * gradient).ravel(), (n + 1) * m)
+        return gradient, gradient - passed_back.reshape(-1, m)[1:]
 
 
 def _repeats(seen: np.ndarray, *inputs: np.ndarray) -> tuple[int, list[bool]]:
@@ -205,8 +204,8 @@ class Smoother:
     def shocks(self, found: Means) -> np.ndarray:
         """Return the mean of the factors' shocks, `(n, k)`."""
         system = self.system
-        slopes = self.run.backward(found.errors @ system.view)[1]
-        return slopes[:, system.first :] @ system.core[1][:, : system.s.k]
+        gradient = self.run.backward(found.errors @ system.view)[1]
+        return gradient[:, system.first :] @ system.core[1][:, : system.s.k]
 
     @cached_property
     def _unexplained(self) -> np.ndarray:
@@ -236,22 +235,23 @@ class Smoother:
         result[self.is_known] = 0
         # That holds but for the rows of a bridge, which depend on the row where it ends.
         is_bridged = self.of_next.any(axis=1)
-        for t, unknown, slopes, cov in self._rows(is_bridged | np.roll(is_bridged, 1)):
-            result[t, unknown] = (slopes @ cov * slopes).sum(axis=1) + self.own_variance[t, unknown]
+        for t, unknown, jacobian, cov in self._rows(is_bridged | np.roll(is_bridged, 1)):
+            own = self.own_variance[t, unknown]
+            result[t, unknown] = (jacobian @ cov * jacobian).sum(axis=1) + own
         return result.clip(0)
 
     def covariances(self) -> np.ndarray:
         """Return each row's covariance, `(n, m, m)`."""
         n, m = self.is_known.shape
         result = np.zeros((n, m, m))
-        for t, unknown, slopes, cov in self._rows(np.ones(n, bool)):
+        for t, unknown, jacobian, cov in self._rows(np.ones(n, bool)):
             own = np.diag(self.own_variance[t, unknown])
-            result[t][np.ix_(unknown, unknown)] = slopes @ cov @ slopes.T + own
+            result[t][np.ix_(unknown, unknown)] = jacobian @ cov @ jacobian.T + own
         return (result + result.mT) / 2
 
     def _rows(self, wanted: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
-        """From the last row back, yield the unknown cells, their slopes in the state and in the
-        factors of the later rows where their gaps end, and the covariance of all those.
+        """From the last row back, yield the unknown cells, their Jacobian in the state and in
+        the factors of the later rows where their gaps end, and the covariance of all those.
         """
         system, run, k = self.system, self.run, self.system.s.k
         factors, is_bridged = slice(system.first, system.collapsed), self.of_next != 0
@@ -260,10 +260,10 @@ class Smoother:
             unknown, cross = np.flatnonzero(~self.is_known[t]), run.cov[t] @ links
             cov = np.block([[self.state_cov[t], cross], [cross.T, among]])
             if len(unknown):
-                slopes = self.slopes(t, self.of_last[t], self.of_carried)[unknown]
+                jacobian = self.jacobian(t, self.of_last[t])[unknown]
                 at_end = (self.following[t, :, None] == ends) * self.of_next[t, :, None]
                 later = at_end[unknown, :, None] * system.c.loadings[unknown, None]
-                yield t, unknown, np.hstack([slopes, -later.reshape(len(unknown), -1)]), cov
+                yield t, unknown, np.hstack([jacobian, -later.reshape(len(unknown), -1)]), cov
             ends = np.append(t, ends)
             is_needed = np.isin(ends, self.following[t - 1, is_bridged[t - 1]])
             kept = np.repeat(is_needed, k)
@@ -271,16 +271,15 @@ class Smoother:
             links = run.carry[t].T @ np.hstack([self._unexplained[t][:, factors], links])[:, kept]
             ends, among = ends[is_needed], cov[np.ix_(places, places)]
 
-    def slopes(self, t: int, of_last: np.ndarray, of_carried: np.ndarray) -> np.ndarray:
-        """Return the cells' slopes in row `t`'s state, if they keep so much of the last noise."""
+    def jacobian(self, t: int, of_last: np.ndarray) -> np.ndarray:
+        """Return the cells' Jacobian in row `t`'s state, if they keep so much of the last noise."""
         system = self.system
         shares = np.vstack([system.layout.in_slot[t] * -of_last, np.ones(system.s.m)])
-        slopes = np.zeros((system.s.m, system.size))
-        slopes[:, : system.collapsed] = (shares.T[..., None] * system.c.loadings[:, None]).reshape(
-            system.s.m, -1
-        )
-        slopes[system.layout.carried] = of_carried
-        return slopes
+        jacobian = np.zeros((system.s.m, system.size))
+        by_block = shares.T[..., None] * system.c.loadings[:, None]
+        jacobian[:, : system.collapsed] = by_block.reshape(system.s.m, -1)
+        jacobian[system.layout.carried] = self.of_carried
+        return jacobian
 
 
 class FactorState(NamedTuple):
@@ -337,7 +336,8 @@ class FactorPass:
     def state(self) -> FactorState:
         """That after the last row."""
         system, layout, before, k = self.system, self.system.layout, self.before, self.s.k
-        age = aged(layout.seen, before.age)
+        older = before.age + len(self.y) * (before.age != NEVER)
+        age = np.where(layout.seen.any(axis=0), layout.seen[::-1].argmax(axis=0), older)
         last = np.where(layout.seen[-1], self.found.y[-1], self.found.earlier[-1])
         slots = [
             layout.in_slot[-1][:, age == held].any(axis=1).argmax()
@@ -370,8 +370,8 @@ class FactorPass:
         system, smoother = self.system, Smoother(self.run, True)
         result = np.zeros((len(rows), self.s.m, self.s.m))
         for cov, t in zip(result, rows, strict=True):
-            slopes = smoother.slopes(t, system.decay[t], smoother.of_carried) * self.units[:, None]
-            cov[:] = slopes @ self.run.ahead[t] @ slopes.T
+            jacobian = smoother.jacobian(t, system.decay[t]) * self.units[:, None]
+            cov[:] = jacobian @ self.run.ahead[t] @ jacobian.T
             np.fill_diagonal(cov, self.spread[t] ** 2)
         return result
 
@@ -381,11 +381,6 @@ class FactorPass:
         mean = smoother.cells(self.found) * self.units + self.baseline(aggregated)
         return np.where(smoother.is_known, self.y, mean)
 
-    def impute(self, aggregated: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Return that mean, and its standard error."""
-        variances = Smoother(self.run, aggregated).variances()
-        return self.smoothed(aggregated), np.sqrt(variances) * self.units
-
     def factors(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the factors' mean and standard error, given all the rows."""
         smoother, own = Smoother(self.run, True), slice(self.system.first, self.system.collapsed)
@@ -393,16 +388,16 @@ class FactorPass:
         return smoother.states(self.found)[:, own], np.sqrt(variances.clip(0))
 
     def weights(self, row: int, series: int) -> np.ndarray:
-        """Return the slopes of a carried series' smoothed sum in every observed cell.
+        """Return the gradient of a carried series' smoothed sum in every observed cell.
 
-        Tilting the density by the exponential of that sum adds those to its slopes in the data.
+        Tilting the density by the exponential of that sum adds this to its gradient in the data.
         """
         system, run = self.system, self.run
         tilt = np.zeros((len(self.y), system.size))
         tilt[row] = system.view[system.collapsed + system.layout.carried.searchsorted(series)]
         found = run.means(np.zeros(self.y.shape), shifts=(run.ahead @ tilt[..., None])[..., 0])
         later = run.backward(found.errors @ system.view + tilt)[0]
-        return run.data_slopes(found, later)[1] * self.units[series] / self.units
+        return run.data_gradient(found, later)[1] * self.units[series] / self.units
 
 
 def _stationary(system: FactorSystem) -> FactorState:

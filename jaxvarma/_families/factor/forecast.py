@@ -14,7 +14,7 @@ from ..._distributions.wrappers import Patched
 from ..._model.forms.factors import FactorStructure
 from ..._model.lag_algebra import response
 from ..base import Future
-from ..delta import NOT_DYNAMIC, jacobian_along, lacking_errors, own_directions
+from ..delta import NOT_DYNAMIC, delta_stderr, jacobian_along, lacking_errors, own_directions
 from ..results import Results
 from .filter import FactorPass, Smoother
 
@@ -24,17 +24,18 @@ _MOST_CELLS = 4_000_000
 _RESPONSES_AT_ONCE = 2**20
 
 
-def factor_forecast(results: Results, ahead: FactorPass, future: Future) -> Distribution:
-    """Return the distribution of the later rows, from the filter's pass `ahead` over them."""
-    _, given, aggregated, estimation_error, _ = future
+def factor_forecast(results: Results, future: Future) -> Distribution:
+    """Return the distribution of the later rows, from the filter's pass over them."""
+    rows, given, aggregated, estimation_error, _ = future
+    ahead = FactorPass(structure_of(results), results.reduced, given, rows.exog, results.state)
     smoother, mean = Smoother(ahead.run, aggregated), ahead.smoothed(aggregated)
-    find_slopes: Callable[[], np.ndarray] = partial(np.zeros, (0, *mean.shape))
+    find_jacobian: Callable[[], np.ndarray] = partial(np.zeros, (0, *mean.shape))
     if estimation_error:
         known, void = own_directions(results, ahead.s.shocks.keys)
         if void[~ahead.s.mask("variance", *ahead.s.shocks.keys)].any():
             raise lacking_errors(results, "a forecast with estimation_error")
-        find_slopes = partial(_slopes, results.data, ahead, aggregated, known)
-    paths = _Paths(ahead, smoother, aggregated, mean, find_slopes)
+        find_jacobian = partial(_jacobian, results.data, ahead, aggregated, known)
+    paths = _Paths(ahead, smoother, aggregated, mean, find_jacobian)
     if ahead.s.shocks.is_normal:
         return Student(mean, paths.covariances, draw=paths)
     whole = Sampled(paths, mean.shape, mean, paths.covariances)
@@ -44,19 +45,15 @@ def factor_forecast(results: Results, ahead: FactorPass, future: Future) -> Dist
     return Patched(whole, first, np.s_[..., :1, :])
 
 
-def _slopes(data: Series, ahead: FactorPass, aggregated: bool, known: np.ndarray) -> np.ndarray:
+def _jacobian(data: Series, ahead: FactorPass, aggregated: bool, known: np.ndarray) -> np.ndarray:
     """Return the effects of independent standard errors of the estimates, by differences.
 
     A variance at its bound has no standard error, and counts as known.
     """
     s, x = ahead.s, ahead.x
     y, exog = np.vstack([data.y[0], ahead.y]), np.vstack([data.exog[0], ahead.exog])
-    moved = np.array(
-        [
-            FactorPass(s, point, y, exog).smoothed(aggregated)[-len(ahead.y) :]
-            for point in (x, *(x + _STEP * known))
-        ]
-    )
+    passes = (FactorPass(s, point, y, exog) for point in (x, *(x + _STEP * known)))
+    moved = np.array([one.smoothed(aggregated)[-len(ahead.y) :] for one in passes])
     return (moved[1:] - moved[0]) / _STEP
 
 
@@ -64,7 +61,7 @@ def _slopes(data: Series, ahead: FactorPass, aggregated: bool, known: np.ndarray
 class _Paths:
     """Draws free errors, and takes out their regression on those of the given cells.
 
-    With t shocks, all that is new in a row shares one random scale. The slopes and covariances of
+    With t shocks, all that is new in a row shares one random scale. The Jacobian and covariances of
     many series are large, so they wait until they are asked for.
     """
 
@@ -72,16 +69,16 @@ class _Paths:
     smoother: Smoother
     aggregated: bool
     mean: np.ndarray
-    find_slopes: Callable[[], np.ndarray]
+    find_jacobian: Callable[[], np.ndarray]
 
     @cached_property
-    def slopes(self) -> np.ndarray:
-        return self.find_slopes()
+    def jacobian(self) -> np.ndarray:
+        return self.find_jacobian()
 
     @cached_property
     def _cov(self) -> np.ndarray:
         cov = self.smoother.covariances() * self.ahead.units * self.ahead.units[:, None]
-        cov += self.slopes.transpose(1, 2, 0) @ self.slopes.swapaxes(0, 1)
+        cov += self.jacobian.transpose(1, 2, 0) @ self.jacobian.swapaxes(0, 1)
         return cov
 
     def covariances(self, steps: int | None = None) -> np.ndarray:
@@ -93,8 +90,8 @@ class _Paths:
         width = len(self.mean) * max(ahead.system.size, ahead.s.m * ahead.system.layout.slots)
         parts = np.array_split(np.arange(count), min(count, 1 + count * width // _CELLS_AT_ONCE))
         result = np.concatenate([self._errors(rng, len(part)) for part in parts]) * ahead.units
-        if len(self.slopes):
-            result += np.tensordot(rng.standard_normal((count, len(self.slopes))), self.slopes, 1)
+        if directions := len(self.jacobian):
+            result += np.tensordot(rng.standard_normal((count, directions)), self.jacobian, 1)
         result[:, self.smoother.is_known] = 0
         return result + self.mean
 
@@ -104,7 +101,7 @@ class _Paths:
         (transition, impact), dist = system.core, ahead.s.dist(ahead.x)
         first = dist.draw(rng, (count, system.size + m))
         state = first[:, m:] @ root_of(ahead.run.ahead[0], np.ones(system.size)).T
-        row = state @ smoother.slopes(0, system.decay[0], smoother.of_carried).T
+        row = state @ smoother.jacobian(0, system.decay[0]).T
         core, factors = state[:, system.first :], slice(ahead.s.k)
         noise = row + first[:, :m] * np.sqrt(system.spread[0]) - core[:, factors] @ c.loadings.T
         sums, series = np.zeros((2, count, steps, m))
@@ -142,15 +139,14 @@ def _check_identify(identify: object) -> None:
         )
 
 
-def _outcome(s: FactorStructure, x: np.ndarray, rows: int, kind: str) -> np.ndarray:
-    """Return `(count, rows, m, k)`, by rational arithmetic."""
+def _responses(s: FactorStructure, x: np.ndarray, rows: int, kind: str) -> np.ndarray:
+    """Return responses or variance shares, `(count, rows, m, k)`, by rational arithmetic."""
     psi = response(s.block(x, "phi"), s.block(x, "theta"), np.eye(s.k)[None], rows)
     found = s.block(x, "loadings")[:, None] @ psi
     if kind != "shares":
         return found.cumsum(axis=1) if kind == "cumulative" else found
-    own = np.repeat(
-        s.block(x, "rho")[:, None] ** 2 if s.idiosyncratic else 0 * found[:, :1, :, 0], rows, 1
-    )
+    decay = s.block(x, "rho")[:, None] ** 2 if s.idiosyncratic else 0 * found[:, :1, :, 0]
+    own = np.repeat(decay, rows, 1)
     own[:, 0] = s.block(x, "variance")
     total = (own.cumprod(axis=1) + (found**2).sum(axis=3)).cumsum(axis=1)
     return (found**2).cumsum(axis=1) / total[..., None]
@@ -173,21 +169,15 @@ class LatentFactors:
         s, x = structure_of(results), results.reduced
         if rows > (most := _MOST_CELLS // (s.m * s.k)):
             raise ValueError(f"steps must be below {most} for {s.m} series and {s.k} factors")
+        ignored = NOT_DYNAMIC if kind == "shares" else (*NOT_DYNAMIC, "rho", "variance")
+        known, void = own_directions(results, ignored)
+        at, directions = partial(_responses, s, rows=rows, kind=kind), np.vstack([void, known])
 
-        def along(directions: np.ndarray) -> np.ndarray:
-            return jacobian_along(lambda points: _outcome(s, points, rows, kind), x, directions)
+        def along(part: slice) -> np.ndarray:
+            return jacobian_along(at, x, directions[part])
 
-        known, void = own_directions(
-            results, NOT_DYNAMIC + ("rho", "variance") * (kind != "shares")
-        )
-        mean, batch = (
-            _outcome(s, x[None], rows, kind)[0],
-            1 + _RESPONSES_AT_ONCE // (rows * s.m * s.k),
-        )
-        variance = np.zeros(mean.shape)
-        for first in range(0, len(known), batch):
-            variance += (along(known[first : first + batch]) ** 2).sum(axis=0)
-        return mean, np.where(along(void[None])[0] == 0, np.sqrt(variance), np.nan)
+        batch = 1 + _RESPONSES_AT_ONCE // (rows * s.m * s.k)
+        return at(x[None])[0], delta_stderr(along, len(directions), batch)
 
     def contributions(self, results: Results, identify: object) -> tuple[np.ndarray, np.ndarray]:
         _check_identify(identify)

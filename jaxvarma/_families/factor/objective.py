@@ -1,14 +1,13 @@
-"""What the search for a factor model sees: scaled data, and coordinates with no bounds.
+"""What the search for a factor model needs: a gradient, starts, and an approximate information.
 
-A bounded parameter is a sine or a square of its coordinate. A maximum at the bound is then an
-ordinary one, which the search reaches at its usual speed.
+The data are scaled, and a bounded parameter is a sine or a square of its coordinate. A maximum at
+the bound is then an ordinary one, which the search reaches at its usual speed.
 
-An approximation to a factor model's information, at a cost linear in the number of series.
-
-Were the factors known, each series would be a regression of its own, and so would the factors'
-dynamics. That gives blocks, and their inverse gives the steps of the EM algorithm. EM is slow
-where all the series move together: to rescale, mix or shift the factors. Those few *joint*
-directions are added, as in parameter-expanded EM (Liu, Rubin and Wu 1998).
+The information costs time linear in the number of series. Were the factors known, each series would
+be a regression of its own, and so would the factors' dynamics. That gives blocks, and their inverse
+gives the steps of the EM algorithm. EM is slow where all the series move together: to rescale, mix
+or shift the factors. Those few *joint* directions are added, as in parameter-expanded EM (Liu,
+Rubin and Wu 1998).
 """
 
 from functools import cached_property
@@ -21,7 +20,7 @@ from ..._core.linalg import solve_stein
 from ..._model.forms.factors import FactorStructure
 from ..._model.lag_algebra import damp, radius
 from .filter import CollapsedFilter, Means, Smoother, times
-from .system import Coefficients, FactorLayout, FactorSystem, design
+from .system import Coefficients, FactorLayout, FactorSystem, as_seen, design
 
 LEAST_VARIANCE = 1e-6  # of a series' noise, as a share of the series' own
 LARGEST_RHO = 0.9999
@@ -32,30 +31,30 @@ _LEAST_OWN_SHARE = 1e-4
 
 
 class FactorGradient(NamedTuple):
-    """The log-likelihood's slopes."""
+    """The log-likelihood's gradient."""
 
     coefficients: Coefficients
     cells: np.ndarray  # in the deviations, (n, m)
     df: float
-    weights: np.ndarray  # (n, 1): what the t law makes of each row's squares; 1 if normal
+    weights: np.ndarray  # (n, 1): of each row's squares under t innovations; 1 if normal
 
 
 def score(run: CollapsedFilter, found: Means, dist: InnovationDistribution) -> FactorGradient:
     """Differentiate a pass that began from the stationary state."""
     system = run.system
-    weights, of_df = _of_the_law(dist, run.squares(found), system.layout.seen.sum(axis=1))
+    weights, of_df = _of_innovations(dist, run.squares(found), system.layout.seen.sum(axis=1))
     pull = found.errors @ system.view
     later, whole = run.backward(weights * pull)
     mixed = (whole - weights * pull / 2)[:, :, None] * pull[:, None]
     own = (mixed + mixed.mT - run.curvature) / 2
     of_cov = run.backward_matrices(own)
-    slopes, cells = run.data_slopes(found, later, weights)
-    of_cells = _through_cells(run, found, weights, slopes, later, of_cov)
+    gradient, cells = run.data_gradient(found, later, weights)
+    of_cells = _through_cells(run, found, weights, gradient, later, of_cov)
     of_state = _through_state(run, found, whole, own + run.kept.mT @ of_cov @ run.kept)
     return FactorGradient(Coefficients(*map(np.add, of_cells, of_state)), cells, of_df, weights)
 
 
-def _of_the_law(
+def _of_innovations(
     dist: InnovationDistribution, squares: np.ndarray, counts: np.ndarray
 ) -> tuple[np.ndarray, float]:
     if dist.df is None:
@@ -64,22 +63,22 @@ def _of_the_law(
 
     df = float(dist.df)
     weights = (df + counts) / (df - 2 + squares)
-    slopes = digamma((df + counts) / 2) - digamma(df / 2) - np.log1p(squares / (df - 2))
-    return weights[:, None], float((slopes + (weights * squares - counts) / (df - 2)).sum() / 2)
+    terms = digamma((df + counts) / 2) - digamma(df / 2) - np.log1p(squares / (df - 2))
+    return weights[:, None], float((terms + (weights * squares - counts) / (df - 2)).sum() / 2)
 
 
 def _through_cells(
     run: CollapsedFilter,
     found: Means,
     weights: np.ndarray,
-    slopes: np.ndarray,
+    gradient: np.ndarray,
     later: np.ndarray,
     of_cov: np.ndarray,
 ) -> Coefficients:
-    """Return the slopes that come through the ordinary cells' loadings, decay and variance."""
+    """Return the gradient that comes through the ordinary cells' loadings, decay and variance."""
     system, c = run.system, run.system.c
     (m, k), precision, decay = c.loadings.shape, system.precision, system.decay
-    slopes, scaled = slopes * system.is_ordinary, precision * found.residuals
+    gradient, scaled = gradient * system.is_ordinary, precision * found.residuals
     moved, doubt = times(run.cov, later), run.cov / 2 + run.cov @ of_cov @ run.cov
 
     def summed(cells: np.ndarray, now: np.ndarray, before: np.ndarray) -> np.ndarray:
@@ -93,17 +92,15 @@ def _through_cells(
     twice = (system.by_slot * (precision * decay)[:, None]).reshape(-1, m)
     squared = summed(precision, now, -2 * cross) + twice.T @ before.reshape(len(twice), -1)
     squared = squared.reshape(m, k, k)
-    loadings = with_factors(scaled, moved) - with_factors(slopes, found.filtered)
+    loadings = with_factors(scaled, moved) - with_factors(gradient, found.filtered)
     loadings -= times(squared + squared.mT, c.loadings)
 
-    (now, cross, before), (moved_now, moved_before) = (
-        system.quadratics(doubt),
-        system.projected(moved),
-    )
+    now, cross, before = system.quadratics(doubt)
+    moved_now, moved_before = system.projected(moved)
     rest = now - decay * (2 * cross - decay * before)
     rest -= found.residuals * (moved_now - decay * moved_before)
     of_spread = (weights * scaled**2 - precision) / 2 + precision**2 * rest
-    of_decay = slopes * (system.projected(found.filtered)[1] - found.earlier)
+    of_decay = gradient * (system.projected(found.filtered)[1] - found.earlier)
     of_decay += 2 * precision * (cross - decay * before) - scaled * moved_before
     of_decay -= 2 * of_spread * decay * system.long_run
     variance, gap = (of_spread * (1 - decay**2)).sum(axis=0) / (1 - c.rho**2), system.layout.gap
@@ -115,7 +112,7 @@ def _through_cells(
 def _through_state(
     run: CollapsedFilter, found: Means, of_mean: np.ndarray, of_cov: np.ndarray
 ) -> Coefficients:
-    """Return the slopes that come through the transition, given those in the predicted states."""
+    """Return the gradient that comes through the transition, given that in the predicted states."""
     system, c, first = run.system, run.system.c, run.system.first
     (transition, impact), k, size = system.core, system.s.k, system.s.process_size
     before = np.concatenate([run.start[None], run.cov[:-1]])[..., first:]
@@ -145,7 +142,7 @@ class FactorPoint(NamedTuple):
     gradient: np.ndarray
     run: CollapsedFilter
     found: Means
-    weights: np.ndarray  # of the rows, under the t law
+    weights: np.ndarray  # of the rows, under t innovations
 
 
 class Objective:
@@ -170,10 +167,8 @@ class Objective:
         scale = np.sqrt(np.nanmean(y**2, axis=0)) / np.abs(s.aggregation.totals) ** 0.5
         self.y, self.jacobian = y / scale, -float(self.seen.sum(axis=0) @ np.log(scale))
         self.origin = s.join(s.regression_blocks(slopes))
-        self.units = s.join(
-            {"loadings": scale[:, None], "variance": scale**2, "mu": scale, "beta": scale[:, None]},
-            fill=1,
-        )
+        units = {"loadings": scale[:, None], "variance": scale**2, "mu": scale}
+        self.units = s.join(units | {"beta": scale[:, None]}, fill=1)
         self.fixed, self.layout = self.scaled(fixed), FactorLayout.of(s, self.seen, for_gaps=False)
         self.evaluations = 0
 
@@ -185,16 +180,16 @@ class Objective:
         return tuple(self.s.mask(key) for key in ("rho", "variance", "df"))
 
     def natural(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the scaled vector, and the slope of each entry in its coordinate."""
-        (rho, variance, df), x, slopes = self._bounded, z.copy(), np.ones(len(z))
-        x[rho], slopes[rho] = LARGEST_RHO * np.sin(z[rho]), LARGEST_RHO * np.cos(z[rho])
-        x[variance], slopes[variance] = LEAST_VARIANCE + z[variance] ** 2, 2 * z[variance]
+        """Return the scaled vector, and the derivative of each entry in its coordinate."""
+        (rho, variance, df), x, dx_dz = self._bounded, z.copy(), np.ones(len(z))
+        x[rho], dx_dz[rho] = LARGEST_RHO * np.sin(z[rho]), LARGEST_RHO * np.cos(z[rho])
+        x[variance], dx_dz[variance] = LEAST_VARIANCE + z[variance] ** 2, 2 * z[variance]
         x[df] = 1 / (_TAIL + _TAIL_RANGE * np.sin(z[df]))
-        slopes[df] = -(x[df] ** 2) * _TAIL_RANGE * np.cos(z[df])
-        return np.where(self.free, x, self.fixed), slopes
+        dx_dz[df] = -(x[df] ** 2) * _TAIL_RANGE * np.cos(z[df])
+        return np.where(self.free, x, self.fixed), dx_dz
 
     def coordinates(self, x: np.ndarray) -> np.ndarray:
-        """Invert `natural`, keeping off the bounds, where no slope would lead away."""
+        """Invert `natural`, keeping off the bounds, where no gradient would lead away."""
         (rho, variance, df), z = self._bounded, np.where(self.free, x, self.fixed)
         z[rho] = np.arcsin((z[rho] / LARGEST_RHO).clip(-0.99999, 0.99999))
         z[variance] = np.sqrt((z[variance] - LEAST_VARIANCE).clip(LEAST_VARIANCE / 100))
@@ -214,31 +209,31 @@ class Objective:
 
     def __call__(self, z: np.ndarray) -> FactorPoint | None:
         """Evaluate, or return `None` outside the model."""
-        s, (x, slopes) = self.s, self.natural(z)
+        s, (x, dx_dz) = self.s, self.natural(z)
         if not np.isfinite(x).all() or radius(s.block(x, "phi")) >= 1:
             return None
         self.evaluations += 1
         (run, found), dist = self.filtered(x), s.dist(x)
         value, of = run.densities(found, dist).sum() + self.jacobian, score(run, found, dist)
         regression = s.regression_blocks(-np.einsum("tm,tmc->mc", of.cells, self.design))
-        gradient = s.join({**of.coefficients._asdict(), **regression, "df": of.df}) * slopes
+        gradient = s.join({**of.coefficients._asdict(), **regression, "df": of.df}) * dx_dz
         if not np.isfinite(value + gradient.sum()):
             return None
         return FactorPoint(z, float(value), gradient * self.free, run, found, of.weights)
 
 
-def start(objective: Objective, turn: int) -> np.ndarray:
+def start(objective: Objective, attempt: int) -> np.ndarray:
     """Return a scaled vector. The first comes from the components of each series' own AR(1) errors,
     the second from those of the series, and later ones from random weightings of the series.
     """
     s, y = objective.s, np.nan_to_num(objective.y)
     y[:, s.aggregation.columns] = 0
     y = y if y.any() else np.nan_to_num(objective.y)
-    memory = _autocorrelation(y) * (turn % 2 == 0)
-    weights = 1 / np.sqrt(1 - memory**2)
-    if turn > 1:
-        weights *= np.random.default_rng(turn).exponential(size=s.m)
-    errors, y = (y - memory * _lagged(y, 1)) * weights, y * weights
+    rho = _autocorrelation(y) * (attempt % 2 == 0)
+    weights = 1 / np.sqrt(1 - rho**2)
+    if attempt > 1:
+        weights *= np.random.default_rng(attempt).exponential(size=s.m)
+    errors, y = (y - rho * _lagged(y, 1)) * weights, y * weights
     may_load, factors = s.block(objective.fixed, "loadings") != 0, np.zeros((len(y), s.k))
     for j in np.argsort(may_load.sum(axis=0), kind="stable"):
         direction = _component(errors * may_load[:, j])
@@ -288,12 +283,6 @@ def _given_factors(objective: Objective, factors: np.ndarray, may_load: np.ndarr
     return s.join(blocks | {"variance": spread.clip(0.05) * (1 - rho**2)})
 
 
-def as_seen(s: FactorStructure, factors: np.ndarray) -> np.ndarray:
-    """Return the factors as each column sums them, `(n, m, k)`."""
-    each = np.broadcast_to(factors.T[..., None], (*factors.T.shape, s.m))
-    return np.moveaxis(s.aggregation.of(each), 0, -1)
-
-
 def squared_weights(s: FactorStructure) -> np.ndarray:
     """Return the variance that each column shows of white noise."""
     return np.array([np.dot(own, own) for own in s.aggregation.weights] or [1.0] * s.m)
@@ -330,7 +319,7 @@ class Information:
 
     def __init__(self, objective: Objective, point: FactorPoint) -> None:
         s, system, run = objective.s, point.run.system, point.run
-        self.objective, (self.x, self.slopes) = objective, objective.natural(point.z)
+        self.objective, (self.x, self.dx_dz) = objective, objective.natural(point.z)
         states = Smoother(run, True).states(point.found)
         self.factors = states[:, system.first : system.collapsed]
         shares = system.precision * system.explained_variance(run.cov)
@@ -364,9 +353,8 @@ class Information:
         blocks[:, -1, -1] = counts * (left / system.c.variance) ** 2 / 2
         if s.idiosyncratic:
             is_carried = np.isin(each, system.layout.carried)
-            blocks[:, -2, -2] += (2 * rho**2 / (1 - rho**2) + 1 + counts * is_carried / 4) / (
-                1 - rho**2
-            )
+            more = 2 * rho**2 / (1 - rho**2) + 1 + counts * is_carried / 4
+            blocks[:, -2, -2] += more / (1 - rho**2)
         return blocks
 
     def _of_dynamics(self) -> np.ndarray:
@@ -384,11 +372,11 @@ class Information:
     def _inverse_root(self, blocks: np.ndarray, places: np.ndarray) -> np.ndarray:
         """Return `R` such that `R R'` inverts the blocks in their free coordinates."""
         s, free = self.objective.s, self.objective.free[places]
-        slopes = self.slopes[places] * free
-        # At a bound the slope vanishes, and what is left is the curvature of the coordinate.
+        dx_dz = self.dx_dz[places] * free
+        # At a bound the derivative vanishes, and what is left is the curvature of the coordinate.
         least = len(self.factors) * (s.mask("variance") + 0.02 * s.mask("rho", "df"))[places]
         identity = np.eye(places.shape[1])
-        blocks = blocks * slopes[..., None] * slopes[:, None]
+        blocks = blocks * dx_dz[..., None] * dx_dz[:, None]
         own = np.maximum(blocks.diagonal(axis1=1, axis2=2), least + 1e-300) + ~free
         blocks = blocks / np.sqrt(own[..., None]) / np.sqrt(own[:, None]) * (1 - identity)
         root = np.linalg.inv(np.linalg.cholesky(blocks + (1 + 1e-10) * identity)).mT
@@ -398,9 +386,7 @@ class Information:
         """Return the joint directions, each about one standard error long."""
         s, c, (n, k) = self.objective.s, point.run.system.c, self.factors.shape
         mixes = np.eye(k * k).reshape(-1, 1, k, k) / np.sqrt(2 * n)
-        blocks = {
-            key: getattr(c, key) @ mixes - mixes @ getattr(c, key) for key in ("phi", "theta")
-        }
+        blocks = {"phi": c.phi @ mixes - mixes @ c.phi, "theta": c.theta @ mixes - mixes @ c.theta}
         mixing = s.join(blocks | {"loadings": c.loadings @ mixes[:, 0]}, (k * k,))
         long_run = np.linalg.solve(np.eye(k) - c.phi.sum(axis=0), np.eye(k) - c.theta.sum(axis=0))
         long_run /= np.sqrt(n + np.abs(long_run).max())

@@ -1,9 +1,7 @@
-"""The state space of a factor model, for NumPy or JAX arrays.
+"""The state space of a factor model, for NumPy or JAX arrays, and its likelihood in JAX.
 
 A row's ordinary cells are collapsed into their information on the slots and the factors, as in
 Jungbacker and Koopman (2015), so that no matrix has a side as long as the number of series.
-
-What the filter's state must hold, for one pattern of gaps.
 
 AR(1) noise is taken out by quasi-differencing each cell against the same series' last observed
 one. That brings in the factors of the earlier row, which the state keeps in a *slot* for as long
@@ -76,11 +74,6 @@ def held_ages(s: FactorStructure, age: np.ndarray, carried: np.ndarray) -> np.nd
     """Return the ages whose factors the slots hold, between two runs of rows."""
     others = np.delete(age, carried) * s.idiosyncratic
     return np.unique(others[others > 0])
-
-
-def aged(seen: np.ndarray, age: np.ndarray) -> np.ndarray:
-    """Return the ages after these rows."""
-    return np.where(seen.any(axis=0), seen[::-1].argmax(axis=0), age + len(seen) * (age != NEVER))
 
 
 def _gaps(seen: np.ndarray, age: np.ndarray) -> np.ndarray:
@@ -158,8 +151,14 @@ def design(s: FactorStructure, exog: Any, before: Any, summed: bool = True) -> A
     xp, reach = exog.__array_namespace__(), len(before)
     rows = xp.concatenate([before, exog])
     rows = xp.concatenate([xp.ones((len(rows), int(s.mean))), rows], axis=1)
-    each = xp.broadcast_to(rows.T[..., None], (*rows.T.shape, s.m))
-    return xp.moveaxis(s.aggregation.of(each) if summed else each, 0, -1)[reach:]
+    return as_seen(s, rows, summed)[reach:]
+
+
+def as_seen(s: FactorStructure, columns: Any, summed: bool = True) -> Any:
+    """Return `(n, k)` columns as each series sums them, or else only repeated, `(n, m, k)`."""
+    xp = columns.__array_namespace__()
+    each = xp.broadcast_to(columns.T[..., None], (*columns.T.shape, s.m))
+    return xp.moveaxis(s.aggregation.of(each) if summed else each, 0, -1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -237,9 +236,8 @@ class FactorSystem:
         places = np.arange(first)
         sources = self.xp.where(places // k == into[:, None], first + places % k, places)
         copies = sources[..., None] == np.arange(self.size)
-        return self.xp.pad(copies, ((0, 0), (0, self.size - first), (0, 0))) + self.padded(
-            self.core[0]
-        )
+        of_slots = self.xp.pad(copies, ((0, 0), (0, self.size - first), (0, 0)))
+        return of_slots + self.padded(self.core[0])
 
     @cached_property
     def noise(self) -> Any:
@@ -358,9 +356,8 @@ def factor_loglike(
     s: FactorStructure, blocks: dict[str, Array], estimate: np.ndarray, y: Any, exog: Any
 ) -> Array:
     """Traced data may hold gaps anywhere, so then every series is carried in the state."""
-    seen, carried = (
-        (np.ones(y.shape, bool), np.arange(s.m)) if is_traced(y) else (~np.isnan(y), None)
-    )
+    seen = np.ones(y.shape, bool) if is_traced(y) else ~np.isnan(y)
+    carried = np.arange(s.m) if is_traced(y) else None
     layout = FactorLayout.of(s, seen, None, carried, for_gaps=False)
     x = jnp.concatenate([blocks[key].ravel() for key in s.keys])
     arrays = [as_floats("y", a) for a in (estimate, y, exog)]
@@ -371,18 +368,17 @@ def factor_loglike(
 def _loglike(
     s: FactorStructure, carried: tuple[int, ...], slots: tuple, x: Array, *arrays: Array
 ) -> Array:
-    """Outside the model the arithmetic runs at the estimate, so that no slope is NaN."""
-    (estimate, y, exog), is_admissible = arrays, _is_admissible(s, jax.lax.stop_gradient(x))
+    """Outside the model the arithmetic runs at the estimate, so that no gradient is NaN."""
+    (estimate, y, exog), c = arrays, Coefficients.of(s, held := jax.lax.stop_gradient(x))
+    checks = [jnp.isfinite(held).all(), (c.variance > 0).all(), (jnp.abs(c.rho) < 1).all()]
+    checks += [is_stable(c.phi)] if len(c.phi) else []
+    is_admissible = jnp.stack(checks).all() & (s.dist(held).fault == 0)
     x, seen = jnp.where(is_admissible, x, estimate), ~jnp.isnan(y)
     c = Coefficients.of(s, x)
-    units, layout = (
-        jax.lax.stop_gradient(c.units),
-        FactorLayout._make([seen, np.array(carried, int), *slots]),
-    )
-    system, before = (
-        FactorSystem(s, c.over(units), layout),
-        jnp.zeros((s.aggregation.reach, s.regressors)),
-    )
+    units = jax.lax.stop_gradient(c.units)
+    layout = FactorLayout._make([seen, np.array(carried, int), *slots])
+    system = FactorSystem(s, c.over(units), layout)
+    before = jnp.zeros((s.aggregation.reach, s.regressors))
     baseline = (design(s, jnp.nan_to_num(exog), before) * s.regression(x)).sum(axis=-1)
     y = seen * (jnp.where(seen, y, 0) - baseline) / units
     differences = y - system.decay * system.earlier(y, 0.0)
@@ -404,14 +400,5 @@ def _loglike(
     states, squares, logdets = by_row
     squares += (system.precision * (differences - system.explained(states)) ** 2).sum(axis=1)
     logs = (jnp.log(system.spread) * system.is_ordinary + 2 * seen * jnp.log(units)).sum()
-    value = (
-        s.dist(x).unit_density(squares, seen.sum(axis=1), s.m).sum() - (logdets.sum() + logs) / 2
-    )
-    return jnp.where(is_admissible, value, -jnp.inf)
-
-
-def _is_admissible(s: FactorStructure, x: Array) -> Array:
-    c = Coefficients.of(s, x)
-    checks = [jnp.isfinite(x).all(), (c.variance > 0).all(), (jnp.abs(c.rho) < 1).all()]
-    checks += [is_stable(c.phi)] if len(c.phi) else []
-    return jnp.stack(checks).all() & (s.dist(x).fault == 0)
+    unit = s.dist(x).unit_density(squares, seen.sum(axis=1), s.m).sum()
+    return jnp.where(is_admissible, unit - (logdets.sum() + logs) / 2, -jnp.inf)

@@ -15,7 +15,6 @@ from ..._model.forms.base import Varma
 from ..._model.forms.error_correction import triangular_factor
 from ..._model.model import Model
 from ..._model.shrinkage import GROUPS
-from ..._model.structure import Structure
 from ..._optimize.curvature import sandwich
 from ..._optimize.evidence import data_shares, mackay
 from ..._optimize.screening import screen
@@ -25,7 +24,7 @@ from .regression import Regression
 _STEP = 1e-3  # in standard errors
 _FLATTEST = 1e-6  # the observed curvature, as a share of that with no gaps
 _ROW_NUMBERS = 2**22
-_MOST_TURNS = 3000
+_MOST_ITERATIONS = 3000
 _HALVINGS = 20
 _SETTLED = 1e-3  # a relative change of the prior's scales, or of the rows that it leaves
 _NO_NOISE = 1e-22  # a residual variance, over the square of the series' typical change
@@ -45,7 +44,7 @@ def inverse_root(matrix: np.ndarray) -> np.ndarray:
 def covariance(
     found: Regression, point: np.ndarray, precision: np.ndarray, count: float, kind: str
 ) -> np.ndarray:
-    """Return the covariance of the free entries of the plain vector, of one `kind` of `stderr`.
+    """Return the covariance of the free entries of the reduced form, of one `kind` of `stderr`.
 
     It is worked out along directions in which the expected information is the identity, since
     lags of levels are close to collinear.
@@ -91,12 +90,12 @@ def _directions(
 def _hessian(
     found: Regression, point: np.ndarray, precision: np.ndarray, count: float, along: np.ndarray
 ) -> np.ndarray:
-    """Return minus the Hessian `along` the directions, by differences of the exact slope."""
+    """Return minus the Hessian `along` the directions, by differences of the exact gradient."""
 
-    def slope(moved: np.ndarray) -> np.ndarray:
+    def gradient(moved: np.ndarray) -> np.ndarray:
         return found.score(moved, found.filled(moved).windows, count) - precision * moved
 
-    changes = [slope(point - _STEP * one) - slope(point + _STEP * one) for one in along]
+    changes = [gradient(point - _STEP * one) - gradient(point + _STEP * one) for one in along]
     matrix = np.reshape(changes, along.shape) @ along.T / (2 * _STEP)
     return (matrix + matrix.T) / 2
 
@@ -115,10 +114,10 @@ def _score_products(
 
 
 def _in_reduced(found: Regression, point: np.ndarray, directions: np.ndarray) -> np.ndarray:
-    """Return the changes of the plain vector along directions of the point."""
+    """Return the changes of the reduced form along directions of the point."""
     s, moves = found.s, directions.copy()
     if found.has_intercept:
-        inverse = np.linalg.inv(np.eye(s.m) - s.block(point, "phi").sum(axis=0))
+        inverse = np.linalg.inv(found.at_one(point))
         pulled = s.block(moves, "phi").sum(axis=1) @ (inverse @ s.block(point, "mu"))
         mu = (s.block(moves, "mu") + pulled) @ inverse.T
         s.block(moves, "mu")[:] = mu - s.block(moves, "beta") @ found.centre[s.m :]
@@ -126,16 +125,15 @@ def _in_reduced(found: Regression, point: np.ndarray, directions: np.ndarray) ->
 
 
 def reduced_gradient(found: Regression, point: np.ndarray) -> np.ndarray:
-    """Return the slope of the log-likelihood in the free entries of the plain vector."""
-    s, slope = found.s, found.score(point, found.filled(point).windows, found.n)
+    """Return the gradient of the log-likelihood in the free entries of the reduced form."""
+    s, gradient = found.s, found.score(point, found.filled(point).windows, found.n)
     if found.has_intercept:
-        at_one, of_intercept = np.eye(s.m) - s.block(point, "phi").sum(axis=0), s.block(slope, "mu")
-        s.block(slope, "phi")[:] -= np.outer(
-            of_intercept, np.linalg.solve(at_one, s.block(point, "mu"))
-        )
+        at_one, of_intercept = found.at_one(point), s.block(gradient, "mu")
+        mean = np.linalg.solve(at_one, s.block(point, "mu"))
+        s.block(gradient, "phi")[:] -= np.outer(of_intercept, mean)
         of_intercept[:] = of_intercept @ at_one
-        s.block(slope, "beta")[:] += np.outer(of_intercept, found.centre[s.m :])
-    return np.where(found.model.free, slope / found.units, 0)
+        s.block(gradient, "beta")[:] += np.outer(of_intercept, found.centre[s.m :])
+    return np.where(found.model.free, gradient / found.units, 0)
 
 
 @dataclass
@@ -146,7 +144,7 @@ class Mode:
     scales: np.ndarray  # of the prior's groups
     shares: np.ndarray  # how much of each entry the data determine
     count: float  # the rows that `sigma` is an average over
-    turns: int = 0
+    iterations: int = 0
     is_reached: bool = False
 
 
@@ -184,18 +182,19 @@ def prepared(model: Model, series: Series) -> tuple[Regression, Mode]:
 
 
 def mode_of(found: Regression, options: Options) -> Mode:
-    """Take turns until nothing moves by more than a small part of `tol` standard errors."""
+    """Iterate until nothing moves by more than a small part of `tol` standard errors."""
     shrinkage, s = found.model.shrinkage, found.s
     rows = triangular_factor(found.windows(found.smooth)) if found.gaps else found.complete
     scales = np.array(shrinkage.scales if shrinkage else np.ones(len(GROUPS)))
     mode = Mode(_start(found, rows), scales, np.ones(s.size), found.n)
     is_learning = bool(shrinkage)
-    while not mode.is_reached and mode.turns < (options.max_evals or _MOST_TURNS):
+    while not mode.is_reached and mode.iterations < (options.max_evals or _MOST_ITERATIONS):
         before, precision = mode.point, found.prior.precision(mode.scales[None])[0]
         point, root = _step(found, before, rows, precision)
         if is_learning:
             is_learning = _learn(found, mode, point, root)
-        mode.point, mode.turns = _with_sigma(found, point, rows, mode.count), mode.turns + 1
+        mode.point = _with_sigma(found, point, rows, mode.count)
+        mode.iterations += 1
         is_final = found.is_ordinary and not found.gaps
         distance = _distance(found, mode.point, before, rows)
         mode.is_reached = is_final or (not is_learning and distance < (options.tol / 100) ** 2)
@@ -230,8 +229,8 @@ def _step(
         return (white @ found.squares(point, rows) * white).sum() + penalty
 
     root = inverse_root(found.information(point, rows, free) + np.diag(precision[free]))
-    slope = found.score(point, rows, found.n) - precision * (point - found.prior.mean[0])
-    step, worst = root @ (slope[free] @ root), misfit(point) * (1 + 1e-12)
+    gradient = found.score(point, rows, found.n) - precision * (point - found.prior.mean[0])
+    step, worst = root @ (gradient[free] @ root), misfit(point) * (1 + 1e-12)
     for halving in range(_HALVINGS):
         trial[free] = point[free] + step / 2**halving
         trial = _given_the_lags(found, trial, rows)
@@ -245,11 +244,10 @@ def _given_the_lags(found: Regression, point: np.ndarray, rows: np.ndarray) -> n
     if not found.is_shared.any():
         return point
     chosen, point = found.free & ~found.s.mask("phi"), point.copy()
-    curvature, slope = found.information(point, rows, chosen), found.score(point, rows, found.n)
+    curvature = found.information(point, rows, chosen)
     sizes = np.sqrt(curvature.diagonal()).clip(1e-150)
-    point[chosen] += (
-        np.linalg.lstsq(curvature / sizes / sizes[:, None], slope[chosen] / sizes)[0] / sizes
-    )
+    gradient = found.score(point, rows, found.n)[chosen] / sizes
+    point[chosen] += np.linalg.lstsq(curvature / sizes / sizes[:, None], gradient)[0] / sizes
     return point
 
 
@@ -289,16 +287,17 @@ def _concluded(found: Regression, mode: Mode, options: Options) -> Estimates:
     result = Estimates.blank(1, model, options.stderr is not None)
     result.x[:] = result.reduced[:] = found.reduced(point[None])
     result.gradient[:], result.loglike[:] = reduced_gradient(found, point), found.loglike(point)
-    result.parameters[:], result.shrink[:] = (
-        mode.shares[model.free].sum(),
-        mode.scales[: len(model.groups)],
-    )
+    result.parameters[:] = mode.shares[model.free].sum()
+    result.shrink[:] = mode.scales[: len(model.groups)]
     result.nobs[:], result.starts[:], result.starts_at_best[:] = found.nobs, 1, 1
-    result.iterations[:] = result.evaluations[:] = mode.turns
-    status, message = Status.CONVERGED, _description(found.s, found.first, bool(model.shrinkage))
+    result.iterations[:] = result.evaluations[:] = count = mode.iterations
+    method, first = "The posterior mode" if model.shrinkage else "Least squares", found.first
+    why = f", since no earlier run of {found.s.lost} is complete" if first else ""
+    message = f"{method}, for the rows after row {first + found.s.lost}{why}."
+    status = Status.CONVERGED
     if not mode.is_reached:
         status = Status.MAX_EVALS
-        message = f"Still moving after {mode.turns} turns, so no standard errors: raise max_evals."
+        message = f"Still moving after {count} turns, so no standard errors: raise max_evals."
     elif options.stderr is not None:
         precision = found.prior.precision(mode.scales[None])[0]
         result.cov[:] = covariance(found, point, precision, mode.count, options.stderr)
@@ -307,9 +306,3 @@ def _concluded(found: Regression, mode: Mode, options: Options) -> Estimates:
             message = "The Hessian is singular, so there are no standard errors: try a lower p."
     result.status[:], result.message[:] = status, message
     return result
-
-
-def _description(s: Structure, first: int, is_shrunk: bool) -> str:
-    method = "The posterior mode" if is_shrunk else "Least squares"
-    start = f", since no earlier run of {s.lost} is complete" if first else ""
-    return f"{method}, for the rows after row {first + s.lost}{start}."

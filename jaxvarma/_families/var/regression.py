@@ -1,13 +1,12 @@
 """One series' VAR as a regression: `phi(B) (y(t) - beta x(t)) = intercept + a(t)`.
 
-A *point* is a plain vector in scaled units, with the intercept in the place of `mu`, since `mu`
+A *point* is the reduced form in scaled units, with the intercept in the place of `mu`, since `mu`
 passes through infinity as a root passes through 1. If `fixed` holds part of `mu`, it stays `mu`,
-as the coefficient of a regressor of ones. `rows` stand for the windows of `gaps.py`: any matrix
-with the same cross products will do.
-
-The missing cells of a VAR, given the others. They are jointly normal, with a banded precision.
+as the coefficient of a regressor of ones.
 
 A *window* is a row beside the `p` rows before it, and then a 1. The residual is linear in it.
+`rows` stand for the windows: any matrix with the same cross products will do. Given the other
+cells, the missing ones are jointly normal, with a banded precision.
 """
 
 from functools import cached_property
@@ -43,9 +42,8 @@ class Gaps:
         self.known = np.nan_to_num(windows)
         self.window, self.place = np.nonzero(np.isnan(windows))
         lag, column = np.divmod(self.place, width)
-        cells, self.cell = np.unique(
-            (rows[self.window] - lag) * width + column, return_inverse=True
-        )
+        flat = (rows[self.window] - lag) * width + column
+        cells, self.cell = np.unique(flat, return_inverse=True)
         self.count, sizes = len(cells), np.bincount(self.window)
         if np.square(sizes).sum() > _MOST_PAIRS:
             raise ValueError(f"y has too many gaps for stationary=False: {self.count} cells")
@@ -233,7 +231,7 @@ class Regression:
         return self.n * each + entropy - (white @ self.squares(point, rows) * white).sum() / 2
 
     def score(self, point: np.ndarray, rows: np.ndarray, count: float) -> np.ndarray:
-        """Return the slope of the log-likelihood of `count` windows, from `(..., rows, width)`."""
+        """Return the log-likelihood's gradient for `count` windows, from `(..., rows, width)`."""
         s, white, weights = self.s, self.whitener(point), self.weights(point)
         precision = white.T @ white
         products = (rows @ weights.T @ precision).mT @ rows
@@ -241,8 +239,8 @@ class Regression:
         found[..., self.own] = self.design(point, products)[0]
         of_exog = self._by_lag(products)[..., s.m :]
         found[..., self.shared] = np.einsum("lij,...ilk->...jk", self._factors(point)[0], of_exog)
-        slope = (products @ weights.T - count * np.eye(s.m)) @ precision
-        found[..., s.slices["sigma"]] = s.stored(slope * (1 - np.eye(s.m) / 2))
+        gradient = (products @ weights.T - count * np.eye(s.m)) @ precision
+        found[..., s.slices["sigma"]] = s.stored(gradient * (1 - np.eye(s.m) / 2))
         return found
 
     def information(self, point: np.ndarray, rows: np.ndarray, chosen: np.ndarray) -> np.ndarray:
@@ -266,20 +264,22 @@ class Regression:
         found[np.ix_(is_own, ~is_own)], found[np.ix_(~is_own, is_own)] = crossed, crossed.T
         return found
 
+    def at_one(self, point: np.ndarray) -> np.ndarray:
+        """Return `phi(1)`, of one point or of many."""
+        return np.eye(self.s.m) - self.s.block(point, "phi").sum(axis=-3)
+
     def reduced(self, points: np.ndarray) -> np.ndarray:
-        """Return the plain vectors, in the user's units, of `(count, size)` points."""
+        """Return the reduced forms, in the user's units, of `(count, size)` points."""
         s, x = self.s, points.copy()
         if self.has_intercept:
-            at_one = np.eye(s.m) - s.block(x, "phi").sum(axis=1)
-            mean = np.linalg.solve(at_one, s.block(x, "mu")[..., None])[..., 0]
+            mean = np.linalg.solve(self.at_one(x), s.block(x, "mu")[..., None])[..., 0]
             mean += self.centre[: s.m] - s.block(x, "beta") @ self.centre[s.m :]
             s.block(x, "mu")[:] = mean
         return np.where(self.model.free, x * self.units, self.model.fixed)
 
     def check_mean(self, point: np.ndarray) -> None:
         """Raise if `mu` does not exist, or is too large to compute with."""
-        at_one = np.eye(self.s.m) - self.s.block(point, "phi").sum(axis=0)
-        if self.has_intercept and np.linalg.svdvals(at_one)[-1] * _FARTHEST_MEAN < 1:
+        if self.has_intercept and np.linalg.svdvals(self.at_one(point))[-1] * _FARTHEST_MEAN < 1:
             raise ValueError(
                 "with stationary=False, phi has an exact unit root, so there is no mu: pass "
                 "mean=False, or difference the series that has it"

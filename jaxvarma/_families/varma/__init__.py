@@ -1,1 +1,1 @@
-"""The VARMA model and its forms, by the exact likelihood."""
+"""The VARMA model and its parameterisations, by the exact likelihood."""

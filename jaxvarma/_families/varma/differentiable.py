@@ -22,7 +22,7 @@ from ..results import Results
 
 
 def varma_loglike(results: Results, blocks: dict[str, Array], y: Any, exog: Any) -> Array:
-    """See `Family.loglike`. GARCH starts as it did in the record's state, if that is known."""
+    """See `Family.loglike`. GARCH starts as it did in the results' state, if that is known."""
     model, s = results.model, results.structure
     window = results.known_state and results.known_state.window[0] + s.lead - s.lost
     if not (s.stationary or is_traced(y)):
@@ -34,23 +34,20 @@ def varma_loglike(results: Results, blocks: dict[str, Array], y: Any, exog: Any)
     layout = LEVELS if needs_filter or s.aggregation or not s.stationary else ROWS
     plan = Plan(model.form, layout, model.method == "conditional", model.truncate is not None)
     early = np.pad(gaps, ((s.lead, 0), (0, 0)), constant_values=True)[: s.lost]
-    arrays = [
-        as_floats("y", a)
-        for a in (held_entries(model), results.reduced, y, exog, model.truncate or 0)
-    ]
+    inputs = held_entries(model), results.reduced, y, exog, model.truncate or 0
     diffuse = tuple(np.flatnonzero(early).tolist())
-    return _loglike(plan, diffuse, window, blocks, *arrays)
+    return _loglike(plan, diffuse, window, blocks, *(as_floats("y", a) for a in inputs))
 
 
 def held_entries(model: Model) -> np.ndarray:
-    """Return the entries that are no parameters of the form; NaN for the others."""
+    """Return the entries that are no parameters of the model; NaN for the others."""
     return np.where(model.hidden, model.fixed, np.nan)
 
 
 def admissible_vector(
     form: Form, factors: tuple[str, ...], blocks: dict[str, Array], held: Array, estimate: Array
 ) -> tuple[Array, Array]:
-    """Return the plain vector, and whether it is admissible. Only the roots of `factors` count.
+    """Return the reduced form, and whether it is admissible. Only the roots of `factors` count.
 
     Entries that are no parameters take their `held` values. Outside the admissible region the
     `estimate` takes the vector's place, so that no gradient is NaN.
@@ -78,16 +75,13 @@ def _loglike(
     if s.shocks.is_normal:
         value = integrate_diffuse(plan.layout.terms(plan, reduced, data)).loglike
     else:
-        value = (
-            s.dist(reduced)
-            .density(plan.layout.innovations(plan, reduced, data), None, window)
-            .loglike
-        )
+        innovations = plan.layout.innovations(plan, reduced, data)
+        value = s.dist(reduced).density(innovations, None, window).loglike
     return jnp.where(is_admissible, value, -jnp.inf)
 
 
 def _data(plan: Plan, diffuse: tuple[int, ...], y: Array, exog: Array, truncate: Array) -> Data:
-    """Lay the data out. `unknowns` are the flat places of the first cells that may be missing."""
+    """Lay the data out. `diffuse` holds the flat places of the first cells that may be missing."""
     s = plan.structure
     y = jnp.pad(y, ((s.lead, 0), (0, 0)), constant_values=jnp.nan)
     exog = jnp.pad(exog, ((s.lead, 0), (0, 0)), "edge") if s.regressors else y[:, :0]

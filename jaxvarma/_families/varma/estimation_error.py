@@ -1,14 +1,7 @@
 """What the error in the estimates does to a forecast, by the delta method.
 
-The slopes of the forecast are exact, through the filter's whole pass over the data. Where that
-would be slow, and for `auto`, which compiles nothing, they come from `linearised`.
-
-The slopes of a forecast in the estimates, from the filter's latest rows, in NumPy.
-
-The state moves by `T state + G a`. A change in `T` and `G` acts on each row's filtered values and
-shocks, and the filter carries that forward with its gains as they are. Once the filter has settled,
-the gains are `G` itself and this is exact. Before that, and just after a gap, it leaves out how the
-estimates change the weights of the cells.
+The forecast's Jacobian is exact, through the filter's whole pass over the data. Where that would
+be slow, and for `auto`, which compiles nothing, it comes from the filter's latest rows, in NumPy.
 """
 
 from collections.abc import Callable
@@ -37,25 +30,52 @@ _CHUNK_CELLS = 2**20
 _ROUNDING = 1e-10  # of a forecast, in standard deviations of the series' own innovation
 
 
-def suits(results: Results, later: Series, directions: int) -> bool:
-    """Whether to use these slopes, which serve only a forecast with no given cell or sum."""
-    s = results.structure
+def forecast_jacobian(
+    results: Results,
+    later: Series,
+    aggregated: bool,
+    members: int = 1,
+    directions: Directions | None = None,
+) -> np.ndarray:
+    """Return the effects, `(directions, steps, m)`, of independent standard errors of the estimates
+    on the rows `later`, which are NaN but for the cells that are given.
+
+    All is NaN if a forecast depends on a parameter that has no standard error. The number of
+    `members` that will ask says how much compiling is worth.
+    """
+    s, steps = results.structure, int(later.lengths[0])
+    known, void = directions or reduced_directions(results, s.shocks.keys)
     is_plain = s.stationary and not s.aggregation and s.integration != "full"
-    is_dear = directions * results.length * s.state_size**2 > MOST_FOR_EXACT_SLOPES
-    is_wanted = is_dear or results.stderr_kind == BY_INFORMATION
-    is_small = s.state_size <= LARGEST_UNCOMPILED
-    return is_plain and is_wanted and is_small and bool(np.isnan(later.y).all())
+    is_possible = is_plain and s.state_size <= LARGEST_UNCOMPILED and np.isnan(later.y).all()
+    is_dear = len(known) * results.length * s.state_size**2 > MOST_FOR_EXACT_SLOPES
+    if is_possible and (is_dear or results.stderr_kind == BY_INFORMATION):
+        along = _linearised(results, later)
+    else:
+        along = _exact(results, later, aggregated, members)
+    spread = np.sqrt(np.diagonal(s.block(results.reduced, "sigma")))
+    if void.any() and not (np.abs(along(void[None])) < _ROUNDING * spread).all():
+        return np.full((1, steps, s.m), np.nan)
+    step = max(1, _CHUNK_CELLS // (max(steps, s.state_size) * s.m))
+    parts = [along(known[first : first + step]) for first in range(0, len(known), step)]
+    return np.concatenate([np.zeros((0, steps, s.m)), *parts])
 
 
-def slopes(results: Results, later: Series) -> Callable[[np.ndarray], np.ndarray]:
-    """Return the function from directions of the plain vector to slopes, `(count, steps, m)`."""
+def _linearised(results: Results, later: Series) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the function from directions of the reduced form to derivatives, `(count, steps, m)`.
+
+    It serves only a forecast with no given cell or sum. The state moves by `T state + G a`. A
+    change in `T` and `G` acts on each row's filtered values and shocks, and the filter carries that
+    forward with its gains as they are. Once the filter has settled, the gains are `G` itself and
+    this is exact. Before that, and just after a gap, it leaves out how the estimates change the
+    weights of the cells.
+    """
     s, x, whole = results.structure, results.reduced, results.data.followed_by(later)
     system, found, n = NumpySystem(s, x), deviations(s, x[None], whole), results.length - s.lost
     head, w = np.split(found.w[0], [s.lost])
     gains = system.gains(system.first_cov(), found.observed[0, s.lost :])[0]
     predicted, errors, _ = system.means(gains, system.first_mean(head), w)
     columns = np.ones(1)
-    if w.shape[1] > 1:  # Unknown first levels take their estimates.
+    if w.shape[1] > 1:  # Diffuse first levels take their estimates.
         columns = np.append(1, -terms.from_rows(errors).slopes)
     inputs, on_errors = np.zeros((len(w), 2 * s.m)), []
     for rows, _, whitener, gain, _ in gains:
@@ -98,58 +118,32 @@ def _first_remembered(system: NumpySystem, on_errors: list[np.ndarray]) -> int:
     return 0
 
 
-def forecast_jacobian(
-    results: Results,
-    later: Series,
-    aggregated: bool,
-    members: int = 1,
-    directions: Directions | None = None,
-) -> np.ndarray:
-    """Return the effects, `(directions, steps, m)`, of independent standard errors of the estimates
-    on the rows `later`, which are NaN but for the cells that are given.
-
-    All is NaN if a forecast depends on a parameter that has no standard error. The number of
-    `members` that will ask says how much compiling is worth.
-    """
-    s, prep = results.structure, int(later.lengths[0])
-    known, void = directions or reduced_directions(results, s.shocks.keys)
-    is_linearised = suits(results, later, len(known))
-    along = slopes(results, later) if is_linearised else _exact(results, later, aggregated, members)
-    spread = np.sqrt(np.diagonal(s.block(results.reduced, "sigma")))
-    if void.any() and not (np.abs(along(void[None])) < _ROUNDING * spread).all():
-        return np.full((1, prep, s.m), np.nan)
-    step = max(1, _CHUNK_CELLS // (max(prep, s.state_size) * s.m))
-    parts = [along(known[first : first + step]) for first in range(0, len(known), step)]
-    return np.concatenate([np.zeros((0, prep, s.m)), *parts])
-
-
 def _exact(
     results: Results, later: Series, aggregated: bool, members: int
 ) -> Callable[[np.ndarray], np.ndarray]:
-    """Return the function from directions to slopes."""
-    s, x, prep = results.structure, results.estimates.reduced, int(later.lengths[0])
+    """Return the function from directions to derivatives."""
+    s, x, steps = results.structure, results.estimates.reduced, int(later.lengths[0])
     whole = latest(s, results.data).followed_by(later)
     found, led = deviations(s, x, whole), whole.led_by(s.lead)
-    rows, count = bucket(led.lengths[0] - s.lost) + s.lost, max(16, 1 << (prep - 1).bit_length())
+    rows, count = bucket(led.lengths[0] - s.lost) + s.lost, max(16, 1 << (steps - 1).bit_length())
     if not s.stationary:  # Few rows are left, and each is dear.
         rows = min(rows, max(16, 1 << int(led.lengths[0] - s.lost).bit_length()) + s.lost)
     design = s.design(np.nan_to_num(led.exog), -s.lead)
     by_row = [with_rows(a, rows) for a in (found.w, design, found.observed)]
-    arrays = (x, found.origin, led.lengths - prep - s.lost, *by_row)
-    opt_level = at_estimates(slope_kernel, s, found.w.shape[2], members * rows).opt_level
-    run = Runner(slope_kernel, (s, count), arrays, opt_level)
+    arrays = (x, found.origin, led.lengths - steps - s.lost, *by_row)
+    opt_level = at_estimates(derivative_kernel, s, found.w.shape[2], members * rows).opt_level
+    run = Runner(derivative_kernel, (s, count), arrays, opt_level)
 
     def along(directions: np.ndarray) -> np.ndarray:
-        (slopes,) = run(np.zeros(len(directions), int), directions)
-        return slopes[:, :prep, view(s, aggregated)]
+        return run(np.zeros(len(directions), int), directions)[0][:, :steps, view(s, aggregated)]
 
     return along
 
 
-def slope_kernel(
+def derivative_kernel(
     setting: tuple[Structure, int], direction: Array, x: Array, *arrays: Array
 ) -> tuple[Array]:
-    """Return the slope of the smoothed rows from `first` on. `w` are the deviations at `x`."""
+    """Return the derivative of the smoothed rows from `first` on. `w` are the deviations at `x`."""
     (s, count), (origin, first, w, design, observed) = setting, arrays
 
     def baseline(x: Array) -> Array:

@@ -143,9 +143,8 @@ class VarmaFamily(Family):
             own = paths.member(k)
             if asked.estimation_error:
                 results, later = panel.member(i), _as_series([futures[k]])
-                own = replace(
-                    own, slopes=forecast_jacobian(results, later, asked.aggregated, count)
-                )
+                jacobian = forecast_jacobian(results, later, asked.aggregated, count)
+                own = replace(own, slopes=jacobian)
             yield i, _distribution(own, cov[k])
 
     def encode(self, results: Results) -> Content:
@@ -186,9 +185,9 @@ def ahead_of(
     mean, cov = _moments(s, x, state, known, aggregated)
     if by_paths:
         surprise = later.y - _moments(s, x, state, known, True)[0]
-    slopes = np.zeros((len(x), 0, *mean.shape[1:]))
-    zeros = np.broadcast_to(0.0, cov.shape)
-    paths = Paths(s, x, state.cov, state.scale, mean, surprise, is_set, slopes, zeros, aggregated)
+    jacobian = np.zeros((len(x), 0, *mean.shape[1:]))
+    zero = np.broadcast_to(0.0, cov.shape)
+    paths = Paths(s, x, state.cov, state.scale, mean, surprise, is_set, jacobian, zero, aggregated)
     if not (s.shocks.is_normal or paths.need_sampling or mean.shape[1] == 1):
         from_known_state = _moments(s, x, state._replace(cov=0 * state.cov), later, aggregated)
         paths = replace(paths, later_cov=from_known_state[1])
@@ -201,8 +200,8 @@ def ahead_of(
 def _distribution(paths: Paths, cov: np.ndarray) -> Distribution:
     """Return the distribution of these paths, in closed form as far as there is one."""
     mean, df, varies = paths.mean, paths.s.df(paths.x)[..., None, None], paths.s.shocks.varies
-    slopes = np.moveaxis(np.where(paths.is_set[..., None, :, :], 0, paths.slopes), -3, -1)
-    added = slopes @ slopes.mT
+    jacobian = np.moveaxis(np.where(paths.is_set[..., None, :, :], 0, paths.slopes), -3, -1)
+    added = jacobian @ jacobian.mT
     if paths.has_scenario and paths.need_sampling:
         return Sampled(paths, mean.shape, mean, None if varies else cov + added)
     cov = paths.free_covariance() if varies else cov
@@ -211,7 +210,7 @@ def _distribution(paths: Paths, cov: np.ndarray) -> Distribution:
         """With constant variances, or for one row, the error is a sum of independent shocks."""
         centre = mean[..., :count, :]
         own, later, extra = (a[..., :count, :, :] for a in (cov, paths.later_cov, added))
-        if np.isinf(df).all() or (count == 1 and not slopes.size):
+        if np.isinf(df).all() or (count == 1 and not jacobian.size):
             return Student(centre, own + extra, df, paths)
         return StudentSums(centre, own, later, extra, df, paths)
 

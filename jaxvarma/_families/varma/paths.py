@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,25 +12,6 @@ from ..._kalman.blocks import feedback_and_loading
 from ..._model.structure import Structure
 
 _POWERLESS = 1e-10  # an effect of the errors that may move, relative to that of all the errors
-
-
-class Recursion(NamedTuple):
-    """`state(t) = T state(t-1) + G a(t)`, with the filter's state. Its first block is the row."""
-
-    feedback: np.ndarray  # the first block column of T; the rest of T is a shift
-    loading: np.ndarray  # G
-
-    @classmethod
-    def of(cls, s: Structure, x: np.ndarray) -> "Recursion":
-        """Return the recursion of the levels."""
-        return cls(*np.hsplit(feedback_and_loading(s, x)[: s.process_size], 2))
-
-    def step(self, states: np.ndarray, shocks: np.ndarray) -> np.ndarray:
-        """Return the next `states`, `(count, size)`, given the next `shocks`, `(count, m)`."""
-        m = shocks.shape[1]
-        result = states[:, :m] @ self.feedback.T + shocks @ self.loading.T
-        result[:, :-m] += states[:, m:]
-        return result
 
 
 def least_errors(effects: np.ndarray, of_all: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -115,9 +95,8 @@ class Paths:
     def loadings(self) -> np.ndarray:
         """Return the effects of independent errors on one member's free cells, by rows."""
         errors = _Errors(self)
-        sources = errors._times(
-            np.eye(errors._blank(0).shape[1]), errors.start_root.T, errors.shock_roots.mT
-        )
+        identity = np.eye(errors._blank(0).shape[1])
+        sources = errors._times(identity, errors.start_root.T, errors.shock_roots.mT)
         return errors.run(sources, self.aggregated).reshape(len(sources), -1).T
 
     def free_covariance(self) -> np.ndarray:
@@ -131,19 +110,23 @@ class Paths:
         sigma = self.s.block(self.x, "sigma")
         cov = parts @ parts.mT + (of_shocks @ sigma @ of_shocks.mT).cumsum(axis=0)
         for t in np.flatnonzero(np.abs(errors.scales[1:] - 1).max(axis=1) > 1e-12):
-            slopes, root = of_shocks[1 : steps - t], errors.shock_roots[t]
-            cov[t + 1 :] += slopes @ (root @ root.T - sigma) @ slopes.mT
+            psi, root = of_shocks[1 : steps - t], errors.shock_roots[t]
+            cov[t + 1 :] += psi @ (root @ root.T - sigma) @ psi.mT
         return cov
 
 
 class _Errors:
     """One member's forecast errors, as a linear function of their *sources*: the error of the
     first row's state, and then the shock of each later row, all in one vector.
+
+    The levels follow `state(t) = T state(t-1) + G a(t)`, and the state's first block is the row.
+    `feedback` is the first block column of `T`, whose rest is a shift, and `loading` is `G`.
     """
 
     def __init__(self, paths: Paths) -> None:
         s, x, self.surprise = paths.s, paths.x, paths.surprise
-        self.s, self.dist, self.recursion = s, s.dist(x), Recursion.of(s, x)
+        self.s, self.dist = s, s.dist(x)
+        self.feedback, self.loading = np.hsplit(feedback_and_loading(s, x)[: s.process_size], 2)
         needs_sums = paths.aggregated or paths.has_scenario or s.shocks.varies
         self.size = s.state_size if needs_sums else s.process_size
         self.steps, self.has_scenario = len(paths.mean), paths.has_scenario
@@ -181,7 +164,9 @@ class _Errors:
         result = np.zeros((len(start), reach + self.steps, s.m))
         result[:, reach] = state[:, : s.m]
         for t in range(1, self.steps):
-            state = self.recursion.step(state, shocks[:, t - 1])
+            state, shifted = state[:, : s.m] @ self.feedback.T, state[:, s.m :]
+            state += shocks[:, t - 1] @ self.loading.T
+            state[:, : -s.m] += shifted
             result[:, reach + t] = state[:, : s.m]
         if not aggregated:
             return result
@@ -190,7 +175,7 @@ class _Errors:
         return s.aggregation.of(result)[:, reach:]
 
     def responses(self, aggregated: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Return each row's slopes in the state, `(steps, m, size)`, and in the first shock."""
+        """Return each row's Jacobian in the state, `(steps, m, size)`, and in the first shock."""
         sources = self._blank(self.size + self.s.m)
         np.fill_diagonal(sources, 1)
         found = self.run(sources, aggregated).transpose(1, 2, 0)
@@ -236,7 +221,7 @@ class _Errors:
 
     @cached_property
     def _regression(self) -> tuple[np.ndarray, np.ndarray]:
-        """The given cells' slopes in the sources, and the sources' regression coefficients on
+        """The given cells' Jacobian in the sources, and the sources' regression coefficients on
         those cells. Each is `(cells, sources)`.
         """
         rows, series = np.nonzero(~np.isnan(self.surprise))

@@ -226,7 +226,7 @@ def moved(fit, free):
     x[0, model.free] = free
     with jax.enable_x64(True):
         plain = np.asarray(model.form.reduced(jax.numpy.asarray(x[0])))[None]
-    estimates = dataclasses.replace(estimates, x=x, plain=plain)
+    estimates = dataclasses.replace(estimates, x=x, reduced=plain)
     return altered(fit, estimates=estimates, known_state=None)
 
 

@@ -34,7 +34,7 @@ def headline(fit):
 
 def moved(fit, **blocks):
     x = fit._results.structure.join(fit.coef | blocks, (1,))
-    return oracle.altered(fit, estimates=replace(fit._results.estimates, x=x, plain=x))
+    return oracle.altered(fit, estimates=replace(fit._results.estimates, x=x, reduced=x))
 
 
 def test_statistics_are_those_of_statsmodels(fit):

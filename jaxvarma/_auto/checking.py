@@ -137,12 +137,17 @@ def with_status(results: Results) -> Results:
     assert results.prep
     y, names = results.table.y[0], results.labels.names
     counts = (~np.isnan(y) & ~results.prep.closed(results.rows)).sum(axis=0)
-    if (is_short := counts < FEW).any() and counts[is_short].max() == 0:
-        text = f"Zero so far: {listed(names, is_short)}. If it launches, update will follow."
-    elif is_short.any():
-        where = ", outside its spells of zeros" * results.prep.has_spells
-        text = f"Too short to be checked: {listed(names, is_short)} has "
-        text += f"{counts[is_short].max()} observed{where}."
+    sales, where = (
+        (np.abs(y) > 0).sum(axis=0),
+        ", outside spells of zeros" * results.prep.has_spells,
+    )
+    if (is_idle := counts == 0).any():
+        text = f"Only zeros in the sample: {listed(names, is_idle)}. update follows any launch."
+    elif (is_short := counts < FEW).any():
+        text = f"Too short to be checked: {listed(names, is_short)}"
+        text += f", with {counts.min()} observed{where}."
+    elif (is_sparse := (sales < 3) & [*map(bool, results.prep.lives)]).any():
+        text = f"Too sparse to be checked: {listed(names, is_sparse)}, with under 3 values but 0."
     elif (np.nanmin(y, axis=0) == np.nanmax(y, axis=0)).all():
         text = "Constant so far."
     else:

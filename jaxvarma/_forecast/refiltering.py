@@ -21,7 +21,7 @@ from .._families.results import Results
 from .._prep.calendar import Rows, Schedule
 from .._prep.design import WEEKDAYS
 from .._prep.life import ONGOING, Spell
-from .._prep.outliers import Outlier
+from .._prep.outliers import RECENT, Outlier
 from .._prep.preprocessing import Preprocessing
 
 _CONFIRMING = 3  # wild rows in a row
@@ -68,10 +68,15 @@ def _confirm(outliers: list[Outlier], tolerance: float) -> float:
         for one in outliers
         if one[1:3] == last[1:3] and one.row > last.row - _CONFIRMING and one.size * last.size > 0
     ]
-    if len(run) < _CONFIRMING:
+    shifts = [one for one in outliers if one[1:3] == (last.series, "level")]
+    recent = sum(one.size for one in shifts if one.row > last.row - RECENT)
+    if abs(last.size + recent) < abs(recent) / 3:
+        size = -recent
+    elif len(run) < _CONFIRMING:
         return 0.0
-    sizes = [one.size for one in run]
-    size = float(np.mean(sizes)) if np.ptp(sizes) < tolerance else last.size
+    else:
+        sizes = [one.size for one in run]
+        size = float(np.mean(sizes)) if np.ptp(sizes) < tolerance else last.size
     for one in run:
         outliers[outliers.index(one)] = one._replace(kind="remainder", size=one.size - size)
     outliers.append(Outlier(run[0].row, last.series, "level", size, size * last.t / last.size))
@@ -263,13 +268,30 @@ def with_other_data(results: Results, y: Table, exog: "Table | None") -> Results
 def refiltered(results: Results, labels: Labels, series: Series) -> Results:
     """`with_other_data`, for data that have been checked."""
     if results.prep:
-        return _with_steps_and_other_data(results, labels, series)
+        return _with_prep_and_other_data(results, labels, series)
     results = replace(results, labels=labels, series=series, known_state=None)
     loglike, state = results.family.filter_to_end(results)
     return replace(results, estimates=results.scored(loglike), known_state=state)
 
 
-def _with_steps_and_other_data(results: Results, labels: Labels, series: Series) -> Results:
+def settled_rows(results: Results, y: np.ndarray) -> int:
+    """Return how many rows come before the first cell that `y` revises by a wild amount.
+
+    From there on, the outliers and level shifts have to be judged anew.
+    """
+    prep, old = results.prep, results.table.y[0]
+    if not (prep and prep.watch):
+        return len(y)
+    new, spread = y[: len(old)], np.nanmedian(results.filter.spread, axis=0)
+    usual = np.where(
+        np.isnan(old), prep.restored(results.predicted + prep.effects(results.rows)), old
+    )
+    changes = np.abs(prep.transformed(new) - prep.transformed(usual))
+    rows = np.flatnonzero((changes > prep.watch.limits * spread).any(axis=1))
+    return int(rows[rows >= RECENT].min(initial=len(y)))
+
+
+def _with_prep_and_other_data(results: Results, labels: Labels, series: Series) -> Results:
     """An outlier stays as long as its cell does. Rows past the old ones are taken in as later."""
     assert results.prep
     y, exog, old = series.y[0], series.exog[0], results.series

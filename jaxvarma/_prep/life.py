@@ -22,6 +22,7 @@ _FALSE_ALARM = 0.01  # the chance that an ordinary series shows any spell of a k
 _RARE = ("year", "holidays", "days off")  # kinds of occasion that come a few times a year at most
 _NEARBY = 15  # sales, whose sizes and spacing say how likely a count is to be zero
 _BY_LUCK = 5  # units of those sales that say nothing, since demand comes in lumps
+_LAST_PLACES = 20  # the most rows that count as other places for a run that ends the series
 _LEAST_SILENCE = 6  # rows
 _RESUMING = 0.8  # the chance that a series which never stopped before comes back
 _LEAST_PATIENCE = 12  # rows. Hope fades over a year, or over so many rows if that is more.
@@ -68,7 +69,10 @@ class Life:
         if (y == 0).any():
             spells = _runs(outside(_closures(y, frequent)), is_count)
             closures = _closures(outside(spells), occasions)
-            spells = _runs(outside(closures), is_count)
+            spells = _runs(left := outside(closures), is_count)
+            sale, zero = (np.flatnonzero(a).max(initial=-1) for a in (np.abs(left) > 0, left == 0))
+            if zero > sale and _is_due(spells, zero, life.year) and spells[-1].stop != ONGOING:
+                spells.append(Spell(int(sale + 1 + (left[sale + 1 :] == 0).argmax())))
         is_open = ~np.isnan(outside(closures))
         values, in_spell = y[is_open], np.isnan(outside(spells))[is_open]
         end = np.flatnonzero(values).max(initial=-1) + 1
@@ -146,7 +150,8 @@ class Life:
                     ongoing[place] = Spell(row, ONGOING, *place, streaks.pop(place) - 1)
             if is_zero:
                 run += 1
-                if not is_shut and _has_stopped(run, zeros, others, pace):
+                is_due = _is_due(ended, row, self.year)
+                if not is_shut and (is_due or _has_stopped(run, zeros, others, pace)):
                     ongoing["", 0] = Spell(row, unnoticed=run - 1)
                     streaks = Counter({at: n for at, n in streaks.items() if at in ongoing})
                 continue
@@ -264,7 +269,7 @@ class Life:
                 self.rows + ahead - (days.astype(int) * DAY / YEAR * self.year).round().astype(int)
             )
             own, before = self._was_paused(then), self._was_paused(then[0] + back)
-            if not self.is_shut and before[0]:  # It has opened sooner than it did then.
+            if not self.run and before[0]:  # It has opened sooner than it did then.
                 own &= (~own).cumsum() > 0
             seasons.append(own)
             overdue.append(self.is_shut * int((before.cumsum() == 0).sum()))
@@ -299,7 +304,7 @@ def _chance_of(
     """
     from scipy.special import betaln
 
-    a, b = zeros + 0.5, others + 0.5
+    a, b = zeros + (0.5 if zeros else 0.1), others + 0.5
     chance = np.exp(betaln(a + lengths, b) - betaln(a, b)) + 1e-300
     if pace is None:
         return chance
@@ -307,11 +312,18 @@ def _chance_of(
     return np.maximum(chance, (nearby / (nearby + lengths)) ** np.maximum(sold - _BY_LUCK, 0.5))
 
 
+def _is_due(spells: list[Spell], row: int, year: float) -> bool:
+    """Whether a pause of several rows took this one a year ago, so that a single zero counts."""
+    then = row - round(year)
+    return year > 1.5 and any(0 < s.first <= then < s.stop for s in spells if not s.kind)
+
+
 def _has_stopped(run: int, zeros: int, others: int, pace: tuple[float, float] | None) -> bool:
     """Whether the latest zeros are a pause. They also are if they have outlasted the series."""
     if run >= max(_LEAST_SILENCE, 1.5 * (zeros + others)):
         return True
-    return run > 1 and bool(_chance_of(run, zeros, others, pace) * others < _FALSE_ALARM)
+    trials = min(others, _LAST_PLACES)
+    return run > 1 and bool(_chance_of(run, zeros, others, pace) * trials < _FALSE_ALARM)
 
 
 def _runs(y: np.ndarray, is_count: bool) -> list[Spell]:
@@ -329,11 +341,15 @@ def _runs(y: np.ndarray, is_count: bool) -> list[Spell]:
     left, right = before.clip(first - reach, first), (after + 1).clip(stop, stop + reach)
     pace = (sums[right] - sums[left], right - left - lengths) if is_count else None
     # A launch has only one place in which to be.
-    trials, is_last = np.where(first > 0, others, 0.2), stop == len(y)
+    is_last = stop == len(y)
+    trials = np.where(first > 0, np.where(is_last, min(others, _LAST_PLACES), others), 0.2)
     has_outlasted = is_last & (
         lengths >= np.maximum(_LEAST_SILENCE, 1.5 * (first - (y != 0).argmax()))
     )
     is_spell = (lengths > 1) | has_outlasted
+    if others < 2 * is_spell.sum() - 2:  # Lone orders are lumpy demand, with gaps between them.
+        is_edge = (first == 0) | is_last
+        is_spell &= is_edge & (lengths > 2 * lengths[~is_edge].max(initial=0))
     while True:
         chance = _chance_of(lengths, int(lengths[~is_spell].sum()), others, pace)
         stays = is_spell & ((chance * trials < _FALSE_ALARM) | has_outlasted)
@@ -366,7 +382,7 @@ def _closures(y: np.ndarray, occasions: Occasions) -> list[Spell]:
         # The share of zeros is that of the other occasions meanwhile, or its own earlier one.
         since = first * (last_sale >= 0)
         zeros, others = ((a & ~is_silent)[::-1].cumsum()[::-1][since] for a in (is_zero, ~is_zero))
-        share = (zeros + 0.5) / (zeros + others + 1)
+        share = (zeros + np.where(zeros, 0.5, 0.1)) / (zeros + others + 1)
         own = np.bincount(place, is_zero & ~is_silent) / (np.bincount(place, ~is_silent) + 1)
         is_shut = may & (others >= np.where(last_sale < 0, 3, visits))
         is_shut &= np.maximum(share, own) ** visits * len(keys) < _FALSE_ALARM

@@ -7,6 +7,7 @@ import numpy as np
 from .._data.frequency import DAY, YEAR, step_of
 from .calendar import Rows, day_of_year
 
+RECENT = 30  # rows, within which one that returns to the old level is enough to end a shift
 _PEAK = 5.0  # robust standard deviations
 
 

@@ -97,7 +97,7 @@ def test_a_launch_is_forecast_as_if_the_zeros_were_not_there(freq, size):
 
 
 def test_a_first_sale_says_little():
-    with pytest.warns(jv.FitWarning, match="1 observed, outside its spells"):
+    with pytest.warns(jv.FitWarning, match="1 observed, outside spells"):
         fit = jv.auto(dated(np.r_[np.zeros(199), 50]))
     mean, low, _, high = figures(fit, 1)
     assert abs(mean[0] - 50) < 5 and high[0] - low[0] > 20
@@ -197,6 +197,28 @@ def test_ordinary_zeros_make_no_spell(seed):
     assert "Zero" not in summary(jv.auto(y))
 
 
+@pytest.mark.parametrize("rows", [1, 3, 10, 100])
+def test_a_wild_revision_is_judged_as_a_new_row_is(rows):
+    y = dated(rng().poisson(50, 300))
+    assert_allclose(
+        figures(jv.auto(y.where(y.index < y.index[-rows], 10 * y)).update(y[-rows:]), 7)[2], 50, 0.1
+    )
+    with pytest.warns(jv.FitWarning, match="count as outliers"):
+        assert_allclose(figures(jv.auto(y).update(100 * y[-rows:][:1]), 7)[2], 50, 0.1)
+
+
+def test_a_scenario_may_shut_a_transformed_series():
+    fit = jv.auto(dated(rng().lognormal(4, 0.7, 200)))
+    mean = fit.forecast(3, given=[[0], [np.nan], [np.nan]]).mean.y
+    assert fit.transform["y"] < 1 and mean.iloc[0] == 0
+    assert_allclose(mean[1:], fit.forecast(3).mean.y[1:], 0.05)
+
+
+def test_a_series_that_is_only_zero_is_left_out_of_the_diagnostics():
+    y = dated(rng().normal(size=200)).to_frame()
+    assert "Hosking" in str(jv.auto(y.assign(z=0.0)).diagnose())
+
+
 def test_a_revision_undoes_a_spell():
     y = dated(rng().poisson(50, 200))
     wrong = y.where(y.index < y.index[-5], 0)
@@ -209,6 +231,42 @@ def test_a_spike_is_no_level(freq, row, size):
     y = 100 + 5 * rng().normal(size=200)
     y[row] = size
     assert_allclose(ahead(dated(y, freq), 7)[[0, 2]], 100, 0.08)
+
+
+@pytest.mark.parametrize("freq", ["D", "W", "MS"])
+@pytest.mark.parametrize(("high", "after"), [(2, 1), (3, 1), (7, 2)])
+def test_a_promotion_that_has_ended_is_no_level(freq, high, after):
+    y = dated(rng().poisson([50] * 200 + [300] * high + [50] * after), freq)
+    for fit in (jv.auto(y), jv.auto(y[:200]).update(y[200:])):
+        median = figures(fit, 7)[2]
+        assert median.min() > 30 and median.max() < (125 if (freq, high) == ("W", 7) else 65)
+
+
+@pytest.mark.parametrize("months", [[6, 7, 8], [12], [11, 12]])
+@pytest.mark.parametrize("rows", [37, 38, 45, 46, 51, 57])
+def test_a_monthly_seasonal_item_is_forecast_from_any_month(months, rows):
+    y = dated(rng().poisson(200, rows + 12), "MS")
+    y = y.where(y.index.month.isin(months), 0)
+    for fit in (jv.auto(y[:rows]), jv.auto(y[:36]).update(y[36:rows])):
+        assert_allclose(figures(fit, 12)[0], 200 * (y[rows:] > 0), atol=50)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_decline_or_a_large_first_order_does_not_come_back(seed):
+    fading = dated(rng(seed).poisson(300 * np.exp(-np.arange(300) / 80)))
+    assert ahead(fading, 730)[0][180:].max() < 10
+    assert ahead(dated(np.r_[2000, rng(seed).poisson(50, 12)], "QS"), 12)[0].max() < 150
+
+
+def test_lumpy_demand_is_not_taken_for_ended():
+    each = [dated((rng(s).random(400) < 0.03) * rng(s).poisson(200, 400)) for s in range(20)]
+    ratios = [ahead(y, 90)[0].mean() / y.mean() for y in each]
+    assert 0.7 < np.mean(ratios) < 1.3 and np.quantile(ratios, 0.1) > 0.25
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_two_zero_months_are_a_pause(seed):
+    assert 20 < ahead(dated(np.r_[rng(seed).poisson(50, 60), 0, 0], "MS"), 12)[0][-1] < 50
 
 
 def test_a_spike_among_sparse_counts_is_taken_out():

@@ -148,6 +148,8 @@ class Resampler:
         when, size, end = uniforms(seed, (_TURNS,), (3, m, -(-count // 2))).clip(1e-12)
         before = np.tile(np.floor(np.log(when) / np.log1p(-chance.clip(1e-12))), 2)[:, :count]
         changes = mean + spread * np.hstack([size := ndtri(size), -size])[:, :count]
+        # A clear decline may end, but turned into growth it would undo the whole fall.
+        changes = np.where(2 * slope < -spread, np.minimum(changes, -slope), changes)
         lasting = (
             np.minimum(ahead, np.tile(age / end, 2)[:, :count]) if steps > age.min() else ahead
         )

@@ -20,7 +20,7 @@ from ..._data.frequency import YEAR
 from ..._model.lag_algebra import inverse_roots
 from ..._prep.calendar import SLOTS
 from ..._prep.design import Group
-from ..._prep.outliers import pattern
+from ..._prep.outliers import RECENT, pattern
 from ..._prep.preprocessing import CANDIDATES, BoxCox
 from . import arima as dynamics
 from . import arima as scales
@@ -293,7 +293,25 @@ def with_outliers(
         kept = np.append(np.ones(len(task.columns), bool), stays)
         outliers = tuple(one for one, keep in zip(s.outliers, stays, strict=True) if keep)
         fitted = solve(task, replace(s, outliers=outliers, prior=s.prior.take(kept)), 1)
-    return fitted
+    return _with_return(task, fitted)
+
+
+def _with_return(task: Task, fitted: Fitted) -> Fitted:
+    """End a recent level shift if the last rows, however few, are back at the old level."""
+    s, rows = fitted.solution, np.flatnonzero(~np.isnan(task.y))
+    effects = dict(zip(s.outliers, fitted.posterior.mean[len(task.columns) :], strict=True))
+    shifts = [row for kind, row in effects if kind == "level" and row > rows[-1] - RECENT]
+    if not shifts:
+        return fitted
+    size, later = sum(effects["level", row] for row in shifts), rows[rows > max(shifts)]
+    levels = fitted.u[later] + [effects.get(("additive", row), 0) for row in later]
+    is_back = np.abs(levels - fitted.u[min(shifts) - 1] + size) < abs(size) / 3
+    if not len(back := later[is_back[::-1].cumprod()[::-1] > 0]):
+        return fitted
+    outliers = (*(one for one in s.outliers if one[1] < back[0]), ("level", int(back[0])))
+    prior = s.prior.take(np.arange(len(task.columns))).with_flat(len(outliers))
+    weights = np.maximum(s.weights, np.median(s.weights[rows]) * ~np.isnan(task.y) / 2)
+    return solve(task, replace(s, outliers=outliers, prior=prior, weights=weights), 2)
 
 
 def looking_ahead(task: Task, fitted: Fitted, reach: int) -> Fitted:

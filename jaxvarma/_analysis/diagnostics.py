@@ -233,20 +233,23 @@ class Diagnostics(Report):
 
 
 def diagnose(results: Results, lags: int | None) -> Diagnostics:
-    """Test the one-step residuals, and look at the roots."""
+    """Test the one-step residuals of the series that have any, and look at the roots."""
     s, x = results.structure, results.reduced
     scores = normal_scores(standardized_errors(results), float(s.df(x)))
     standardized = identification.trimmed(scores)
-    seen = ~np.isnan(standardized)
+    is_empty = np.isnan(standardized).all(axis=0)
+    kept = np.flatnonzero(~is_empty | is_empty.all())
+    whole, standardized = standardized, standardized[:, kept]
+    seen, names = ~np.isnan(standardized), tuple(results.model.series[j] for j in kept)
     counts = seen.sum(axis=0)
-    _check_residuals(standardized, counts, results.model.series)
+    _check_residuals(standardized, counts, names)
     lags = default_lags(s, len(seen)) if lags is None else lags
     lags = identification.checked_lags(lags, len(seen), s.m, "residuals")
     pairs, z = identification.pair_counts(seen, lags), orthonormal(standardized, seen)
-    rescaled = rescaled_errors(results, standardized)
+    rescaled = rescaled_errors(results, whole)[:, kept]
     (normality, skewness, kurtosis), found = jarque_bera(z, counts), factor_roots(s, x)
     return Diagnostics(
-        results.model.series,
+        names,
         lags,
         identification.cross_correlation(standardize(rescaled)[0], pairs),
         *portmanteau(z, pairs, fitted_within(results, lags)),

@@ -109,8 +109,8 @@ def calibrated(results: Results) -> tuple[Results, Checks]:
     """Widen the intervals of any series that the latest rows fell outside too often, and say so."""
     from scipy.special import bdtrc
 
-    assert results.noise
-    pool, names = results.noise.pool, results.labels.names
+    assert results.bootstrap
+    pool, names = results.bootstrap.pool, results.labels.names
     count = int(np.clip(_LATEST * len(pool), _FEWEST, _MOST))
     lower, upper = np.quantile(pool, [0.1, 0.9], axis=0)
     latest, reach = pool[-count:] - (upper + lower) / 2, (upper - lower) / 2
@@ -126,9 +126,11 @@ def calibrated(results: Results) -> tuple[Results, Checks]:
     ratios = np.minimum(ratios, 1.2 * latest.std(axis=0) / (pool.std(axis=0) + 1e-300) + 0.1)
     if not (fails := fails & (ratios > 1)).any():
         return results, []
-    noise = results.noise._replace(by_slot=results.noise.by_slot * np.where(fails, ratios, 1))
+    noise = results.bootstrap._replace(
+        by_slot=results.bootstrap.by_slot * np.where(fails, ratios, 1)
+    )
     text = f"widened for {listed(names, fails)}, too narrow in the last {len(latest)} rows"
-    results = replace(results, noise=noise)
+    results = replace(results, bootstrap=noise)
     return replace(results, estimates=results.scored()), [("Calibration", text)]
 
 

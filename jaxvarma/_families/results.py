@@ -58,7 +58,7 @@ class Results(Estimated):
     decisions: tuple[tuple[str, str], ...] = ()  # what `auto` chose, and why: labels and texts
     is_updated: bool = False  # whether it has taken in rows that the estimates never saw
     prep: Preprocessing | None = None  # what stands between `series` and the model
-    noise: Any = None  # the residual bootstrap, of a family that forecasts by one
+    bootstrap: Any = None  # the residual bootstrap, of a family that forecasts by one
     digests: Digests | None = None  # for want of the data
 
     @property

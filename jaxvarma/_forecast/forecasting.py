@@ -130,6 +130,9 @@ def _in_model_units(results: Results, given: np.ndarray, rows: Rows) -> np.ndarr
     if not (prep := results.prep) or np.isnan(given).all():
         return given
     names, strict = results.labels.names, tuple(t._replace(least=0) for t in prep.transforms)
+    # A zero that a chosen transform cannot take is a closure, which is a gap to the model.
+    is_closable = [t.power != 1 and t.least > 0 >= t.shift for t in prep.transforms]
+    given = np.where((given == 0) & is_closable, np.nan, given)
     replace(prep, transforms=strict).check(given, names, "given")
     for j in (j for j in prep.aside if not np.isnan(given[:, j]).all()):
         raise ValueError(f"given sets {names[j]!r}, which is forecast by its exact relation")

@@ -37,7 +37,7 @@ from .._optimize.status import Status
 from .._prep.calendar import Rows
 from .forecasting import ForecastRequest, later_exog, later_rows, predictive, with_scenario
 from .given import as_given, read_release
-from .refiltering import Updated, check_values, refiltered, taken_in
+from .refiltering import Updated, check_values, refiltered, settled_rows, taken_in
 from .result import Forecast, Origin, labelled
 
 _USUAL = np.array([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99])  # quantiles
@@ -169,6 +169,8 @@ def _revised(
         table[old] = results.table.y[0]
         moved = tuple(one._replace(row=int(old[one.row])) for one in prep.outliers)
         series = Series.of([table], [exog[: len(table)]])
+        if len(table) == len(old):
+            sample = min(sample, settled_rows(results, y))
         results = replace(results, series=series, prep=replace(prep, outliers=moved))
 
     def until(stop: int) -> Labels:

@@ -113,7 +113,7 @@ def test_the_multistep_likelihood_with_closures_gaps_and_a_calendar():
     y.loc[days.day_of_week == 6, "a"], y.iloc[50:54, 1], y["idle"] = 0, np.nan, 0.0
     with oracle.quietly():
         fit = jv.auto(y[:200], volatility="garch")
-    assert fit._results.noise
+    assert fit._results.bootstrap
     f = fit.likelihood()
     assert_allclose(once(f, fit.coef), fit.loglike, 1e-9)
     both = oracle.jit_once(jax.value_and_grad(f))

@@ -280,10 +280,10 @@ def test_members_that_cross_between_processes_are_the_same(fits):
 def test_worker_processes_need_no_guard_in_the_script(tmp_path):
     (tmp_path / "job.py").write_text("""
 import os
-from jaxvarma._runtime import processes
+from jaxvarma._runtime import executors
 print("started")
-processes.cores = lambda: 2
-assert processes.process_pool().submit(os.getpid).result() != os.getpid()
+executors.cores = lambda: 2
+assert executors.process_pool().submit(os.getpid).result() != os.getpid()
 """)
     done = subprocess.run([sys.executable, tmp_path / "job.py"], capture_output=True, text=True)
     assert (done.returncode, done.stdout) == (0, "started\n"), done.stderr

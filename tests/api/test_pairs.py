@@ -77,8 +77,8 @@ def test_a_refusal_names_both(pair, monkeypatch):
     def stop(*_):
         raise Accepted
 
-    for start in ("estimating.Search", "multistep.single.solve"):
-        monkeypatch.setattr(f"jaxvarma._estimation.{start}", stop)
+    for start in ("_optimize.maximize.Search", "_families.regarima.single.solve"):
+        monkeypatch.setattr(f"jaxvarma.{start}", stop)
     monkeypatch.setattr("jaxvarma._api.fitting.Fit", stop)  # Some routes need neither.
     y, options = data_and_options(pair)
     with pytest.raises((Accepted, ValueError)) as caught:

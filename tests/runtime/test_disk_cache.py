@@ -17,14 +17,14 @@ from jaxvarma._runtime.jobs import Runner
 
 UPGRADES = """
 import pathlib, sys, numpy as np
-from package._runtime.compiler import Effort
+from package._runtime.compiler import OptimizationLevel
 from package._runtime.jobs import Runner
 def upgrade():
     source = pathlib.Path("package/kernels.py")
     source.write_text(source.read_text().replace("x + 1", "x + 20"))
 def run(setting):
     from package.kernels import kernel
-    print(Runner(kernel, setting, (), Effort.QUICK)(np.arange(1), np.zeros(1))[0][0])
+    print(Runner(kernel, setting, (), OptimizationLevel.QUICK)(np.arange(1), np.zeros(1))[0][0])
 """
 
 

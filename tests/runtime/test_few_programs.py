@@ -60,7 +60,7 @@ def test_auto_with_its_summary_and_forecasts_compiles_nothing(m, rows, freq, wal
     y.iloc[30, -1] += 30 * (extra == "outlier")
     past, later = (x[:rows], x[rows:]) if extra == "regressor" else (None, None)
     fit = jv.auto(y, exog=past)
-    assert fit.converged and fit.summary() and (fit._results.noise is None) == (m > 1)
+    assert fit.converged and fit.summary() and (fit._results.bootstrap is None) == (m > 1)
     assert np.isfinite(fit.forecast(4, later, estimation_error=m > 1).upper).all(axis=None)
     assert built == []
 

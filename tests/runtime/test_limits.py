@@ -92,9 +92,9 @@ import multiprocessing, os
 from concurrent.futures import ProcessPoolExecutor
 
 def task():
-    from jaxvarma._runtime import processes
-    processes.cores, processes._IDLE_SECONDS = lambda: 2, None  # Idle workers would never exit.
-    return processes.process_pool().submit(os.getpid).result() != os.getpid()
+    from jaxvarma._runtime import executors
+    executors.cores, executors._IDLE_SECONDS = lambda: 2, None  # Idle workers would never exit.
+    return executors.process_pool().submit(os.getpid).result() != os.getpid()
 
 if __name__ == "__main__":
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
@@ -129,13 +129,13 @@ def test_beside_an_accelerator_a_loop_takes_the_cpu(monkeypatch):
 ON_THE_SECOND_DEVICE = """
 import jax, numpy as np
 from jaxvarma._runtime import programs
-from jaxvarma._runtime.compiler import Effort
+from jaxvarma._runtime.compiler import OptimizationLevel
 from jaxvarma._runtime.executors import completed
 from jaxvarma._runtime.jobs import Runner
 def kernel(setting, x):
     return (2 * x,)
 def work(vectorize):
-    runner = Runner(kernel, 0, (), Effort.QUICK, vectorize)
+    runner = Runner(kernel, 0, (), OptimizationLevel.QUICK, vectorize)
     assert runner(np.arange(1), np.ones(1))[0] == 2
     recipe = runner.recipe(((),))
     with jax.enable_x64(True):

@@ -145,11 +145,11 @@ def test_the_cache_is_bounded(cache, tmp_path, monkeypatch):
 
 JOB = """
 import numpy as np, jax.numpy as jnp
-from jaxvarma._runtime.compiler import Effort
+from jaxvarma._runtime.compiler import OptimizationLevel
 from jaxvarma._runtime.jobs import Runner
 def kernel(setting, a):
     return (a / jnp.linalg.eigh(a)[0] / 2,)
-print(Runner(kernel, 0, (), Effort.FUSED)(np.arange(1), 4 * np.eye(3)[None])[0].sum())
+print(Runner(kernel, 0, (), OptimizationLevel.FUSED)(np.arange(1), 4 * np.eye(3)[None])[0].sum())
 """
 
 

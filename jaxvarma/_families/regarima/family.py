@@ -53,9 +53,9 @@ def _baseline(results: Results, rows: Rows) -> np.ndarray:
 def resampler(results: Results, rows: Rows, given: np.ndarray) -> Resampler:
     """Return what draws these later `rows`. `given` is in the model's units."""
     assert results.prep
-    sizes = results.noise.by_slot[results.prep.slots(rows)] * ~results.prep.closed(rows)
+    sizes = results.bootstrap.by_slot[results.prep.slots(rows)] * ~results.prep.closed(rows)
     parts = rows, _baseline(results, rows), sizes, given, results.prep.outliers
-    return Resampler(_equation_of(results), results.noise, results.state, *parts)
+    return Resampler(_equation_of(results), results.bootstrap, results.state, *parts)
 
 
 def _joined(
@@ -84,7 +84,7 @@ class RecursiveFilter:
     def __init__(self, results: Results, before: RecursionState, y: np.ndarray, rows: Rows) -> None:
         assert results.prep
         self.equation, self.y, baseline = _equation_of(results), y, _baseline(results, rows)
-        sizes = results.noise.by_slot[results.prep.slots(rows)]
+        sizes = results.bootstrap.by_slot[results.prep.slots(rows)]
         closed = results.prep.closed(rows) | (self.equation.deviations == 0)
         found = self.equation.run(before, y - baseline, closed, sizes)
         self.found = found._replace(predicted=found.predicted + baseline)
@@ -100,7 +100,7 @@ class RecursiveFilter:
 
 
 class RegArima(Family):
-    """Its state is a `RecursionState`, and its results always have preprocessing and `noise`."""
+    """Its state is a `RecursionState`, and its results always have preprocessing and a `bootstrap`."""
 
     is_conditional, is_maximum = True, False
     from_separate_fits = staticmethod(_joined)
@@ -114,7 +114,7 @@ class RegArima(Family):
         prep = results.prep
         assert prep and rows
         is_aside = _equation_of(results).deviations == 0
-        closed, sizes = prep.closed(rows), results.noise.by_slot[prep.slots(rows)]
+        closed, sizes = prep.closed(rows), results.bootstrap.by_slot[prep.slots(rows)]
         longest = filter.longest_gap(None if is_traced(y) else y, closed | is_aside)
         blocks["sigma"] = jnp.where(
             is_aside | is_aside[:, None], np.eye(len(is_aside)), blocks["sigma"]
@@ -154,30 +154,30 @@ class RegArima(Family):
         return Bootstrap(draw, free.usual_variance)
 
     def resampled_shocks(self, results: Results) -> np.ndarray:
-        return results.noise.pool
+        return results.bootstrap.pool
 
     def launched(self, results: Results, before: Preprocessing, y: np.ndarray) -> Results:
         """Give a series that had only been zero the level and the size of its first other value."""
         for j, life in enumerate(before.lives):
             if not (life and not life.others and (sales := y[np.abs(y[:, j]) > 0, j]).size):
                 continue
-            prep, noise = results.prep, results.noise
+            prep, noise = results.prep, results.bootstrap
             assert prep
             coefficients, by_slot, drift = map(np.copy, (prep.coefficients, *noise[1:3]))
             drift[j] *= abs(sales[0]) / by_slot[0, j]
             coefficients[j, 0], by_slot[:, j] = sales[0] - 1, abs(sales[0])
             prep = replace(prep, coefficients=coefficients)
             noise = noise._replace(by_slot=by_slot, drift=drift)
-            results = replace(results, prep=prep, noise=noise, known_state=results.state)
+            results = replace(results, prep=prep, bootstrap=noise, known_state=results.state)
         return results
 
     def encode(self, results: Results) -> Content:
-        both = {"noise": results.noise._asdict(), "memory": results.state._asdict()}
+        both = {"noise": results.bootstrap._asdict(), "memory": results.state._asdict()}
         return {name: {k: packed(v) for k, v in parts.items()} for name, parts in both.items()}
 
     def decode(self, saved: Content, model: Model) -> dict[str, Any]:
         noise, state = ({k: unpacked(v) for k, v in saved[n].items()} for n in ("noise", "memory"))
-        return {"noise": ResidualBootstrap(**noise), "known_state": RecursionState(**state)}
+        return {"bootstrap": ResidualBootstrap(**noise), "known_state": RecursionState(**state)}
 
 
 FAMILY = RegArima()

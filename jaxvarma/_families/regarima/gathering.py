@@ -287,5 +287,5 @@ def recorded(done: Finished, model: Model, labels: Labels, series: Series) -> Re
     model, estimates, noise, line = gather(done, model)
     prep = done.separate.prep
     prep = replace(prep, coefficients=np.hstack([line, prep.coefficients[:, 2:]]))
-    results = Results(model, estimates, "gauss_newton", labels, series, prep=prep, noise=noise)
+    results = Results(model, estimates, "gauss_newton", labels, series, prep=prep, bootstrap=noise)
     return replace(results, estimates=results.scored())

@@ -27,9 +27,10 @@ _MOST_ROWS = 2000
 
 def plot_diagnostics(results: Results, lags: int | None) -> Figure:
     """See `Fit.plot_diagnostics`."""
-    report, names = diagnose(results, lags), results.model.series
-    sigma = results.family.innovation_cov(results)
-    residuals = diagnostics.residuals(results, "rescaled") / np.sqrt(np.diagonal(sigma))
+    report = diagnose(results, lags)
+    names, kept = report.series, np.isin(results.model.series, report.series)
+    variances = results.family.innovation_cov(results).diagonal()[kept]
+    residuals = diagnostics.residuals(results, "rescaled")[:, kept] / np.sqrt(variances)
     x, m = canvas.times(results.labels.index, len(residuals)), len(names)
     heights = [1.7] * m + [2.6]
     figure = canvas.new_figure(f"{results.model.title}: diagnostics", 12, 0.9 + sum(heights))

@@ -100,7 +100,7 @@ class RecursiveFilter:
 
 
 class RegArima(Family):
-    """Its state is a `RecursionState`, and its results always have preprocessing and a `bootstrap`."""
+    """Its state is a `RecursionState`. Its results always have `prep` and `bootstrap`."""
 
     is_conditional, is_maximum = True, False
     from_separate_fits = staticmethod(_joined)

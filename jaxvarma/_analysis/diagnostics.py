@@ -233,11 +233,11 @@ class Diagnostics(Report):
 
 
 def diagnose(results: Results, lags: int | None) -> Diagnostics:
-    """Test the one-step residuals of the series that have any, and look at the roots."""
+    """Test the one-step residuals of the series that the model has seen, and look at the roots."""
     s, x = results.structure, results.reduced
     scores = normal_scores(standardized_errors(results), float(s.df(x)))
     standardized = identification.trimmed(scores)
-    is_empty = np.isnan(standardized).all(axis=0)
+    is_empty = np.isnan(results.data.y[0]).all(axis=0)
     kept = np.flatnonzero(~is_empty | is_empty.all())
     whole, standardized = standardized, standardized[:, kept]
     seen, names = ~np.isnan(standardized), tuple(results.model.series[j] for j in kept)

@@ -132,7 +132,7 @@ def test_columns_are_aligned_by_name_after_a_bad_first_member():
 def test_many_lengths_share_a_program():
     ys = ragged(40, 1)
     jv.fit(ys[0], (1, 1), stderr=None)
-    before = {recipe for recipe in programs._programs if recipe.kernel.__name__ == "search_kernel"}
+    before = {key for key in programs._programs if key.kernel.__name__ == "search_kernel"}
     jv.fit_many(ys, (1, 1), stderr=None)
     assert {r for r in programs._programs if r.kernel.__name__ == "search_kernel"} == before
 
@@ -222,7 +222,7 @@ def test_vectorized_path_on_several_devices(tmp_path):
 import jax, numpy as np, jaxvarma as jv
 from jaxvarma._runtime import programs
 fits = jv.fit_many(np.load("ys.npy"), (1, 1), vectorize=True, stderr=None)
-program = next(p.result() for recipe, p in programs._programs.items() if recipe.vectorize)
+program = next(p.result() for key, p in programs._programs.items() if key.vectorize)
 assert len(program.executable.output_shardings.device_set) == jax.device_count() == 3
 np.save("loglike.npy", fits.loglike)
 """
@@ -234,7 +234,7 @@ np.save("loglike.npy", fits.loglike)
 
 def test_select_order_nests_and_compiles_once(capsys):
     y = oracle.shipped("nag")
-    before = sum(recipe.kernel.__name__ == "search_kernel" for recipe in programs._programs)
+    before = sum(key.kernel.__name__ == "search_kernel" for key in programs._programs)
     choice = jv.select_order(y, 2, 2, criterion="bic", progress=True, stderr=None)
     assert sum(r.kernel.__name__ == "search_kernel" for r in programs._programs) <= before + 1
     grid = choice.table.pivot(index="p", columns="q", values="loglike").to_numpy()

@@ -203,7 +203,7 @@ def test_rows_in_any_order_give_the_exact_likelihood_of_the_final_table(seed):
         rows = NAG.iloc[rng.choice(np.arange(30, 48), 3, replace=False)] + rng.normal(size=(3, 2))
         rows = rows.mask(rng.random((3, 2)) < 0.2)
         final.update(rows)
-        with jv._calls.alerts.gathering():
+        with jv._api.alerts.gathering():
             fit = fit.update(rows)
     final = final[: len(fit.fitted())]
     assert_allclose(fit.loglike, oracle.loglike(fit.params, final.to_numpy()), 1e-9)

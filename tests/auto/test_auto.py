@@ -99,13 +99,19 @@ def test_seasons_are_forecast_through_gaps():
         ({"period": 0}, "period must be"),
         ({"y": np.full((40, 2), np.nan)}, "all missing"),
         ({"y": [1.0, 2, np.inf, 4, 3, 1]}, "infinity in row 2"),
-        ({"y": [1.0, 2]}, "too few"),
         ({"exog": np.ones(200)}, "constant"),
     ],
 )
 def test_bad_input(change, message):
     with pytest.raises(ValueError, match=message):
         jv.auto(**{"y": NOISE[:, 0]} | change)
+
+
+def test_two_rows_have_the_status_that_they_have_in_a_panel():
+    with pytest.warns(jv.FitWarning, match="Too short to be checked"):
+        alone = jv.auto([1.0, 2])
+    with pytest.warns(jv.FitWarning):
+        assert alone.status == jv.auto_many([[1.0, 2]])[0].status == jv.Status.NOT_IDENTIFIED
 
 
 @pytest.mark.parametrize("is_in_sample", [False, True])

@@ -13,7 +13,7 @@ from tests import oracle
 SHOCKS = np.random.default_rng(0).normal(size=10_000)
 
 
-@pytest.mark.parametrize(("theta", "layout"), [(0.6, "Summarized"), (0.95, "Rows")])
+@pytest.mark.parametrize(("theta", "layout"), [(0.6, "Summarized"), (0.95, "RowLayout")])
 def test_the_posterior_sits_on_the_maximum(theta, layout, monkeypatch):
     seen, around = [], sampling.Sampler.around
     monkeypatch.setattr(sampling.Sampler, "around", lambda *a: seen.append(a[0]) or around(*a))

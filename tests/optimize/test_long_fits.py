@@ -19,7 +19,7 @@ SHOCKS, EXOG = np.random.default_rng(0).normal(size=(2, N))
 
 
 @pytest.mark.parametrize(
-    ("theta", "expected"), [(0.6, ["Summarized"]), (0.97, ["Summarized", "Rows"])]
+    ("theta", "expected"), [(0.6, ["Summarized"]), (0.97, ["Summarized", "RowLayout"])]
 )
 def test_the_maximum_and_its_errors_are_those_of_a_peers_likelihood(theta, expected, monkeypatch):
     layouts = []

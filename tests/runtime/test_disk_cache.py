@@ -32,7 +32,7 @@ def run(setting):
     ("steps", "printed"),
     [
         ("import package.kernels; upgrade(); run(0)", "1.0"),
-        ("from package._runtime import sources; sources.digest(); upgrade(); run(0)", "20.0"),
+        ("from package._runtime import disk_cache; disk_cache.digest(); upgrade(); run(0)", "20.0"),
     ],
     ids=["old code under the new digest", "new code under the old digest"],
 )

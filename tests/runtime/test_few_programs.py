@@ -86,10 +86,10 @@ def test_warm_knows_the_programs_of_other_orders_and_lengths(monkeypatch):
     class Asked(Exception):
         pass
 
-    def refuse(recipe):
-        raise Asked(recipe)
+    def refuse(key):
+        raise Asked(key)
 
-    recipes = fitting.general_keys()
+    keys = fitting.general_keys()
     monkeypatch.setattr(problem, "_allowance", lambda *_: None)
     monkeypatch.setattr("jaxvarma._optimize.maximize.prefetch", refuse)
     cases = [(1, (0, 1, 1), (0, 1, 1, 12)), (1, (3, 0), None), (3, (2, 1), None), (4, (4, 0), None)]
@@ -97,12 +97,12 @@ def test_warm_knows_the_programs_of_other_orders_and_lengths(monkeypatch):
         for rows in (100, 400):
             with pytest.raises(Asked) as asked:
                 jv.fit(table(m, rows, None), order, seasonal_order=season)
-            assert asked.value.args[0] in recipes
+            assert asked.value.args[0] in keys
 
 
 def test_warm_fills_the_cache_or_says_why_not(tmp_path, monkeypatch, capsys):
-    recipes = [runner(k).key(((),)) for k in range(4)]
-    monkeypatch.setattr(fitting, "general_recipes", lambda: recipes)
+    keys = [runner(k).key(((),)) for k in range(4)]
+    monkeypatch.setattr(fitting, "general_keys", lambda: keys)
     monkeypatch.setattr(programs, "_programs", {})
     monkeypatch.setenv("JAXVARMA_CACHE", str(tmp_path / "cache"))
     assert main(["warm"]) == 0 and len(list((tmp_path / "cache").iterdir())) == 4

@@ -42,17 +42,17 @@ def no_programs(monkeypatch):
 
 def test_the_least_recently_used_go_and_one_in_use_still_runs(no_programs, monkeypatch):
     monkeypatch.setattr(programs, "MOST_PROGRAMS", 8)
-    recipe = runner(100).key(((),))
-    in_use = programs.program(recipe)
+    key = runner(100).key(((),))
+    in_use = programs.program(key)
     idle = weakref.ref(programs.program(runner(101).key(((),))).executable)
     for setting in range(1, 10):
         run(0)
         run(setting)
         assert len(programs._programs) <= 8
-    kept = {recipe.setting for recipe in programs._programs}
+    kept = {key.setting for key in programs._programs}
     assert {0, 9} <= kept and not {1, 100, 101} & kept
     assert idle() is None
-    assert (in_use.run(np.ones((recipe.width, 2))) == 101).all()
+    assert (in_use.run(np.ones((key.width, 2))) == 101).all()
     run(101)
 
 
@@ -137,9 +137,9 @@ def kernel(setting, x):
 def work(vectorize):
     runner = Runner(kernel, 0, (), OptimizationLevel.QUICK, vectorize)
     assert runner(np.arange(1), np.ones(1))[0] == 2
-    recipe = runner.recipe(((),))
+    key = runner.key(((),))
     with jax.enable_x64(True):
-        result = programs.program(recipe).executable(np.ones((recipe.width, 2)))
+        result = programs.program(key).executable(np.ones((key.width, 2)))
     return sorted(device.id for device in result.devices())
 assert work(False) == [0] and work(True) == [0, 1]
 with jax.default_device(jax.devices()[1]):

@@ -22,7 +22,7 @@ from tests import oracle
 
 
 def searches():
-    return sum(recipe.kernel is search_kernel for recipe in programs._programs)
+    return sum(key.kernel is search_kernel for key in programs._programs)
 
 
 def test_rolling_refits_starts_and_fixed_values_reuse_programs():
@@ -82,7 +82,7 @@ def cache(tmp_path, monkeypatch):
     """A function that runs a tiny kernel as a new process would, and counts its compilations."""
     monkeypatch.setenv("JAXVARMA_CACHE", str(tmp_path / "cache"))
     builds, build = [], programs.lower
-    monkeypatch.setattr(programs, "lower", lambda recipe: builds.append(1) or build(recipe))
+    monkeypatch.setattr(programs, "lower", lambda key: builds.append(1) or build(key))
 
     def run(setting=1):
         monkeypatch.setattr(programs, "_programs", {})

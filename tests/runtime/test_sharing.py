@@ -21,10 +21,10 @@ X = np.random.default_rng(0).normal(size=150)
 
 @pytest.fixture
 def used(monkeypatch):
-    """The recipes of the programs that have run."""
-    recipes, program = [], programs.program
-    monkeypatch.setattr(jobs.programs, "program", lambda r: recipes.append(r) or program(r))
-    return recipes
+    """The keys of the programs that have run."""
+    keys, program = [], programs.program
+    monkeypatch.setattr(jobs.programs, "program", lambda r: keys.append(r) or program(r))
+    return keys
 
 
 @pytest.fixture
@@ -53,7 +53,7 @@ def test_a_first_fit_compiles_nothing_if_it_is_easy_and_otherwise_its_search(use
     assert fit.converged and fit.summary() and fit.forecast(3) and not used
     longer = jv.fit(Y, (1, 1), starts=200)
     assert longer.summary() and longer.forecast(3)
-    assert [recipe.kernel for recipe in set(used)] == [search_kernel]
+    assert [key.kernel for key in set(used)] == [search_kernel]
     assert_allclose(longer.cov_params, fit.cov_params, atol=1e-6)
 
 
@@ -95,7 +95,7 @@ import os, sys
 if sys.argv[1] == "slow" and hasattr(os, "sched_setaffinity"):
     os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
 import numpy as np, jaxvarma as jv
-jv._runtime.repetition.SECONDS_TO_EARN = 0.01
+jv._runtime.programs.SECONDS_TO_EARN = 0.01
 y = np.random.default_rng(0).normal(size=(100, 2)).cumsum(axis=0) % 5
 for k in range(10):
     fit = jv.fit(y[k:], (1, 0), stderr=None)

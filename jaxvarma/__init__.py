@@ -10,10 +10,11 @@ from ._api.selection import select_indices, select_order
 from ._api.testing import cointegration_test, identify, likelihood_ratio
 from ._core.ansley_kohn import constrain, unconstrain
 from ._core.data_summary import summarize
-from ._core.inference import forecast, impute, residuals
+from ._core.inference import forecast, impute, pointwise, residuals
 from ._core.likelihood import evaluate, loglike
-from ._core.moments import autocovariance, impulse_response, simulate, variance_decomposition
+from ._core.moments import autocovariance, impulse_response, variance_decomposition
 from ._core.params import Fault, Params
+from ._core.simulation import simulate
 from ._data.reading.series import read_series
 from ._data.tables import combine
 from ._model.forms.custom import Custom
@@ -55,6 +56,7 @@ __all__ = [
     "likelihood_ratio",
     "load",
     "loglike",
+    "pointwise",
     "read_series",
     "residuals",
     "select_indices",

@@ -23,7 +23,7 @@ from numpyro.distributions.batch_util import promote_batch_shape
 
 from .._core.ansley_kohn import params_from_free
 from .._core.likelihood import METHODS, has_known_gaps, loglike
-from .._core.moments import autocovariance, simulate
+from .._core.moments import autocovariance
 from .._core.params import (
     Fault,
     Params,
@@ -35,6 +35,7 @@ from .._core.params import (
     in_best_precision,
     is_traced,
 )
+from .._core.simulation import simulate
 from .._model.blocks import COEFFICIENT_SCALE, CONCENTRATION, WIDE_SCALE
 
 _RANKS, _AXES = (3, 3, 2, 1), "(p,m,m),(q,m,m),(m,m),(m)"  # of one model's `Params`

@@ -1,6 +1,7 @@
 """The Kalman filter of AS 154 (Gardner, Harvey and Phillips) for vectors, and its smoother.
 
-The state has `r = max(p, q + 1)` blocks of `m`, and its first block is observed without noise.
+The state has `r = max(p, q + 1)` blocks of `m`, and its first block is observed: exactly, or
+with independent measurement errors.
 Data `w` are `(n, c, m)`: `c` columns that share the model and the `(n, m)` mask `observed`.
 Differencing is folded into the autoregressive polynomial, so the filter runs on levels.
 With a `Window`, earlier values follow those blocks, and what is observed are sums over them.
@@ -13,7 +14,7 @@ filter itself would keep every matrix of every row; this needs three (Koopman an
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -56,6 +57,7 @@ class System:
     window: Window | None = None
     # The last entries of the state, which hold nothing but the latest shock.
     shock_rows: int = field(default=0, metadata={"static": True})
+    measurement: Array | None = None  # the variances of those errors: (m,), or (n, m) by row
 
 
 class State(NamedTuple):
@@ -88,6 +90,7 @@ class Step(NamedTuple):
     cross_cov: Array  # (size, m): of the next state with the row
     gain: Array  # (size, m): of the next state, on the standardized errors
     series: State  # the first block: its mean (m, c), and covariance with the state (size, m)
+    signal_cov: Array  # (m, m): F(t) without the measurement errors
 
 
 def state_space(
@@ -180,15 +183,24 @@ def reduced(system: System, state: State) -> Reduced:
     moved, seen = advance(system, system.noise).T, observe(system, system.noise).T
     noise = symmetrize(advance(system, moved)[:size, :size])
     first = State(state.mean[:size], (state.cov - system.noise)[:size, :size])
-    smaller = System(system.feedback[:size], noise, system.window)
+    smaller = replace(system, feedback=system.feedback[:size], noise=noise, shock_rows=0)
     return Reduced(smaller, observe(system, moved).T[:size], observe(system, seen), first)
 
 
-def filter_step(model: Reduced, state: State, row: Array, observed: Array) -> tuple[State, Step]:
+def measurement_by_row(system: System, rows: Array) -> Array | None:
+    """Return the measurement errors' variances in the shape of `rows`, if there are any."""
+    return None if system.measurement is None else jnp.broadcast_to(system.measurement, rows.shape)
+
+
+def filter_step(
+    model: Reduced, state: State, row: Array, observed: Array, measurement: Array | None = None
+) -> tuple[State, Step]:
     """Take in one `(c, m)` row. Its missing cells must hold finite numbers."""
     system, m = model.system, len(observed)
     predicted, moved = observe(system, state.mean), advance(system, state.cov).T
-    cov = observe(system, observe(system, state.cov).T) + model.own_noise
+    cov = signal = observe(system, observe(system, state.cov).T) + model.own_noise
+    if measurement is not None:
+        cov = signal + jnp.where(np.eye(m, dtype=bool), measurement[None], 0)
     root, inverse = cholesky_pair(observed_block(cov, observed))
     whitener = jnp.where(observed[:, None], inverse, 0)
     cross_cov = observe(system, moved).T + model.cross_noise
@@ -198,8 +210,8 @@ def filter_step(model: Reduced, state: State, row: Array, observed: Array) -> tu
         symmetrize(advance(system, moved)) + system.noise - matmul(gain, gain.T),
     )
     series, logdet = State(state.mean[:m], state.cov[:, :m]), log_determinant(root)
-    step = Step(predicted.T, cov, standardized.T, logdet, root, whitener, cross_cov, gain, series)
-    return after, step
+    found = (predicted.T, cov, standardized.T, logdet, root, whitener, cross_cov, gain)
+    return after, Step(*found, series, signal)
 
 
 def forwards(
@@ -207,15 +219,16 @@ def forwards(
 ) -> tuple[State, Step]:
     """Return the reduced state after `length` rows of `w`, and the steps. Later steps are zeros."""
 
-    def step(state: State, inputs: tuple[Array, Array, Array]) -> tuple[State, Step]:
-        t, row, seen = inputs
-        take = partial(filter_step, model, row=row, observed=seen)
+    def step(state: State, inputs: tuple) -> tuple[State, Step]:
+        t, row, seen, measurement = inputs
+        take = partial(filter_step, model, row=row, observed=seen, measurement=measurement)
         if length is None:
             return take(state)
         nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(take, state)[1])
         return lax.cond(t < length, take, lambda state: (state, nothing), state)
 
-    return lax.scan(step, model.first, (jnp.arange(len(w), dtype=jnp.int32), w, observed))
+    times, noise = jnp.arange(len(w), dtype=jnp.int32), measurement_by_row(model.system, observed)
+    return lax.scan(step, model.first, (times, w, observed, noise))
 
 
 def run_filter(
@@ -291,7 +304,8 @@ class _Hindsight(NamedTuple):
 
 
 def _backwards(model: Reduced, steps: Step, keep: Callable[..., tuple]) -> tuple[_Hindsight, tuple]:
-    """Also return, by row, `keep` of the step, the hindsight after it and at it, and `Omega^-1 w`.
+    """Also return, by row, `keep` of the step, the hindsight after it and at it, `Omega^-1 w`, and
+    the row's diagonal block of `Omega^-1`.
 
     JAX drops the sums that a caller does not use.
     """
@@ -305,15 +319,16 @@ def _backwards(model: Reduced, steps: Step, keep: Callable[..., tuple]) -> tuple
         half = (retreat(system, later.information) - onto_state(system, on_gain)).T
         side = onto_state(system, own).T - matmul(gain.T, half)
         ahead = advance(system, spread) - matmul(gain, observe(system, spread))
+        precision = own + matmul(on_gain, gain)
         now = _Hindsight(
             retreat(system, later.score) + onto_state(system, error),
             retreat(system, half) + onto_state(system, side),
             later.in_noise + later.information,
             later.in_cross_noise - 2 * on_gain.T,
-            later.in_own_noise + own + matmul(on_gain, gain),
+            later.in_own_noise + precision,
             later.in_feedback + 2 * matmul(later.information, ahead),
         )
-        return now, keep(row, later, now, error)
+        return now, keep(row, later, now, error, precision)
 
     like = (*model.first, system.noise, model.cross_noise, model.own_noise, model.cross_noise)
     return lax.scan(step, _Hindsight(*map(jnp.zeros_like, like)), steps, reverse=True)
@@ -323,7 +338,7 @@ def smooth(
     system: System, state: State, w: Array, observed: Array, length: Array | None = None
 ) -> tuple[Array, Array, Array]:
     """Return each row's mean `(n, c, m)` and covariance `(n, m, m)` given all the observed cells,
-    and its standardized one-step errors.
+    and its standardized one-step errors. Those moments are free of measurement error.
 
     With a window a row has `2 m` entries: the sums, and then the series themselves.
     """
@@ -331,7 +346,7 @@ def smooth(
     steps = forwards(model, w, observed, length)[1]
 
     def moments(row: Step, later: _Hindsight, *_: object) -> tuple[Array, Array]:
-        mean, cov, cross_cov = row.predicted, row.cov, row.cross_cov
+        mean, cov, cross_cov = row.predicted, row.signal_cov, row.cross_cov
         if system.window is not None:
             spread = row.series.cov + system.noise[:, :m]
             mean, both = jnp.hstack([mean, row.series.mean.T]), observe(system, spread)
@@ -344,6 +359,15 @@ def smooth(
 
     mean, cov = _backwards(model, steps, moments)[1]
     return mean, cov, steps.standardized
+
+
+def deletion_terms(system: System, state: State, w: Array, observed: Array) -> tuple[Array, Array]:
+    """Return each row's part of `Omega^-1 w`, `(n, m, c)`, and its diagonal block of `Omega^-1`.
+
+    That block is the precision of the row given all the others (de Jong, 1989).
+    """
+    model = reduced(system, state)
+    return _backwards(model, forwards(model, w, observed)[1], lambda *found: found[3:])[1]
 
 
 def exact_terms(system: System, state: State, w: Array, observed: Array, length: Array) -> Terms:
@@ -363,11 +387,13 @@ def _gram_and_logdet(model: Reduced, w: Array, observed: Array) -> tuple[Array, 
 
 @_gram_and_logdet.defjvp
 def _gram_and_logdet_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    def keep(row: Step, later: _Hindsight, now: _Hindsight, error: Array) -> tuple[Array, ...]:
-        return later.score.T, error.T, (row.series.mean + matmul(row.series.cov.T, now.score)).T
+    def keep(row: Step, later: _Hindsight, now: _Hindsight, error: Array, own: Array) -> tuple:
+        smoothed = row.series.mean + matmul(row.series.cov.T, now.score)
+        diagonal = jnp.where(np.eye(len(own), dtype=bool), own, 0).sum(axis=1)
+        return later.score.T, error.T, smoothed.T, diagonal
 
     steps, (change, d_w, _) = forwards(*primals)[1], tangents
-    whole, (scores, errors, smoothed) = _backwards(primals[0], steps, keep)
+    whole, (scores, errors, smoothed, precisions) = _backwards(primals[0], steps, keep)
     d_noise = change.system.noise
     d_feedback = resize_rows(change.system.feedback, len(d_noise))
     pairs = (change.first.cov, d_noise, change.cross_noise, change.own_noise, d_feedback)
@@ -377,6 +403,9 @@ def _gram_and_logdet_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]
         jnp.concatenate([smoothed, errors, scores], axis=2),
     )
     d_row = d_w - transform(change.own_noise / 2, errors)
+    if (d_measurement := measurement_by_row(change.system, precisions)) is not None:
+        d_logdet += (precisions * d_measurement).sum()
+        d_row -= d_measurement[:, None] / 2 * errors
     d_first = change.first.mean + matmul(change.first.cov, whole.score) / 2
     half = gram_of(errors, d_row) - gram_of(scores, d_next) - matmul(whole.score.T, d_first)
     return _sums(steps), (half + half.T, d_logdet)

@@ -1,5 +1,6 @@
 """The public likelihood: choose an engine, and turn every fault into minus infinity."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -60,6 +61,7 @@ def loglike(
     length: ArrayLike | None = None,
     arch: ArrayLike | None = None,
     garch: ArrayLike | None = None,
+    noise: ArrayLike | None = None,
 ) -> Array:
     """Return the log-likelihood of `y`, `(n, m)` or `(n,)`, as a scalar.
 
@@ -77,15 +79,17 @@ def loglike(
         length: Only the first `length` rows count; the rest may hold anything. May be traced.
         arch, garch: `(m,)` each, or numbers, to scale each series' one-step variance by a
             GARCH(1,1), as `volatility="garch"` does in `fit`. May be traced.
+        noise: The variances of independent errors with which the process is measured: a number,
+            `(m,)`, or `(n, m)` for each cell. Zeros are allowed, and a negative one counts as
+            `Fault.SIGMA_NOT_POSITIVE`. It makes `"auto"` choose `"kalman"`. May be traced.
 
     Inadmissible parameters give `-inf` and a zero gradient; `evaluate` says why.
 
     Example:
         `jax.value_and_grad(jv.loglike)(params, y)`
     """
-    return evaluate(
-        params, y, df, method=method, truncate=truncate, length=length, arch=arch, garch=garch
-    ).loglike
+    options: dict[str, Any] = {"length": length, "arch": arch, "garch": garch, "noise": noise}
+    return evaluate(params, y, df, method=method, truncate=truncate, **options).loglike
 
 
 @in_best_precision
@@ -99,11 +103,12 @@ def evaluate(
     length: ArrayLike | None = None,
     arch: ArrayLike | None = None,
     garch: ArrayLike | None = None,
+    noise: ArrayLike | None = None,
 ) -> Evaluation:
     """Return the log-likelihood with its parts, and the reason if it is `-inf` or NaN.
 
     Args:
-        params, y, df, method, truncate, length, arch, garch: As in `loglike`.
+        params, y, df, method, truncate, length, arch, garch, noise: As in `loglike`.
 
     Returns:
         The scalars `.loglike`, `.sum_of_squares` and `.logdet`; `.steps`, the row at which
@@ -115,17 +120,21 @@ def evaluate(
     checked_choice("method", method, METHODS)
     check_truncate(truncate)
     params = checked_params(params)
-    dist = _checked_dist(InnovationDistribution(df, arch, garch), len(params.mu), truncate)
+    dist = checked_dist(InnovationDistribution(df, arch, garch), len(params.mu), truncate)
     if isinstance(y, DataSummary):
-        given = _with_summary(y, params, method, **dist._asdict(), truncate=truncate, length=length)
-        return _compiled(method, params, dist, given)
+        options = dist._asdict() | {"truncate": truncate, "length": length, "noise": noise}
+        return _compiled(method, params, dist, _with_summary(y, params, method, **options))
     data = checked_data(y, params)
     rows = checked_length(length, len(data))
-    if method == "auto":
+    if noise is not None:
+        check_noise_method(method, truncate)
+        method = "kalman"
+    elif method == "auto":
         has_gaps = _has_traced_gaps(data, rows) if is_traced(y) else has_known_gaps(y, length)
         method = "kalman" if has_gaps or (has_gaps is None and not dist.is_normal) else "mauricio"
     tolerance = None if truncate is None else jnp.asarray(truncate, data.dtype)
-    return _compiled(method, params, dist, _Given(data, tolerance, rows))
+    given = _Given(data, tolerance, rows, noise=checked_noise(noise, data, rows))
+    return _compiled(method, params, dist, given)
 
 
 class _Given(NamedTuple):
@@ -135,6 +144,7 @@ class _Given(NamedTuple):
     tolerance: Array | None = None
     length: Array | None = None
     summary: DataSummary | None = None
+    noise: Array | None = None
 
     @property
     def rows(self) -> Array | int:
@@ -151,9 +161,10 @@ def _with_summary(summary: DataSummary, params: Params, method: str, **options: 
     return _Given(centre[None], summary=DataSummary(rows, centre, columns))
 
 
-def _checked_dist(
+def checked_dist(
     given: InnovationDistribution, m: int, truncate: float | None
 ) -> InnovationDistribution:
+    """Return the distribution's parameters as arrays, or raise if their shapes are wrong."""
     if (given.arch is None) != (given.garch is None):
         raise ValueError("arch and garch go together: pass both, or neither")
     arrays = {key: as_floats(key, v) for key, v in given._asdict().items() if v is not None}
@@ -173,6 +184,38 @@ def check_truncate(truncate: Any) -> None:
         return
     if isinstance(truncate, str | bool) or np.ndim(truncate) != 0 or not 0 < truncate < np.inf:
         raise ValueError(f"truncate must be a positive number or None, not {truncate!r}")
+
+
+def check_noise_method(method: str, truncate: Any = None) -> None:
+    """Raise unless the likelihood may come from the whole filter, as it must with `noise`."""
+    if method not in ("auto", "kalman"):
+        raise ValueError(f"noise does not go with method={method!r}: it needs the filter")
+    if truncate is not None:
+        raise ValueError("noise does not go with truncate: the filter never settles at sigma")
+
+
+def checked_noise(noise: Any, y: Array, length: Array | None = None) -> Array | None:
+    """Return the measurement variances as `(m,)`, or as `(n, m)` with zeros where `y` has none."""
+    if noise is None:
+        return None
+    if isinstance(noise, bool | np.bool_):
+        raise ValueError(f"noise must hold variances, not {noise}: only fit estimates them")
+    (n, m), variances = y.shape, as_floats("noise", noise)
+    if variances.shape in ((), (m,)):
+        return jnp.broadcast_to(variances, (m,))
+    if variances.shape != (n, m) and (variances.shape, m) != ((n,), 1):
+        raise ValueError(f"noise has shape {variances.shape}, but must be ({m},) or ({n}, {m})")
+    by_cell = jnp.where(jnp.isnan(y), 0, variances.reshape(n, m))
+    return by_cell if length is None else keep_rows(by_cell, length)
+
+
+def fault_with(params: Params, noise: Array | None, needs_invertible: bool = False) -> Array:
+    """Return the `Fault` of a process that is measured with `noise`."""
+    fault = find_fault(params, needs_invertible)
+    if noise is None:
+        return fault
+    is_sound = ((noise >= 0) & (noise < jnp.inf)).all()
+    return jnp.where(is_sound, fault, jnp.int32(Fault.SIGMA_NOT_POSITIVE))
 
 
 def has_known_gaps(y: Any, length: Any = None) -> bool:
@@ -200,20 +243,22 @@ def centred(params: Params, y: Array, length: Array | None = None) -> tuple[Arra
     return (jnp.where(observed, y, params.mu[None]) - params.mu[None])[:, None], observed
 
 
-def stationary_filter(params: Params) -> tuple[kalman.System, kalman.State]:
+def stationary_filter(
+    params: Params, noise: Array | None = None
+) -> tuple[kalman.System, kalman.State]:
     """Return the state-space form of `params` and its stationary state."""
     process = Process.of(params)
-    system = kalman.state_space(process)
+    system = replace(kalman.state_space(process), measurement=noise)
     no_rows = jnp.zeros((0, 1, len(params.mu)), params.mu.dtype)
     return system, kalman.initial_state(process, system, no_rows)
 
 
 def _terms(method: str, params: Params, given: _Given) -> Terms:
-    (y, tolerance, length, summary), rows = given, given.rows
+    (y, tolerance, length, summary, noise), rows = given, given.rows
     if summary:
         return summarized_terms(params, summary, exact=method != "conditional")
     if method == "kalman":
-        inputs = (*stationary_filter(params), *centred(params, y, length), jnp.int32(rows))
+        inputs = (*stationary_filter(params, noise), *centred(params, y, length), jnp.int32(rows))
         if tolerance is None:
             return kalman.exact_terms(*inputs)
         return kalman.quick_terms(*inputs, tolerance)
@@ -227,11 +272,10 @@ def _terms(method: str, params: Params, given: _Given) -> Terms:
     return mauricio.exact_terms(process, w, rows, horizon)._replace(steps=steps)
 
 
-def _innovations(
-    method: str, params: Params, y: Array, length: Array | None, rooted: bool
-) -> Innovations:
+def _innovations(method: str, params: Params, given: _Given, rooted: bool) -> Innovations:
+    y, length = given.y, given.length
     if method == "kalman":
-        inputs = (*stationary_filter(params), *centred(params, y, length))
+        inputs = (*stationary_filter(params, given.noise), *centred(params, y, length))
         return innovations.by_filter(*inputs, rooted)
     rows = jnp.int32(len(y)) if length is None else length
     process, w = Process.of(params), (keep_rows(y, rows) - params.mu[None])[:, None]
@@ -248,13 +292,13 @@ def _value(
         terms = _terms(method, params, given)
         return terms.loglike, terms
     rooted, rows = dist.arch is not None and len(params.mu) > 1, jnp.int32(given.rows)
-    found = _innovations(method, params, given.y, given.length, rooted)
+    found = _innovations(method, params, given, rooted)
     terms = Terms(gram_of(found.standardized), found.logdet, found.cells.sum(), rows)
     return dist.density(found).loglike, terms
 
 
-def _fault(method: str, params: Params, dist: InnovationDistribution) -> Array:
-    fault = find_fault(params, needs_invertible=method != "kalman")
+def _fault(method: str, params: Params, dist: InnovationDistribution, given: _Given) -> Array:
+    fault = fault_with(params, given.noise, needs_invertible=method != "kalman")
     return jnp.where(fault == 0, dist.fault, fault)
 
 
@@ -262,7 +306,7 @@ def _unguarded(
     method: str, params: Params, dist: InnovationDistribution, given: _Given
 ) -> Evaluation:
     value, terms = _value(method, params, dist, given)
-    return _evaluation(method, value, terms, _fault(method, params, dist), given)
+    return _evaluation(method, value, terms, _fault(method, params, dist, given), given)
 
 
 def _shielded(
@@ -274,12 +318,12 @@ def _shielded(
     intermediate values. So bad parameters cut the way back to the inputs, and infinite data are
     kept out of the arithmetic.
     """
-    fault = _fault(method, params, dist)
-    params, dist, finite_y = jax.tree.map(
+    fault = _fault(method, params, dist, given)
+    params, dist, noise, finite_y = jax.tree.map(
         lambda x: jnp.where(fault == 0, x, jax.lax.stop_gradient(x)),
-        (params, dist, jnp.where(jnp.isinf(given.y), 0, given.y)),
+        (params, dist, given.noise, jnp.where(jnp.isinf(given.y), 0, given.y)),
     )
-    value, terms = _value(method, params, dist, given._replace(y=finite_y))
+    value, terms = _value(method, params, dist, given._replace(y=finite_y, noise=noise))
     counts = jnp.isinf(keep_rows(given.y, given.rows)).any()
     return _evaluation(method, jnp.where(counts, -jnp.inf, value), terms, fault, given)
 

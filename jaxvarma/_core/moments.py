@@ -1,24 +1,22 @@
-"""What a model implies without data: autocovariances, responses to shocks, and samples."""
+"""What a model implies without data: autocovariances, and responses to shocks."""
 
 from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from . import polynomials
 from .likelihood import stationary_filter
 from .linalg import cholesky_pair, matmul, resize_rows, transpose
 from .params import (
     Params,
-    Process,
     checked_count,
     checked_params,
     find_fault,
     in_best_precision,
     nan_unless,
 )
-from .presample import presample_covariance
 
 
 @in_best_precision
@@ -93,48 +91,3 @@ def _variance_decomposition(params: Params, steps: int) -> Array:
     """`variance_decomposition` of checked arguments."""
     parts = jnp.cumsum(responses(params, steps, True, False) ** 2, axis=0)
     return parts / parts.sum(axis=2, keepdims=True)
-
-
-@in_best_precision
-def simulate(key: Array, params: Params, n: int) -> Array:
-    """Draw `(n, m)` from the stationary distribution, with no burn-in. NaN if not stationary.
-
-    Args:
-        key: A JAX random key.
-        params: The model, as `Params`.
-        n: The number of rows, which must be static under `jit`.
-
-    Example:
-        `jv.simulate(jax.random.key(0), params, 200)`
-    """
-    return _simulate(key, checked_params(params), checked_count("n", n, 1))
-
-
-@partial(jax.jit, static_argnames="n")
-def _simulate(key: Array, params: Params, n: int) -> Array:
-    m, g = len(params.sigma), max(len(params.phi), len(params.theta))
-    root, inverse = cholesky_pair(params.sigma)
-    white = Process.of(params).whitened(root, inverse)
-    draws = jax.random.normal(key, (g + n, m), root.dtype)
-    u = polynomials.apply(white.theta, draws[g:])
-    if g > 0:
-        factor = _semidefinite_root(presample_covariance(white.phi, white.theta))
-        u += resize_rows(matmul(factor, draws[:g].reshape(-1, 1)).reshape(g, m), n)
-    y = polynomials.transform(root, polynomials.solve(white.phi, u)) + params.mu[None]
-    return nan_unless(find_fault(params, needs_invertible=False) == 0, y)
-
-
-def _semidefinite_root(a: Array) -> Array:
-    """Return `f` with `f f' = a`, by Cholesky steps on the largest pivot left.
-
-    `a` is singular when coefficients cancel. Pivots at the level of rounding give zero columns.
-    """
-    least = len(a) * jnp.finfo(a.dtype).eps * jnp.diagonal(a).max()
-
-    def eliminate(rest: Array, _: None) -> tuple[Array, Array]:
-        k = jnp.argmax(jnp.diagonal(rest))
-        usable = rest[k, k] > least
-        column = jnp.where(usable, rest[k] / jnp.sqrt(jnp.where(usable, rest[k, k], 1)), 0)
-        return rest - jnp.outer(column, column), column
-
-    return lax.scan(eliminate, a, length=len(a))[1].T

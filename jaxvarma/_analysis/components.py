@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._data.frequency import moved
 from .._data.labels import DataFrame, Frame
 from .._families.results import Results
 from .._kalman.filter import regression_part
+from .._prep.calendar import Rows
 from .._prep.outliers import effect
 from .._prep.preprocessing import Preprocessing
 
@@ -50,6 +52,27 @@ def parts(results: Results) -> dict[str, np.ndarray]:
     found["level"][:, prep.aside] += np.nan_to_num(rest[:, prep.aside])
     rest[:, prep.aside] *= 0
     return found | {"rest": rest}
+
+
+def responses(results: Results, rows: Rows) -> np.ndarray:
+    """Return what each regressor adds to the transformed series in these rows, `(k, rows, m)`."""
+    prep, beta = _preprocessing(results), results.structure.block(results.reduced, "beta")
+    found = np.nan_to_num(rows.exog).T[..., None] * beta.T[:, None]
+    for column, group, own in prep.design.beside(rows, prep.coefficients):
+        found[column] += (own @ group.columns).T
+    return found
+
+
+def pulse_response(results: Results, column: int, steps: int) -> tuple[float, np.ndarray]:
+    """Return a regressor's largest value, and what one row of it adds to each of `steps` rows, at
+    the times when it came, if the regressors are otherwise at their means.
+    """
+    rows, usual = results.rows, np.tile(np.nanmean(results.rows.exog, axis=0), (steps, 1))
+    row, pulse = int(np.nanargmax(rows.exog[:, column])), usual.copy()
+    pulse[0, column], step = rows.exog[row, column], _preprocessing(results).step
+    clock = moved(rows.clock[row], np.arange(steps) * int(step)) if rows.clock is not None else None
+    each = [responses(results, Rows(np.arange(steps), clock, x))[column] for x in (pulse, usual)]
+    return float(pulse[0, column]), each[0] - each[1]
 
 
 def _smoothed(x: np.ndarray, shortest: int) -> np.ndarray:

@@ -14,7 +14,7 @@ from .._auto.preprocessing import Asked, Context, check_data, rows_of, with_last
 from .._core.params import checked_choice, checked_count
 from .._core.sizes import MOST_SERIES
 from .._data.frequency import DAY, step_of
-from .._data.labels import Labels, Table, read_exog, read_y
+from .._data.labels import Labels, Table, empty_rows, read_exog, read_y, with_gaps_for
 from .._data.panel import Member, listed_ids, read_panel, with_gaps
 from .._families.regarima.single import FEW
 from .._families.results import Results
@@ -33,6 +33,7 @@ from .fit import Fit
 from .fits import Fits, Outcome, attempt, fit_one_by_one
 
 _CHOICES = ("transform", "calendar", "volatility", "outliers", "shocks")
+_MOST_LACKING = 0.05  # the share of rows that may lack a regressor, and so count as gaps
 
 
 def auto(
@@ -54,7 +55,8 @@ def auto(
     to 500 series get `Factors`, as do those of 21 to 50 that factors predict better.
 
     Args:
-        y, exog: As in `fit`.
+        y, exog: As in `fit`. A regressor may also act through a curve and through its recent past.
+            If it is missing in up to 5% of the rows, those count as gaps.
         period: The rows in a season, or in each of several. By default they come from the dates; 1
             says that there is none.
         holidays: A code such as `"US"` or `"DE-BY"`, an object of the `holidays` package, a list of
@@ -73,18 +75,26 @@ def auto(
     check_width(len(labels.names))
     aggregation = checked_aggregation(with_weights(aggregate, labels.names, values), labels.names)
     regressors, exog_labels = read_exog(exog, len(values), labels.index)
+    lacks = np.isnan(regressors) & _is_nearly_whole(values, regressors) & (not aggregation)
+    values, notes = with_gaps_for(values, lacks, exog_labels.names)
     table = values, rows_of(labels, regressors), labels, exog_labels.names, aggregation
     usual = None if aggregation else "auto"
     context = Context(*table, *_checked(labels, table[1], period, holidays, choices, usual, bounds))
     with progress_bar(1, "fit", progress) as bar:
         results = with_last_row(_chosen(context))
         bar.update()
-    warn_about(results, Status.NOT_IDENTIFIED, cautions(results))
+    warn_about(results, Status.NOT_IDENTIFIED, notes + cautions(results))
     return Fit(results)
 
 
+def _is_nearly_whole(y: np.ndarray, exog: np.ndarray) -> np.ndarray:
+    """Return which regressors are missing in few of the rows that need them."""
+    needed = exog[~empty_rows(y)[:, 0]]
+    return np.isnan(needed).sum(axis=0) <= _MOST_LACKING * len(needed)
+
+
 def _chosen(context: Context) -> Results:
-    y, (_, _, exog), labels, regressors, aggregation = context[:5]
+    (y, _, labels, regressors, aggregation), exog = context[:5], context.rows.exog
     context.asked.check_sums(aggregation, labels.names)
     if (is_wide := y.shape[1] > MOST_SERIES) and context.volatility:
         raise ValueError(f"volatility='garch' does not go with more than {MOST_SERIES} series")
@@ -192,7 +202,7 @@ def _calendar(rows: Rows, periods: tuple[int, ...], has_none: bool, is_asked: bo
         if rows.clock is None or period >= len(rows.clock):
             return True
         span = np.median((rows.clock[period:] - rows.clock[:-period]).astype(float))
-        return any(abs(span / length - 1) < 0.02 for length in CYCLES.values())
+        return any(abs(span / CYCLES[cycle] - 1) < 0.02 for cycle in ("day", "week", "year"))
 
     return Calendar((*CYCLES, *(s for s in periods if not is_dated(s))), trading_days=True)
 
@@ -276,7 +286,8 @@ def _fit(call: Callable[..., Fit], plain: Callable[..., Fit], member: Member) ->
 
 
 def _fewer_regressors(member: Member) -> list[np.ndarray]:
-    """Return which regressors to try: those that are complete and vary, and then none."""
+    """Return which regressors to try: those that are nearly whole and vary, and then none."""
     x = member.exog[~np.isnan(member.y).all(axis=1)]
-    usable = np.isfinite(x).all(axis=0) & (x != x[0]).any(axis=0)
+    usable = _is_nearly_whole(member.y, member.exog) & ~np.isinf(x).any(axis=0)
+    usable &= np.fmax.reduce(x) > np.fmin.reduce(x)
     return [usable] * bool(usable.any() and not usable.all()) + [usable & False] * bool(x.size)

@@ -58,9 +58,9 @@ class Likelihood:
         """Number and date the rows. Effects belong to times, so `y` must begin as the fit's did."""
         own, given, n = local_clock(self.results.labels.index), local_clock(index), len(exog)
         if is_traced(exog):
-            if prep.design.bends:
+            if prep.design.bends or prep.design.adstocks:
                 raise ValueError(
-                    "this fit's regressors act through curves, so exog cannot be traced"
+                    "this fit's regressors act through curves or lags, so exog cannot be traced"
                 )
             exog = np.zeros(exog.shape)
         depends_on_time = prep.design.schedule or prep.outliers or prep.coefficients.any()

@@ -14,18 +14,20 @@ from .._families.results import Checks, Results
 from .._model.model import Model
 from .._model.specification import specify
 from .._model.structure import Season
-from .._prep.design import bends_of
+from .._prep.design import Design, bends_of
 from .._prep.life import launch_of
 from .._prep.relations import Relations
 from .._prep.support import Support
 from .._reports.summary import by_kind, listed
 from .checking import StepDown, calibrated, step_downs, with_status
+from .drivers import screened
 from .preprocessing import Context
 
 _LEVELS, _DIFFERENCES = (4, 0, 2), (3, 1, 1)
 _STRICTNESS = 1.5  # In weeks or less, a false outlier costs a forecast more than a missed one.
 _STEADY = 0.1  # Below this share, the MA term all but cancels the difference.
 _MOST_ROWS, _LEAST_WEEKS = 10_000, 5
+_SEASONS_SEEN, _MOST_WITH_CURVES = 400 * DAY, 40_000  # A curve needs last summer and last winter.
 _LONGEST_FACTOR = 2016  # a week of five-minute rows
 
 
@@ -49,18 +51,13 @@ def fit_separately(context: Context, relations: Relations) -> Separate:
     ]
     launch = max(min(*launches, len(y) - 2), 0)
     prep = asked.prep(y, rows, names, launch)
-    design = replace(prep.design, bends=bends_of(rows.exog[launch:]))
-    prep = replace(
-        prep,
-        design=design,
-        supports=tuple(supports),
-        relations=relations if relations.aside else None,
-    )
+    prep = replace(prep, supports=tuple(supports), relations=relations if relations.aside else None)
     prep = prep.with_lives(y, rows, has_life)
     most = max(
         _MOST_ROWS,
         3 * max(context.periods, default=1),
         int(step and _LEAST_WEEKS * 7 * DAY / max(step, 60)),
+        int(step and min(_SEASONS_SEEN / step, _MOST_WITH_CURVES)) * bool(bends_of(rows.exog)),
     )
     first, seen = max(len(y) - most, launch), ~np.isnan(y) & ~prep.closed(rows)
     if (seen[first:].sum(axis=0) < seen.sum(axis=0).clip(0, 100)).any():
@@ -71,7 +68,9 @@ def fit_separately(context: Context, relations: Relations) -> Separate:
     is_sparing = not rows.is_slow and "outliers" not in context.given
     strictness = (_STRICTNESS if is_sparing else 1.0) if asked.outliers else None
     plan = SeriesPlan(prep, arimas, asked.powers, context.is_robust, strictness, True, True, first)
-    return fit_each(y, rows, plan)
+    design = screened(y, rows, plan, "calendar" in context.given)
+    plan = plan._replace(prep=replace(prep, design=design))
+    return fit_each(y, design.with_adstocks(rows), plan)
 
 
 def everyday_results(separate: Separate, context: Context) -> Results:
@@ -90,8 +89,9 @@ def everyday_results(separate: Separate, context: Context) -> Results:
     if downs := {} if is_bound else step_downs(results, done.separate, seasons):
         arimas = [(downs[j].arima,) if j in downs else () for j in range(len(labels.names))]
         kept = {j: (separate.tasks[j], fit) for j, fit in separate.fits.items() if j not in downs}
+        known = separate.prep.design.with_adstocks(rows)
         done, results = gathered(
-            fit_each(context.y, rows, separate.plan._replace(arimas=arimas), kept)
+            fit_each(context.y, known, separate.plan._replace(arimas=arimas), kept)
         )
     results, widened = calibrated(results)
     return with_status(replace(results, decisions=(*_reasons(done, context, downs), *widened)))
@@ -121,6 +121,7 @@ def _reasons(done: Finished, context: Context, downs: dict[int, StepDown]) -> Ch
     found = [
         ("Model", model),
         ("Check", by_kind(names, checks)),
+        ("Regressors", _responses_in_words(done.separate.prep.design, context.regressors)),
         ("Level", by_kind(names, levels)),
         ("Seasons", "; ".join(seasons) * (has_seasons or not model.startswith("exp"))),
         (
@@ -130,6 +131,17 @@ def _reasons(done: Finished, context: Context, downs: dict[int, StepDown]) -> Ch
         ("Intervals", intervals * bool(fits)),
     ]
     return [(label, text) for label, text in found if text]
+
+
+def _responses_in_words(design: Design, names: tuple[str, ...]) -> str:
+    owners, texts = [*range(len(names)), *(one.column for one in design.adstocks)], []
+    for column, name in enumerate(names):
+        lives = sorted(one.half_life for one in design.adstocks if one.column == column)
+        listing = " and ".join(f"{life:.3g}" for life in lives)
+        ways = [f"acts through its past, halving in {listing} rows"] * bool(lives)
+        ways += ["acts differently by hour"] * any(owners[i] == column for i, _ in design.hourly)
+        texts += [f"{name} {', and '.join(ways)}"] * bool(ways)
+    return "; ".join(texts)
 
 
 def _level_in_words(fit: single.Fitted) -> str:

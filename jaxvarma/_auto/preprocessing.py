@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.params import checked_choice
-from .._data.dates import local_clock
+from .._data.dates import local_clock, unsettled
 from .._data.labels import Labels
 from .._data.series import Series, column_bucket
 from .._families.base import estimate, family_of
@@ -207,7 +207,8 @@ class Asked(NamedTuple):
 
 def rows_of(labels: Labels, exog: np.ndarray) -> Rows:
     """Return the rows of a whole table."""
-    return Rows(np.arange(len(exog)), local_clock(labels.index), exog)
+    index = labels.index
+    return Rows(np.arange(len(exog)), local_clock(index), exog, is_unsettled=unsettled(index))
 
 
 def check_data(

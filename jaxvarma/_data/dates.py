@@ -238,6 +238,14 @@ def last_clock(index: pd.Index | None, count: int) -> np.ndarray | None:
     return None if index is None else local_clock(index[-count:])
 
 
+def unsettled(index: pd.Index | None) -> np.ndarray | None:
+    """Return which rows come within a day of a change of the clocks; `None` without a time zone."""
+    if index is None or getattr(index, "tz", None) is None:
+        return None
+    day = np.timedelta64(25, "h")
+    return np.asarray(index.tz_localize(None) - (index - day).tz_localize(None) != day)
+
+
 def clock_of(index: pd.Index) -> pd.DatetimeIndex:
     """Return the local times of dated rows. A period counts by its start."""
     import pandas as pd

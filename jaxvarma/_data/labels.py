@@ -268,6 +268,22 @@ def empty_rows(y: np.ndarray) -> np.ndarray:
     return np.isnan(y).all(axis=-1, keepdims=True)
 
 
+def with_gaps_for(
+    y: np.ndarray, lacks: np.ndarray, names: Sequence[str]
+) -> tuple[np.ndarray, list[str]]:
+    """Return `y` with a gap in each row that `lacks` one of these regressors, and a note of it."""
+    lacks = lacks & ~empty_rows(y)
+    if not (count := int(lacks.any(axis=1).sum())):
+        return y, []
+    named = ", ".join(repr(name) for name, own in zip(names, lacks.T, strict=True) if own.any())
+    rows = (
+        "1 row, which the model takes as a gap"
+        if count == 1
+        else f"{count} rows, which the model takes as gaps"
+    )
+    return np.where(lacks.any(axis=1)[:, None], np.nan, y), [f"exog lacks {named} in {rows}."]
+
+
 def check_cells(
     values: np.ndarray, names: Sequence[str], argument: str, may_be_missing: np.ndarray | bool
 ) -> None:

@@ -95,7 +95,8 @@ class Results(Estimated):
     @cached_property
     def rows(self) -> Rows:
         """The numbers, times and regressors of the rows so far."""
-        return Rows(np.arange(self.length), local_clock(self.labels.index), self.table.exog[0])
+        rows = Rows(np.arange(self.length), local_clock(self.labels.index), self.table.exog[0])
+        return self.prep.design.with_adstocks(rows) if self.prep else rows
 
     def later_rows(self, exog: np.ndarray, index: "Index | None" = None) -> Rows:
         """Return the rows that follow, with these regressors and any labels that they came with.

@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._analysis import diagnostics
-from .._data.dates import last_clock, local_clock
+from .._data.dates import last_clock, local_clock, unsettled
 from .._data.frequency import DAY
 from .._data.labels import Labels, Table, check_cells, empty_rows, read_exog, read_table
 from .._data.series import Series
@@ -25,6 +25,7 @@ from .._prep.outliers import RECENT, Outlier
 from .._prep.preprocessing import Preprocessing
 
 _CONFIRMING = 3  # wild rows in a row
+_LEEWAY = 3.0  # times the usual limit, in the day after a change of the clocks
 _ROWS_AT_ONCE = 256
 _MOST_NAMED = 5
 _KINDS = {"day": "of the day", "week": "of the week", "year": "of the year"}
@@ -37,12 +38,13 @@ def watched(
     """Return `prep` with the outliers among these `values`: `y` in the model's units."""
     assert prep.watch
     values, limits, allowed = values.copy(), np.array(prep.watch.limits), prep.watch.allows(rows)
-    outliers, first = list(prep.outliers), 0
+    outliers, first, is_unsettled = list(prep.outliers), 0, prep.watch.unsettled(rows)
+    leeway = np.where(allowed, np.where(is_unsettled, _LEEWAY, 1), np.inf)[:, None]
     while first < len(values):
         part = slice(first, first + _ROWS_AT_ONCE)
         ahead = results.family.filter_later(results, values[part], rows.take(part))
         errors = values[part] - ahead.predicted
-        is_wild = (np.abs(errors) > limits * ahead.spread) & allowed[part, None]
+        is_wild = np.abs(errors) / leeway[part] > limits * ahead.spread
         if not is_wild.any():
             results, first = replace(results, known_state=ahead.state), part.stop
             continue
@@ -52,7 +54,8 @@ def watched(
             size, t = size * (j not in prep.watch.reversing), size / spread
             outliers.append(Outlier(int(rows.numbers[first + k]), j, "additive", size, t))
             values[first + k, j] -= size
-            if y[first + k, j] or not prep.lives[j]:  # Zeros may make a spell, but no level.
+            # Zeros may make a spell, but no level.
+            if (y[first + k, j] or not prep.lives[j]) and not is_unsettled[first + k]:
                 values[first + k + 1 :, j] -= _confirm(outliers, limits[j] * spread)
         part = slice(first, first + k + 1)
         ahead = results.family.filter_later(results, values[part], rows.take(part))
@@ -183,7 +186,7 @@ def taken_in(results: Results, y: np.ndarray, exog: np.ndarray, labels: Labels) 
         if prep.step and clock is None:
             raise ValueError("the calendar needs the dates of the rows, since y's own are uneven")
         check_values(prep, y, labels)
-        prep = prep.after(y, rows)
+        prep = prep.after(y, rows := prep.design.with_adstocks(rows))
         results = results.family.launched(replace(results, prep=prep), before, y)
         prep = results.prep
         assert prep
@@ -191,7 +194,8 @@ def taken_in(results: Results, y: np.ndarray, exog: np.ndarray, labels: Labels) 
     ahead = results.family.filter_later(results, values, rows)
     errors = np.abs(values - ahead.predicted)
     if prep and prep.watch and (errors > prep.watch.limits * ahead.spread).any():
-        prep = watched(results, prep, values, rows, y)
+        flags = unsettled(None if labels.index is None else labels.index[-len(y) :])
+        prep = watched(results, prep, values, rows._replace(is_unsettled=flags), y)
         ahead = results.family.filter_later(results, prep.forward(y, rows), rows)
     estimates = replace(
         results.estimates,

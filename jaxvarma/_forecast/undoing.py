@@ -91,6 +91,10 @@ class _Undo:
         prep, is_given = self.prep, ~np.isnan(self.given)
         z = self.draw(max(count, _LEAST_PATHS), seed) + self.effects
         self._doubt_single_effects(z, seed)
+        if prep.design.bends:
+            half = np.random.default_rng([seed, 2]).normal(size=(-(-len(z) // 2), 1, z.shape[2]))
+            spread = prep.design.tail_spread(self.rows, prep.errors)
+            z += np.concatenate([half, -half])[: len(z)] * spread
         y = prep.restored(z)
         for j, (power, shift, _) in enumerate(prep.transforms):
             if power <= 0:

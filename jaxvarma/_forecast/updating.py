@@ -22,6 +22,7 @@ from .._data.labels import (
     check_found,
     empty_rows,
     read_rows,
+    with_gaps_for,
 )
 from .._data.matching import Placement, beside, on_rows, placed
 from .._data.memo import remembering
@@ -53,19 +54,27 @@ def update(results: Results, rows: Table, exog: "Table | None", counts: Counter[
         return results, []
     results.check_fitted()
     needs_none = empty_rows(y) & (not sums)
-    x, of_exog = np.zeros((len(y), 0)), None
+    is_lenient = bool(results.decisions) and not sums  # as `auto` is, with a missing regressor
+    x, of_exog, notes = np.zeros((len(y), 0)), None, list[str]()
     if exog is not None and model.regressors:
         x, of_exog = read_rows(exog, Labels(model.regressors), "exog")
     place = placed(labels.index, index)
     if place is None or (exog is None) != (not model.regressors):
-        later = later_exog(model, exog, len(y), labels.index, needs_none)
+        later = later_exog(model, exog, len(y), labels.index, needs_none | is_lenient)
+        y, notes = with_gaps_for(y, np.isnan(later.values), model.regressors)
         counts["new"] += int((~empty_rows(y)).sum())
-        return taken_in(results, y, later.values, labels.extended(len(y), index, later.index))
+        labels = labels.extended(len(y), index, later.index)
+        results, found = taken_in(results, y, later.values, labels)
+        return results, notes + found
     if model.regressors:
         x = _beside(x, on_rows(of_exog, labels.index), index, needs_none[:, 0])
         is_old = np.isin(place.rows, place.old)[:, None]
-        check_cells(x, model.regressors, "exog", needs_none | is_old)
-    return _by_date(results, np.hstack([y, x]), place, counts)
+        check_cells(x, model.regressors, "exog", needs_none | is_old | is_lenient)
+        lacked = np.full((len(place.labels), x.shape[1]), is_lenient)
+        lacked[place.old] &= results.series is None or np.isnan(results.table.exog[0])
+        y, notes = with_gaps_for(y, np.isnan(x) & lacked[place.rows], model.regressors)
+    results, found = _by_date(results, np.hstack([y, x]), place, counts)
+    return results, notes + found
 
 
 def _beside(

@@ -11,7 +11,7 @@ from .._data.memo import kept
 from . import holiday_dates
 from .holiday_dates import WEEKEND, Holidays, Rule, checked_holidays
 
-CYCLES = {"day": DAY, "week": 7 * DAY, "year": YEAR}
+CYCLES = {"day": DAY, "week": 7 * DAY, "year": YEAR, "month": YEAR / 12}
 SLOTS = 24  # the most places in a cycle, by which the size of the shocks may vary
 _LEAST_CYCLES = 1.1  # Any shorter, and a cycle cannot be told from the level's own movement.
 
@@ -21,9 +21,10 @@ class Calendar:
     """Regressors that come from the dates, for `fit`'s argument `calendar`.
 
     Args:
-        cycles: Any of `"day"`, `"week"` and `"year"`, by the local clock. A whole number is a cycle
-            of so many rows, which needs no dates. A cycle that the rows are too far apart to show,
-            or that they do not span, is left out.
+        cycles: Any of `"day"`, `"week"`, `"month"` and `"year"`, by the local clock. `"month"` is
+            a cycle over the days of the month, and its working days from either end. A whole number
+            is a cycle of so many rows, which needs no dates. A cycle that the rows are too far
+            apart to show, or that they do not span, is left out.
         holidays: A code of the `holidays` package, such as `"US"` or `"DE-BY"`, or one of its
             objects, which also set the weekend; a list of dates; or a dict from names to such
             lists. List the future dates too.
@@ -46,7 +47,8 @@ class Calendar:
             is_rows = isinstance(cycle, int | np.integer) and cycle > 1
             if not is_rows and not (isinstance(cycle, str) and cycle in CYCLES):
                 raise ValueError(
-                    f"cycles has {cycle!r}: each must be 'day', 'week', 'year', or 2 or more rows"
+                    f"cycles has {cycle!r}: each must be 'day', 'week', 'month', 'year', "
+                    "or 2 or more rows"
                 )
         for name in ("trading_days", "shrink"):
             if not isinstance(flag := getattr(self, name), bool | np.bool_):
@@ -61,6 +63,8 @@ class Rows(NamedTuple):
     numbers: np.ndarray
     clock: np.ndarray | None  # the local times, as `datetime64[s]`
     exog: np.ndarray
+    adstocks: np.ndarray | None = None  # (rows, count), from `Design.with_adstocks`
+    is_unsettled: np.ndarray | None = None  # whether the clocks have changed within a day
 
     @property
     def is_slow(self) -> bool:
@@ -69,8 +73,7 @@ class Rows(NamedTuple):
 
     def take(self, part: slice | np.ndarray) -> "Rows":
         """Return some of the rows."""
-        clock = None if self.clock is None else self.clock[part]
-        return Rows(self.numbers[part], clock, self.exog[part])
+        return Rows._make(None if field is None else field[part] for field in self)
 
 
 @dataclass(frozen=True)
@@ -87,6 +90,7 @@ class Schedule:
     # Each name's ISO dates in the sample, between spaces. Lists of dates and old files have none.
     dates: tuple[str, ...] = ()
     weekend: tuple[int, ...] = WEEKEND  # as at the sample's end, with 0 for Monday
+    moving: tuple[str, ...] = ()  # the `names` whose dates move by a week or more between years
 
     @classmethod
     def of(cls, calendar: Calendar, rows: Rows, peaks: Sequence[int] = ()) -> "Schedule":
@@ -118,6 +122,7 @@ class Schedule:
             calendar.shrink,
             tuple(map(" ".join, met.values())) if rule.parts else (),
             holiday_dates.weekend_of(rule, days[-1].item()),
+            tuple(name for name, own in met.items() if step >= 2 * DAY and _moves(own)),
         )
 
     def holidays_near(
@@ -155,6 +160,8 @@ class Schedule:
         assert rows.clock is not None
         if cycle == "week":
             return weekday(rows.clock)
+        if cycle == "month":
+            return day_of_year(rows.clock, DAY) % 100 * SLOTS // 32
         unit, count = ("M8[h]", 24) if cycle == "day" else ("M8[M]", 12)
         return rows.clock.astype(unit).astype(int) % count
 
@@ -185,6 +192,14 @@ class Schedule:
                     for i, dates in enumerate(named.values()):
                         each[np.isin(days, dates)] = i + len(self.dates) * observed
         return found
+
+
+def _moves(dates: list[str]) -> bool:
+    """Whether a holiday has, in two years or more, fallen far from its dates of the year before."""
+    days = np.array(dates, "M8[D]")
+    later = days[days > moved(days[0], 330)]
+    distances = np.abs((later[:, None] - days).astype(int) - 365).min(axis=1)
+    return len(np.unique(later[distances > 7].astype("M8[Y]"))) > 1
 
 
 def weekday(clock: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The regressors that the library makes itself: a line, a calendar, and curves in `exog`.
+"""The regressors that the library makes itself: a line, a calendar, and responses to `exog`.
 
 A calendar's regressors, in groups that share the scale of a prior.
 
@@ -6,23 +6,38 @@ Saved fits hold a coefficient for each column, so their order here is part of th
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._data.frequency import DAY, YEAR, months_in, moved
 from .._data.memo import kept
+from .adstock import Adstock
 from .calendar import Rows, Schedule, day_of_year, weekday
 from .holiday_dates import easter_sundays
 
 WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
+Bend = tuple[int, float, float, float]
 _MOST_HARMONICS = 24
 _MOST_DUMMIES = 31  # for a cycle of rows; a longer one has harmonics
 _YEAR_END = (*range(1223, 1232), 101, 102)
 _EASTER_IN_MARCH = 0.266  # the share of years in which the Saturday before it is
-_KNOTS = (0.1, 0.3, 0.5, 0.7, 0.9)  # quantiles of a regressor
+_KNOTS = (0.03, 0.1, 0.3, 0.5, 0.7, 0.9, 0.97)  # quantiles of a regressor
 _LEAST_VALUES, _LEAST_ROWS = 12, 100  # for a regressor's effect to bend
+_WORKING_DAYS = (*range(1, 11), *range(-5, 0))  # of a month, from its start and from its end
+_PAYDAYS = (10, 15, 20, 25)  # which move to the working day before, or after
+_ROLLS = {"before": "backward", "after": "forward"}
+_DAILY_WAVES = 2  # by which a response differs over the day
+_WEEKS_AROUND = {
+    "two weeks before": -14,
+    "the week before": -7,
+    "its first week": 0,
+    "its second week": 7,
+    "its third week": 14,
+}
 
 
 class Group(NamedTuple):
@@ -34,6 +49,7 @@ class Group(NamedTuple):
     spread: np.ndarray | float = 1.0  # of each one's prior, over the group's scale
     is_sparse: bool = False  # whether a few may be far larger than the rest
     are_dummies: bool = False  # whether the columns add up to zero
+    kind: str = ""  # of a response to a regressor: "curve" or "hourly"
 
 
 def groups(schedule: Schedule, rows: Rows) -> Iterator[Group]:
@@ -54,8 +70,10 @@ def _of_dates(schedule: Schedule, clock: np.ndarray) -> Iterator[Group]:
     days = clock.astype("M8[D]")
     named, any_holiday = schedule.holidays_near(days)
     if months := months_in(schedule.step):
-        yield from _of_months(schedule, clock.astype("M8[M]"), months, any_holiday)
+        yield from _of_months(schedule, clock.astype("M8[M]"), months, named, any_holiday)
         return
+    if "month" in schedule.cycles:
+        yield from of_the_month(schedule, days)
     if "year" in schedule.cycles:
         phase = (clock - clock.astype("M8[Y]")).astype(float) / YEAR
         most = 12 if schedule.step < 2 * DAY else min(20, int(YEAR / schedule.step / 2))
@@ -120,6 +138,42 @@ def _is_workday(schedule: Schedule, clock: np.ndarray) -> np.ndarray:
     return ~np.isin(weekday(clock), schedule.weekend)
 
 
+def of_the_month(schedule: Schedule, days: np.ndarray) -> Iterator[Group]:
+    """Yield a wave over the month, its single days, and its working days from either end.
+
+    A row of several days counts them, and may be dated by its first or its last.
+    """
+    length = max(round(schedule.step / DAY), 1)
+    span = moved(days.min(), np.arange(1 - length, np.ptp(days).astype(int) + length))
+    first, after = (moved(span.astype("M8[M]"), k).astype("M8[D]") for k in (0, 1))
+    day, from_end = (span - first).astype(int) + 1, (span - after).astype(int)
+    open_days = np.busdaycalendar(
+        ~np.isin(range(7), schedule.weekend), schedule.holidays_near(span)[1]
+    )
+    place = (days - span[0]).astype(int)
+    if schedule.shrink or length > 1:
+        yield from _long_cycle("month", ((day - 1) / (day - 1 - from_end))[place], 6 // length or 2)
+
+    def working(start: np.ndarray, k: int, roll: Any = "forward") -> np.ndarray:
+        return span == np.busday_offset(start, k, roll, busdaycal=open_days)
+
+    dated = {f"day {k}": day == k for k in (range(1, 32) if length == 1 else (1, 15))}
+    dated |= {f"day {-k} from the end": from_end == k for k in (-1, -2, -3)[: 3 // length]}
+    counted = {
+        f"working day {abs(k)}{' from the end' * (k < 0)}": working(*own)
+        for k in (_WORKING_DAYS if length == 1 else (-1,))
+        for own in [(first, k - 1) if k > 0 else (after, k)]
+    }
+    for k, (side, roll) in product(_PAYDAYS * (length == 1), _ROLLS.items()):
+        counted[f"day {k}, or the working day {side}"] = working(moved(first, k - 1), 0, roll)
+    events = {name: span[is_on] for name, is_on in (dated | counted).items()}
+    if length > 1:
+        yield _in_weeks("month", events, days, length)
+    else:
+        columns = np.array([*dated.values(), *counted.values()])[:, place]
+        yield Group("month", list(events), columns, is_sparse=True)
+
+
 def _of_special_days(
     schedule: Schedule, days: np.ndarray, named: dict[str, np.ndarray], any_holiday: np.ndarray
 ) -> Iterator[Group]:
@@ -153,22 +207,13 @@ def _of_special_days(
 def _of_weeks(
     schedule: Schedule, days: np.ndarray, named: dict[str, np.ndarray], any_holiday: np.ndarray
 ) -> Iterator[Group]:
-    """A row may be dated by its first day or its last, so there are regressors for both."""
     length = round(schedule.step / DAY)
-
-    def around(part: str, events: dict[str, np.ndarray]) -> Group:
-        firsts = {"from": days, "up to": moved(days, 1 - length)}
-        names = [f"{name}, in the days {side} the date" for name in events for side in firsts]
-        counts = [
-            _count(dates, first, moved(first, length))
-            for dates in events.values()
-            for first in firsts.values()
-        ]
-        return Group(part, names, np.array(counts), is_sparse=True)
-
+    around = partial(_in_weeks, days=days, length=length)
     if named:
         yield around("holidays", {"any holiday": any_holiday})
         yield around("holidays", named)
+    for name in schedule.moving:
+        yield around("holidays", _weeks_around(name, named[name]))._replace(spread=1 / 7)
     if "year" in schedule.cycles:
         sundays = easter_sundays(days)
         new_year = moved(sundays.astype("M8[Y]"), 1).astype("M8[D]")
@@ -180,13 +225,38 @@ def _of_weeks(
         yield Group("year", names, np.concatenate([feasts.columns, weeks]), is_sparse=True)
 
 
+def _in_weeks(part: str, events: dict[str, np.ndarray], days: np.ndarray, length: int) -> Group:
+    """A row may be dated by its first day or its last, so there are regressors for both."""
+    firsts = {"from": days, "up to": moved(days, 1 - length)}
+    names = [f"{name}, in the days {side} the date" for name in events for side in firsts]
+    counts = [
+        _count(dates, first, moved(first, length))
+        for dates in events.values()
+        for first in firsts.values()
+    ]
+    return Group(part, names, np.array(counts), is_sparse=True)
+
+
+def _weeks_around(name: str, dates: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the days of each week around a holiday, since trade slows or swells for longer."""
+    firsts = dates[~np.isin(dates, [moved(dates, k) for k in range(1, 8)])]
+    return {
+        f"{name}, {when}": np.concatenate([moved(firsts, lag + k) for k in range(7)])
+        for when, lag in _WEEKS_AROUND.items()
+    }
+
+
 def _count(dates: np.ndarray, first: np.ndarray, after: np.ndarray) -> np.ndarray:
     dates = np.unique(dates)
     return np.searchsorted(dates, after) - np.searchsorted(dates, first)
 
 
 def _of_months(
-    schedule: Schedule, month: np.ndarray, length: int, any_holiday: np.ndarray
+    schedule: Schedule,
+    month: np.ndarray,
+    length: int,
+    named: dict[str, np.ndarray],
+    any_holiday: np.ndarray,
 ) -> Iterator[Group]:
     number = month.astype(int) % 12
     if "year" in schedule.cycles and 12 % length == 0:
@@ -197,6 +267,10 @@ def _of_months(
     if schedule.names:
         workdays = any_holiday[_is_workday(schedule, any_holiday)]
         yield Group("holidays", ["holidays on weekdays"], _count(workdays, first, after)[None])
+    for name in schedule.moving:
+        events = {name: named[name]} | _weeks_around(name, named[name])
+        counts = np.array([_count(dates, first, after) for dates in events.values()])
+        yield Group("holidays", list(events), counts, 1 / 7, is_sparse=True)
     if not schedule.trading_days:
         return
     counts = np.array([np.busday_count(first, after, mask) for mask in np.eye(7, dtype=int)])
@@ -221,13 +295,16 @@ def _of_months(
 class Design:
     """The columns begin with a constant and a trend, which is 0 after the last row of the sample.
 
-    A bend `(column, knot, intercept, slope)` is `max(x - knot, 0)` less its own regression on `x`,
-    so that `beta` stays the average slope.
+    The *drivers* are the regressors, and then their `adstocks`. A bend `(driver, knot, intercept,
+    slope)` is `max(x - knot, 0)` less its own regression on `x`, and an adstock enters less its
+    regressor. So `beta` stays the average slope of the response to a lasting change.
     """
 
     rows: int
     schedule: Schedule | None = None
-    bends: tuple[tuple[int, float, float, float], ...] = ()
+    bends: tuple[Bend, ...] = ()
+    adstocks: tuple[Adstock, ...] = ()
+    hourly: tuple[tuple[int, float], ...] = ()  # drivers whose effect varies by hour, and means
 
     def groups(self, rows: Rows, regressors: tuple[str, ...] = ()) -> list[Group]:
         """Return the regressors of these rows, with none of the groups empty."""
@@ -235,18 +312,78 @@ class Design:
             Group("level", ["constant"], np.ones((1, len(rows.numbers)))),
             Group("level", ["trend"], rows.numbers[None] / self.rows - 1),
             *(groups(self.schedule, rows) if self.schedule else ()),
+            *(group for _, group in self.responses(rows, regressors)),
         ]
-        for column in dict.fromkeys(bend[0] for bend in self.bends):
-            x, name = rows.exog[:, column], regressors[column] if regressors else "exog"
-            own = [bend[1:] for bend in self.bends if bend[0] == column]
-            curves = [np.maximum(x - knot, 0) - a - b * x for knot, a, b in own]
-            names = [f"{name} above {knot:.4g}" for knot, _, _ in own]
-            found.append(Group("exog", names, np.nan_to_num(curves)))
         return [group for group in found if group.names]
+
+    def responses(self, rows: Rows, names: tuple[str, ...] = ()) -> Iterator[tuple[int, Group]]:
+        """Yield what the regressors add beyond their slopes, with the regressor of each group."""
+        k, drivers = rows.exog.shape[1], self.drivers(rows)
+        for i, x in enumerate(drivers.T):
+            own = [bend[1:] for bend in self.bends if bend[0] == i]
+            column = i if i < k else self.adstocks[i - k].column
+            name = names[column] if names else "exog"
+            if i >= k:
+                name += f" with a half-life of {self.adstocks[i - k].half_life:.3g} rows"
+                lag = np.nan_to_num(x - drivers[:, column])
+                yield column, Group("exog", [name], lag[None])
+                start = self.adstocks[i - k].start(rows.numbers)
+                yield column, Group("exog", [f"{name}, before the first row"], start[None])
+            curves = [np.nan_to_num(np.maximum(x - knot, 0) - a - b * x) for knot, a, b in own]
+            terms = [f"{name} above {knot:.4g}" for knot, _, _ in own]
+            if own:
+                yield column, _slopes(terms, np.array(curves), "curve")
+            if (mean := dict(self.hourly).get(i)) is not None:
+                assert rows.clock is not None
+                phase = rows.clock.astype(int) % DAY / DAY
+                waves = _harmonics("", phase, range(1, _DAILY_WAVES + 1))
+                shapes = np.array([np.nan_to_num(x - mean), *curves[2::2]])
+                terms = [f"{a}, by {b}" for a in (name, *terms[2::2]) for b in waves.names]
+                columns = (shapes[:, None] * waves.columns).reshape(len(terms), -1)
+                yield column, _slopes(terms, columns, "hourly")
+
+    def beside(self, rows: Rows, table: np.ndarray) -> Iterator[tuple[int, Group, np.ndarray]]:
+        """Yield the `responses`, each with its part of an `(m, columns)` table of coefficients."""
+        found = list(self.responses(rows))
+        first = table.shape[1] - sum(len(group.names) for _, group in found)
+        for column, group in found:
+            yield column, group, table[:, first : (first := first + len(group.names))]
+
+    def tail_spread(self, rows: Rows, errors: np.ndarray) -> np.ndarray:
+        """Return how unsure the responses are past their outer knots, `(rows, m)`, given the
+        coefficients' standard `errors`. Few rows say how steep they are there, or none.
+        """
+        curves = ((g.columns, own) for _, g, own in self.beside(rows, errors) if g.kind == "curve")
+        return np.sqrt(sum(x[[0, -1]].T ** 2 @ own.T[[0, -1]] ** 2 for x, own in curves))
+
+    def drivers(self, rows: Rows) -> np.ndarray:
+        """Return the regressors beside their adstocks."""
+        adstocks = self.with_adstocks(rows).adstocks
+        return rows.exog if adstocks is None else np.hstack([rows.exog, adstocks])
+
+    def with_adstocks(self, rows: Rows) -> Rows:
+        """Give adstocks to rows that begin the table or follow it. Any part then stands alone."""
+        if rows.adstocks is not None or not self.adstocks or not len(rows.numbers):
+            return rows
+        each = [one.run(rows.exog, int(rows.numbers[0]))[0] for one in self.adstocks]
+        return rows._replace(adstocks=np.transpose(each))
+
+    def after(self, rows: Rows) -> "Design":
+        """Return this with the state that such rows leave."""
+        states = (one.run(rows.exog, int(rows.numbers[0]))[1] for one in self.adstocks)
+        return replace(self, adstocks=tuple(states))
 
     def columns(self, rows: Rows) -> np.ndarray:
         """Return all the regressors, `(count, rows)`."""
         return np.concatenate([group.columns for group in self.groups(rows)], dtype=float)
+
+
+def _slopes(names: list[str], columns: np.ndarray, kind: str) -> Group:
+    """The fit standardizes the columns. `spread` undoes that, so that a knot near the end of the
+    range, of which few rows tell, is allowed no sharper a bend than the others.
+    """
+    sizes = columns.std(axis=1) + 1e-300
+    return Group("exog", names, columns, (sizes / sizes.max()).clip(1e-3), kind=kind)
 
 
 def contrasts(groups: list[Group]) -> np.ndarray:
@@ -260,10 +397,10 @@ def contrasts(groups: list[Group]) -> np.ndarray:
     return np.eye(len(number)) - (number == number[:, None]) * np.repeat(shares, sizes)
 
 
-def bends_of(exog: np.ndarray) -> tuple[tuple[int, float, float, float], ...]:
-    """Return the bends of each regressor that takes many values, other than a trend."""
+def bends_of(drivers: np.ndarray) -> tuple[Bend, ...]:
+    """Return the bends of each driver that takes many values, other than a trend."""
     bends = []
-    for column, x in enumerate(exog.T):
+    for column, x in enumerate(drivers.T):
         x = x[np.isfinite(x)]
         if len(x) < _LEAST_ROWS or len(np.unique(x)) < _LEAST_VALUES or (np.diff(x) >= 0).all():
             continue

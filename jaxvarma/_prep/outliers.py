@@ -36,6 +36,12 @@ class Watch(NamedTuple):
             return np.ones(len(rows.numbers), bool)
         return ~np.isin(day_of_year(rows.clock, self.step), self.peaks)
 
+    def unsettled(self, rows: Rows) -> np.ndarray:
+        """Return the rows in which a change of the clocks has put the day's pattern out of step."""
+        if rows.is_unsettled is None or self.step >= DAY:
+            return np.zeros(len(rows.numbers), bool)
+        return rows.is_unsettled
+
 
 def pattern(kind: str, row: int, numbers: np.ndarray) -> np.ndarray:
     """Return the regressor of an outlier in `row`, for the rows with these `numbers`."""

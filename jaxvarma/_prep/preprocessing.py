@@ -169,6 +169,7 @@ class Preprocessing:
     def effects(self, rows: Rows) -> np.ndarray:
         """Return what the design and the outliers add to the transformed series, `(rows, m)`."""
         total = effect(self.outliers, rows.numbers, len(self.transforms))
+        rows = self.design.with_adstocks(rows)
         for first in range(0, len(total), _ROWS_AT_ONCE):
             part = slice(first, first + _ROWS_AT_ONCE)
             total[part] += (self.coefficients @ self.design.columns(rows.take(part))).T
@@ -235,13 +236,13 @@ class Preprocessing:
         return replace(self, coefficients=self.coefficients * kept, errors=self.errors * kept)
 
     def after(self, y: np.ndarray, rows: Rows) -> "Preprocessing":
-        """Return this with the supports and the lives as these later rows leave them."""
+        """Return this with the supports, lives and adstocks as these later rows leave them."""
         if not len(y):
             return self
         supports = tuple(map(Support.after, self.supports, y.T))
         occasions = self.occasions(rows) if any(self.lives) else {}
         lives = [life and life.after(y[:, j], occasions) for j, life in enumerate(self.lives)]
-        return replace(self, supports=supports, lives=tuple(lives))
+        return replace(self, supports=supports, lives=tuple(lives), design=self.design.after(rows))
 
     def with_lives(self, y: np.ndarray, rows: Rows, has_one: Sequence[bool]) -> "Preprocessing":
         """Return this with the life that a sample shows for each series that `has_one`."""
@@ -258,7 +259,8 @@ class Preprocessing:
             (own if own.total is None else own._replace(total=-np.inf)).after(column[sample])
             for own, column in zip(self.supports, y.T, strict=True)
         ]
-        prep, has_one = replace(self, supports=tuple(supports)), [*map(bool, self.lives)]
+        design, has_one = self.design.after(rows.take(sample)), [*map(bool, self.lives)]
+        prep = replace(self, supports=tuple(supports), design=design)
         return prep.with_lives(y[sample], rows.take(sample), has_one).after(
             y[later], rows.take(later)
         )

@@ -22,7 +22,13 @@ _MOST_NAMED = 3
 _CLEAR = 3.0  # standard errors, for one of a part's terms
 _LARGE = 6.0  # standard deviations, for a shock to be worth a word
 _UNCLEAR = " (shrunk: not clear)"
-_PARTS = {"day": "daily", "week": "weekly", "year": "yearly", "exog": "curves in exog"}
+_PARTS = {
+    "day": "daily",
+    "week": "weekly",
+    "month": "monthly",
+    "year": "yearly",
+    "exog": "curves in exog",
+}
 _ERRORS = {
     "hessian": "from the exact Hessian",
     "fixed_sigma": "from the exact Hessian, with sigma held fixed",

@@ -21,6 +21,7 @@ from .._model.model import Model
 from .._model.shrinkage import Diagonal, Shrinkage
 from .._model.specification import specify
 from .._optimize.status import COUNTS, Estimates, Status
+from .._prep.adstock import Adstock
 from .._prep.calendar import Schedule
 from .._prep.design import Design
 from .._prep.life import Life, Spell
@@ -113,9 +114,10 @@ def prep_from(saved: Content) -> Preprocessing:
     saved = _tuples(saved)
     design, relations, watch = saved["design"], saved["relations"], saved["watch"]
     schedule = design["schedule"] and Schedule(**design["schedule"])
+    adstocks = tuple(Adstock(*one) for one in design.get("adstocks", ()))
     return Preprocessing(
         tuple(BoxCox(*one) for one in saved["transforms"]),
-        Design(design["rows"], schedule, design["bends"]),
+        Design(**design | {"schedule": schedule, "adstocks": adstocks}),
         unpacked(saved["coefficients"]),
         unpacked(saved["errors"]),
         tuple(Support(*one) for one in saved["supports"]),

@@ -78,6 +78,7 @@ def fit_each(
     prior, closed, slots = Prior.of(groups, is_flat), prep.closed(rows), prep.slots(rows)
     peaks = () if plan.strictness is None else yearly_peaks(y, rows.clock)
     watch = Watch((), step_of(rows.clock), peaks)
+    allowed = watch.allows(rows) & ~watch.unsettled(rows)
     tasks, fits, limits, once = {}, {}, np.full(m, np.inf), []
     parts = np.repeat([group.part for group in groups], [len(group.names) for group in groups])
     is_calendar, is_event = ~np.isin(parts, ("level", "exog")), np.isin(parts, ("year", "holidays"))
@@ -100,7 +101,7 @@ def fit_each(
             has_enough = np.count_nonzero(own[seen]) >= FEW + len(seen) // 100
             if not earlier and (has_enough or not plan.is_automatic):
                 search = limits[j], plan.strictness > 1, is_tied and plan.is_automatic
-                fits[j] = single.with_outliers(tasks[j], fits[j], watch.allows(rows), *search)
+                fits[j] = single.with_outliers(tasks[j], fits[j], allowed, *search)
         if plan.is_automatic:
             once += [(j, int(column)) for column in _seen_once(tasks[j].columns, is_event, own)]
     (coefficients, errors), centring = np.zeros((2, m, len(columns))), contrasts(groups)

@@ -8,7 +8,7 @@ from matplotlib.patches import Patch
 from scipy.special import stdtrit
 
 from ..._analysis import diagnostics
-from ..._analysis.components import parts
+from ..._analysis.components import parts, pulse_response, responses
 from ..._analysis.diagnostics import Diagnostics, diagnose
 from ..._analysis.identification import LagMatrices
 from ..._analysis.responses.bands import Bands, SignBands, historical_decomposition
@@ -19,7 +19,7 @@ from ..._model.structure import AR_KEYS
 from . import canvas
 
 _MOST_QUANTILES = 200
-_MOST_SERIES = 6
+_MOST_SERIES, _MOST_REGRESSORS = 6, 3
 _SHOWN_ROWS = {"day": 2, "week": 3}  # cycles of the longest season, since the whole would be a blur
 _NEGLIGIBLE = 1e-3  # of the series' range
 _MOST_ROWS = 2000
@@ -128,9 +128,17 @@ def plot_components(results: Results) -> Figure:
         if part in ("level", "rest") or (np.ptp(values, axis=0) > least)[: len(names)].any()
     }
     more = f" (the first {len(names)} series)" * (len(names) < results.structure.m)
-    figure = canvas.new_figure(f"Components{more}", 3 + 4.5 * len(names), 1 + 1.3 * len(shown))
-    grid = figure.subplots(len(shown), len(names), squeeze=False)
-    for row, (part, values) in zip(grid, shown.items(), strict=True):
+    panels = _response_panels(results)
+    count = len(shown) + len(panels)
+    height = 1 + 1.3 * len(shown) + 1.7 * len(panels)
+    figure = canvas.new_figure(f"Components{more}", 3 + 4.5 * len(names), height)
+    grid = figure.subplots(count, len(names), squeeze=False)
+    for row, (side, below, along, values, style) in zip(grid[len(shown) :], panels, strict=True):
+        row[0].set_ylabel(side)
+        for j, axes in enumerate(row):
+            axes.plot(along, values[:, j], style, color=canvas.MODEL, markersize=2)
+            axes.set_xlabel(below, **canvas.LITERAL)
+    for row, (part, values) in zip(grid, shown.items(), strict=False):
         is_short = part in _SHOWN_ROWS and results.structure.period not in (1, 4, 12)
         rows = slice(-_SHOWN_ROWS[part] * results.structure.period if is_short else 0, None)
         row[0].set_ylabel(part + "\n(latest rows)" * is_short)
@@ -142,6 +150,24 @@ def plot_components(results: Results) -> Figure:
         how = f", {transform}" if transform and transform.power != 1 else ""
         axes.set_title(canvas.folded(name, 40) + how, **canvas.LITERAL)
     return figure
+
+
+def _response_panels(results: Results) -> list[tuple[str, str, np.ndarray, np.ndarray, str]]:
+    """Return the labels, points and style of each regressor's effect against its value, and of its
+    fading. The regressors are those with the largest effects, of the ones that are not plain.
+    """
+    if not results.prep:
+        return []
+    rows, design, panels = results.rows, results.prep.design, []
+    found, curved = responses(results, rows), {column for column, _ in design.responses(rows)}
+    for column in sorted(curved, key=lambda i: -found[i].std(axis=0).sum())[:_MOST_REGRESSORS]:
+        name, x = canvas.folded(results.model.regressors[column], 40), rows.exog[:, column]
+        panels.append(("response", name, x, found[column], "."))
+        if lives := [one.half_life for one in design.adstocks if one.column == column]:
+            value, fading = pulse_response(results, column, steps := int(5 * max(lives)) + 4)
+            below = f"rows after one with {name} at {value:.4g}"
+            panels.append(("response", below, np.arange(steps), fading, ".-"))
+    return panels
 
 
 def note_on(bands: Bands, level: float) -> str:

@@ -18,6 +18,7 @@ from jaxvarma._api.selection import IndexSelection, Selection
 from jaxvarma._cli.arguments import parser
 from jaxvarma._core.inference import Imputation, Prediction
 from jaxvarma._core.likelihood import Evaluation
+from jaxvarma._forecast.nowcasting import Nowcast
 from jaxvarma._forecast.result import Forecast, Score
 from jaxvarma._optimize.status import Progress
 from tests.oracle import ROOT
@@ -25,7 +26,7 @@ from tests.oracle import ROOT
 # Users are handed these, so their attributes are public even where the class is not.
 RETURNED = [
     *(Evaluation, Prediction, Imputation, Progress, Forecast, Selection, Bands, bayes.Posterior),
-    *(Backtest, Failure, Score, IndexSelection, History, News, SmoothedFactors),
+    *(Backtest, Failure, Score, IndexSelection, History, News, Nowcast, SmoothedFactors),
     *(Diagnostics, Identification, LagMatrices, ChiSquare, Cancellation, CointegrationTest),
 ]
 CONSTRUCTED = (jv.Params, jv.Echelon, jv.ErrorCorrection, jv.Custom, jv.Factors)

@@ -25,6 +25,7 @@ from .._forecast.conditional import Averages, Conditions, Drivers
 from .._forecast.forecasting import ForecastRequest, simulate
 from .._forecast.given import as_given
 from .._forecast.news import news
+from .._forecast.nowcasting import Nowcast, nowcast
 from .._forecast.result import Forecast
 from .._forecast.updating import update
 from .._optimize.status import Status
@@ -160,7 +161,8 @@ class Fit(Figures):
         """Return a DataFrame of the parts that add up to each transformed series.
 
         Its columns are by series and part. The parts are `level`, one for each cycle of the
-        calendar, `holidays`, `exog`, `outliers` and `rest`. Trading days count as `week`.
+        calendar, `holidays`, `exog`, `outliers` and `rest`. Trading days count as `week`, and
+        `exog` includes what the regressors' past adds.
 
         Example:
             `fit.components()["sales"]`
@@ -168,7 +170,7 @@ class Fit(Figures):
         return components.components(self._results)
 
     def effects(self) -> DataFrame:
-        """Return a DataFrame of the coefficients of the calendar, and of any curves in `exog`.
+        """Return a DataFrame of the coefficients of the calendar, and of responses to `exog`.
 
         It has a row for each `series`, `part` and `term`, with its `estimate` and `stderr`.
 
@@ -241,7 +243,8 @@ class Fit(Figures):
         Args:
             rows: `(count, m)`, or one flat row. It may hold NaN. With `aggregate` or `Factors`, a
                 table may name only the series that have new values.
-            exog: The regressors of those rows, if the model has any.
+            exog: The regressors of those rows, if the model has any. For a fit from `auto`, a row
+                in which one is NaN is a gap, with a warning.
 
         Example:
             `fit.update(today).forecast(7)`
@@ -249,6 +252,24 @@ class Fit(Figures):
         results, notes = update(self._results, rows, exog, Counter())
         warn_of(notes)
         return Fit(derived(results, self._results))
+
+    def nowcast(
+        self, series: Hashable, time: Any, level: float = 0.95, *, exog: "Table | None" = None
+    ) -> Nowcast:
+        """Return the `.mean`, `.stderr`, `.lower` and `.upper` of `series` at `time`, as numbers.
+
+        After the table they are those of `forecast`. Inside it they are those of `impute`, which
+        needs the data, and a value that was observed has no error.
+
+        Args:
+            series, time: As in `news`. For a series in `aggregate`, the result is the aggregate.
+            level: The probability between `.lower` and `.upper`.
+            exog: The regressors of every row after the fit's last, up to `time`.
+
+        Example:
+            `fit.nowcast("gdp", "2024Q2").mean`
+        """
+        return nowcast(self._results, series, time, level, exog)
 
     def news(self, rows: Table, series: Hashable, time: Any, exog: "Table | None" = None) -> News:
         """Say how each new or revised cell in `rows` moves the estimate of `series` at `time`.
@@ -334,7 +355,7 @@ class Fit(Figures):
         level: float = 0.95,
         identify: Identify | None = None,
     ) -> bands.Bands:
-        """Return `.mean`, `.stderr`, `.lower` and `.upper`, each `(steps + 1, m, m)`.
+        """Return `.mean`, `.stderr`, `.lower` and `.upper`, `(steps + 1, m, m)`, and `.table()`.
 
         `.mean` is `jaxvarma.impulse_response` of `params`, so with differencing it describes the
         differences; `levels=True` describes `y` itself. Bands are pointwise, by the delta method.
@@ -373,7 +394,7 @@ class Fit(Figures):
     ) -> bands.Bands:
         """Return each shock's share of each series' forecast error variance, `(steps, m, k)`.
 
-        The result has `.mean`, `.stderr`, `.lower` and `.upper`. Bands are cut to lie from 0 to 1.
+        The result is like that of `impulse_response`. Bands are cut to lie from 0 to 1.
 
         Args:
             steps: The longest horizon. Entry `[h, i, j]` is for the forecast `h + 1` rows ahead.
@@ -454,6 +475,9 @@ class Fit(Figures):
 
     def plot_components(self) -> "Figure":
         """Return a matplotlib figure of `components`, for up to six series.
+
+        Below them are the responses to up to three regressors that act through curves or their
+        past: each row's effect against the regressor's value, and how the effect of one row fades.
 
         Example:
             `fit.plot_components().savefig("components.png")`

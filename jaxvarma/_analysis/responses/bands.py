@@ -1,5 +1,6 @@
 """Impulse responses, variance shares and the historical decomposition, with their bands."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 from typing import NamedTuple
@@ -25,7 +26,14 @@ _MOST_CELLS = 250_000_000
 _SHORTEST_CHORD = 1e-6  # relative to the value; below it, the tangent is more accurate
 
 
-class Bands(NamedTuple):
+class _Arrays(NamedTuple):
+    mean: np.ndarray
+    stderr: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+class Bands(_Arrays):
     """Estimates, standard errors and pointwise limits, as arrays of one shape.
 
     All but `mean` are NaN where it depends on a parameter that has no standard error.
@@ -35,6 +43,22 @@ class Bands(NamedTuple):
     stderr: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    _axes: dict[str, Sequence]
+
+    def table(self) -> DataFrame:
+        """Return a long DataFrame: `step`, `series`, `shock`, `mean`, `lower` and `upper`.
+
+        Responses begin at step 0, and shares at 1. Cholesky's shocks, and the model's own errors,
+        have the names of their series.
+
+        Example:
+            `fit.impulse_response(20, identify="cholesky").table()`
+        """
+        import pandas as pd
+
+        index = pd.MultiIndex.from_product(list(self._axes.values()), names=list(self._axes))
+        columns = {name: getattr(self, name).ravel() for name in ("mean", "lower", "upper")}
+        return pd.DataFrame(columns, index).reset_index()
 
 
 class InstrumentBands(Bands):
@@ -95,8 +119,15 @@ def _bands(
     orthogonal: bool = True,
 ) -> Bands:
     check_level(level)
+
+    def named(bands: Bands, shocks: list[str]) -> Bands:
+        steps = range(kind == "shares", rows + (kind == "shares"))
+        bands._axes = {"step": steps, "series": results.labels.names, "shock": shocks}
+        return bands
+
     if latent := results.family.latent:
-        return _normal_bands(*latent.responses(results, rows, kind, identify), level)
+        bands = _normal_bands(*latent.responses(results, rows, kind, identify), level)
+        return named(bands, latent.names(results))
     request = ResponseRequest.checked(results.model, rows, levels, kind)
     results.check_fitted()
     is_orthogonal = checked_flag("orthogonal", orthogonal) or identify is not None
@@ -114,7 +145,8 @@ def _bands(
     if found.notes:
         bands = (SignBands if "accepted" in found.notes else InstrumentBands)(*bands)
         vars(bands).update(found.notes)
-    return bands
+    count = bands.mean.shape[2]
+    return named(bands, scheme.names(results, count) if is_orthogonal else [*results.labels.names])
 
 
 def _normal_bands(mean: np.ndarray, stderr: np.ndarray, level: float) -> Bands:

@@ -6,7 +6,7 @@ one column for each transform, and is taken out of the other regressors, after F
 """
 
 from dataclasses import replace
-from itertools import repeat
+from itertools import count, repeat
 
 import numpy as np
 
@@ -16,12 +16,13 @@ from .._families.regarima.arima import LEAST_VARIANCE
 from .._families.regarima.separate import T_WEIGHTS, SeriesPlan
 from .._families.regarima.single import Fitted, Prior, Task
 from .._prep.adstock import Adstock
-from .._prep.calendar import Rows, Schedule
+from .._prep.calendar import Rows, Schedule, weekday
 from .._prep.design import Design, Group, bends_of, of_the_month
 from .._prep.preprocessing import BoxCox
 
 _LEAST_GAIN = 5.0  # in the log of the marginal likelihood, for one series
 _FEWEST_ROWS, _FEWEST_MONTHS = 30, 3.5
+_SUGGESTIVE = 3.0  # a t statistic
 _MOST_SERIES = 20  # that get a pilot
 _MOST_ADSTOCKS = 3  # of one regressor
 _SHORTEST, _HALF_LIVES = 0.25, 15  # a half-life in rows, which is a plain lag; and in the sample
@@ -50,12 +51,13 @@ def screened(y: np.ndarray, rows: Rows, plan: SeriesPlan, keeps_month: bool) -> 
     drivers = design.drivers(rows := design.with_adstocks(rows).take(used))
     design, hourly = replace(design, bends=bends_of(drivers)), []
     if design.schedule and "day" in design.schedule.cycles:
-        pairs = tuple(enumerate(np.nanmean(drivers, axis=0).tolist()))
-        each = [g for _, g in replace(design, hourly=pairs).responses(rows) if g.kind == "hourly"]
-        for pair, group in zip(pairs, map(pilot.as_regressors, each), strict=True):
+        figures = [f(drivers, axis=0).tolist() for f in (np.nanmean, np.nanmin, np.nanmax)]
+        every = tuple(zip(count(), *figures))
+        each = [g for _, g in replace(design, hourly=every).responses(rows) if g.kind == "hourly"]
+        for one, group in zip(every, map(pilot.as_regressors, each), strict=True):
             if pilot.gains([group])[0] > 0:
                 pilot.groups.append(group)
-                hourly.append(pair)
+                hourly.append(one)
     return replace(design, hourly=tuple(hourly))
 
 
@@ -67,12 +69,37 @@ def _schedule(y: np.ndarray, rows: Rows, plan: SeriesPlan, design: Design) -> Sc
     days = rows.clock[plan.first_row :].astype("M8[D]")
     if np.ptp(days).astype(float) < _FEWEST_MONTHS * YEAR / 12 / DAY:
         return without
+    each = np.unique(days)
+    groups = [group for group in of_the_month(asked, each) if group.names]
+    if not any(_is_suggestive(own, days, each, groups) for own in y[plan.first_row :].T):
+        return without
     dates = [peak % 100 for peak in asked.peaks]  # A date of every month is no yearly peak.
     peaks = tuple(p for p in asked.peaks if dates.count(p % 100) < _FEWEST_MONTHS)
     pilot = _Pilot(y, rows, plan, replace(design, schedule=replace(without, peaks=peaks)))
-    groups = [pilot.less_calendar(group) for group in of_the_month(asked, days) if group.names]
+    place = each.searchsorted(days)
+    groups = [pilot.less_calendar(g._replace(columns=g.columns[:, place])) for g in groups]
     helps = pilot.fits and pilot.gains(groups, tries_plain=True).max() > 0
     return replace(asked, peaks=peaks) if helps else without
+
+
+def _is_suggestive(y: np.ndarray, days: np.ndarray, each: np.ndarray, groups: list[Group]) -> bool:
+    """Whether the clipped errors of an autoregression of `each` day's mean go with any regressor.
+
+    This spares most series the pilot, at a small part of its cost.
+    """
+    seen = ~np.isnan(y)
+    place, n = each.searchsorted(days[seen]), len(each)
+    has_value = (counts := np.bincount(place, minlength=n)) > 0
+    if has_value.sum() < _FEWEST_ROWS or not (size := np.ptp(y[seen])):
+        return False
+    means = np.bincount(place, (y[seen] - y[seen].mean()) / size, n)[has_value] / counts[has_value]
+    z = np.interp(np.arange(n), np.flatnonzero(has_value), means)
+    lags = [np.pad(z, (lag, 0), "edge")[:n] for lag in (1, 2, 3)]
+    errors = _residuals(z[None], np.vstack([weekday(each) == np.c_[:7], lags]))[0] * has_value
+    errors = errors.clip(*np.quantile(errors[has_value], [0.05, 0.95]))
+    columns = np.concatenate([group.columns for group in groups])[:, has_value]
+    products = columns @ (errors := errors[has_value] - errors[has_value].mean())
+    return bool((products**2 > _SUGGESTIVE**2 * errors.var() * (columns**2).sum(axis=1)).any())
 
 
 def _quasi_difference(x: np.ndarray) -> np.ndarray:
@@ -206,18 +233,18 @@ class _Pilot:
             self.refine(1)
         return helps
 
-    def refine(self, count: int) -> None:
-        """Look at the last `count` half-lives more closely, each beside the others.
+    def refine(self, latest: int) -> None:
+        """Look at the `latest` half-lives more closely, each beside the others.
 
         One that the others have made needless is dropped.
         """
-        for i in range(-count, 0):
+        for i in range(-latest, 0):
             one, others = self.adstocks[i], [g for g in self.groups if g is not self.groups[i]]
             one, helps = self._best(one, one.half_life * _FINE, others)
             self.adstocks[i], self.groups[i] = one, self._groups_of([one])[0]
             if not helps:
                 del self.adstocks[i], self.groups[i]
-        if count:
+        if latest:
             self._refit(False)
 
 

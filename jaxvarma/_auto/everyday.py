@@ -139,7 +139,7 @@ def _responses_in_words(design: Design, names: tuple[str, ...]) -> str:
         lives = sorted(one.half_life for one in design.adstocks if one.column == column)
         listing = " and ".join(f"{life:.3g}" for life in lives)
         ways = [f"acts through its past, halving in {listing} rows"] * bool(lives)
-        ways += ["acts differently by hour"] * any(owners[i] == column for i, _ in design.hourly)
+        ways += ["acts differently by hour"] * any(owners[i] == column for i, *_ in design.hourly)
         texts += [f"{name} {', and '.join(ways)}"] * bool(ways)
     return "; ".join(texts)
 

@@ -145,8 +145,9 @@ def of_the_month(schedule: Schedule, days: np.ndarray) -> Iterator[Group]:
     """
     length = max(round(schedule.step / DAY), 1)
     span = moved(days.min(), np.arange(1 - length, np.ptp(days).astype(int) + length))
-    first, after = (moved(span.astype("M8[M]"), k).astype("M8[D]") for k in (0, 1))
-    day, from_end = (span - first).astype(int) + 1, (span - after).astype(int)
+    months, month = np.unique(span.astype("M8[M]"), return_inverse=True)
+    first, after = months.astype("M8[D]"), moved(months, 1).astype("M8[D]")
+    day, from_end = (span - first[month]).astype(int) + 1, (span - after[month]).astype(int)
     open_days = np.busdaycalendar(
         ~np.isin(range(7), schedule.weekend), schedule.holidays_near(span)[1]
     )
@@ -155,7 +156,7 @@ def of_the_month(schedule: Schedule, days: np.ndarray) -> Iterator[Group]:
         yield from _long_cycle("month", ((day - 1) / (day - 1 - from_end))[place], 6 // length or 2)
 
     def working(start: np.ndarray, k: int, roll: Any = "forward") -> np.ndarray:
-        return span == np.busday_offset(start, k, roll, busdaycal=open_days)
+        return span == np.busday_offset(start, k, roll, busdaycal=open_days)[month]
 
     dated = {f"day {k}": day == k for k in (range(1, 32) if length == 1 else (1, 15))}
     dated |= {f"day {-k} from the end": from_end == k for k in (-1, -2, -3)[: 3 // length]}
@@ -166,12 +167,11 @@ def of_the_month(schedule: Schedule, days: np.ndarray) -> Iterator[Group]:
     }
     for k, (side, roll) in product(_PAYDAYS * (length == 1), _ROLLS.items()):
         counted[f"day {k}, or the working day {side}"] = working(moved(first, k - 1), 0, roll)
-    events = {name: span[is_on] for name, is_on in (dated | counted).items()}
+    events = dated | counted
     if length > 1:
-        yield _in_weeks("month", events, days, length)
+        yield _in_weeks("month", {name: span[on] for name, on in events.items()}, days, length)
     else:
-        columns = np.array([*dated.values(), *counted.values()])[:, place]
-        yield Group("month", list(events), columns, is_sparse=True)
+        yield Group("month", list(events), np.array([*events.values()])[:, place], is_sparse=True)
 
 
 def _of_special_days(
@@ -304,7 +304,9 @@ class Design:
     schedule: Schedule | None = None
     bends: tuple[Bend, ...] = ()
     adstocks: tuple[Adstock, ...] = ()
-    hourly: tuple[tuple[int, float], ...] = ()  # drivers whose effect varies by hour, and means
+    # The drivers whose effect differs by hour, each with its mean, least and greatest value. That
+    # difference grows no further past the sample's range.
+    hourly: tuple[tuple[int, float, float, float], ...] = ()
 
     def groups(self, rows: Rows, regressors: tuple[str, ...] = ()) -> list[Group]:
         """Return the regressors of these rows, with none of the groups empty."""
@@ -329,15 +331,15 @@ class Design:
                 yield column, Group("exog", [name], lag[None])
                 start = self.adstocks[i - k].start(rows.numbers)
                 yield column, Group("exog", [f"{name}, before the first row"], start[None])
-            curves = [np.nan_to_num(np.maximum(x - knot, 0) - a - b * x) for knot, a, b in own]
             terms = [f"{name} above {knot:.4g}" for knot, _, _ in own]
             if own:
-                yield column, _slopes(terms, np.array(curves), "curve")
-            if (mean := dict(self.hourly).get(i)) is not None:
+                yield column, _slopes(terms, _hinges(x, own), "curve")
+            for _, mean, *limits in (one for one in self.hourly if one[0] == i):
                 assert rows.clock is not None
                 phase = rows.clock.astype(int) % DAY / DAY
                 waves = _harmonics("", phase, range(1, _DAILY_WAVES + 1))
-                shapes = np.array([np.nan_to_num(x - mean), *curves[2::2]])
+                within = x.clip(*limits)
+                shapes = np.array([np.nan_to_num(within - mean), *_hinges(within, own[2::2])])
                 terms = [f"{a}, by {b}" for a in (name, *terms[2::2]) for b in waves.names]
                 columns = (shapes[:, None] * waves.columns).reshape(len(terms), -1)
                 yield column, _slopes(terms, columns, "hourly")
@@ -376,6 +378,10 @@ class Design:
     def columns(self, rows: Rows) -> np.ndarray:
         """Return all the regressors, `(count, rows)`."""
         return np.concatenate([group.columns for group in self.groups(rows)], dtype=float)
+
+
+def _hinges(x: np.ndarray, bends: Sequence[tuple[float, float, float]]) -> np.ndarray:
+    return np.nan_to_num([np.maximum(x - knot, 0) - a - b * x for knot, a, b in bends])
 
 
 def _slopes(names: list[str], columns: np.ndarray, kind: str) -> Group:

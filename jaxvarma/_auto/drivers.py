@@ -225,7 +225,7 @@ class _Pilot:
         """Add the regressor's best adstock if that clearly helps, and return whether it did."""
         longest = len(self.calendar.T) / _HALF_LIVES
         grid = _SHORTEST * _COARSE ** np.arange(np.log(longest / _SHORTEST) / np.log(_COARSE))
-        best, helps = self._best(Adstock.of(self.exog, column), grid, self.groups)
+        best, helps = self._best(Adstock.of(self.exog, column, self.plan.first_row), grid, self.groups)
         if helps:
             self.adstocks.append(best)
             self.groups += self._groups_of([best])

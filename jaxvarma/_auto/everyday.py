@@ -137,8 +137,8 @@ def _responses_in_words(design: Design, names: tuple[str, ...]) -> str:
     owners, texts = [*range(len(names)), *(one.column for one in design.adstocks)], []
     for column, name in enumerate(names):
         lives = sorted(one.half_life for one in design.adstocks if one.column == column)
-        listing = " and ".join(f"{life:.3g}" for life in lives)
-        ways = [f"acts through its past, halving in {listing} rows"] * bool(lives)
+        listing = ", ".join(f"{life:.3g}" for life in lives)
+        ways = [f"acts through its past (half-life in rows: {listing})"] * bool(lives)
         ways += ["acts differently by hour"] * any(owners[i] == column for i, *_ in design.hourly)
         texts += [f"{name} {', and '.join(ways)}"] * bool(ways)
     return "; ".join(texts)

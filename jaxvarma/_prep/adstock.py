@@ -20,19 +20,21 @@ class Adstock(NamedTuple):
     half_life: float  # in rows
     usual: float
     persistence: float  # the regressor's autocorrelation at lag 1
+    first_row: int  # of those that the estimates come from
     rows: int = 0  # that the state below has taken in
     last: float = 0.0  # the latest value, less `usual`
     mean: float = 0.0  # likewise
 
     @classmethod
-    def of(cls, exog: np.ndarray, column: int) -> "Adstock":
+    def of(cls, exog: np.ndarray, column: int, first_row: int = 0) -> "Adstock":
         """Return that of a sample's regressor, with a half-life of one row."""
         x = exog[np.isfinite(exog[:, column]), column]
-        return cls(column, 1.0, float(x.mean()), max(autocorrelation(x), 0.0))
+        return cls(column, 1.0, float(x.mean()), max(autocorrelation(x), 0.0), first_row)
 
     def start(self, numbers: np.ndarray) -> np.ndarray:
-        """Return how much of the mean before the first row is left in these rows."""
-        return 0.5 ** np.minimum(numbers / self.half_life, 60)
+        """Return how much of an error in the mean at `first_row` is left in these rows."""
+        since = (numbers - self.first_row) / self.half_life
+        return 0.5 ** since.clip(0, 60) * (since >= 0)
 
     def run(self, exog: np.ndarray, first: int) -> tuple[np.ndarray, "Adstock"]:
         """Return the mean in consecutive rows from the number `first` on, and the state after."""

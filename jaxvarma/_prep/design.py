@@ -355,8 +355,11 @@ class Design:
         """Return how unsure the responses are past their outer knots, `(rows, m)`, given the
         coefficients' standard `errors`. Few rows say how steep they are there, or none.
         """
-        curves = ((g.columns, own) for _, g, own in self.beside(rows, errors) if g.kind == "curve")
-        return np.sqrt(sum(x[[0, -1]].T ** 2 @ own.T[[0, -1]] ** 2 for x, own in curves))
+        variance = np.zeros((len(rows.numbers), len(errors)))
+        for _, group, own in self.beside(rows, errors):
+            part = {"curve": [0, -1], "hourly": range(-2 * _DAILY_WAVES, 0)}.get(group.kind, [])
+            variance += group.columns[part].T ** 2 @ own.T[part] ** 2
+        return np.sqrt(variance)
 
     def drivers(self, rows: Rows) -> np.ndarray:
         """Return the regressors beside their adstocks."""

@@ -164,6 +164,15 @@ def test_a_response_bends_differs_by_hour_and_goes_on_past_the_sample():
     assert ahead.stderr.to_numpy().max() > 1.2 * mild.stderr.to_numpy().max()
 
 
+def test_rows_before_those_of_the_estimates_are_fitted_as_well(monkeypatch):
+    monkeypatch.setattr("jaxvarma._auto.everyday._MOST_ROWS", 400)
+    for seed in range(4):
+        y, x, _ = campaign(seed, rows=440)
+        fit = jv.auto(y, exog=x)
+        assert "last 400 of 440" in " ".join(fit.summary().split())
+        assert (y - fit.fitted().sales)[20:40].abs().max() < 10
+
+
 def test_a_curve_is_learned_from_a_whole_year(monkeypatch):
     monkeypatch.setattr("jaxvarma._auto.everyday._MOST_ROWS", 150)
     rng, days = np.random.default_rng(0), pd.date_range("2021-01-01", "2022-05-31")

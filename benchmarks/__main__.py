@@ -8,6 +8,7 @@ from importlib.metadata import version
 
 NAMES = [
     "everyday",
+    "weather",
     "competitions",
     "rough",
     "plausibility",

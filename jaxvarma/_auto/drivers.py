@@ -37,7 +37,7 @@ def screened(y: np.ndarray, rows: Rows, plan: SeriesPlan, keeps_month: bool) -> 
     has a cycle over the month only if they show that too.
     """
     used = slice(plan.first_row, None)
-    design = replace(plan.prep.design, bends=bends_of(rows.exog[used]))
+    design = replace(plan.prep.design, bends=bends_of(rows.exog[used]), is_wary=True)
     if design.schedule and "month" in design.schedule.cycles and not keeps_month:
         design = replace(design, schedule=_schedule(y, rows, plan, design))
     if not rows.exog.size or not (pilot := _Pilot(y, rows, plan, design)).fits:
@@ -225,7 +225,9 @@ class _Pilot:
         """Add the regressor's best adstock if that clearly helps, and return whether it did."""
         longest = len(self.calendar.T) / _HALF_LIVES
         grid = _SHORTEST * _COARSE ** np.arange(np.log(longest / _SHORTEST) / np.log(_COARSE))
-        best, helps = self._best(Adstock.of(self.exog, column, self.plan.first_row), grid, self.groups)
+        best, helps = self._best(
+            Adstock.of(self.exog, column, self.plan.first_row), grid, self.groups
+        )
         if helps:
             self.adstocks.append(best)
             self.groups += self._groups_of([best])

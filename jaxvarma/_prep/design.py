@@ -49,7 +49,7 @@ class Group(NamedTuple):
     spread: np.ndarray | float = 1.0  # of each one's prior, over the group's scale
     is_sparse: bool = False  # whether a few may be far larger than the rest
     are_dummies: bool = False  # whether the columns add up to zero
-    kind: str = ""  # of a response to a regressor: "curve" or "hourly"
+    kind: str = ""  # of a response to a regressor: "lag", "curve" or "hourly"
 
 
 def groups(schedule: Schedule, rows: Rows) -> Iterator[Group]:
@@ -307,6 +307,9 @@ class Design:
     # The drivers whose effect differs by hour, each with its mean, least and greatest value. That
     # difference grows no further past the sample's range.
     hourly: tuple[tuple[int, float, float, float], ...] = ()
+    is_wary: bool = (
+        False  # whether forecasts allow for the error of the responses; not in old files
+    )
 
     def groups(self, rows: Rows, regressors: tuple[str, ...] = ()) -> list[Group]:
         """Return the regressors of these rows, with none of the groups empty."""
@@ -328,7 +331,7 @@ class Design:
             if i >= k:
                 name += f" with a half-life of {self.adstocks[i - k].half_life:.3g} rows"
                 lag = np.nan_to_num(x - drivers[:, column])
-                yield column, Group("exog", [name], lag[None])
+                yield column, Group("exog", [name], lag[None], kind="lag")
                 start = self.adstocks[i - k].start(rows.numbers)
                 yield column, Group("exog", [f"{name}, before the first row"], start[None])
             terms = [f"{name} above {knot:.4g}" for knot, _, _ in own]
@@ -352,12 +355,12 @@ class Design:
             yield column, group, table[:, first : (first := first + len(group.names))]
 
     def tail_spread(self, rows: Rows, errors: np.ndarray) -> np.ndarray:
-        """Return how unsure the responses are past their outer knots, `(rows, m)`, given the
-        coefficients' standard `errors`. Few rows say how steep they are there, or none.
+        """Return how unsure the responses are, `(rows, m)`, given the coefficients' standard
+        `errors`. What counts is the slopes past the outer knots, and the differences by hour.
         """
         variance = np.zeros((len(rows.numbers), len(errors)))
-        for _, group, own in self.beside(rows, errors):
-            part = {"curve": [0, -1], "hourly": range(-2 * _DAILY_WAVES, 0)}.get(group.kind, [])
+        for _, group, own in self.beside(rows, errors) if self.is_wary else ():
+            part = {"curve": [0, -1], "hourly": range(len(group.names))}.get(group.kind, [])
             variance += group.columns[part].T ** 2 @ own.T[part] ** 2
         return np.sqrt(variance)
 

@@ -67,6 +67,12 @@ def test_a_fading_pulse_is_recovered(seed, half_life):
     assert "spend acts through its past" in fit.summary()
 
 
+def test_a_huge_spike_does_not_hide_the_past():
+    y, x, mean = campaign()
+    y.iloc[100] = 1e5
+    assert np.abs(means(jv.auto(y[:N], exog=x[:N]), x[N:]) - mean[N:]).mean() < 1.5
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_regressor_that_acts_at_once_gets_no_past(seed):
     y, x, mean = campaign(seed, 1e-3)

@@ -74,7 +74,8 @@ def fit_each(
     y, rows = y[plan.first_row :], rows.take(slice(plan.first_row, None))
     groups, columns, centres, units = _regressors(plan, rows)
     is_plain = schedule is not None and not schedule.shrink
-    is_flat = [True, False, *(is_plain and g.part != "exog" for g in groups[2:-1]), True]
+    is_free = (g.kind == "lag" or (is_plain and g.part != "exog") for g in groups[2:-1])
+    is_flat = [True, False, *is_free, True]
     prior, closed, slots = Prior.of(groups, is_flat), prep.closed(rows), prep.slots(rows)
     peaks = () if plan.strictness is None else yearly_peaks(y, rows.clock)
     watch = Watch((), step_of(rows.clock), peaks)

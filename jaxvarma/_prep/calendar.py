@@ -112,6 +112,7 @@ class Schedule:
         )
         rule, days = Rule.of(calendar.holidays), rows.clock.astype("M8[D]")
         met = holiday_dates.days_within(rule, days)
+        nearby = holiday_dates.days_of(rule, days, observed=False) if step >= 2 * DAY else {}
         return cls(
             step,
             dated + in_rows,
@@ -122,7 +123,7 @@ class Schedule:
             calendar.shrink,
             tuple(map(" ".join, met.values())) if rule.parts else (),
             holiday_dates.weekend_of(rule, days[-1].item()),
-            tuple(name for name, own in met.items() if step >= 2 * DAY and _moves(own)),
+            tuple(name for name in met if name in nearby and _moves(nearby[name])),
         )
 
     def holidays_near(
@@ -194,11 +195,10 @@ class Schedule:
         return found
 
 
-def _moves(dates: list[str]) -> bool:
+def _moves(days: np.ndarray) -> bool:
     """Whether a holiday has, in two years or more, fallen far from its dates of the year before."""
-    days = np.array(dates, "M8[D]")
-    later = days[days > moved(days[0], 330)]
-    distances = np.abs((later[:, None] - days).astype(int) - 365).min(axis=1)
+    later = days[days > moved(days.min(), 330)] if len(days) else days
+    distances = np.abs((later[:, None] - days).astype(int) - 365).min(axis=1, initial=365)
     return len(np.unique(later[distances > 7].astype("M8[Y]"))) > 1
 
 

@@ -212,7 +212,7 @@ def _of_weeks(
     if named:
         yield around("holidays", {"any holiday": any_holiday})
         yield around("holidays", named)
-    for name in schedule.moving:
+    for name in schedule.moving if schedule.shrink else ():
         yield around("holidays", _weeks_around(name, named[name]))._replace(spread=1 / 7)
     if "year" in schedule.cycles:
         sundays = easter_sundays(days)
@@ -268,7 +268,7 @@ def _of_months(
         workdays = any_holiday[_is_workday(schedule, any_holiday)]
         yield Group("holidays", ["holidays on weekdays"], _count(workdays, first, after)[None])
     for name in schedule.moving:
-        events = {name: named[name]} | _weeks_around(name, named[name])
+        events = {name: named[name]} | (_weeks_around(name, named[name]) if schedule.shrink else {})
         counts = np.array([_count(dates, first, after) for dates in events.values()])
         yield Group("holidays", list(events), counts, 1 / 7, is_sparse=True)
     if not schedule.trading_days:

@@ -104,3 +104,12 @@ def test_the_dip_of_the_lunar_new_year_lands_in_its_own_period(rule, steps, leng
     mean = pd.Series(100 - 60.0 * is_shut, days).resample(rule).sum()[1:]
     fit = jv.auto(noisy(mean, 0.01)[:-steps], holidays="CN")
     np.testing.assert_allclose(ratios(fit, mean[-steps:]), 1, atol=0.04)
+
+
+@pytest.mark.parametrize("holidays", ["CN", {"new year": NEW_YEARS, "May Day": ["2021-05-01"]}])
+def test_a_short_sample_knows_which_holidays_move(holidays):
+    months = pd.date_range("2020-06-01", periods=30, freq="MS").to_numpy("M8[s]")
+    rows = Rows(np.arange(30), months, np.zeros((30, 0)))
+    moving = " ".join(Schedule.of(jv.Calendar(holidays=holidays), rows).moving).lower()
+    assert "new year" in moving
+    assert "may day" not in moving and "national day" not in moving

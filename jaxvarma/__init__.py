@@ -1,7 +1,8 @@
 """The exact likelihood of vector ARMA models as a differentiable JAX function, and fitting."""
 
 from ._analysis.varmax import from_statsmodels, to_statsmodels
-from ._api.auto import auto, auto_many
+from ._api.auto import auto
+from ._api.auto_many import auto_many
 from ._api.backtest import backtest
 from ._api.fit import Fit
 from ._api.fits import Fits, load

@@ -1,21 +1,18 @@
 """`auto`: generous models, shrunk, in place of a choice among many."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
-from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from .._auto import economic, everyday, factors, sums
-from .._auto.checking import is_unchecked, marked
+from .._auto.checking import is_unchecked
 from .._auto.preprocessing import Asked, Context, check_data, rows_of, with_last_row
 from .._core.params import checked_choice, checked_count
 from .._core.sizes import MOST_SERIES
 from .._data.frequency import DAY, step_of
 from .._data.labels import Labels, Table, empty_rows, read_exog, read_y, with_gaps_for
-from .._data.panel import Member, listed_ids, read_panel, with_gaps
 from .._families.regarima.single import FEW
 from .._families.results import Results
 from .._forecast.refiltering import notes_on
@@ -24,13 +21,12 @@ from .._model.forms.factors import check_width
 from .._model.shocks import checked_shocks
 from .._optimize.status import Status
 from .._prep.calendar import CYCLES, Calendar, Rows, weekday
-from .._prep.holiday_dates import Holidays, checked_holidays
+from .._prep.holiday_dates import Holidays
 from .._prep.relations import Relations
 from .._prep.support import Bounds
 from .._runtime.progress import progress_bar
-from .alerts import warn_about, warn_of
+from .alerts import warn_about
 from .fit import Fit
-from .fits import Fits, Outcome, attempt, fit_one_by_one
 
 _CHOICES = ("transform", "calendar", "volatility", "outliers", "shocks")
 _MOST_LACKING = 0.05  # the share of rows that may lack a regressor, and so count as gaps
@@ -75,7 +71,7 @@ def auto(
     check_width(len(labels.names))
     aggregation = checked_aggregation(with_weights(aggregate, labels.names, values), labels.names)
     regressors, exog_labels = read_exog(exog, len(values), labels.index)
-    lacks = np.isnan(regressors) & _is_nearly_whole(values, regressors) & (not aggregation)
+    lacks = np.isnan(regressors) & is_nearly_whole(values, regressors) & (not aggregation)
     values, notes = with_gaps_for(values, lacks, exog_labels.names)
     table = values, rows_of(labels, regressors), labels, exog_labels.names, aggregation
     usual = None if aggregation else "auto"
@@ -87,7 +83,7 @@ def auto(
     return Fit(results)
 
 
-def _is_nearly_whole(y: np.ndarray, exog: np.ndarray) -> np.ndarray:
+def is_nearly_whole(y: np.ndarray, exog: np.ndarray) -> np.ndarray:
     """Return which regressors are missing in few of the rows that need them."""
     needed = exog[~empty_rows(y)[:, 0]]
     return np.isnan(needed).sum(axis=0) <= _MOST_LACKING * len(needed)
@@ -205,89 +201,3 @@ def _calendar(rows: Rows, periods: tuple[int, ...], has_none: bool, is_asked: bo
         return any(abs(span / CYCLES[cycle] - 1) < 0.02 for cycle in ("day", "week", "year"))
 
     return Calendar((*CYCLES, *(s for s in periods if not is_dated(s))), trading_days=True)
-
-
-def auto_many(
-    ys: Any,
-    *,
-    id: Hashable = None,
-    time: Hashable = None,
-    exog: Any = None,
-    executor: Any = None,
-    period: int | Sequence[int] | None = None,
-    holidays: Holidays | None = None,
-    aggregate: Aggregate | None = None,
-    progress: bool | None = None,
-    bounds: Bounds = None,
-    **choices: Any,
-) -> Fits:
-    """Give each of many series the model that `auto` would.
-
-    Args:
-        ys, id, time, exog: As in `fit_many`. Dates that a member lacks are gaps.
-        executor: A `dask.distributed.Client` or a `concurrent.futures.Executor`. By default, a
-            large panel goes to a worker process for each core.
-        period, holidays, aggregate, progress, bounds, **choices: As in `auto`.
-
-    A member that is too short or constant gets `Status.NOT_IDENTIFIED`, as from `auto`. One that
-    `auto` refuses gets a forecast without the options, and `STALLED`. Only one that has no usable
-    numbers, or leaves the `bounds`, gets `BAD_DATA` and NaN; with `aggregate`, so does any that
-    `auto` refuses. One `FitWarning` sums these up.
-
-    Returns:
-        A `Fits`, with a member for each id.
-
-    Example:
-        `jv.auto_many(sales, id="store", time="day", holidays="US").forecast(28).table()`
-    """
-    panel, filled = with_gaps(read_panel(ys, exog, id, time))
-    plain = partial(auto, progress=False, bounds=bounds)
-    holidays = checked_holidays(holidays)
-    call = partial(plain, period=period, holidays=holidays, aggregate=aggregate, **choices)
-    longest = max(panel.members, key=lambda member: len(member.y))
-    may_compile = len(panel.series) > 1 and rows_of(longest.labels, longest.exog).is_slow
-    fitter = partial(attempt, call) if aggregate else partial(_fit, call, plain)
-    found, notes = fit_one_by_one(panel, fitter, executor, progress, not may_compile)
-    if filled:
-        notes.append(f"Dates that are absent count as gaps, in the series {listed_ids(filled)}.")
-    warn_of(notes)
-    return Fits(found)
-
-
-def _fit(call: Callable[..., Fit], plain: Callable[..., Fit], member: Member) -> Outcome:
-    """Try the `call`; then without the regressors that it cannot use; then the `plain` one."""
-    fewest = int((~np.isnan(member.y)).sum(axis=0).min())
-    outcome = first = attempt(call, member)
-    if fewest == 0 or np.isinf(member.y).any():
-        return outcome._replace(is_trial=False)
-    for used in _fewer_regressors(member):
-        if outcome.error:
-            names = tuple(compress(member.regressors, used))
-            outcome = attempt(call, member._replace(exog=member.exog[:, used], regressors=names))
-            left = ", ".join(repr(name) for name in member.regressors if name not in names)
-            outcome.notes.append(f"Its model leaves out the regressors {left}: {first.error}.")
-    results, notes, error, _ = outcome
-    if error:
-        bare = member._replace(exog=member.exog[:, :0], regressors=())
-        results, _, error, _ = attempt(partial(plain, period=1, calendar=None), bare)
-        notes = [f"The forecast is a simple one, as auto refused the data: {first.error}."]
-        if not error:
-            results = marked(
-                results, Status.NOT_IDENTIFIED if fewest < FEW else Status.STALLED, notes[0]
-            )
-        return Outcome(results, notes * (not error), first.error, fewest >= FEW)
-    message = results.estimates.message[0]
-    text = " ".join([message, *(note.replace(message, "").strip() for note in notes)]).strip()
-    # The tally of statuses already counts the short and the constant.
-    is_counted = is_unchecked(results)
-    return Outcome(
-        marked(results, results.status, text), notes * (not is_counted), None, fewest >= FEW
-    )
-
-
-def _fewer_regressors(member: Member) -> list[np.ndarray]:
-    """Return which regressors to try: those that are nearly whole and vary, and then none."""
-    x = member.exog[~np.isnan(member.y).all(axis=1)]
-    usable = _is_nearly_whole(member.y, member.exog) & ~np.isinf(x).any(axis=0)
-    usable &= np.fmax.reduce(x) > np.fmin.reduce(x)
-    return [usable] * bool(usable.any() and not usable.all()) + [usable & False] * bool(x.size)

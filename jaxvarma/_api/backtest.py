@@ -5,7 +5,7 @@ import math
 import operator
 import re
 from collections import Counter
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -30,8 +30,9 @@ from .._data.labels import (
     read_y,
 )
 from .._data.matching import beside, common_times, placed
-from .._data.panel import read_panel, with_gaps
+from .._data.panel import Id, Keys, checked_absent, panel_grid, read_panel, with_gaps
 from .._data.tables import if_listed
+from .._data.totals import checked_levels, summed
 from .._distributions.closed_forms import Student
 from .._families.delta import frozen
 from .._forecast import scores
@@ -44,12 +45,15 @@ from .._runtime.executors import completed
 from .._runtime.programs import in_bulk
 from .._runtime.progress import progress_bar, without_bars
 from .alerts import gathering, warn
+from .auto import auto
+from .auto_many import auto_many
 from .fit import Fit
+from .panel_trials import PanelJob, takes_panel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Maker = Callable[..., Fit]
+Maker = Callable[..., Any]  # of a `Fit`, or if it takes a panel, of a `Fits`
 _BASELINES = ("mean", "last")
 
 
@@ -72,6 +76,7 @@ class Backtest(Report):
     _trials: Trials
     failures: tuple[Failure, ...]
     _ids: list[Hashable] | None = None  # of a panel's members
+    _keys: Keys = Keys()  # noqa: RUF009
 
     @property
     def errors(self) -> dict[str, np.ndarray]:
@@ -95,15 +100,18 @@ class Backtest(Report):
     def table(self) -> DataFrame:
         """By `model`, `series` and `step`: `rmse`, `mae`, `coverage`, the `count` of errors, the
         mean `crps` and `log_score`, and `mase`. A higher log score is better. For a panel, the
-        level `id` follows `model`.
+        level `id`, or one for each of several keys, follows `model`.
         """
         import pandas as pd
 
         if self._ids is None:
             return self.overall
         whole = pd.concat([scores.table(self._trials.member(i)) for i in range(len(self._ids))])
-        ids = pd.Index(self._ids, name="id", tupleize_cols=False).repeat(len(self.overall))
-        whole = whole.set_index(ids, append=True).reorder_levels(["model", "id", "series", "step"])
+        named = self._keys.columns(self._ids, ("model", "series", "step", *whole.columns))
+        ids = [own.rename(name).repeat(len(self.overall)) for name, own in named.items()]
+        whole = whole.set_index(ids, append=True).reorder_levels(
+            ["model", *named, "series", "step"]
+        )
         by_model = np.arange(len(whole)).reshape(len(self._ids), len(self._trials.models), -1)
         return whole.iloc[by_model.swapaxes(0, 1).ravel()]
 
@@ -177,6 +185,7 @@ class _Study(NamedTuple):
     length: int
     times: "Index | None"
     notes: list[str]
+    keys: Keys = Keys()
 
     def naming(self, i: int) -> str:
         return "" if self.ids is None else f"series {self.ids[i]!r}: "
@@ -195,9 +204,11 @@ def backtest(
     executor: Any = None,
     progress: bool | None = None,
     period: int | None = None,
-    id: Hashable = None,
+    id: Id = None,
     time: Hashable = None,
     aggregate: Aggregate | None = None,
+    totals: Sequence[Sequence[Hashable]] | None = None,
+    absent: str = "gap",
 ) -> Backtest:
     """Score forecasts out of sample, from every row after `start`.
 
@@ -215,8 +226,11 @@ def backtest(
         executor, progress: As in `fit_many`.
         period: The rows in a season, for `"season"` and the MASE. By default the dates give it.
         id, time: The columns that make `y` a long table, as in `fit_many`; `exog` then names its
-            columns too. Each member is fitted alone, and `start` counts all the panel's times.
+            columns too. `start` counts all the panel's times. Each member is fitted alone,
+            unless a model has the argument `id`, as `auto_many` does, and so gets the whole table.
         aggregate: Passed on to each model that takes this argument, as `auto` does.
+        totals, absent: As in `auto_many`. Totals are scored as members. `auto` and `auto_many`
+            make them add up, and any other model forecasts each alone.
 
     A model that raises at an origin loses that origin alone. One `FitWarning` sums up such
     failures, and the fits' own warnings. If every model fails everywhere, that is an error.
@@ -237,7 +251,13 @@ def backtest(
     check_level(level)
     steps, refit = checked_steps(steps), checked_count("refit", refit, 1)
     window = None if window is None else checked_count("window", window, 2)
-    study = _of_one(y, exog) if id is None and time is None else _of_panel(y, exog, id, time)
+    if id is not None or time is not None:
+        study = _of_panel(y, exog, id, time, totals, checked_absent(absent))
+    elif totals or checked_absent(absent):
+        raise ValueError("totals and absent need a long table, with id= and time=")
+    else:
+        study = _of_one(y, exog)
+    models = {name: _for_totals(make) if totals else make for name, make in models.items()}
     n, ids, m = study.length, study.ids, len(study.series)
     first, most_rows = _first_origin(start, n, study.times), window or n
     period = _checked_period(period, study.times, min(first, most_rows))
@@ -255,24 +275,28 @@ def backtest(
     def places(i: int, rows: range) -> tuple[np.ndarray, int]:
         return study.members[i].places[rows.start : rows.stop] - first, i
 
+    joint = {name for name, make in models.items() if takes_panel(make)}
+    whole = joint and PanelJob.of(study, totals, steps, most_rows, level)
+    work: dict[int | None, Any] = {None: whole, **jobs}  # type: ignore[dict-item]
     tasks = (
-        ((name, i, rows[k : k + refit]), partial(jobs[i].run, make, rows[k : k + refit]))
+        ((name, i, rows[k : k + refit]), partial(work[i].run, make, rows[k : k + refit]))
         for name, make in models.items()
-        for i, rows in origins.items()
+        for i, rows in ([(None, range(first, n))] if name in joint else origins.items())
         for k in range(0, len(rows), refit)
     )
     found, count = {name: blank() for name in models}, sum(map(len, origins.values()))
     failed: dict[str, dict[int, list[tuple[int, str]]]] = {name: {} for name in models}
     notes, redone = list[tuple[str, str]](), list[BaseException]()
     with progress_bar(len(models) * count, "forecasts", progress) as bar:
-        for (name, i, rows), outcome in completed(operator.call, tasks, executor, cores(), redone):
-            found[name][places(i, rows)] = outcome.forecasts
-            failed[name].setdefault(i, []).extend(
-                (int(study.members[i].places[t]), study.naming(i) + text)
-                for t, text in outcome.failures
-            )
-            notes += [(name, text) for text in outcome.warnings]
-            bar.update(len(rows))
+        for (name, one, some), done in completed(operator.call, tasks, executor, cores(), redone):
+            each: list[Any] = done[0] if one is None else [(one, some, *done[:2])]
+            for i, rows, forecasts, errors in each:
+                found[name][places(i, rows)] = forecasts
+                failed[name].setdefault(i, []).extend(
+                    (int(study.members[i].places[t]), study.naming(i) + text) for t, text in errors
+                )
+                bar.update(len(rows))
+            notes += [(name, text) for text in done[-1]]
     pooled = {name: [f for part in own.values() for f in part] for name, own in failed.items()}
     if not count:
         raise ValueError("no series has an origin after start with two rows before it")
@@ -302,7 +326,14 @@ def backtest(
     repeated = np.arange(first, n).repeat(shape[1])
     scales = units.reshape(-1, m)
     trials = Trials(scored, scales, study.series, repeated, study.times, level, shape[1])
-    return Backtest(trials, tuple(failures), ids)
+    return Backtest(trials, tuple(failures), ids, study.keys)
+
+
+def _for_totals(make: Maker) -> Maker:
+    """Return `auto_many` in place of `auto`, with the same arguments."""
+    if isinstance(make, partial) and make.func is auto:
+        return partial(auto_many, **make.keywords)
+    return auto_many if make is auto else make
 
 
 def _of_one(y: Table, exog: "Table | None") -> _Study:
@@ -315,14 +346,20 @@ def _of_one(y: Table, exog: "Table | None") -> _Study:
     return _Study({0: member}, None, labels.names, len(values), labels.index, [])
 
 
-def _of_panel(y: Table, exog: Any, id: Hashable, time: Hashable) -> _Study:
+def _of_panel(y: Table, exog: Any, id: Id, time: Hashable, totals: Any, is_zero: bool) -> _Study:
     """Members are lined up by date, or if they have none, by their last rows."""
     import pandas as pd
 
-    panel = with_gaps(read_panel(y, exog, id, time))[0]
+    panel = read_panel(y, exog, id, time)
+    levels = checked_levels(totals, panel.keys, panel.ids)
+    panel = with_gaps(panel, is_zero, bool(levels))[0]
     reasons = [m.refusal or "y has an infinity" * int(np.isinf(m.y).any()) for m in panel.members]
     sound = {i: member for i, member in enumerate(panel.members) if not reasons[i]}
-    times = common_times([member.labels.index for member in sound.values()])
+    ids, indexes = panel.ids, [member.labels.index for member in sound.values()]
+    times = panel_grid(indexes, "totals") if levels else common_times(indexes)
+    if levels:
+        sums = summed([ids[i] for i in sound], [*sound.values()], levels, times)
+        sound, ids = sound | dict(enumerate(sums.values(), len(ids))), [*ids, *sums]
     n = max((len(m.y) for m in sound.values()), default=0) if times is None else len(times)
     members = {}
     for i, (values, x, labels, *_) in sound.items():
@@ -333,7 +370,7 @@ def _of_panel(y: Table, exog: Any, id: Hashable, time: Hashable) -> _Study:
         members[i] = _Member(labels.frame(values), regressors, places)
     left = [(key, reason) for key, reason in zip(panel.ids, reasons, strict=True) if reason]
     notes = [f"{len(left)} series are left out, first {k!r}: {text}." for k, text in left[:1]]
-    return _Study(members, panel.ids, panel.series, n, times, notes)
+    return _Study(members, ids, panel.series, n, times, notes, panel.keys)
 
 
 def _baselines(job: "_Job", rows: range, period: int) -> tuple[dict[str, Scored], np.ndarray]:

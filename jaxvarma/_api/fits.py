@@ -1,135 +1,31 @@
-"""A panel's fits: fitting its members one by one, the `Fits` that holds them, and `load`."""
+"""`Fits`, which holds the fits of a panel's members, and `load`."""
 
 import operator
-import re
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from os import PathLike
-from typing import Any, NamedTuple, SupportsIndex
+from typing import Any, SupportsIndex, overload
 
 import numpy as np
 
-from .._analysis.diagnostics import headline
 from .._analysis.responses.structural import Identify
 from .._data.labels import DataFrame
-from .._data.panel import Member, Panel, listed_ids
+from .._data.panel import positions_of
 from .._families.delta import CRITERIA, frozen, standard_errors
-from .._families.results import PanelResults, Results, compact, refused
+from .._families.results import PanelResults, Results
 from .._forecast.conditional import Averages, Conditions, Drivers
 from .._forecast.forecasting import ForecastRequest
+from .._forecast.panels import forecast_panel
 from .._forecast.result import Forecast
-from .._forecast.updating import forecast_panel, update_panel
 from .._optimize.status import Status, tally
-from .._runtime.compiler import cores
-from .._runtime.executors import completed, forget_pool, process_pool
-from .._runtime.programs import in_bulk
-from .._runtime.progress import progress_bar, without_bars
 from .._saving import derived, file, pickles, save
-from .alerts import gathering, warn_about_saved, warn_of
+from . import catalogue
+from .alerts import warn_about_saved, warn_of
 from .figures import Figures, free_names
 from .fit import Fit
-
-_LEAST_FOR_PROCESSES = 300  # members; fewer do not repay the few seconds that workers take to start
-_CHUNKS, _MOST_IN_A_CHUNK = 64, 16
-_KIND_WORDS = 4  # that two notes must share at their start to be of one kind
-
-
-class Outcome(NamedTuple):
-    """What came of one member."""
-
-    results: Results
-    notes: list[str]
-    error: Exception | None = None  # why the call itself gave no fit
-    is_trial: bool = True  # whether its data are enough to show a fault in the call's arguments
-
-
-Fitter = Callable[[Member], Outcome]
-
-
-def attempt(call: Callable[..., Fit], member: Member) -> Outcome:
-    """Return the outcome of `call(y, exog=...)`. Any error makes the member `BAD_DATA`."""
-    import pandas as pd
-
-    labels, exog = member.labels, None
-    if member.regressors:
-        exog = pd.DataFrame(member.exog, labels.index, member.regressors)
-    try:
-        with gathering() as notes:
-            results = call(labels.frame(member.y), exog=exog)._results
-        # The residual tests are cheap now, and would hold up `save`.
-        return Outcome(replace(compact(results), known_checks=headline(results)), notes)
-    except (ValueError, TypeError, ArithmeticError, LookupError) as error:
-        return Outcome(refused(member, str(error)), [], error)
-
-
-def _run(fitter: Fitter, members: list[Member]) -> list[Outcome]:
-    with without_bars(), in_bulk():
-        return [fitter(member) for member in members]
-
-
-def fit_one_by_one(
-    panel: Panel, fitter: Fitter, executor: Any, progress: bool | None, in_python: bool
-) -> tuple[PanelResults, list[str]]:
-    """Return every member's fit, and what to warn of.
-
-    Work that is `in_python` gains nothing from threads, so a large panel of it goes to processes.
-    If the call fails wherever it is tried, the fault is in its arguments, and that is an error.
-    """
-    members = [member._replace(regressors=panel.regressors) for member in panel.members]
-    outcomes = {
-        i: Outcome(refused(m, m.refusal), [], None, False)
-        for i, m in enumerate(members)
-        if m.refusal
-    }
-    todo = [i for i in range(len(members)) if i not in outcomes]
-    size = min(-(-len(todo) // _CHUNKS), _MOST_IN_A_CHUNK)
-    parts = [todo[first : first + size] for first in range(0, len(todo), size)]
-    tasks = ((part, [members[i] for i in part]) for part in parts)
-    wants_pool = executor is None and in_python and len(todo) >= _LEAST_FOR_PROCESSES
-    pool, redone = process_pool() if wants_pool else executor, list[BaseException]()
-    with progress_bar(len(todo), "series", progress) as bar:
-        work = partial(_run, fitter)
-        for part, found in completed(work, tasks, pool, 1 if in_python else cores(), redone):
-            for i, outcome in zip(part, found, strict=True):
-                own = outcome.results
-                if own.status != Status.BAD_DATA:  # A worker returns copies of the shared dates.
-                    own = replace(own, labels=members[i].labels)
-                outcomes[i] = outcome._replace(results=own)
-            bar.update(len(part))
-    if wants_pool and redone:
-        forget_pool()
-    ordered = [outcomes[i] for i in range(len(members))]
-    errors = [outcome.error for outcome in ordered if outcome.is_trial]
-    if errors and errors[0] and all(errors):
-        raise errors[0]
-    each = [outcome.results for outcome in ordered]
-    notes = []
-    if any(codes := [results.status for results in each]):
-        notes.append(f"Of {len(each)} series: {tally(codes)}. See .status and .message.")
-    if Status.BAD_DATA in codes:
-        i = codes.index(Status.BAD_DATA)
-        reason = each[i].estimates.message[0].rstrip(".")
-        notes.append(f"Series {panel.ids[i]!r} has no model: {reason}.")
-    notes += summed_up((key, text) for i, key in enumerate(panel.ids) for text in ordered[i].notes)
-    if redone:
-        notes.append(f"The executor failed on {len(redone)} chunks ({redone[0]!r}); they ran here.")
-    return PanelResults(panel.ids, each, panel.series, panel.regressors, panel.keys), notes
-
-
-def summed_up(notes: Iterable[tuple[Hashable, str]]) -> list[str]:
-    """Return one note of each kind, with the ids that it applies to and the first one's text."""
-    kinds: dict[tuple[str, ...], tuple[str, dict[Hashable, None]]] = {}
-    for key, text in notes:
-        words = re.findall(r"[A-Za-z_]+", re.sub(r"'[^']*'|\S*\d.*", "", text))
-        kinds.setdefault(tuple(words[:_KIND_WORDS]), (text, {}))[1][key] = None
-    return [
-        f"Series {listed_ids([*ids])}: {text}"
-        if len(ids) == 1
-        else f"{len(ids)} series ({listed_ids([*ids])}) are like the first: {text}"
-        for text, ids in kinds.values()
-    ]
+from .members import attempt, fit_one_by_one, summed_up  # noqa: F401
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -137,6 +33,7 @@ class Fits(Figures):
     """Many fitted models. Figures are those of `Fit`, with a leading axis of members.
 
     `fits[i]` is the `Fit` at position `i`; any key that is not an integer is looked up in `ids`.
+    A slice, a list of such keys or a mask gives a `Fits` of those members.
     Where models differ, `coef` has zeros for the terms that a member lacks.
     Only `fit_many`, `auto_many` and `load` make one: the constructor is private.
     """
@@ -145,7 +42,7 @@ class Fits(Figures):
 
     @property
     def ids(self) -> list[Hashable]:
-        """The dict's keys, the values of the `id` column, or else positions."""
+        """The dict's keys, the values of the `id` column (tuples for several), or positions."""
         return list(self._results.ids)
 
     @cached_property
@@ -159,14 +56,42 @@ class Fits(Figures):
     def __iter__(self) -> Iterator[Fit]:
         return (self[i] for i in range(len(self)))
 
-    def __getitem__(self, key: Hashable) -> Fit:
-        return Fit(self._results.member(self._position(key)))
+    @overload
+    def __getitem__(self, key: slice | list | np.ndarray) -> "Fits": ...  # type: ignore[overload-overlap]
+    @overload
+    def __getitem__(self, key: Hashable) -> Fit: ...
+    def __getitem__(self, key: Any) -> "Fit | Fits":
+        if isinstance(key, slice):
+            return Fits(catalogue.taken(self._results, range(len(self))[key]))
+        if not isinstance(key, list) and not getattr(key, "ndim", 0):
+            return Fit(self._results.member(self._position(key)))
+        if all(isinstance(one, bool | np.bool_) for one in key) and len(key):
+            if len(key) != len(self):
+                raise IndexError(
+                    f"the mask has {len(key)} entries, but there are {len(self)} series"
+                )
+            key = np.flatnonzero(key)
+        return Fits(catalogue.taken(self._results, [self._position(k) % len(self) for k in key]))
+
+    @cached_property
+    def _places(self) -> dict[Hashable, int]:
+        return {key: i for i, key in enumerate(self._results.ids)}
+
+    def _positions(self, ids: Any, argument: str) -> list[int]:
+        """Return the positions of one id or several. Here an integer is an id."""
+        is_one = isinstance(ids, str) or not np.iterable(ids)
+        is_one = is_one or (isinstance(ids, tuple) and ids in self._places)
+        named = [ids] if is_one else list(dict.fromkeys(ids))
+        found = positions_of(named, self._results.ids, argument)
+        if None in found:
+            raise KeyError(f"no series has the id {named[found.index(None)]!r}")
+        return [i for i in found if i is not None]
 
     def _position(self, key: Hashable) -> int:
         if not isinstance(key, SupportsIndex):
-            if key not in self._results.ids:
+            if key not in self._places:
                 raise KeyError(f"no series has the id {key!r}")
-            return self._results.ids.index(key)
+            return self._places[key]
         if not -len(self) <= operator.index(key) < len(self):
             raise IndexError(
                 f"there are {len(self)} series, so none at position {key}; for an id that is an "
@@ -200,6 +125,9 @@ class Fits(Figures):
         With `estimation_error`, a member of `fit_many` that lacks the standard errors for it gets
         NaN in all but `.mean`.
 
+        A member that lacks its future regressors gets NaN, with a `FitWarning`; in a total, it is
+        forecast at its usual ones. With totals, means and paths add up, and `given` is refused.
+
         Args:
             steps, level, aggregated, averages, driven_by, identify: As in `Fit.forecast`.
 
@@ -208,27 +136,99 @@ class Fits(Figures):
         """
         asked = Conditions(averages, driven_by, identify)
         request = ForecastRequest(steps, exog, level, given, estimation_error, aggregated, asked)
-        return forecast_panel(self._results, request)
+        found, notes = forecast_panel(self._results, request)
+        warn_of(summed_up(notes))
+        return found
 
     def update(self, rows: object, exog: object = None) -> "Fits":
         """Return a new `Fits` in which each member has taken in its rows, as in `Fit.update`.
 
         `rows` is a long table like the one that was fitted, with any regressors in it; or a dict by
-        id, a list or an array, with `exog` to match. A new id is an error. A member that has no
-        rows stays as it is. So does one whose rows are refused; that is an error only if no other
-        member's are taken. One `FitWarning` names such members, and sums up the others' warnings.
+        id, a list or an array, with `exog` to match. A new id is fitted as the others were, and
+        joins the panel. A member of `auto_many` that has outgrown its first model is fitted again.
+
+        A member that has no rows stays as it is, unless `absent="zero"`. So does one whose rows are
+        refused; that is an error only if no other member's are taken. One `FitWarning` names the
+        members that are new, refused or behind the rest, and sums up the others' warnings.
 
         Example:
             `jv.load("stores.json").update(today)`
         """
-        results, notes = update_panel(self._results, rows, exog, Counter())
-        warn_of(summed_up(notes))
+        results, notes = catalogue.updated(self._results, rows, exog, Counter())
+        warn_of(notes)
         return Fits(derived(results, self._results))
+
+    def drop(self, ids: Any) -> "Fits":
+        """Return a new `Fits` without some members. Their totals are fitted again without them.
+
+        Args:
+            ids: One id, or a list of them.
+
+        Example:
+            `fits.drop(["kiosk"])`
+        """
+        results, notes = catalogue.dropped(self._results, self._positions(ids, "drop"))
+        warn_of(notes)
+        return Fits(derived(results, self._results))
+
+    def refit(self, ids: Any = None) -> "Fits":
+        """Return a new `Fits` with new estimates from all the rows so far. It needs the data.
+
+        Args:
+            ids: One id, or a list of them. By default, every member is fitted again, and what young
+                members borrow is learned anew.
+
+        Example:
+            `fits.update(today).refit(["north"])`
+        """
+        positions = None if ids is None else self._positions(ids, "refit")
+        results, notes = catalogue.refitted(self._results, positions)
+        warn_of(notes)
+        return Fits(derived(results, self._results))
+
+    def residuals(self, kind: str = "rescaled") -> DataFrame:
+        """Return a long DataFrame: the id or the keys, `time`, `series` and `residual`.
+
+        They are those of each member's own model. A member that has none has no rows.
+
+        Args:
+            kind: As in `Fit.residuals`.
+
+        Example:
+            `fits.residuals("standardized").groupby("id")["residual"].std()`
+        """
+        return self._long("residual", lambda fit: fit.residuals(kind))
+
+    def fitted(self) -> DataFrame:
+        """Return a long DataFrame like that of `residuals`, with `Fit.fitted` as `fitted`.
+
+        Example:
+            `fits.fitted().pivot(index="time", columns="id", values="fitted")`
+        """
+        return self._long("fitted", Fit.fitted)
+
+    def _long(self, name: str, figure: Callable[[Fit], Any]) -> DataFrame:
+        import pandas as pd
+
+        panel = self._results
+        # A copy, so that no member holds on to its filter.
+        found = [pd.DataFrame(figure(Fit(replace(panel.member(i))))) for i in panel.fitted]
+        if not found:
+            raise ValueError("no series has a model: see .message")
+        times = found[0].index.append([own.index for own in found[1:]])
+        columns = {
+            "time": times.repeat(len(panel.series)),
+            "series": np.tile(panel.series, len(times)),
+        }
+        columns[name] = np.concatenate([own.to_numpy().ravel() for own in found])
+        named = panel.keys.columns([panel.ids[i] for i in panel.fitted], columns)
+        sizes = [own.size for own in found]
+        return pd.DataFrame({key: own.repeat(sizes) for key, own in named.items()} | columns)
 
     def table(self) -> DataFrame:
         """Return a DataFrame with a row for each series: status, likelihood and criteria, each
         free parameter, its standard error as `stderr(name)` if computed, and the message. If the
-        models were chosen, `model` names each.
+        models were chosen, `model` names each. The index has the ids, with a level for each key.
 
         Example:
             `fits.table()[["status", "message"]]`
@@ -251,7 +251,8 @@ class Fits(Figures):
         columns |= (pair for pair in zip(names, estimates.T, strict=True) if pair[0] not in columns)
         if any(part.stderr_kind for part in parts):
             columns |= zip((f"stderr({name})" for name in names), errors.T, strict=True)
-        index = pd.Index(self._results.ids, name="id", tupleize_cols=False)
+        named = self._results.keys.columns(self._results.ids, [*columns, "message"])
+        index = pd.DataFrame(named).set_index([*named]).index
         return pd.DataFrame(columns | {"message": self.message}, index)
 
     def save(self, path: str | PathLike[str], data: bool = False) -> None:

@@ -226,6 +226,26 @@ def check_data(
             raise ValueError(reason)
 
 
+def fitted(
+    model: Model,
+    labels: Labels,
+    series: Series,
+    asked: Asked,
+    options: Options,
+    first: np.ndarray | None,
+) -> Results:
+    """Return the results of one table, from any `first` vector, or raise if it is refused."""
+    if asked or family_of(model).from_separate_fits:
+        results = fit_with_prep(model, labels, series, asked, options, first)
+    else:
+        results = Results(
+            model, estimate(model, series, options, first), options.stderr, labels, series
+        )
+    if results.status == Status.BAD_DATA:
+        raise ValueError(results.estimates.message[0])
+    return results
+
+
 def fit_with_prep(
     model: Model,
     labels: Labels,

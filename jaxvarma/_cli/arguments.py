@@ -16,7 +16,8 @@ _EXAMPLES = {
   jaxvarma forecast rates.csv --steps 8 --plot rates.png
   jaxvarma forecast rates.json --steps 12 --output forecasts.csv
   jaxvarma forecast rates.json --steps 8 --given scenario.csv
-  jaxvarma forecast sales.csv --id store --holidays US --steps 28 --save s.json""",
+  jaxvarma forecast sales.csv --id store --holidays US --steps 28 --save s.json
+  jaxvarma forecast items.csv --id store --id item --totals all store --absent zero --steps 7""",
     "update": "  jaxvarma update s.json today.csv --save s.json --forecast 28 --quantiles 0.1 0.9",
     "backtest": """\
   jaxvarma backtest rates.csv --steps 4
@@ -34,6 +35,7 @@ _EXAMPLES = {
     "select": "  jaxvarma select rates.csv --max-order 2 2 --criterion bic --save best.json",
 }
 Adder = Callable[..., object]  # a parser's or a group's `add_argument`
+_KEY: dict[str, Any] = {"action": "append", "metavar": "COLUMN"}
 _EXIT_CODES = "exit codes: 0 converged, 1 not converged, 2 bad input"
 
 
@@ -44,6 +46,13 @@ class UsageError(Exception):
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise UsageError(f"{message} (see {self.prog} --help)")
+
+    def parse_known_args(self, *given: Any, **named: Any) -> Any:
+        """argparse gives up on an optional FILE at the first flag, though it may come later."""
+        found, rest = super().parse_known_args(*given, **named)
+        if getattr(found, "file", "") is None and rest and not rest[0].startswith("--"):
+            found.file = rest.pop(0)
+        return found, rest
 
 
 def parser() -> argparse.ArgumentParser:
@@ -66,19 +75,28 @@ def _forecast_flags(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("file", metavar="FILE", help="data, to forecast by the automatic model; or a saved fit")
     add("--steps", type=int, metavar="H", required=True, help="rows ahead")
-    add("--id", metavar="COLUMN", help="the id column of long files")
+    add("--id", **_KEY, help="the id column of long files; repeat it for several keys")
     _result_flags(add)
     add = command.add_argument_group("for data").add_argument
     _data_flags(add)
     _choice_flags(add)
+    _panel_flags(add)
     _saving_flags(add, "put the data in that file too, for revisions (default: yes)")
 
 
 def _update_flags(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("saved", metavar="SAVED", help="a saved fit")
-    add("file", metavar="FILE", help="new, repeated or revised rows; - for standard input")
-    add("--id", metavar="COLUMN", help="the id column (default: the one that was fitted)")
+    add(
+        "file",
+        nargs="?",
+        metavar="FILE",
+        help="new, repeated or revised rows; - for standard input",
+    )
+    add("--id", **_KEY, help="the id column (default: the one that was fitted)")
+    ids: dict[str, Any] = {"action": "extend", "metavar": "ID"}
+    add("--drop", nargs="+", help="remove these series; join several keys by commas", **ids)
+    add("--refit", nargs="*", help="fit these series again, or with no ID, all of them", **ids)
     add = command.add_argument_group("results").add_argument
     _keeping_flags(add, "keep the data in that file (default: if SAVED has them)")
 
@@ -87,11 +105,12 @@ def _backtest_flags(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     _order_flags(add)
     add("--steps", type=int, metavar="H", default=1, help="rows ahead (default: 1)")
-    add("--id", metavar="COLUMN", help="score each series of a long file")
+    add("--id", **_KEY, help="score each series of a long file")
     purpose = "the first date to forecast; or the rows before it, or their share (default: 0.6)"
     add("--start", type=_number_or_text, default=0.6, help=purpose)
     add("--refit", type=int, metavar="N", default=1, help="fit at every N-th origin (default: 1)")
     add("--window", type=int, metavar="N", help="the most rows that a fit sees")
+    _panel_flags(add)
     _fitting_flags(command)
     _output_flags(command.add_argument_group("results").add_argument)
 
@@ -99,7 +118,8 @@ def _backtest_flags(command: argparse.ArgumentParser) -> None:
 def _fit_flags(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     _order_flags(add)
-    add("--id", metavar="COLUMN", help="fit each series of a long file")
+    add("--id", **_KEY, help="fit each series of a long file")
+    _panel_flags(add)
     add("--start", dest="resumed", metavar="SAVED", help="start from a saved fit")
     _fitting_flags(command)
     _keeping_flags(command.add_argument_group("results").add_argument)
@@ -177,6 +197,14 @@ def _choice_flags(add: Adder) -> None:
     add("--aggregate", action="extend", nargs="+", metavar="NAME=WEIGHTS", help=purpose)
 
 
+def _panel_flags(add: Adder) -> None:
+    purpose = "the keys that each level of totals keeps, joined by commas; all for the grand total"
+    add("--totals", action="extend", nargs="+", metavar="KEYS", help=purpose)
+    add("--absent", choices=("gap", "zero"), help="what a date without a row means (default: gap)")
+    purpose = "whether young series borrow from older ones (default: yes)"
+    add("--pool", action=argparse.BooleanOptionalAction, help=purpose)
+
+
 def _model_flags(add: Adder) -> None:
     season = {"nargs": 4, "type": int, "metavar": tuple("PDQS"), "action": "append"}
     season["help"] = "period S; repeat the flag for several seasons"
@@ -219,6 +247,8 @@ def _result_flags(add: Adder) -> None:
     add("--given", metavar="F", help="a file with later cells to hold, empty where they are free")
     add("--estimation-error", action="store_true", help="count it in the forecasts' intervals")
     add("--aggregated", action="store_true", help="forecast the sums, not the underlying series")
+    add("--residuals", metavar="F", help="with --id, write the fitted values and residuals as CSV")
+    add("--show", metavar="ID", help="the series or total that --plot draws (default: the top one)")
     _output_flags(add)
 
 

@@ -2,22 +2,25 @@
 
 from argparse import Namespace
 from collections import Counter
+from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 
 import numpy as np
 
 from .._analysis.text import check_level, labelled
 from .._api import backtest as backtesting
-from .._api import fitting
+from .._api import catalogue, fitting
 from .._api.alerts import warn_of
-from .._api.auto import auto_many
+from .._api.auto_many import auto_many
 from .._api.fit import Fit
-from .._api.fits import Fits, load, summed_up
+from .._api.fits import Fits, load
 from .._api.fitting import fit_many
 from .._api.selection import select_indices, select_order
 from .._families.results import columns_of
 from .._forecast import updating
 from .._forecast.forecasting import checked_steps
+from .._forecast.panels import lagging
 from .._optimize.status import degenerate_message
 from .._runtime.atomic import locked
 from .._saving import derived
@@ -35,11 +38,16 @@ def forecast(arguments: Namespace) -> int:
     arguments.save_data = arguments.save_data is not False
     if arguments.id:
         table, keys = data.as_panel()
-        fits = auto_many(table, **keys, **models.auto_options(arguments))
+        fits = _auto_many(arguments, keys)(table, **keys)
         return report(arguments, fits, request, None, None)
     result = models.fitter(arguments)(y, exog=exog)
     text = "\n".join([result._results.model.title, *labelled(list(result._results.decisions))])
     return report(arguments, result, request, text, None)
+
+
+def _auto_many(arguments: Namespace, keys: dict) -> Callable[..., Fits]:
+    options = models.panel_options(arguments, keys["id"])
+    return partial(auto_many, **models.auto_options(arguments), **options)
 
 
 def _forecast_saved(arguments: Namespace) -> int:
@@ -48,7 +56,12 @@ def _forecast_saved(arguments: Namespace) -> int:
     for name in (*for_data, *models.CHOICES):
         if getattr(arguments, name) not in (None, []) and getattr(arguments, name) is not False:
             raise ValueError(f"--{name} is for a file of data, and {arguments.file} is a saved fit")
-    _check(arguments, many=isinstance(result, Fits))
+    for name in (name for name in models.PANEL_FLAGS if getattr(arguments, name) is not None):
+        raise ValueError(f"--{name} is for a file of data, and {arguments.file} is a saved fit")
+    _check(arguments, many=isinstance(result, Fits), saved=result)
+    if isinstance(result, Fits):
+        inputs.take_keys(arguments, result._results.keys)
+        warn_of(lagging(result._results))
     if not np.all(result.converged):
         inputs.note("jaxvarma: warning: the saved fit had not converged")
     if np.any(result.degenerate):
@@ -61,18 +74,32 @@ def update(arguments: Namespace) -> int:
     """Take a file's rows into a saved fit; then save it, forecast from it, or both."""
     if not (arguments.save or arguments.steps is not None):
         raise ValueError("update has nothing to do: add --save F, --forecast H or both")
+    if not (changes := arguments.drop or arguments.refit is not None) and not arguments.file:
+        raise ValueError("update needs a FILE of rows, --drop or --refit")
     inputs.check_paths(arguments)
     # Another job on the same file waits, and then loads what this one has saved.
     with locked(arguments.save) if arguments.save else nullcontext():
         result = load(arguments.saved)
-        _check(arguments, many=isinstance(result, Fits))
-        data = inputs.read_later(arguments, result._results)
+        _check(arguments, many=isinstance(result, Fits), saved=result)
+        if changes and isinstance(result, Fit):
+            raise ValueError(
+                f"--drop and --refit are for many series, and {arguments.saved} has one"
+            )
+        if isinstance(result, Fits):
+            inputs.take_keys(arguments, result._results.keys)
+        data = inputs.read_later(arguments, result._results) if arguments.file else None
         request = inputs.read_request(arguments, *columns_of(result._results), data and data.future)
         if arguments.save_data is None:
             first = result if isinstance(result, Fit) else result[0]
             arguments.save_data = first._results.series is not None
         counts = Counter[str]()
         result = result if data is None else _updated(result, data, counts)
+        if isinstance(result, Fits) and arguments.drop:
+            result = result.drop(inputs.read_ids(arguments.drop, result._results, "--drop"))
+        if isinstance(result, Fits) and arguments.refit is not None:
+            result = result.refit(
+                inputs.read_ids(arguments.refit, result._results, "--refit") or None
+            )
         if arguments.save:
             result.save(arguments.save, arguments.save_data)
     rows = {kind: counts[kind] for kind in ("new", "repeated", "revised")}
@@ -90,8 +117,8 @@ def _updated(result: Fit | Fits, data: inputs.InputTable, counts: Counter[str]) 
         warn_of(notes)
         return Fit(derived(results, result._results))
     rows = data.later_rows(result._results.keys)
-    panel, by_id = updating.update_panel(result._results, rows, None, counts)
-    warn_of(summed_up(by_id))
+    panel, notes = catalogue.updated(result._results, rows, None, counts)
+    warn_of(notes)
     return Fits(derived(panel, result._results))
 
 
@@ -102,7 +129,14 @@ def backtest(arguments: Namespace) -> int:
     data = inputs.read_data(arguments)
     y, keys = data.as_panel() if arguments.id else (data.y, {"exog": data.exog})
     options = {k: getattr(arguments, k) for k in ("steps", "refit", "window", "level", "period")}
-    make = models.fitter(arguments, stderr=None)
+    make: Callable = models.fitter(arguments, stderr=None)
+    if arguments.id:
+        shared = models.panel_options(arguments, keys["id"])
+        options |= {name: shared[name] for name in ("totals", "absent") if name in shared}
+        if "totals" in shared or shared.get("pool"):
+            make = partial(
+                auto_many, **models.auto_options(arguments), pool=shared.get("pool", True)
+            )
     test = backtesting.backtest(y, {name: make}, start=arguments.start, **keys, **options)
     table = test.table.reset_index()
     failures = [failure._asdict() for failure in test.failures]
@@ -127,7 +161,7 @@ def fit(arguments: Namespace) -> int:
         return report(arguments, result, request, text, table)
     table, keys = data.as_panel()
     if order is None:
-        fits = auto_many(table, **keys, **models.auto_options(arguments))
+        fits = _auto_many(arguments, keys)(table, **keys)
     else:
         fits = fit_many(table, order, start=start, **keys, **models.fit_options(arguments))
     return report(arguments, fits, request, None, fits.table().reset_index())
@@ -166,7 +200,7 @@ def warm(arguments: Namespace) -> int:
     return 0
 
 
-def _check(arguments: Namespace, many: bool) -> None:
+def _check(arguments: Namespace, many: bool, saved: Fit | Fits | None = None) -> None:
     """Find what can be found wrong before the work starts."""
     inputs.check_paths(arguments)
     check_level(arguments.level)
@@ -176,8 +210,16 @@ def _check(arguments: Namespace, many: bool) -> None:
         raise ValueError("--quantiles takes probabilities between 0 and 1, such as 0.1 0.5 0.9")
     if getattr(arguments, "save_data", False) and not arguments.save:
         raise ValueError("--save-data needs --save")
-    if arguments.plot and many:
-        raise ValueError("--plot draws one fit, not many")
+    given = vars(arguments)
+    if "totals" in given and saved is None:
+        models.panel_options(arguments)
+    for name in (name for name in ("residuals", "show") if given.get(name) and not many):
+        raise ValueError(f"--{name} is for many series, and needs --id")
+    if given.get("show") and not arguments.plot:
+        raise ValueError("--show needs --plot")
+    has_totals = saved._results.levels if isinstance(saved, Fits) else given.get("totals")
+    if arguments.plot and many and not (arguments.steps and (has_totals or given.get("show"))):
+        raise ValueError("--plot draws one fit, not many; or with a forecast, a total or --show ID")
     if arguments.plot:
         from .._reports.plots.canvas import check_format
 

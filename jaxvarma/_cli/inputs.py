@@ -1,11 +1,12 @@
 """From flags and files to the arguments of the Python functions."""
 
 import contextlib
+import csv
 import io
 import re
 import sys
 from argparse import Namespace
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,12 +14,12 @@ import numpy as np
 
 from .._data.dates import is_dated, is_positional
 from .._data.labels import DataFrame, default_names
-from .._data.panel import Keys
+from .._data.panel import Keys, listed_ids, positions_of
 from .._data.reading.names import loosely
 from .._data.reading.options import Notes, check_options
 from .._data.reading.series import read_series, read_series_quietly
 from .._data.reading.source import fetch, read_grid
-from .._families.results import Results, columns_of
+from .._families.results import PanelResults, Results, columns_of
 from .._saving.contents import Saved
 
 _PHRASES = {
@@ -26,6 +27,8 @@ _PHRASES = {
         "use --factors; or choose some with --columns, or put them in a long file and use --id"
     ),
     "for separate models of many series, use fit_many": "for separate models, use --id",
+    "absent='zero'": "--absent zero",
+    "take the members that it is about, as in fits[ids]": "fit without --totals",
     "use auto_many": "put them in a long file and use --id",
     "See .status and .message": "--json lists each one's status and message",
     "see .degenerate": "--json lists them",
@@ -49,6 +52,7 @@ _PHRASES = {
     "seasonal_order": "--seasonal-order",
 }
 _SETTING = re.compile(r"\b(shocks|cov|method|stderr|period|holidays|volatility)='?(\w+(?:-\w+)?)'?")
+_WRITTEN = ("save", "output", "plot", "residuals")
 _READING = (
     *("time", "sheet", "encoding", "delimiter", "decimal"),
     *("date_order", "frequency", "header", "skip_rows", "id"),
@@ -97,19 +101,20 @@ class InputTable(NamedTuple):
         """Return one long table, and the arguments that say what its columns are."""
         import pandas as pd
 
-        table, (id, time) = pd.concat([self.y, self.exog], axis=1), self.y.index.names
-        if time is None and not is_dated(table.index.levels[1]):
-            table = table.droplevel(1)
+        table, (*id, time) = pd.concat([self.y, self.exog], axis=1), self.y.index.names
+        if time is None and not is_dated(table.index.levels[-1]):
+            table = table.droplevel(-1)
         else:
-            table = table.rename_axis([id, time := time or "time"])
-        return table, {"id": id, "time": time, "exog": None if self.exog is None else [*self.exog]}
+            table = table.rename_axis([*id, time := time or "time"])
+        exog = None if self.exog is None else [*self.exog]
+        return table, {"id": id if len(id) > 1 else id[0], "time": time, "exog": exog}
 
     def later_rows(self, keys: Keys) -> DataFrame:
         """Return one long table, under the `keys` of a saved panel where it has them."""
         table, own = self.as_panel()
         if own["time"] is None and keys.time is not None:
             raise ValueError(f"the rows need their times, as in {keys.time!r}: name it with --time")
-        names = [keys.id or "id", keys.time or "time"]
+        names = [*(name or "id" for name in keys.names), keys.time or "time"]
         return table.rename_axis(names[: table.index.nlevels])
 
 
@@ -118,6 +123,7 @@ def read_data(arguments: Namespace, known: Sequence[str] = (), **changed: Any) -
     exog, columns = arguments.exog, arguments.columns
     if both := set(exog) & set(columns or ()):
         raise ValueError(f"column {both.pop()!r} is in both --columns and --exog")
+    changed |= {"fills": "none"} if getattr(arguments, "absent", None) == "zero" else {}
     table = read(arguments, arguments.file, columns and [*columns, *exog], **changed)
     table = _respelled(table, [*known, *exog])
     for name in exog:
@@ -134,7 +140,7 @@ def read_data(arguments: Namespace, known: Sequence[str] = (), **changed: Any) -
     if not exog or getattr(arguments, "future", None):
         return InputTable(y, table[exog] if exog else None)
     backwards = y.notna().any(axis=1).iloc[::-1]
-    by_series = backwards.groupby(level=0, sort=False) if y.index.nlevels > 1 else backwards
+    by_series = _by_id(backwards) if y.index.nlevels > 1 else backwards
     is_past = by_series.cummax().to_numpy(bool)[::-1]
     if is_past.all() or not is_past.any():
         return InputTable(y, table[exog])
@@ -152,10 +158,10 @@ def read_later(arguments: Namespace, results: Saved) -> InputTable | None:
     if isinstance(results, Results):
         if arguments.id:
             raise ValueError(f"--id is for many series, and {arguments.saved} holds one fit")
-    elif not (arguments.id or isinstance(results.keys.id, str)):
+    elif not take_keys(arguments, results.keys):
         raise ValueError(f"{arguments.saved} holds many series: name their column with --id")
-    else:
-        arguments.id = arguments.id or results.keys.id
+    elif results.catalogue and results.catalogue.is_absent_zero:
+        arguments.absent = "zero"
     if arguments.time is None and labels.index is not None and labels.index.dtype.kind == "i":
         arguments.time = labels.index.name  # A few whole numbers cannot show that they are times.
     arguments.log = all(name.startswith("log(") and name.endswith(")") for name in series)
@@ -165,11 +171,36 @@ def read_later(arguments: Namespace, results: Saved) -> InputTable | None:
     content = fetch(arguments.file)  # Standard input can be read only once.
     arguments.file = io.BytesIO(content) if isinstance(content, bytes) else io.StringIO(content)
     try:
-        return read_data(arguments, names, fills_days=False)
+        return read_data(arguments, names, fills="periods")
     except ValueError:
-        if _is_only_a_header(arguments, {*(arguments.columns or ()), *regressors, arguments.id}):
+        if _is_only_a_header(
+            arguments, {*(arguments.columns or ()), *regressors, *(arguments.id or ())}
+        ):
             return None
         raise
+
+
+def take_keys(arguments: Namespace, keys: Keys) -> bool:
+    """Let `--id` default to a saved panel's keys, in their order. Return whether it has a value."""
+    names = [name for name in keys.names if isinstance(name, str)]
+    if not arguments.id or sorted(map(loosely, arguments.id)) == sorted(map(loosely, names)):
+        arguments.id = names or None
+    if arguments.id and len(arguments.id) != len(keys.names):
+        raise ValueError(
+            f"the saved series have the keys {list(keys.names)}: give one --id for each"
+        )
+    return bool(arguments.id)
+
+
+def read_ids(texts: Sequence[str], panel: PanelResults, flag: str) -> list[Hashable]:
+    """Return the ids that a flag names. Several keys are written as a row of CSV."""
+    is_tuple = isinstance(panel.keys.id, tuple)
+    named = [tuple(next(csv.reader([t], skipinitialspace=True))) if is_tuple else t for t in texts]
+    positions = positions_of(list(dict.fromkeys(named)), panel.ids, flag)
+    if None in positions:
+        unknown = list(dict.fromkeys(named))[positions.index(None)]
+        raise ValueError(f"{flag} names {unknown!r}, but the series are {listed_ids(panel.ids)}")
+    return [panel.ids[i] for i in positions if i is not None]
 
 
 def _is_only_a_header(arguments: Namespace, names: set[str | None]) -> bool:
@@ -189,7 +220,14 @@ def _each(table: DataFrame, function: Callable[[DataFrame], DataFrame]) -> Any:
     """Apply `function` to a table; or to each series of a long file, for a dict in their order."""
     if table.index.nlevels == 1:
         return function(table)
-    return {key: function(rows.droplevel(0)) for key, rows in table.groupby(level=0, sort=False)}
+    return {
+        key: function(own.set_axis(own.index.get_level_values(-1))) for key, own in _by_id(table)
+    }
+
+
+def _by_id(table: Any) -> Any:
+    levels = list(range(table.index.nlevels - 1))
+    return table.groupby(level=levels if len(levels) > 1 else 0, sort=False)
 
 
 def _logged(y: DataFrame) -> DataFrame:
@@ -231,7 +269,7 @@ def read_request(
 
 def _read_given(arguments: Namespace, series: list[str]) -> "DataFrame | dict[str, DataFrame]":
     """Return a scenario, or one for each id. Without dates, its rows are the first ones ahead."""
-    table = read(arguments, arguments.given, None, fills_days=False)
+    table = read(arguments, arguments.given, None, fills="periods")
     if {table.index.names[-1], f"log({table.index.names[-1]})"} & set(series):
         table = read(arguments, arguments.given, None, time=False)  # Its values passed for times.
     if unlogged := [name for name in table if name not in series and f"log({name})" in series]:
@@ -253,7 +291,7 @@ def _read_future(arguments: Namespace, regressors: Sequence[str], table: "DataFr
             raise ValueError("--future needs a forecast, and a model with --exog")
         return None
     if arguments.future:
-        table = read(arguments, arguments.future, list(regressors), fills_days=False)
+        table = read(arguments, arguments.future, list(regressors), fills="periods")
         table = _respelled(table, regressors)
     if table is None:
         raise ValueError(
@@ -271,11 +309,11 @@ def _read_future(arguments: Namespace, regressors: Sequence[str], table: "DataFr
 def check_paths(arguments: Namespace) -> None:
     """Refuse, before any work, to write where we cannot or over a file that is being read."""
     given = vars(arguments)
-    if sys.stdout is None and not any(map(given.get, ("save", "output", "plot"))):
+    if sys.stdout is None and not any(map(given.get, _WRITTEN)):
         raise ValueError("standard output is closed; write the results to a file with --output")
     sources = [given[name] for name in ("file", "future", "given") if given.get(name)]
     taken = {Path(source).resolve(): "an input" for source in sources}
-    for flag in ("save", "output", "plot"):
+    for flag in _WRITTEN:
         # Only --save may replace the fit that is resumed or updated.
         if flag == "output" and (earlier := given.get("resumed") or given.get("saved")):
             taken.setdefault(Path(earlier).resolve(), "an input")

@@ -11,6 +11,7 @@ import numpy as np
 from .._api.auto import auto
 from .._api.fit import Fit
 from .._api.fitting import fit
+from .._data.reading.names import loosely
 from .._model.aggregation import NAMED_WEIGHTS
 from .._model.forms.echelon import Echelon
 from .._model.forms.error_correction import ErrorCorrection
@@ -25,6 +26,7 @@ _PASSED_ON = (
     *("stationary", "starts", "tol", "max_evals"),
 )
 CHOICES = ("transform", "calendar", "outliers", "shocks", "volatility")
+PANEL_FLAGS = ("totals", "absent", "pool")
 _NOT_FOR_AUTO = (*_PASSED_ON, "fix", "stderr", "monitor", "resumed", "rank")
 
 
@@ -89,6 +91,24 @@ def auto_options(arguments: Namespace) -> dict[str, Any]:
     """Return the keyword arguments of `auto`."""
     options = {"period": arguments.period, "holidays": arguments.holidays}
     return options | {"aggregate": _aggregate(arguments), **_choices(arguments)}
+
+
+def panel_options(arguments: Namespace, keys: Any = None) -> dict[str, Any]:
+    """Return the arguments that only `auto_many` has, given the `keys` as the file spells them."""
+    given = {name: getattr(arguments, name) for name in PANEL_FLAGS}
+    options = {name: value for name, value in given.items() if value is not None}
+    if options and not arguments.id:
+        raise ValueError(f"--{next(iter(options))} is for many series, and needs --id")
+    if options and order_of(arguments) is not None:
+        raise ValueError(
+            f"--{next(iter(options))} does not go with --order: it is for the automatic model"
+        )
+    if "totals" in options and keys is not None:
+        names = {loosely(name): name for name in (keys if isinstance(keys, list) else [keys])}
+        each = ([text] if loosely(text) in names else text.split(",") for text in arguments.totals)
+        kept = ([names.get(loosely(name), name) for name in level] for level in each)
+        options["totals"] = [[] if k == ["all"] and "all" not in names else k for k in kept]
+    return options
 
 
 def fit_options(arguments: Namespace) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from .._families.results import columns_of
 from .._forecast.result import Forecast
 from .._optimize.status import Status
 from .._runtime.atomic import write_text
-from .inputs import in_flags, note
+from .inputs import in_flags, note, read_ids
 
 Parts = dict[str, Any]  # arrays shaped like a forecast's mean, by name
 
@@ -26,7 +26,9 @@ def as_object(result: Fit | Fits) -> dict[str, Any]:
     """Return the figures of a fit. For many, each value is a list with an entry a series."""
     (series, regressors), models = columns_of(result._results), [p.model for p in result._parts]
     is_mixed = len({(model.title, model.order) for model in models}) > 1
-    content: dict[str, Any] = {"id": list(map(str, result.ids))} if isinstance(result, Fits) else {}
+    content: dict[str, Any] = {}
+    if isinstance(result, Fits):
+        content["id"] = [[*map(str, k)] if isinstance(k, tuple) else str(k) for k in result.ids]
     content |= {
         "series": series,
         "regressors": regressors,
@@ -92,6 +94,10 @@ def report(
         result.save(arguments.save, bool(arguments.save_data))
     if isinstance(result, Fits):
         _name_the_doubtful(result)
+        shown = read_ids([arguments.show], result._results, "--show") if arguments.show else []
+        if arguments.residuals:
+            both = result.fitted().assign(residual=result.residuals()["residual"])
+            write_text(arguments.residuals, as_csv(both.astype({"time": str})))
     text = text and in_flags(text)
     content = as_object(result) | (more or {}) if arguments.json else {}
     if arguments.steps:
@@ -115,6 +121,10 @@ def report(
                 result.plot_forecast(arguments.steps, **request).savefig(arguments.plot)
             else:
                 result.plot_diagnostics().savefig(arguments.plot)
+        elif arguments.plot and isinstance(result, Fits):
+            from .._reports.plots.totals import plot_total
+
+            plot_total(result._results, found, arguments.level, *shown).savefig(arguments.plot)
     return 0 if np.all(result.converged) else 1
 
 

@@ -6,12 +6,13 @@ from __future__ import annotations
 
 import unicodedata
 from collections import Counter
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from .._core.params import checked_choice
 from .dates import TimeIndex, holds_dates, row_numbers
 from .frequency import with_freq
 from .labels import (
@@ -32,11 +33,13 @@ from .tables import as_pandas, indexed_by_date, is_foreign, with_all_columns
 if TYPE_CHECKING:
     import pandas as pd
 
+Id = Hashable | list[Hashable]  # the column that names the series, or several
 _CHUNK_CELLS = 2**17
 MOST_MEMBERS = 512
 LEVELS = ["the first level of the index", "the second level of the index"]
 _SHOWS_SPACING = 12  # rows; fewer may be evenly spaced by chance
 _MOST_NAMED = 5
+_NEEDS_GRID = "{} needs the members' times, from time= or a dated index, on one evenly spaced grid"
 
 
 class Member(NamedTuple):
@@ -52,8 +55,26 @@ class Member(NamedTuple):
 class Keys(NamedTuple):
     """The columns of a long table that name its series and date its rows."""
 
-    id: Hashable = None
+    id: Hashable = None  # a tuple for a key of several columns, whose ids are tuples too
     time: Hashable = None
+
+    @property
+    def names(self) -> tuple[Hashable, ...]:
+        """The columns of the key."""
+        return self.id if isinstance(self.id, tuple) else (self.id,)
+
+    def columns(self, ids: Sequence[Hashable], taken: Collection[Hashable] = ()) -> dict[Any, Any]:
+        """Return the ids as a result's column `id`, or as a column for each of several keys.
+
+        A key whose name is `taken` by another column gets the prefix `id_`.
+        """
+        import pandas as pd
+
+        if not isinstance(self.id, tuple):
+            return {"id": pd.Index(ids, tupleize_cols=False)}
+        names = [f"id_{name}" if name in taken else name for name in self.id]
+        values = (pd.Index(own, tupleize_cols=False) for own in zip(*ids, strict=True))  # type: ignore[call-overload]
+        return dict(zip(names, values, strict=True))
 
 
 class Panel(NamedTuple):
@@ -66,8 +87,9 @@ class Panel(NamedTuple):
     keys: Keys
 
 
-def read_panel(ys: Any, exog: Any, id: Hashable, time: Hashable) -> Panel:
+def read_panel(ys: Any, exog: Any, id: Id, time: Hashable) -> Panel:
     """Read every member. Only a mistake in the whole raises; one in a member refuses it alone."""
+    id = tuple(id) if isinstance(id, list) else id
     if id is not None:
         ids, tables, exogs = _split_long(ys, exog, id, time)
     elif is_pandas(ys) or _is_foreign_table(ys) or time is not None:
@@ -106,36 +128,71 @@ def shared_indexes(indexes: list[pd.Index | None]) -> list[pd.Index | None]:
 
 
 @remembering()
-def with_gaps(panel: Panel) -> tuple[Panel, list[Hashable]]:
+def with_gaps(
+    panel: Panel, is_zero: bool = False, has_totals: bool = False
+) -> tuple[Panel, list[Hashable]]:
     """Put members on the panel's grid, with NaN where they have no row, unless they are evenly
     spaced as some long member is. Also returns the ids of those that gained rows.
+
+    If an absent row `is_zero`, members get zeros and their usual regressors, up to the grid's end.
+    Then, as with totals, every member must be on the grid.
     """
+    strict = "absent='zero'" if is_zero else "totals" * has_totals
     found = {i: member.labels.index for i, member in enumerate(panel.members) if len(member.y)}
     indexes = {i: own for i, own in found.items() if own is not None}
     steps = {i: TimeIndex.of(own).spacing for i, own in indexes.items() if _is_spaced(own)}
     enough = min(_SHOWS_SPACING, max(map(len, indexes.values()), default=0))
     shown = Counter(step for i, step in steps.items() if len(indexes[i]) >= enough)
-    uneven = {i: own for i, own in indexes.items() if steps.get(i) not in shown}
+    uneven = {i: own for i, own in indexes.items() if strict or steps.get(i) not in shown}
     usual = [indexes[i] for best, _ in shown.most_common(1) for i in steps if steps[i] == best]
     for some in (found.values(), usual) if uneven else ():  # One stray time spoils the first.
         times = common_times(list(some))
         if times is not None and (grid := regular_grid(times)) is not None:
             break
     else:
+        if strict:
+            raise ValueError(_NEEDS_GRID.format(strict))
         return panel, []
     members, filled, spans = list(panel.members), [], dict[tuple, Any]()
     for i, index in uneven.items():
         rows = beside(index, grid)
         if rows is None or rows[0] < 0 or (np.diff(rows) <= 0).any():
+            if strict:
+                off = members[i]._replace(
+                    refusal=f"its times are not the panel's, as {strict} needs"
+                )
+                members[i] = _conforming(off, panel.series, panel.regressors)
             continue
-        if (ends := (rows[0], rows[-1] + 1)) not in spans:  # A short span cannot show its step.
+        ends = rows[0], len(grid) if is_zero else rows[-1] + 1
+        if ends not in spans:  # A short span cannot show its step.
             spans[ends] = with_freq(grid[slice(*ends)], TimeIndex.of(grid).spacing)
         span = spans[ends]
         y, exog = (np.full((len(span), a.shape[1]), np.nan) for a in members[i][:2])
+        if is_zero:
+            y[:], exog[:] = 0, usual_values(members[i].exog)
         y[rows - rows[0]], exog[rows - rows[0]] = members[i][:2]
         members[i] = _indexed(members[i]._replace(y=y, exog=exog), span)
-        filled += [panel.ids[i]] * (len(span) > len(index))
+        filled += [panel.ids[i]] * (len(span) > len(index) and not is_zero)
     return panel._replace(members=members), filled
+
+
+def panel_grid(indexes: list[pd.Index | None], option: str) -> pd.Index:
+    """Return evenly spaced times that include these, or raise in the name of an `option`."""
+    if (times := common_times(indexes)) is None or (grid := regular_grid(times)) is None:
+        raise ValueError(_NEEDS_GRID.format(option))
+    return grid
+
+
+def usual_values(exog: np.ndarray) -> np.ndarray:
+    """Return each regressor's median, or 0 if it has no value."""
+    columns = (np.sort(x[np.isfinite(x)]) for x in exog.T)
+    return np.array([x[(len(x) - 1) // 2] if len(x) else 0.0 for x in columns])
+
+
+def checked_absent(absent: str) -> bool:
+    """Return whether the argument `absent` says that a date without a row means zero."""
+    checked_choice("absent", absent, ("gap", "zero"))
+    return absent == "zero"
 
 
 def _is_spaced(index: pd.Index) -> bool:
@@ -192,14 +249,19 @@ def _split_long(
     exog = [exog] if isinstance(exog, str) else exog
     named = list(exog) if isinstance(exog, list | tuple) and all(map(_is_name, exog)) else []
     table = keyed(table, keys := Keys(id, time), named, "ys", not has_index)
-    dated = [name for name, kind in table.dtypes.items() if kind.kind == "M" and name != id]
+    dated = [
+        name for name, kind in table.dtypes.items() if kind.kind == "M" and name not in keys.names
+    ]
     if time is None and dated:
         raise ValueError(f"column {dated[0]!r} of ys holds dates: name it with time={dated[0]!r}")
     ids, parts, indexes = rows_by_id(table, keys)
     if time is None and not holds_dates(table.index):
         indexes = [row_numbers(len(rows)) for rows in parts]
         indexes = [index.rename(None) for index in indexes] if has_index else indexes
-    ys, xs = table.drop(columns=[id, *([] if time is None else [time]), *named]), table[named]
+    ys, xs = (
+        table.drop(columns=[*keys.names, *([] if time is None else [time]), *named]),
+        table[named],
+    )
     exogs = per_member(None if named else exog, ids)
     pairs = list(zip(parts, indexes, strict=True))
     try:  # All at once, since a DataFrame for each member would take milliseconds.
@@ -225,7 +287,7 @@ def rows_by_id(
     """
     import pandas as pd
 
-    codes, ids = pd.factorize(table[keys.id])
+    codes, ids = _numbered(table, keys)
     times, ranks = table.index, np.arange(len(table))
     if keys.time is not None:
         times = table[[keys.time]].set_index([keys.time]).index
@@ -238,7 +300,24 @@ def rows_by_id(
         if (key := ranks[rows].tobytes()) not in shared:
             shared[key] = times[rows]
         indexes.append(shared[key])
-    return ids.tolist(), parts, indexes
+    return ids, parts, indexes
+
+
+def _numbered(table: pd.DataFrame, keys: Keys) -> tuple[np.ndarray, list[Hashable]]:
+    """Return each row's position among the ids, and those in order of first appearance."""
+    import pandas as pd
+
+    if not isinstance(keys.id, tuple):
+        codes, ids = pd.factorize(table[keys.id])
+        return codes, ids.tolist()
+    codes = np.zeros(len(table), int)
+    for name in keys.names:
+        own, values = pd.factorize(table[name])
+        codes = pd.factorize(codes * len(values) + own)[0]
+    firsts = np.unique(codes, return_index=True)[1]
+    return codes, list(
+        zip(*(table[name].iloc[firsts].tolist() for name in keys.names), strict=True)
+    )
 
 
 def keyed(
@@ -246,8 +325,8 @@ def keyed(
 ) -> pd.DataFrame:
     """Return a long table with its keys as columns, or raise if they or the `named` are unfit."""
     id, time = keys
-    used = [id] if time is None else [id, time]
-    if not all(isinstance(key, Hashable) for key in used) or id == time:
+    used = [*keys.names, *([] if time is None else [time])]
+    if not (keys.names and all(isinstance(k, Hashable) for k in used)) or len({*used}) < len(used):
         raise ValueError(f"id and time must each name a column of its own, not {id!r} and {time!r}")
     if levels := [key for key in used if key in table.index.names and key not in table.columns]:
         table = table.reset_index(levels)
@@ -261,7 +340,11 @@ def keyed(
         table = table.astype({time: table[time].cat.categories.dtype})
     if time is not None and isinstance(next(iter(table[time]), None), str):
         raise ValueError(f"column {time!r} holds text, which has no order: convert it to dates")
-    return indexed_by_date(table, argument, [id, *named]) if was_foreign and time is None else table
+    return (
+        indexed_by_date(table, argument, [*keys.names, *named])
+        if was_foreign and time is None
+        else table
+    )
 
 
 def _is_name(value: Any) -> bool:
@@ -350,7 +433,7 @@ def as_long(table: Any, keys: Keys, argument: str) -> tuple[pd.DataFrame, Keys] 
     if frame.ndim == 1:
         frame = frame.to_frame()
     names = [*frame.columns, *frame.index.names]
-    if keys.id is not None and keys.id in names:
+    if keys.id is not None and any(name in names for name in keys.names):
         found = keys
     elif frame.index.nlevels == 2:
         frame, found = frame.rename_axis(LEVELS), Keys(*LEVELS)
@@ -358,8 +441,11 @@ def as_long(table: Any, keys: Keys, argument: str) -> tuple[pd.DataFrame, Keys] 
         found = Keys("id", "time" if "time" in names else None)
     else:
         return None
-    if found.time is None and frame.index.nlevels == 2 and found.id in frame.index.names:
-        found = found._replace(time=next(n for n in frame.index.names if n != found.id))
+    others = [name for name in frame.index.names if name not in found.names]
+    if found.time is None and len(others) == 1 and frame.index.nlevels > 1:
+        found = found._replace(time=others[0])
+    elif found.time is not None and found.time not in [*frame.columns, *frame.index.names]:
+        found = found._replace(time="time") if "time" in names else found  # as in a result's table
     return keyed(frame, found, [], argument, is_foreign(table)), found
 
 
@@ -369,13 +455,12 @@ def split_long(
     columns: Sequence[str],
     argument: str,
     *,
-    refuses_new: bool = False,
     needs_all: bool = True,
 ) -> list[Excerpt | None]:
     """Return each member's rows of these `columns`, in order of time; `None` if it has none."""
     (table, keys), found = long, list[Excerpt | None]([None] * len(ids))
     by_text = {str(name): name for name in table.columns}
-    others = [name for name in table.columns if name not in keys]
+    others = [name for name in table.columns if name not in (*keys.names, keys.time)]
     if len(others) == len(columns) and not by_text.keys() & set(columns) and _are_unnamed(columns):
         by_text = dict(zip(columns, others, strict=True))
     absent = [name for name in columns if name not in by_text]
@@ -385,7 +470,7 @@ def split_long(
     present = [j for j, name in enumerate(columns) if name in by_text]
     values[:, present] = read_table(table[[by_text[columns[j]] for j in present]], argument)[0]
     named, parts, indexes = rows_by_id(table, keys)
-    positions = positions_of(named, ids, argument, refuses_new)
+    positions = positions_of(named, ids, argument)
     is_timed = keys.time is not None or table.index.dtype.kind not in "iu"
     for position, rows, index in zip(positions, parts, indexes, strict=True):
         if position is not None:
@@ -398,18 +483,12 @@ def _are_unnamed(columns: Sequence[str]) -> bool:
 
 
 def positions_of(
-    named: Sequence[Hashable], ids: Sequence[Hashable], argument: str, refuses_new: bool
+    named: Sequence[Hashable], ids: Sequence[Hashable], argument: str
 ) -> list[int | None]:
     """Return the position of each id. A file spells ids as text, so the spelling counts too."""
     places: dict[Hashable, int] = {_spelling(key): i for i, key in enumerate(ids)}
     places |= {key: i for i, key in enumerate(ids)}
     positions = [places.get(key, places.get(_spelling(key))) for key in named]
-    new = [key for key, position in zip(named, positions, strict=True) if position is None]
-    if new and refuses_new:
-        raise ValueError(
-            f"{argument} has new ids, which have no model: {listed_ids(new)}. Leave out their rows "
-            "and fit them apart, or fit the whole panel again"
-        )
     counts = Counter(positions)
     if twice := [
         key for key, i in zip(named, positions, strict=True) if i is not None and counts[i] > 1
@@ -418,7 +497,29 @@ def positions_of(
     return positions
 
 
-def _spelling(key: Hashable) -> str:
+def new_ids(rows: Any, ids: Sequence[Hashable], keys: Keys) -> list[Hashable]:
+    """Return the ids of a long table or a dict that are not among `ids`.
+
+    Each of several keys is spelled as in the panel, so that a new member joins the right totals.
+    """
+    long = as_long(rows, keys, "rows")
+    named = _numbered(*long)[1] if long else list(rows) if isinstance(rows, Mapping) else []
+    new: list[Any] = [
+        key for key, i in zip(named, positions_of(named, ids, "rows"), strict=True) if i is None
+    ]
+    if not new or not isinstance(keys.id, tuple):
+        return new
+    if odd := [key for key in new if not isinstance(key, tuple) or len(key) != len(keys.id)]:
+        raise ValueError(f"rows has the id {odd[0]!r}, but the keys are {list(keys.id)}")
+    known = [{_spelling(v): v for v in set(column)} for column in zip(*ids, strict=True)]  # type: ignore[call-overload]
+    return [
+        tuple(own.get(_spelling(v), v) for own, v in zip(known, key, strict=True)) for key in new
+    ]  # type: ignore[call-overload]
+
+
+def _spelling(key: Hashable) -> Hashable:
+    if isinstance(key, tuple):
+        return tuple(map(_spelling, key))
     return unicodedata.normalize("NFC", str(key))
 
 
@@ -428,14 +529,12 @@ def listed_ids(ids: Sequence[Hashable]) -> str:
     return ", ".join(map(repr, ids[:_MOST_NAMED])) + more
 
 
-def split_any(
-    tables: Any, ids: Sequence[Hashable], argument: str, refuses_new: bool = False
-) -> list[Any]:
+def split_any(tables: Any, ids: Sequence[Hashable], argument: str) -> list[Any]:
     """Return each member's table from any form but a long table. A dict may leave members out."""
     if not isinstance(tables, Mapping):
         return per_member(tables, ids, argument)
     found: list[Any] = [None] * len(ids)
-    positions = positions_of(list(tables), ids, argument, refuses_new)
+    positions = positions_of(list(tables), ids, argument)
     for position, table in zip(positions, tables.values(), strict=True):
         if position is not None:
             found[position] = as_pandas(table, argument)

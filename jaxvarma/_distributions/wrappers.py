@@ -1,6 +1,6 @@
 """Distributions made from others: transformed, patched together, or side by side."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from functools import cached_property, partial
 from typing import Any
 
@@ -148,14 +148,15 @@ class Patched(Distribution):
 
 
 class Stack(Distribution):
-    """Independent members' distributions, side by side in the `shape` `(members, steps, m)`.
+    """Members' distributions, side by side in the `shape` `(members, steps, m)`.
 
     Each of `parts` is a position and that member's distribution, or an array of positions and a
-    distribution that leads with those members. A member that is in no part is NaN.
+    distribution that leads with those members. A member that is in no part is NaN. `draw` takes
+    the parts to be independent.
     """
 
     def __init__(
-        self, parts: Sequence[tuple[int | np.ndarray, Distribution]], shape: tuple[int, int, int]
+        self, parts: Iterable[tuple[int | np.ndarray, Distribution]], shape: tuple[int, int, int]
     ) -> None:
         self.parts, self.shape = parts, shape
         self.draw = partial(_stacked_paths, parts, shape)
@@ -197,9 +198,21 @@ class Stack(Distribution):
 
 
 def _stacked_paths(
-    parts: Sequence[tuple[int | np.ndarray, Distribution]], shape: tuple, count: int, seed: int
+    parts: Iterable[tuple[int | np.ndarray, Distribution]], shape: tuple, count: int, seed: int
 ) -> np.ndarray:
-    result = np.full((count, *shape), np.nan)
+    result, parts = np.full((count, *shape), np.nan), list(parts)
     for (members, part), own in zip(parts, seeds(seed, len(parts)), strict=True):
         result[:, members] = part.draw(count, own)
     return result
+
+
+def cut_keeping_the_mean(y: np.ndarray, lowest: np.ndarray) -> np.ndarray:
+    """Cutting at a floor would raise the mean of a series that is often on it, so the rest moves
+    toward the floor.
+    """
+    if not (y < lowest).any():
+        return y
+    cut, floor = np.maximum(y, lowest), np.where(np.isfinite(lowest), lowest, 0)
+    mean, after = y.mean(axis=0) - floor, cut.mean(axis=0) - floor
+    ratio = np.divide(mean, after, np.ones_like(mean), where=(after > 0) & (lowest == floor))
+    return floor + (cut - floor) * ratio.clip(0.1)

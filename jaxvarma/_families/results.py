@@ -12,6 +12,7 @@ from .._data.frequency import after
 from .._data.labels import Index, Labels
 from .._data.panel import Keys, Member
 from .._data.series import Digests, Series
+from .._data.totals import Levels, is_total
 from .._model.aggregation import Aggregation
 from .._model.model import Model
 from .._model.specification import specify
@@ -20,6 +21,7 @@ from .._optimize.status import Estimates, Status
 from .._prep.calendar import Rows
 from .._prep.preprocessing import Preprocessing
 from .base import Family, Filter, State, family_of
+from .catalogue import Catalogue, Membership
 
 Checks = list[tuple[str, str]]  # a summary's lines on the residuals: labels and texts
 _ROWS_FOR_A_PATTERN = 800  # two years of days
@@ -60,6 +62,7 @@ class Results(Estimated):
     prep: Preprocessing | None = None  # what stands between `series` and the model
     bootstrap: Any = None  # the residual bootstrap, of a family that forecasts by one
     digests: Digests | None = None  # for want of the data
+    membership: Membership | None = None  # what it holds as a member of a panel
 
     @property
     def status(self) -> Status:
@@ -181,6 +184,24 @@ class PanelResults:
     regressors: tuple[str, ...]
     keys: Keys
     batch: Estimated | None = None
+    catalogue: Catalogue | None = None
+
+    @property
+    def levels(self) -> Levels:
+        """The levels of its totals."""
+        return self.catalogue.levels if self.catalogue else ()
+
+    @property
+    def has_data(self) -> bool:
+        """Whether the members hold their data. Either all of them do, or none."""
+        return self.member(0).series is not None
+
+    @cached_property
+    def bottom(self) -> np.ndarray:
+        """The positions of the `fitted` members that are not totals."""
+        return np.array(
+            [i for i in self.fitted if not (self.levels and is_total(self.ids[i]))], int
+        )
 
     @property
     def parts(self) -> list[Estimated]:

@@ -15,11 +15,14 @@ from .._data.series import Series
 from .._distributions.base import Distribution
 from .._distributions.closed_forms import Student
 from .._families.base import Bootstrap, Future
-from .._families.results import Results
+from .._families.catalogue import Membership
+from .._families.results import PanelResults, Results
 from .._model.model import Model
 from .._prep.calendar import Rows
+from .borrowing import borrowed
 from .conditional import Conditions, read_scenario
 from .given import read_given
+from .membership import split_exog
 from .result import Forecast, Origin, checked_paths, labelled
 from .undoing import sampled, undone
 
@@ -53,7 +56,7 @@ def checked_steps(steps: int) -> int:
 
 
 def later_exog(
-    model: Model,
+    model: Model | Membership | PanelResults,
     exog: "Table | None",
     rows: int,
     index: "Index | None",
@@ -103,6 +106,25 @@ def simulate(
 
 def predictive(results: Results, request: ForecastRequest) -> tuple[Distribution, Origin]:
     """Return one fit's distribution of the later rows, and what labels them."""
+    exog, every = split_exog(results, request.exog)
+    found, origin = _of_model(results, request := request._replace(exog=exog))
+    if not (own := results.membership) or not own.pool or request.steering:
+        return found, origin
+    steps, index, cells = (
+        request.steps,
+        origin.later,
+        read_given(request.given, results.labels, request.steps)[0],
+    )
+    x = np.full((steps, len(own.regressors)), np.nan)
+    if every:
+        later = later_exog(
+            own, every, steps, results.labels.index, np.isnan(every.values).all(axis=0)
+        )
+        x, index = later.values, later.index if index is None else index
+    return borrowed(found, results, x, index, cells), origin
+
+
+def _of_model(results: Results, request: ForecastRequest) -> tuple[Distribution, Origin]:
     request, prep = request.checked(), results.prep
     results.check_fitted()
     later, index = later_rows(results.model, results.labels, request)

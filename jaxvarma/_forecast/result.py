@@ -147,7 +147,8 @@ class Forecast(_Fields):
     def table(self, quantiles: Sequence[float] = (0.1, 0.5, 0.9)) -> DataFrame:
         """Return the forecast as a long DataFrame.
 
-        Its columns are `id` for `Fits`, then `time`, `series`, `mean` and the quantiles.
+        Its columns are `id` for `Fits`, or one for each of several keys; then `time`, `series`,
+        `mean` and the quantiles.
 
         Args:
             quantiles: Probabilities, each of which gets a column such as `q0.1`.
@@ -157,7 +158,7 @@ class Forecast(_Fields):
         """
         import pandas as pd
 
-        distribution, origins, ids, *_ = self._behind
+        distribution, origins, ids, _, keys = self._behind
         shares, (steps, m) = _checked_shares(quantiles, "quantiles", 0), distribution.shape[-2:]
         times = [origin.times(steps) for origin in origins]
         times = [own if isinstance(own, pd.Index) else pd.Index(own) for own in times]
@@ -165,15 +166,14 @@ class Forecast(_Fields):
         if dated := [own for own, origin in zip(times, origins, strict=True) if origin.rows]:
             times = [own if o.rows else dated[0] for own, o in zip(times, origins, strict=True)]
         columns: dict[str, Any] = {}
-        if ids is not None:
-            columns["id"] = pd.Index(ids, tupleize_cols=False).repeat(steps * m)
         columns["time"] = times[0].append(times[1:]).repeat(m)
         columns["series"] = [name for origin in origins for name in origin.labels.names * steps]
         columns["mean"] = np.ravel(self.mean)
         found = distribution.quantile(shares) if len(shares) else shares
         for share, values in zip(shares, found, strict=True):
             columns[f"q{share:.12g}"] = values.ravel()
-        return pd.DataFrame(columns)
+        named = {} if ids is None else (keys or Keys()).columns(ids, columns)
+        return pd.DataFrame({name: own.repeat(steps * m) for name, own in named.items()} | columns)
 
 
 def labelled(

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._analysis.responses.scheme import caution
 from .._distributions.base import Distribution, Draw, Sampled
-from .._distributions.wrappers import Mapped
+from .._distributions.wrappers import Mapped, cut_keeping_the_mean
 from .._families.regarima.resampling import ONCE, ROUNDING, SPELLS, uniforms
 from .._prep.calendar import Rows
 from .._prep.preprocessing import Preprocessing
@@ -104,9 +104,9 @@ class _Undo:
             if power < 1 and self.usual is not None:
                 y[..., j] *= _steadying(z[..., j], y[..., j], self.usual[:, j], prep, j)
         lowest, highest = prep.limits(self.given)
-        y = _cut_keeping_the_mean(y, lowest)
+        y = cut_keeping_the_mean(y, lowest)
         if np.isfinite(highest).any():
-            y = -_cut_keeping_the_mean(-y, -highest)
+            y = -cut_keeping_the_mean(-y, -highest)
         if prep.doubts.any():
             doubt, pairs = np.random.default_rng([seed, 1]), int(_CHANCE_OF_A_SHIFT * len(y) / 2)
             some, half = (
@@ -114,7 +114,7 @@ class _Undo:
                 doubt.normal(size=(pairs, 1, len(lowest))),
             )
             size = np.minimum(prep.doubts, _LARGEST_DOUBT * (y.mean(axis=0) - lowest))
-            y[some] = _cut_keeping_the_mean(y[some] + size * np.concatenate([half, -half]), lowest)
+            y[some] = cut_keeping_the_mean(y[some] + size * np.concatenate([half, -half]), lowest)
         largest = np.where(lowest >= 0, _largest(prep), np.inf)
         if (y.mean(axis=0) > _LARGEST_MEAN * largest).any():
             y = np.minimum(
@@ -191,15 +191,3 @@ def _rising(paths: np.ndarray, total: float, given: np.ndarray) -> np.ndarray:
     known = np.where(np.isnan(given), np.inf, given)
     ceiling = np.minimum.accumulate(known[::-1])[::-1, None]
     return np.minimum(np.maximum.accumulate(paths.clip(total)), ceiling)
-
-
-def _cut_keeping_the_mean(y: np.ndarray, lowest: np.ndarray) -> np.ndarray:
-    """Cutting at a floor would raise the mean of a series that is often on it, so the rest moves
-    toward the floor.
-    """
-    if not (y < lowest).any():
-        return y
-    cut, floor = np.maximum(y, lowest), np.where(np.isfinite(lowest), lowest, 0)
-    mean, after = y.mean(axis=0) - floor, cut.mean(axis=0) - floor
-    ratio = np.divide(mean, after, np.ones_like(mean), where=(after > 0) & (lowest == floor))
-    return floor + (cut - floor) * ratio.clip(0.1)

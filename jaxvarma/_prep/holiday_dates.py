@@ -269,3 +269,10 @@ def _caught() -> Iterator[list[warnings.WarningMessage]]:
     """Hold the package's warnings, as most are of years far from the sample. Threads take turns."""
     with _lock, warnings.catch_warnings(record=True, action="always") as caught:
         yield caught
+
+
+def restored_holidays(saved: Any) -> str | Named | Rule | None:
+    """Return what `checked_holidays` gave, from the bare tuples in which it was saved."""
+    return (
+        Rule(*saved) if isinstance(saved, tuple) and saved and isinstance(saved[0], str) else saved
+    )

@@ -30,6 +30,7 @@ from .._prep.preprocessing import BoxCox, Preprocessing
 from .._prep.relations import Relations
 from .._prep.support import Support
 from . import indexes
+from .catalogue import bare, catalogue_content, catalogue_from, membership_content, membership_from
 
 _FORMS = {
     "echelon": Echelon,
@@ -48,7 +49,7 @@ def model_content(model: Model) -> Content:
         "regressors": model.regressors,
         "order": model.order,
         "form": _form_content(model),
-        "seasonal_order": _tuples(model.structure.seasons),
+        "seasonal_order": bare(model.structure.seasons),
         "mean": model.mean,
         "fixed": as_json(model.fixed),
         "method": model.method,
@@ -56,7 +57,7 @@ def model_content(model: Model) -> Content:
         **model.structure.shocks.options,
         "aggregate": model.aggregate,
         "stationary": model.structure.stationary,
-        "shrinkage": model.shrinkage and _tuples(asdict(model.shrinkage)),
+        "shrinkage": model.shrinkage and bare(asdict(model.shrinkage)),
     }
 
 
@@ -106,12 +107,12 @@ def prep_content(prep: Preprocessing) -> Content:
         ],
         "relations": relations and [relations.aside, packed(relations.weights)],
     }
-    return _tuples(content)
+    return bare(content)
 
 
 def prep_from(saved: Content) -> Preprocessing:
     """Invert `prep_content`."""
-    saved = _tuples(saved)
+    saved = bare(saved)
     design, relations, watch = saved["design"], saved["relations"], saved["watch"]
     schedule = design["schedule"] and Schedule(**design["schedule"])
     adstocks = tuple(Adstock(*one) for one in design.get("adstocks", ()))
@@ -134,13 +135,6 @@ def _life_from(saved: Content) -> Life:
     return replace(Life(**saved), spells=spells)
 
 
-def _tuples(value: Any) -> Any:
-    """Make bare tuples of lists, and of named tuples, whose classes a pickle would name."""
-    if isinstance(value, dict):
-        return {key: _tuples(part) for key, part in value.items()}
-    return tuple(map(_tuples, value)) if isinstance(value, list | tuple) else value
-
-
 @remembering()
 def to_content(results: Saved, data: bool) -> Content:
     """Return the content of a file."""
@@ -148,10 +142,14 @@ def to_content(results: Saved, data: bool) -> Content:
         return {"kind": "Fit", "model": _model(results), "members": [_member(results, data)]}
     each = results.records()
     members = [
-        {"id": indexes.label_content(key)} | _member(one, data)
+        {"id": indexes.label_content(key)} | _member(one, data, True)
         for key, one in zip(results.ids, each, strict=True)
     ]
     content = {"kind": "Fits", "keys": indexes.label_content(results.keys), "members": members}
+    if own := results.catalogue:
+        content["catalogue"] = catalogue_content(
+            own, model_content(own.model) if own.model else None
+        )
     if results.batch:
         return content | {"model": _model(results.batch)}
     models: dict[str, tuple[int, Content]] = {}
@@ -166,7 +164,7 @@ def _model(results: Estimated) -> Content:
     return model_content(results.model) | {"stderr": results.stderr_kind}
 
 
-def _member(results: Results, data: bool) -> Content:
+def _member(results: Results, data: bool, in_panel: bool = False) -> Content:
     e = results.estimates
     content = {
         "status": results.status.name,
@@ -191,6 +189,8 @@ def _member(results: Results, data: bool) -> Content:
         content |= {"plain": as_json(e.reduced[0]), "jacobian": as_json(e.jacobian[0])}
     if results.status != Status.BAD_DATA:
         content |= results.family.encode(results)
+    if results.membership:
+        content["membership"] = membership_content(results, data, in_panel)
     if data:
         content["data"] = {"y": packed(results.table.y[0]), "exog": packed(results.table.exog[0])}
     else:
@@ -207,6 +207,9 @@ def from_content(content: Content) -> Saved:
     saved, described, known = content["members"], content["model"], dict[str, Any]()
     names = tuple(described["series"]), tuple(described["regressors"])
     members: list[Any]
+    if catalogue := content.get("catalogue"):
+        catalogue = catalogue_from(catalogue, catalogue["model"] and model_from(catalogue["model"]))
+        known["pool"] = catalogue.pool
     if "models" in content:
         models = [(model_from(one), one["stderr"]) for one in content["models"]]
         each = ((one, _estimated_from([one], *models[one["model"]])) for one in saved)
@@ -223,7 +226,7 @@ def from_content(content: Content) -> Saved:
         ]
     ids = [indexes.label_from(one["id"]) for one in saved]
     keys = Keys(*indexes.label_from(content.get("keys", [])))
-    return PanelResults(ids, members, *names, keys, batch)
+    return PanelResults(ids, members, *names, keys, batch, catalogue)
 
 
 def _labels_from(saved: Content, model: Model, known: dict[str, "Index | None"]) -> Labels:
@@ -255,6 +258,7 @@ def _results_from(saved: Content, batch: Estimated, i: int, known: dict[str, Any
         is_updated=bool(saved["updated"]),
         prep=prep_from(saved["steps"]) if saved["steps"] else None,
         digests=Digests(*map(unpacked, saved["digests"])) if saved.get("digests") else None,
+        membership=membership_from(saved, known.get("pool")),
         **batch.family.decode(saved, model),
     )
 

@@ -117,7 +117,7 @@ def test_a_long_table_keeps_its_dates_and_its_time_can_be_a_regressor():
     numbered = one.assign(shop="a", t=range(60))[::-1]
     trend = jv.fit_many(numbered, (1, 0), id="shop", time="t", exog="t", stderr=None)
     assert trend.loglike[0] == jv.fit(y, (1, 0), exog=np.arange(60), stderr=None).loglike
-    for keys in ({"id": ["shop", "t"]}, {"id": "t", "time": "t"}):
+    for keys in ({"id": ["shop", "shop"]}, {"id": []}, {"id": "t", "time": "t"}):
         with pytest.raises(ValueError, match="a column of its own"):
             jv.fit_many(numbered, (1, 0), **keys)
 

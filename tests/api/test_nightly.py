@@ -166,13 +166,14 @@ def test_a_revision_gives_what_the_right_rows_would_have(fits, tmp_path):
 
 def test_absent_members_skipped_days_and_new_ids(fits):
     rows = ALL[ALL.day.isin(DAYS[N : N + 2])]
-    some = fits.update(NEXT[NEXT.store != "b"])
+    with pytest.warns(jv.FitWarning, match="lags behind the rest, which end at 2023-05-02: 'b'"):
+        some = fits.update(NEXT[NEXT.store != "b"])
     assert some["b"].nobs == N and some["a"].nobs == N + 1
     with pytest.warns(jv.FitWarning, match="Series 'b': The rows skip 2023-05-02"):
         skipped = some.update(rows[rows.day == DAYS[N + 1]])
     assert_frame_equal(table(skipped.update(NEXT)), table(fits.update(rows)))
-    with pytest.raises(ValueError, match="new ids, which have no model: 'z'"):
-        fits.update(NEXT.replace({"store": {"a": "z"}}))
+    with pytest.warns(jv.FitWarning, match="New series: 'z'"):
+        assert fits.update(NEXT.replace({"store": {"a": "z"}})).ids == [*"abcz"]
     with pytest.raises(ValueError, match=r"series '.': exog has no row for 2023-05-03"):
         table(fits, FUTURE[FUTURE.day != DAYS[N + 1]])
     with pytest.raises(ValueError, match="rows has no column 'price'"):

@@ -60,7 +60,7 @@ def test_refused_rows_stop_only_their_own_member():
     for wrong in (today + pd.Timedelta(hours=5), today.repeat(2), today + pd.DateOffset(years=99)):
         with pytest.warns(jv.FitWarning, match="Series 'b': Its rows are left out: .*03-01"):
             found = fits.update(long(a=today, b=wrong))
-        assert list(found.loglike) == [fits.update(long(a=today)).loglike[0], fits.loglike[1]]
+        assert list(found.loglike) == [fits[:1].update(long(a=today)).loglike[0], fits.loglike[1]]
         with pytest.raises(ValueError, match="series 'b'"):
             fits.update(long(b=wrong))
     assert_array_equal(fits.update(pd.DataFrame(columns=["id", "time", "y"])).nobs, fits.nobs)

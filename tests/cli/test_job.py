@@ -57,8 +57,11 @@ def test_forecast_then_update_twice_then_revise(run):
     result = json.loads(run(f"update s.json today.csv --forecast 3 {q} --json"))
     assert (result["id"], result["forecast"]["time"][0][0]) == (list("abc"), "2023-05-03")
     revised.assign(store="z").to_csv("new.csv", index=False)
+    run("update s.json new.csv --save s.json")
+    assert "New series: 'z'" in run.err and jv.load("s.json").ids == [*"abcz"]
+    revised.assign(day=DAYS[N] + pd.Timedelta(hours=5)).to_csv("odd.csv", index=False)
     saved = Path("s.json").read_text()
-    assert "no model: 'z'" in run("update s.json new.csv --save s.json", 2)
+    assert "series 'a'" in run("update s.json odd.csv --save s.json", 2)
     assert Path("s.json").read_text() == saved
 
 
@@ -72,7 +75,8 @@ def test_two_updates_at_once_both_land(run):
         for store in "ab":
             NEXT[NEXT.store == store].to_csv(f"{store}.csv", index=False)
             jobs.append(subprocess.Popen([*command, f"{store}.csv"], stdout=subprocess.DEVNULL))
-        jv.load("s.json").update(NEXT[NEXT.store == "c"]).save("s.json", data=True)
+        with pytest.warns(jv.FitWarning, match="2 series lag"):
+            jv.load("s.json").update(NEXT[NEXT.store == "c"]).save("s.json", data=True)
     assert [job.wait() for job in jobs] == [0, 0]
     assert list(jv.load("s.json").nobs) == [N + 1] * 3
 

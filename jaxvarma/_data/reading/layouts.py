@@ -196,7 +196,9 @@ def _marked_cells(table: Table, options: ReadArgs, notes: Notes) -> Table:
     ]:
         found = []
         for j, old in enumerate(columns):
-            cells = set(old.cells) if not is_named(old, options.id) and applies(old) else set()
+            cells = (
+                set(old.cells) if not is_named(old, *options.id_columns) and applies(old) else set()
+            )
             new = {c: p for c in cells if c.lower() not in options.gaps and (p := plain(c)) != c}
             if new:
                 found += [(n, c) for n, c in zip(old.lines, old.cells, strict=True) if c in new]
@@ -244,7 +246,7 @@ def _year_and_parts(table: Table, options: ReadArgs, notes: Notes) -> Table | No
     year = next(iter(given or years_named), None)
     if year is None or table.time or not is_year(_time_in(year.cells[0])):
         return None
-    others = [c for c in table.columns if c is not year and not is_named(c, options.id)]
+    others = [c for c in table.columns if c is not year and not is_named(c, *options.id_columns)]
     dates = [read_date(c.cells[0]) for c in others if options.time is None]
     if any(date and date.kind in ("day", "either") for date in dates):
         return None

@@ -120,4 +120,4 @@ def is_named(column: Column, *names: str | bool | None) -> bool:
 
 
 def is_asked_for(column: Column, options: ReadArgs) -> bool:
-    return is_named(column, *(options.columns or ()), options.id, *options.time_columns)
+    return is_named(column, *(options.columns or ()), *options.id_columns, *options.time_columns)

@@ -91,13 +91,15 @@ def on_lines(lines: Sequence[int]) -> str:
 class ReadArgs:
     """The arguments of `read_series`; `gaps` and `gap_numbers` stand for `missing`.
 
-    `time_columns` holds every name given for the time, and `time` the first of them.
+    `time_columns` holds every name given for the time, and `time` the first of them. So it is
+    with `id_columns` and `id`.
     """
 
     columns: list[str] | None
     time: str | Literal[False] | None
     time_columns: list[str]
     id: str | None
+    id_columns: list[str]
     sheet: str | int | None
     encoding: str | None
     delimiter: str | None
@@ -111,13 +113,17 @@ class ReadArgs:
 
 
 def check_options(
-    *, columns: Any, time: Any, delimiter: Any, missing: Any, **rest: Any
+    *, columns: Any, time: Any, id: Any, delimiter: Any, missing: Any, **rest: Any
 ) -> ReadArgs:
     """Return the settings in one spelling, or say which one is wrong."""
     markers = [str(marker).strip() for marker in _as_list(missing)]
     times = _as_list(time)
     are_names = times and all(isinstance(name, str) for name in times)
+    ids = _as_list(id)
+    are_ids = ids and all(isinstance(name, str) for name in ids)
     options = ReadArgs(
+        id=ids[0] if are_ids else id,
+        id_columns=ids if are_ids else [],
         time=times[0] if are_names else time,
         time_columns=times if are_names else [],
         columns=None if columns is None else [str(name) for name in _as_list(columns)],
@@ -144,7 +150,7 @@ def _rules(options: ReadArgs) -> list[tuple[str, bool, str, str | int]]:
     return [
         ("columns", bool(options.columns), "one or more names", "NAME"),
         ("time", is_time, "one or more names, or False", "date"),
-        ("id", isinstance(options.id, str), "a column's name", "store"),
+        ("id", isinstance(options.id, str), "one or more names", "store"),
         ("sheet", type(options.sheet) in (str, int), "a name or a position from 1", 1),
         ("encoding", _is_encoding(options.encoding), "the name of a text encoding", "cp1252"),
         ("delimiter", one_mark, 'one separating character, "tab" or "space"', ";"),

@@ -28,6 +28,7 @@ from .time_numbers import TimeFinder, steps
 if TYPE_CHECKING:
     import pandas as pd
 
+Fills = Literal["all", "periods", "none"]
 _ABSENT = -1
 
 
@@ -36,7 +37,7 @@ def read_series(
     *,
     columns: str | Iterable[str] | None = None,
     time: str | Iterable[str] | Literal[False] | None = None,
-    id: str | None = None,
+    id: str | Iterable[str] | None = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
@@ -58,7 +59,7 @@ def read_series(
             does not date or number the rows.
         time: The column of dates or row numbers; False (or "none") if there is none. Or a list
             of the columns that the time is spread over, such as `["Date", "Hour"]`.
-        id: In a long file of many series, the column that tells them apart.
+        id: In a long file of many series, the column that tells them apart, or a list of such.
         sheet: A workbook's sheet, by name or by position from 1.
         encoding: The encoding of a text file without a byte-order mark.
         delimiter: One character, "tab", or "space" for runs of whitespace.
@@ -73,7 +74,8 @@ def read_series(
 
     Returns:
         Columns of float64, oldest row first, with NaN for gaps. The index holds periods, dates
-        or integers; with `id` it has the two levels (id, time). `attrs["notes"]` lists what was
+        or integers; with `id` it has a level for each key, and then the time.
+        `attrs["notes"]` lists what was
         read, left out and reordered.
 
     Raises:
@@ -88,19 +90,19 @@ def read_series(
     Example:
         `jv.read_series("data/us_rates.csv", columns=["infl", "unemp"])`
     """
-    frame, notes = _read(True, **locals())
+    frame, notes = _read("all", **locals())
     if notes.warnings:
         warnings.warn(" ".join(notes.warnings), UserWarning, stacklevel=2)
     return frame
 
 
-def read_series_quietly(source: Source, fills_days: bool = True, **settings: Any) -> pd.DataFrame:
+def read_series_quietly(source: Source, fills: Fills = "all", **settings: Any) -> pd.DataFrame:
     """`read_series` without warnings, for a caller that shows `attrs["notes"]` itself.
 
-    A few later rows cannot show which days and hours are closed. Without `fills_days`, those
-    that are absent do not become gaps.
+    A few later rows cannot show which days and hours are closed, so `fills` may say that only
+    absent "periods" become gaps; or "none", where an absent row has another meaning.
     """
-    return _read(fills_days, source, **(read_series.__kwdefaults__ or {}) | settings)[0]
+    return _read(fills, source, **(read_series.__kwdefaults__ or {}) | settings)[0]
 
 
 def _read_table(
@@ -115,25 +117,30 @@ def _read_table(
         return table, False
     time = table.time or (None if name is None else find_column(table.columns, name, "time"))
     series = named_series(table.columns, options.columns or [])
-    candidates = [time] if time else [c for c in table.columns if c.name != options.id]
+    candidates = (
+        [time] if time else [c for c in table.columns if not is_named(c, *options.id_columns)]
+    )
     table, stacked = with_one_frequency(table, candidates, series, options, notes)
     return table, stacked or time
 
 
-def _read(fills_days: bool, source: Source, **settings: Any) -> tuple[pd.DataFrame, Notes]:
+def _read(fills: Fills, source: Source, **settings: Any) -> tuple[pd.DataFrame, Notes]:
     import pandas as pd
 
     options, notes = check_options(**settings), Notes()
     table, time = _read_table(source, options, notes)
     numbers = NumberReader(table, options, notes)
 
-    key = None if options.id is None else find_column(table.columns, options.id, "id")
-    ids, groups = _read_ids(key, notes) if key else ([], np.zeros(len(table.lines), int))
-    others = [column for column in table.columns if column is not key]
+    keys = [find_column(table.columns, name, "id") for name in options.id_columns]
+    ids, groups = [_read_ids(key, notes) for key in keys], np.zeros(len(table.lines), int)
+    for known, codes in ids:
+        groups = pd.factorize(groups * len(known) + codes)[0]
+    others = [column for column in table.columns if column not in keys]
     finder = TimeFinder(table, others, groups, numbers, options, notes)
     series = named_series(table.columns, options.columns or [])
-    if key and (is_named(key, *options.time_columns) or key in series):
-        raise ValueError(f"The column of {setting('id', key.name)} can have no other use.")
+    for key in keys:
+        if is_named(key, *options.time_columns) or key in series or keys.count(key) > 1:
+            raise ValueError(f"The column of {setting('id', key.name)} can have no other use.")
     times = finder.find() if time is None else finder.read(time) if time else None
     undated = time is None and (times is None or times.unit == "row")
     start = finder.declared_start() if undated else None
@@ -154,12 +161,14 @@ def _read(fills_days: bool, source: Source, **settings: Any) -> tuple[pd.DataFra
         line = _in_file_order(table, groups if ids else None, notes)
     if start:
         line = line._replace(ticks=line.ticks + start.ticks[0])
-    elif times and (fills_days or times.unit not in ("us", "utc")):
+    elif times and (fills == "all" or (fills == "periods" and times.unit not in ("us", "utc"))):
         line = _with_gaps(line, times, notes)
     index = to_index(line.ticks, times) if times else pd.Index(line.ticks)
-    if key:
-        codes, level = index.factorize(sort=True)
-        index = pd.MultiIndex([ids, level], [line.groups, codes], names=[key.name, index.name])
+    if keys:
+        firsts = np.unique(groups, return_index=True)[1][line.groups]
+        levels = [*((own, codes[firsts]) for own, codes in ids), index.factorize(sort=True)[::-1]]
+        names = [*(key.name for key in keys), index.name]
+        index = pd.MultiIndex(*zip(*levels, strict=True), names=names)
     values = np.where((line.rows == _ABSENT)[:, None], np.nan, values[line.rows])
     frame = pd.DataFrame(values, index if times or ids else None, [c.name for c in series])
     frame.attrs["notes"] = [*_summary(frame, times, table), *notes.sentences]
@@ -167,10 +176,14 @@ def _read(fills_days: bool, source: Source, **settings: Any) -> tuple[pd.DataFra
 
 
 def _summary(frame: pd.DataFrame, times: Times | None, table: Table) -> list[str]:
-    gaps, ids = int(np.isnan(frame.to_numpy()).sum()), frame.index.unique(0)
+    gaps, ids = int(np.isnan(frame.to_numpy()).sum()), frame.index.names[:-1]
     sentences = [
         f"Read {count(len(frame), 'row')} of {listing(list(frame.columns))}"
-        + (f" for {count(len(ids), 'id')} in {quote(ids.name)}" if frame.index.nlevels > 1 else "")
+        + (
+            f" for {count(frame.index.droplevel(-1).nunique(), 'id')} in {listing(ids)}"
+            if ids
+            else ""
+        )
         + (f", with {count(gaps, 'missing value')}." if gaps else ".")
     ]
     if times is None:
@@ -326,7 +339,7 @@ def _at_clock_change(line: Timeline, repeats: np.ndarray) -> np.ndarray:
 
 
 def _repeated(times: Times, first: int, again: int, ids: list[Column] | None) -> ValueError:
-    column, several = times.columns[0], ""
+    column, several = times.columns[0], "add the column that tells them apart to the id, "
     if ids is not None:
         differing = (c for c in ids if c.cells[first] != c.cells[again] and all(c.cells))
         fitting = (

@@ -165,7 +165,7 @@ def find_part(
     def is_clock(column: Column) -> bool:
         return part == "hour" and ":" in column.cells[0] and _hours(column.cells[0], 0) is not None
 
-    others = [c for c in table.columns if c not in longer and not is_named(c, options.id)]
+    others = [c for c in table.columns if c not in longer and not is_named(c, *options.id_columns)]
     found = [c for c in others if is_clock(c) or names_part(c, part)]
     found = [c for c in found if is_clock(c) or np.isnan(part_values(c, part)).mean() <= 0.1]
     if not found:
@@ -173,7 +173,7 @@ def find_part(
     column = min(found, key=lambda c: (not names_part(c, part), not is_clock(c)))
     # Words that recur, such as the names of shops, also explain why a time repeats.
     words = [c for c in others if c not in found and is_word(c.cells[0], options.gaps)]
-    ids = [c for c in table.columns if is_named(c, options.id)]
+    ids = [c for c in table.columns if is_named(c, *options.id_columns)]
     keys = [*longer, *ids, *(c for c in words if 2 * len(set(c.cells)) <= len(c.cells))]
     rows = len(column.cells)
     repeats = len(set(zip(*(c.cells for c in keys), strict=True))) < rows

@@ -1,0 +1,201 @@
+"""What a panel's older members have in common, as a prior for its young ones (empirical Bayes).
+
+Every member is described by one small model: a level that wanders, plus a regression on a trend,
+the calendar and `exog`, plus noise. For data that are never negative, that is the log of the mean,
+so that members of any size share their effects. A member's *traits* are its coefficients, and then
+the logs of the standard deviations of its noise and of its level's steps.
+"""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._data.memo import kept
+from .calendar import Rows, Schedule
+from .design import Design
+
+_RANK = 32  # of the coefficients' covariance
+_SMOOTHING = 0.2  # the weight by which an older member's level follows its errors
+_RIDGE = 0.05  # rows' worth, which settles the coefficients that the data leave open
+_LEAST_SPREAD = 0.35  # of the log of a standard deviation, among members
+_LEAST_KEPT = 0.1  # of the estimates' variance, however much of it their errors seem to explain
+_STRENGTHS = (0.3, 1, 3, 10, 30, np.inf)  # members' worth of weight on the panel, against a key's
+
+
+class History(NamedTuple):
+    """One series' values, at the `rows` in which it was on sale and observed."""
+
+    y: np.ndarray
+    rows: Rows
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """The distribution of one series' traits over the members."""
+
+    schedule: Schedule | None
+    step: float  # seconds between rows; 0 without dates
+    span: int  # rows of its own, after which a member borrows nothing
+    reach: int  # rows, over which the level's movement is measured
+    is_relative: bool  # whether the model is of the log of the mean
+    logged: tuple[bool, ...]  # regressors whose level differs by member, as a price's does
+    mean: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    root: np.ndarray = field(default_factory=lambda: np.zeros(0))  # (traits, rank + 2)
+    by_size: np.ndarray = field(default_factory=lambda: np.zeros(0))  # see `spreads`
+    # For each key: its values, what each adds to `mean`, and the factor that it puts on `root`.
+    by_key: tuple[tuple[Sequence[Hashable], np.ndarray, np.ndarray], ...] = ()
+
+    def near(self, key: Hashable) -> "Prior":
+        """Return the prior of the member with this id."""
+        mean, root = self.mean, self.root
+        parts = key if isinstance(key, tuple) else ()
+        for part, (values, shifts, factors) in zip(parts, self.by_key, strict=False):
+            if part in values:
+                mean, root = mean + shifts[values.index(part)], root * factors[:, None]
+        return replace(self, mean=mean, root=root, by_key=())
+
+    def columns(self, rows: Rows) -> np.ndarray:
+        """Return the regressors, `(count, rows)`: the trend, the calendar and `exog`."""
+        exog = np.where(self.logged, np.log(rows.exog.clip(1e-300)), rows.exog)
+        calendar = Design(1, self.schedule).columns(rows)[2:]
+        return np.vstack([rows.numbers / self.reach, calendar, exog.T])
+
+    def size(self, y: np.ndarray) -> float:
+        """Return the log of a member's size, with which its relative noise falls."""
+        return float(np.log(y.mean())) if self.is_relative else 0.0
+
+    def spreads(self, y: np.ndarray) -> np.ndarray:
+        """Return the mean of the last two traits, for a member of this size."""
+        centre, least, most, *slopes = self.by_size
+        return self.mean[-2:] + np.array(slopes) * (np.clip(self.size(y), least, most) - centre)
+
+    def response(self, y: np.ndarray, effects: np.ndarray) -> tuple[np.ndarray, float, float]:
+        """Return what the model describes, given a guess at the regression's `effects`; and that
+        guess's last level and the shift, by which it is undone.
+
+        Zeros and small counts have no useful log. For them it gives way to the working response of
+        a generalised linear model, which is linear in `y` around the guess.
+        """
+        from scipy.ndimage import uniform_filter1d
+
+        if not self.is_relative:
+            return y, 0.0, 0.0
+        shift = 4 * np.mean(y == 0) + (not (y % 1).any()) / y.mean()
+        shape, width = np.exp(effects - effects.max()).clip(1e-9), int(self.reach * (1 + shift))
+        local = uniform_filter1d(y, width).clip(0) / uniform_filter1d(shape, width)
+        guess = shape * (0.8 * local + 0.2 * y.sum() / shape.sum())
+        errors = (1 + shift) * np.log((y / guess + shift) / (1 + shift))
+        z = np.log(guess) + errors + np.log(np.mean(y / guess)) - errors.mean()
+        return z, np.log(guess[-1]) - effects[-1], shift
+
+
+def learned(blank: Prior, histories: Sequence[History], ids: Sequence[Hashable]) -> Prior:
+    """Return the `blank` prior with the distribution of these members' traits."""
+    traits, known, doubts, sizes = map(
+        np.array, zip(*(_traits(blank, own) for own in histories), strict=True)
+    )
+    count, k = len(traits), len(blank.logged)
+    mean = traits.sum(axis=0) / known.sum(axis=0).clip(1e-3)
+    left, size = traits - known * mean, np.array([blank.size(own.y) for own in histories])
+    centred = size - size.mean()
+    slopes = centred @ left[:, -2:] / (centred @ centred + 1)
+    left[:, -2:] -= centred[:, None] * slopes
+    units = np.append(np.sqrt(np.mean(sizes**2, axis=0)), [1, 1])
+    units[units == 0] = 1  # of a regressor that has varied for no member
+    left *= units
+    # The estimates differ by more than the members do, and a few members show little of the rest.
+    weights = (known**2).mean(axis=0).clip(1 / count)
+    cov = left.T @ left / (count - 1) / np.sqrt(np.outer(weights, weights))
+    variances, error = cov.diagonal() + 1e-300, np.mean(doubts, axis=0) * units**2
+    kept_share = np.sqrt((1 - error / variances).clip(_LEAST_KEPT))
+    cov = cov * np.outer(kept_share, kept_share)
+    cov += np.diag(cov.diagonal() + np.pad((mean * units)[:-2] / 2, (0, 2)) ** 2) * 2 / count
+    values, vectors = np.linalg.eigh(cov[:-2, :-2])
+    root = np.zeros((len(mean), min(_RANK, len(values)) + 2))
+    root[:-2, :-2] = (vectors * np.sqrt(values.clip(0)))[:, -_RANK:] / units[:-2, None]
+    root[-2:, -2:] = np.diag(np.sqrt(cov.diagonal()[-2:] + _LEAST_SPREAD**2))
+    # The trend, the calendar, each regressor and each spread may follow a key in its own degree.
+    blocks = np.concatenate([[0], np.ones(len(mean) - k - 3, int), 2 + np.arange(k + 2)])
+    by_key = []
+    for column in zip(*ids, strict=False) if all(isinstance(i, tuple) for i in ids) else ():
+        labels, shifts, factors, left = _by_key(column, left, known, blocks)
+        by_key.append((labels, (shifts / units).astype(np.float32), factors))
+    by_size = np.array([size.mean(), size.min() - 1, size.max() + 1, *slopes])
+    return replace(blank, mean=mean, root=root, by_size=by_size, by_key=tuple(by_key))
+
+
+def _by_key(
+    column: Sequence[Hashable], left: np.ndarray, known: np.ndarray, blocks: np.ndarray
+) -> tuple[Sequence[Hashable], np.ndarray, np.ndarray, np.ndarray]:
+    """Return an entry of `Prior.by_key`, and what it leaves of the members' deviations `left`.
+
+    The mean of the members that share a value is shrunk by as much as best predicts each of them
+    from the others, so a key that tells nothing has no effect.
+    """
+    places = {value: i for i, value in enumerate(dict.fromkeys(column))}
+    codes = np.array([places[value] for value in column])
+    sums, counts = np.zeros((2, len(places), left.shape[1]))
+    np.add.at(sums, codes, left)
+    np.add.at(counts, codes, known)
+
+    def errors(strength: float | np.ndarray) -> np.ndarray:
+        return left - known * (sums[codes] - left) / (counts[codes] - known + strength)
+
+    losses = np.array([np.bincount(blocks, (errors(s) ** 2).sum(axis=0)) for s in _STRENGTHS])
+    strengths = np.array(_STRENGTHS)[len(losses) - 1 - losses[::-1].argmin(axis=0)][blocks]
+    if np.isinf(strengths).all():
+        return (), sums[:0], np.ones(len(blocks)), left
+    factors = np.sqrt(losses.min(axis=0) / (losses[-1] + 1e-300)).clip(0.3)[blocks]
+    return tuple(places), sums / (counts + strengths), factors, errors(strengths)
+
+
+def _whitened(values: np.ndarray) -> np.ndarray:
+    """Return the errors of exponential smoothing along the last axis."""
+    from scipy.signal import lfilter
+
+    start = values[..., : int(1 / _SMOOTHING)].mean(axis=-1, keepdims=True)
+    return lfilter([1, -1], [1, _SMOOTHING - 1], values - start)
+
+
+@kept
+def _solver(columns: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the map from a whitened response to the coefficients, how far the data determine
+    each of them, and their variances for unit noise.
+    """
+    x = _whitened(columns)
+    sizes = np.ptp(columns, axis=1)
+    sizes[0] = 1
+    ridge = _RIDGE * np.where(sizes > 0, sizes, 1) ** 2
+    inverse = np.linalg.inv(x @ x.T + np.diag(ridge))
+    solver = inverse @ x
+    return solver, (1 - inverse.diagonal() * ridge).clip(0), (solver**2).sum(axis=1)
+
+
+def _traits(prior: Prior, history: History) -> tuple[np.ndarray, ...]:
+    """Return a member's traits, how far each is known, its error's variance, and the size of each
+    regressor. The variogram at two lags tells the noise from the level's steps.
+    """
+    (y, rows), lag = history, min(prior.reach, len(history.y) // 3)
+    columns = prior.columns(rows)
+    solver, known, variances = _solver(columns)
+    sure = np.zeros(len(columns))
+    for _ in range(3 if prior.is_relative and y.min() < 10 else 1):
+        z = prior.response(y, sure @ columns)[0]
+        coefficients = solver @ _whitened(z)
+        doubts = variances * np.mean(_whitened(z - coefficients @ columns) ** 2)
+        sure = coefficients**3 / (
+            coefficients**2 + 9 * doubts + 1e-300
+        )  # Noise must not feed on itself.
+    u, least = z - coefficients @ columns, 1e-6 * (1 if prior.is_relative else z.var() + 1e-200)
+    near, far = (np.mean((u[k:] - u[:-k]) ** 2) for k in (1, lag))
+    steps = np.clip((far - near) / (lag - 1), near / lag / 20, near * 0.8) + least / lag
+    noise = (near - steps) / 2 / max(1 - known.sum() / len(y), 0.3) + least
+    # Only a regressor can be unknown: the rows span the calendar, whose dummies are collinear.
+    is_exog = np.arange(len(known)) >= len(known) - len(prior.logged)
+    known = np.append(np.where(is_exog, known, 1), [1, 1])
+    sizes = columns.std(axis=1) * (np.ptp(columns, axis=1) > 0)
+    sizes[0] = 1
+    doubts = np.append(doubts, [0, 0])
+    return np.append(coefficients, np.log([noise, steps]) / 2), known, doubts, sizes

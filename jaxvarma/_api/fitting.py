@@ -14,10 +14,10 @@ from numpy.typing import ArrayLike
 
 from .._auto.preprocessing import Asked, fit_with_prep
 from .._core.params import Params
-from .._core.sizes import CHUNK_NUMBERS, MOST_SHARING_SERIES
+from .._core.sizes import CHUNK_NUMBERS, FEWEST_FOR_LANES, MOST_SHARING_SERIES
 from .._data.labels import Table, read_exog, read_y
 from .._data.memo import remembering
-from .._data.panel import MOST_MEMBERS, Panel, chunks, read_panel
+from .._data.panel import Panel, chunks, read_panel
 from .._data.series import Series
 from .._data.tables import misdated
 from .._families.base import estimate, estimate_in_bulk, family_of
@@ -290,7 +290,8 @@ def fit_many(
     model = make_model(panel.series, panel.regressors, order, y=longest)
     if vectorize is None:
         vectorize = has_accelerator()
-    first = start_vector(model, start)
+    first, many = start_vector(model, start), len(panel.ids) >= FEWEST_FOR_LANES and not vectorize
+    settings = replace(settings, many=many)
     work = partial(estimate_in_bulk, model, options=settings, start=first, vectorize=vectorize)
 
     estimates = Estimates.blank(len(panel.ids), model, settings.stderr is not None)
@@ -298,8 +299,8 @@ def fit_many(
     readable = np.flatnonzero([not member.refusal for member in panel.members])
     workers = 1 if vectorize else cores()
     # Several chunks to a worker, so that a slow member keeps only its own few waiting.
-    shares = 1 if vectorize else 8 * workers if executor is None else 64
-    most = min(MOST_MEMBERS, -(-len(readable) // shares), CHUNK_NUMBERS // len(model.fixed) ** 2)
+    shares = 1 if vectorize else workers * (1 if many else 8) if executor is None else 64
+    most = min(-(-len(readable) // shares), CHUNK_NUMBERS // len(model.fixed) ** 2)
     redone: list[BaseException] = []
     with progress_bar(len(readable), "series", progress) as bar:
         batches = chunks(panel.members, readable, most)

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from . import innovations, kalman, mauricio
+from .._runtime.batches import batchable, may_use_lanes
+from . import innovations, kalman, mauricio, streaming
 from .data_summary import DataSummary, summarized_terms
 from .densities import InnovationDistribution
 from .innovations import Innovations
@@ -30,9 +31,12 @@ from .params import (
     is_traced,
 )
 from .polynomials import largest_in_batch
+from .sizes import LARGEST_IN_LANES
 from .terms import Terms, gram_of
 
 METHODS = ("auto", "mauricio", "kalman", "conditional")
+_STREAMED = "mauricio, a row at a time"
+_STILL = (np.zeros((), jax.dtypes.float0),) * 2  # the tangents of `steps` and `fault`
 
 
 @exportable
@@ -262,6 +266,11 @@ def _terms(method: str, params: Params, given: _Given) -> Terms:
         if tolerance is None:
             return kalman.exact_terms(*inputs)
         return kalman.quick_terms(*inputs, tolerance)
+    if method == _STREAMED:  # As a regressor, the mean needs no derivative by row.
+        centre, m = jax.lax.stop_gradient(params.mu), len(params.mu)
+        z = jnp.pad(keep_rows(y, rows) - centre[None], ((0, 0), (0, 1)), constant_values=1)
+        loading = jnp.hstack([jnp.eye(m, dtype=y.dtype), (centre - params.mu)[:, None]])
+        return streaming.exact_terms(Process.of(params), z, rows, loading)
     process, w = Process.of(params), (keep_rows(y, rows) - params.mu[None])[:, None]
     if method == "conditional":
         return mauricio.conditional_terms(process, w, rows)
@@ -359,22 +368,72 @@ _guarded = jax.custom_jvp(_unguarded, nondiff_argnums=(0,))
 @partial(_guarded.defjvp, symbolic_zeros=True)
 def _guarded_jvp(method: str, primals: tuple, tangents: tuple) -> tuple[Evaluation, Evaluation]:
     """Zero the derivative at a fault, on both sides, so that no NaN escapes in either mode."""
-    leaves, structure = jax.tree.flatten(primals)
-    zero = jax.custom_derivatives.SymbolicZero
-    moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if not isinstance(t, zero)}
+    at, moving = _moving(primals, tangents)
 
     def of_moving(values: dict[int, Array]) -> tuple[tuple[Array, ...], Evaluation]:
-        merged = [values.get(i, leaf) for i, leaf in enumerate(leaves)]
-        result = _shielded(method, *jax.tree.unflatten(structure, merged))
+        result = _shielded(method, *_with_leaves(primals, values))
         return result[:3], result
 
-    _, linear, result = jax.linearize(of_moving, {i: leaves[i] for i in moving}, has_aux=True)
-
-    def mask(tree: Any) -> Any:
-        return jax.tree.map(lambda t: jnp.where(_is_admissible(result.fault), t, 0), tree)
-
-    still = np.zeros((), jax.dtypes.float0)
-    return result, Evaluation._make([*mask(linear(mask(moving))), still, still])
+    _, linear, result = jax.linearize(of_moving, at, has_aux=True)
+    return result, Evaluation(*_masked(result, linear(_masked(result, moving))), *_STILL)
 
 
-_compiled = jax.jit(_guarded, static_argnums=0)
+def _moving(primals: tuple, tangents: tuple) -> tuple[dict[int, Array], dict[int, Array]]:
+    """Return the leaves that have a tangent, and those tangents, by their places."""
+    zero, leaves = jax.custom_derivatives.SymbolicZero, jax.tree.leaves(primals)
+    moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if not isinstance(t, zero)}
+    return {i: leaves[i] for i in moving}, moving
+
+
+def _with_leaves(tree: tuple, values: dict[int, Array]) -> tuple:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure.unflatten([values.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+
+def _masked(result: Evaluation, tree: Any) -> Any:
+    return jax.tree.map(lambda t: jnp.where(_is_admissible(result.fault), t, 0), tree)
+
+
+def _by_route(method: str, is_in_lanes: bool, *inputs: Any) -> Evaluation:
+    params, dist, _ = inputs
+    has_lags = len(params.phi) + len(params.theta) > 0
+    streams = is_in_lanes and method == "mauricio" and dist.is_normal and has_lags
+    return _guarded(_STREAMED if streams else method, *inputs)
+
+
+def _for_lanes(method: str, *inputs: Any) -> Evaluation:
+    """`_guarded`, in the form that `vmap` turns into lanes."""
+    value, count = (jax.ShapeDtypeStruct((), kind) for kind in (inputs[0].mu.dtype, jnp.int32))
+    like = Evaluation._make([value, value, value, count, count])
+    return batchable(partial(_by_route, method), inputs, like)
+
+
+_with_gradient = jax.custom_jvp(_for_lanes, nondiff_argnums=(0,))
+
+
+@partial(_with_gradient.defjvp, symbolic_zeros=True)
+def _with_gradient_jvp(method: str, primals: tuple, tangents: tuple) -> tuple[Any, Evaluation]:
+    """Find the gradient with the value. The parts' derivatives are computed only if used."""
+    at, moving = _moving(primals, tangents)
+
+    def both(is_in_lanes: bool, *inputs: Any) -> tuple[dict[int, Array], Evaluation]:
+        def value(values: dict[int, Array]) -> tuple[Array, Evaluation]:
+            result = _by_route(method, is_in_lanes, *_with_leaves(inputs, values))
+            return result.loglike, result
+
+        return jax.grad(value, has_aux=True)({i: jax.tree.leaves(inputs)[i] for i in at})
+
+    like, change = jax.jvp(lambda a: _for_lanes(method, *_with_leaves(primals, a)), (at,), (moving,))
+    gradient, result = batchable(both, primals, (at, like))
+    along = sum((gradient[i] * t).sum() for i, t in _masked(result, moving).items())
+    return result, change._replace(loglike=_masked(result, along))
+
+
+@partial(jax.jit, static_argnums=0)
+def _compiled(
+    method: str, params: Params, dist: InnovationDistribution, given: _Given
+) -> Evaluation:
+    is_small = len(params.mu) * max(len(params.phi), len(params.theta), 1) <= LARGEST_IN_LANES
+    is_plain = given.tolerance is None and given.summary is None
+    suits_lanes = is_small and is_plain and may_use_lanes((params, dist, given))
+    return (_with_gradient if suits_lanes else _guarded)(method, params, dist, given)

@@ -42,6 +42,7 @@ class Whitened(NamedTuple):
     process: Process
     u: Array  # R phi(B) w, (n, c, m)
     root: Array  # chol(sigma)
+    inverse: Array  # R
     length: Array | None  # None if every row counts
     horizon: Array | None  # rows of H that count; None for all
 
@@ -61,7 +62,7 @@ def conditional_terms(
 ) -> Terms:
     """Return the likelihood with presample values and shocks set to zero."""
     white = whiten(process, w, length, None, loading)
-    return _terms(white, gram_of(eta_recursion(white.process, white.u, white.length)), 0.0)
+    return as_terms(white, gram_of(eta_recursion(white.process, white.u, white.length)), 0.0)
 
 
 def exact_terms(
@@ -75,7 +76,7 @@ def exact_terms(
     if _degree(process) == 0:
         return conditional_terms(process, w, length, loading)
     white = whiten(process, w, length, horizon, loading)
-    return _terms(white, *_gram_and_logdet(white, *_presample_system(white)))
+    return as_terms(white, *_gram_and_logdet(white, *presample_system(white)))
 
 
 def conditional_residuals(process: Process, w: Array) -> Array:
@@ -88,7 +89,7 @@ def smoothed_residuals(process: Process, w: Array, length: Array | int) -> Array
     if _degree(process) == 0:
         return w
     white = whiten(process, w, length)
-    steps = cholesky_steps(*_presample_system(white), _h_vector(white))
+    steps = cholesky_steps(*presample_system(white), _h_vector(white))
     return polynomials.transform(white.root, _smoothed(white, steps.presample))
 
 
@@ -138,10 +139,11 @@ def whiten(
     if horizon is not None:
         horizon = jnp.minimum(jnp.maximum(horizon, _degree(process)), length)
     u = white.apply_ar(w, inverse if loading is None else matmul(inverse, loading))
-    return Whitened(white, u, root, rows, rows if horizon is None else horizon)
+    return Whitened(white, u, root, inverse, rows, rows if horizon is None else horizon)
 
 
-def _terms(white: Whitened, gram: Array, presample_logdet: Array | float) -> Terms:
+def as_terms(white: Whitened, gram: Array, presample_logdet: Array | float) -> Terms:
+    """Add the shocks' own determinant, and count the cells."""
     rows = jnp.int32(len(white.u) if white.length is None else white.length)
     logdet = rows.astype(gram.dtype) * log_determinant(white.root) + presample_logdet
     return Terms(gram, logdet, rows * len(white.root), rows)
@@ -193,7 +195,7 @@ def _h_gram(white: Whitened) -> Array:
     return join_blocks(lax.scan(next_row, top, (pad_rows(transpose(top), -1, 1), lost))[1])
 
 
-def _presample_system(white: Whitened) -> tuple[Array, Array]:
+def presample_system(white: Whitened) -> tuple[Array, Array]:
     """Return `C` and `H'H`. Blocks past a sample shorter than `g` are made inert."""
     covariance, gram = presample_covariance(white.process.ar, white.process.ma), _h_gram(white)
     n, _, m = white.u.shape

@@ -26,6 +26,7 @@ from .._core.sizes import HESSIAN_NUMBERS
 from .._model.specification import mirrored
 from .._runtime.compiler import CompilationKey, own_settings
 from .._runtime.jobs import Runner
+from .._runtime.lanes import LANES
 from . import numpy_objective
 from .information import inverse_on
 from .layouts import Data, Plan
@@ -34,7 +35,7 @@ from .problem import Problem
 
 Setting = float | np.ndarray | Array  # one for all searches, or one for each
 _ARMIJO = 1e-4
-_ROUNDING = 1e-12  # of the objective, relative to its size
+_ROUNDING = {8: 1e-12, 4: 1e-6}  # of the objective, relative to its size, by the bytes in a float
 _SHORTEST_STEP = 1e-10
 # The information is computed again after a large gain, or after a small one and many iterations.
 _LARGE_GAIN, _SMALL_GAIN, _PERIOD = 1.0, 1e-2, 25
@@ -93,91 +94,89 @@ class RunLimits(NamedTuple):
     iterations: Setting
 
 
-class _InPython:
-    """`lax`'s control flow, for NumPy arrays."""
+class Surface(NamedTuple):
+    """What one search minimises."""
 
-    @staticmethod
-    def cond(condition: bool, if_true: Callable, if_false: Callable) -> Any:
-        return if_true() if condition else if_false()
-
-    @staticmethod
-    def while_loop(goes_on: Callable, step: Callable, state: Any) -> Any:
-        while goes_on(state):
-            state = step(state)
-        return state
+    value_and_gradient: Callable[[Array], tuple[tuple[Array, Array], Array]]
+    inverse_information: Callable[[Array], Array]
+    dynamics: slice  # the lag coefficients
+    rows: Array
 
 
 def search_kernel(
     plan: Plan, x: Array, gradient: Array, inverse: Array, scalars: Array, *arrays: Array
-) -> tuple[Array, Array, Array, Array]:
-    """Advance one search until it stops or must pause; return its four arrays of state.
+) -> tuple[Array, ...]:
+    """Take one `turn` of a search; return whether it goes on, and its four arrays of state.
 
     `arrays` are which entries are free, the `Goal`, the `RunLimits`, and the fields of `Data`.
     With NumPy arrays it runs uncompiled.
     """
     free, goal, asked = arrays[0], Goal(*arrays[1]), RunLimits(*arrays[2])
-    member = Data(*arrays[3:])
-    State = tuple[Array, Array, Array, OptimizerState]
-    xp = x.__array_namespace__()
-    control: Any = _InPython if xp is np else lax
+    member, xp = Data(*arrays[3:]), x.__array_namespace__()
     objective: Any = numpy_objective.value_and_gradient if xp is np else value_and_gradient
-
-    def goes_on(state: State) -> Array:
-        t = state[3]
-        within = (t.evaluations < asked.evaluations) & (t.iterations < asked.iterations)
-        return within & (t.stop == Stop.RUNNING.value)
 
     def scoring(x: Array) -> Array:
         curvature = expected_curvature(plan, x, member, plan.ridge)
         return inverse_on(curvature, free, plan.form.redundancy)
 
-    def evaluate(state: State) -> State:
-        x, gradient, inverse, t = state
-        move = -t.step * (inverse @ gradient)
-        (value, neg_loglike), new_gradient = objective(plan, x + move, asked.barrier, member)
-        slope, new_slope = gradient @ move, new_gradient @ move
-        is_first = t.value == xp.inf
-        noise = _ROUNDING * (xp.abs(t.value) + member.length)
-        flat_but_closer = (value <= t.value + noise) & (xp.abs(new_slope) < 0.9 * -slope)
-        lower = (value < t.value + _ARMIJO * slope) | flat_but_closer
-        accept = lower & xp.isfinite(value + new_slope)
+    surface = Surface(
+        lambda x: objective(plan, x, asked.barrier, member),
+        scoring,
+        plan.form.dynamics,
+        member.length,
+    )
+    *state, t = turn(surface, goal, x, gradient, inverse, OptimizerState(*scalars))
+    within = (t.evaluations < asked.evaluations) & (t.iterations < asked.iterations)
+    return within & (t.stop == Stop.RUNNING.value), *state, xp.stack(t)
 
-        is_due = (t.iterations + 1) % _PERIOD == 0
-        is_stale = accept & (t.scored_value - value > xp.where(is_due, _SMALL_GAIN, _LARGE_GAIN))
-        learnt = _update(inverse, move, new_gradient - gradient, -t.step * gradient)
-        inverse = xp.where(accept & ~is_first, learnt, inverse)
-        inverse = control.cond(is_stale, lambda: scoring(x + move), lambda: inverse)
-        x, gradient = xp.where(accept, x + move, x), xp.where(accept, new_gradient, gradient)
 
-        parabola = -slope / (2 * (value - t.value - slope))
-        shorter = t.step * xp.where(value < xp.inf, xp.clip(parabola, 0.1, 0.5), 0.3)
-        step = xp.where(accept, xp.where(is_first, 1, xp.minimum(1, 10 * t.step)), shorter)
-        direction = inverse @ gradient
-        longest = xp.abs(direction[plan.form.dynamics]).max(initial=0)
-        step = xp.minimum(step, goal.reach * (1 + _REACH_GROWTH * t.iterations) / longest)
-        value = xp.where(accept, value, t.value)
-        neg_loglike = xp.where(accept, neg_loglike, t.neg_loglike)
-        window_ends = t.window_age >= goal.window
-        needed = xp.maximum(goal.least_gain, (neg_loglike - goal.rival) / _WINDOWS_TO_CATCH_UP)
-        stop = xp.where(window_ends & (t.window_value - value < needed), Stop.SLOW.value, 0)
-        stop = xp.where(step > _SHORTEST_STEP, stop, Stop.STUCK.value)
-        stop = xp.where(gradient @ direction < goal.tolerance, Stop.CONVERGED.value, stop)
-        t = OptimizerState(
-            value=value,
-            neg_loglike=neg_loglike,
-            scored_value=xp.where(is_stale, value, t.scored_value),
-            step=step,
-            stop=xp.where(is_first & ~accept, Stop.INADMISSIBLE.value, stop).astype(x.dtype),
-            iterations=t.iterations + (accept & ~is_first),
-            evaluations=t.evaluations + 1,
-            window_value=xp.where(window_ends | is_first, value, t.window_value),
-            window_age=xp.where(window_ends, 0, t.window_age + 1),
-        )
-        return x, gradient, inverse, t
+def turn(
+    surface: Surface, goal: Goal, x: Array, gradient: Array, inverse: Array, t: OptimizerState
+) -> tuple[Array, Array, Array, OptimizerState]:
+    """Evaluate one trial point, accept or refuse it, and choose the next step."""
+    xp = x.__array_namespace__()
+    cond: Any = (lambda holds, yes, no: yes() if holds else no()) if xp is np else lax.cond
+    move = -t.step * (inverse @ gradient)
+    (value, neg_loglike), new_gradient = surface.value_and_gradient(x + move)
+    slope, new_slope = gradient @ move, new_gradient @ move
+    is_first = t.value == xp.inf
+    noise = _ROUNDING[x.dtype.itemsize] * (xp.abs(t.value) + surface.rows)
+    flat_but_closer = (value <= t.value + noise) & (xp.abs(new_slope) < 0.9 * -slope)
+    lower = (value < t.value + _ARMIJO * slope) | flat_but_closer
+    accept = lower & xp.isfinite(value + new_slope)
 
-    first = x, gradient, inverse, OptimizerState(*scalars)
-    x, gradient, inverse, t = control.while_loop(goes_on, evaluate, first)
-    return x, gradient, inverse, xp.stack(t)
+    is_due = (t.iterations + 1) % _PERIOD == 0
+    is_stale = accept & (t.scored_value - value > xp.where(is_due, _SMALL_GAIN, _LARGE_GAIN))
+    learnt = _update(inverse, move, new_gradient - gradient, -t.step * gradient)
+    inverse = xp.where(accept & ~is_first, learnt, inverse)
+    inverse = cond(is_stale, lambda: surface.inverse_information(x + move), lambda: inverse)
+    x, gradient = xp.where(accept, x + move, x), xp.where(accept, new_gradient, gradient)
+
+    parabola = -slope / (2 * (value - t.value - slope))
+    shorter = t.step * xp.where(value < xp.inf, xp.clip(parabola, 0.1, 0.5), 0.3)
+    step = xp.where(accept, xp.where(is_first, 1, xp.minimum(1, 10 * t.step)), shorter)
+    direction = inverse @ gradient
+    longest = xp.abs(direction[surface.dynamics]).max(initial=0)
+    step = xp.minimum(step, goal.reach * (1 + _REACH_GROWTH * t.iterations) / longest)
+    value = xp.where(accept, value, t.value)
+    neg_loglike = xp.where(accept, neg_loglike, t.neg_loglike)
+    window_ends = t.window_age >= goal.window
+    needed = xp.maximum(goal.least_gain, (neg_loglike - goal.rival) / _WINDOWS_TO_CATCH_UP)
+    stop = xp.where(window_ends & (t.window_value - value < needed), Stop.SLOW.value, 0)
+    stop = xp.where(step > _SHORTEST_STEP, stop, Stop.STUCK.value)
+    stop = xp.where(gradient @ direction < goal.tolerance, Stop.CONVERGED.value, stop)
+    t = OptimizerState(
+        value=value,
+        neg_loglike=neg_loglike,
+        scored_value=xp.where(is_stale, value, t.scored_value),
+        step=step,
+        stop=xp.where(is_first & ~accept, Stop.INADMISSIBLE.value, stop).astype(x.dtype),
+        iterations=t.iterations + (accept & ~is_first),
+        evaluations=t.evaluations + 1,
+        window_value=xp.where(window_ends | is_first, value, t.window_value),
+        window_age=xp.where(window_ends, 0, t.window_age + 1),
+    )
+    return x, gradient, inverse, t
 
 
 def _update(inverse: Array, move: Array, change: Array, expected: Array) -> Array:
@@ -251,7 +250,10 @@ class LocalOptimizer:
 
     @cached_property
     def _runner(self) -> Runner:
-        return self.problem.runner(search_kernel)
+        return self._fresh_runner()
+
+    def _fresh_runner(self) -> Runner:
+        return self.problem.runner(search_kernel, repeats=True)
 
     @cached_property
     def key(self) -> CompilationKey:
@@ -338,12 +340,13 @@ class LocalOptimizer:
             return np.clip(np.ceil(self.problem.allowance.evaluations / jobs), 1, _UNCOMPILED_TURNS)
         if self.problem.vectorize:
             return _VECTORIZED_TURNS
-        return max(1, int(_SECONDS_PER_SLAB / self.key.width / self.problem.seconds))
+        loops = min(jobs, self.key.width) / LANES if self.problem.plan.in_lanes else self.key.width
+        return max(1, int(_SECONDS_PER_SLAB / max(loops, 1) / self.problem.seconds))
 
     def _run(self, c: LocalSearches, jobs: np.ndarray, limits: np.ndarray) -> None:
         spread, gathered = self.problem.spread, self.problem.gathered
         state = spread(c.x[jobs]), spread(c.gradient[jobs]), spread(c.inverse[jobs], 2)
-        run = self._runner if self.problem.is_compiled else self.problem.runner(search_kernel)
+        run = self._runner if self.problem.is_compiled else self._fresh_runner()
         x, gradient, inverse, c.table[jobs] = run(
             c.members[jobs], *state, c.table[jobs], spread(c.free[jobs]), c.goals[jobs], limits
         )

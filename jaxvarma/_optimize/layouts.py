@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core import data_summary, innovations, kalman, mauricio
+from .._core import data_summary, innovations, kalman, mauricio, streaming
 from .._core.densities import InnovationDistribution
 from .._core.innovations import Innovations, by_filter
 from .._core.linalg import Numbers, cholesky_pair, log_determinant, matmul, transpose
@@ -100,6 +100,7 @@ class Plan(NamedTuple):
     truncated: bool = False
     walled: bool = False  # Roots are kept inside the circle by a barrier, and not left to cross it.
     shrunk: bool = False
+    in_lanes: bool = False
 
     @property
     def ridge(self) -> float:
@@ -145,6 +146,9 @@ class RowLayout(Layout):
         columns, loading = with_design(plan.structure, x, data)
         if plan.conditional:
             return mauricio.conditional_terms(process, columns, length, loading)
+        is_plain = plan.structure.factors and not (process.seasons or plan.truncated)
+        if plan.in_lanes and is_plain and columns.shape[1] == 1:
+            return streaming.exact_terms(process, columns[:, 0], length, loading, stops=True)
         horizon = _horizon(plan, process, data) if plan.structure.ma_degree else None
         return mauricio.exact_terms(process, columns, length, horizon, loading)
 

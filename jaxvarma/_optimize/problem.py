@@ -119,21 +119,22 @@ class Problem:
         run = Runner(reduced_kernel, self.plan, (self.data.frame,), OptimizationLevel.QUICK)
         return run(members, x)
 
-    def runner(self, kernel: Kernel, fused: bool = True) -> Runner:
+    def runner(self, kernel: Kernel, fused: bool = True, repeats: bool = False) -> Runner:
         """Return `kernel(plan, *job, *data)`. Unless `fused`, it is so only if it is brief.
 
         Its vectors and matrices have `compiled_size` entries a side: see `spread`.
         """
         if self.allowance and not self.is_compiled:
             arrays = (*self.allowance.arrays, *self.data[3:])
-            return Runner(kernel, self.allowance.plan, arrays, OptimizationLevel.NONE)
+            return Runner(kernel, self.allowance.plan, arrays, OptimizationLevel.NONE, repeats=repeats)
         plan, data = self.general[:2] if self.general else (self.plan, self.data)
         is_brief = self.model.form.size * self.seconds < _BRIEF_SECONDS
         is_fused = self.is_small and (fused or is_brief)
         opt_level = OptimizationLevel.FUSED if is_fused else OptimizationLevel.LIBRARY
         opt_level = OptimizationLevel.QUICK if self.quick else opt_level
+        opt_level = OptimizationLevel.LANES if plan.in_lanes else opt_level
         seconds = self._present_seconds * _EVALUATIONS_PER_JOB if len(self.members) == 1 else 0
-        return Runner(kernel, plan, data, opt_level, self.vectorize, seconds)
+        return Runner(kernel, plan, data, opt_level, self.vectorize, seconds, repeats)
 
     @property
     def _present_seconds(self) -> float:
@@ -182,6 +183,13 @@ class Problem:
         largest = self.plan.layout.largest_matrix(self.structure)
         return max(largest, self.data.w.shape[2]) <= LARGEST_FUSED
 
+    @property
+    def suits_lanes(self) -> bool:
+        """Whether the members would be faster side by side than in turn."""
+        largest = max(self.plan.layout.largest_matrix(self.structure), self.data.w.shape[2])
+        is_plain = self.model.form.is_reduced and not (self.plan.layout.is_partial or self.vectorize)
+        return is_plain and largest <= sizes.LARGEST_IN_LANES and not self.plan.truncated
+
     @cached_property
     def seconds(self) -> float:
         """A rough cost of one evaluation, from sizes alone, so that results never vary with it."""
@@ -209,6 +217,7 @@ class Usage(NamedTuple):
     counted: bool = False  # Until its kind has been repeated, compile little or nothing for it.
     may_be_partial: bool = False  # The caller checks that it stays well inside the layout.
     compiles: bool = True  # If not, it runs in NumPy wherever it can.
+    many: bool = False  # whether the members are a part of enough to fill lanes
 
 
 _PLAINLY = Usage()
@@ -283,6 +292,8 @@ def prepare(model: Model, series: Series, layout: Layout, usage: Usage = _PLAINL
     plan = Plan(layout.compiled_form(model.form), layout, conditional, truncated, walled, shrunk)
     jacobian = -(_cells(model, series) * np.log(scaled.scale)).sum(axis=1)
     problem = Problem(model, series, plan, data, coordinates, jacobian, sample, usage.vectorize)
+    if usage.many and problem.suits_lanes:
+        return replace(problem, plan=plan._replace(in_lanes=True))
     if not usage.compiles and (allowance := _allowance(problem, scaled, np.inf)):
         return replace(problem, is_new=True, allowance=allowance)
     if not usage.counted or is_repeated(kind := hash((plan, w.shape[1:]))):

@@ -55,6 +55,7 @@ class Options:
     optimizer: Any = None
     monitor: Any = None
     compiles: bool = True  # `auto` does without: its searches are brief, and its shapes many.
+    many: bool = False  # as in `Usage`
 
     def __post_init__(self) -> None:
         if self.starts is not None and checked_count("starts", self.starts, 1) > MOST_STARTS:

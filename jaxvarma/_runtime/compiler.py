@@ -10,7 +10,7 @@ import functools
 import gc
 import math
 import re
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -18,6 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.stages import Compiled, Wrapped
+
+from .batches import as_one_function, mapped, queued, repeated
 
 Shapes = tuple[tuple[int, ...], ...]
 Flat = TypeVar("Flat", np.ndarray, Array)
@@ -64,6 +66,7 @@ class OptimizationLevel(enum.Enum):
     NONE = "no compilation: the kernel is called with NumPy arrays"
     QUICK = "no optimisation: for little work"
     FUSED = "one optimised function: for small matrices, where calls cost more than arithmetic"
+    LANES = "one optimised function that runs jobs side by side: for small matrices and many jobs"
     LIBRARY = "separate operations and library calls: for large matrices"
 
 
@@ -77,6 +80,7 @@ class CompilationKey(NamedTuple):
     opt_level: OptimizationLevel
     vectorize: bool  # `vmap` over the devices, rather than a loop on one
     devices: tuple[jax.Device, ...]
+    repeats: bool = False  # as in `Runner`
 
 
 def unpack(flat: Flat, shapes: Shapes) -> list[Flat]:
@@ -143,10 +147,25 @@ def _lower(key: CompilationKey) -> Lowered:
     shapes: list[tuple[int, ...]] = []
 
     @jax.jit
+    def once(*arrays: Array) -> tuple[Array, ...]:
+        results = key.kernel(key.setting, *arrays[key.repeats :])
+        shapes[:] = [result.shape for result in results[key.repeats :]]
+        return results
+
+    @jax.jit
     def job(row: Array) -> Array:
-        results = key.kernel(key.setting, *unpack(row[1:], key.shapes))
-        shapes[:] = [result.shape for result in results]
-        return jnp.concatenate([result.astype(row.dtype).ravel() for result in results])
+        arrays = unpack(row[1:], key.shapes)
+        if not key.repeats:
+            return _joined(once(*arrays), 0)
+        carried = len(jax.eval_shape(once, is_live := row[0] > 0, *arrays))
+        return _joined(repeated(once, carried, is_live, *arrays)[1:], 0)
+
+    def in_lanes(slab: Array) -> Array:
+        arrays = [slab[:, 0] > 0] * key.repeats + unpack(slab[:, 1:], key.shapes)
+        closed, varies = jax.make_jaxpr(once)(*(a[0] for a in arrays)), [True] * len(arrays)
+        if key.repeats:
+            return _joined(queued(closed, arrays, varies)[1:], 1)
+        return _joined(mapped(closed, arrays, varies, slab[:, 0].sum().astype(jnp.int32)), 1)
 
     columns = 1 + sum(map(math.prod, key.shapes))
     slab = jax.ShapeDtypeStruct((key.width, columns), np.float64)
@@ -156,18 +175,20 @@ def _lower(key: CompilationKey) -> Lowered:
 
     @functools.partial(jax.jit, static_argnums=0)
     def in_turn(fuse: bool, slab: Array) -> Array:
-        def one(row: Array) -> Array:
-            return _as_one_function(job(row)) if fuse else job(row)
+        work = in_lanes if key.opt_level is OptimizationLevel.LANES else job
+        one = functools.partial(as_one_function, work) if fuse else work
 
         def put(i: Array, results: Array) -> Array:
             return lax.dynamic_update_index_in_dim(results, one(slab[i]), i, 0)
 
+        if work is in_lanes:
+            return one(slab)
         if key.width == 1:
             return one(slab[0])[None]
+        job.trace(slab[0])  # This fills in `shapes`.
         blank = jnp.zeros((key.width, sum(map(math.prod, shapes))))
         return lax.fori_loop(0, slab[:, 0].sum().astype(jnp.int32), put, blank)
 
-    job.trace(jax.ShapeDtypeStruct((columns,), np.float64))  # This fills in `shapes`.
     on_cpu = key.devices[0].platform == "cpu"
     fuse = on_cpu and key.opt_level is not OptimizationLevel.LIBRARY
     lowered = in_turn.lower(fuse, slab)
@@ -178,16 +199,9 @@ def _lower(key: CompilationKey) -> Lowered:
     return Lowered(compile_it, tuple(shapes), "@lapack_" in text or "@blas_" in text)
 
 
-def _as_one_function(result: Array) -> Array:
-    """Give the call that made `result` the mark that XLA itself puts on tiny loops.
-
-    XLA then emits it as one native function. Releases after 0.10 do that unasked.
-    """
-    if jax.__version_info__ >= (0, 11):
-        return result
-    from jax.experimental.xla_metadata import set_xla_metadata
-
-    return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+def _joined(results: Sequence[Array], axis: int) -> Array:
+    """Undo `unpack`, for arrays with so many leading axes."""
+    return jnp.concatenate([a.astype(float).reshape(*a.shape[:axis], -1) for a in results], axis)
 
 
 def _over_devices(function: Callable[[Array], Array], devices: tuple[jax.Device, ...]) -> Wrapped:

@@ -15,9 +15,11 @@ from jax import Array
 
 from . import programs
 from .compiler import CompilationKey, OptimizationLevel, Shapes, cores, devices, unpack
+from .lanes import LANES
 
 _SLAB_NUMBERS = 2**16
 _VECTOR_NUMBERS = 2**22
+_LANE_NUMBERS, _MOST_QUEUED = 2**21, 2048
 _MOST_THREADS, _PARTS_PER_THREAD = 8, 2
 _WORTH_A_THREAD = 8e-3  # seconds
 _thread = threading.local()
@@ -28,6 +30,8 @@ class Runner:
     """A kernel with its setting, and the arrays that each member of a batch brings to its jobs.
 
     The kernel is called as `kernel(setting, *job_arrays, *member_arrays)`, all in float64.
+    If it `repeats`, it returns whether to go on and then new values for the first job arrays, and
+    is called until it says to stop.
     """
 
     kernel: Callable[..., tuple[Array, ...]]
@@ -36,6 +40,7 @@ class Runner:
     opt_level: OptimizationLevel
     vectorize: bool = False
     job_seconds: float = 0.0  # roughly; given, it lets long work spread over idle cores
+    repeats: bool = False
 
     def key(self, job_shapes: Shapes) -> CompilationKey:
         """Return what to compile for jobs of these shapes. It ignores how many there are."""
@@ -44,11 +49,12 @@ class Runner:
         where = devices(self.vectorize)
         if self.vectorize:
             width = len(where) * max(1, min(128, _VECTOR_NUMBERS // numbers))
+        elif self.opt_level is OptimizationLevel.LANES:
+            width = max(LANES, min(_MOST_QUEUED, _LANE_NUMBERS // numbers))
         else:
             width = max(1, min(16, _SLAB_NUMBERS // numbers))
-        return CompilationKey(
-            self.kernel, self.setting, shapes, width, self.opt_level, self.vectorize, where
-        )
+        manner = self.opt_level, self.vectorize, where, self.repeats
+        return CompilationKey(self.kernel, self.setting, shapes, width, *manner)
 
     def __call__(self, members: np.ndarray, *job_arrays: np.ndarray) -> list[np.ndarray]:
         """Run job `j` on `job_arrays[...][j]` and member `members[j]`; stack the results."""
@@ -62,11 +68,11 @@ class Runner:
         def run(part: slice) -> None:
             if stop is not None and stop.is_set():
                 raise CancelledError
-            live, slab = len(members[part]), np.empty((key.width, columns))
+            live, slab = len(members[part]), _aligned_zeros(key.width, columns)
             rows = [np.ones(live), *(array[part] for array in job_arrays)]
             rows += [array[members[part]] for array in self.member_arrays]
             np.concatenate([a.reshape(live, -1) for a in rows], axis=1, out=slab[:live])
-            slab[live:] = slab[0] if self.vectorize else 0  # There, spare lanes run too.
+            slab[live : key.width if self.vectorize else live + LANES, 1:] = slab[0, 1:]  # may run
             results[part] = program.run(slab)[:live]
 
         is_long = count * self.job_seconds > _WORTH_A_THREAD and not self.vectorize
@@ -84,9 +90,19 @@ class Runner:
             if stop is not None and stop.is_set():
                 raise CancelledError
             arrays = [a[j] for a in job_arrays] + [a[member] for a in self.member_arrays]
+            arrays, goes_on = [a.astype(float) for a in arrays], self.repeats
             with np.errstate(all="ignore"):  # as in compiled code
-                results.append(self.kernel(self.setting, *(a.astype(float) for a in arrays)))
+                while goes_on:
+                    goes_on, *found = self.kernel(self.setting, *arrays)
+                    arrays[: len(found)] = found
+                results.append(found if self.repeats else self.kernel(self.setting, *arrays))
         return [np.array(each, float) for each in zip(*results, strict=True)]
+
+
+def _aligned_zeros(rows: int, columns: int) -> np.ndarray:
+    """Return a matrix that XLA reads in place, so that rows which are never used cost nothing."""
+    memory = np.zeros(rows * columns + 8)
+    return memory[-memory.ctypes.data % 64 // 8 :][: rows * columns].reshape(rows, columns)
 
 
 def _share(run: Callable[[slice], None], parts: deque[slice], helpers: int) -> None:

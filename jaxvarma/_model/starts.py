@@ -20,6 +20,7 @@ Term = tuple[np.ndarray, int]  # series `(members, rows, k)`, and their lag
 _AR_MODULUS, _MA_MODULUS = 0.92, 0.97  # of the planted inverse roots
 _NOISE, _NOISE_PER_START = 0.5, 0.02  # in whitened coefficients
 _REACH = 0.1  # likewise
+_CACHED = 2**17  # lagged values that the processor's cache holds
 _PLACES = (0.0, 1.0, -1.0, 2.0, 0.25, 0.75)  # of a mean, from the first row (0) to the last (1)
 
 
@@ -86,6 +87,13 @@ def regress(
 
     `fixed` is `(members, m, columns)`, or has one row if all the equations share it.
     """
+    step = max(1, _CACHED // (w.shape[1] * sum(source.shape[2] for source, _ in terms)))
+    if len(w) > step:
+        found = [
+            regress(w[at], [(a[at], lag) for a, lag in terms], fixed[at], first[at], stop[at])
+            for at in (slice(i, i + step) for i in range(0, len(w), step))
+        ]
+        return np.concatenate([c for c, _ in found]), np.concatenate([e for _, e in found])
     lagged, times = lagged_columns(terms), np.arange(w.shape[1])
     counted = (times >= first[:, None]) & (times < stop[:, None])
     lagged *= counted[:, None]

@@ -70,7 +70,7 @@ def swept(a: Array) -> Array:
     """
     size = a.shape[-1]
     if size == 1:
-        return 1 / a
+        return _reciprocal(a)
     if isinstance(a, np.ndarray):
         return invert(a)
 
@@ -81,9 +81,17 @@ def swept(a: Array) -> Array:
         )
         pivot = lax.dynamic_slice_in_dim(row, k, 1, a.ndim - 1, allow_negative_indices=False)
         unit = (lax.iota(k.dtype, size) == k).astype(a.dtype)
-        return a - (column - unit[:, None]) * ((row + unit) / pivot)
+        return a - (column - unit[:, None]) * ((row + unit) * _reciprocal(pivot))
 
     return lax.fori_loop(0, size, sweep, a)
+
+
+def _reciprocal(a: Array) -> Array:
+    """XLA's complex division guards against overflow, in code that does not vectorise."""
+    if a.dtype.kind != "c" or isinstance(a, np.ndarray):
+        return 1 / a
+    scale = 1 / (a.real**2 + a.imag**2)
+    return lax.complex(a.real * scale, -a.imag * scale)
 
 
 def information(

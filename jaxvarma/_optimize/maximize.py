@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._data.series import Series
-from .._model.lag_algebra import inverse_roots, invert
+from .._model.lag_algebra import inverse_roots
 from .._model.model import Model
 from .._model.specification import check_start, has_collapsed
 from .._model.structure import Structure
@@ -21,7 +21,7 @@ from .._runtime.programs import prefetch
 from . import curvature, status
 from .bfgs import Stop, evaluate, search_gradient
 from .curvature import WORST_CONDITION, Inspection, inspect, squared_distance
-from .multistart import Search
+from .multistart import Search, whitened_size
 from .problem import Usage, problems
 from .screening import screen
 from .status import Estimates, Options, Status
@@ -186,8 +186,8 @@ def is_degenerate(s: Structure, reduced: np.ndarray, rows: np.ndarray) -> np.nda
     x, rows = reduced[fitted], rows[fitted]
     for ar, ma in s.pairs:
         if ma in s.factors and len(x):
-            if (far_along_a_ridge := _size(s, x, ma) > _FAR).any():
-                far_along_a_ridge &= _size(s, x, ar) > _FAR
+            if (far_along_a_ridge := whitened_size(s, x, ma) > _FAR).any():
+                far_along_a_ridge &= whitened_size(s, x, ar) > _FAR
             degenerate[fitted] |= _has_accidental_root(s, x, ar, ma, rows) | far_along_a_ridge
     return degenerate
 
@@ -213,12 +213,3 @@ def _has_accidental_root(
             is_paired &= (distance > _FIXED_SEASONS).all(axis=1)
         undoes_a_difference &= ~is_paired[:, None]
     return (on_circle & ~undoes_a_difference).any(axis=1)
-
-
-def _size(s: Structure, x: np.ndarray, key: str) -> np.ndarray:
-    """Return the largest norm of a factor's coefficients, in units of independent shocks."""
-    sigma, c = s.block(x, "sigma")[:, None], s.block(x, key)
-    scale = np.sqrt(sigma.diagonal(axis1=2, axis2=3))[..., None]
-    correlation, c = sigma / scale / scale.mT, c / scale * scale.mT
-    squares = np.trace(invert(correlation) @ c @ correlation @ c.mT, axis1=2, axis2=3)
-    return np.sqrt(np.abs(squares)).max(axis=1, initial=0)

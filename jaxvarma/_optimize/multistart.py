@@ -9,9 +9,11 @@ import numpy as np
 
 from .._core.sizes import SEARCH_NUMBERS
 from .._kalman.filter import filter_to_end
+from .._model.lag_algebra import invert
 from .._model.model import Model
 from .._model.shrinkage import NO_GROUP, idle_entries
 from .._model.specification import pulled_inside, radii
+from .._model.structure import Structure
 from . import bfgs
 from .bfgs import Goal, LocalOptimizer, LocalSearches, OptimizerState, Stop
 from .evidence import Learned, learn
@@ -23,6 +25,7 @@ _TIE = 1e-7
 _SOME_STARTS, _MOST_STARTS = 6, 18  # in all, after the second and the third round
 _CLOSE_RIVAL = 3.0  # a difference of log-likelihood
 _LEAST_GAIN = 1e-5  # in a window of evaluations, for the last search to go on
+_MODEST = 1.5  # the norm of whitened coefficients that cannot lose digits
 _RACE_WINDOW = 15  # evaluations
 _ROUGH = 1e-3  # a squared distance from the maximum, in standard errors
 _FLAT = 0.2  # a whitened coefficient's standard error
@@ -115,9 +118,12 @@ class MultistartResults:
         """
         problem, plan, t = self.problem, self.problem.plan, searches.state
         is_exact_likelihood = not (plan.conditional or plan.truncated or problem.data.prior.size)
-        if len(jobs) and plan.layout.loses_digits and is_exact_likelihood:
-            members = searches.members[jobs]
-            reduced = problem.reduced_in_units(searches.x[jobs], members)[0]
+        if not (len(jobs) and plan.layout.loses_digits and is_exact_likelihood):
+            return
+        reduced = problem.reduced_in_units(searches.x[jobs], searches.members[jobs])[0]
+        sizes = [whitened_size(problem.structure, reduced, key) for key in plan.structure.factors]
+        if (is_large := ~(np.max([0 * jobs, *sizes], axis=0) < _MODEST)).any():
+            jobs, reduced, members = jobs[is_large], reduced[is_large], searches.members[jobs[is_large]]
             loglike = filter_to_end(problem.structure, reduced, problem.series.take(members))[0]
             confirmed = problem.jacobian[members] - loglike
             t.neg_loglike[jobs] = np.where(np.isfinite(confirmed), confirmed, t.neg_loglike[jobs])
@@ -185,6 +191,15 @@ class MultistartResults:
         if self.problem.plan.shrunk:  # Its one start was a polish already.
             is_unconfirmed &= self.starts > 1
         return self.is_rough(final) | is_unconfirmed
+
+
+def whitened_size(s: Structure, x: np.ndarray, key: str) -> np.ndarray:
+    """Return the largest norm of a factor's coefficients, in units of independent shocks."""
+    sigma, c = s.block(x, "sigma")[:, None], s.block(x, key)
+    scale = np.sqrt(sigma.diagonal(axis1=2, axis2=3))[..., None]
+    correlation, c = sigma / scale / scale.mT, c / scale * scale.mT
+    squares = np.trace(invert(correlation) @ c @ correlation @ c.mT, axis1=2, axis2=3)
+    return np.sqrt(np.abs(squares)).max(axis=1, initial=0)
 
 
 class Manner(NamedTuple):

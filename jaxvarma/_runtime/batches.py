@@ -9,7 +9,7 @@ time the whole batch and the device are known.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,65 +38,85 @@ def as_one_function(function: Callable[..., Any], *arrays: Any) -> Any:
     return jax.tree.map(mark, result)
 
 
-def mapped(closed: ClosedJaxpr, arrays: Values, varies: Sequence[bool], count: Any) -> Values:
-    """Evaluate a jaxpr for the first `count` members of the `arrays` that vary, a group at a time.
+class Batch(NamedTuple):
+    """The members of `arrays`, on the first axis of those that vary. There are `LANES` or more.
 
-    There must be at least `LANES` members. The last group may overlap the one before.
+    `unpack` makes a jaxpr's arguments from a few of them, and `pack` stores its results, so that
+    nothing is spent on the members that do not run.
     """
-    size = len(arrays[[*varies].index(True)])
 
-    def group(i: Array, results: Values) -> Values:
-        first = jnp.minimum(i * LANES, size - LANES)
-        found = in_lanes(closed, _group(arrays, varies, first))
-        return [_put(a, out_of_lanes(b), first, 0) for a, b in zip(results, found, strict=True)]
+    closed: ClosedJaxpr
+    arrays: Sequence[Array]
+    varies: Sequence[bool]
+    unpack: Callable[[Values], Values] = list
+    pack: Callable[[Values], Values] = list
 
-    blank = [jnp.zeros((size, *v.shape), v.dtype) for v in closed.out_avals]
-    return lax.fori_loop(0, (count + LANES - 1) // LANES, group, blank)
+    @property
+    def size(self) -> int:
+        return _size(self.arrays, self.varies)[0]
 
+    def load(self, first: Any, count: int) -> Values:
+        """Return the arguments of some members, in lanes."""
+        pairs = zip(self.arrays, self.varies, strict=True)
+        found = self.unpack([_take(a, first, count) if own else a for a, own in pairs])
+        kinds = zip(found, self.closed.in_avals, strict=True)
+        return [into_lanes(a) if np.ndim(a) > kind.ndim else a for a, kind in kinds]
 
-def _group(arrays: Values, varies: Sequence[bool], first: Any) -> Values:
-    pairs = zip(arrays, varies, strict=True)
-    return [into_lanes(_take(a, first, LANES)) if own else a for a, own in pairs]
+    def blank(self, size: int) -> Values:
+        """Return room for the results of so many members."""
+        one = self.pack([jnp.zeros((1, *v.shape), v.dtype) for v in self.closed.out_avals])
+        return [jnp.zeros((size, *a.shape[1:]), a.dtype) for a in one]
 
+    def stored(self, results: Values, found: Values, first: Array) -> Values:
+        """Return the `results` with those `found` in lanes, from the member `first` on."""
+        pairs = zip(results, self.pack([*map(out_of_lanes, found)]), strict=True)
+        return [_put(old, new, first, 0) for old, new in pairs]
 
-def queued(closed: ClosedJaxpr, arrays: Values, varies: Sequence[bool]) -> Values:
-    """Repeat a step for each member, as `repeated` does. A finished lane takes the next member.
+    def mapped(self, count: Any) -> Values:
+        """Run the first `count` members, a group at a time. The last may overlap the one before."""
 
-    The arrays of the state must vary. The slowest search of a group takes several times the mean,
-    so without a queue most lanes would stand idle.
-    """
-    size, carried = len(arrays[0]), len(closed.out_avals)
-    State = tuple[Array, Array, Values, Values]  # each lane's member; the next; lanes; results
+        def group(i: Array, results: Values) -> Values:
+            first = jnp.minimum(i * LANES, self.size - LANES)
+            return self.stored(results, in_lanes(self.closed, self.load(first, LANES)), first)
 
-    def is_free(state: State) -> Array:
-        return ~state[2][0][:, 0] & (state[0] < size)
+        return lax.fori_loop(0, (count + LANES - 1) // LANES, group, self.blank(self.size))
 
-    def refill(state: State) -> State:
-        jobs, job, lanes, results = state
-        lane = is_free(state).argmax().astype(jobs.dtype)
-        pairs = zip(results, lanes, strict=False)
-        results = [_put(a, out_of_lanes(_take(b, lane, 1, -2)), jobs[lane] + 1, 0) for a, b in pairs]
-        job = lax.while_loop(lambda j: (j < size) & ~arrays[0][j], lambda j: j + 1, job)
-        lanes = [
-            _put(old, into_lanes(_take(new, job, 1)), lane, -2) if own else old
-            for old, new, own in zip(lanes, arrays, varies, strict=True)
-        ]
-        lanes[0] = _put(lanes[0], (job < size).reshape(1, 1), lane, 0)
-        return _put(jobs, job[None], lane, 0), job + 1, lanes, results
+    def queued(self) -> Values:
+        """Run each member as `repeated` does, but give zeros for one that takes no step.
 
-    def refilled(state: State) -> State:
-        return lax.while_loop(lambda state: is_free(state).any(), refill, state)
+        The slowest search of a group takes several times the mean, so a lane that has finished
+        takes the next member. The state must vary. The results have a spare row at the end.
+        """
+        size, carried = self.size, len(self.closed.out_avals)
+        State = tuple[Array, Array, Array, Values, Values]
 
-    def step(state: State) -> State:
-        jobs, job, lanes, results = state
-        moved = chosen(lanes[0], in_lanes(closed, lanes), lanes[:carried])
-        return refilled((jobs, job, [*moved, *lanes[carried:]], results))
+        def is_idle(job: Array) -> Array:
+            return (job < size) & ~self.load(job, 1)[0].any()
 
-    # Every lane starts as if it had finished member -1, whose results go in a spare row.
-    lanes = [jnp.zeros((LANES, 1), bool), *_group(arrays, varies, 0)[1:]]
-    results = [jnp.concatenate([a[:1], a]) for a in arrays[:carried]]
-    first = refilled((jnp.full(LANES, -1, np.int32), jnp.int32(0), lanes, results))
-    return [a[1:] for a in lax.while_loop(lambda s: s[2][0].any(), step, first)[3]]
+        def refill(state: State) -> State:
+            is_free, jobs, job, lanes, results = state
+            lane = is_free.argmax().astype(jobs.dtype)
+            found = [_take(a, lane, 1, -2) for a in lanes[:carried]]
+            results = self.stored(results, found, jobs[lane])
+            job = lax.while_loop(is_idle, lambda job: job + 1, job)
+            is_live, *loaded = self.load(job, 1)
+            parts = zip(lanes, [is_live & (job < size), *loaded], self.closed.in_avals, strict=True)
+            lanes = [_put(a, new, lane, -2) if np.ndim(a) > v.ndim else a for a, new, v in parts]
+            is_this = jnp.arange(LANES, dtype=lane.dtype) == lane
+            return is_free & ~is_this, jnp.where(is_this, job, jobs), job + 1, lanes, results
+
+        def refilled(*state: Any) -> State:
+            return lax.while_loop(lambda state: state[0].any(), refill, state)
+
+        def step(state: State) -> State:
+            _, jobs, job, lanes, results = state
+            moved = chosen(lanes[0], in_lanes(self.closed, lanes), lanes[:carried])
+            is_free = (lanes[0] & ~moved[0])[:, 0]
+            return refilled(is_free, jobs, job, [*moved, *lanes[carried:]], results)
+
+        jobs, lanes = jnp.full(LANES, size, np.int32), self.load(0, LANES)
+        first = refilled(jobs == size, jobs, jnp.int32(0), lanes, self.blank(size + 1))
+        return lax.while_loop(lambda state: state[3][0].any(), step, first)[4]
 
 
 def repeated(step: Callable[..., Any], carried: int, *arrays: Any) -> Values:
@@ -169,9 +189,10 @@ def _on_cpu(*arrays: Array, work: _Work, varies: tuple[bool, ...]) -> Values:
 
     def run(*arrays: Array) -> Values:
         if not work.is_step:
-            return mapped(closed, [*arrays], varies, size)
+            return Batch(closed, arrays, varies).mapped(size)
         if is_many:
-            return queued(closed, [*arrays], varies)
+            found = [a[:-1] for a in Batch(closed, arrays, varies).queued()]
+            return [jnp.where(arrays[0], a.T, b.T).T for a, b in zip(found, arrays, strict=False)]
         if not any(varies):
             return work.plain(*arrays)
 

@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array, lax
 from jax.stages import Compiled, Wrapped
 
-from .batches import as_one_function, mapped, queued, repeated
+from .batches import Batch, as_one_function, repeated
 
 Shapes = tuple[tuple[int, ...], ...]
 Flat = TypeVar("Flat", np.ndarray, Array)
@@ -146,6 +146,13 @@ def lower(key: CompilationKey) -> Lowered:
 def _lower(key: CompilationKey) -> Lowered:
     shapes: list[tuple[int, ...]] = []
 
+    def arguments(rows: list[Array]) -> list[Array]:
+        return [rows[0][..., 0] > 0] * key.repeats + unpack(rows[0][..., 1:], key.shapes)
+
+    def joined(results: Sequence[Array], axis: int) -> Array:
+        flat = [a.astype(float).reshape(*a.shape[:axis], -1) for a in results[key.repeats :]]
+        return jnp.concatenate(flat, axis)
+
     @jax.jit
     def once(*arrays: Array) -> tuple[Array, ...]:
         results = key.kernel(key.setting, *arrays[key.repeats :])
@@ -154,18 +161,14 @@ def _lower(key: CompilationKey) -> Lowered:
 
     @jax.jit
     def job(row: Array) -> Array:
-        arrays = unpack(row[1:], key.shapes)
-        if not key.repeats:
-            return _joined(once(*arrays), 0)
-        carried = len(jax.eval_shape(once, is_live := row[0] > 0, *arrays))
-        return _joined(repeated(once, carried, is_live, *arrays)[1:], 0)
+        arrays = arguments([row])
+        carried = len(jax.eval_shape(once, *arrays))
+        return joined(repeated(once, carried, *arrays) if key.repeats else once(*arrays), 0)
 
     def in_lanes(slab: Array) -> Array:
-        arrays = [slab[:, 0] > 0] * key.repeats + unpack(slab[:, 1:], key.shapes)
-        closed, varies = jax.make_jaxpr(once)(*(a[0] for a in arrays)), [True] * len(arrays)
-        if key.repeats:
-            return _joined(queued(closed, arrays, varies)[1:], 1)
-        return _joined(mapped(closed, arrays, varies, slab[:, 0].sum().astype(jnp.int32)), 1)
+        closed = jax.make_jaxpr(once)(*arguments([slab[0]]))
+        batch = Batch(closed, [slab], [True], arguments, lambda found: [joined(found, 1)])
+        return (batch.queued() if key.repeats else batch.mapped(_live(slab)))[0]
 
     columns = 1 + sum(map(math.prod, key.shapes))
     slab = jax.ShapeDtypeStruct((key.width, columns), np.float64)
@@ -187,7 +190,7 @@ def _lower(key: CompilationKey) -> Lowered:
             return one(slab[0])[None]
         job.trace(slab[0])  # This fills in `shapes`.
         blank = jnp.zeros((key.width, sum(map(math.prod, shapes))))
-        return lax.fori_loop(0, slab[:, 0].sum().astype(jnp.int32), put, blank)
+        return lax.fori_loop(0, _live(slab), put, blank)
 
     on_cpu = key.devices[0].platform == "cpu"
     fuse = on_cpu and key.opt_level is not OptimizationLevel.LIBRARY
@@ -199,9 +202,8 @@ def _lower(key: CompilationKey) -> Lowered:
     return Lowered(compile_it, tuple(shapes), "@lapack_" in text or "@blas_" in text)
 
 
-def _joined(results: Sequence[Array], axis: int) -> Array:
-    """Undo `unpack`, for arrays with so many leading axes."""
-    return jnp.concatenate([a.astype(float).reshape(*a.shape[:axis], -1) for a in results], axis)
+def _live(slab: Array) -> Array:
+    return slab[:, 0].sum().astype(jnp.int32)
 
 
 def _over_devices(function: Callable[[Array], Array], devices: tuple[jax.Device, ...]) -> Wrapped:

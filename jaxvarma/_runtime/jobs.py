@@ -19,7 +19,7 @@ from .lanes import LANES
 
 _SLAB_NUMBERS = 2**16
 _VECTOR_NUMBERS = 2**22
-_LANE_NUMBERS, _MOST_QUEUED = 2**21, 2048
+_LANE_NUMBERS, _MOST_QUEUED = 2**20, 1024
 _MOST_THREADS, _PARTS_PER_THREAD = 8, 2
 _WORTH_A_THREAD = 8e-3  # seconds
 _thread = threading.local()

@@ -22,7 +22,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, subjaxprs
 Values = list[Any]
 LANES = 16  # More are no faster, and leave more of them idle.
 _TAIL = (LANES, 1)
-_SHORT, _BLOCK = 16, 4  # terms of a sum. LLVM unrolls a short one; a longer loops over blocks.
+_SHORT, _BLOCK = 8, 4  # terms of a sum. LLVM unrolls a short one; a longer loops over blocks.
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "checkpoint", "remat2"}
 _ELEMENTWISE = {
     *("abs", "add", "add_any", "and", "clamp", "complex", "conj", "convert_element_type", "copy"),
@@ -99,7 +99,7 @@ def _apply(eqn: Any, xs: Values) -> Any:
     if name in _CONTROL:
         return _CONTROL[name](eqn, xs, varies)
     if name in _REDUCTIONS:
-        return _reduced(name, xs[0], p["axes"])
+        return _reduced(name, xs, p["axes"])
     if name == "dot_general":
         sides = map(_lifted, xs, [v.aval.ndim for v in eqn.invars]) if any(varies) else xs
         return _product(*sides, *p["dimension_numbers"], tail=2 * any(varies))
@@ -144,46 +144,39 @@ def _varying(eqn: Any, xs: Values, varies: list[bool]) -> Any:
     return jax.vmap(jax.vmap(bind, *axes), *axes)(*xs)
 
 
-def _folded(combine: Callable, term: Callable[..., Array], arrays: Values, axis: int) -> Array:
-    """Combine `term` of the slices of `arrays` along an axis. XLA's long sums are scalar code."""
-    size = arrays[0].shape[axis]
-    take = partial(lax.dynamic_slice_in_dim, axis=axis, allow_negative_indices=False)
+def _reduced(name: str, arrays: Values, axes: Sequence[int]) -> Array:
+    """Reduce the product of `arrays`, which broadcast, along `axes`.
 
-    def terms(parts: Values, count: int) -> Values:
-        return [term(*(lax.index_in_dim(a, k, axis, False) for a in parts)) for k in range(count)]
+    XLA's long reductions are scalar code. So a loop takes a block of the longest axis at a time.
+    """
+    sizes = np.shape(arrays[0])
+    if prod(sizes[axis] for axis in axes) <= _SHORT:
+        return getattr(lax, name)(reduce(lax.mul, arrays), tuple(axes))
+    axis = max(axes, key=sizes.__getitem__)
+    blocks, first = divmod(sizes[axis] - 1, _BLOCK)
+
+    def block(start: Any, count: int) -> Array:
+        take = partial(lax.dynamic_slice_in_dim, axis=axis, allow_negative_indices=False)
+        return _reduced(name, [take(a, start, count) for a in arrays], [axis])
 
     def add_block(i: Array, total: Array) -> Array:
-        parts = [take(a, first + i * _BLOCK, _BLOCK) for a in arrays]
-        return reduce(combine, terms(parts, _BLOCK), total)
+        return _REDUCTIONS[name](total, block(first + 1 + i * _BLOCK, _BLOCK))
 
-    first = size if size <= _SHORT else (size - 1) % _BLOCK + 1
-    total = reduce(combine, terms(arrays, first))
-    return total if first == size else lax.fori_loop(0, (size - first) // _BLOCK, add_block, total)
-
-
-def _reduced(name: str, x: Array, axes: Sequence[int]) -> Array:
-    if prod(np.shape(x)[axis] for axis in axes) <= _SHORT:
-        return getattr(lax, name)(x, tuple(axes))
-    for done, axis in enumerate(sorted(axes)):
-        x = _folded(_REDUCTIONS[name], lambda part: part, [x], axis - done)
-    return x
+    total = lax.fori_loop(0, blocks, add_block, block(0, first + 1))
+    others = [own - (own > axis) for own in axes if own != axis]
+    return _reduced(name, [total], others) if others else total
 
 
 def _product(a: Array, b: Array, summed: Any, batch: Any, tail: int) -> Array:
     """`dot_general`, as a sum of outer products. Both sides end in so many axes of lanes."""
-    sides, first = [], len(batch[0])
-    for x, own, shared in zip((a, b), summed, batch, strict=True):
-        x = lax.transpose(x, (*own, *shared, *sorted({*range(x.ndim)} - {*own, *shared})))
-        sides.append(x.reshape(prod(x.shape[: len(own)]), *x.shape[len(own) :]))
-    rows, columns = (x.ndim - 1 - first - tail for x in sides)
-
-    def outer(left: Array, right: Array) -> Array:
-        left = lax.expand_dims(left, range(first + rows, first + rows + columns))
-        return left * lax.expand_dims(right, range(first, first + rows))
-
-    if len(sides[0]) == 0:
-        return outer(*(x.sum(axis=0) for x in sides))
-    return _folded(lax.add, outer, sides, 0)
+    sides = [*zip((a, b), summed, batch, strict=True)]
+    rows, columns = ([i for i in range(x.ndim - tail) if i not in (*c, *d)] for x, c, d in sides)
+    first, last = len(batch[0]), len(batch[0]) + len(rows) + len(summed[0])
+    a = lax.transpose(a, (*batch[0], *rows, *summed[0], *range(a.ndim - tail, a.ndim)))
+    b = lax.transpose(b, (*batch[1], *summed[1], *columns, *range(b.ndim - tail, b.ndim)))
+    a = lax.expand_dims(a, range(last, last + len(columns)))
+    b = lax.expand_dims(b, range(first, first + len(rows)))
+    return _reduced("reduce_sum", [a, b], range(first + len(rows), last))
 
 
 def _reached(closed: ClosedJaxpr, varies: Sequence[bool]) -> list[bool]:

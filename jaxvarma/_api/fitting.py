@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from .._auto.preprocessing import Asked, fit_with_prep
 from .._core.params import Params
-from .._core.sizes import CHUNK_NUMBERS, FEWEST_FOR_LANES, MOST_SHARING_SERIES
+from .._core.sizes import CHUNK_NUMBERS, MOST_SHARING_SERIES
 from .._data.labels import Table, read_exog, read_y
 from .._data.memo import remembering
 from .._data.panel import Panel, chunks, read_panel
@@ -32,7 +32,7 @@ from .._model.shrinkage import Shrink
 from .._model.specification import Order, SeasonalOrder, specify
 from .._optimize.bfgs import LocalOptimizer
 from .._optimize.curvature import hessian_key
-from .._optimize.problem import Usage, problems
+from .._optimize.problem import Usage, problems, suits_lanes
 from .._optimize.status import Estimates, Options, Progress, Status, degenerate_message, tally
 from .._prep.calendar import Calendar
 from .._prep.preprocessing import Transform
@@ -290,16 +290,18 @@ def fit_many(
     model = make_model(panel.series, panel.regressors, order, y=longest)
     if vectorize is None:
         vectorize = has_accelerator()
-    first, many = start_vector(model, start), len(panel.ids) >= FEWEST_FOR_LANES and not vectorize
-    settings = replace(settings, many=many)
+    first, settings = start_vector(model, start), replace(settings, many=True)
     work = partial(estimate_in_bulk, model, options=settings, start=first, vectorize=vectorize)
 
     estimates = Estimates.blank(len(panel.ids), model, settings.stderr is not None)
     estimates.message[:] = [member.refusal for member in panel.members]
     readable = np.flatnonzero([not member.refusal for member in panel.members])
     workers = 1 if vectorize else cores()
-    # Several chunks to a worker, so that a slow member keeps only its own few waiting.
-    shares = 1 if vectorize else workers * (1 if many else 8) if executor is None else 64
+    # Several chunks to a worker, so that a slow member keeps only a few waiting; but a long queue
+    # keeps lanes busy.
+    shares = (
+        1 if vectorize else workers * (1 if suits_lanes(model) else 8) if executor is None else 64
+    )
     most = min(-(-len(readable) // shares), CHUNK_NUMBERS // len(model.fixed) ** 2)
     redone: list[BaseException] = []
     with progress_bar(len(readable), "series", progress) as bar:

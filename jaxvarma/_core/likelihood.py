@@ -375,7 +375,7 @@ def _guarded_jvp(method: str, primals: tuple, tangents: tuple) -> tuple[Evaluati
         return result[:3], result
 
     _, linear, result = jax.linearize(of_moving, at, has_aux=True)
-    return result, Evaluation(*_masked(result, linear(_masked(result, moving))), *_STILL)
+    return result, Evaluation._make([*_masked(result, linear(_masked(result, moving))), *_STILL])
 
 
 def _moving(primals: tuple, tangents: tuple) -> tuple[dict[int, Array], dict[int, Array]]:
@@ -387,7 +387,7 @@ def _moving(primals: tuple, tangents: tuple) -> tuple[dict[int, Array], dict[int
 
 def _with_leaves(tree: tuple, values: dict[int, Array]) -> tuple:
     leaves, structure = jax.tree.flatten(tree)
-    return structure.unflatten([values.get(i, leaf) for i, leaf in enumerate(leaves)])
+    return jax.tree.unflatten(structure, [values.get(i, leaf) for i, leaf in enumerate(leaves)])
 
 
 def _masked(result: Evaluation, tree: Any) -> Any:
@@ -423,7 +423,9 @@ def _with_gradient_jvp(method: str, primals: tuple, tangents: tuple) -> tuple[An
 
         return jax.grad(value, has_aux=True)({i: jax.tree.leaves(inputs)[i] for i in at})
 
-    like, change = jax.jvp(lambda a: _for_lanes(method, *_with_leaves(primals, a)), (at,), (moving,))
+    like, change = jax.jvp(
+        lambda a: _for_lanes(method, *_with_leaves(primals, a)), (at,), (moving,)
+    )
     gradient, result = batchable(both, primals, (at, like))
     along = sum((gradient[i] * t).sum() for i, t in _masked(result, moving).items())
     return result, change._replace(loglike=_masked(result, along))

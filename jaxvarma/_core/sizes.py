@@ -17,7 +17,6 @@ LONGEST_UNROLLED = 8  # lags; more terms compile slowly, and get a loop
 MOST_SEPARATE_OUTPUTS = 4  # series; more are faster as one matrix product
 BLOCK_CELLS = 36  # in a step of the NumPy filter; with fewer, Python takes most of the time
 LARGEST_IN_LANES = 8  # rows of a state; larger matrices fill the vectors by themselves
-FEWEST_FOR_LANES = 64  # members of a panel; fewer searches leave most lanes idle
 LONGEST_DOUBLED = 4  # blocks of H'H; past that, the Xi recursion is faster
 
 # Layouts and shared programs: the same likelihood, at the least cost to run or to compile.

@@ -126,7 +126,9 @@ def _squares_and_logdet(stops: bool, inputs: _Inputs, length: Array | None) -> t
 def _squares_and_logdet_jvp(stops: bool, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     zero = jax.custom_derivatives.SymbolicZero
     moving = {i: change for i, change in enumerate(tangents[0]) if not isinstance(change, zero)}
-    squares, half, steps = _passes(stops, *primals, in_rows=len(_Inputs._fields) - 1 in moving)
+    squares, half, steps = _passes(
+        stops, primals[0], primals[1], len(_Inputs._fields) - 1 in moving
+    )
 
     def along(gradient: tuple) -> Array:
         terms = ((gradient[i] * change).sum() for i, change in moving.items())

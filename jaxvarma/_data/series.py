@@ -30,9 +30,10 @@ class Series(NamedTuple):
         """Pad `(n, m)` arrays and their `(n, k)` regressors to one length."""
         lengths = np.array([len(y) for y in ys])
         y, exog = (_blank((len(ys), lengths.max(), a[0].shape[1])) for a in (ys, exogs))
-        for i, n in enumerate(lengths):
-            y[i, :n], y[i, n:], exog[i, :n] = ys[i], np.nan, exogs[i]
-        return cls(y, exog, lengths)
+        series = cls(y, exog, lengths)
+        live, y[:] = series.live[..., 0], np.nan
+        y[live], exog[live] = np.concatenate(ys), np.concatenate(exogs)
+        return series
 
     def take(self, members: np.ndarray) -> "Series":
         """Return some of the members."""
@@ -42,9 +43,16 @@ class Series(NamedTuple):
     def resized(self, rows: int, lengths: np.ndarray) -> "Series":
         """Return the first `lengths` rows of each member, padded to `rows`."""
         y, exog = (_blank((len(a), rows, a.shape[2])) for a in self[:2])
-        for i, n in enumerate(lengths.tolist()):
-            y[i, :n], y[i, n:], exog[i, :n] = self.y[i, :n], np.nan, self.exog[i, :n]
-        return Series(y, exog, lengths)
+        series, most, least = (
+            Series(y, exog, lengths),
+            lengths.max(initial=0),
+            lengths.min(initial=rows),
+        )
+        y[:, :most], exog[:, :most] = self.y[:, :most], self.exog[:, :most]
+        is_past = (np.arange(least, rows) >= lengths[:, None])[..., None]
+        for a, padding in ((y, np.nan), (exog, 0)):
+            np.copyto(a[:, least:], padding, where=is_past)
+        return series
 
     def followed_by(self, later: "Series") -> "Series":
         """Return a single member with `later` rows added."""

@@ -50,7 +50,9 @@ def maximize_likelihood(
     result = Estimates.blank(len(series.y), model, options.stderr is not None)
     result.message[:] = screen(model, series)
     sound = np.flatnonzero([reason is None for reason in result.message])
-    usage = Usage(vectorize, True, may_be_partial=True, compiles=options.compiles, many=options.many)
+    usage = Usage(
+        vectorize, True, may_be_partial=True, compiles=options.compiles, many=options.many
+    )
     with np.errstate(all="ignore"):  # Wild trial points are normal; results are checked instead.
         while len(sound):
             again = np.zeros(len(result.message), bool)

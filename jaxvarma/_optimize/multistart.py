@@ -123,7 +123,11 @@ class MultistartResults:
         reduced = problem.reduced_in_units(searches.x[jobs], searches.members[jobs])[0]
         sizes = [whitened_size(problem.structure, reduced, key) for key in plan.structure.factors]
         if (is_large := ~(np.max([0 * jobs, *sizes], axis=0) < _MODEST)).any():
-            jobs, reduced, members = jobs[is_large], reduced[is_large], searches.members[jobs[is_large]]
+            jobs, reduced, members = (
+                jobs[is_large],
+                reduced[is_large],
+                searches.members[jobs[is_large]],
+            )
             loglike = filter_to_end(problem.structure, reduced, problem.series.take(members))[0]
             confirmed = problem.jacobian[members] - loglike
             t.neg_loglike[jobs] = np.where(np.isfinite(confirmed), confirmed, t.neg_loglike[jobs])

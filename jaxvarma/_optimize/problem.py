@@ -126,7 +126,9 @@ class Problem:
         """
         if self.allowance and not self.is_compiled:
             arrays = (*self.allowance.arrays, *self.data[3:])
-            return Runner(kernel, self.allowance.plan, arrays, OptimizationLevel.NONE, repeats=repeats)
+            return Runner(
+                kernel, self.allowance.plan, arrays, OptimizationLevel.NONE, repeats=repeats
+            )
         plan, data = self.general[:2] if self.general else (self.plan, self.data)
         is_brief = self.model.form.size * self.seconds < _BRIEF_SECONDS
         is_fused = self.is_small and (fused or is_brief)
@@ -183,13 +185,6 @@ class Problem:
         largest = self.plan.layout.largest_matrix(self.structure)
         return max(largest, self.data.w.shape[2]) <= LARGEST_FUSED
 
-    @property
-    def suits_lanes(self) -> bool:
-        """Whether the members would be faster side by side than in turn."""
-        largest = max(self.plan.layout.largest_matrix(self.structure), self.data.w.shape[2])
-        is_plain = self.model.form.is_reduced and not (self.plan.layout.is_partial or self.vectorize)
-        return is_plain and largest <= sizes.LARGEST_IN_LANES and not self.plan.truncated
-
     @cached_property
     def seconds(self) -> float:
         """A rough cost of one evaluation, from sizes alone, so that results never vary with it."""
@@ -217,7 +212,7 @@ class Usage(NamedTuple):
     counted: bool = False  # Until its kind has been repeated, compile little or nothing for it.
     may_be_partial: bool = False  # The caller checks that it stays well inside the layout.
     compiles: bool = True  # If not, it runs in NumPy wherever it can.
-    many: bool = False  # whether the members are a part of enough to fill lanes
+    many: bool = False  # whether the members are a panel's, which runs in lanes if it suits them
 
 
 _PLAINLY = Usage()
@@ -232,15 +227,19 @@ def problems(
         rows, is_empty = series.y.shape[1], np.isnan(series.y).all(axis=2)
         series = series.resized(rows, rows - is_empty[:, ::-1].argmin(axis=1))
     gaps, groups = series.gaps, dict[tuple[Layout, int, int], list[int]]()
-    lengths, counts = (series.lengths - s.lost).tolist(), gaps.sum(axis=(1, 2)).tolist()
-    for i, (n, missing) in enumerate(zip(lengths, counts, strict=True)):
+    counts = [series.lengths - s.lost, gaps.sum(axis=(1, 2)), gaps[:, : s.lost].sum(axis=(1, 2))]
+    _, firsts, kinds = np.unique(
+        np.ravel_multi_index(counts, np.max(counts, axis=1) + 1), True, True
+    )
+    for kind, i in enumerate(firsts):
+        n, missing = int(counts[0][i]), int(counts[1][i])
         layout = _cheapest_layout(model, n, missing, usage.may_be_partial)
         if not (usage.compiles or s.shocks.varies):
             layout = LEVELS if missing else ROWS
         columns = missing and column_bucket(layout.diffuse(s, gaps[i : i + 1]).sum())
-        groups.setdefault((layout, bucket(n), columns), []).append(i)
-    for (layout, *_), members in groups.items():
-        chosen = np.array(members)
+        groups.setdefault((layout, bucket(n), columns), []).append(kind)
+    for (layout, *_), alike in groups.items():
+        chosen = np.flatnonzero(np.isin(kinds, alike))
         yield chosen, prepare(model, series.take(chosen), layout, usage)
 
 
@@ -292,7 +291,7 @@ def prepare(model: Model, series: Series, layout: Layout, usage: Usage = _PLAINL
     plan = Plan(layout.compiled_form(model.form), layout, conditional, truncated, walled, shrunk)
     jacobian = -(_cells(model, series) * np.log(scaled.scale)).sum(axis=1)
     problem = Problem(model, series, plan, data, coordinates, jacobian, sample, usage.vectorize)
-    if usage.many and problem.suits_lanes:
+    if usage.many and not usage.vectorize and suits_lanes(model, layout, w.shape[2]):
         return replace(problem, plan=plan._replace(in_lanes=True))
     if not usage.compiles and (allowance := _allowance(problem, scaled, np.inf)):
         return replace(problem, is_new=True, allowance=allowance)
@@ -302,6 +301,14 @@ def prepare(model: Model, series: Series, layout: Layout, usage: Usage = _PLAINL
         problem = replace(problem, quick=True, general=_general(problem, scaled))
     seconds = _BEFORE_A_QUICK_PROGRAM if problem.quick else _BEFORE_A_PROGRAM
     return replace(problem, is_new=True, kind=kind, allowance=_allowance(problem, scaled, seconds))
+
+
+def suits_lanes(model: Model, layout: Layout = ROWS, columns: int = 1) -> bool:
+    """Whether members would be faster side by side than in turn."""
+    is_plain = model.form.is_reduced and not (layout.is_partial or model.truncate)
+    return (
+        is_plain and max(layout.largest_matrix(model.structure), columns) <= sizes.LARGEST_IN_LANES
+    )
 
 
 def _allowance(problem: Problem, scaled: Scaled, seconds: float) -> Allowance | None:

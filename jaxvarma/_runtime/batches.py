@@ -144,7 +144,9 @@ class _Work:
         return repeated(once, len(self.results), *arrays) if self.is_step else once(*arrays)
 
 
-def batchable(function: Callable[..., Any], arguments: Any, like: Any, is_step=False) -> Any:
+def batchable(
+    function: Callable[..., Any], arguments: Any, like: Any, is_step: bool = False
+) -> Any:
     """Return `function(is_in_lanes, *arguments)`, which is shaped `like` this pytree.
 
     With `is_step` it is `repeated` on its first argument, and has no derivative.
@@ -152,11 +154,11 @@ def batchable(function: Callable[..., Any], arguments: Any, like: Any, is_step=F
     (arrays, given), (results, found) = jax.tree.flatten(arguments), jax.tree.flatten(like)
 
     def flat(is_in_lanes: bool, *arrays: Array) -> Values:
-        return jax.tree.leaves(function(is_in_lanes, *given.unflatten(arrays)))
+        return jax.tree.leaves(function(is_in_lanes, *jax.tree.unflatten(given, arrays)))
 
     types = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in results]
     work = _Work(flat, types, len(arrays), is_step, jax.enable_x64.value)
-    return found.unflatten(_batch.bind(*arrays, work=work, varies=(False,) * len(arrays)))
+    return jax.tree.unflatten(found, _batch.bind(*arrays, work=work, varies=(False,) * len(arrays)))
 
 
 def may_use_lanes(arguments: Any) -> bool:
@@ -221,7 +223,9 @@ def _batched(arrays: Any, axes: Any, *, work: _Work, varies: tuple[bool, ...]) -
     for (a, new, old), own in zip(parts, varies, strict=True):
         shape, kept = a.shape[new + old :], [0] * new + [1] * old
         if own:
-            a = lax.broadcast_in_dim(a, sizes + shape, [*kept, *range(len(sizes), len(sizes + shape))])
+            a = lax.broadcast_in_dim(
+                a, sizes + shape, [*kept, *range(len(sizes), len(sizes + shape))]
+            )
         merged.append(a.reshape(np.prod(sizes), *shape) if own else a)
     found = _batch.bind(*merged, work=work, varies=varies)
     return [a.reshape(sizes + a.shape[1:]) for a in found], [0] * len(found)
@@ -267,7 +271,9 @@ def _transposed(cotangents: Any, *arrays: Any, work: _Work, varies: tuple[bool, 
     def pulled(is_in_lanes: bool, *both: Array) -> Values:
         given = dict(zip(known, both, strict=False))
         call = _of_some(work, is_in_lanes, map(given.get, range(len(varies))), linear)
-        pull = jax.vjp(lambda *a: [*map(call(*a).__getitem__, used)], *(jnp.zeros(*t) for t in types))
+        pull = jax.vjp(
+            lambda *a: [*map(call(*a).__getitem__, used)], *(jnp.zeros(*t) for t in types)
+        )
         return list(pull[1](list(both[len(known) :])))
 
     adjoint = replace(work, function=pulled, results=[jax.ShapeDtypeStruct(*t) for t in types])

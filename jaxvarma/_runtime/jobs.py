@@ -9,6 +9,7 @@ from collections import deque
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from jax import Array
@@ -90,7 +91,8 @@ class Runner:
             if stop is not None and stop.is_set():
                 raise CancelledError
             arrays = [a[j] for a in job_arrays] + [a[member] for a in self.member_arrays]
-            arrays, goes_on = [a.astype(float) for a in arrays], self.repeats
+            arrays = [a.astype(float) for a in arrays]
+            goes_on: Any = self.repeats
             with np.errstate(all="ignore"):  # as in compiled code
                 while goes_on:
                     goes_on, *found = self.kernel(self.setting, *arrays)

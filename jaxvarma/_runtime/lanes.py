@@ -102,7 +102,7 @@ def _apply(eqn: Any, xs: Values) -> Any:
         return _reduced(name, xs, p["axes"])
     if name == "dot_general":
         sides = map(_lifted, xs, [v.aval.ndim for v in eqn.invars]) if any(varies) else xs
-        return _product(*sides, *p["dimension_numbers"], tail=2 * any(varies))
+        return _product(2 * any(varies), *sides, *p["dimension_numbers"])
     return _varying(eqn, xs, varies) if any(varies) else eqn.primitive.bind(*xs, **p)
 
 
@@ -167,8 +167,8 @@ def _reduced(name: str, arrays: Values, axes: Sequence[int]) -> Array:
     return _reduced(name, [total], others) if others else total
 
 
-def _product(a: Array, b: Array, summed: Any, batch: Any, tail: int) -> Array:
-    """`dot_general`, as a sum of outer products. Both sides end in so many axes of lanes."""
+def _product(tail: int, a: Array, b: Array, summed: Any, batch: Any) -> Array:
+    """`dot_general`, as a sum of outer products. Both sides end in `tail` axes of lanes."""
     sides = [*zip((a, b), summed, batch, strict=True)]
     rows, columns = ([i for i in range(x.ndim - tail) if i not in (*c, *d)] for x, c, d in sides)
     first, last = len(batch[0]), len(batch[0]) + len(rows) + len(summed[0])
@@ -208,7 +208,9 @@ def _scan(eqn: JaxprEqn, xs: Values, varies: list[bool]) -> Values:
         found = _run(p["jaxpr"], [*xs[:first], *carry, *row])
         return carried(found), found[count:]
 
-    carry, rows = lax.scan(step, carried(xs[first:]), xs[first + count :], p["length"], p["reverse"])
+    carry, rows = lax.scan(
+        step, carried(xs[first:]), xs[first + count :], p["length"], p["reverse"]
+    )
     return [*carry, *rows]
 
 

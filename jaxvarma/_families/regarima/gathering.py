@@ -245,7 +245,7 @@ def _noise(done: Finished, m: int, sigma: np.ndarray) -> ResidualBootstrap:
 
 
 def _outlook(done: Finished, sigma: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Return `Noise.turn` and `Noise.passing`.
+    """Return the bootstrap's `turn` and `passing`.
 
     The fewer the rows, the less they say of how long a trend lasts. After a turn, the trend is
     smaller on average, unless it was clear, and it may differ by its own size or by a shock's.

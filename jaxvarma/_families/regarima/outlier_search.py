@@ -7,6 +7,7 @@ from .arima import Arima
 _FALSE_ALARMS = 0.02  # the chance that a clean Gaussian table has any
 _BETTER = 1.2  # what an outlier explains, over what a shock in its row does
 _LEAST_ROWS_OF_A_LEVEL = 3
+_DWARFING = 20.0  # times the next largest distance from the median
 _GLARING = 4.0  # times the errors that the series makes now and then
 
 
@@ -78,6 +79,16 @@ def candidates(
         found.append((("additive", "level")[kind], int(row)))
         errors, is_open[kind, row] = rest, False
     return found
+
+
+def dwarfing(y: np.ndarray, allowed: np.ndarray) -> list[tuple[str, int]]:
+    """Return the value that dwarfs all the others, if one does.
+
+    The errors may not show it, since in a short series some regressor can be bent to fit it.
+    """
+    sizes = np.nan_to_num(np.abs(y - np.nanmedian(y)))
+    row, second = int(sizes.argmax()), np.sort(sizes)[-2:][0]
+    return [("additive", row)] if allowed[row] and 0 < _DWARFING * second < sizes[row] else []
 
 
 def _is_glaring(sizes: np.ndarray, seen: np.ndarray) -> np.ndarray:

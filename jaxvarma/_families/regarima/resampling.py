@@ -149,7 +149,7 @@ class Resampler:
         before = np.tile(np.floor(np.log(when) / np.log1p(-chance.clip(1e-12))), 2)[:, :count]
         changes = mean + spread * np.hstack([size := ndtri(size), -size])[:, :count]
         # A clear decline may end, but turned into growth it would undo the whole fall.
-        changes = np.where(2 * slope < -spread, np.minimum(changes, -slope), changes)
+        changes = np.where(4 * abs(mean) < -slope, np.minimum(changes, -slope), changes)
         lasting = (
             np.minimum(ahead, np.tile(age / end, 2)[:, :count]) if steps > age.min() else ahead
         )

@@ -280,6 +280,7 @@ def with_outliers(
         found = outlier_search.candidates(
             s.arima, s.c, fitted.errors, precision, level, free, limit, room, is_sparing, is_tied
         )
+        found = outlier_search.dwarfing(task.y, free) or found
         if not (found := [one for one in found if one not in s.outliers]):
             break
         weights = np.maximum(s.weights, np.median(s.weights[seen]) * precision / 2)

@@ -172,7 +172,7 @@ def _checked(
         periods,
         given["volatility"] is not None if "volatility" in given else None,
         given["shocks"] == "t" if "shocks" in given else None,
-        frozenset(given),
+        frozenset([*given, *["cycles"] * isinstance(given.get("calendar"), Calendar)]),
     )
 
 

@@ -68,7 +68,7 @@ def fit_separately(context: Context, relations: Relations) -> Separate:
     is_sparing = not rows.is_slow and "outliers" not in context.given
     strictness = (_STRICTNESS if is_sparing else 1.0) if asked.outliers else None
     plan = SeriesPlan(prep, arimas, asked.powers, context.is_robust, strictness, True, True, first)
-    design = screened(y, rows, plan, "calendar" in context.given)
+    design = screened(y, rows, plan, "cycles" in context.given)
     plan = plan._replace(prep=replace(prep, design=design))
     return fit_each(y, design.with_adstocks(rows), plan)
 

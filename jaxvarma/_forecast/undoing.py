@@ -93,7 +93,7 @@ class _Undo:
         self._doubt_single_effects(z, seed)
         if prep.design.bends:
             half = np.random.default_rng([seed, 2]).normal(size=(-(-len(z) // 2), 1, z.shape[2]))
-            spread = prep.design.tail_spread(self.rows, prep.errors)
+            spread = prep.design.response_spread(self.rows, prep.errors)
             z += np.concatenate([half, -half])[: len(z)] * spread
         y = prep.restored(z)
         for j, (power, shift, _) in enumerate(prep.transforms):

@@ -354,7 +354,7 @@ class Design:
         for column, group in found:
             yield column, group, table[:, first : (first := first + len(group.names))]
 
-    def tail_spread(self, rows: Rows, errors: np.ndarray) -> np.ndarray:
+    def response_spread(self, rows: Rows, errors: np.ndarray) -> np.ndarray:
         """Return how unsure the responses are, `(rows, m)`, given the coefficients' standard
         `errors`. What counts is the slopes past the outer knots, and the differences by hour.
         """

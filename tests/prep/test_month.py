@@ -113,3 +113,9 @@ def test_a_short_sample_knows_which_holidays_move(holidays):
     moving = " ".join(Schedule.of(jv.Calendar(holidays=holidays), rows).moving).lower()
     assert "new year" in moving
     assert "may day" not in moving and "national day" not in moving
+
+
+def test_auto_keeps_a_month_that_was_asked_for_and_no_other():
+    y = noisy(pd.Series(100.0, DAYS[:200]), 0.08)
+    assert "month" in set(jv.auto(y, calendar=jv.Calendar(("month",))).effects().part)
+    assert "month" not in set(jv.auto(y, calendar="auto").effects().part)

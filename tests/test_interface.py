@@ -14,6 +14,7 @@ from jaxvarma._analysis.responses.bands import Bands, History
 from jaxvarma._analysis.text import ChiSquare
 from jaxvarma._api.backtest import Backtest, Failure
 from jaxvarma._api.figures import News
+from jaxvarma._api.population import Population
 from jaxvarma._api.selection import IndexSelection, Selection
 from jaxvarma._cli.arguments import parser
 from jaxvarma._core.inference import Imputation, Prediction
@@ -26,7 +27,17 @@ from tests.oracle import ROOT
 # Users are handed these, so their attributes are public even where the class is not.
 RETURNED = [
     *(Evaluation, Prediction, Imputation, Progress, Forecast, Selection, Bands, bayes.Posterior),
-    *(Backtest, Failure, Score, IndexSelection, History, News, Nowcast, SmoothedFactors),
+    *(
+        Backtest,
+        Failure,
+        Score,
+        IndexSelection,
+        History,
+        News,
+        Nowcast,
+        SmoothedFactors,
+        Population,
+    ),
     *(Diagnostics, Identification, LagMatrices, ChiSquare, Cancellation, CointegrationTest),
 ]
 CONSTRUCTED = (jv.Params, jv.Echelon, jv.ErrorCorrection, jv.Custom, jv.Factors)

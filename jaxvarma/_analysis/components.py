@@ -168,6 +168,7 @@ def impute(results: Results, aggregated: bool) -> tuple[np.ndarray, np.ndarray]:
         return mean, stderr
     y, rows = results.table.y[0], results.rows
     is_known = ~np.isnan(y) & ~np.isin(np.arange(y.shape[1]), results.structure.aggregation.columns)
+    is_known &= aggregated or not results.structure.shocks.options["noise"]
     mean = prep.finished(np.where(is_known, y, prep.restored(mean + prep.effects(rows))), rows, y)
     stderr = stderr * np.exp(-prep.log_slopes(mean)) * ~prep.closed(rows)
     if prep.relations:

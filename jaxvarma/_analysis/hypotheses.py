@@ -281,6 +281,11 @@ def _check_same_likelihood(smaller: Results, larger: Results) -> None:
             "likelihood_ratio does not compare a constant variance with volatility='garch': "
             "without arch, garch means nothing, so the ratio is not chi-square. Compare their aic"
         )
+    if a.is_noisy != b.is_noisy:
+        raise ValueError(
+            "likelihood_ratio does not compare noise=False with noise=True: a variance of zero "
+            "lies at an edge, where the ratio is not chi-square. Compare their aic"
+        )
     if a.shocks != b.shocks:
         raise ValueError(
             "likelihood_ratio does not compare shocks='normal' with shocks='t': the normal lies at "

@@ -31,9 +31,10 @@ from .._forecast.panels import (
     update_members,
 )
 from .._forecast.updating import update
-from .._optimize.status import Status
+from .._optimize.status import Options, Status
 from .._prep.holiday_dates import restored_holidays
 from .members import fit_one_by_one, fitter_of, summed_up
+from .population import joining, pooled
 
 Changed = tuple[PanelResults, list[str]]  # with what to warn of
 _RELEARNING = 1.25  # The members' common traits are found anew when the panel has grown so much.
@@ -87,7 +88,10 @@ def _with_fits(
     if not data:
         return panel, []
     own = Panel([*data], [*data.values()], panel.series, panel.regressors, panel.keys)
-    found, notes = _fitted(own, catalogue, executor)
+    if panel.population:
+        found, notes = joining(panel.population, own, Options(**catalogue.options))
+    else:
+        found, notes = _fitted(own, catalogue, executor)
     members = dict(zip(panel.ids, panel.records(), strict=True))
     for key, new in zip(data, found, strict=True):
         old = members.get(key)
@@ -371,6 +375,13 @@ def refitted(panel: PanelResults, positions: Sequence[int] | None) -> Changed:
     chosen = np.intersect1d(panel.fitted, panel.fitted if positions is None else positions)
     parts = np.intersect1d(chosen, panel.bottom)
     data = {panel.ids[i]: known_rows(in_panel(panel, panel.member(i))) for i in parts}
+    if (old := panel.population) and positions is None:
+        own = Panel([*data], [*data.values()], panel.series, panel.regressors, panel.keys)
+        found, notes = pooled(
+            own, old.model, old.pool, old.covariates, Options(**catalogue.options)
+        )
+        members = dict(zip(panel.ids + own.ids, panel.records() + found.records(), strict=True))
+        return replace(found, ids=[*members], members=[*members.values()], batch=None), notes
     renewed = {panel.ids[i] for i in np.setdiff1d(chosen, parts)}
     panel, more = _with_fits(panel, data, catalogue)
     panel, rest = _settled(panel, renewed, positions is None)

@@ -26,6 +26,7 @@ from .alerts import warn_about_saved, warn_of
 from .figures import Figures, free_names
 from .fit import Fit
 from .members import attempt, fit_one_by_one, summed_up  # noqa: F401
+from .population import Population
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,6 +50,12 @@ class Fits(Figures):
     def status(self) -> np.ndarray:
         """How each fit ended: a `(B,)` array of `Status`."""
         return frozen(np.array(list(Status), object)[self._field("status")])
+
+    @property
+    def population(self) -> Population | None:
+        """What `fit_many` estimated with `pool`, or else `None`. Only `refit()` changes it."""
+        found = self._results.population
+        return Population(found) if found else None
 
     def __len__(self) -> int:
         return len(self._results.ids)
@@ -176,7 +183,7 @@ class Fits(Figures):
 
         Args:
             ids: One id, or a list of them. By default, every member is fitted again, and what young
-                members borrow is learned anew.
+                members borrow, or any `population`, is learned anew.
 
         Example:
             `fits.update(today).refit(["north"])`

@@ -1,7 +1,7 @@
 """`fit` and `fit_many`, and `warm`, which compiles their programs ahead of time."""
 
 from collections import deque
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import fields, replace
 from functools import partial
@@ -17,7 +17,7 @@ from .._core.params import Params
 from .._core.sizes import CHUNK_NUMBERS, MOST_SHARING_SERIES
 from .._data.labels import Table, read_exog, read_y
 from .._data.memo import remembering
-from .._data.panel import Panel, chunks, read_panel
+from .._data.panel import Panel, chunks, read_panel, with_gaps
 from .._data.series import Series
 from .._data.tables import misdated
 from .._families.base import estimate, estimate_in_bulk, family_of
@@ -27,9 +27,10 @@ from .._forecast.refiltering import notes_on
 from .._model.aggregation import Aggregate, with_weights
 from .._model.forms.factors import Factors
 from .._model.model import Model
+from .._model.population import Pool
 from .._model.shocks import NEEDS
 from .._model.shrinkage import Shrink
-from .._model.specification import Order, SeasonalOrder, specify
+from .._model.specification import Order, SeasonalOrder, specify, without_prep
 from .._optimize.bfgs import LocalOptimizer
 from .._optimize.curvature import hessian_key
 from .._optimize.problem import Usage, problems, suits_lanes
@@ -44,6 +45,7 @@ from .._runtime.progress import progress_bar
 from .alerts import warn, warn_about, warn_of
 from .fit import Fit
 from .fits import Fits, attempt, fit_one_by_one
+from .population import is_pooled, pooled, split_covariates
 
 Start = Params | Fit | Mapping[str, ArrayLike]
 _PREPROCESSING = ("transform", "calendar", "outliers", "bounds")
@@ -79,6 +81,7 @@ def fit(
     outliers: str | None = None,
     stationary: bool = True,
     bounds: Bounds = None,
+    noise: bool = False,
 ) -> Fit:
     """Fit a VARMA model by exact maximum likelihood, always in float64.
 
@@ -121,6 +124,8 @@ def fit(
             by least squares, or with `shrink` as a Minnesota VAR.
         bounds: `(lower, upper)`, with `None` for an open side, or a dict of those by series. No
             path, quantile or mean of a forecast leaves them. The estimates are not affected.
+        noise: Whether each series is measured with an independent error, whose variances are
+            `coef["noise"]`. Forecasts include it, and `impute` gives the series without it.
 
     Raises `ValueError` for bad arguments or data. Any status but `CONVERGED`, and a degenerate
     maximum, issues a `FitWarning`.
@@ -151,6 +156,7 @@ def fit(
         with_weights(aggregate, labels.names, values),
         volatility,
         stationary,
+        noise,
     )
     series = Series.of([values], [regressors])
     asked = Asked.checked(labels.names, transform, calendar, outliers, bounds)
@@ -247,9 +253,11 @@ def fit_many(
     executor: Any = None,
     progress: bool | None = None,
     vectorize: bool | None = None,
+    pool: Pool = None,
+    covariates: Any = None,
     **options: Any,
 ) -> Fits:
-    """Fit the same form of model to each of many series. Member `i` is `fit(ys[i])`.
+    """Fit the same form of model to each of many series. Unless pooled, each is `fit(ys[i])`.
 
     Args:
         ys: A `(B, n, m)` or `(B, n)` array, a list or dict of series of any lengths, or a long
@@ -261,6 +269,12 @@ def fit_many(
             threads on every core.
         progress: Whether to show a bar; by default, in a terminal or a notebook.
         vectorize: Whether to `vmap` over all local devices; by default, unless they are CPUs.
+        pool: `"full"` gives all members the same coefficients. `"partial"` draws each one's from a
+            normal population, which is estimated, as `.population`. A dict by key of `coef` holds
+            either, or `None` for no pooling; a key that is left out is `"partial"`. With `pool`, a
+            time that a member skips is a gap.
+        covariates: A table with a row for each id, or the names of columns of a long DataFrame.
+            They shift the population's mean in the blocks that are `"partial"`.
 
     A member that `fit` would refuse gets `Status.BAD_DATA` and its reason. One `FitWarning` sums
     up any status but `CONVERGED`.
@@ -275,6 +289,9 @@ def fit_many(
         raise ValueError("monitor follows a single fit; fit_many has progress=True")
     prep = {name: options.pop(name) for name in _PREPROCESSING if name in options}
     make_model, settings, start = split_options(options)
+    if pool is not None or covariates is not None:
+        without_prep("pool", options | prep)
+    ys, covariates = split_covariates(ys, covariates, id)
     panel, is_multistep = read_panel(ys, exog, id, time), options.get("method") == "multistep"
     if is_multistep or any(value is not None for value in prep.values()):
         if vectorize:
@@ -290,6 +307,11 @@ def fit_many(
     model = make_model(panel.series, panel.regressors, order, y=longest)
     if vectorize is None:
         vectorize = has_accelerator()
+    if is_pooled(pool, covariates, model, options):
+        asked = pool, covariates, settings, executor, progress, vectorize
+        results, notes = pooled(panel := with_gaps(panel)[0], model, *asked)
+        _warn_about(panel, results.parts[0], [], notes)
+        return Fits(results)
     first, settings = start_vector(model, start), replace(settings, many=True)
     work = partial(estimate_in_bulk, model, options=settings, start=first, vectorize=vectorize)
 
@@ -314,7 +336,9 @@ def fit_many(
     return Fits(PanelResults(*panel, batch))
 
 
-def _warn_about(panel: Panel, batch: Estimated, redone: list[BaseException]) -> None:
+def _warn_about(
+    panel: Panel, batch: Estimated, redone: list[BaseException], more: Sequence[str] = ()
+) -> None:
     notes = []
     if batch.estimates.status.any():
         counts = tally(batch.estimates.status)
@@ -331,7 +355,7 @@ def _warn_about(panel: Panel, batch: Estimated, redone: list[BaseException]) -> 
     notes += misdated(one.y, one.labels.index, batch.model.series, sums)
     if redone:
         notes.append(f"The executor failed on {len(redone)} chunks ({redone[0]!r}); they ran here.")
-    warn(notes)
+    warn([*notes, *more])
 
 
 def _models() -> Iterator[Model]:

@@ -31,7 +31,8 @@ _EXAMPLES = {
   jaxvarma fit sales.csv --order 1 0 --exog price --forecast 4 --future prices.csv
   jaxvarma fit levels.csv --order 2 1 --rank 1 --mean --shocks t
   jaxvarma fit months.csv --order 1 0 --aggregate gdp=1,1,1 --forecast 3 --aggregated
-  jaxvarma fit stores.csv --id store --order 1 1 --output estimates.csv""",
+  jaxvarma fit stores.csv --id store --order 1 1 --output estimates.csv
+  jaxvarma fit moods.csv --id person --order 1 0 --pool --covariates age --save moods.json""",
     "select": "  jaxvarma select rates.csv --max-order 2 2 --criterion bic --save best.json",
 }
 Adder = Callable[..., object]  # a parser's or a group's `add_argument`
@@ -201,8 +202,14 @@ def _panel_flags(add: Adder) -> None:
     purpose = "the keys that each level of totals keeps, joined by commas; all for the grand total"
     add("--totals", action="extend", nargs="+", metavar="KEYS", help=purpose)
     add("--absent", choices=("gap", "zero"), help="what a date without a row means (default: gap)")
-    purpose = "whether young series borrow from older ones (default: yes)"
-    add("--pool", action=argparse.BooleanOptionalAction, help=purpose)
+    purpose = (
+        "with --order, draw the series from one population: partial, full, or by block as in "
+        "phi=full,mu=none; without, let young series borrow from older ones (the default)"
+    )
+    add("--pool", nargs="?", const=True, metavar="KIND", help=purpose)
+    add("--no-pool", dest="pool", action="store_const", const=False, help="fit each series alone")
+    purpose = "with --order and --pool, columns that shift the population's mean"
+    add("--covariates", action="extend", nargs="+", metavar="COLUMN", help=purpose)
 
 
 def _model_flags(add: Adder) -> None:
@@ -211,6 +218,7 @@ def _model_flags(add: Adder) -> None:
     add("--seasonal-order", "--seasonal", **season)
     add("--mean", action=argparse.BooleanOptionalAction, help="default: yes, unless differencing")
     add("--shrink", action="store_true", help="shrink the lag coefficients, as the data suggest")
+    add("--noise", action="store_true", default=None, help="estimate errors of measurement")
     _choice_flags(add)
     purpose = "--no-stationary fits a VAR in levels by least squares"
     add("--stationary", action=argparse.BooleanOptionalAction, help=purpose)

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from .._api.auto_many import auto_many
 from .._api.fit import Fit
 from .._api.fits import Fits, load
 from .._api.fitting import fit_many
+from .._api.population import split_covariates
 from .._api.selection import select_indices, select_order
 from .._families.results import columns_of
 from .._forecast import updating
@@ -133,7 +135,13 @@ def backtest(arguments: Namespace) -> int:
     if arguments.id:
         shared = models.panel_options(arguments, keys["id"])
         options |= {name: shared[name] for name in ("totals", "absent") if name in shared}
-        if "totals" in shared or shared.get("pool"):
+        if "covariates" in shared:  # The backtest would score them as series.
+            y, shared["covariates"] = split_covariates(y, shared["covariates"], keys["id"])
+        if name == "model" and any(value is not None for value in shared.values()):
+            own: dict[str, Any] = models.fit_options(arguments) | shared | {"stderr": None}
+            own["order"] = models.order_of(arguments)
+            make = partial(fit_many, **own)
+        elif "totals" in shared or shared.get("pool"):
             make = partial(
                 auto_many, **models.auto_options(arguments), pool=shared.get("pool", True)
             )
@@ -163,8 +171,13 @@ def fit(arguments: Namespace) -> int:
     if order is None:
         fits = _auto_many(arguments, keys)(table, **keys)
     else:
-        fits = fit_many(table, order, start=start, **keys, **models.fit_options(arguments))
-    return report(arguments, fits, request, None, fits.table().reset_index())
+        options = models.fit_options(arguments) | models.panel_options(arguments)
+        fits = fit_many(table, order, start=start, **keys, **options)
+    summary = more = None
+    if population := fits.population:
+        summary, rows = str(population.summary()), population.table().reset_index()
+        more = {"population": outputs.as_rows(rows)}
+    return report(arguments, fits, request, summary, fits.table().reset_index(), more)
 
 
 def select(arguments: Namespace) -> int:

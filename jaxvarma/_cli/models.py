@@ -16,6 +16,7 @@ from .._model.aggregation import NAMED_WEIGHTS
 from .._model.forms.echelon import Echelon
 from .._model.forms.error_correction import ErrorCorrection
 from .._model.forms.factors import Factors
+from .._model.population import Pool
 from .._model.specification import Order
 from .._prep.calendar import Calendar
 from .._prep.support import Bounds
@@ -23,10 +24,10 @@ from .inputs import note
 
 _PASSED_ON = (
     *("seasonal_order", "mean", "cov", "method", "truncate"),
-    *("stationary", "starts", "tol", "max_evals"),
+    *("stationary", "starts", "tol", "max_evals", "noise"),
 )
 CHOICES = ("transform", "calendar", "outliers", "shocks", "volatility")
-PANEL_FLAGS = ("totals", "absent", "pool")
+PANEL_FLAGS = ("totals", "absent", "pool", "covariates")
 _NOT_FOR_AUTO = (*_PASSED_ON, "fix", "stderr", "monitor", "resumed", "rank")
 
 
@@ -94,21 +95,31 @@ def auto_options(arguments: Namespace) -> dict[str, Any]:
 
 
 def panel_options(arguments: Namespace, keys: Any = None) -> dict[str, Any]:
-    """Return the arguments that only `auto_many` has, given the `keys` as the file spells them."""
+    """Return the arguments that only a panel has, given the `keys` as the file spells them."""
     given = {name: getattr(arguments, name) for name in PANEL_FLAGS}
     options = {name: value for name, value in given.items() if value is not None}
     if options and not arguments.id:
         raise ValueError(f"--{next(iter(options))} is for many series, and needs --id")
-    if options and order_of(arguments) is not None:
-        raise ValueError(
-            f"--{next(iter(options))} does not go with --order: it is for the automatic model"
-        )
+    if order_of(arguments) is not None:
+        for name in (name for name in ("totals", "absent") if name in options):
+            raise ValueError(f"--{name} does not go with --order: it is for the automatic model")
+        return options | {"pool": _pool(arguments.pool)} if options else {}
+    if isinstance(arguments.pool, str) or arguments.covariates:
+        flag = "--covariates" if arguments.covariates else f"--pool {arguments.pool}"
+        raise ValueError(f"{flag} needs --order: without one, the model is chosen for you")
     if "totals" in options and keys is not None:
         names = {loosely(name): name for name in (keys if isinstance(keys, list) else [keys])}
         each = ([text] if loosely(text) in names else text.split(",") for text in arguments.totals)
         kept = ([names.get(loosely(name), name) for name in level] for level in each)
         options["totals"] = [[] if k == ["all"] and "all" not in names else k for k in kept]
     return options
+
+
+def _pool(text: str | bool | None) -> Pool:
+    if not isinstance(text, str):
+        return "partial" if text else None
+    pairs = (entry.replace(" ", "").partition("=") for entry in text.split(","))
+    return {k: None if kind == "none" else kind for k, _, kind in pairs} if "=" in text else text
 
 
 def fit_options(arguments: Namespace) -> dict[str, Any]:

@@ -105,7 +105,7 @@ def state_space(
         loading = pad_rows(loading, after=len(window.transition))
     is_spare = window is None and r > max(len(process.ar) + differencing.degree, 1)
     noise = symmetrize(sandwich(loading, process.sigma))
-    return System(feedback.reshape(-1, m), noise, window, m * is_spare)
+    return System(feedback.reshape(-1, m), noise, window, m * is_spare, process.measurement)
 
 
 def initial_state(

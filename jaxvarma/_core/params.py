@@ -81,6 +81,7 @@ class Process:
     theta: Array
     sigma: Array
     seasons: tuple[Factor, ...] = ()
+    measurement: Array | None = None  # the variances of errors in the data; only for the filter
 
     @classmethod
     def of(cls, params: Params) -> "Process":

@@ -15,6 +15,7 @@ from .._data.series import Digests, Series
 from .._data.totals import Levels, is_total
 from .._model.aggregation import Aggregation
 from .._model.model import Model
+from .._model.population import PopulationEstimates
 from .._model.specification import specify
 from .._model.structure import Structure
 from .._optimize.status import Estimates, Status
@@ -185,6 +186,7 @@ class PanelResults:
     keys: Keys
     batch: Estimated | None = None
     catalogue: Catalogue | None = None
+    population: PopulationEstimates | None = None  # from which the members were pooled
 
     @property
     def levels(self) -> Levels:

@@ -65,6 +65,7 @@ class NumpySystem:
 
     def __init__(self, s: Structure, x: np.ndarray) -> None:
         self.s, self.x, self.sigma = s, x, s.block(x, "sigma")
+        self.measurement = np.diag(s.noise(x))
         feedback, loading = np.hsplit(feedback_and_loading(s, x), 2)
         self.transition = np.eye(s.state_size, k=s.m)
         self.transition[:, : s.m], self.transition[:, s.process_size :] = feedback, 0
@@ -104,12 +105,13 @@ class NumpySystem:
 
         transition, observation, identity = self.transition, self.observation, np.eye(self.s.m)
         correlation = np.nan_to_num(self.sigma / self.units / self.units[:, None])
-        least = 0 if self.s.aggregation else _SETTLED * np.linalg.eigvalsh(correlation)[0]
+        never = self.s.aggregation or self.s.is_noisy
+        least = 0 if never else _SETTLED * np.linalg.eigvalsh(correlation)[0]
         limit = self.noise.diagonal() + least * np.resize(self.units, len(cov)) ** 2
         has_gaps, found, t = np.append(~observed.all(axis=1), True).tolist(), [], 0
         while t < len(observed):
             cross = cov @ observation.T
-            block = own = observation @ cross
+            block = own = observation @ cross + self.measurement
             if has_gaps[t]:
                 block = np.where(observed[t] & observed[t, :, None], own, identity)
             root, failed = dpotrf(block, lower=1, clean=1)
@@ -195,7 +197,7 @@ def blocks(
 @lru_cache(maxsize=256)
 def _normal(s: Structure) -> Structure:
     """The filter is the same for every innovation distribution."""
-    return replace(s, shocks=NORMAL)
+    return s if s.is_noisy else replace(s, shocks=NORMAL)
 
 
 @np.errstate(all="ignore")  # as in compiled code

@@ -270,9 +270,12 @@ def pinned(s: Structure, observed: np.ndarray, aggregated: bool) -> np.ndarray:
 def impute(
     s: Structure, x: np.ndarray, series: Series, aggregated: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean and standard error of every cell of the series or their sums, `(n, m)`."""
+    """Return the mean and standard error of every cell of the series or their sums, `(n, m)`.
+
+    The series are free of any measurement noise; `aggregated` leaves observed cells as they are.
+    """
     y = series.y[0]
-    known = pinned(s, ~np.isnan(y), aggregated)
+    known = pinned(s, ~np.isnan(y), aggregated) & (aggregated | (s.noise(x) == 0))
     if known.all():
         return y.copy(), np.zeros_like(y)
     found = deviations(s, x[None], series)
@@ -323,7 +326,7 @@ def smooth_more(
     rows = [with_rows(a, bucket(steps)) for a in (w, observed)]
     mean, cov = run(np.arange(len(x)), x, later.lengths, state.mean[..., None], state.cov, *rows)
     mean = mean[:, :steps, 0, part] + (s.aggregation.of(baseline) if aggregated else baseline)
-    cov = cov[:, :steps, part, part]
+    cov = cov[:, :steps, part, part] + s.noise(x)[:, None, None] * np.eye(s.m)
     return mean, (cov + cov.mT) / 2
 
 
@@ -338,9 +341,11 @@ def shocks(s: Structure, x: np.ndarray, series: Series, smoothed: bool) -> np.nd
     """Return the smoothed or the conditional residuals, `(n, m)`; NaN in the first rows."""
     if s.aggregation and not smoothed:
         raise ValueError("kind='conditional' does not go with aggregate: it needs every row")
+    if s.is_noisy and not smoothed:
+        raise ValueError("kind='conditional' does not go with noise: it needs the filter")
     found = deviations(s, x[None], series)
     w = np.where(found.observed, found.w[:, :, 0], np.nan)
-    if s.aggregation or (smoothed and series.gaps.any()):
+    if s.aggregation or s.is_noisy or (smoothed and series.gaps.any()):
         w = _smoothed(s, x, found, aggregated=False)[0][None]
     if not s.stationary:
         terms = enumerate(s.block(x, "phi"), 1)

@@ -25,7 +25,7 @@ class Block(NamedTuple):
     shape: tuple[int, ...]
     # Each is one of `PAIR`, "regressor" or "relation"; or the first has a name that ends in "lag".
     axes: tuple[str, ...]
-    powers: tuple[int, ...]  # of the unit of each axis' series or regressor: 1, 0 or -1
+    powers: tuple[int, ...]  # of the unit of each axis' series or regressor
     prior: str  # the kind of default prior; `_bayes/priors.py` lists the kinds
     scale: float = COEFFICIENT_SCALE  # of that prior, unless its kind takes one from the data
 
@@ -56,7 +56,7 @@ class Block(NamedTuple):
         for i in (i for i, power in enumerate(self.powers) if power):
             own = (x_scale if self.axes[i] == "regressor" else scale)[:, : self.shape[i]]
             own = own.reshape(len(own), *[1] * i, -1, *[1] * (len(self.shape) - i - 1))
-            unit = unit * own if self.powers[i] > 0 else unit / own
+            unit = unit * own ** self.powers[i] if self.powers[i] > 0 else unit / own
         return unit
 
 

@@ -17,14 +17,19 @@ from jax import Array
 
 from .._core.densities import InnovationDistribution
 from .._core.linalg import Numbers
-from .._core.params import checked_choice
+from .._core.params import checked_choice, checked_flag
 from .blocks import Block, Blocks, Declared
 
 
 class Part(Blocks):
-    """One departure from normal shocks of constant variance. Its methods take its own entries."""
+    """One departure from normal shocks of constant variance, or from exact measurement.
 
-    option: ClassVar[tuple[str, str]]  # the argument of `fit` that asks for it, and its value
+    Its methods take its own entries.
+    """
+
+    option: ClassVar[
+        tuple[str, str | bool]
+    ]  # the argument of `fit` that asks for it, and its value
 
     @property
     @abc.abstractmethod
@@ -156,6 +161,46 @@ class Garch(Part):
 
 
 @dataclass(frozen=True)
+class Noise(Part):
+    """The variances of measurement errors. The search holds each one's signed root, less its
+    starting value, so that a variance of zero is an ordinary maximum and no edge.
+    """
+
+    m: int
+
+    option, first = ("noise", True), 0.5
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """None that a series of unit variance could reach."""
+        return np.repeat([[-1e6], [1e6]], self.m, axis=1)
+
+    @property
+    def declared(self) -> Declared:
+        return {"noise": Block((self.m,), ("series",), (2,), "held")}
+
+    def natural(self, x: Numbers, fixed: Numbers) -> Numbers:
+        return (x + self.first) ** 2
+
+    def searched(self, values: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+        """A free variance starts a little above zero, where its root has no gradient."""
+        return np.sqrt(np.maximum(values, 1e-4 * np.isnan(fixed))) - self.first
+
+    def broken_rule(self, values: np.ndarray) -> tuple[str, str] | None:
+        return ("noise", "at 0 or above") if (values < 0).any() else None
+
+    def variation(self, number: int) -> np.ndarray | float:
+        return (0.3, -0.35, 0.15, -0.2)[(number - 2) % 4] * (number > 1)
+
+    def idle(self, x: np.ndarray) -> np.ndarray:
+        return np.abs(x + self.first) < 1e-3
+
+    def remarks(self, x: np.ndarray, series: Sequence[str]) -> list[str]:
+        names = ", ".join(compress(series, self.idle(x)))
+        return [f"The noise of {names} is at zero, where it has no standard error."] * bool(names)
+
+
+@dataclass(frozen=True)
 class Shocks(Blocks):
     """The `parts` together. Its methods take whole vectors, and read their last entries."""
 
@@ -168,7 +213,7 @@ class Shocks(Blocks):
     @property
     def is_normal(self) -> bool:
         """Whether the process is Gaussian, so that its likelihood needs no row's own error."""
-        return not self.parts
+        return self.keys in ((), ("noise",))
 
     @property
     def varies(self) -> bool:
@@ -178,7 +223,8 @@ class Shocks(Blocks):
     @property
     def options(self) -> dict[str, Any]:
         """The arguments of `fit` that describe the distribution."""
-        return {"shocks": "normal", "volatility": None, **dict(part.option for part in self.parts)}
+        plain = {"shocks": "normal", "volatility": None, "noise": False}
+        return plain | dict(part.option for part in self.parts)
 
     def __str__(self) -> str:
         return " and ".join("{}={!r}".format(*part.option) for part in self.parts)
@@ -187,6 +233,8 @@ class Shocks(Blocks):
     def formulas(self) -> list[str]:
         """The distribution written out."""
         dist = "t(df), of covariance sigma" if "df" in self.keys else "N(0, sigma)"
+        if "noise" in self.keys:
+            return [f"a(t) ~ {dist}", "the data are y(t) + e(t),   e(t) ~ N(0, diag(noise))"]
         recursion = "h(t) = 1 - arch - garch + arch a(t-1)^2 / diag(sigma) + garch h(t-1)"
         return [f"a(t) / sqrt(h(t)) ~ {dist}", recursion] if self.varies else [f"a(t) ~ {dist}"]
 
@@ -204,7 +252,7 @@ class Shocks(Blocks):
 
     def dist(self, x: Numbers) -> InnovationDistribution:
         """Return the distribution of vectors in the user's units."""
-        return InnovationDistribution(**self.split(self.entries(x)))
+        return InnovationDistribution(**{} if self.is_normal else self.split(self.entries(x)))
 
     def natural(self, x: Numbers, fixed: Numbers) -> Numbers:
         """Return the distribution's entries in the user's units, from search vectors."""
@@ -223,10 +271,14 @@ SHOCKS = ("normal", "t")
 VOLATILITIES = (None, "garch")
 # The option that each block comes with.
 NEEDS = {"df": "shocks='t'"} | dict.fromkeys(("arch", "garch"), "volatility='garch'")
+NEEDS["noise"] = "noise=True"
 
 
-def checked_shocks(m: int, shocks: str, volatility: str | None) -> Shocks:
+def checked_shocks(m: int, shocks: str, volatility: str | None, noise: bool = False) -> Shocks:
     """Return the distribution that the arguments of `fit` ask for."""
     checked_choice("shocks", shocks, SHOCKS)
     checked_choice("volatility", volatility, VOLATILITIES)
-    return Shocks((StudentPart(),) * (shocks == "t") + (Garch(m),) * (volatility == "garch"))
+    dist = Shocks((StudentPart(),) * (shocks == "t") + (Garch(m),) * (volatility == "garch"))
+    if checked_flag("noise", noise) and dist.parts:
+        raise ValueError(f"noise does not go with {dist}: it needs normal shocks of one variance")
+    return Shocks((Noise(m),)) if noise else dist

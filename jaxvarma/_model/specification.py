@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.likelihood import METHODS, check_truncate
+from .._core.likelihood import METHODS, check_noise_method, check_truncate
 from .._core.params import checked_choice, checked_count, checked_flag
 from .._core.sizes import LARGEST_STATE, MOST_PARAMETERS, MOST_SERIES
 from .aggregation import Aggregate, checked_aggregation
@@ -43,11 +43,12 @@ def specify(
     aggregate: Aggregate | None = None,
     volatility: str | None = None,
     stationary: bool = True,
+    noise: bool = False,
 ) -> Model:
     """Check the model arguments of `fit`, and return the `Model`."""
     checked_choice("cov", cov, ("full", "diagonal"))
     checked_choice("method", method, (*METHODS, "multistep"))
-    dist = checked_shocks(len(series), shocks, volatility)
+    dist = checked_shocks(len(series), shocks, volatility, noise)
     check_truncate(truncate)
     if truncate is not None and not dist.is_normal:
         raise ValueError(f"truncate does not go with {dist}, which needs every row's error")
@@ -60,6 +61,12 @@ def specify(
     s = Structure(
         len(series), (0, 0, 0), seasons, True, len(regressors), dist, "", aggregation, stationary
     )
+    if noise:
+        check_noise_method(method, truncate)
+        method, clashes = "kalman", {"aggregate": aggregation, "stationary=False": not stationary}
+        clashes["Factors, whose series have errors of their own"] = isinstance(order, Factors)
+        for name in (name for name, is_given in clashes.items() if is_given):
+            raise ValueError(f"noise does not go with {name}")
     if method == "multistep":
         others = {"fixed": fixed, "shrink": shrink, "aggregate": aggregation, "truncate": truncate}
         _check_multistep(specification, others | {"cov='diagonal'": cov == "diagonal"})

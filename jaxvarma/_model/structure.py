@@ -96,8 +96,17 @@ class Structure(Blocks):
 
     @property
     def lead(self) -> int:
-        """How many empty rows go before aggregated data, to start the differences and the sums."""
-        return self.lost + self.aggregation.reach if self.aggregation else 0
+        """How many empty rows go before sums or noisy data, which cannot start the differences."""
+        return self.lost + self.aggregation.reach if self.aggregation or self.is_noisy else 0
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether the series are measured with error."""
+        return "noise" in self.shocks.keys
+
+    def noise(self, x: np.ndarray) -> np.ndarray:
+        """Return the variances of those errors, `(..., m)`; zeros if there are none."""
+        return self.block(x, "noise") if self.is_noisy else np.zeros((*x.shape[:-1], self.m))
 
     @cached_property
     def ar_degree(self) -> int:
@@ -168,8 +177,9 @@ class Structure(Blocks):
             for ar, ma in self.pairs
             if ar != "phi"
         )
-        phi = self.block(x, "phi")
-        return Process(phi if self.stationary else phi[:0], self.block(x, "theta"), sigma, seasons)
+        phi = self.block(x, "phi")[: None if self.stationary else 0]
+        noise = self.block(x, "noise") if self.is_noisy else None
+        return Process(phi, self.block(x, "theta"), sigma, seasons, noise)
 
     def multiplied(self, x: np.ndarray, keys: tuple[str, ...]) -> np.ndarray:
         """Return the product of the `AR_KEYS` or the `MA_KEYS` of vectors, `(..., lags, m, m)`."""

@@ -137,6 +137,8 @@ def information(
         blocks.append(n * _sigma_block(s, precision))
     if s.shocks.varies:  # `with_volatility` fills this in.
         blocks.append(xp.zeros((2 * s.m, 2 * s.m)))
+    if s.is_noisy:  # a rough figure for the roots of variances, in series of unit variance
+        blocks.append(n / 2 * xp.eye(s.m))
     ends = np.cumsum([len(block) for block in blocks]).tolist()
     pairs = zip(blocks, ends, strict=True)
     return xp.concatenate([xp.pad(b, ((0, 0), (e - len(b), s.size - e))) for b, e in pairs])

@@ -271,6 +271,8 @@ def filter_inputs(
         fitted = s.aggregation.of(transform(s.regression(x), data.design))[:, None]
         w = w - jnp.pad(fitted, ((0, 0), (0, w.shape[1] - 1), (0, 0)))
     process, differencing = s.process(x), s.differencing(x)
+    if s.is_noisy and data.held.size:  # Only a search has `held`, and its own numbers for noise.
+        process = replace(process, measurement=s.shocks.natural(x, data.held))
     system = s.system(process, differencing)
     state = kalman.initial_state(process, system, w[: s.lost], differencing, not plan.conditional)
     return system, state, w[s.lost :], data.extra[s.lost :] > 0

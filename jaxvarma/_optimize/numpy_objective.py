@@ -22,7 +22,7 @@ def can_run(plan: Plan) -> bool:
     """Whether this is a plain VARMA of constant variance, with no gap under a long difference."""
     s = plan.structure
     is_plain = plan.form.is_reduced and not (s.shocks.varies or s.aggregation or plan.truncated)
-    return is_plain and s.lost <= 1 and s.integration != "full"
+    return is_plain and not s.is_noisy and s.lost <= 1 and s.integration != "full"
 
 
 def seconds(s: Structure, rows: int, gaps: int) -> float:

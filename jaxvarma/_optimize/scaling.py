@@ -152,7 +152,8 @@ class Coordinates:
     def unscaled(self, x: np.ndarray, members: np.ndarray) -> np.ndarray:
         """Return search vectors in the user's units, with the fixed entries exactly as given."""
         values = self._moved(self.offset[members] + self.unit[members] * x, -self.centre[members])
-        self._shocks.entries(values)[:] = self._shocks.natural(x, self.model.fixed)
+        unit = self._shocks.entries(self.unit[members])
+        self._shocks.entries(values)[:] = unit * self._shocks.natural(x, self.model.fixed)
         return np.where(self.model.free, values, self.model.fixed)
 
     def unscaled_gradient(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:

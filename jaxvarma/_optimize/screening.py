@@ -18,11 +18,14 @@ _COLLINEAR = 1e-13  # an eigenvalue of the correlation matrix
 Finding = tuple[np.ndarray | np.bool_, Callable[[int], str]]
 
 
-def screen(model: Model, series: Series) -> list[str | None]:
-    """Return, for each member, the first reason to refuse it, or `None`."""
+def screen(model: Model, series: Series, pooled: bool = False) -> list[str | None]:
+    """Return, for each member, the first reason to refuse it, or `None`.
+
+    Members that are `pooled` may be short or constant, since each borrows from the others.
+    """
     reasons: list[str | None] = [None] * len(series.y)
     remaining = np.arange(len(series.y))
-    for check in (_cells, _counts, _gaps, _columns):
+    for check in (_cells, _gaps) if pooled else (_cells, _counts, _gaps, _columns):
         for failed, message in check(model, series):
             for i in np.flatnonzero(failed).tolist():
                 reasons[remaining[i]] = reasons[remaining[i]] or message(i)

@@ -1,4 +1,4 @@
-"""A panel's `Catalogue` and its members' `Membership`, as the lists and dicts of a saved file."""
+"""A panel's `Catalogue`, population and members' `Membership`, as the content of a saved file."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, replace
@@ -10,6 +10,7 @@ from .._families.catalogue import Catalogue, Membership, Pool
 from .._families.encoding import Content, packed, unpacked
 from .._families.results import Results
 from .._forecast.membership import cells_to_keep
+from .._model.population import Covariates, PopulationEstimates
 from .._prep.calendar import Calendar, Schedule
 from .._prep.holiday_dates import restored_holidays
 from .._prep.pool import Prior
@@ -56,6 +57,23 @@ def catalogue_from(saved: Content, model: Any) -> Catalogue:
     options |= {"calendar": Calendar(**calendar)} if isinstance(calendar, dict) else {}
     found = {"options": options, "model": model, "pool": pool_from(saved["pool"])}
     return Catalogue(**saved | found | {"levels": bare(saved["levels"])})
+
+
+def population_content(population: PopulationEstimates) -> Content:
+    """Return what `population_from` needs. The model is the catalogue's."""
+    names, ids, *arrays = population.covariates
+    fields = vars(population) | {"model": None, "loglike": np.array(population.loglike)}
+    content = {key: packed(v) if isinstance(v, np.ndarray) else v for key, v in fields.items()}
+    return content | {"covariates": [names, [*map(label_content, ids)], *map(packed, arrays)]}
+
+
+def population_from(saved: Content, catalogue: Any) -> PopulationEstimates:
+    """Invert `population_content`."""
+    names, ids, *arrays = saved["covariates"]
+    fields = {key: v if key == "pool" else unpacked(v) for key, v in saved.items()}
+    fields["covariates"] = Covariates(tuple(names), [*map(label_from, ids)], *map(unpacked, arrays))
+    fields |= {"model": catalogue.model, "loglike": float(fields["loglike"])}
+    return PopulationEstimates(**fields)
 
 
 def pool_content(pool: Pool | None) -> list[Content] | None:

@@ -30,7 +30,15 @@ from .._prep.preprocessing import BoxCox, Preprocessing
 from .._prep.relations import Relations
 from .._prep.support import Support
 from . import indexes
-from .catalogue import bare, catalogue_content, catalogue_from, membership_content, membership_from
+from .catalogue import (
+    bare,
+    catalogue_content,
+    catalogue_from,
+    membership_content,
+    membership_from,
+    population_content,
+    population_from,
+)
 
 _FORMS = {
     "echelon": Echelon,
@@ -66,6 +74,7 @@ def model_from(content: Content) -> Model:
     names = tuple(content["series"]), tuple(content["regressors"])
     keys = ("seasonal_order", "mean", "method", "truncate", "shocks", "aggregate", "volatility")
     options = {key: content[key] for key in (*keys, "stationary")}
+    options["noise"] = content.get("noise", False)
     model = specify(*names, _form_from(content) or content["order"], **options)
     prior = content["shrinkage"]
     return replace(
@@ -150,6 +159,8 @@ def to_content(results: Saved, data: bool) -> Content:
         content["catalogue"] = catalogue_content(
             own, model_content(own.model) if own.model else None
         )
+    if results.population:
+        content["population"] = population_content(results.population)
     if results.batch:
         return content | {"model": _model(results.batch)}
     models: dict[str, tuple[int, Content]] = {}
@@ -226,7 +237,9 @@ def from_content(content: Content) -> Saved:
         ]
     ids = [indexes.label_from(one["id"]) for one in saved]
     keys = Keys(*indexes.label_from(content.get("keys", [])))
-    return PanelResults(ids, members, *names, keys, batch, catalogue)
+    if population := content.get("population"):
+        population = population_from(population, catalogue)
+    return PanelResults(ids, members, *names, keys, batch, catalogue, population)
 
 
 def _labels_from(saved: Content, model: Model, known: dict[str, "Index | None"]) -> Labels:

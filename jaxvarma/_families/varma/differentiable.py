@@ -61,6 +61,7 @@ def admissible_vector(
     for key in factors if s.stationary else ():
         white = inverse[None] @ s.block(x, key) @ root[None]
         checks.append(is_stable(white) if key in AR_KEYS else ~is_explosive(white))
+    checks.append(jnp.where(s.mask("noise"), x >= 0, True).all())
     is_admissible = jnp.stack(checks).all() & (s.dist(x).fault == 0)
     return jnp.where(is_admissible, reduced, estimate), is_admissible
 

@@ -20,7 +20,7 @@ from ..._data.series import Series, bucket, with_rows
 from ..._kalman.blocks import NumpySystem, at_estimates, feedback_and_loading
 from ..._kalman.filter import deviations, latest, smoother_kernel, view
 from ..._model.structure import Structure
-from ..._optimize.status import BY_INFORMATION
+from ..._optimize.status import BY_INFORMATION, Status
 from ..._runtime.jobs import Runner
 from ..delta import Directions, jacobian_along, reduced_directions
 from ..results import Results
@@ -44,14 +44,15 @@ def forecast_jacobian(
     `members` that will ask says how much compiling is worth.
     """
     s, steps = results.structure, int(later.lengths[0])
-    known, void = directions or reduced_directions(results, s.shocks.keys)
-    is_plain = s.stationary and not s.aggregation and s.integration != "full"
+    known, void = directions or reduced_directions(results, set(s.shocks.keys) - {"noise"})
+    is_plain = s.stationary and not (s.aggregation or s.is_noisy) and s.integration != "full"
     is_possible = is_plain and s.state_size <= LARGEST_UNCOMPILED and np.isnan(later.y).all()
     is_dear = len(known) * results.length * s.state_size**2 > MOST_FOR_EXACT_SLOPES
     if is_possible and (is_dear or results.stderr_kind == BY_INFORMATION):
         along = _linearised(results, later)
     else:
         along = _exact(results, later, aggregated, members)
+    void = void * ~(s.mask("noise") & (results.estimates.status[0] == Status.CONVERGED))  # at zero
     spread = np.sqrt(np.diagonal(s.block(results.reduced, "sigma")))
     if void.any() and not (np.abs(along(void[None])) < _ROUNDING * spread).all():
         return np.full((1, steps, s.m), np.nan)

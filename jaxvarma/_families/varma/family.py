@@ -34,6 +34,7 @@ from ..encoding import Content, as_json, symmetric, triangle
 from ..results import PanelResults, Results
 from .differentiable import varma_loglike
 from .estimation_error import forecast_jacobian
+from .noise import judge_noise
 from .paths import Paths
 
 
@@ -57,8 +58,8 @@ class KalmanFilter:
 class VarmaFamily(Family):
     """Its state is a `FilterState` of one member."""
 
-    def estimate(self, *args: Any, **kwargs: Any) -> Estimates:
-        return maximize_likelihood(*args, **kwargs)
+    def estimate(self, model: Model, *args: Any, **kwargs: Any) -> Estimates:
+        return judge_noise(model, maximize_likelihood(model, *args, **kwargs))
 
     def loglike(
         self, results: Results, blocks: dict[str, Array], y: Any, exog: Any, rows: Rows | None
@@ -102,7 +103,7 @@ class VarmaFamily(Family):
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         s, x, (y, exog, _), state = results.structure, results.estimates.reduced, results.data, None
         # Early gaps, and the start of GARCH, are estimated from all the rows.
-        if len(parts) == 1 or s.shocks.varies or np.isnan(y[0, : s.lost]).any():
+        if len(parts) == 1 or s.shocks.varies or s.lead or np.isnan(y[0, : s.lost]).any():
             yield from super().prediction_errors(results, parts)
             return
         for part in parts:

@@ -117,7 +117,8 @@ class Paths:
 
 class _Errors:
     """One member's forecast errors, as a linear function of their *sources*: the error of the
-    first row's state, and then the shock of each later row, all in one vector.
+    first row's state, the shock of each later row, and any measurement errors in standard
+    deviations, all in one vector.
 
     The levels follow `state(t) = T state(t-1) + G a(t)`, and the state's first block is the row.
     `feedback` is the first block column of `T`, whose rest is a shift, and `loading` is `G`.
@@ -126,10 +127,12 @@ class _Errors:
     def __init__(self, paths: Paths) -> None:
         s, x, self.surprise = paths.s, paths.x, paths.surprise
         self.s, self.dist = s, s.dist(x)
+        self.noise = np.tile(np.sqrt(s.noise(x)), len(paths.mean) * s.is_noisy)  # by cell
         self.feedback, self.loading = np.hsplit(feedback_and_loading(s, x)[: s.process_size], 2)
         needs_sums = paths.aggregated or paths.has_scenario or s.shocks.varies
         self.size = s.state_size if needs_sums else s.process_size
         self.steps, self.has_scenario = len(paths.mean), paths.has_scenario
+        self.end = self.size + (self.steps - 1) * s.m  # of the shocks
         earlier = np.array([j for j, _ in s.aggregation.remembered], int)
         series = np.append(np.arange(s.process_size) % s.m, earlier)[: self.size]
         sigma, cov = s.block(x, "sigma"), paths.state_cov[: self.size, : self.size]
@@ -150,12 +153,12 @@ class _Errors:
 
     def _split(self, sources: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return views of the state's errors, and of the shocks as `(count, steps - 1, m)`."""
-        shocks = sources[:, self.size :].reshape(len(sources), self.steps - 1, self.s.m)
+        shocks = sources[:, self.size : self.end].reshape(len(sources), self.steps - 1, self.s.m)
         return sources[:, : self.size], shocks
 
     def _blank(self, count: int) -> np.ndarray:
         """Return zeros that lie in memory by source, as the steps are taken one at a time."""
-        return np.zeros((self.size + (self.steps - 1) * self.s.m, count)).T
+        return np.zeros((self.end + len(self.noise), count)).T
 
     def run(self, sources: np.ndarray, aggregated: bool) -> np.ndarray:
         """Return the errors, `(count, steps, m)`, of the series or of their sums."""
@@ -168,6 +171,8 @@ class _Errors:
             state += shocks[:, t - 1] @ self.loading.T
             state[:, : -s.m] += shifted
             result[:, reach + t] = state[:, : s.m]
+        if s.is_noisy:
+            result += (sources[:, self.end :] * self.noise).reshape(result.shape)
         if not aggregated:
             return result
         for place, (j, lag) in enumerate(s.aggregation.remembered, s.process_size):
@@ -177,7 +182,7 @@ class _Errors:
     def responses(self, aggregated: bool) -> tuple[np.ndarray, np.ndarray]:
         """Return each row's Jacobian in the state, `(steps, m, size)`, and in the first shock."""
         sources = self._blank(self.size + self.s.m)
-        np.fill_diagonal(sources, 1)
+        np.fill_diagonal(sources[:, : self.end], 1)
         found = self.run(sources, aggregated).transpose(1, 2, 0)
         return found[..., : self.size], found[..., self.size :]
 
@@ -187,6 +192,7 @@ class _Errors:
         start[:] = self.dist.draw(rng, start.shape) @ self.start_root.T
         for t, root in enumerate(self.shock_roots):
             shocks[:, t] = self.dist.draw(rng, (count, self.s.m)) @ root.T
+        sources[:, self.end :] = rng.standard_normal((count, len(self.noise)))
         self._condition(sources)
         if self.s.shocks.varies:
             self._cluster(sources)
@@ -230,7 +236,8 @@ class _Errors:
         of_state, of_shocks = self.responses(aggregated=True)
         lags = (rows[:, None] - np.arange(self.steps - 1)).clip(0)  # Row 0 has no response.
         later = of_shocks[lags, series[:, None]].reshape(len(rows), -1)
-        effects = np.hstack([of_state[rows, series], later])
+        is_own = (rows * self.s.m + series)[:, None] == np.arange(len(self.noise))
+        effects = np.hstack([of_state[rows, series], later, is_own * self.noise])
         standard = self._times(effects, self.start_root, self.shock_roots)
         least = least_errors(standard, standard)[0]
         return effects, self._times(least, self.start_root.T, self.shock_roots.mT)
@@ -238,4 +245,5 @@ class _Errors:
     def _times(self, rows: np.ndarray, first: np.ndarray, later: np.ndarray) -> np.ndarray:
         """Return the product of `rows` and the block-diagonal matrix of `first` and `later`."""
         start, shocks = self._split(rows)
-        return np.hstack([start @ first, (shocks[:, :, None] @ later).reshape(len(rows), -1)])
+        moved = (shocks[:, :, None] @ later).reshape(len(rows), -1)
+        return np.hstack([start @ first, moved, rows[:, self.end :]])

@@ -24,6 +24,7 @@ NAMES = [
     "large",
     "many",
     "auto_many",
+    "catalogue",
     "table1",
     "seasonal",
     "volatility",

@@ -4,8 +4,9 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 from .._core.params import checked_flag
-from .._data.panel import Id, checked_absent, listed_ids, read_panel, with_gaps
-from .._data.totals import checked_levels
+from .._data.labels import Labels
+from .._data.panel import Id, Member, checked_absent, listed_ids, read_panel, with_gaps
+from .._data.totals import checked_levels, strays
 from .._families.catalogue import Catalogue
 from .._model.aggregation import Aggregate
 from .._prep.holiday_dates import Holidays, checked_holidays
@@ -63,6 +64,10 @@ def auto_many(
             f"aggregate does not go with {'totals' if levels else 'absent=' + repr(absent)}: a "
             "column of sums is empty between its dates, which is neither a gap nor a zero"
         )
+    if levels or is_zero:
+        for i, reason in strays([member.labels.index for member in panel.members]).items():
+            y, x, labels, names, _ = panel.members[i]
+            panel.members[i] = Member(y[:0], x[:0], Labels(labels.names), names, reason)
     panel, filled = with_gaps(panel, is_zero, bool(levels))
     options: dict[str, Any] = {
         "period": period,

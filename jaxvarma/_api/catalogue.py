@@ -25,8 +25,10 @@ from .._forecast.panels import (
     Notes,
     carried_to,
     in_panel,
+    index_of,
     lagging,
     latest_times,
+    refusals_in,
     split_rows,
     update_members,
 )
@@ -156,7 +158,8 @@ def _errors(results: Results, times: Index) -> np.ndarray:
 
 def _with_totals(panel: PanelResults, renewed: set[Hashable], executor: Any) -> Changed:
     """Sum the parts' rows. A total takes them in, or is fitted if it is new or has to be."""
-    assert panel.catalogue
+    catalogue = panel.catalogue
+    assert catalogue
     ids, parts = [panel.ids[i] for i in panel.bottom], [panel.member(i) for i in panel.bottom]
     totals = summed(ids, [*map(known_rows, parts)], panel.levels, _grid(panel))
     everyone, groups = zip(panel.ids, panel.records(), strict=True), parts_of(ids, panel.levels)
@@ -187,9 +190,14 @@ def _with_totals(panel: PanelResults, renewed: set[Hashable], executor: Any) -> 
         if can_fit and _is_outgrown(members[key]):
             todo[key] = rows
     panel = replace(panel, ids=[*members], members=[*members.values()])
-    options = panel.catalogue.options | {"bounds": None}  # type: ignore[union-attr]
-    panel, more = _with_fits(panel, todo, panel.catalogue._replace(options=options), executor)  # type: ignore[union-attr]
-    return panel, summed_up(notes) + [text.replace("series:", "totals:", 1) for text in more]
+    options = catalogue.options | {"bounds": None}
+    panel, more = _with_fits(panel, todo, catalogue._replace(options=options), executor)
+    return panel, summed_up(notes) + _particular(more)
+
+
+def _particular(notes: list[str]) -> list[str]:
+    """Leave out the tally of statuses, which for a few members would read as that of the panel."""
+    return [text for text in notes if not text.startswith("Of ")]
 
 
 def _is_outgrown(results: Results) -> bool:
@@ -223,33 +231,42 @@ def _catalogue_of(panel: PanelResults) -> tuple[Catalogue, list[str]]:
 @remembering()
 def updated(panel: PanelResults, rows: Any, exog: Any, counts: Counter[str]) -> Changed:
     """See `Fits.update`. Adds to `counts` as `update` does, and the members that are "refused"."""
-    has_data, (times, _) = panel.has_data, latest_times(panel)
-    new = new_ids(rows, panel.ids, panel.keys)
-    if new:
+    has_data, (times, _), new = (
+        panel.has_data,
+        latest_times(panel),
+        new_ids(rows, panel.ids, panel.keys),
+    )
+    if new:  # They enter as members without a model, and any such member is fitted to its rows.
         nothing = Member(np.zeros(0), np.zeros(0), Labels(panel.series), panel.regressors)
         members = [*panel.records(), *[refused(nothing, "it has no rows")] * len(new)]
         panel = replace(panel, ids=panel.ids + new, members=members, batch=None)
-    tables = split_rows(panel, rows, exog)
-    panel, by_id, refusals = update_members(panel, tables, counts)
-    arrivals = {
-        key: own
-        for key, own, one in zip(panel.ids, tables, panel.records(), strict=True)
-        if own[0] is not None and one.status == Status.BAD_DATA
-    }
-    panel, notes, taken, reasons = _admitted(panel, arrivals) if arrivals else (panel, [], {}, [])
-    if (refusals := refusals + reasons) and not (counts["taken"] or taken):
-        raise ValueError(refusals[0])  # The fault is then likely to be in the whole table.
-    counts.update(refused=len(refusals), new=sum(taken.values()))
+    refusals = refusals_in(panel, tables := split_rows(panel, rows, exog))
+    given = {key: own for key, own in zip(panel.ids, tables, strict=True) if own[0] is not None}
+    panel, by_id = update_members(panel, tables, counts, refusals)
+    lacking = (
+        k
+        for k, one in zip(panel.ids, panel.records(), strict=True)
+        if one.status == Status.BAD_DATA
+    )
+    arrivals = {key: given[key] for key in lacking if key in given and key not in refusals}
+    panel, notes, joined = _admitted(panel, arrivals, refusals) if arrivals else (panel, [], {})
+    if refusals and not (counts["taken"] or joined):  # The fault is then likely in the table.
+        raise ValueError("series {!r}: {}".format(*next(iter(refusals.items()))))
+    counts.update(refused=len(refusals), new=sum(joined.values()))
+    by_id += [(key, f"Its rows are left out: {text}.") for key, text in refusals.items()]
+    if failed := set(new) - set(joined):
+        kept = [i for i, key in enumerate(panel.ids) if key not in failed]
+        panel = replace(taken(panel, kept), catalogue=panel.catalogue)
     if panel.catalogue and panel.catalogue.is_absent_zero:
-        notes += _idle_times(times, [table for table, _ in tables])
-        panel = _with_zeros(panel, by_id)
+        notes += _idle_times(times, [own[0] for key, own in given.items() if key not in refusals])
+        panel = _with_zeros(panel, refusals, by_id)
     panel = _grown(panel, has_data, by_id)
     # A part that comes with a past changes that of its totals.
-    renewed = {*parts_of([key for key, count in taken.items() if count >= FEW], panel.levels)}
-    lacks_pool = bool(taken and panel.catalogue and not panel.catalogue.pool and has_data)
+    renewed = {*parts_of([key for key, count in joined.items() if count >= FEW], panel.levels)}
+    lacks_pool = bool(joined and panel.catalogue and not panel.catalogue.pool and has_data)
     if not has_data:
         panel = replace(panel, members=[*map(_as_recorded, panel.records())])
-    panel, more = _settled(panel, renewed, lacks_pool and not panel.levels)
+    panel, more = _settled(panel, renewed, lacks_pool)
     if not has_data:
         panel = replace(panel, members=[*map(without_data, panel.records())])
     return panel, summed_up(by_id) + notes + more + lagging(panel)
@@ -263,15 +280,15 @@ def _as_recorded(results: Results) -> Results:
 
 
 def _admitted(
-    panel: PanelResults, arrivals: dict[Hashable, tuple[Any, Any]]
-) -> tuple[PanelResults, list[str], dict[Hashable, int], list[str]]:
-    """Fit the members that have rows and no model. Also returns the rows with a value of each that
-    got one, and why any other did not, which leaves the panel as it was without it.
+    panel: PanelResults, arrivals: dict[Hashable, tuple[Any, Any]], refusals: dict[Hashable, str]
+) -> tuple[PanelResults, list[str], dict[Hashable, int]]:
+    """Fit the members that have rows and no model. Also returns how many rows with a value each
+    brought, if it got one. Any other joins the `refusals`.
     """
     times, _ = latest_times(panel)
     like = panel.members[panel.fitted[0] if len(panel.fitted) else 0].labels
     like = like if times is None else replace(like, index=times)
-    data = {key: _read(panel, key, like, *own) for key, own in arrivals.items()}
+    data = {key: _read(panel, like, *own) for key, own in arrivals.items()}
     try:
         catalogue, notes = _catalogue_of(panel)
     except ValueError as error:
@@ -286,46 +303,39 @@ def _admitted(
         own = with_gaps(own, catalogue.is_absent_zero, bool(catalogue.levels))[0]
         data = dict(zip(data, own.members[1:], strict=True))
     panel, more = _with_fits(panel, data, catalogue)
-    members = {key: one for key, one in zip(panel.ids, panel.records(), strict=True) if key in data}
-    failed = {k: one.estimates.message[0] for k, one in members.items() if not one.length}
-    taken = {k: int((~np.isnan(data[k].y)).any(axis=1).sum()) for k in data if k not in failed}
-    notes += [f"New series: {listed_ids([*taken])}."] * bool(taken)
-    notes += summed_up((key, f"Its rows are left out: {text}.") for key, text in failed.items())
-    notes += [text for text in more if not text.startswith("Of ") and "has no model" not in text]
-    return panel, notes, taken, [f"series {key!r}: {text}" for key, text in failed.items()]
+    joined = {}
+    for key, one in zip(panel.ids, panel.records(), strict=True):
+        if key in data and one.status == Status.BAD_DATA:
+            refusals[key] = one.estimates.message[0].rstrip(".")
+        elif key in data:
+            joined[key] = int((~np.isnan(data[key].y)).any(axis=1).sum())
+    notes += [f"New series: {listed_ids([*joined])}."] * bool(joined)
+    return panel, notes + [text for text in _particular(more) if "has no model" not in text], joined
 
 
-def _read(panel: PanelResults, key: Hashable, like: Labels, table: Any, exog: Any) -> Member:
+def _read(panel: PanelResults, like: Labels, table: Any, exog: Any) -> Member:
     """Return a new member's rows, under the panel's names."""
     try:
-        if panel.levels and is_total(key):
-            raise ValueError("a total is summed from its parts, and takes no rows of its own")
         y, index = read_rows(table, like, "rows")
         if (index := on_rows(index, like.index)) is not None:
             check_unique(index, "rows")
         if local_clock(like.index) is not None and local_clock(index) is None:
             raise ValueError("the rows of a new series need their dates")
-        x, of_exog = np.zeros((len(y), 0)), None
         if panel.regressors and exog is None:
             raise ValueError(f"the rows lack the regressors {', '.join(panel.regressors)}")
         if panel.regressors:
             x, of_exog = read_rows(exog, Labels(panel.regressors), "exog")
-            x = read_exog(
-                x if of_exog is None else _frame(x, on_rows(of_exog, like.index)), len(y), index
-            )[0]
+            exog = Labels((), None, on_rows(of_exog, like.index)).frame(x)
+        x = read_exog(exog, len(y), index)[0]
     except ValueError as error:
         return Member(np.zeros(0), np.zeros(0), like, panel.regressors, str(error))
     index = None if like.index is None else row_numbers(len(y)) if index is None else index
     return Member(y, x, replace(like, index=index), panel.regressors)
 
 
-def _frame(values: np.ndarray, index: Index) -> Any:
-    return Labels((), None, index).frame(values)
-
-
 def _idle_times(times: "Index | None", tables: list[Any]) -> list[str]:
     """Name the times that no member has a row for, since a lost file or a slip may be the cause."""
-    given = [own.index for own in tables if hasattr(own, "index") and not isinstance(own, list)]
+    given = [*map(index_of, tables)]
     with contextlib.suppress(ValueError):  # Such rows have been refused.
         place = placed(times, common_times(given)) if given else None
         if place and len(place.skipped):
@@ -337,10 +347,10 @@ def _idle_times(times: "Index | None", tables: list[Any]) -> list[str]:
     return []
 
 
-def _with_zeros(panel: PanelResults, notes: Notes) -> PanelResults:
-    """Carry every member to the panel's last time."""
+def _with_zeros(panel: PanelResults, refusals: dict[Hashable, str], notes: Notes) -> PanelResults:
+    """Carry every member to the panel's last time. One whose rows were refused waits for them."""
     (times, lags), members = latest_times(panel), panel.records()
-    for i in lags:
+    for i in (i for i in panel.bottom if i in lags and panel.ids[i] not in refusals):
         assert times is not None
         try:
             members[i], found = carried_to(members[i], times)

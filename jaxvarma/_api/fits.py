@@ -25,7 +25,7 @@ from . import catalogue
 from .alerts import warn_about_saved, warn_of
 from .figures import Figures, free_names
 from .fit import Fit
-from .members import attempt, fit_one_by_one, summed_up  # noqa: F401
+from .members import summed_up
 from .population import Population
 
 

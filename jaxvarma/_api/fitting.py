@@ -12,15 +12,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._auto.preprocessing import Asked, fit_with_prep
+from .._auto.preprocessing import Asked, fitted
 from .._core.params import Params
 from .._core.sizes import CHUNK_NUMBERS, MOST_SHARING_SERIES
 from .._data.labels import Table, read_exog, read_y
 from .._data.memo import remembering
-from .._data.panel import Panel, chunks, read_panel, with_gaps
+from .._data.panel import Id, Panel, chunks, read_panel, with_gaps
 from .._data.series import Series
 from .._data.tables import misdated
-from .._families.base import estimate, estimate_in_bulk, family_of
+from .._families.base import estimate_in_bulk
+from .._families.catalogue import Catalogue
 from .._families.regarima.separate import has_ties
 from .._families.results import Estimated, PanelResults, Results
 from .._forecast.refiltering import notes_on
@@ -34,7 +35,7 @@ from .._model.specification import Order, SeasonalOrder, specify, without_prep
 from .._optimize.bfgs import LocalOptimizer
 from .._optimize.curvature import hessian_key
 from .._optimize.problem import Usage, problems, suits_lanes
-from .._optimize.status import Estimates, Options, Progress, Status, degenerate_message, tally
+from .._optimize.status import Estimates, Options, Progress, degenerate_message, tally
 from .._prep.calendar import Calendar
 from .._prep.preprocessing import Transform
 from .._prep.support import Bounds
@@ -44,11 +45,11 @@ from .._runtime.executors import completed
 from .._runtime.progress import progress_bar
 from .alerts import warn, warn_about, warn_of
 from .fit import Fit
-from .fits import Fits, attempt, fit_one_by_one
+from .fits import Fits
+from .members import PREPROCESSING, attempt, fit_one_by_one
 from .population import is_pooled, pooled, split_covariates
 
 Start = Params | Fit | Mapping[str, ArrayLike]
-_PREPROCESSING = ("transform", "calendar", "outliers", "bounds")
 _ROWS = (256, 512)
 _ORDERS = ((1, 0), (1, 1), (1, 2))  # Each stands for all that share its program.
 _PERIODS = (4, 12)
@@ -161,12 +162,7 @@ def fit(
     series = Series.of([values], [regressors])
     asked = Asked.checked(labels.names, transform, calendar, outliers, bounds)
     first = start_vector(model, start)
-    if asked or family_of(model).from_separate_fits:
-        results = fit_with_prep(model, labels, series, asked, options, first)
-    else:
-        results = Results(model, estimate(model, series, options, first), stderr, labels, series)
-    if results.status == Status.BAD_DATA:
-        raise ValueError(results.estimates.message[0])
+    results = fitted(model, labels, series, asked, options, first)
     is_doubtful = results.prep and results.prep.doubts.any()
     notes = notes_on(results, len(values) - 1) if is_doubtful else []
     warn_about(results, notes=notes + _cautions(results))
@@ -247,7 +243,7 @@ def fit_many(
     ys: Any,
     order: Order,
     *,
-    id: Hashable = None,
+    id: Id = None,
     time: Hashable = None,
     exog: Any = None,
     executor: Any = None,
@@ -261,7 +257,8 @@ def fit_many(
 
     Args:
         ys: A `(B, n, m)` or `(B, n)` array, a list or dict of series of any lengths, or a long
-            DataFrame with `id` (the column that names the series) and `time` (that sorts rows).
+            DataFrame with `id` (the column that names the series, or a list of such, which makes
+            the ids tuples) and `time` (that sorts rows).
         order: As in `fit`, like the other `options`.
         exog: A list, dict or `(B, n, k)` array with an entry for each series; one table for all
             of them; or for a long DataFrame, the names of its columns.
@@ -285,14 +282,20 @@ def fit_many(
     Example:
         `jv.fit_many(dict(table), (1, 1)).table()`
     """
+    if other := [name for name in ("totals", "absent") if name in options]:
+        raise ValueError(f"{other[0]} does not go with fit_many: use auto_many")
     if options.get("monitor"):
         raise ValueError("monitor follows a single fit; fit_many has progress=True")
-    prep = {name: options.pop(name) for name in _PREPROCESSING if name in options}
+    prep = {name: options.pop(name) for name in PREPROCESSING if name in options}
     make_model, settings, start = split_options(options)
     if pool is not None or covariates is not None:
         without_prep("pool", options | prep)
     ys, covariates = split_covariates(ys, covariates, id)
     panel, is_multistep = read_panel(ys, exog, id, time), options.get("method") == "multistep"
+    longest = max((member.y for member in panel.members), key=len)
+    model = make_model(panel.series, panel.regressors, order, y=longest)
+    search = {name: getattr(settings, name) for name in ("stderr", "starts", "tol", "max_evals")}
+    catalogue = Catalogue(search | prep, model)
     if is_multistep or any(value is not None for value in prep.values()):
         if vectorize:
             raise ValueError(
@@ -302,9 +305,7 @@ def fit_many(
         fitter = partial(attempt, partial(fit, order=order, **options, **prep))
         results, notes = fit_one_by_one(panel, fitter, executor, progress, is_multistep)
         warn_of(notes)
-        return Fits(results)
-    longest = max((member.y for member in panel.members), key=len)
-    model = make_model(panel.series, panel.regressors, order, y=longest)
+        return Fits(replace(results, catalogue=catalogue))
     if vectorize is None:
         vectorize = has_accelerator()
     if is_pooled(pool, covariates, model, options):
@@ -333,7 +334,7 @@ def fit_many(
             bar.update(len(part))
     batch = Estimated(model, estimates, settings.stderr)
     _warn_about(panel, batch, redone)
-    return Fits(PanelResults(*panel, batch))
+    return Fits(PanelResults(*panel, batch, catalogue))
 
 
 def _warn_about(

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .dates import local_clock
+from .dates import local_clock, spelled
 from .frequency import YEAR, step_of
 from .labels import Index
 from .matching import beside
@@ -62,8 +62,32 @@ def parts_of(ids: Sequence[Hashable], levels: Levels) -> dict[Hashable, list[int
 
 def longest_silence(times: Index) -> int:
     """Return the rows without a value after which a part counts as ended, and no longer as late."""
-    step = step_of(local_clock(times))
+    return _silence(step_of(local_clock(times)))
+
+
+def _silence(step: float) -> int:
     return int(np.clip(round(YEAR / step) if step else 12, *_SILENCE))
+
+
+def strays(indexes: Sequence["Index | None"], known: "Index | None" = None) -> dict[int, str]:
+    """Return the few members whose last row comes long after any other, and why they are refused.
+
+    With totals or absent rows of zero, one mistyped year would carry all the others on to it.
+    The panel already has the `known` times.
+    """
+    clocks = {
+        i: own for i, own in enumerate(map(local_clock, indexes)) if own is not None and len(own)
+    }
+    distinct = {id(own): own for own in (*clocks.values(), local_clock(known)) if own is not None}
+    if len(clocks) < 3 or len(times := np.unique(np.concatenate([*distinct.values()]))) < 3:
+        return {}
+    step = step_of(times)
+    jumps = np.flatnonzero(np.diff(times).astype(float) > step * _silence(step))
+    for last in times[jumps]:
+        if 2 * len(late := [i for i, own in clocks.items() if own.max() > last]) < len(clocks):
+            text = "it has a row for {}, long after the other series end, which may be a slip"
+            return {i: text.format(spelled(indexes[i].max())) for i in late}  # type: ignore[union-attr]
+    return {}
 
 
 def summed(

@@ -5,8 +5,9 @@ are then averaged with those of the member's own model, which takes over altoget
 """
 
 from collections import Counter
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -77,7 +78,11 @@ def pool_of(panel: PanelResults, positions: np.ndarray) -> Pool | None:
     return tuple(prior for prior in priors if prior) if all(priors) else None
 
 
-def _prior(members: dict, j: int, step: float) -> Prior | None:
+def _rows_in(cycle: str | int, step: float) -> int:
+    return cycle if isinstance(cycle, int) else round(CYCLES[cycle] / step)
+
+
+def _prior(members: dict[Hashable, Any], j: int, step: float) -> Prior | None:
     histories = {key: _history(one, j, _MOST_LENT) for key, one in members.items()}
     histories = {key: own for key, own in histories.items() if len(own.y) and np.ptp(own.y)}
     is_relative = 2 * sum(own.y.min() >= 0 for own in histories.values()) > len(histories)
@@ -88,12 +93,15 @@ def _prior(members: dict, j: int, step: float) -> Prior | None:
     eldest = members[ordered[max(_FEWEST_LENDERS - 1, len(ordered) // 10)]]
     schedule, index = eldest.prep.design.schedule, eldest.labels.index
     cycles = schedule.cycles if schedule else ()
+    if schedule and step:  # A year of hours is too long to learn from the rows that are lent.
+        cycles = tuple(c for c in cycles if _rows_in(c, step) < _MOST_LENT / 2)
+        schedule = replace(schedule, cycles=cycles)
     is_timed = (
         index is not None and index.dtype.kind in "iu" and (index.name or not is_positional(index))
     )
     if not is_timed and any(isinstance(cycle, int) for cycle in cycles):
         return None  # Nothing says where in such a cycle a member starts.
-    cycle = max([c if isinstance(c, int) else round(CYCLES[c] / step) for c in cycles], default=1)
+    cycle = max((_rows_in(c, step) for c in cycles), default=1)
     length = len(_history(eldest, j, _MOST_LENT).y)
     span = int(min(np.clip(_CYCLES_OF_YOUTH * cycle, *_YOUTH), length / 2))
     most, least = max(_CYCLES_LENT * cycle, 2 * span), min(max(1.1 * cycle, 1.5 * span), length)
@@ -169,8 +177,10 @@ class _Posterior:
         """That of these quantiles, against those of the member's own model."""
         return float(np.clip(1.5 * (1 - len(self.history.y) / self.prior.span), 0, 1))
 
-    @cached_property
     def _components(self) -> tuple[np.ndarray, ...]:
+        """Return each one's log weight, later means and a root of their covariance, and the
+        variances of the last level, of its steps and of the noise. A panel's are too many to keep.
+        """
         prior, (y, rows) = self.prior, self.history
         later = self.later._replace(exog=_filled(self.later.exog, rows.exog))
         past, ahead = prior.columns(rows), prior.columns(later)
@@ -218,7 +228,7 @@ class _Posterior:
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Return `(count, steps)` paths."""
-        evidence, means, roots, variance, steps, noise = self._components
+        evidence, means, roots, variance, steps, noise = self._components()
         chances = np.exp(evidence - evidence.max()).cumsum()
         which = chances.searchsorted(chances[-1] * (np.arange(count) + 0.5) / count)
         gaps = np.diff(self.later.numbers, prepend=self.history.rows.numbers[-1])

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from .._data.dates import TimeIndex, standard
-from .._data.labels import Excerpt, Index
+from .._data.labels import Excerpt, Index, is_pandas
 from .._data.matching import beside, common_times
 from .._data.memo import remembered, remembering
 from .._data.panel import as_long, listed_ids, split_any, split_long
-from .._data.totals import is_total, longest_silence, parts_of
+from .._data.totals import is_total, longest_silence, parts_of, strays
 from .._distributions.base import Distribution, Sampled
 from .._distributions.reconciled import Base, Reconciled
 from .._distributions.wrappers import Stack
@@ -305,25 +305,42 @@ def split_rows(panel: PanelResults, rows: Any, exog: Any) -> list[tuple[Any, Any
     return list(zip(tables, exogs, strict=True))
 
 
-def update_members(
-    panel: PanelResults, tables: list[tuple[Any, Any]], counts: Counter[str]
-) -> tuple[PanelResults, Notes, list[str]]:
-    """Let each member that has a model take in its rows. Also returns the reasons for refusals.
+def refusals_in(panel: PanelResults, tables: list[tuple[Any, Any]]) -> dict[Hashable, str]:
+    """Return the members whose rows the panel cannot take, whatever their models, and why."""
+    given = {key: own for key, (own, _) in zip(panel.ids, tables, strict=True) if own is not None}
+    found = {}
+    if panel.catalogue and (panel.levels or panel.catalogue.is_absent_zero):
+        ids, indexes = [*given], [*map(index_of, given.values())]
+        found = {ids[i]: text for i, text in strays(indexes, latest_times(panel)[0]).items()}
+    text = "a total is summed from its parts, and takes no rows of its own"
+    return found | {key: text for key in given if panel.levels and is_total(key)}
 
-    Adds to `counts` as `update` does, and the members whose rows are "taken".
+
+def index_of(table: Any) -> "Index | None":
+    """Return the labels of a member's rows, if they have any."""
+    return table.index if isinstance(table, Excerpt) or is_pandas(table) else None
+
+
+def update_members(
+    panel: PanelResults,
+    tables: list[tuple[Any, Any]],
+    counts: Counter[str],
+    refusals: dict[Hashable, str],
+) -> tuple[PanelResults, Notes]:
+    """Let each member that has a model take in its rows, unless it is among the `refusals`.
+
+    Adds to those, and to `counts` as `update` does, with the members whose rows are "taken".
     """
-    members, notes, refusals = panel.records(), [], []
+    members, notes = panel.records(), Notes()
     for i, (key, (table, exog)) in enumerate(zip(panel.ids, tables, strict=True)):
-        if table is None or members[i].status == Status.BAD_DATA:
+        if table is None or key in refusals or members[i].status == Status.BAD_DATA:
             continue
         own = Counter(taken=1)
         try:
-            if panel.levels and is_total(key):
-                raise ValueError("a total is summed from its parts, and takes no rows of its own")
             members[i], found = update(in_panel(panel, members[i]), table, exog, own)
-            counts.update(own)
         except ValueError as error:
-            refusals.append(f"series {key!r}: {error}")
-            found = [f"Its rows are left out: {error}."]
-        notes += [(key, text) for text in found]
-    return replace(panel, members=members, batch=None), notes, refusals
+            refusals[key] = str(error)
+        else:
+            counts.update(own)
+            notes += [(key, text) for text in found]
+    return replace(panel, members=members, batch=None), notes

@@ -22,6 +22,7 @@ from ._model.forms.custom import Custom
 from ._model.forms.echelon import Echelon
 from ._model.forms.error_correction import ErrorCorrection
 from ._model.forms.factors import Factors
+from ._optimize.estimate import estimate
 from ._optimize.status import FitWarning, Status
 from ._prep.calendar import Calendar
 from ._version import __version__
@@ -46,6 +47,7 @@ __all__ = [
     "cointegration_test",
     "combine",
     "constrain",
+    "estimate",
     "evaluate",
     "fit",
     "fit_many",

@@ -134,7 +134,7 @@ def evaluate(
         check_noise_method(method, truncate)
         method = "kalman"
     elif method == "auto":
-        has_gaps = _has_traced_gaps(data, rows) if is_traced(y) else has_known_gaps(y, length)
+        has_gaps = shows_gaps(y, length)
         method = "kalman" if has_gaps or (has_gaps is None and not dist.is_normal) else "mauricio"
     tolerance = None if truncate is None else jnp.asarray(truncate, data.dtype)
     given = _Given(data, tolerance, rows, noise=checked_noise(noise, data, rows))
@@ -230,8 +230,11 @@ def has_known_gaps(y: Any, length: Any = None) -> bool:
     return np.ma.is_masked(y) or bool(np.isnan(np.asarray(y, float)[:stop]).any())
 
 
-def _has_traced_gaps(y: Array, length: Array | None) -> bool | None:
-    """The same under `grad` or `vmap`, which still have the values; `None` where there are none."""
+def shows_gaps(y: Any, length: Any) -> bool | None:
+    """The same, also under `grad` or `vmap`, which have the values; `None` where there are none."""
+    if not is_traced(y):
+        return has_known_gaps(y, length)
+    y, length = as_floats("y", y), checked_length(length, len(y))
     counted = y if length is None else keep_rows(y, length)
     try:
         return bool(largest_in_batch(jnp.isnan(counted).any()))  # one answer for a whole batch

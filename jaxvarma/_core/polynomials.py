@@ -256,6 +256,25 @@ def decay_lag(c: Array, tolerance: float = 0.5, radius: Array | float = 1.0) -> 
     return jnp.where(_norm(power) < tolerance, lag, jnp.inf)
 
 
+def spectral_radius(c: Array) -> Array:
+    """Return the largest modulus of an inverse root, to about seven digits (Gelfand's formula)."""
+    if len(c) == 0:
+        return jnp.zeros((), c.dtype)
+
+    def square(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        power, log = state
+        size = jnp.maximum(_norm(power), jnp.finfo(c.dtype).tiny)
+        return matmul(power / size, power / size), log + jnp.log(size) * 0.5 ** k.astype(c.dtype)
+
+    start = lax.stop_gradient(companion(c)), jnp.zeros((), c.dtype)
+    return jnp.exp(lax.fori_loop(0, 30, square, start)[1])
+
+
+def damped(c: Array, factor: Array) -> Array:
+    """Multiply every inverse root by `factor`."""
+    return c * lax.expand_dims(factor ** jnp.arange(1, len(c) + 1, dtype=c.dtype), (1, 2))
+
+
 def is_stable(c: Array, radius: Array | float = 1.0) -> Array:
     """Whether every inverse root of `c` is strictly smaller than `radius`."""
     return decay_lag(c, radius=radius) < jnp.inf

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core.linalg import Numbers
 from .lag_algebra import invert
 from .structure import AR_KEYS, MA_KEYS, PAIRS, Structure
 
@@ -19,7 +20,7 @@ AR_START, MA_START = 0.9995, 0.97  # the largest inverse roots of a start
 Term = tuple[np.ndarray, int]  # series `(members, rows, k)`, and their lag
 _AR_MODULUS, _MA_MODULUS = 0.92, 0.97  # of the planted inverse roots
 _NOISE, _NOISE_PER_START = 0.5, 0.02  # in whitened coefficients
-_REACH = 0.1  # likewise
+REACH = 0.1  # likewise
 _CACHED = 2**17  # lagged values that the processor's cache holds
 _PLACES = (0.0, 1.0, -1.0, 2.0, 0.25, 0.75)  # of a mean, from the first row (0) to the last (1)
 
@@ -191,15 +192,17 @@ def _implied_mean(w: np.ndarray, n: np.ndarray, p: int) -> np.ndarray:
     return (invert(np.eye(m) - total) @ found[..., :1])[..., 0]
 
 
+def long_order(s: Structure, n: Numbers) -> Numbers:
+    """Return the order of Hannan and Rissanen's first autoregression, for `n` rows."""
+    xp = n.__array_namespace__()
+    order = xp.maximum(s.order[0] + s.order[2], xp.log(n).round()) + 1
+    return xp.maximum(1, xp.minimum(order, n // (4 * s.m))).astype(int)
+
+
 def estimated_shocks(s: Structure, sample: StartData) -> np.ndarray:
     """Return the residuals of an autoregression as long as each member can afford."""
     w, n = sample.w, sample.lengths
-
-    def wanted(n: np.ndarray) -> np.ndarray:
-        order = np.maximum(s.order[0] + s.order[2], np.log(n).round()) + 1
-        return np.maximum(1, np.minimum(order, n // (4 * s.m))).astype(int)
-
-    lags, own = np.arange(1, wanted(np.array(w.shape[1])) + 1), wanted(n)
+    lags, own = np.arange(1, long_order(s, np.array(w.shape[1])) + 1), long_order(s, n)
     used = lags <= own[:, None]
     for period in (season.period for season in s.seasons if season.P + season.Q):
         seasons = np.setdiff1d(period * np.arange(1, 4)[:, None] + [0, 1], lags)
@@ -213,7 +216,7 @@ def varied(s: Structure, base: np.ndarray, numbers: range) -> np.ndarray:
     """Return the variations `numbers`, from 2 on, of each row of `base`, one after another."""
     root = np.linalg.cholesky(s.block(base, "sigma") * (1 + 1e-9 * np.eye(s.m)))[:, None]
     inverse, x = invert(root), np.tile(base, (len(numbers), 1, 1))
-    for key, (keep, add) in _changes(s, numbers).items():
+    for key, (keep, add) in variations(s, numbers).items():
         c = s.block(x, key)
         white = (inverse @ c @ root).reshape(*c.shape[:2], -1, s.m)
         c[:] = root @ (keep[:, None] @ white + add[:, None]).reshape(c.shape) @ inverse
@@ -227,11 +230,11 @@ def reach(s: Structure, base: np.ndarray) -> np.ndarray:
     """
     sigma = s.block(base, "sigma")
     inflation = (sigma * invert(sigma)).diagonal(axis1=1, axis2=2).max(axis=1)
-    return np.sqrt(inflation) * (_REACH if s.ma_degree else np.inf)
+    return np.sqrt(inflation) * (REACH if s.ma_degree else np.inf)
 
 
 @functools.lru_cache(maxsize=16)
-def _changes(s: Structure, numbers: range) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+def variations(s: Structure, numbers: range) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """For each factor, the maps `keep @ c + add` of its stacked, whitened coefficients."""
     each = [_change(s, number) for number in numbers]
     return {

@@ -42,8 +42,8 @@ _LARGE_GAIN, _SMALL_GAIN, _PERIOD = 1.0, 1e-2, 25
 _WINDOWS_TO_CATCH_UP = 10  # with a rival, at the rate of the last one
 _REACH_GROWTH = 0.25  # of the first reach, with each iteration
 WEAKEST_BARRIER = 1e-6
-_BARRIERS = (3e-2, 1e-3, 3e-5, WEAKEST_BARRIER)
-_MOST_RESTARTS = 6
+BARRIERS = (3e-2, 1e-3, 3e-5, WEAKEST_BARRIER)
+MOST_RESTARTS = 6
 _WORTH_A_RESTART = 1e-4
 _SECONDS_PER_SLAB = 0.7  # by `Problem.seconds`, before Python looks for Ctrl-C
 _VECTORIZED_TURNS = 20  # before finished jobs give up their lanes
@@ -277,7 +277,7 @@ class LocalOptimizer:
         problem, everyone = self.problem, np.arange(len(budget))
         if inverse is not None:
             searches.inverse[:], searches.state.scored_value[:] = inverse, -np.inf
-        barriers = _BARRIERS[-1 if polish else 0 :] if problem.plan.walled else (0.0,)
+        barriers = BARRIERS[-1 if polish else 0 :] if problem.plan.walled else (0.0,)
         for barrier in barriers:
             searches.restart(everyone)
             self._settle(searches, barrier, budget, polish)
@@ -292,7 +292,7 @@ class LocalOptimizer:
         """
         problem, t = self.problem, searches.state
         jobs, before = np.arange(len(budget)), np.full(len(budget), np.inf)
-        for restarts_left in reversed(range(_MOST_RESTARTS)):
+        for restarts_left in reversed(range(MOST_RESTARTS)):
             self.advance(searches, jobs, barrier, budget)
             jobs = jobs[((t.stop == Stop.STUCK) | (t.neg_loglike < searches.goal.rival))[jobs]]
             again = (t.stop[jobs] == Stop.STUCK) | (polish & (t.stop[jobs] == Stop.SLOW))

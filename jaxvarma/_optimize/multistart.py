@@ -21,14 +21,14 @@ from .problem import Problem
 from .status import Options, Progress
 
 SAME_VALUE = 0.01  # a difference of log-likelihood
-_TIE = 1e-7
+TIE = 1e-7
 _SOME_STARTS, _MOST_STARTS = 6, 18  # in all, after the second and the third round
-_CLOSE_RIVAL = 3.0  # a difference of log-likelihood
-_LEAST_GAIN = 1e-5  # in a window of evaluations, for the last search to go on
+CLOSE_RIVAL = 3.0  # a difference of log-likelihood
+LEAST_GAIN = 1e-5  # in a window of evaluations, for the last search to go on
 _MODEST = 1.5  # the norm of whitened coefficients that cannot lose digits
-_RACE_WINDOW = 15  # evaluations
-_ROUGH = 1e-3  # a squared distance from the maximum, in standard errors
-_FLAT = 0.2  # a whitened coefficient's standard error
+RACE_WINDOW = 15  # evaluations
+ROUGH = 1e-3  # a squared distance from the maximum, in standard errors
+FLAT = 0.2  # a whitened coefficient's standard error
 _TREND_EVALUATIONS = 10_000  # roughly, for all the starts along a trend
 _SECONDS_FOR_EXTRA_STARTS = 20.0  # by `Problem.seconds`
 
@@ -80,7 +80,7 @@ class MultistartResults:
 
     def enter_starts(self, searches: LocalSearches, members: np.ndarray) -> None:
         """Take in rounds of new starts. One replaces the best only if it is clearly better."""
-        self._enter(searches, members, self.best.state.neg_loglike[members] - _TIE)
+        self._enter(searches, members, self.best.state.neg_loglike[members] - TIE)
         t = searches.state
         ended = np.where(t.evaluations > 0, t.neg_loglike, np.nan).reshape(-1, len(members))
         columns = np.full((len(self.ends), len(ended)), np.nan)
@@ -104,7 +104,7 @@ class MultistartResults:
         neg_loglikes = np.where(leads, by_round(t.neg_loglike), np.inf)
         lowest = neg_loglikes.min(axis=0)
         # Of starts that tie, take the first: it is the one that went to full accuracy.
-        winning_round = (neg_loglikes < np.minimum(lowest + _TIE, to_beat)).argmax(axis=0)
+        winning_round = (neg_loglikes < np.minimum(lowest + TIE, to_beat)).argmax(axis=0)
         if len(improved := np.flatnonzero(lowest < to_beat)):
             winners = winning_round[improved] * len(members) + improved
             self.best.put(members[improved], searches, winners)
@@ -167,13 +167,13 @@ class MultistartResults:
         variances, flat = best.inverse.diagonal(axis1=1, axis2=2), np.zeros(len(best.x), bool)
         for key in form.lagged:
             whitened = form.block(variances, key) * shocks[:, :, None] / shocks[..., None]
-            flat |= whitened.max(axis=(1, 2, 3)) > _FLAT**2
+            flat |= whitened.max(axis=(1, 2, 3)) > FLAT**2
         return flat
 
     def _has_rivals(self) -> np.ndarray:
         """Whether another maximum is nearly as high, or half the starts missed the best."""
         behind = self.shortfalls
-        is_close = (behind > SAME_VALUE) & (behind < _CLOSE_RIVAL)
+        is_close = (behind > SAME_VALUE) & (behind < CLOSE_RIVAL)
         return is_close.any(axis=1) | (2 * self.starts_at_best <= self.starts)
 
     def may_be_cut_short(self) -> np.ndarray:
@@ -254,7 +254,7 @@ class Search:
         if not problem.model.free.all():  # Refuse impossible fixed values before any compilation.
             self._points(range(1), problem.members[:1])
         self.multistart = MultistartResults(problem, self.source.simplest)
-        self.goal = Goal((0.3 * options.tol) ** 2, 40 + 2 * form.size, _LEAST_GAIN)  # the final one
+        self.goal = Goal((0.3 * options.tol) ** 2, 40 + 2 * form.size, LEAST_GAIN)  # the final one
         settings = (problem, options.report and self._watch, options.interval)
         self.optimize = LocalOptimizer(*settings)
         if options.optimizer is not None:
@@ -331,10 +331,10 @@ class Search:
             jobs = np.resize(members, len(x))
             is_first = (np.arange(len(x)) < len(members)) & (multistart.ends.size == 0)
             # Later starts mostly confirm the first, which takes no accuracy; a winner is polished.
-            tolerance = np.where(is_first | manner.patient, 0, _ROUGH)
+            tolerance = np.where(is_first | manner.patient, 0, ROUGH)
             goal = Goal(
                 tolerance=np.maximum(self.goal.tolerance, tolerance),
-                window=_RACE_WINDOW if manner.races else self.goal.window,
+                window=RACE_WINDOW if manner.races else self.goal.window,
                 least_gain=self.goal.least_gain if manner.patient else SAME_VALUE,
                 rival=best[jobs] if manner.races else np.inf,
                 reach=reach[jobs],

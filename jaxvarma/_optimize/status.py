@@ -14,7 +14,7 @@ from .._model.model import Model
 from .._model.structure import AR_KEYS, Structure
 
 # Squared distances from a stationary point, in standard errors.
-_CLOSE_ENOUGH = 1e-3  # for a search that rounding stopped
+CLOSE_ENOUGH = 1e-3  # for a search that rounding stopped
 _ON_A_RIDGE = 1.0  # for one that crept along a ridge or the circle
 COUNTS = ("nobs", "iterations", "evaluations", "starts", "starts_at_best")
 STDERR_KINDS = ("hessian", "fixed_sigma", "opg", "robust", None)
@@ -131,7 +131,7 @@ def decide(is_spent: Any, distance: Any, on_edge: Any = False, is_flat: Any = Fa
         (~np.less(distance, _ON_A_RIDGE), Status.STALLED),
         (on_edge, Status.BOUNDARY),
         (is_flat, Status.NOT_IDENTIFIED),
-        (np.greater(distance, _CLOSE_ENOUGH), Status.STALLED),
+        (np.greater(distance, CLOSE_ENOUGH), Status.STALLED),
     ]
     return np.select([rule for rule, _ in rules], [int(code) for _, code in rules])
 

@@ -18,7 +18,7 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 
-from .lanes import LANES, Values, chosen, in_lanes, into_lanes, is_native, out_of_lanes
+from .lanes import LANES, Values, chosen, in_lanes, inline, into_lanes, is_native, out_of_lanes
 
 _take = partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
 _put = partial(lax.dynamic_update_slice_in_dim, allow_negative_indices=False)
@@ -29,13 +29,20 @@ def as_one_function(function: Callable[..., Any], *arrays: Any) -> Any:
 
     XLA then emits it as one native function. Releases after 0.10 do that unasked.
     """
-    result = jax.jit(function)(*arrays)
     if jax.__version_info__ >= (0, 11):
-        return result
+        return jax.jit(function)(*arrays)
     from jax.experimental.xla_metadata import set_xla_metadata
 
+    @jax.jit
+    def using_all(given: dict[int, Array]) -> Any:
+        """XLA aborts if such a function has an argument that it does not read."""
+        own = [given[i] if a.size else jnp.zeros(a.shape, a.dtype) for i, a in enumerate(arrays)]
+        return function(*own), [a[(0,) * a.ndim] == a.dtype.type(0) for a in given.values()]
+
     mark = partial(set_xla_metadata, xla_cpu_small_call="true", inlineable="false")
-    return jax.tree.map(mark, result)
+    given = {i: a for i, a in enumerate(arrays) if a.size}
+    # It would move a constant argument inside, and so leave it unread.
+    return jax.tree.map(mark, using_all(lax.optimization_barrier(given)))[0]
 
 
 class Batch(NamedTuple):
@@ -187,7 +194,7 @@ def _on_cpu(*arrays: Array, work: _Work, varies: tuple[bool, ...]) -> Values:
         return _by_vmap(*arrays, work=work, varies=varies)
     pairs = zip(arrays, varies, strict=True)
     types = [jax.ShapeDtypeStruct(a.shape[own:], a.dtype) for a, own in pairs]
-    closed = jax.make_jaxpr(partial(work.once, is_many))(*types)
+    closed = jax.make_jaxpr(partial(work.once, True))(*types)
 
     def run(*arrays: Array) -> Values:
         if not work.is_step:
@@ -195,13 +202,12 @@ def _on_cpu(*arrays: Array, work: _Work, varies: tuple[bool, ...]) -> Values:
         if is_many:
             found = [a[:-1] for a in Batch(closed, arrays, varies).queued()]
             return [jnp.where(arrays[0], a.T, b.T).T for a, b in zip(found, arrays, strict=False)]
-        if not any(varies):
-            return work.plain(*arrays)
 
-        def one(i: Array) -> Values:
-            return work.plain(*(a[i] if own else a for a, own in zip(arrays, varies, strict=True)))
+        def one(i: Any) -> Values:
+            own = [a[i] if own else a for a, own in zip(arrays, varies, strict=True)]
+            return repeated(partial(inline, closed), len(work.results), *own)
 
-        return lax.map(one, jnp.arange(size))
+        return lax.map(one, jnp.arange(size)) if any(varies) else one(0)
 
     with jax.numpy_rank_promotion("allow"), jax.enable_x64(work.x64):
         return as_one_function(run, *arrays) if is_native(closed) else run(*arrays)

@@ -67,6 +67,11 @@ def in_lanes(closed: ClosedJaxpr, arguments: Sequence[Any]) -> Values:
     return [*map(_lifted, _run(closed, arguments), [v.ndim for v in closed.out_avals])]
 
 
+def inline(closed: ClosedJaxpr, *arguments: Any) -> Values:
+    """Evaluate a jaxpr for one member, with none of its products left to a library."""
+    return _run(closed, arguments)
+
+
 def _run(closed: Any, arguments: Sequence[Any]) -> Values:
     jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *arguments], strict=True))

@@ -24,25 +24,28 @@ _take = partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
 _put = partial(lax.dynamic_update_slice_in_dim, allow_negative_indices=False)
 
 
-def as_one_function(function: Callable[..., Any], *arrays: Any) -> Any:
+def as_one_function(function: Callable[..., Any], *arguments: Any, reads: int = 0) -> Any:
     """Call `function` with the mark that XLA itself puts on tiny loops, on a CPU.
 
-    XLA then emits it as one native function. Releases after 0.10 do that unasked.
+    XLA then emits it as one native function. Releases after 0.10 do that unasked. XLA aborts if it
+    leaves an argument unread, so each is read here, but for the first few that it surely `reads`.
     """
     if jax.__version_info__ >= (0, 11):
-        return jax.jit(function)(*arrays)
+        return jax.jit(function)(*arguments)
     from jax.experimental.xla_metadata import set_xla_metadata
 
+    (arrays, tree), sure = jax.tree.flatten(arguments), len(jax.tree.leaves(arguments[:reads]))
+
     @jax.jit
-    def using_all(given: dict[int, Array]) -> Any:
-        """XLA aborts if such a function has an argument that it does not read."""
+    def reading_all(given: dict[int, Array]) -> Any:
         own = [given[i] if a.size else jnp.zeros(a.shape, a.dtype) for i, a in enumerate(arrays)]
-        return function(*own), [a[(0,) * a.ndim] == a.dtype.type(0) for a in given.values()]
+        read = [a[(0,) * a.ndim] == a.dtype.type(0) for i, a in given.items() if i >= sure]
+        return function(*jax.tree.unflatten(tree, own)), read
 
     mark = partial(set_xla_metadata, xla_cpu_small_call="true", inlineable="false")
     given = {i: a for i, a in enumerate(arrays) if a.size}
-    # It would move a constant argument inside, and so leave it unread.
-    return jax.tree.map(mark, using_all(lax.optimization_barrier(given)))[0]
+    # XLA would move a constant argument inside, and so leave it unread.
+    return jax.tree.map(mark, reading_all(lax.optimization_barrier(given)))[0]
 
 
 class Batch(NamedTuple):
@@ -55,12 +58,21 @@ class Batch(NamedTuple):
     closed: ClosedJaxpr
     arrays: Sequence[Array]
     varies: Sequence[bool]
+    fuses: bool
     unpack: Callable[[Values], Values] = list
     pack: Callable[[Values], Values] = list
 
     @property
     def size(self) -> int:
         return _size(self.arrays, self.varies)[0]
+
+    def call(self, function: Callable[..., Any], *arguments: Any, reads: int = 0) -> Any:
+        """Call the body of a loop, as one function if it `fuses`.
+
+        The loop stays outside, since LLVM's time grows with the square of the code in one.
+        """
+        fused = partial(as_one_function, function, reads=reads)
+        return (fused if self.fuses else function)(*arguments)
 
     def load(self, first: Any, count: int) -> Values:
         """Return the arguments of some members, in lanes."""
@@ -82,9 +94,12 @@ class Batch(NamedTuple):
     def mapped(self, count: Any) -> Values:
         """Run the first `count` members, a group at a time. The last may overlap the one before."""
 
+        def run(first: Array, *arrays: Array) -> Values:
+            return in_lanes(self.closed, self._replace(arrays=arrays).load(first, LANES))
+
         def group(i: Array, results: Values) -> Values:
             first = jnp.minimum(i * LANES, self.size - LANES)
-            return self.stored(results, in_lanes(self.closed, self.load(first, LANES)), first)
+            return self.stored(results, self.call(run, first, *self.arrays), first)
 
         return lax.fori_loop(0, (count + LANES - 1) // LANES, group, self.blank(self.size))
 
@@ -95,35 +110,52 @@ class Batch(NamedTuple):
         takes the next member. The state must vary. The results have a spare row at the end.
         """
         size, carried = self.size, len(self.closed.out_avals)
-        State = tuple[Array, Array, Array, Values, Values]
+        loaded = self.load(0, LANES)
+        own = [i for i, v in enumerate(self.closed.in_avals) if np.ndim(loaded[i]) > v.ndim]
+        own = [i for i in own if loaded[i].size or i < carried]
 
-        def is_idle(job: Array) -> Array:
-            return (job < size) & ~self.load(job, 1)[0].any()
+        def refill(batch: Batch, queue: _Queue) -> _Queue:
+            lane = queue.is_free.argmax().astype(np.int32)
+            found = [_take(a, lane, 1, -2) for a in queue.lanes[:carried]]
+            job = lax.while_loop(
+                lambda job: (job < size) & ~batch.load(job, 1)[0].any(), lambda j: j + 1, queue.next
+            )
+            new = batch.load(job, 1)
+            new[0] &= job < size
+            is_this = jnp.arange(LANES, dtype=np.int32) == lane
+            return _Queue(
+                is_free=queue.is_free & ~is_this,
+                jobs=jnp.where(is_this, job, queue.jobs),
+                next=job + 1,
+                lanes=[_put(a, new[i], lane, -2) for i, a in zip(own, queue.lanes, strict=True)],
+                results=batch.stored(queue.results, found, queue.jobs[lane]),
+            )
 
-        def refill(state: State) -> State:
-            is_free, jobs, job, lanes, results = state
-            lane = is_free.argmax().astype(jobs.dtype)
-            found = [_take(a, lane, 1, -2) for a in lanes[:carried]]
-            results = self.stored(results, found, jobs[lane])
-            job = lax.while_loop(is_idle, lambda job: job + 1, job)
-            is_live, *loaded = self.load(job, 1)
-            parts = zip(lanes, [is_live & (job < size), *loaded], self.closed.in_avals, strict=True)
-            lanes = [_put(a, new, lane, -2) if np.ndim(a) > v.ndim else a for a, new, v in parts]
-            is_this = jnp.arange(LANES, dtype=lane.dtype) == lane
-            return is_free & ~is_this, jnp.where(is_this, job, jobs), job + 1, lanes, results
+        def refilled(queue: _Queue, *arrays: Array) -> _Queue:
+            one = partial(refill, self._replace(arrays=arrays))
+            return lax.while_loop(lambda queue: queue.is_free.any(), one, queue)
 
-        def refilled(*state: Any) -> State:
-            return lax.while_loop(lambda state: state[0].any(), refill, state)
+        def step(*lanes: Array) -> tuple[Array, Values]:
+            moved = chosen(lanes[0], in_lanes(self.closed, lanes), [*lanes[:carried]])
+            return (lanes[0] & ~moved[0])[:, 0], moved
 
-        def step(state: State) -> State:
-            _, jobs, job, lanes, results = state
-            moved = chosen(lanes[0], in_lanes(self.closed, lanes), lanes[:carried])
-            is_free = (lanes[0] & ~moved[0])[:, 0]
-            return refilled(is_free, jobs, job, [*moved, *lanes[carried:]], results)
+        def turn(queue: _Queue) -> _Queue:
+            queue = self.call(refilled, queue, *self.arrays, reads=1)
+            lanes = dict(enumerate(loaded)) | dict(zip(own, queue.lanes, strict=True))
+            is_free, moved = self.call(step, *lanes.values())
+            return queue._replace(is_free=is_free, lanes=[*moved, *queue.lanes[carried:]])
 
-        jobs, lanes = jnp.full(LANES, size, np.int32), self.load(0, LANES)
-        first = refilled(jobs == size, jobs, jnp.int32(0), lanes, self.blank(size + 1))
-        return lax.while_loop(lambda state: state[3][0].any(), step, first)[4]
+        jobs, lanes = jnp.full(LANES, size, np.int32), [loaded[i] for i in own]
+        first = _Queue(jobs == size, jobs, jnp.int32(0), lanes, self.blank(size + 1))
+        return lax.while_loop(lambda q: (q.is_free | q.lanes[0][:, 0]).any(), turn, first).results
+
+
+class _Queue(NamedTuple):
+    is_free: Array  # whether each lane has just finished
+    jobs: Array  # each lane's member
+    next: Array
+    lanes: Values  # the arguments that vary
+    results: Values
 
 
 def repeated(step: Callable[..., Any], carried: int, *arrays: Any) -> Values:
@@ -195,22 +227,19 @@ def _on_cpu(*arrays: Array, work: _Work, varies: tuple[bool, ...]) -> Values:
     pairs = zip(arrays, varies, strict=True)
     types = [jax.ShapeDtypeStruct(a.shape[own:], a.dtype) for a, own in pairs]
     closed = jax.make_jaxpr(partial(work.once, True))(*types)
+    batch = Batch(closed, arrays, varies, is_native(closed))
 
-    def run(*arrays: Array) -> Values:
-        if not work.is_step:
-            return Batch(closed, arrays, varies).mapped(size)
-        if is_many:
-            found = [a[:-1] for a in Batch(closed, arrays, varies).queued()]
-            return [jnp.where(arrays[0], a.T, b.T).T for a, b in zip(found, arrays, strict=False)]
-
-        def one(i: Any) -> Values:
-            own = [a[i] if own else a for a, own in zip(arrays, varies, strict=True)]
-            return repeated(partial(inline, closed), len(work.results), *own)
-
-        return lax.map(one, jnp.arange(size)) if any(varies) else one(0)
+    def one(i: Any) -> Values:
+        own = [a[i] if own else a for a, own in zip(arrays, varies, strict=True)]
+        return repeated(partial(batch.call, partial(inline, closed)), len(work.results), *own)
 
     with jax.numpy_rank_promotion("allow"), jax.enable_x64(work.x64):
-        return as_one_function(run, *arrays) if is_native(closed) else run(*arrays)
+        if not is_many:
+            return lax.map(one, jnp.arange(size)) if any(varies) else one(0)
+        if not work.is_step:
+            return batch.mapped(size)
+        found = zip(batch.queued(), arrays, strict=False)
+        return [jnp.where(arrays[0], new[:-1].T, old.T).T for new, old in found]
 
 
 def _types(*arrays: Any, work: _Work, varies: tuple[bool, ...]) -> Values:

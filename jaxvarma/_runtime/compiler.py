@@ -165,9 +165,9 @@ def _lower(key: CompilationKey) -> Lowered:
         carried = len(jax.eval_shape(once, *arrays))
         return joined(repeated(once, carried, *arrays) if key.repeats else once(*arrays), 0)
 
-    def in_lanes(slab: Array) -> Array:
+    def in_lanes(fuse: bool, slab: Array) -> Array:
         closed = jax.make_jaxpr(once)(*arguments([slab[0]]))
-        batch = Batch(closed, [slab], [True], arguments, lambda found: [joined(found, 1)])
+        batch = Batch(closed, [slab], [True], fuse, arguments, lambda found: [joined(found, 1)])
         return (batch.queued() if key.repeats else batch.mapped(_live(slab)))[0]
 
     columns = 1 + sum(map(math.prod, key.shapes))
@@ -178,14 +178,13 @@ def _lower(key: CompilationKey) -> Lowered:
 
     @functools.partial(jax.jit, static_argnums=0)
     def in_turn(fuse: bool, slab: Array) -> Array:
-        work = in_lanes if key.opt_level is OptimizationLevel.LANES else job
-        one = functools.partial(as_one_function, work) if fuse else work
+        one = functools.partial(as_one_function, job, reads=1) if fuse else job
 
         def put(i: Array, results: Array) -> Array:
             return lax.dynamic_update_index_in_dim(results, one(slab[i]), i, 0)
 
-        if work is in_lanes:
-            return one(slab)
+        if key.opt_level is OptimizationLevel.LANES:
+            return in_lanes(fuse, slab)
         if key.width == 1:
             return one(slab[0])[None]
         job.trace(slab[0])  # This fills in `shapes`.

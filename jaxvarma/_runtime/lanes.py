@@ -167,7 +167,10 @@ def _reduced(name: str, arrays: Values, axes: Sequence[int]) -> Array:
     def add_block(i: Array, total: Array) -> Array:
         return _REDUCTIONS[name](total, block(first + 1 + i * _BLOCK, _BLOCK))
 
-    total = lax.fori_loop(0, blocks, add_block, block(0, first + 1))
+    if sizes[axis] <= _SHORT:
+        total = _reduced(name, arrays, [axis])
+    else:
+        total = lax.fori_loop(0, blocks, add_block, block(0, first + 1))
     others = [own - (own > axis) for own in axes if own != axis]
     return _reduced(name, [total], others) if others else total
 

@@ -207,13 +207,16 @@ def _carrier(body: ClosedJaxpr, varies: list[bool], carry: slice) -> Callable[[V
     return lambda xs: [*map(_lifted, xs, ranks)]
 
 
-def _scan(eqn: JaxprEqn, xs: Values, varies: list[bool]) -> Values:
-    p = eqn.params
-    first, count = p["num_consts"], p["num_carry"]
-    carried = _carrier(p["jaxpr"], varies, slice(first, first + count))
+def _scan(eqn: Any, xs: Values, varies: list[bool]) -> Values:
+    """Ranks tell the constants, the carry and the rows apart, as parameters vary with JAX."""
+    p, body = eqn.params, eqn.params["jaxpr"]
+    count = sum(v.aval.ndim == own.ndim for v, own in zip(eqn.outvars, body.out_avals, strict=True))
+    whole = sum(v.aval.ndim == own.ndim for v, own in zip(eqn.invars, body.in_avals, strict=True))
+    first = whole - count
+    carried = _carrier(body, varies, slice(first, first + count))
 
     def step(carry: Values, row: Values) -> tuple[Values, Values]:
-        found = _run(p["jaxpr"], [*xs[:first], *carry, *row])
+        found = _run(body, [*xs[:first], *carry, *row])
         return carried(found), found[count:]
 
     carry, rows = lax.scan(

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from itertools import compress
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 
-from .._core.params import checked_count
+from .._core.params import Params, checked_count
 from .._data.labels import DataFrame
 from .._families import delta
 from .._families.delta import frozen
@@ -84,6 +84,16 @@ class Figures:
         `df` is a number, and the others are `(m,)`.
         """
         return self._blocks(lambda part: part.estimates.x)
+
+    @property
+    def params(self) -> Params:
+        """The model of the differences, less any regression, with seasonal factors multiplied
+        out: what the transformable functions take. That of `Fits` is ready for `jax.vmap`.
+        """
+        if not isinstance(results := self._results, PanelResults):
+            return results.structure.params(results.reduced)
+        each = [part.structure.params(part.estimates.reduced)._asdict() for part in results.parts]
+        return Params(**cast(Any, results.stacked(each)))
 
     @property
     def stderr(self) -> dict[str, np.ndarray]:

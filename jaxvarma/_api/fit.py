@@ -16,7 +16,7 @@ from .._analysis.responses import bands
 from .._analysis.responses.structural import Identify
 from .._analysis.text import ChiSquare, Summary
 from .._core.inference import Imputation
-from .._core.params import Params, checked_flag
+from .._core.params import checked_flag
 from .._data.labels import DataFrame, Frame, Table
 from .._families.delta import frozen
 from .._families.results import Results
@@ -66,13 +66,6 @@ class Fit(Figures):
         """`(P, D, Q, s)`; a list of those if there are several seasons; or `None`."""
         seasons: list[tuple[int, ...]] = [tuple(one) for one in self._results.structure.seasons]
         return seasons[0] if len(seasons) == 1 else seasons or None
-
-    @property
-    def params(self) -> Params:
-        """The model of the differences, less any regression, with seasonal factors multiplied
-        out: what the transformable functions take.
-        """
-        return self._results.structure.params(self._results.reduced)
 
     def likelihood(self) -> Callable[..., Any]:
         """Return the whole model's log-likelihood, as a function that JAX can transform.

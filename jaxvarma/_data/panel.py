@@ -10,6 +10,7 @@ from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import numpy as np
 
 from .._core.params import checked_choice
@@ -34,8 +35,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Id = Hashable | list[Hashable]  # the column that names the series, or several
-_CHUNK_CELLS = 2**17
-MOST_MEMBERS = 512
+_CHUNK_CELLS = 2**20
+_MOST_MEMBERS = 512
 LEVELS = ["the first level of the index", "the second level of the index"]
 _SHOWS_SPACING = 12  # rows; fewer may be evenly spaced by chance
 _MOST_NAMED = 5
@@ -94,6 +95,8 @@ def read_panel(ys: Any, exog: Any, id: Id, time: Hashable) -> Panel:
         ids, tables, exogs = _split_long(ys, exog, id, time)
     elif is_pandas(ys) or _is_foreign_table(ys) or time is not None:
         raise ValueError("a long DataFrame needs id=, the column that tells its series apart")
+    elif exog is None and (panel := _from_array(ys)):
+        return panel
     else:
         ids, tables = _split(ys)
         exogs = per_member(exog, ids)
@@ -110,6 +113,20 @@ def read_panel(ys: Any, exog: Any, id: Id, time: Hashable) -> Panel:
     indexes = shared_indexes([member.labels.index for member in members])
     members = [_indexed(*pair) for pair in zip(members, indexes, strict=True)]
     return Panel(ids, members, series, regressors, Keys(id, time))
+
+
+def _from_array(ys: Any) -> Panel | None:
+    """Read a plain array of numbers at once: what holds of its first member holds of all."""
+    if type(ys) is not np.ndarray and not isinstance(ys, jax.Array):
+        return None
+    values = as_array(ys, "ys")
+    if values.dtype.kind not in "fiu" or values.ndim not in (2, 3) or not values.size:
+        return None
+    if (first := _read(values[0], None)).refusal:
+        return None
+    values = np.array(values, float, order="C").reshape(-1, *first.y.shape)
+    members = [Member(y, first.exog, first.labels) for y in values]
+    return Panel(list(range(len(values))), members, first.labels.names, (), Keys())
 
 
 def _indexed(member: Member, index: pd.Index | None) -> Member:
@@ -410,16 +427,18 @@ def _conforming(member: Member, series: tuple[str, ...], regressors: tuple[str, 
 
 
 def chunks(
-    members: Sequence[Member], chosen: np.ndarray, most: int = MOST_MEMBERS
+    members: Sequence[Member], chosen: np.ndarray, most: int = _MOST_MEMBERS
 ) -> Iterator[tuple[np.ndarray, Series]]:
     """Yield the `chosen` members in batches of bounded size and like length, longest first."""
-    sizes = np.array([bucket(len(members[i].y)) for i in chosen])
+    lengths, kinds = np.unique([len(members[i].y) for i in chosen.tolist()], return_inverse=True)
+    sizes = np.array([*map(bucket, lengths)])[kinds]
     for rows in np.unique(sizes)[::-1]:
         group = chosen[sizes == rows]
         step = max(1, min(most, _CHUNK_CELLS // (rows * members[group[0]].y.shape[1])))
         for first in range(0, len(group), step):
             part = group[first : first + step]
-            yield part, Series.of([members[i].y for i in part], [members[i].exog for i in part])
+            own = [members[i] for i in part.tolist()]
+            yield part, Series.of([one.y for one in own], [one.exog for one in own])
 
 
 def as_long(table: Any, keys: Keys, argument: str) -> tuple[pd.DataFrame, Keys] | None:

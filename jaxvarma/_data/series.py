@@ -31,8 +31,10 @@ class Series(NamedTuple):
         lengths = np.array([len(y) for y in ys])
         y, exog = (_blank((len(ys), lengths.max(), a[0].shape[1])) for a in (ys, exogs))
         series = cls(y, exog, lengths)
-        live, y[:] = series.live[..., 0], np.nan
-        y[live], exog[live] = np.concatenate(ys), np.concatenate(exogs)
+        y[:] = np.nan
+        for a, parts in ((y, ys), (exog, exogs)):
+            for column, values in zip(np.moveaxis(a, 2, 0), np.concatenate(parts).T, strict=True):
+                column[series.live[..., 0]] = values
         return series
 
     def take(self, members: np.ndarray) -> "Series":
@@ -71,7 +73,9 @@ class Series(NamedTuple):
     @property
     def live(self) -> np.ndarray:
         """Which rows are not padding, `(members, rows, 1)`."""
-        return (np.arange(self.y.shape[1]) < self.lengths[:, None])[..., None]
+        return (np.arange(self.y.shape[1], dtype="i4") < self.lengths.astype("i4")[:, None])[
+            ..., None
+        ]
 
     @property
     def gaps(self) -> np.ndarray:

@@ -244,9 +244,9 @@ class Structure(Blocks):
         return {"mu": coefficients[..., :first].sum(axis=-1), "beta": coefficients[..., first:]}
 
     def params(self, x: np.ndarray) -> Params:
-        """Return one vector as NumPy `Params`, with the seasonal factors multiplied out."""
+        """Return vectors as NumPy `Params`, with the seasonal factors multiplied out."""
         phi, theta = self.multiplied(x, AR_KEYS), self.multiplied(x, MA_KEYS)
-        mu = self.block(x, "mu").copy() if self.mean else np.zeros(self.m)
+        mu = self.block(x, "mu").copy() if self.mean else np.zeros((*x.shape[:-1], self.m))
         return Params._make([phi, theta, self.block(x, "sigma"), mu])
 
     def design(self, exog: np.ndarray, first_row: np.ndarray | int = 0) -> np.ndarray:

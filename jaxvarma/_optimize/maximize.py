@@ -94,8 +94,10 @@ def conclude(search: Search) -> Estimates:
     result.status = _statuses(search, seen)
     result.degenerate = is_degenerate(problem.structure, result.reduced, result.nobs)
     result.message[:] = status.MESSAGES[Status.CONVERGED]
+    edges = multistart.edges
     for i in np.flatnonzero(result.status).tolist():
-        result.message[i] = _message(Status(result.status[i]), i, search, seen)
+        keys = [key for key, near in edges.items() if near[i]]
+        result.message[i] = _message(Status(result.status[i]), i, search, seen, keys)
     for part, own in problem.structure.shocks.by_part(x):
         for i in np.flatnonzero(result.status <= Status.NOT_IDENTIFIED).tolist():
             result.message[i] = " ".join([result.message[i], *part.remarks(own[i], names)])
@@ -167,12 +169,11 @@ def _distance_if_stuck(search: Search) -> np.ndarray:
     return distance
 
 
-def _message(code: Status, i: int, search: Search, seen: Inspection) -> str:
+def _message(code: Status, i: int, search: Search, seen: Inspection, on_edge: list[str]) -> str:
     model, multistart = search.problem.model, search.multistart
     (reduced,) = search.problem.reduced(multistart.best.x[[i]], np.array([i]))
     if code == Status.BOUNDARY:
-        keys = [key for key, near in multistart.edges.items() if near[i]]
-        return status.boundary_message(model.structure, reduced, keys)
+        return status.boundary_message(model.structure, reduced, on_edge)
     if code == Status.NOT_IDENTIFIED:
         names = np.array(model.names, object)[model.free][seen.involved[i]]
         advice = " AR and MA factors may cancel: try lower orders, or fix some of these entries."

@@ -37,6 +37,28 @@ def test_each_member_equals_its_own_fit(m):
         assert_allclose(ahead.upper[i], alone.forecast(3).upper, 1e-7)
 
 
+def test_an_array_is_copied_and_its_params_are_ready_for_vmap():
+    ys = np.array([y[:60, 0] for y in ragged(40, 1)])
+    fits, listed, kept = jv.fit_many(ys, (1, 1)), jv.fit_many(list(ys), (1, 1)), ys.copy()
+    ys[:] = 0
+    assert np.array_equal(fits.forecast(2).mean, listed.forecast(2).mean)
+    values = [oracle.loglike(jv.Params(*(a[i] for a in fits.params)), kept[i]) for i in range(40)]
+    assert_allclose(values, fits.loglike, 1e-9)
+
+
+def test_params_of_different_models_are_padded_with_zeros():
+    ys = ragged(2, 1)
+    fits = jv.auto_many(
+        {"long": np.tile(ys[1], (3, 1)).cumsum(axis=0), "short": ys[0][:8], "none": []}
+    )
+    assert fits[0].params.phi.shape != fits[1].params.phi.shape
+    for i in range(2):
+        lags = len(fits[i].params.phi)
+        assert np.array_equal(fits.params.phi[i, :lags], fits[i].params.phi)
+        assert not fits.params.phi[i, lags:].any()
+    assert np.isnan(fits.params.sigma[2]).all()
+
+
 def test_bad_members_get_their_reasons_and_change_nothing():
     good = ragged(2, 1)
     bad = {

@@ -17,6 +17,7 @@ NAMES = [
     "orders",
     "echelon",
     "likelihood",
+    "lanes",
     "fitting",
     "startup",
     "afternoon",

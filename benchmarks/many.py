@@ -27,7 +27,7 @@ def panel(count, m):
 
 def measure(function, ys):
     """Return milliseconds a series, the cores kept busy, and the result."""
-    function(ys[:4])
+    function(ys[:SAMPLE] if function is ours else ys[:4])
     before = time.process_time()
     seconds, result = common.timed(lambda: function(ys))
     return 1e3 * seconds / len(ys), (time.process_time() - before) / seconds, result
@@ -71,15 +71,31 @@ MAXIMA = {
 
 def compare(label, ys, others):
     cost, cores, fits = measure(ours, ys)
-    common.row(label, "jaxvarma", cost, cores, "", "")
+    common.row(label, "jaxvarma", cost, cores, "", "", "")
     for peer in others:
-        theirs, cores, results = measure(peer, ys[:SAMPLE])
+        theirs, busy, results = measure(peer, ys[:SAMPLE])
         values = np.array([MAXIMA[peer](*pair) for pair in zip(results, ys, strict=False)])
         share = np.mean(fits.loglike[:SAMPLE] >= values - 0.01)
-        common.row("", peer.__name__, theirs, cores, theirs / cost, f"{share:.1%}")
+        common.row(
+            "",
+            peer.__name__,
+            theirs,
+            busy,
+            theirs / cost,
+            theirs * busy / cost / cores,
+            f"{share:.1%}",
+        )
 
 
-common.header("work", "program", "ms a series", "cores busy", "its time / ours", "ours as high")
+common.header(
+    "work",
+    "program",
+    "ms a series",
+    "cores busy",
+    "its time / ours",
+    "in processor time",
+    "ours as high",
+)
 lengths = np.random.default_rng(0).integers(150, 201, 2000)
 compare(
     "2,000 VARMA(1,1), m = 2",
@@ -89,4 +105,7 @@ compare(
 single = panel(100_000, 1)
 compare("10,000 ARMA(1,1)", single[:10_000], [drvarma, rustima, statsforecast])
 compare("100,000 ARMA(1,1)", single, [])
-print(f"\nPeak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GB")
+compare("1,000,000 ARMA(1,1)", million := np.tile(single, (10, 1, 1)), [])
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+print(f"\nPeak memory: {peak / 1e9:.2f} GB, of which the data and their copy in the result take")
+print(f"{2 * million.nbytes / 1e9:.2f} GB")

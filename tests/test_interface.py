@@ -21,6 +21,7 @@ from jaxvarma._core.inference import Imputation, Prediction
 from jaxvarma._core.likelihood import Evaluation
 from jaxvarma._forecast.nowcasting import Nowcast
 from jaxvarma._forecast.result import Forecast, Score
+from jaxvarma._optimize.estimate import Estimate
 from jaxvarma._optimize.status import Progress
 from tests.oracle import ROOT
 
@@ -38,7 +39,15 @@ RETURNED = [
         SmoothedFactors,
         Population,
     ),
-    *(Diagnostics, Identification, LagMatrices, ChiSquare, Cancellation, CointegrationTest),
+    *(
+        Estimate,
+        Diagnostics,
+        Identification,
+        LagMatrices,
+        ChiSquare,
+        Cancellation,
+        CointegrationTest,
+    ),
 ]
 CONSTRUCTED = (jv.Params, jv.Echelon, jv.ErrorCorrection, jv.Custom, jv.Factors)
 

@@ -34,7 +34,7 @@ def test_each_member_equals_its_own_fit(m):
         assert (fits.status[i], fits[i].starts) == (alone.status, alone.starts)
         assert fits.loglike[i] == fits[i].loglike == pytest.approx(alone.loglike, 1e-11)
         assert_allclose(fits.stderr["theta"][i], alone.stderr["theta"], 1e-6)
-        assert_allclose(ahead.upper[i], alone.forecast(3).upper, 1e-7)
+        assert_allclose(ahead.upper[i], alone.forecast(3).upper, atol=1e-5)  # within `tol`
 
 
 def test_an_array_is_copied_and_its_params_are_ready_for_vmap():
@@ -49,7 +49,7 @@ def test_an_array_is_copied_and_its_params_are_ready_for_vmap():
 def test_params_of_different_models_are_padded_with_zeros():
     ys = ragged(2, 1)
     fits = jv.auto_many(
-        {"long": np.tile(ys[1], (3, 1)).cumsum(axis=0), "short": ys[0][:8], "none": []}
+        {"long": np.sin(np.arange(300.0)) + np.resize(ys[1], 300), "flat": np.ones(50), "none": []}
     )
     assert fits[0].params.phi.shape != fits[1].params.phi.shape
     for i in range(2):

@@ -347,7 +347,8 @@ def _warn_about(
     if count := batch.estimates.degenerate.sum():
         notes.append(f"{count} are degenerate (see .degenerate). {degenerate_message(batch.model)}")
     with remembering():
-        uneven = [i for i, m in enumerate(panel.members) if m.labels.times.irregularity()]
+        dated = [i for i, one in enumerate(panel.members) if one.labels.index is not None]
+        uneven = [i for i in dated if panel.members[i].labels.times.irregularity()]
     if uneven:
         first = panel.members[uneven[0]].labels.times.irregularity()
         notes.append(f"{len(uneven)} have uneven dates, first {panel.ids[uneven[0]]!r}: {first}")

@@ -21,7 +21,6 @@ from jaxvarma._core.inference import Imputation, Prediction
 from jaxvarma._core.likelihood import Evaluation
 from jaxvarma._forecast.nowcasting import Nowcast
 from jaxvarma._forecast.result import Forecast, Score
-from jaxvarma._optimize.estimate import Estimate
 from jaxvarma._optimize.status import Progress
 from tests.oracle import ROOT
 
@@ -39,15 +38,7 @@ RETURNED = [
         SmoothedFactors,
         Population,
     ),
-    *(
-        Estimate,
-        Diagnostics,
-        Identification,
-        LagMatrices,
-        ChiSquare,
-        Cancellation,
-        CointegrationTest,
-    ),
+    *(Diagnostics, Identification, LagMatrices, ChiSquare, Cancellation, CointegrationTest),
 ]
 CONSTRUCTED = (jv.Params, jv.Echelon, jv.ErrorCorrection, jv.Custom, jv.Factors)
 

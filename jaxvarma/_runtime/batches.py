@@ -6,6 +6,7 @@ the transformations may come in any order. Lanes are chosen when the program is 
 time the whole batch and the device are known.
 """
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -233,13 +234,22 @@ def _on_cpu(*arrays: Array, work: _Work, varies: tuple[bool, ...]) -> Values:
         own = [a[i] if own else a for a, own in zip(arrays, varies, strict=True)]
         return repeated(partial(batch.call, partial(inline, closed)), len(work.results), *own)
 
-    with jax.numpy_rank_promotion("allow"), jax.enable_x64(work.x64):
+    def run() -> Values:
         if not is_many:
             return lax.map(one, jnp.arange(size)) if any(varies) else one(0)
         if not work.is_step:
             return batch.mapped(size)
         found = zip(batch.queued(), arrays, strict=False)
         return [jnp.where(arrays[0], new[:-1].T, old.T).T for new, old in found]
+
+    try:
+        with jax.numpy_rank_promotion("allow"), jax.enable_x64(work.x64):
+            return run()
+    except (KeyError, AttributeError) as error:  # A later JAX may lay out a primitive anew.
+        warnings.warn(
+            f"jaxvarma's lanes do not suit this JAX, so vmap is slower: {error!r}", stacklevel=1
+        )
+        return _by_vmap(*arrays, work=work, varies=varies)
 
 
 def _types(*arrays: Any, work: _Work, varies: tuple[bool, ...]) -> Values:

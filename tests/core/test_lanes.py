@@ -129,6 +129,14 @@ def test_float32_and_a_series_long_enough_for_xla_to_split(groups):
     assert_allclose(found, expected, 1e-4)
 
 
+def test_a_jax_that_the_interpreter_cannot_read_gets_vmap_and_a_warning(monkeypatch):
+    monkeypatch.setattr(batches, "in_lanes", lambda *_: {}["num_consts"])
+    params, ys = members(1, 1, 0)
+    with pytest.warns(UserWarning, match="do not suit this JAX"):
+        found = jax.vmap(jv.loglike)(params, ys)
+    assert_allclose(found, [oracle.loglike(one(params, i), y) for i, y in enumerate(ys)], 1e-10)
+
+
 def test_large_models_and_small_batches_keep_to_vmap(groups):
     params, ys = members(3, 3, 0)
     jax.jit(jax.vmap(jv.loglike)).lower(params, ys)

@@ -1,4 +1,4 @@
-"""`estimate`, against `fit`, a general optimiser on the dense likelihood, and finite differences."""
+"""`estimate`, against `fit`, an optimiser on the dense likelihood, and finite differences."""
 
 import jax
 import jax.numpy as jnp

@@ -182,9 +182,12 @@ class TracedSearch:
 
         each = [simplest := regression([])]
         if q:
-            lags, own = np.arange(starts.long_order(s, np.array(len(w)))), starts.long_order(s, n)
+            lags, own = (
+                np.arange(int(starts.long_order(s, np.array(len(w))))),
+                starts.long_order(s, n),
+            )
             terms = [delay(w, lag + 1) for lag in lags.tolist()]
-            shocks = _regress(w, terms, (lags < own).astype(w.dtype), own, n)[1]
+            shocks = _regress(w, terms, jnp.asarray(lags < own, w.dtype), own, n)[1]
             each.insert(0, regression([-delay(shocks, lag + 1) for lag in range(q)]))
         each += [simplest] * (2 - len(each))
         phi, theta, sigma = (jnp.stack(part) for part in zip(*each, strict=True))

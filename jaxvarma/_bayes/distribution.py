@@ -9,7 +9,7 @@ rule out persistent series; sampling `z` in place of the entry spares NUTS its h
 import copy
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,8 @@ from numpyro.distributions import Distribution, constraints, transforms
 from numpyro.distributions.batch_util import promote_batch_shape
 
 from .._core.ansley_kohn import params_from_free
-from .._core.likelihood import METHODS, has_known_gaps, loglike
+from .._core.densities import InnovationDistribution
+from .._core.likelihood import METHODS, check_noise_method, fault_with, has_known_gaps, loglike
 from .._core.moments import autocovariance
 from .._core.params import (
     Fault,
@@ -31,14 +32,14 @@ from .._core.params import (
     checked_choice,
     checked_count,
     checked_params,
-    find_fault,
     in_best_precision,
     is_traced,
 )
-from .._core.simulation import simulate
+from .._core.simulation import draw
 from .._model.blocks import COEFFICIENT_SCALE, CONCENTRATION, WIDE_SCALE
 
-_RANKS, _AXES = (3, 3, 2, 1), "(p,m,m),(q,m,m),(m,m),(m)"  # of one model's `Params`
+_AXES = "(p,m,m),(q,m,m),(m,m),(m)"  # of one model's `Params`
+_RANKS = (3, 3, 2, 1, 2, 0, 2)  # of those, and of its `Extras`
 
 
 def as_array(value: Any) -> Array | np.ndarray:
@@ -50,8 +51,16 @@ def as_array(value: Any) -> Array | np.ndarray:
     return np.asarray(value)
 
 
-def checked_batch(params: Params) -> Params:
-    """Return `params` as arrays, or raise if their trailing axes are not those of one model.
+class Extras(NamedTuple):
+    """What `VARMA` takes besides `params`. Each is `None`, or may have leading batch axes."""
+
+    loc: Any = None  # (n or 1, m)
+    df: Any = None
+    noise: Any = None  # (n or 1, m)
+
+
+def checked_batch(params: Params, extras: Extras, n: int) -> tuple[Params, Extras]:
+    """Return both as arrays, or raise if their trailing axes are not those of one model.
 
     All get the same number of batch axes, so they stay aligned when `scan` or `vmap` adds one.
     """
@@ -60,37 +69,65 @@ def checked_batch(params: Params) -> Params:
     phi, theta, sigma, mu = map(as_array, params)
     m = sigma.shape[-1] if sigma.ndim else 0
     phi, theta = (c.reshape(0, m, m) if c.shape == (0,) else c for c in (phi, theta))
-    batch = Params._make((phi, theta, sigma, mu))
-    shapes = (x.shape[-rank:] for x, rank in zip(batch, _RANKS, strict=True))
+    params = Params._make((phi, theta, sigma, mu))
+    shapes = (x.shape[-rank:] for x, rank in zip(params, _RANKS, strict=False))
     jax.eval_shape(checked_params, tuple(jax.ShapeDtypeStruct(s, jnp.float32) for s in shapes))
-    axes = len(batch_shape(batch))
-    return Params._make(
-        x.reshape((1,) * (axes + rank - x.ndim) + x.shape)
-        for x, rank in zip(batch, _RANKS, strict=True)
-    )
+    loc, df, noise = (None if x is None else as_array(x) for x in extras)
+    if noise is not None and noise.dtype == bool:
+        raise ValueError("noise must hold variances: sample them, as any other parameter")
+    if noise is not None and noise.ndim > 1:
+        own = batch_shape(params)
+        if n > 1 and noise.shape[:-1] == own and own[-1] == n:
+            raise ValueError(
+                f"noise has shape {noise.shape}, which may be by row or by member of the batch: "
+                f"give it the shape (1, {n}, {m}) or ({n}, 1, {m})"
+            )
+        noise = noise if noise.shape[-2] in (1, n) else noise[..., None, :]
+    extras = Extras(_by_cell("loc", loc, n, m), df, _by_cell("noise", noise, n, m))
+    axes = len(batch_shape(params, extras))
+    found = [
+        None if x is None else x.reshape((1,) * (axes + rank - x.ndim) + x.shape)
+        for x, rank in zip((*params, *extras), _RANKS, strict=True)
+    ]
+    return Params._make(found[:4]), Extras(*found[4:])
 
 
-def batch_shape(params: Params) -> tuple[int, ...]:
+def _by_cell(name: str, value: Any, n: int, m: int) -> Any:
+    if value is None:
+        return None
+    shape = value.shape if value.ndim > 1 else (value.size, 1) if m == 1 else (1, value.size)
+    if shape[-2] not in (1, n) or shape[-1] not in (1, m):
+        raise ValueError(f"{name} has shape {value.shape}, but must end in (n, m) = ({n}, {m})")
+    return value.reshape(shape)
+
+
+def batch_shape(params: Params, extras: Extras = Extras()) -> tuple[int, ...]:  # noqa: B008
     """Return the shape that the leading axes broadcast to."""
-    shapes = [jnp.shape(x)[:-rank] for x, rank in zip(params, _RANKS, strict=True)]
+    each = zip(Params._fields + Extras._fields, (*params, *extras), _RANKS, strict=True)
+    shapes = {name: x.shape[: max(x.ndim - rank, 0)] for name, x, rank in each if x is not None}
     try:
-        return np.broadcast_shapes(*shapes)
+        return np.broadcast_shapes(*shapes.values())
     except ValueError:
-        found = ", ".join(f"{name} {s}" for name, s in zip(Params._fields, shapes, strict=True))
+        found = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
         raise ValueError(f"the batch shapes of params do not broadcast: {found}") from None
 
 
-def over_batch(function: Callable[..., Array], axes: str, params: Params, *others: Array) -> Array:
-    """Apply `function(params, *others)` to each model.
+def over_batch(
+    function: Callable[..., Array], axes: str, params: Params, extras: Extras, *others: Array
+) -> Array:
+    """Apply `function(params, extras, *others)` to each model.
 
     `axes` ends a `jnp.vectorize` signature: the axes of `others` and the result, as `",(n,m)->()"`.
     """
+    given = {key: as_floats(key, x) for key, x in extras._asdict().items() if x is not None}
 
     def flat(*arrays: Array) -> Array:
-        return function(Params(*arrays[:4]), *arrays[4:])
+        own = Extras(**dict(zip(given, arrays[4:], strict=False)))
+        return function(Params(*arrays[:4]), own, *arrays[4 + len(given) :])
 
-    mapped = jnp.vectorize(flat, signature=_AXES + axes)
-    return mapped(*map(as_floats, Params._fields, params), *others)
+    more = "".join(",()" if key == "df" else f",({key}_rows,{key}_series)" for key in given)
+    mapped = jnp.vectorize(flat, signature=_AXES + more + axes)
+    return mapped(*map(as_floats, Params._fields, params), *given.values(), *others)
 
 
 class RealOrMissing(constraints.ParameterFreeConstraint):
@@ -121,6 +158,9 @@ class VARMA(Distribution):
     Args:
         params: Each array may have leading batch axes, which broadcast. Inadmissible parameters
             have `log_prob` minus infinity, and their samples are NaN.
+        loc: A mean for each row, `(n, m)`, which is added to `mu`: a regression of your own. Do not
+            put it in `mu`, where the rows would be read as a batch. It may be NaN in a gap.
+        df, noise: As in `loglike`. These and `loc` may have leading batch axes too.
         method: As in `loglike`, except that `"auto"` also finds the gaps in traced data. For that
             it compiles two likelihoods; name one of them to save the time.
         validate_args: If true, concrete parameters that are inadmissible raise `ValueError`.
@@ -132,26 +172,39 @@ class VARMA(Distribution):
     """
 
     support = series_with_gaps
-    pytree_data_fields = ("params",)
+    pytree_data_fields = ("params", "extras")
     pytree_aux_fields = ("method",)
 
     def __init__(
-        self, params: Params, n: int, *, method: str = "auto", validate_args: bool | None = None
+        self,
+        params: Params,
+        n: int,
+        *,
+        loc: ArrayLike | None = None,
+        df: ArrayLike | None = None,
+        noise: ArrayLike | None = None,
+        method: str = "auto",
+        validate_args: bool | None = None,
     ) -> None:
         checked_choice("method", method, METHODS)
-        self.params, self.method = checked_batch(params), method
-        event_shape = (checked_count("n", n, 1), self.params.mu.shape[-1])
+        if noise is not None:
+            check_noise_method(method)
+        n, self.method = checked_count("n", n, 1), method if noise is None else "kalman"
+        self.params, self.extras = checked_batch(params, Extras(loc, df, noise), n)
+        event_shape = (n, self.params.mu.shape[-1])
         # NumPyro validates unless told not to; here the default is a density of zero.
-        super().__init__(batch_shape(self.params), event_shape, validate_args=bool(validate_args))
+        super().__init__(
+            batch_shape(self.params, self.extras), event_shape, validate_args=bool(validate_args)
+        )
 
     def validate_args(self, strict: bool = True) -> None:
         """Raise if a model is inadmissible. Traced ones cannot be checked: `strict` says so."""
-        if is_traced(self.params):
+        if is_traced((self.params, self.extras)):
             if strict:
                 raise RuntimeError("traced parameters cannot be validated")
             return
         with jax.ensure_compile_time_eval():
-            faults = np.asarray(_faults(self.params, self.method != "kalman"))
+            faults = np.asarray(_faults(self.params, self.extras, self.method != "kalman"))
         if faults.any():
             first = tuple(np.argwhere(faults)[0].tolist())
             place = f" at {first} of the batch" if first else ""
@@ -166,29 +219,30 @@ class VARMA(Distribution):
                 method = "kalman" if has_gaps else "mauricio"
             elif has_gaps and method != "kalman":
                 raise ValueError(f'y holds NaN, which method="{method}" cannot take: use "auto"')
-        return _log_prob(self.params, y, method)
+        return _log_prob(self.params, self.extras, y, method)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         """Draw `(*sample_shape, *batch_shape, n, m)` from the stationary distribution."""
-        shape = (*sample_shape, *batch_shape(self.params))
-        return _sample(key, self.params, shape, self.event_shape[0])
+        shape = (*sample_shape, *batch_shape(self.params, self.extras))
+        return _sample(key, self.params, self.extras, shape, self.event_shape[0])
 
     @property
     def mean(self) -> Array:
-        """`mu`, in every row."""
-        return self._in_every_row(self.params.mu)
+        """`mu` and any `loc`, in every row."""
+        return self._in_every_row(self.params.mu, self.extras.loc)
 
     @property
     def variance(self) -> Array:
-        """The stationary variance of each cell."""
-        return self._in_every_row(_variance(self.params))
+        """The stationary variance of each cell, with any `noise`."""
+        return self._in_every_row(_variance(self.params), self.extras.noise)
 
-    def _in_every_row(self, row: Any) -> Array:
-        shape = (*batch_shape(self.params), *self.event_shape)
-        return row.__array_namespace__().broadcast_to(row[..., None, :], shape)
+    def _in_every_row(self, row: Any, added: Any) -> Array:
+        shape = (*batch_shape(self.params, self.extras), *self.event_shape)
+        cells = row[..., None, :] if added is None else row[..., None, :] + added
+        return cells.__array_namespace__().broadcast_to(cells, shape)
 
     def _checked_value(self, value: ArrayLike) -> Array | np.ndarray:
-        y, batch = as_array(value), batch_shape(self.params)
+        y, batch = as_array(value), batch_shape(self.params, self.extras)
         if y.ndim == 1 and self.event_shape[1] == 1:
             y = y[:, None]
         if y.shape[-2:] != self.event_shape:
@@ -206,20 +260,30 @@ class VARMA(Distribution):
 def _with_scanned_axes(varma: VARMA) -> VARMA:
     """NumPyro's `scan` stacks the parameters of its steps, and then asks for the new shape."""
     promoted = copy.copy(varma)
-    promoted._batch_shape = batch_shape(varma.params)
+    promoted._batch_shape = batch_shape(varma.params, varma.extras)
     return promoted
 
 
 @in_best_precision
-@partial(jax.jit, static_argnums=1)
-def _faults(params: Params, needs_invertible: bool) -> Array:
-    return over_batch(lambda one: find_fault(checked_params(one), needs_invertible), "->()", params)
+@partial(jax.jit, static_argnums=2)
+def _faults(params: Params, extras: Extras, needs_invertible: bool) -> Array:
+    def fault(one: Params, own: Extras) -> Array:
+        found = fault_with(checked_params(one), own.noise, needs_invertible)
+        return jnp.where(found == 0, InnovationDistribution(own.df).fault, found)
+
+    return over_batch(fault, "->()", params, extras)
 
 
 @in_best_precision
-def _log_prob(params: Params, y: Array | np.ndarray, method: str) -> Array:
+def _log_prob(params: Params, extras: Extras, y: Array | np.ndarray, method: str) -> Array:
     def by(method: str, y: Array) -> Array:
-        return over_batch(partial(loglike, method=method), ",(n,m)->()", params, y)
+        def density(one: Params, own: Extras, y: Array) -> Array:
+            noise = None if own.noise is None else jnp.broadcast_to(own.noise, y.shape)
+            if own.loc is not None:  # A NaN in `loc` must not make a gap of an observed cell.
+                y = jnp.where(jnp.isnan(y), y, y - jnp.where(jnp.isnan(own.loc), jnp.inf, own.loc))
+            return loglike(one, y, own.df, method=method, noise=noise)
+
+        return over_batch(density, ",(n,m)->()", params, extras, y)
 
     y = as_floats("y", y)
     if method != "auto":
@@ -232,15 +296,21 @@ def _log_prob(params: Params, y: Array | np.ndarray, method: str) -> Array:
 
 
 @in_best_precision
-def _sample(key: Array, params: Params, shape: tuple[int, ...], n: int) -> Array:
+def _sample(key: Array, params: Params, extras: Extras, shape: tuple[int, ...], n: int) -> Array:
+    def rows(one: Params, own: Extras, key: Array) -> Array:
+        y = draw(key, checked_params(one), n, InnovationDistribution(own.df), own.noise)
+        return y if own.loc is None else y + own.loc
+
     typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
     keys = jax.random.split(key if typed else jax.random.wrap_key_data(key), shape)
-    return over_batch(lambda one, key: simulate(key, one, n), ",()->(n,m)", params, keys)
+    return over_batch(rows, ",()->(n,m)", params, extras, keys)
 
 
 @in_best_precision
 def _variance(params: Params) -> Array:
-    return over_batch(lambda one: jnp.diagonal(autocovariance(one, 0)[0]), "->(m)", params)
+    return over_batch(
+        lambda one, _: jnp.diagonal(autocovariance(one, 0)[0]), "->(m)", params, Extras()
+    )
 
 
 def prior(

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 from numpyro.infer import MCMC
 
@@ -34,7 +33,8 @@ from .._kalman.filter import filter_to_end, latest
 from .._model.shrinkage import GROUPS
 from .._model.structure import Structure
 from .chains import bulk_ess, r_hat
-from .draws import Draws, NutsDraws, as_mcmc, axes_of
+from .checks import to_arviz
+from .draws import Draws, NutsDraws, as_mcmc
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -402,25 +402,15 @@ class Posterior:
         return draw_shares(self._draws.results, bands, _note(bands, level), levels, identify)
 
     def to_arviz(self) -> Any:
-        """Return the draws and the sampler's statistics for ArviZ, labelled with the series.
+        """Return the draws, the sampler's statistics and the data for ArviZ, with their labels.
+
+        `log_likelihood` has each row's density given all the others, or with t shocks or GARCH,
+        given the earlier ones. `posterior_predictive` has a new series for each draw.
 
         Example:
-            `arviz.summary(posterior.to_arviz())`
+            `arviz.loo(posterior.to_arviz())`
         """
-        try:
-            import arviz
-        except ModuleNotFoundError as error:
-            raise ModuleNotFoundError("to_arviz needs ArviZ: pip install arviz") from error
-        coords, dims = axes_of(self._draws.model)
-        if not isinstance(self._draws, NutsDraws):
-            sites = self.coef | ({"shrink": self._draws.scales} if self.shrink else {})
-            shape = self._draws.by_chain.shape[:2]
-            sites = {key: value.reshape(*shape, *value.shape[1:]) for key, value in sites.items()}
-            groups = sites if arviz.__version__.startswith("0.") else {"posterior": sites}
-            return arviz.from_dict(groups, coords=coords, dims=dims)
-        run = as_mcmc(self._draws)  # `self.mcmc` may have been continued.
-        with jax.enable_x64(True):
-            return arviz.from_numpyro(run, coords=coords, dims=dims, log_likelihood=False)
+        return to_arviz(self._draws)
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -93,6 +93,8 @@ def sample(
     Example:
         `bayes.sample(y, (1, 1)).forecast(8)`
     """
+    if others.pop("noise", False):
+        raise ValueError("noise does not go with bayes.sample: use bayes.VARMA in a NumPyro model")
     for name in without_prep("bayes.sample", others):
         raise TypeError(f"bayes.sample got an unexpected keyword argument {name!r}")
     if not isinstance(target_accept, Real) or not 0 < float(target_accept) < 1:

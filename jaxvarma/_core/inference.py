@@ -156,15 +156,19 @@ def _pointwise(
         steps = kalman.run_filter(*inputs)[1]
         z, logdet = steps.standardized, steps.logdet
     else:
-        errors, precision = kalman.deletion_terms(*inputs)
-        root, inverse = jax.vmap(cholesky_pair)(
-            jax.vmap(kalman.observed_block)(precision, observed)
-        )
-        z, logdet = matmul(inverse, errors), -jax.vmap(log_determinant)(root)
+        z, logdet = left_out(*kalman.deletion_terms(*inputs), observed)
     cells = observed.sum(axis=1, dtype=jnp.int32)
     rows = dist.unit_density((z**2).sum(axis=(1, 2)), cells, y.shape[1]) - logdet / 2
     rows = jnp.where(admissible & ~jnp.isnan(rows), jnp.where(cells > 0, rows, 0), -jnp.inf)
     return rows if length is None else nan_unless((length >= 0) & (length <= len(y)), rows)
+
+
+def left_out(errors: Array, precision: Array, observed: Array) -> tuple[Array, Array]:
+    """From `deletion_terms`, return each row's standardized error given all the other rows, and the
+    log determinant of its covariance.
+    """
+    root, inverse = jax.vmap(cholesky_pair)(jax.vmap(kalman.observed_block)(precision, observed))
+    return matmul(inverse, errors), -jax.vmap(log_determinant)(root)
 
 
 @in_best_precision

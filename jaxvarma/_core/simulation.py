@@ -101,7 +101,7 @@ def draw(
         if dist.df is not None:
             squares = jax.random.chisquare(jax.random.fold_in(key, 1), dist.df, (n, 1), z.dtype)
             z *= jnp.sqrt((dist.df - 2) / squares)
-        w = _from_innovations(kalman.reduced(system, state), z)
+        w = from_innovations(kalman.reduced(system, state), z)
     else:
         carried = resize_rows(state.mean.reshape(-1, m), n)
         w = polynomials.solve(params.phi, polynomials.apply(params.theta, shocks) + carried)
@@ -114,7 +114,7 @@ def draw(
     return nan_unless((fault_with(params, noise) == 0) & (dist.fault == 0), y)
 
 
-def _from_innovations(model: kalman.Reduced, z: Array) -> Array:
+def from_innovations(model: kalman.Reduced, z: Array) -> Array:
     """Return the rows whose standardized one-step errors are `z`."""
     seen = jnp.ones(z.shape[1], bool)
 

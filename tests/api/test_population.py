@@ -226,6 +226,26 @@ def test_bad_arguments_are_named(options, message):
         pooled(TABLE if is_named else TABLE.drop(columns="z"), **options)
 
 
+def test_exact_patterns_and_walks():
+    patterns = [np.tile([1.0, -1.0], 20)[:, None], np.arange(40.0)[:, None]]
+    found, plain = (jv.fit_many(ys, (1, 0), pool={"mu": None}) for ys in (YS + patterns, YS))
+    assert_allclose(found.population.mean["phi"], plain.population.mean["phi"], atol=5e-3)
+    assert_allclose(found.population.mean["sigma"], plain.population.mean["sigma"], 1e-2)
+    with pytest.warns(jv.FitWarning, match="Try differencing"):
+        jv.fit_many([np.nancumsum(y) for y in YS], (1, 0), pool="partial")
+
+
+def test_the_moments_of_sigma_are_those_of_the_members():
+    rng = np.random.default_rng(0)
+    sd, r = np.exp(0.3 * rng.normal(size=(300, 2))), np.tanh(0.5 + 0.3 * rng.normal(size=300))
+    sigma = sd[:, None] * sd[..., None] * np.where(np.eye(2), 1, r[:, None, None])
+    ys = rng.normal(size=(300, 48, 2)) @ np.linalg.cholesky(sigma).mT
+    population = jv.fit_many(ys, (0, 0), mean=False, pool="partial").population
+    assert_allclose(population.mean["sigma"], sigma.mean(axis=0), atol=0.04)
+    assert_allclose(population.sd["sigma"], sigma.std(axis=0), 0.15)
+    assert_allclose(population.stderr["sigma"], sigma.std(axis=0) / np.sqrt(300), 0.25)
+
+
 def test_panels_that_cannot_be_pooled():
     with pytest.raises(ValueError, match="needs 2 series or more"):
         jv.fit_many(YS[:1], (1, 0), pool="partial")

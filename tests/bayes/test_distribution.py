@@ -148,3 +148,35 @@ def test_the_support_equals_its_copy_and_has_a_name():
     support = bayes.VARMA(ONE, N).support
     assert jax.tree.map(lambda leaf: leaf, support) == support
     assert "RealOrMissing()" in repr(support)
+
+
+def test_loc_df_and_noise_batch_and_take_gaps(x64):
+    rng = np.random.default_rng(0)
+    loc, noise, df = rng.normal(size=(N, 2)), rng.uniform(size=(3, 2)), np.array([3.0, 5.0, 9.0])
+
+    def dense(model, y, noise, df):
+        w, rows = (y - loc - model.mu).ravel(), np.arange(2 * N) // 2
+        seen, cov = ~np.isnan(w), oracle.covariance(model, N) + np.diag(np.tile(noise, N))
+        return oracle.student(w[seen], cov[np.ix_(seen, seen)], rows[seen], df)
+
+    law = bayes.VARMA(BATCH, N, loc=loc, df=df, noise=noise)
+    found = jax.jit(lambda law, y: law.log_prob(y))(law, GAPPY)
+    np.testing.assert_allclose(found, [*map(dense, MODELS, GAPPY, noise, df)], rtol=1e-11)
+    shifted = bayes.VARMA(ONE, N, loc=loc + 0 * GAPPY[0])  # NaN in the gaps
+    assert shifted.log_prob(GAPPY[0]) == pytest.approx(oracle.loglike(ONE, GAPPY[0] - loc))
+    assert shifted.log_prob(np.where(np.arange(N)[:, None] == 2, 1.0, GAPPY[0])) == -np.inf
+
+
+def test_samples_have_the_loc_and_the_noise(x64):
+    loc, noise = np.arange(2.0 * N).reshape(N, 2), np.array([0.0, 2.0])
+    law = bayes.VARMA(ONE, N, loc=loc, noise=noise)
+    cov = oracle.covariance(ONE, N) + np.diag(np.tile(noise, N))
+    draws = law.sample(jax.random.key(0), (40_000,))
+    np.testing.assert_allclose(law.mean, loc + ONE.mu)
+    np.testing.assert_allclose(law.variance.ravel(), cov.diagonal())
+    np.testing.assert_allclose(draws.mean(axis=0), law.mean, atol=0.06)
+    np.testing.assert_allclose(np.cov(draws.reshape(-1, 2 * N).T), cov, atol=0.03 * cov.max())
+    with pytest.raises(ValueError, match="loc has shape"):
+        bayes.VARMA(ONE, N, loc=loc[1:])
+    with pytest.raises(ValueError, match="by row or by member"):
+        bayes.VARMA(BATCH, 3, noise=np.ones((3, 2)))

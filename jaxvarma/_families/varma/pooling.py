@@ -21,22 +21,26 @@ from ..._kalman.filter import deviations
 from ..._model.lag_algebra import invert, radius
 from ..._model.model import Model
 from ..._model.population import Covariates, NormalScale, PopulationEstimates
-from ..._model.specification import mirrored, pulled_inside
+from ..._model.specification import mirrored, pulled_inside, radii
 from ..._model.starts import RegressionStarts, StartData, least_squares
 from ..._model.structure import AR_KEYS, LAG_KEYS
 from ..._optimize import curvature, random_effects
 from ..._optimize.curvature import inspect, without
 from ..._optimize.layouts import LEVELS, Data, Plan, filter_inputs
+from ..._optimize.problem import suits_lanes
 from ..._optimize.random_effects import BATCH, Quadratics, RandomEffects, Solution, posteriors
 from ..._optimize.screening import screen
 from ..._optimize.status import Estimates, Options, Status, first_few
+from ..._runtime.compiler import OptimizationLevel
 from .noise import BY_ORDERS, imitators
 
 _TASK_NUMBERS = 2**17  # points times rows, in a task for one worker
+_FEWEST_FOR_LANES = 500  # members; fewer do not repay the longer compilation
 _FLAT = 1e-11  # the share of a series' sum of squares that only rounding leaves unexplained
 _LAG_REACH, _LOG_REACH = 0.25, 1.5
 _WIDE, _WIDE_LOCATION = 3.0, 1e3  # standard deviations of the entries that are not pooled
 _MA_EDGE = 1.1  # The filter takes any MA root, and a maximum may be on the circle.
+_NEAR_THE_CIRCLE = 0.995
 _CONVERGED = "Converged: these are posterior estimates, given the population."
 _UNSETTLED = (
     "The estimates had not settled when the search ended, so the population may not suit these "
@@ -116,12 +120,23 @@ def probe_kernel(plan: Plan, points: Array, *arrays: Array) -> tuple[Array, ...]
 
 
 @np.errstate(all="ignore")
-def _run(kernel: Callable, scale: NormalScale, vectorize: bool, task: tuple) -> list[np.ndarray]:
-    """Run a kernel at some members' points on the normal scale, and put gradients on that too."""
+def _run(
+    kernel: Callable, scale: NormalScale, vectorize: bool, count: int, task: tuple
+) -> list[np.ndarray]:
+    """Run a kernel at some members' points on the normal scale, and put gradients on that too.
+
+    `count` is the size of the whole panel.
+    """
     (z, *arrays), model = task, scale.model
     x, members = scale.natural(z), np.arange(len(z))
     run = at_estimates(kernel, model.structure, arrays[0].shape[2], FEW_ROWS_TO_FILTER + 1)
     run = replace(run, setting=Plan(model.form, LEVELS), member_arrays=arrays, vectorize=vectorize)
+    if (
+        count >= _FEWEST_FOR_LANES
+        and not vectorize
+        and suits_lanes(model, LEVELS, arrays[0].shape[2])
+    ):
+        run = replace(run, opt_level=OptimizationLevel.LANES)
     if kernel is value_kernel:
         (values,) = run(members.repeat(z.shape[1] // BATCH), x.reshape(-1, BATCH, x.shape[2]))
         return [values.reshape(len(z), -1)]
@@ -179,12 +194,17 @@ def _is_exact(columns: np.ndarray) -> np.ndarray:
     slopes = least_squares(gram[:, :-1, :-1], gram[:, :-1, -1], gram[:, -1, :-1] * np.nan)
     left = ((centred[..., -1] - np.vecdot(centred[..., :-1], slopes[:, None])) ** 2).sum(axis=1)
     rounding = _FLAT * gram[:, -1, -1] + 1e-28 * (values[..., -1] ** 2).sum(axis=1)
-    return (left <= rounding) & (count[:, 0, 0] > columns.shape[2])
+    varies = gram[:, -1, -1] > rounding  # If not, it may yet vary in rows that the others lack.
+    return (
+        (left <= rounding)
+        & (varies | (columns.shape[2] == 1))
+        & (count[:, 0, 0] > columns.shape[2])
+    )
 
 
 def _thinned(model: Model, series: Series) -> tuple[Series, np.ndarray]:
-    """Keep only the first cells of a series that is constant, or linear in the regressors or the
-    others. Its likelihood has no maximum, and would drag the population's variances to zero.
+    """Keep only the first cells of a series that is constant, or linear in the regressors, the
+    others or its last value. Its likelihood has no maximum, and would drag the variances to zero.
 
     Also return which they are, `(members, m)`.
     """
@@ -192,8 +212,9 @@ def _thinned(model: Model, series: Series) -> tuple[Series, np.ndarray]:
     is_exact = np.zeros(series.y.shape[::2], bool)
     for j in range(s.m):
         own, others = both[:, :, j, ::-1], np.where(is_exact[:, None, :j], 0, both[:, :, :j, 0])
-        for columns in (own[..., -1:], own, np.concatenate([others, own], axis=2)):
-            is_exact[:, j] |= _is_exact(columns)
+        before = np.pad(own[:, :-1, -1:], ((0, 0), (1, 0), (0, 0)), constant_values=np.nan)
+        for columns in ([own[..., -1:]], [own], [others, own], [before[:, : own.shape[1]], own]):
+            is_exact[:, j] |= _is_exact(np.concatenate(columns, axis=2))
     is_later = np.cumsum(~np.isnan(series.y), axis=1) > max(s.lost, 1)
     return series._replace(y=np.where(is_exact[:, None] & is_later, np.nan, series.y)), is_exact
 
@@ -284,7 +305,12 @@ class _Sample:
         """Return the problem of the thinned rows, or of the `whole` ones."""
         groups = [_group(self.model, *part) for part in (self.whole if is_whole else self.parts)]
         values, probe = (
-            partial(_spread, partial(_run, kernel, scale, self.work.vectorize), self.work, groups)
+            partial(
+                _spread,
+                partial(_run, kernel, scale, self.work.vectorize, len(design)),
+                self.work,
+                groups,
+            )
             for kernel in (value_kernel, probe_kernel)
         )
         reach = np.where(self.located, np.inf, np.where(scale.is_curved, _LOG_REACH, _LAG_REACH))
@@ -302,9 +328,7 @@ class _Sample:
         own.message[:] = [_CONVERGED if is_so else _UNSETTLED for is_so in found.is_settled]
         for i, j in np.argwhere(self.is_exact):
             name = self.model.series[j]
-            own.message[i] += (
-                f" Column {name!r} is constant or collinear, so its dynamics are borrowed."
-            )
+            own.message[i] += f" Column {name!r} is constant or exactly predictable, so it borrows."
         own.nobs = self.result.nobs[self.sound]
         self.result.put(self.sound, own)
         return self.result
@@ -343,7 +367,7 @@ def estimate_population(
     # Where a wide prior stands for a flat one, its height is taken out.
     heights = np.sqrt(2 * np.pi * variance) * np.where(scale.is_curved, 1, scale.unit[free])
     loglike = float(problem.sampled(found)[0] + count * np.log(heights[unpooled]).sum())
-    cov, status, message = _uncertainty(problem, found, model, options.stderr)
+    cov, status, message = _uncertainty(problem, found, scale, options.stderr)
     result = sample.estimates(problem, found, scale, cov)
     if status != Status.CONVERGED:
         result.status[sample.sound], result.message[sample.sound] = status, message
@@ -403,10 +427,10 @@ def _relocate(
 
 
 def _uncertainty(
-    problem: RandomEffects, found: Solution, model: Model, kind: str | None
+    problem: RandomEffects, found: Solution, scale: NormalScale, kind: str | None
 ) -> tuple[np.ndarray, Status, str]:
     """Return the covariance of the flattened effects, the population's status, and its message."""
-    scores, chosen = found.members.score, problem.estimated
+    model, scores, chosen = scale.model, found.members.score, problem.estimated
     seen = inspect(problem.summed(found.members.information)[None])
     products = problem.summed(scores[:, None] * scores[..., None])[None]
     void, cov = np.zeros_like(chosen), np.zeros((len(chosen),) * 2)
@@ -418,8 +442,14 @@ def _uncertainty(
         return cov, Status.NOT_IDENTIFIED, BY_ORDERS
     if not found.is_converged:
         return cov * np.nan, Status.MAX_EVALS, _UNSETTLED
+    for key, size in radii(model.structure, scale.natural(found.effects[0])).items():
+        if size > _NEAR_THE_CIRCLE:
+            advice = "Try differencing." if key in AR_KEYS else "The data may be over-differenced."
+            return cov, Status.BOUNDARY, f"The mean {key} has a root by the unit circle. {advice}"
     if not is_void.any():
-        return cov, Status.CONVERGED, ""
+        count = (~found.is_settled).sum()
+        text = f"The search did not settle for {count} of the members, so loglike is unreliable."
+        return cov, Status.CONVERGED, text * bool(count)
     names = first_few(np.array(model.names, object)[model.free][is_void])
     return cov, Status.NOT_IDENTIFIED, f"The data do not determine the population's {names}."
 
@@ -457,25 +487,27 @@ def _moments(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the population's mean, standard deviation, and the standard error of that mean.
 
-    They come from stratified draws, and are exact for what is linear on the normal scale. Entries
-    that are not pooled have the moments of the members' estimates.
+    The variances are log-normal, and independent of the correlations, whose moments come from
+    stratified draws. Entries that are not pooled have the moments of the members' estimates.
     """
     members, (count, k), free = found.members, found.members.mean.shape, scale.model.free
-    quantiles = random_effects.normal_quantiles(2**13)[:, None].repeat(k, axis=1)
-    draws, variance = np.random.default_rng(0).permuted(quantiles, axis=0), found.variance
-    z = found.effects[0] + draws * np.sqrt(variance * ~unpooled)
-    slopes, bends = np.zeros((2, k, len(free)))
-    for j in range(k):  # A mean's derivative in a variance is half the mean second derivative.
-        along = scale.along(z if scale.is_curved[j] else z[:1], j)
-        slopes[j] = along.mean(axis=0)
-        bends[j] = slopes[j] / 2 * scale.is_variance * scale.is_curved[j]
+    s, variance, own = scale.model.structure, found.variance * ~unpooled, np.eye(len(free))[free]
+    roots = s.block(own * scale.is_variance, "sigma").diagonal(axis1=1, axis2=2) / 2
+    powers = s.join({"sigma": roots[:, None] + roots[..., None]}, (k,)) + own * s.mask("noise")
+    logs = variance @ powers**2 * free  # the variance of the log of each entry's scale
+    quantiles = random_effects.normal_quantiles(1024)[:, None].repeat(k, axis=1)
+    draws = np.random.default_rng(0).permuted(quantiles, axis=0) * ~scale.is_variance[free]
+    x = scale.natural(z := found.effects[0] + draws * np.sqrt(variance)) * np.exp(logs / 2)
+    mean = x[0] + (x - x[0]).mean(axis=0)
+    sd = np.sqrt((x - x[0]).var(axis=0) * np.exp(logs) + mean**2 * np.expm1(logs))
+    slopes = np.array([scale.along(z, j).mean(axis=0) for j in range(k)]) * np.exp(logs / 2)
+    bends = powers**2 / 2 * mean * free  # the mean's derivatives in the population's variances
     moving = problem.learned & (variance > 0)
     information = random_effects.variance_information(members, members.score)
     on_variances = inspect(information[np.ix_(moving, moving)][None]).inverse[0]
     errors = np.vecdot(slopes.T @ np.nan_to_num(cov[:k, :k]), slopes.T)
     errors += np.vecdot(bends[moving].T @ on_variances, bends[moving].T)
     errors[free] += 0 * cov.diagonal()[:k]
-    x, each, is_own = scale.natural(z), scale.natural(members.mean), scale.whole(unpooled)
-    mean = np.where(is_own, each.mean(axis=0), x[0] + (x - x[0]).mean(axis=0))
-    sd = np.where(is_own, each.std(axis=0), (x - x[0]).std(axis=0))
+    each, is_own = scale.natural(members.mean), scale.whole(unpooled)
+    mean, sd = np.where(is_own, each.mean(axis=0), mean), np.where(is_own, each.std(axis=0), sd)
     return mean, sd, np.where(is_own, sd / np.sqrt(max(count - 1, 1)), np.sqrt(errors))

@@ -21,23 +21,15 @@ from jaxvarma._core.inference import Imputation, Prediction
 from jaxvarma._core.likelihood import Evaluation
 from jaxvarma._forecast.nowcasting import Nowcast
 from jaxvarma._forecast.result import Forecast, Score
+from jaxvarma._optimize.estimate import Estimate
 from jaxvarma._optimize.status import Progress
 from tests.oracle import ROOT
 
 # Users are handed these, so their attributes are public even where the class is not.
 RETURNED = [
     *(Evaluation, Prediction, Imputation, Progress, Forecast, Selection, Bands, bayes.Posterior),
-    *(
-        Backtest,
-        Failure,
-        Score,
-        IndexSelection,
-        History,
-        News,
-        Nowcast,
-        SmoothedFactors,
-        Population,
-    ),
+    *(Backtest, Failure, Score, IndexSelection, History, News, Nowcast, SmoothedFactors),
+    *(Estimate, Population),
     *(Diagnostics, Identification, LagMatrices, ChiSquare, Cancellation, CointegrationTest),
 ]
 CONSTRUCTED = (jv.Params, jv.Echelon, jv.ErrorCorrection, jv.Custom, jv.Factors)

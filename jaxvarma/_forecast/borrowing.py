@@ -28,6 +28,7 @@ _FEWEST_LENDERS, _FEWEST_ROWS = 3, 12
 _CYCLES_LENT, _MOST_LENT = 6, 1500  # a lender's latest cycles that count, within so many rows
 _CYCLES_OF_YOUTH, _YOUTH = 3, (24, 500)  # and the least and the most rows of it
 _UNLIKE = 0.05  # the chance that a member is not like the others
+_APART = 0.1  # the spread of its log effects around the usual ones, from which the level is biased
 _NOISES, _STEPS = np.array([-4, -2, -1, -0.4, 0.4, 1, 2, 4]), np.array([-1.2, 0, 1.2, 3])
 
 
@@ -177,9 +178,12 @@ class _Posterior:
         """That of these quantiles, against those of the member's own model."""
         return float(np.clip(1.5 * (1 - len(self.history.y) / self.prior.span), 0, 1))
 
-    def _components(self) -> tuple[np.ndarray, ...]:
+    def _components(self, guessed: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
         """Return each one's log weight, later means and a root of their covariance, and the
         variances of the last level, of its steps and of the noise. A panel's are too many to keep.
+
+        The response is taken around the usual pattern. A member that departs from it, as by opening
+        on Sundays, would get a biased level. So it has a second pass, around `guessed` effects.
         """
         prior, (y, rows) = self.prior, self.history
         later = self.later._replace(exog=_filled(self.later.exog, rows.exog))
@@ -188,7 +192,8 @@ class _Posterior:
         ahead[0] = past[0, -1] + limit * np.tanh((ahead[0] - past[0, -1]) / limit)
         basis = np.vstack([prior.root[:-2, :-2].T, prior.mean[:-2]])
         past, ahead = basis @ (past - past[:, -1:]), basis @ (ahead - past[:, -1:])
-        z, guess, shift = prior.response(y, past[-1])
+        around = np.eye(len(basis))[-1] if guessed is None else guessed
+        z, guess, shift = prior.response(y, around @ past)
         table = np.vstack([past, z]).T
         grid = np.array(np.meshgrid(_NOISES, _STEPS)).reshape(2, -1).T
         noise, steps = np.exp(2 * (prior.spreads(y) + grid @ prior.root[-2:, -2:])).T
@@ -217,14 +222,18 @@ class _Posterior:
             fit = (scores**2).sum(axis=1) - pull @ np.append(-centre, 1)
             volume = np.log(factor.diagonal(axis1=1, axis2=2)).sum(axis=1)
             slopes = ahead - level[:, :-1, None]
-            mean = level[:, -1:] + ((centre + scores[:, None] @ root) @ slopes)[:, 0]
+            coefficients = centre + scores[:, None] @ root
+            mean = level[:, -1:] + (coefficients @ slopes)[:, 0]
             if prior.is_relative:  # Far above the guess, the response was linear in the mean.
-                excess = (mean - guess - ahead[-1]).clip(0)
+                excess = (mean - guess - around @ ahead).clip(0)
                 excess /= 1 + shift
                 mean += np.log1p(-shift * np.expm1(-excess)) - shift * excess
             own = evidence + np.log(chance) + fit / 2 - volume
-            found.append((own, mean, root @ slopes, variance, steps, noise))
-        return tuple(map(np.concatenate, zip(*found, strict=True)))
+            found.append((coefficients[:, 0], own, mean, root @ slopes, variance, steps, noise))
+        coefficients, *parts = map(np.concatenate, zip(*found, strict=True))
+        best = coefficients[parts[0].argmax()]
+        departs = guessed is None and prior.is_relative and np.std((best - around) @ past) > _APART
+        return self._components(best) if departs else tuple(parts)
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Return `(count, steps)` paths."""

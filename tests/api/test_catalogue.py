@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 
 import jaxvarma as jv
+from tests.oracle import ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxvarma.FitWarning")
 MONTHS, N = pd.date_range("2015-01-01", periods=84, freq="MS", name="month"), 60
@@ -321,3 +322,10 @@ def test_errors_name_their_cause():
         fitted().update(ALL.drop(columns="item"))
     with warnings.catch_warnings(action="error"):
         fitted().update(between(ALL, 0, N))
+
+
+def test_a_young_store_keeps_its_level_though_an_older_one_shuts_on_sundays():
+    sales = pd.read_csv(ROOT / "data" / "stores.csv", parse_dates=["day"])
+    friday = jv.auto_many(sales, id="store", time="day").forecast(1).mean[3].item()
+    past = sales[(sales.store == "harbour") & (sales.day.dt.day_of_week == 4)].sales[-6:]
+    assert past.min() < friday < past.max()

@@ -223,7 +223,7 @@ def _sigma(chart: Chart, z: Array, fixed: Array) -> tuple[Array, Array]:
 
 
 def _square(s: Structure, stored: Array) -> Array:
-    return matmul(jnp.asarray(s.duplication), stored[:, None]).reshape(s.m, s.m)
+    return matmul(jnp.asarray(s.duplication, stored.dtype), stored[:, None]).reshape(s.m, s.m)
 
 
 def _stored(s: Structure, square: Array) -> Array:

@@ -98,13 +98,13 @@ class Blocks(abc.ABC):
 
     @cached_property
     def triangle(self) -> tuple[np.ndarray, ...]:
-        """The rows and columns of `sigma`'s stored entries."""
-        return np.tril_indices(self.shapes["sigma"][0])
+        """The rows and columns of `sigma`'s stored entries, in a type that JAX never converts."""
+        return tuple(np.array(np.tril_indices(self.shapes["sigma"][0]), np.int32))
 
     @cached_property
     def mirror(self) -> np.ndarray:
         """For each entry of `sigma`, its place among the stored ones."""
-        places = np.zeros(self.shapes["sigma"], int)
+        places = np.zeros(self.shapes["sigma"], np.int32)
         places[self.triangle] = range(len(self.triangle[0]))
         return np.maximum(places, places.T)
 

@@ -165,13 +165,16 @@ class Structure(Blocks):
 
     @cached_property
     def duplication(self) -> np.ndarray:
-        """The matrix that takes `sigma`'s stored entries to all of them, with no scatter."""
+        """The matrix that takes `sigma`'s stored entries to all of them, with no scatter.
+
+        Give it to JAX with a dtype. JAX 0.10 remembers an array's first precision for its lifetime.
+        """
         return np.eye(len(self.triangle[0]))[self.mirror.ravel()]
 
     def process(self, x: Array) -> Process:
         """Return the process of one JAX vector."""
         stored = x[self.slices["sigma"], None]
-        sigma = matmul(jnp.asarray(self.duplication), stored).reshape(self.m, self.m)
+        sigma = matmul(jnp.asarray(self.duplication, x.dtype), stored).reshape(self.m, self.m)
         seasons = tuple(
             Factor(self.block(x, ar), self.block(x, ma), self.spacing(ar))
             for ar, ma in self.pairs

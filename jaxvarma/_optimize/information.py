@@ -147,7 +147,7 @@ def information(
 def _sigma_block(s: Structure, precision: Array) -> Array:
     """Return one normal row's information on the stored entries of `sigma`."""
     xp = precision.__array_namespace__()
-    duplicate = xp.asarray(s.duplication)
+    duplicate = xp.asarray(s.duplication, precision.dtype)
     return matmul(duplicate.T, matmul(xp.kron(precision, precision), duplicate)) / 2
 
 
@@ -157,7 +157,7 @@ def _student_block(s: Structure, precision: Array, df: Array, n: Array) -> Array
     Theirs is for the scatter `S = sigma (df - 2) / df`, and in terms of `trace(S^-1 dS)`.
     """
     xp, m, wide = precision.__array_namespace__(), s.m, df + s.m + 2
-    of_sigma = matmul(precision.reshape(1, -1), xp.asarray(s.duplication))[0]
+    of_sigma = matmul(precision.reshape(1, -1), xp.asarray(s.duplication, precision.dtype))[0]
     last = xp.append(xp.zeros_like(of_sigma), 1)
     trace, of_df = xp.append(of_sigma, 2 * m / df), last * (df - 2)
     normal = xp.pad(_sigma_block(s, precision), (0, 1)) + _both_ways(trace, last) / df

@@ -31,6 +31,7 @@ _ELEMENTWISE = {
     *("pow", "real", "rem", "rsqrt", "select_n", "shift_right_arithmetic", "sign", "sqrt"),
     *("square", "stop_gradient", "sub", "tanh"),
 }
+_SAME_SHAPES = {"add_any", "clamp", "select_n"}  # The others broadcast a scalar themselves.
 _REDUCTIONS: dict[str, Callable] = {
     "reduce_sum": lax.add,
     "reduce_max": lax.max,
@@ -117,7 +118,7 @@ def _varying(eqn: Any, xs: Values, varies: list[bool]) -> Any:
     tail = range(len(shape) - 2, len(shape))
 
     def stretched(x: Any, rank: int) -> Any:
-        if np.shape(x) == shape or (np.ndim(x) == 0 and name != "select_n"):
+        if np.shape(x) == shape or (np.ndim(x) == 0 and name not in _SAME_SHAPES):
             return x
         return lax.broadcast_in_dim(x, shape, [*range(rank), *tail][: np.ndim(x)])
 

@@ -131,3 +131,15 @@ def test_the_multistep_likelihood_with_closures_gaps_and_a_calendar():
         f(fit.coef, y[3:])
     with pytest.raises(ValueError, match="likelihood_ratio does not go with method='multistep'"):
         jv.likelihood_ratio(fit, fit)
+
+
+@pytest.mark.filterwarnings("ignore:jaxvarma is computing in float32")
+def test_a_model_that_was_traced_in_float32_is_still_exact_in_float64():
+    """JAX remembers the first precision of each NumPy array that it has seen."""
+    fit = invented(2, (1, 0), Y[:12] - 50, cov="diagonal")
+    f, expected, kept = fit.likelihood(), oracle.loglike(fit.params, Y[:12] - 50), []
+    for x64, tolerance in ((False, 1e-4), (True, 1e-12)):
+        with jax.enable_x64(x64):
+            kept.append(jax.jit(lambda coef: f(coef)))
+            assert_allclose(kept[-1](fit.coef), expected, tolerance)
+    assert_allclose(fit.forecast(2, given=[[np.nan, np.nan], [9, np.nan]]).mean[1, 0], 9)

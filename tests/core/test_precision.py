@@ -16,7 +16,7 @@ Y = oracle.sample(0, PARAMS, 40)
 
 def test_import_changes_no_setting_and_loads_no_heavy_library():
     code = """
-import sys, os, jax
+import sys, os, jax, jax.extend  # which defines further settings
 before, environment = dict(jax.config.values), dict(os.environ)
 import jaxvarma
 assert dict(jax.config.values) == before and dict(os.environ) == environment

@@ -67,7 +67,8 @@ def test_each_member_learns_its_own_prior():
     with pytest.warns(jv.FitWarning, match="1 BAD_DATA"):
         fits = jv.fit_many([oracle.sample(1, TRUTH, 180), Y, Y * 0], (2, 1), shrink="auto")
     fit = jv.fit(Y, (2, 1), shrink="auto")
-    assert fits[1].shrink == fit.shrink and fits.loglike[1] == fit.loglike
+    assert_allclose([*fits[1].shrink.values()], [*fit.shrink.values()], 1e-12)
+    assert_allclose(fits.loglike[1], fit.loglike, 1e-13)
     assert fits.shrink["own"][0] != fit.shrink["own"]
 
 

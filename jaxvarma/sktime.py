@@ -37,7 +37,8 @@ class VARMA(Forecaster):
     (3, 2)
     """
 
-    bounds: Bounds = None  # for a pickle from before there was this argument
+    bounds: Bounds = None  # for a pickle from before there were these arguments
+    noise: bool = False
 
     def __init__(
         self,
@@ -65,6 +66,7 @@ class VARMA(Forecaster):
         outliers: str | None = None,
         stationary: bool = True,
         bounds: Bounds = None,
+        noise: bool = False,
     ) -> None:
         self.order = order
         self.seasonal_order = seasonal_order
@@ -89,6 +91,7 @@ class VARMA(Forecaster):
         self.outliers = outliers
         self.stationary = stationary
         self.bounds = bounds
+        self.noise = noise
         super().__init__()
 
     def _estimate(self, y: pd.DataFrame, exog: pd.DataFrame | None, options: dict) -> Fit:

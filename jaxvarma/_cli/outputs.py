@@ -3,6 +3,7 @@
 import json
 import re
 from argparse import Namespace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,7 @@ def as_object(result: Fit | Fits) -> dict[str, Any]:
     )
     for name in ("converged", "degenerate", "message", "nobs", "iterations", "evaluations"):
         content[name] = np.asarray(getattr(result, name)).tolist()
+    content["message"] = np.vectorize(cache(in_flags), [object])(content["message"]).tolist()
     content |= {name: as_json(getattr(result, name)) for name in ("loglike", *CRITERIA)}
     content["df"] = as_json(result.df)
     content["shrink"] = result.shrink and {k: as_json(scale) for k, scale in result.shrink.items()}
@@ -99,6 +101,8 @@ def report(
             both = result.fitted().assign(residual=result.residuals()["residual"])
             write_text(arguments.residuals, as_csv(both.astype({"time": str})))
     text = text and in_flags(text)
+    if table is not None and "message" in table:
+        table = table.assign(message=table["message"].map(cache(in_flags)))
     content = as_object(result) | (more or {}) if arguments.json else {}
     if arguments.steps:
         found = result.forecast(arguments.steps, **request)

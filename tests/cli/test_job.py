@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 import shlex
 import subprocess
 import sys
@@ -195,3 +196,14 @@ def test_backtest_of_a_long_file_from_a_date(run):
 )
 def test_mistakes(run, command, message):
     assert message in run(command, 2)
+
+
+@pytest.mark.parametrize("flags", ["", "--json", "--order 1 1 --max-evals 3", "--order 1 1 --json"])
+def test_advice_names_flags_and_nothing_of_python(run, flags, capsys):
+    short = pd.DataFrame({"store": "new", "day": DAYS[:3], "sales": [1, 2, 4]})
+    pd.concat([ALL[ALL.store == "a"][:60], short])[list(short)].to_csv("short.csv", index=False)
+    main(shlex.split(f"fit short.csv --id store {flags}"))
+    main(shlex.split("fit past_a.csv --columns sales"))
+    printed = "".join(capsys.readouterr())
+    assert "status and message" in printed
+    assert not re.findall(r" \.[a-z]+|\w\(\)|\bstart=|max_evals", printed)

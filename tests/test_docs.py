@@ -1,4 +1,4 @@
-"""Every code block of the README and the manual runs, a page at a time, in a new process."""
+"""Every code block of the README and the manual runs, and prints what its page shows."""
 
 import re
 import shlex
@@ -12,6 +12,8 @@ from tests.oracle import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+OUTPUT = re.compile(r"^```\n\n((?: {4}.*\n)+)", re.MULTILINE)  # indented, just after the code
+NUMBER = re.compile(r"(?<![\w-])-?\d+\.\d+")
 
 
 def program(page):
@@ -29,12 +31,33 @@ def program(page):
     return "\n".join(parts)
 
 
+def shows(printed, shown):
+    """Whether these lines were printed: the same words, and numbers to a unit of the last digit."""
+    pattern = r"\s*(-?[\d.]+)\s*".join(
+        r"\s+".join(map(re.escape, words.split())) for words in NUMBER.split(shown)
+    )
+    return any(
+        all(
+            abs(float(a) - float(b)) < 1.5 * 10 ** -len(b.split(".")[1])
+            for a, b in zip(found.groups(), NUMBER.findall(shown), strict=True)
+        )
+        for found in re.finditer(pattern, printed)
+    )
+
+
+def test_an_output_must_match_in_its_words_and_digits():
+    assert shows("other\n a  1.23 -4.5\n", "a 1.24 -4.5")
+    assert not any(shows("a 1.23 -4.5", one) for one in ("a 1.25 -4.5", "a 1.23 4.5", "b 1.23"))
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if program(page)], ids=lambda p: p.name)
 def test_code_runs(page, tmp_path):
     shutil.copytree(ROOT / "data", tmp_path / "data")
     (tmp_path / "page.py").write_text(program(page), encoding="utf-8")
     done = subprocess.run([sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+    for shown in OUTPUT.findall(page.read_text(encoding="utf-8")):
+        assert shows(done.stdout, shown), done.stdout
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)

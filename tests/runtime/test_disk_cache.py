@@ -78,8 +78,8 @@ def test_a_programs_random_numbers_ignore_the_users_setting(monkeypatch):
 
 
 def test_a_samplers_key_names_the_libraries_that_it_was_traced_from():
-    import blackjax
-    import numpyro
+    blackjax = pytest.importorskip("blackjax")
+    numpyro = pytest.importorskip("numpyro")
 
     from jaxvarma._bayes.density import Chart
 

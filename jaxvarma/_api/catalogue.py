@@ -36,7 +36,7 @@ from .._forecast.updating import update
 from .._optimize.status import Options, Status
 from .._prep.holiday_dates import restored_holidays
 from .members import fit_one_by_one, fitter_of, summed_up
-from .population import joining, pooled
+from .population import joining, pooled, with_newcomers
 
 Changed = tuple[PanelResults, list[str]]  # with what to warn of
 _RELEARNING = 1.25  # The members' common traits are found anew when the panel has grown so much.
@@ -240,6 +240,7 @@ def updated(panel: PanelResults, rows: Any, exog: Any, counts: Counter[str]) -> 
         nothing = Member(np.zeros(0), np.zeros(0), Labels(panel.series), panel.regressors)
         members = [*panel.records(), *[refused(nothing, "it has no rows")] * len(new)]
         panel = replace(panel, ids=panel.ids + new, members=members, batch=None)
+        panel = with_newcomers(panel, rows, new)
     refusals = refusals_in(panel, tables := split_rows(panel, rows, exog))
     given = {key: own for key, own in zip(panel.ids, tables, strict=True) if own[0] is not None}
     panel, by_id = update_members(panel, tables, counts, refusals)

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._analysis.text import WIDTH, Summary, aligned, labelled, normal_quantile
 from .._data.labels import DataFrame, is_pandas
-from .._data.panel import Keys, Panel, listed_ids
+from .._data.panel import Keys, Panel, as_long, listed_ids
 from .._data.tables import is_foreign, with_all_columns
 from .._families.catalogue import Catalogue
 from .._families.delta import frozen
@@ -47,12 +47,13 @@ def split_covariates(ys: Any, covariates: Any, id: Any) -> tuple[Any, Any]:
     names = [covariates] if isinstance(covariates, str) else covariates
     if not (isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)):
         return ys, covariates
-    table, keys = with_all_columns(ys, "ys") if is_foreign(ys) else ys, Keys(id).names
+    table = with_all_columns(ys, "ys") if is_foreign(ys) else ys
+    keys = id if isinstance(id, list) else Keys(id).names
     if id is None or not is_pandas(table):
         raise ValueError("covariates can name columns only of a long table, with id=")
-    for name in (name for name in names if name not in table.columns):
-        raise ValueError(f"covariates names {name!r}, which is not a column of ys")
-    by_id = table.groupby([*id] if isinstance(id, list) else [*keys], observed=True)[[*names]]
+    for name in (name for name in names if name not in table.columns or name in keys):
+        raise ValueError(f"covariates names {name!r}, which is not a column of values in ys")
+    by_id = table.groupby([*keys], observed=True)[[*names]]
     for name in (name for name, most in by_id.nunique().max().items() if most > 1):
         raise ValueError(f"covariate {name!r} varies within a series: pass it as exog")
     return table.drop(columns=[*names]), by_id.first()
@@ -91,9 +92,22 @@ def pooled(
         estimates, population = estimate_population(model, panel, kinds, known, options, work)
     batch = Estimated(model, estimates, options.stderr)
     results = PanelResults(*panel, batch, Catalogue({"stderr": options.stderr}, model))
-    return replace(results, population=population), notes + [population.message] * bool(
-        population.message
-    )
+    notes += [population.message] * bool(population.message)
+    return replace(results, population=population), notes
+
+
+def with_newcomers(panel: PanelResults, rows: Any, new: list[Hashable]) -> PanelResults:
+    """Let the population note the covariates of `new` ids that are columns of the long `rows`."""
+    if not (panel.population and (long := as_long(rows, panel.keys, "rows"))):
+        return panel
+    (table, keys), known = long, panel.population.covariates
+    if not (names := [name for name in known.names if name in table.columns]):
+        return panel
+    given = split_covariates(table, names, keys.id)[1].reindex(columns=known.names)
+    values = _read_covariates(given, [], keys.id).of(new)
+    values = np.vstack([known.values, np.where(np.isnan(values), known.of(new), values)])
+    known = known._replace(ids=[*known.ids, *new], values=values)
+    return replace(panel, population=replace(panel.population, covariates=known))
 
 
 def joining(
@@ -179,7 +193,10 @@ class Population:
 
     @property
     def loglike(self) -> float:
-        """The log-likelihood of all the data, with the members' own coefficients integrated out."""
+        """The log-likelihood, with the members' own coefficients integrated out.
+
+        Unless `pool="full"`, it has only the first cells of a series that is exactly predictable.
+        """
         return self._estimates.loglike
 
     @property

@@ -75,15 +75,17 @@ def checked_batch(params: Params, extras: Extras, n: int) -> tuple[Params, Extra
     loc, df, noise = (None if x is None else as_array(x) for x in extras)
     if noise is not None and noise.dtype == bool:
         raise ValueError("noise must hold variances: sample them, as any other parameter")
-    if noise is not None and noise.ndim > 1:
-        own = batch_shape(params)
-        if n > 1 and noise.shape[:-1] == own and own[-1] == n:
+    extras = Extras(_by_cell("loc", loc, n, m), df)
+    if noise is not None and noise.ndim > (m > 1):
+        *_, rows, _ = shape = noise.shape if noise.ndim > 1 else (noise.size, 1)
+        own = batch_shape(params, extras)
+        if (n > 1 and shape[:-1] == own and rows == n) or rows not in (1, n, *own[-1:]):
             raise ValueError(
                 f"noise has shape {noise.shape}, which may be by row or by member of the batch: "
-                f"give it the shape (1, {n}, {m}) or ({n}, 1, {m})"
+                f"give it the shape (1, {n}, {m}) or ({rows}, 1, {m})"
             )
-        noise = noise if noise.shape[-2] in (1, n) else noise[..., None, :]
-    extras = Extras(_by_cell("loc", loc, n, m), df, _by_cell("noise", noise, n, m))
+        noise = noise if rows in (1, n) else noise.reshape(shape)[..., None, :]
+    extras = extras._replace(noise=_by_cell("noise", noise, n, m))
     axes = len(batch_shape(params, extras))
     found = [
         None if x is None else x.reshape((1,) * (axes + rank - x.ndim) + x.shape)

@@ -25,7 +25,7 @@ from .linalg import Numbers, matmul
 from .params import Fault
 from .terms import Turns
 
-_AS_GOOD_AS_NORMAL = 1e17  # degrees of freedom
+AS_GOOD_AS_NORMAL = 1e17  # degrees of freedom
 _BY_SERIES = 200  # degrees of freedom, past which a difference of log-gammas loses more digits
 
 
@@ -147,7 +147,7 @@ class InnovationDistribution(NamedTuple):
         xp, k = squares.__array_namespace__(), cells.astype(squares.dtype)
         if self.df is None:
             return -(k * math.log(2 * math.pi) + squares) / 2
-        df = xp.minimum(self.df, _AS_GOOD_AS_NORMAL)[..., None]
+        df = xp.minimum(self.df, AS_GOOD_AS_NORMAL)[..., None]
         counts = xp.arange(m + 1, dtype=squares.dtype).reshape(*[1] * (df.ndim - 1), -1)
         table = _log_constant(counts, df)[..., None, :]
         constants = xp.where(k[..., None] == counts[..., None, :], table, 0).sum(axis=-1)

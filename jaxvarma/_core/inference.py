@@ -188,7 +188,8 @@ def forecast(
         steps: How many rows to forecast, which must be static under `jit`.
         length: The forecasts follow so many rows of `y`. It may be traced.
         noise: As in `loglike`. The forecasts are of the observations, so their errors include it.
-            By cell it is `(n + steps, m)`, or `(n, m)` if the last row's variances go on.
+            By cell it is `(n + steps, m)`, and the forecasts take the rows from `length` on; or
+            `(n, m)`, and each series' last variance goes on.
 
     Returns:
         `.mean` and `.stderr`, `(steps, m)`, and `.cov`, `(steps, m, m)`.
@@ -206,10 +207,13 @@ def forecast(
         by_cell = as_floats("noise", noise)
         has_later = len(by_cell) == n + steps
         past = checked_noise(by_cell[:n] if has_later else by_cell, data, rows)
-        by_cell = by_cell.reshape(len(by_cell), -1)
-        later = (
-            by_cell[n:] if has_later else by_cell[jnp.maximum(n if rows is None else rows, 1) - 1]
-        )
+        by_cell, end = by_cell.reshape(len(by_cell), -1), n if rows is None else rows
+        if has_later:
+            later = lax.dynamic_slice_in_dim(by_cell, end, steps)
+        else:  # A gap may have NaN for its variance.
+            t = jnp.arange(n, dtype=jnp.int32)[:, None]
+            last = jnp.where((t < end) & ~jnp.isnan(by_cell), t, 0).max(axis=0, keepdims=True)
+            later = jnp.take_along_axis(by_cell, last, axis=0)
     return _forecast(params, data, rows, past, later, steps)
 
 

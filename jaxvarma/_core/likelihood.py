@@ -29,6 +29,7 @@ from .params import (
     find_fault,
     in_best_precision,
     is_traced,
+    real_numbers,
 )
 from .polynomials import largest_in_batch
 from .sizes import LARGEST_IN_LANES
@@ -202,7 +203,7 @@ def checked_noise(noise: Any, y: Array, length: Array | None = None) -> Array | 
     """Return the measurement variances as `(m,)`, or as `(n, m)` with zeros where `y` has none."""
     if noise is None:
         return None
-    if isinstance(noise, bool | np.bool_):
+    if real_numbers("noise", noise).dtype == bool:
         raise ValueError(f"noise must hold variances, not {noise}: only fit estimates them")
     (n, m), variances = y.shape, as_floats("noise", noise)
     if variances.shape in ((), (m,)):

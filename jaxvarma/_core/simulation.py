@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from . import kalman, polynomials
-from .densities import InnovationDistribution
+from .densities import AS_GOOD_AS_NORMAL, InnovationDistribution
 from .likelihood import centred, checked_dist, fault_with, stationary_filter
 from .linalg import matmul, resize_rows
 from .params import (
@@ -99,8 +99,9 @@ def draw(
         g = max(len(params.phi), len(params.theta))  # rows that a key has always passed over
         z = jax.random.normal(key, (g + n, m), params.mu.dtype)[g:]
         if dist.df is not None:
-            squares = jax.random.chisquare(jax.random.fold_in(key, 1), dist.df, (n, 1), z.dtype)
-            z *= jnp.sqrt((dist.df - 2) / squares)
+            df = jnp.minimum(dist.df, AS_GOOD_AS_NORMAL)
+            squares = jax.random.chisquare(jax.random.fold_in(key, 1), df, (n, 1), z.dtype)
+            z *= jnp.sqrt((df - 2) / squares)
         w = from_innovations(kalman.reduced(system, state), z)
     else:
         carried = resize_rows(state.mean.reshape(-1, m), n)
@@ -124,6 +125,5 @@ def from_innovations(model: kalman.Reduced, z: Array) -> Array:
         moved = state._replace(mean=state.mean + matmul(found.gain, error))
         return moved, (predicted + matmul(found.root, error))[:, 0]
 
-    return lax.scan(step, model.first, (z[..., None], kalman.measurement_by_row(model.system, z)))[
-        1
-    ]
+    noise = kalman.measurement_by_row(model.system, z)
+    return lax.scan(step, model.first, (z[..., None], noise))[1]

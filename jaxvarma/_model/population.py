@@ -118,7 +118,7 @@ class PopulationEstimates:
     parameters: int
     members: int
     nobs: int
-    message: str  # empty if the search converged
+    message: str  # empty if there is nothing to warn of
 
 
 class Covariates(NamedTuple):
@@ -144,8 +144,8 @@ class Covariates(NamedTuple):
         """Return them with the `moments` of these members, or raise unless each adds something."""
         values = self.of(ids)
         for j, name in enumerate(self.names):
-            if len(np.unique(values[~np.isnan(values[:, j]), j])) < 2:
-                raise ValueError(f"covariate {name!r} is constant")
+            if (count := len(np.unique(values[~np.isnan(values[:, j]), j]))) < 2:
+                raise ValueError(f"covariate {name!r} is {'constant' if count else 'all missing'}")
         found = self._replace(moments=np.array([np.nanmean(values, 0), np.nanstd(values, 0)]))
         if np.linalg.cond(found.design(ids)) > 1e6:
             raise ValueError(f"the covariates {', '.join(map(repr, self.names))} are collinear")

@@ -113,14 +113,15 @@ class RandomEffects:
         least = tol if is_newton else min(_SETTLED, 0.1 / count**0.5)
         stale, is_sound, rounds = np.arange(count), np.ones(count, bool), np.zeros(count, int)
         damping, last = np.ones((count, 1)), np.zeros((count, k))
-        ridge, before = _FIRST_RIDGE, np.zeros(self.estimated.sum() + k)
+        ridge, before, trusted = _FIRST_RIDGE, np.zeros(self.estimated.sum() + k), at.copy()
         for turn in range(_MOST_ROUNDS):
             is_sound[stale] = self.expand(
                 found, stale, cov[stale], "hessian" if is_newton else "raised"
             )
             rounds[stale] += 1
             if known is None:
-                effects[0, is_shared] = found.at[:, is_shared].mean(axis=0)
+                trusted[stale] = found.at[stale]  # The others' quadratics hold at their means.
+                effects[0, is_shared] = trusted[:, is_shared].mean(axis=0)
                 effects, variance, distance, now = self._scored(found, effects, variance, ridge)
             else:
                 effects, distance, now = known, 0.0, before
@@ -137,7 +138,7 @@ class RandomEffects:
             swings = np.vecdot(weights * step, last) < -0.5 * np.vecdot(weights * last, last)
             damping = np.where(swings[:, None], damping / 2, 1.3 * damping).clip(0.05, 1)
             ridge = 5 * ridge + 0.003 if now @ before < -0.3 * before @ before else ridge / 2
-            ridge, before, last = min(ridge, 3), now, step
+            ridge, before, last, trusted = min(ridge, 3), now, step, members.mean.copy()
             found.at[stale] += self._inside(found.at[stale], (damping * step)[stale])
             cov[stale] += damping[stale, None] * (members.cov[stale] - cov[stale])
         is_settled = is_sound & (moves < 1) & (self.room(members.mean) > 0)
@@ -228,11 +229,9 @@ class RandomEffects:
         _, shift, growth = self.sampled(rough)
         varies = self.learned & (variance * np.median(_diagonal(found.curvature), axis=0) > 0.05)
         precision = varies / np.where(varies, variance, 1)
-        offsets = shift * precision, growth * precision**2
+        offsets, ridge = (shift * precision, growth * precision**2), 5 * _SMALL_RIDGE
         for _ in range(4):
-            effects, variance = self._scored(found, effects, variance, 5 * _SMALL_RIDGE, offsets)[
-                :2
-            ]
+            effects, variance, *_ = self._scored(found, effects, variance, ridge, offsets)
         moved = posteriors(found, self.covariates @ effects, variance)
         is_inside = self.room(moved.mean) > 0
         moved.mean[~(is_inside & rough.is_settled)] = members.mean[~(is_inside & rough.is_settled)]

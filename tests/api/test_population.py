@@ -155,6 +155,45 @@ def test_awkward_members_borrow_and_break_nothing(tmp_path):
     assert all("phi1" in found[i].summary() for i in range(12, 18))
 
 
+def test_full_pooling_converges_on_many_members_and_counts_a_constant_one():
+    ys = [*members(2, 300)[0], np.full((40, 1), 7.0)]
+    found = jv.fit_many(ys, (1, 0), pool="full")
+    assert found.converged.all() and found.iterations.max() < 12
+    assert_allclose(found.population.loglike, sum(oracle.loglike(found[0].params, y) for y in ys))
+
+
+def test_a_member_cannot_borrow_what_is_not_pooled():
+    plain = jv.fit_many(YS, (1, 0), pool={"phi": None, "mu": None}).population
+    poor = [np.full((9, 1), np.nan), np.full((40, 1), 7.0), YS[1][:2]]
+    with pytest.warns(jv.FitWarning, match="12 CONVERGED, 3 BAD_DATA"):
+        found = jv.fit_many(YS + poor, (1, 0), pool={"phi": None, "mu": None})
+    assert all("its own phi and mu" in text for text in found.message[12:])
+    assert found.population.summary() == plain.summary()
+
+
+def test_blocks_that_are_not_pooled_may_have_any_units():
+    units, pool = np.logspace(-4, 4, 12), {"mu": None, "sigma": None}
+    scaled = jv.fit_many([y * unit for y, unit in zip(YS, units, strict=True)], (1, 0), pool=pool)
+    plain = jv.fit_many(YS, (1, 0), pool=pool)
+    assert_allclose(scaled.coef["phi"], plain.coef["phi"], atol=5e-3)
+    assert_allclose(scaled.coef["sigma"].ravel() / units**2, plain.coef["sigma"].ravel(), 0.01)
+
+
+def test_a_member_that_sways_the_population_is_named():
+    slip = TABLE["y"].mask((TABLE["who"] == "p3") & (TABLE["t"] == 9), 999)
+    with pytest.warns(jv.FitWarning, match=r"sigma\[y,y\] is swayed .* rest: 'p3'\. "):
+        assert "swayed" in pooled(TABLE.assign(y=slip)).population.summary()
+
+
+def test_a_new_member_brings_its_covariates(fits, tmp_path):
+    with pytest.warns(jv.FitWarning, match="New series: 'twin'. (?!The covariate)"):
+        grown = fits.update(TABLE[TABLE["who"] == "p3"].assign(who="twin"))
+    grown.save(tmp_path / "fits.json", data=True)
+    for twin in (grown["twin"], jv.load(tmp_path / "fits.json").refit(["twin"])["twin"]):
+        for key, value in fits["p3"].coef.items():
+            assert_allclose(twin.coef[key], value, atol=3e-3)
+
+
 def test_results_follow_the_units_of_the_data_and_ignore_the_executor(fits):
     with ThreadPoolExecutor(2) as executor:
         scaled = pooled(TABLE.assign(y=1e6 * TABLE["y"] + 1e9, z=TABLE["z"] / 5), executor=executor)
@@ -213,6 +252,8 @@ def test_the_command_line_and_backtest(fits, tmp_path, capsys):
         ({"transform": "log"}, "transform does not go with pool"),
         ({"starts": 3}, "starts does not go with pool"),
         ({"covariates": "age"}, "'age', which is not a column"),
+        ({"covariates": "who"}, "'who', which is not a column of values"),
+        ({"covariates": np.full(12, np.nan)}, "is all missing"),
         ({"covariates": "y"}, "'y' varies within a series"),
         ({"covariates": pd.Series({"p0": 1.0})}, "no row for 'p1'"),
         ({"covariates": np.ones(12)}, "is constant"),
@@ -261,3 +302,5 @@ def test_the_moods():
     assert found.converged.all() and sum("constant" in text for text in found.message) == 3
     assert_allclose(found.population.mean["phi"][0].diagonal(), [0.32, 0.30], atol=0.015)
     assert found.population.table().loc["mu[sad]:neuroticism", "lower"] > 0
+    table = pd.read_csv(MOODS).drop(columns="neuroticism")
+    assert jv.fit_many(table, (1, 0), id="person", time="beep", pool="full").converged.all()

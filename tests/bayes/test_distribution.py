@@ -178,5 +178,9 @@ def test_samples_have_the_loc_and_the_noise(x64):
     np.testing.assert_allclose(np.cov(draws.reshape(-1, 2 * N).T), cov, atol=0.03 * cov.max())
     with pytest.raises(ValueError, match="loc has shape"):
         bayes.VARMA(ONE, N, loc=loc[1:])
-    with pytest.raises(ValueError, match="by row or by member"):
-        bayes.VARMA(BATCH, 3, noise=np.ones((3, 2)))
+    single = BATCH._replace(phi=[], theta=[], sigma=np.eye(1), mu=np.zeros((3, 1)))
+    for params, n, shape in [(BATCH, 3, (3, 2)), (single, 3, (3,)), (ONE, N, (N - 1, 2))]:
+        with pytest.raises(ValueError, match="by row or by member"):
+            bayes.VARMA(params, n, noise=np.ones(shape))
+    each = bayes.VARMA(single, N, noise=np.arange(3.0))
+    np.testing.assert_allclose(each.variance[:, -1, 0], [1, 2, 3])

@@ -67,6 +67,16 @@ def test_companions_with_noise():
         assert_allclose(ahead.cov[0], cov[-2:, -2:], 1e-10)
 
 
+def test_a_forecast_takes_the_noise_of_its_own_rows():
+    ended = np.where(np.arange(N)[:, None] < N - 3, Y, np.nan)
+    longer = np.vstack([BY_CELL, [[0.2, 0.9]]])
+    joint = noisy(BY_CELL[: N - 2], n=N - 2)
+    cov = conditioned(joint, joint, (ended[: N - 2] - PARAMS.mu).ravel())[1]
+    assert_allclose(jv.forecast(PARAMS, Y, 1, length=N - 3, noise=longer).cov[0], cov[-2:, -2:])
+    unknown = jv.forecast(PARAMS, ended, 1, noise=np.where(np.isnan(ended), np.nan, [0.3, 0.6]))
+    assert_allclose(unknown.cov, jv.forecast(PARAMS, ended, 1, noise=[0.3, 0.6]).cov)
+
+
 def test_each_rows_density():
     rows = np.arange(2 * N) // 2
     upto = [0, *(dense(BY_CELL, SEEN & (rows <= t)) for t in range(N))]
@@ -98,6 +108,7 @@ def test_the_first_row_of_a_draw_with_df_is_student():
     first = draws(1, df=4.0)[:, 0, 0] - PARAMS.mu[0]
     scale = np.sqrt(noisy(0)[0, 0] / 2)
     assert scipy.stats.kstest(first, scipy.stats.t(4, scale=scale).cdf).pvalue > 0.01
+    assert_allclose(draws(1, df=np.inf)[:, 0, 0].var(), noisy(0)[0, 0], 0.03)
 
 
 def test_shocks_go_through_the_defining_recursion():
@@ -122,6 +133,7 @@ def test_a_draw_is_continuous_at_ties_and_where_factors_cancel(theta):
     [
         (lambda: jv.loglike(PARAMS, Y, noise=np.ones(3)), "noise has shape"),
         (lambda: jv.loglike(PARAMS, Y, noise=True), "only fit estimates"),
+        (lambda: jv.loglike(PARAMS, Y, noise=[True, False]), "only fit estimates"),
         (lambda: jv.loglike(PARAMS, Y, noise=1.0, method="mauricio"), "noise .* method"),
         (lambda: jv.loglike(PARAMS, Y, noise=1.0, truncate=0.1), "noise .* truncate"),
         (lambda: jv.residuals(PARAMS, Y, "conditional", noise=1.0), "noise .* kind"),

@@ -14,7 +14,7 @@ from ..._core import kalman
 from ..._core.linalg import matmul, sandwich
 from ..._core.sizes import FEW_ROWS_TO_FILTER, MOST_ROWS_FOR_STARTS
 from ..._core.terms import estimated_diffuse, gram_of, integrate_diffuse
-from ..._data.panel import Member, Panel
+from ..._data.panel import Member, Panel, listed_ids
 from ..._data.series import Series, difference, with_rows
 from ..._kalman.blocks import at_estimates
 from ..._kalman.filter import deviations
@@ -41,6 +41,7 @@ _LAG_REACH, _LOG_REACH = 0.25, 1.5
 _WIDE, _WIDE_LOCATION = 3.0, 1e3  # standard deviations of the entries that are not pooled
 _MA_EDGE = 1.1  # The filter takes any MA root, and a maximum may be on the circle.
 _NEAR_THE_CIRCLE = 0.995
+_OUTLYING, _FEWEST_TO_JUDGE = 10, 10  # robust standard deviations; members
 _CONVERGED = "Converged: these are posterior estimates, given the population."
 _UNSETTLED = (
     "The estimates had not settled when the search ended, so the population may not suit these "
@@ -106,9 +107,8 @@ def probe_kernel(plan: Plan, points: Array, *arrays: Array) -> tuple[Array, ...]
         rows = kalman.run_filter(*inputs)[1]
         errors = inputs[2] - rows.predicted
         if errors.shape[1] > 1:
-            errors -= (errors[:, 1:] * estimated_diffuse(gram_of(rows.standardized))).sum(1)[
-                :, None
-            ]
+            diffuse = estimated_diffuse(gram_of(rows.standardized))
+            errors -= (errors[:, 1:] * diffuse).sum(1, keepdims=True)
         return errors[:, 0, :, None], rows.cov, rows.whitener
 
     (errors, cov, whitener), k = jax.lax.map(one_step, points), len(points) // 2
@@ -254,7 +254,7 @@ def _guess(model: Model, parts: list[tuple[np.ndarray, Series]]) -> _Guess:
         )
     own = np.where(squares > 0, squares / (cells - 1).clip(1), np.nan)
     typical, centre = np.nanmedian(own, axis=0), (mu * cells).sum(axis=0) / cells.sum(axis=0)
-    own = (squares + typical / 2) / ((cells - 1).clip(0) + 0.5)
+    own = typical * np.nan_to_num(own / typical, nan=1) ** (1 - 1 / cells.clip(1))
     unit = s.units(np.sqrt(typical)[None], np.where(sizes > 0, sizes, 1)[None])[0]
     scale = NormalScale(model, s.join({"mu": centre, "beta": beta}), unit)
     w = (w / np.sqrt(own)[owner])[seen.any(axis=1)][:MOST_ROWS_FOR_STARTS]
@@ -265,10 +265,10 @@ def _guess(model: Model, parts: list[tuple[np.ndarray, Series]]) -> _Guess:
     away = np.where(cells > 0, mu - centre, 0) / np.sqrt(typical)
     z += s.join({"mu": away, "sigma": logs[:, None] * np.eye(s.m), "noise": logs - 0.5}, (count,))
     rows = cells.min(axis=1, keepdims=True) + 4
-    variances = s.join(dict.fromkeys(("mu", "beta"), 1), (count,), 0.3) / rows
+    variances = s.join({"mu": own / typical, "beta": (own / typical)[..., None]}, (count,), 0.3)
     shared = np.where(scale.is_variance, np.log(np.exp(z * scale.is_variance).mean(axis=0)), z[0])
     shared = shared * ~s.mask("mu")
-    return _Guess(scale, z[:, model.free], variances[:, model.free], shared[model.free])
+    return _Guess(scale, z[:, model.free], variances[:, model.free] / rows, shared[model.free])
 
 
 def _regression_start(model: Model, w: np.ndarray, fixed: np.ndarray) -> np.ndarray:
@@ -283,10 +283,12 @@ def _regression_start(model: Model, w: np.ndarray, fixed: np.ndarray) -> np.ndar
 class _Sample:
     """The members that can be fitted, and their likelihoods. `result` has the others' refusals."""
 
-    def __init__(self, model: Model, panel: Panel, options: Options, work: Work) -> None:
+    def __init__(
+        self, model: Model, panel: Panel, pool: dict[str, str | None], options: Options, work: Work
+    ) -> None:
         self.model, self.options, self.work = model, options, work
         self.result = Estimates.blank(len(panel.ids), model, options.stderr is not None)
-        self.result.message[:] = _refusals(model, panel.members)
+        self.result.message[:] = _refusals(model, panel.members, [k for k in pool if not pool[k]])
         self.sound = np.flatnonzero([not reason for reason in self.result.message])
         self.ids = [panel.ids[i] for i in self.sound]
         members = [panel.members[i] for i in self.sound]
@@ -348,18 +350,17 @@ def estimate_population(
     work: Work,
 ) -> tuple[Estimates, PopulationEstimates]:
     """Return the members' estimates and their population. Refused members get `BAD_DATA`."""
-    sample, free = _Sample(model, panel, options, work), model.free
+    sample, free = _Sample(model, panel, pool, options, work), model.free
     learned, unpooled = _entries(model, pool, "partial"), _entries(model, pool, None)
     if (count := len(sample.ids)) < (least := (2 + len(covariates.names)) if learned.any() else 1):
         reason = next((f" One is refused: {text}" for text in sample.result.message if text), "")
         raise ValueError(f"pool needs {least} series or more, and has {count}.{reason}")
-    covariates, (scale, z, errors, shared) = (
-        covariates.among(sample.ids),
-        _guess(model, sample.parts),
-    )
-    wide = np.where(
-        sample.located, _WIDE_LOCATION * np.abs(z * sample.located).max(initial=1), _WIDE
-    )
+    covariates = covariates.among(sample.ids)
+    scale, z, errors, shared = _guess(model, sample.parts)
+    if not (learned | unpooled).any():  # No member can then have a variance of zero.
+        sample.parts, sample.is_exact[:] = sample.whole, False
+    farthest = np.abs(z * sample.located).max(initial=1), np.abs(z).max(axis=0, initial=1)
+    wide = np.where(sample.located, _WIDE_LOCATION * farthest[0], _WIDE * farthest[1])
     variance = np.where(unpooled, wide**2, learned * (z.var(axis=0) + 0.01))
     problem = sample.problem(scale, covariates.design(sample.ids), learned)
     z, cov = np.where(learned | unpooled, z, shared), errors[..., None] * np.eye(len(shared))
@@ -371,6 +372,7 @@ def estimate_population(
     result = sample.estimates(problem, found, scale, cov)
     if status != Status.CONVERGED:
         result.status[sample.sound], result.message[sample.sound] = status, message
+    message = f"{message} {_outlying(problem, found, model, sample.ids)}".strip()
     moments = _moments(problem, found, scale, cov, unpooled)
     normal = scale.offset, scale.unit, found.effects, found.variance, cov, covariates
     parameters = int(problem.estimated.sum() + learned.sum() - unpooled.sum())
@@ -385,30 +387,35 @@ def estimate_members(
 ) -> Estimates:
     """Return the estimates of further members of a `population`, which they do not change."""
     model, effects, variance = population.model, population.effects, population.variance
-    if not (sample := _Sample(model, panel, options, work)).ids:
+    if not (sample := _Sample(model, panel, population.pool, options, work)).ids:
         return sample.result
-    scale, design = (
-        NormalScale(model, population.offset, population.unit),
-        population.covariates.design(sample.ids),
-    )
+    scale = NormalScale(model, population.offset, population.unit)
+    design = population.covariates.design(sample.ids)
     problem = sample.problem(scale, design, _entries(model, population.pool, "partial"))
-    z, cov = (
-        np.tile(effects[0], (len(design), 1)),
-        np.tile(np.eye(len(variance)) / 1e3, (len(design), 1, 1)),
-    )
-    return sample.estimates(
-        problem, problem.solve(z, cov, variance, options.tol, effects), scale, population.cov
-    )
+    z = np.tile(effects[0], (len(design), 1))
+    cov = np.tile(np.eye(len(variance)) / 1e3, (len(design), 1, 1))
+    found = problem.solve(z, cov, variance, options.tol, effects)
+    return sample.estimates(problem, found, scale, population.cov)
 
 
-def _refusals(model: Model, members: Sequence[Member]) -> list[str | None]:
-    reasons, lost = [member.refusal for member in members], model.structure.lost
+def _refusals(model: Model, members: Sequence[Member], unpooled: list[str]) -> list[str | None]:
+    """Say why each member has no fit, if so. It cannot borrow the blocks that are `unpooled`."""
+    reasons, s = [member.refusal for member in members], model.structure
+    own = (model.form.mask(*unpooled) & model.free).sum() / s.m  # parameters for each series
+    needs_spread = bool({*unpooled} - {"mu", "beta"})
     for positions, series in _by_length(members):
-        for i, n, reason in zip(
-            positions, series.lengths, screen(model, series, True), strict=True
-        ):
-            too_few = f"too few rows: {n}, and the differences take {lost}"
-            reasons[i] = reasons[i] or (too_few if n < max(lost, 1) else reason)
+        rows = _thinned(model, series)[0].y if needs_spread else series.y
+        cells = ((~np.isnan(rows)).sum(axis=1) - s.lost).clip(0)
+        each = positions, series.lengths, cells < own + needs_spread, screen(model, series, True)
+        for i, n, is_poor, reason in zip(*each, strict=True):
+            if n < max(s.lost, 1):
+                reason = f"too few rows: {n}, and the differences take {s.lost}"
+            elif is_poor.any() and not reason:
+                reason = (
+                    f"column {model.series[is_poor.argmax()]!r} has too few values, or too regular "
+                    f"ones, for its own {' and '.join(unpooled)}, and pool has None there"
+                )
+            reasons[i] = reasons[i] or reason
     return reasons
 
 
@@ -452,6 +459,24 @@ def _uncertainty(
         return cov, Status.CONVERGED, text * bool(count)
     names = first_few(np.array(model.names, object)[model.free][is_void])
     return cov, Status.NOT_IDENTIFIED, f"The data do not determine the population's {names}."
+
+
+def _outlying(problem: RandomEffects, found: Solution, model: Model, ids: list) -> str:
+    """Name any members that no normal population would hold, since they set its spread."""
+    away = found.members.mean - np.median(found.members.mean, axis=0)
+    errors = np.median(found.members.cov.diagonal(axis1=1, axis2=2), axis=0)
+    spread = np.sqrt((1.5 * np.median(np.abs(away), axis=0)) ** 2 + errors)
+    left = found.members.mean - problem.covariates @ found.effects  # A covariate may explain it.
+    is_far = problem.learned & (np.minimum(np.abs(away), np.abs(left)) > _OUTLYING * spread)
+    is_far &= left**2 > 4 * found.variance
+    if len(ids) < _FEWEST_TO_JUDGE or not is_far.any():
+        return ""
+    names = first_few(np.array(model.names, object)[model.free][is_far.any(axis=0)])
+    return (
+        f"The population's {names} is swayed by series far from the rest: "
+        f"{listed_ids([ids[i] for i in np.flatnonzero(is_far.any(axis=1))])}. Check their data and "
+        "units, drop them, or give that block None in pool."
+    )
 
 
 def _members(

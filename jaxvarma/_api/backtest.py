@@ -48,7 +48,7 @@ from .alerts import gathering, warn
 from .auto import auto
 from .auto_many import auto_many
 from .fit import Fit
-from .panel_trials import PanelJob, takes_panel
+from .panel_trials import PanelJob, takes_panel, without_covariates
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -252,6 +252,7 @@ def backtest(
     steps, refit = checked_steps(steps), checked_count("refit", refit, 1)
     window = None if window is None else checked_count("window", window, 2)
     if id is not None or time is not None:
+        y, models = without_covariates(y, models, id)
         study = _of_panel(y, exog, id, time, totals, checked_absent(absent))
     elif totals or checked_absent(absent):
         raise ValueError("totals and absent need a long table, with id= and time=")

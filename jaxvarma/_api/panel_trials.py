@@ -2,9 +2,10 @@
 
 import contextlib
 import inspect
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from .._runtime.programs import in_bulk
 from .._runtime.progress import without_bars
 from .alerts import gathering
 from .fits import Fits
+from .population import split_covariates
 
 
 def takes_panel(make: Callable[..., Any], argument: str = "id") -> bool:
@@ -25,6 +27,17 @@ def takes_panel(make: Callable[..., Any], argument: str = "id") -> bool:
     with contextlib.suppress(TypeError, ValueError):
         return argument in inspect.signature(make).parameters
     return False
+
+
+def without_covariates(y: Any, models: Mapping[str, Any], id: Any) -> tuple[Any, dict[str, Any]]:
+    """Move the columns that are a model's `covariates` into it, since they are not series."""
+    rest, found = y, dict(models)
+    for name, make in models.items():
+        own, table = split_covariates(y, getattr(make, "keywords", {}).get("covariates"), id)
+        if own is not y:
+            rest = own[[column for column in own if column in rest.columns]]
+            found[name] = partial(make, covariates=table)
+    return rest, found
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,6 @@ from .._api.auto_many import auto_many
 from .._api.fit import Fit
 from .._api.fits import Fits, load
 from .._api.fitting import fit_many
-from .._api.population import split_covariates
 from .._api.selection import select_indices, select_order
 from .._families.results import columns_of
 from .._forecast import updating
@@ -135,8 +134,6 @@ def backtest(arguments: Namespace) -> int:
     if arguments.id:
         shared = models.panel_options(arguments, keys["id"])
         options |= {name: shared[name] for name in ("totals", "absent") if name in shared}
-        if "covariates" in shared:  # The backtest would score them as series.
-            y, shared["covariates"] = split_covariates(y, shared["covariates"], keys["id"])
         if name == "model" and any(value is not None for value in shared.values()):
             own: dict[str, Any] = models.fit_options(arguments) | shared | {"stderr": None}
             own["order"] = models.order_of(arguments)

@@ -20,12 +20,16 @@ from typing import NamedTuple
 import numpy as np
 
 from .._model.lag_algebra import invert
+from .curvature import inspect
 
-_MOST_ROUNDS = 150
 _SETTLED = 0.01  # standard deviations that a member may move before its quadratic is renewed
 # A search that is slow is on a ridge, where the normal posteriors are themselves rough. So after
-# these rounds, the accuracy asked of the population loosens to so many standard errors.
-_STRICT_ROUNDS, _ROUGH = 12, 0.3
+# the strict rounds, the accuracy asked of the population loosens to so many standard errors.
+_STRICT_ROUNDS, _LOOSE_ROUNDS, _ROUGH = 12, 138, 0.3
+# Members with fewer rows hardly tell their means from their persistence. The search is then slow
+# and yet accurate, so it gets more strict rounds.
+_ENOUGH_ROWS = 40
+_MEMBERS_FOR_A_SCORE = 5
 _LEAST_PROBE = 1e-3  # standard deviations, for an entry that has no posterior variance
 _FIRST_RIDGE, _SMALL_RIDGE = 0.3, 0.01
 _DRAWS, _MOST_BATCHES = 30_000, 64  # for the likelihood: over all the members, and for one
@@ -82,6 +86,7 @@ class RandomEffects:
     covariates: np.ndarray  # (members, c); the first column holds ones
     learned: np.ndarray  # the entries whose variance is estimated, and which the covariates shift
     reach: np.ndarray  # how far a quadratic is trusted in each entry
+    rows: float  # of a typical member
 
     @property
     def estimated(self) -> np.ndarray:
@@ -93,6 +98,20 @@ class RandomEffects:
         c, chosen = self.covariates, self.estimated
         total = np.tensordot(c[:, :, None] * c[:, None], matrices, (0, 0)).transpose(0, 2, 1, 3)
         return total.reshape(len(chosen), -1)[np.ix_(chosen, chosen)]
+
+    def variances_by_scores(self, members: Posteriors, variance: np.ndarray) -> np.ndarray:
+        """Return the variances of the `estimated` effects by the outer products of the members'
+        scores, which take in those of the population's variances. Zeros if the members are few.
+        """
+        c, scores = self.covariates, members.score
+        of_effects = (c[:, :, None] * scores[:, None]).reshape(len(c), -1)[:, self.estimated]
+        of_variances = (scores**2 - _diagonal(members.information)) / 2
+        each = np.hstack([of_effects, of_variances[:, self.learned & (variance > 0)]])
+        count, size = each.shape
+        if count < _MEMBERS_FOR_A_SCORE * size or not variance.any():
+            return np.zeros(self.estimated.sum())
+        inverse = inspect((each.T @ each)[None]).inverse[0]
+        return inverse.diagonal()[: self.estimated.sum()] * (1 - size / count)
 
     def solve(
         self,
@@ -114,7 +133,8 @@ class RandomEffects:
         stale, is_sound, rounds = np.arange(count), np.ones(count, bool), np.zeros(count, int)
         damping, last = np.ones((count, 1)), np.zeros((count, k))
         ridge, before, trusted = _FIRST_RIDGE, np.zeros(self.estimated.sum() + k), at.copy()
-        for turn in range(_MOST_ROUNDS):
+        strict = int(_STRICT_ROUNDS * np.clip((_ENOUGH_ROWS / self.rows) ** 1.5, 1, 20))
+        for turn in range(strict + _LOOSE_ROUNDS):
             is_sound[stale] = self.expand(
                 found, stale, cov[stale], "hessian" if is_newton else "raised"
             )
@@ -128,7 +148,7 @@ class RandomEffects:
             members = posteriors(found, self.covariates @ effects, variance)
             step, weights = members.mean - found.at, np.abs(_diagonal(found.curvature))
             change = np.hstack([weights**0.5 * step, weights * _diagonal(members.cov - cov)])
-            if turn >= _STRICT_ROUNDS and not is_newton:
+            if turn >= strict and not is_newton:
                 least = min(1.3 * least, _ROUGH)
             moves = np.linalg.norm(change, axis=1)
             stale = np.flatnonzero(moves > min(least, 2 * _SETTLED))

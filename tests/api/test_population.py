@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize
 from scipy.special import logsumexp
+from scipy.stats import multivariate_normal
 
 import jaxvarma as jv
 from jaxvarma._cli import main
@@ -126,6 +127,31 @@ def test_a_simulated_population_is_recovered_without_the_bias_of_short_series():
     assert np.std(found.coef["phi"].ravel() - phi) < 0.65 * np.std(alone - phi)
     assert_allclose(found.coef["mu"][:, 0], [*map(np.nanmean, ys)], atol=0.25)
     assert found.converged.all()
+
+
+def test_members_of_five_rows_have_the_dense_maximum_and_standard_error():
+    rng, cov = np.random.default_rng(0), oracle.covariance(ar(0.7), 5) + 4
+    ys = rng.normal(size=(200, 5)) @ np.linalg.cholesky(cov).T
+    population = jv.fit_many(ys, (1, 0), pool={"phi": "full", "sigma": "full"}).population
+
+    def dense(v):
+        cov = oracle.covariance(ar(v[0], 0, v[2]), 5) + v[3] ** 2
+        return multivariate_normal(np.full(5, v[1]), cov).logpdf(ys).sum()
+
+    best = minimize(lambda v: -dense(v), [0.7, 0, 1, 2], method="Nelder-Mead").x
+    hessian = oracle.slope(lambda v: oracle.slope(dense, v, 1e-3), best, 1e-3)
+    stderr = np.sqrt(np.linalg.inv(-hessian)[0, 0])
+    assert_allclose(population.mean["phi"], best[0], atol=0.4 * stderr)
+    assert_allclose(population.stderr["phi"], stderr, 0.2)
+
+
+def test_pooled_noise_that_is_absent_or_not_identified():
+    clean = [oracle.sample(i, ar(0.7), 48) for i in range(40)]
+    population = jv.fit_many(clean, (1, 0), noise=True, pool="full").population
+    assert population.mean["noise"] < 1e-6 and np.isnan(population.stderr["noise"])
+    white = np.random.default_rng(0).normal(size=(12, 48))
+    with pytest.warns(jv.FitWarning, match="12 NOT_IDENTIFIED"):
+        jv.fit_many(white, (1, 0), noise=True, pool="partial")
 
 
 def test_noise_is_pooled():

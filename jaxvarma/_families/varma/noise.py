@@ -7,6 +7,7 @@ With noise, an ARMA(p, q) is an ARMA(p, max(p, q)), where `p` counts the differe
 import numpy as np
 
 from ..._model.model import Model
+from ..._model.structure import Structure
 from ..._optimize.curvature import without
 from ..._optimize.status import Estimates, Status
 
@@ -14,7 +15,7 @@ BY_ORDERS = (
     "The noise is not identified: with these orders, sigma and any MA terms can imitate it, so "
     "their standard errors are NaN. Keep q below p + d, or hold noise with fixed."
 )
-_BY_DATA = (
+BY_DATA = (
     "The noise is not identified by these data: its 95% interval runs from none of the variance "
     "to all of it. Only a persistent series can be told from its noise."
 )
@@ -31,6 +32,12 @@ def imitators(model: Model) -> np.ndarray:
     return entries & (sigma.all() if s.ma_degree else sigma.diagonal().all())
 
 
+def is_vague(s: Structure, x: np.ndarray, stderr: np.ndarray) -> np.ndarray:
+    """Whether noise with this `stderr` may be anything from none of a variance to all of it."""
+    shocks = s.block(x, "sigma").diagonal(axis1=-2, axis2=-1)
+    return (1.96 * stderr > np.maximum(s.noise(x), shocks)).any(axis=-1)
+
+
 def judge_noise(model: Model, estimates: Estimates) -> Estimates:
     """Mark, in place, the members whose noise is not identified."""
     s, free = model.structure, model.free
@@ -44,9 +51,7 @@ def judge_noise(model: Model, estimates: Estimates) -> Estimates:
     elif estimates.cov.size:
         errors = np.zeros_like(estimates.x)
         errors[:, free] = np.sqrt(estimates.cov.diagonal(axis1=1, axis2=2))
-        reach, noise = 1.96 * model.form.block(errors, "noise"), s.noise(estimates.reduced)
-        shocks = s.block(estimates.reduced, "sigma").diagonal(axis1=1, axis2=2)
-        chosen = (reach > np.maximum(noise, shocks)).any(axis=1)
+        chosen = is_vague(s, estimates.reduced, model.form.block(errors, "noise"))
         chosen &= estimates.status == Status.CONVERGED
-        estimates.status[chosen], estimates.message[chosen] = Status.NOT_IDENTIFIED, _BY_DATA
+        estimates.status[chosen], estimates.message[chosen] = Status.NOT_IDENTIFIED, BY_DATA
     return estimates

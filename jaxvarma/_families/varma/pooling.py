@@ -32,7 +32,7 @@ from ..._optimize.random_effects import BATCH, Quadratics, RandomEffects, Soluti
 from ..._optimize.screening import screen
 from ..._optimize.status import Estimates, Options, Status, first_few
 from ..._runtime.compiler import OptimizationLevel
-from .noise import BY_ORDERS, imitators
+from .noise import BY_DATA, BY_ORDERS, imitators, is_vague
 
 _TASK_NUMBERS = 2**17  # points times rows, in a task for one worker
 _FEWEST_FOR_LANES = 500  # members; fewer do not repay the longer compilation
@@ -41,6 +41,7 @@ _LAG_REACH, _LOG_REACH = 0.25, 1.5
 _WIDE, _WIDE_LOCATION = 3.0, 1e3  # standard deviations of the entries that are not pooled
 _MA_EDGE = 1.1  # The filter takes any MA root, and a maximum may be on the circle.
 _NEAR_THE_CIRCLE = 0.995
+_NO_NOISE = 1e-6  # as a share of the variance; such an estimate has no standard error
 _OUTLYING, _FEWEST_TO_JUDGE = 10, 10  # robust standard deviations; members
 _CONVERGED = "Converged: these are posterior estimates, given the population."
 _UNSETTLED = (
@@ -316,7 +317,8 @@ class _Sample:
             for kernel in (value_kernel, probe_kernel)
         )
         reach = np.where(self.located, np.inf, np.where(scale.is_curved, _LOG_REACH, _LAG_REACH))
-        return RandomEffects(values, probe, partial(_room, scale), design, learned, reach)
+        rows = np.median(self.result.nobs[self.sound])
+        return RandomEffects(values, probe, partial(_room, scale), design, learned, reach, rows)
 
     def estimates(
         self, problem: RandomEffects, found: Solution, scale: NormalScale, cov: np.ndarray
@@ -370,10 +372,14 @@ def estimate_population(
     loglike = float(problem.sampled(found)[0] + count * np.log(heights[unpooled]).sum())
     cov, status, message = _uncertainty(problem, found, scale, options.stderr)
     result = sample.estimates(problem, found, scale, cov)
+    mean, _, stderr = moments = _moments(problem, found, scale, cov, unpooled)
+    if (s := model.structure).is_noisy:
+        if status == Status.CONVERGED and is_vague(s, mean, s.block(stderr, "noise")):
+            status, message = Status.NOT_IDENTIFIED, BY_DATA
+        stderr[s.mask("noise") & free & (mean < _NO_NOISE * scale.unit)] = np.nan
     if status != Status.CONVERGED:
         result.status[sample.sound], result.message[sample.sound] = status, message
     message = f"{message} {_outlying(problem, found, model, sample.ids)}".strip()
-    moments = _moments(problem, found, scale, cov, unpooled)
     normal = scale.offset, scale.unit, found.effects, found.variance, cov, covariates
     parameters = int(problem.estimated.sum() + learned.sum() - unpooled.sum())
     totals = loglike, parameters, count, int(result.nobs.sum()), message
@@ -441,7 +447,13 @@ def _uncertainty(
     seen = inspect(problem.summed(found.members.information)[None])
     products = problem.summed(scores[:, None] * scores[..., None])[None]
     void, cov = np.zeros_like(chosen), np.zeros((len(chosen),) * 2)
-    cov[np.ix_(chosen, chosen)] = curvature.sandwich(kind or "", seen.inverse, lambda: products)[0]
+    plain = curvature.sandwich(kind or "", seen.inverse, lambda: products)[0]
+    # The quadratics overstate what short members say of the lags, and their scores show it. For
+    # the other entries, a skewed population would mislead the scores.
+    is_lag = np.resize(model.form.mask(*LAG_KEYS)[model.free], len(chosen))[chosen]
+    least = problem.variances_by_scores(found.members, found.variance) * is_lag
+    wider = np.sqrt(np.fmax(least / plain.diagonal(), 1))
+    cov[np.ix_(chosen, chosen)] = plain * np.outer(wider, wider)
     void[chosen] = seen.involved[0]
     is_void = void.reshape(found.effects.shape).any(axis=0) | imitators(model)[model.free]
     cov = without(cov[None], np.resize(is_void, (1, len(chosen))))[0]

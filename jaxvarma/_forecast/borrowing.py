@@ -29,6 +29,7 @@ _CYCLES_LENT, _MOST_LENT = 6, 1500  # a lender's latest cycles that count, withi
 _CYCLES_OF_YOUTH, _YOUTH = 3, (24, 500)  # and the least and the most rows of it
 _UNLIKE = 0.05  # the chance that a member is not like the others
 _APART = 0.1  # the spread of its log effects around the usual ones, from which the level is biased
+_RARE_ZEROS, _LARGE = 0.02, 5  # a share of the rows, and a mean count
 _NOISES, _STEPS = np.array([-4, -2, -1, -0.4, 0.4, 1, 2, 4]), np.array([-1.2, 0, 1.2, 3])
 
 
@@ -53,17 +54,26 @@ def _filled(exog: np.ndarray, past: np.ndarray) -> np.ndarray:
 
 
 def _history(results: Results, j: int, most: int) -> History:
-    """Return the latest rows of a series, less its pauses."""
+    """Return the latest rows of a series, less its pauses. It was shut on the rows that its life
+    says, and on any rare zero among values that are too large to give one by chance.
+    """
+    from scipy.ndimage import uniform_filter1d
+
+    assert results.prep
     own = known_rows(results)
-    y, life = own.y[:, j], results.prep and results.prep.lives[j]
+    y, life = own.y[:, j], results.prep.lives[j]
     is_used = ~np.isnan(y)
     for spell in life.pauses if life else ():
         is_used[spell.first - spell.unnoticed : spell.stop] = False
     rows = Rows(
         _numbers(own.labels, len(y)), local_clock(results.labels.index), _filled(own.exog, own.exog)
     )
-    used = np.flatnonzero(is_used)[-most:]
-    return History(y[used], rows.take(used))
+    is_shut = results.prep.closed(rows._replace(numbers=np.arange(len(y))))[:, j] & (y == 0)
+    used = np.flatnonzero(is_used & ~is_shut)
+    if (is_zero := y[used] == 0).sum() < _RARE_ZEROS * len(used) and y[used].min() == 0:
+        is_large = uniform_filter1d(y[used], 7) > _LARGE * results.prep.supports[j].is_count
+        is_shut[used] = is_zero & is_large
+    return History(y, rows, is_shut).take(np.flatnonzero(is_used)[-most:])
 
 
 def pool_of(panel: PanelResults, positions: np.ndarray) -> Pool | None:
@@ -107,7 +117,7 @@ def _prior(members: dict[Hashable, Any], j: int, step: float) -> Prior | None:
     span = int(min(np.clip(_CYCLES_OF_YOUTH * cycle, *_YOUTH), length / 2))
     most, least = max(_CYCLES_LENT * cycle, 2 * span), min(max(1.1 * cycle, 1.5 * span), length)
     lenders = {
-        key: History(own.y[-most:], own.rows.take(slice(-most, None)))
+        key: own.take(slice(-most, None))
         for key, own in histories.items()
         if len(own.y) >= max(least, _FEWEST_ROWS) and np.count_nonzero(own.y[-most:]) > 2
     }
@@ -148,7 +158,9 @@ def borrowed(
         suits = history.y.any() and not (prior.is_relative and lowest < 0)
         is_dated = later.clock is not None or not prior.step
         if suits and is_dated and len(history.y) < prior.span and not is_ruled:
-            posteriors[j] = _Posterior(prior, history, later)
+            weight = min(1.5 * (1 - len(history.y) / prior.span), 1)
+            history, chances = prior.opened(history, later)
+            posteriors[j] = _Posterior(prior, history, later), weight, chances
     if not posteriors:
         return own
     draw = _Blend(
@@ -173,11 +185,6 @@ class _Posterior:
     history: History
     later: Rows
 
-    @property
-    def weight(self) -> float:
-        """That of these quantiles, against those of the member's own model."""
-        return float(np.clip(1.5 * (1 - len(self.history.y) / self.prior.span), 0, 1))
-
     def _components(self, guessed: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
         """Return each one's log weight, later means and a root of their covariance, and the
         variances of the last level, of its steps and of the noise. A panel's are too many to keep.
@@ -185,7 +192,7 @@ class _Posterior:
         The response is taken around the usual pattern. A member that departs from it, as by opening
         on Sundays, would get a biased level. So it has a second pass, around `guessed` effects.
         """
-        prior, (y, rows) = self.prior, self.history
+        prior, (y, rows, _) = self.prior, self.history
         later = self.later._replace(exog=_filled(self.later.exog, rows.exog))
         past, ahead = prior.columns(rows), prior.columns(later)
         limit = 2 * prior.span / prior.reach  # Growth is not carried further than it was seen.
@@ -257,7 +264,8 @@ class _Posterior:
 @dataclass(frozen=True, eq=False)
 class _Blend:
     own: Distribution
-    posteriors: dict[int, _Posterior]
+    # By series: a posterior, its weight against the `own` model, and each step's chance of closure.
+    posteriors: dict[int, tuple[_Posterior, float, np.ndarray]]
     results: Results
     rows: Rows
     given: np.ndarray
@@ -266,13 +274,14 @@ class _Blend:
         prep, size = self.results.prep, max(count, PATHS // 4)
         assert prep
         y, rng = np.array(self.own.draw(size, seed)), np.random.default_rng([seed, 2])
-        for j, posterior in self.posteriors.items():
+        for j, (posterior, weight, chances) in self.posteriors.items():
             own, lent = y[..., j], np.empty(y.shape[:2])
             paths = _conditioned(posterior.draw(size, rng), self.given[:, j])
             # Whole paths are paired by rank, which keeps the dependence between the series.
             lent[own.sum(axis=1).argsort()] = paths[paths.sum(axis=1).argsort()]
             np.put_along_axis(own, lent.argsort(axis=0), np.sort(own, axis=0), 0)
-            own += posterior.weight * (lent - own)
+            own += weight * (lent - own)
+            own[rng.random((size, 1)) < chances] = 0
             if prep.supports[j].is_count:
                 np.floor(own + rng.random(own.shape), own)
         y = prep.finished(y[:count], self.rows, self.given)

@@ -2,12 +2,15 @@
 
 Every member is described by one small model: a level that wanders, plus a regression on a trend,
 the calendar and `exog`, plus noise. For data that are never negative, that is the log of the mean,
-so that members of any size share their effects. A member's *traits* are its coefficients, and then
-the logs of the standard deviations of its noise and of its level's steps.
+so that members of any size share their effects. A member's *traits* are its coefficients, whether
+it shuts on each occasion on which some member does, and then the logs of the standard deviations
+of its noise and of its level's steps. The regression sees only the rows on which it was open.
 """
 
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +19,9 @@ from .._data.memo import kept
 from .calendar import Rows, Schedule
 from .design import Design
 
+Occasion = tuple[str, int]  # a kind and a key of `Schedule.occasions`
+_RARE = ("days off", "holidays", "year")  # kinds, in the order in which they explain a closure
+_SUREST = 0.98  # the chance that a member shuts when all the others do
 _RANK = 32  # of the coefficients' covariance
 _SMOOTHING = 0.2  # the weight by which an older member's level follows its errors
 _RIDGE = 0.05  # rows' worth, which settles the coefficients that the data leave open
@@ -29,6 +35,11 @@ class History(NamedTuple):
 
     y: np.ndarray
     rows: Rows
+    is_shut: np.ndarray  # whether a row's zero is a closure, rather than a lack of demand
+
+    def take(self, part: slice | np.ndarray) -> "History":
+        """Return some of the rows."""
+        return History(self.y[part], self.rows.take(part), self.is_shut[part])
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +57,7 @@ class Prior:
     by_size: np.ndarray = field(default_factory=lambda: np.zeros(0))  # see `spreads`
     # For each key: its values, what each adds to `mean`, and the factor that it puts on `root`.
     by_key: tuple[tuple[Sequence[Hashable], np.ndarray, np.ndarray], ...] = ()
+    closures: tuple[Occasion, ...] = ()
 
     def near(self, key: Hashable) -> "Prior":
         """Return the prior of the member with this id."""
@@ -57,10 +69,35 @@ class Prior:
         return replace(self, mean=mean, root=root, by_key=())
 
     def columns(self, rows: Rows) -> np.ndarray:
-        """Return the regressors, `(count, rows)`: the trend, the calendar and `exog`."""
+        """Return the regressors, `(count, rows)`: the trend, the calendar and `exog`. Then come
+        zeros for the closures, which are traits with no effect on an open row.
+        """
         exog = np.where(self.logged, np.log(rows.exog.clip(1e-300)), rows.exog)
         calendar = Design(1, self.schedule).columns(rows)[2:]
-        return np.vstack([rows.numbers / self.reach, calendar, exog.T])
+        idle = np.zeros((len(self.closures), len(exog)))
+        return np.vstack([rows.numbers / self.reach, calendar, exog.T, idle])
+
+    def opened(self, history: History, later: Rows) -> tuple[History, np.ndarray]:
+        """Return the rows on which a young member was open, and its chance of being shut on each
+        `later` one. Zeros on an occasion on which others shut add to that chance, and a sale ends it.
+        """
+        if not self.schedule:
+            return history, np.zeros(len(later.numbers))
+        y, is_shut, chances = history.y, history.is_shut.copy(), np.zeros(len(later.numbers))
+        past, ahead = self.schedule.occasions(history.rows), self.schedule.occasions(later)
+        usual = self.mean[-2 - len(self.closures) : -2].clip(1 - _SUREST, _SUREST)
+        own = dict.fromkeys(_closures(self, history), 1.0)
+        for (kind, key), chance in (dict(zip(self.closures, usual, strict=True)) | own).items():
+            is_then = past[kind] == key
+            if y[is_then].any() and chance < 1:
+                continue
+            others = y[~is_then & ~is_shut]
+            luck = (np.sum(others == 0) + 0.1) / (len(others) + 0.2)
+            luck = luck if (y % 1).any() else max(luck, np.exp(-y.mean()))
+            chance /= chance + (1 - chance) * luck ** np.sum(is_then & ~is_shut)
+            is_shut |= is_then & (y == 0) & (chance > 0.5)
+            chances = np.maximum(chances, chance * (ahead[kind] == key))
+        return history.take(~is_shut), chances
 
     def size(self, y: np.ndarray) -> float:
         """Return the log of a member's size, with which its relative noise falls."""
@@ -93,12 +130,11 @@ class Prior:
 
 def learned(blank: Prior, histories: Sequence[History], ids: Sequence[Hashable]) -> Prior:
     """Return the `blank` prior with the distribution of these members' traits."""
-    traits, known, doubts, sizes = map(
-        np.array, zip(*(_traits(blank, own) for own in histories), strict=True)
-    )
+    each = (_traits(blank, own.take(~own.is_shut)) for own in histories)
+    traits, known, doubts, sizes = map(np.array, zip(*each, strict=True))
     count, k = len(traits), len(blank.logged)
     mean = traits.sum(axis=0) / known.sum(axis=0).clip(1e-3)
-    left, size = traits - known * mean, np.array([blank.size(own.y) for own in histories])
+    left, size = traits - known * mean, np.array([blank.size(h.y[~h.is_shut]) for h in histories])
     centred = size - size.mean()
     slopes = centred @ left[:, -2:] / (centred @ centred + 1)
     left[:, -2:] -= centred[:, None] * slopes
@@ -116,14 +152,68 @@ def learned(blank: Prior, histories: Sequence[History], ids: Sequence[Hashable])
     root = np.zeros((len(mean), min(_RANK, len(values)) + 2))
     root[:-2, :-2] = (vectors * np.sqrt(values.clip(0)))[:, -_RANK:] / units[:-2, None]
     root[-2:, -2:] = np.diag(np.sqrt(cov.diagonal()[-2:] + _LEAST_SPREAD**2))
-    # The trend, the calendar, each regressor and each spread may follow a key in its own degree.
+    # The trend, the calendar, each regressor, each spread and the closures may follow a key, each
+    # in its own degree.
     blocks = np.concatenate([[0], np.ones(len(mean) - k - 3, int), 2 + np.arange(k + 2)])
+    closures, shuts, has_met = _common_closures(blank, histories)
+    shares, at = shuts.sum(axis=0) / has_met.sum(axis=0), [len(mean) - 2] * len(closures)
+    mean, units, blocks = (
+        np.insert(mean, at, shares),
+        np.insert(units, at, 1),
+        np.insert(blocks, at, k + 4),
+    )
+    left, known = np.insert(left, at, shuts - has_met * shares, 1), np.insert(known, at, has_met, 1)
+    root = np.insert(root, at, 0, 0)
     by_key = []
     for column in zip(*ids, strict=False) if all(isinstance(i, tuple) for i in ids) else ():
         labels, shifts, factors, left = _by_key(column, left, known, blocks)
         by_key.append((labels, (shifts / units).astype(np.float32), factors))
     by_size = np.array([size.mean(), size.min() - 1, size.max() + 1, *slopes])
-    return replace(blank, mean=mean, root=root, by_size=by_size, by_key=tuple(by_key))
+    return replace(
+        blank, mean=mean, root=root, by_size=by_size, by_key=tuple(by_key), closures=closures
+    )
+
+
+def _closures(prior: Prior, history: History) -> dict[Occasion, int]:
+    """Return the occasions on which a member shuts, and how many visits show it: all those of a
+    rare occasion, or the last three of a frequent one.
+    """
+    if not prior.schedule or not history.is_shut.any():
+        return {}
+    occasions, is_shut = prior.schedule.occasions(history.rows), history.is_shut
+    found, is_left = {}, np.ones_like(is_shut)
+    for kind in sorted(occasions, key=lambda kind: _RARE.index(kind) if kind in _RARE else -1):
+        keys = occasions[kind]
+        for key in np.unique(keys[is_shut & is_left & (keys >= 0)]).tolist():
+            visits = is_shut[is_left & (keys == key)][0 if kind in _RARE else -3 :]
+            if visits.all():
+                found[kind, key] = len(visits)
+                is_left &= keys != key
+    return found
+
+
+def _common_closures(
+    prior: Prior, histories: Sequence[History]
+) -> tuple[tuple[Occasion, ...], np.ndarray, np.ndarray]:
+    """Return the occasions on which members shut; and `(members, occasions)` tables of who does,
+    and of who has shown whether it does. A single visit is an accident, unless most share it.
+    """
+    each = [_closures(prior, own) for own in histories]
+    counts = Counter(occasion for own in each for occasion in own)
+    repeated = {occasion for own in each for occasion, visits in own.items() if visits > 1}
+    closures = [one for one, count in counts.items() if count > 1 or one in repeated]
+    shuts, has_met = np.zeros((2, len(each), len(closures)))
+    for i, (y, rows, _) in enumerate(histories if closures else ()):
+        assert prior.schedule
+        sold = {
+            kind: set(keys[y > 0].tolist()) for kind, keys in prior.schedule.occasions(rows).items()
+        }
+        shuts[i] = [one in each[i] for one in closures]
+        has_met[i] = np.maximum(shuts[i], [key in sold[kind] for kind, key in closures])
+    is_kept = np.array([one in repeated for one in closures], bool) | (
+        2 * shuts.sum(axis=0) > has_met.sum(axis=0)
+    )
+    return tuple(compress(closures, is_kept)), shuts[:, is_kept], has_met[:, is_kept]
 
 
 def _by_key(
@@ -177,7 +267,7 @@ def _traits(prior: Prior, history: History) -> tuple[np.ndarray, ...]:
     """Return a member's traits, how far each is known, its error's variance, and the size of each
     regressor. The variogram at two lags tells the noise from the level's steps.
     """
-    (y, rows), lag = history, min(prior.reach, len(history.y) // 3)
+    (y, rows, _), lag = history, min(prior.reach, len(history.y) // 3)
     columns = prior.columns(rows)
     solver, known, variances = _solver(columns)
     sure = np.zeros(len(columns))

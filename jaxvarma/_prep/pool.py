@@ -25,6 +25,7 @@ _SUREST = 0.98  # the chance that a member shuts when all the others do
 _RANK = 32  # of the coefficients' covariance
 _SMOOTHING = 0.2  # the weight by which an older member's level follows its errors
 _RIDGE = 0.05  # rows' worth, which settles the coefficients that the data leave open
+_EFFECT = 0.2  # the usual size of a log effect of the calendar
 _LEAST_SPREAD = 0.35  # of the log of a standard deviation, among members
 _LEAST_KEPT = 0.1  # of the estimates' variance, however much of it their errors seem to explain
 _STRENGTHS = (0.3, 1, 3, 10, 30, np.inf)  # members' worth of weight on the panel, against a key's
@@ -133,7 +134,7 @@ def learned(blank: Prior, histories: Sequence[History], ids: Sequence[Hashable])
     each = (_traits(blank, own.take(~own.is_shut)) for own in histories)
     traits, known, doubts, sizes = map(np.array, zip(*each, strict=True))
     count, k = len(traits), len(blank.logged)
-    mean = traits.sum(axis=0) / known.sum(axis=0).clip(1e-3)
+    mean = traits.sum(axis=0) / known.sum(axis=0).clip(1)
     left, size = traits - known * mean, np.array([blank.size(h.y[~h.is_shut]) for h in histories])
     centred = size - size.mean()
     slopes = centred @ left[:, -2:] / (centred @ centred + 1)
@@ -142,9 +143,9 @@ def learned(blank: Prior, histories: Sequence[History], ids: Sequence[Hashable])
     units[units == 0] = 1  # of a regressor that has varied for no member
     left *= units
     # The estimates differ by more than the members do, and a few members show little of the rest.
-    weights = (known**2).mean(axis=0).clip(1 / count)
+    weights = ((known / known.max(axis=0).clip(1e-3)) ** 2).mean(axis=0).clip(1 / count)
     cov = left.T @ left / (count - 1) / np.sqrt(np.outer(weights, weights))
-    variances, error = cov.diagonal() + 1e-300, np.mean(doubts, axis=0) * units**2
+    variances, error = cov.diagonal() + 1e-300, np.mean(doubts, axis=0) / weights * units**2
     kept_share = np.sqrt((1 - error / variances).clip(_LEAST_KEPT))
     cov = cov * np.outer(kept_share, kept_share)
     cov += np.diag(cov.diagonal() + np.pad((mean * units)[:-2] / 2, (0, 2)) ** 2) * 2 / count
@@ -250,41 +251,55 @@ def _whitened(values: np.ndarray) -> np.ndarray:
 
 
 @kept
-def _solver(columns: np.ndarray) -> tuple[np.ndarray, ...]:
+def _solver(columns: np.ndarray, ridges: np.ndarray) -> tuple[np.ndarray, ...]:
     """Return the map from a whitened response to the coefficients, how far the data determine
-    each of them, and their variances for unit noise.
+    each of them, and their variances for unit noise. The `ridges` are in rows' worth.
     """
     x = _whitened(columns)
     sizes = np.ptp(columns, axis=1)
     sizes[0] = 1
-    ridge = _RIDGE * np.where(sizes > 0, sizes, 1) ** 2
+    ridge = ridges * np.where(sizes > 0, sizes, 1) ** 2
     inverse = np.linalg.inv(x @ x.T + np.diag(ridge))
     solver = inverse @ x
     return solver, (1 - inverse.diagonal() * ridge).clip(0), (solver**2).sum(axis=1)
 
 
+def _freedom(known: np.ndarray, y: np.ndarray) -> float:
+    """Return the share of the noise that a regression leaves in its residuals."""
+    return max(1 - known.sum() / len(y), 0.3)
+
+
 def _traits(prior: Prior, history: History) -> tuple[np.ndarray, ...]:
     """Return a member's traits, how far each is known, its error's variance, and the size of each
     regressor. The variogram at two lags tells the noise from the level's steps.
+
+    The noisier a member is, the more its calendar's effects are shrunk, and the less they count.
     """
     (y, rows, _), lag = history, min(prior.reach, len(history.y) // 3)
     columns = prior.columns(rows)
-    solver, known, variances = _solver(columns)
-    sure = np.zeros(len(columns))
-    for _ in range(3 if prior.is_relative and y.min() < 10 else 1):
-        z = prior.response(y, sure @ columns)[0]
+    is_dated, sure = np.zeros(len(columns), bool), np.zeros(len(columns))
+    is_dated[1 : len(columns) - len(prior.logged)] = True
+
+    def scatter(coefficients: np.ndarray, known: np.ndarray) -> float:
+        return np.mean(_whitened(z - coefficients @ columns) ** 2) / _freedom(known, y)
+
+    solver, possible, _ = _solver(columns, np.full(len(columns), _RIDGE))
+    z = prior.response(y, sure @ columns)[0]
+    ridge = max(prior.is_relative * scatter(solver @ _whitened(z), possible) / _EFFECT**2, _RIDGE)
+    ridge = _RIDGE * 4 ** round(np.log2(ridge / _RIDGE) / 2)  # so that members share a solver
+    solver, known, variances = _solver(columns, np.where(is_dated, ridge, _RIDGE))
+    for k in range(3 if prior.is_relative and y.min() < 10 else 1):
+        z = prior.response(y, sure @ columns)[0] if k else z
         coefficients = solver @ _whitened(z)
-        doubts = variances * np.mean(_whitened(z - coefficients @ columns) ** 2)
-        sure = coefficients**3 / (
-            coefficients**2 + 9 * doubts + 1e-300
-        )  # Noise must not feed on itself.
+        doubts = variances * scatter(coefficients, known)
+        # Noise must not feed on itself.
+        sure = coefficients**3 / (coefficients**2 + 9 * doubts + 1e-300)
     u, least = z - coefficients @ columns, 1e-6 * (1 if prior.is_relative else z.var() + 1e-200)
     near, far = (np.mean((u[k:] - u[:-k]) ** 2) for k in (1, lag))
     steps = np.clip((far - near) / (lag - 1), near / lag / 20, near * 0.8) + least / lag
-    noise = (near - steps) / 2 / max(1 - known.sum() / len(y), 0.3) + least
-    # Only a regressor can be unknown: the rows span the calendar, whose dummies are collinear.
-    is_exog = np.arange(len(known)) >= len(known) - len(prior.logged)
-    known = np.append(np.where(is_exog, known, 1), [1, 1])
+    noise = (near - steps) / 2 / _freedom(known, y) + least
+    # The calendar's columns are collinear, so each is known in full when as well as it can be.
+    known = np.concatenate([[1], np.where(is_dated, known / (possible + 1e-9), known)[1:], [1, 1]])
     sizes = columns.std(axis=1) * (np.ptp(columns, axis=1) > 0)
     sizes[0] = 1
     doubts = np.append(doubts, [0, 0])

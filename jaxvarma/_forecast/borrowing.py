@@ -32,6 +32,10 @@ _APART = 0.1  # the spread of its log effects around the usual ones, from which 
 _RARE_ZEROS, _LARGE = 0.02, 5  # a share of the rows, and a mean count
 _NOISES, _STEPS = np.array([-4, -2, -1, -0.4, 0.4, 1, 2, 4]), np.array([-1.2, 0, 1.2, 3])
 
+# An unrelated member's variances of noise and of steps, over that of its changes, at three scales.
+_OWN_SHARES, _OWN_SCALES = np.array([[0.5, 0.3, 0.05], [0.01, 0.3, 1]]), np.array([0.4, 1, 4])
+_UNRELATED = 0.003  # the weight of each of those, where the grid above has about 7 in all
+
 
 @remembered
 def _step(index: "Index | None") -> float:
@@ -187,7 +191,8 @@ class _Posterior:
 
     def _components(self, guessed: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
         """Return each one's log weight, later means and a root of their covariance, and the
-        variances of the last level, of its steps and of the noise. A panel's are too many to keep.
+        variances of the last level, of its steps and of the noise; and then `_unrelated`. A
+        panel's are too many to keep.
 
         The response is taken around the usual pattern. A member that departs from it, as by opening
         on Sundays, would get a biased level. So it has a second pass, around `guessed` effects.
@@ -206,17 +211,8 @@ class _Posterior:
         noise, steps = np.exp(2 * (prior.spreads(y) + grid @ prior.root[-2:, -2:])).T
         widths = np.outer(np.gradient(_STEPS), np.gradient(_NOISES)).ravel()
         evidence = np.log(widths) - 3.5 * np.log1p(grid**2 / 6).sum(axis=1)  # t, with 6 degrees
-        level, variance = np.tile(table[0], (len(grid), 1)), noise
-        whitened = np.zeros((len(grid), *table.shape))
-        for t, gap in enumerate(np.diff(rows.numbers), 1):
-            variance = variance + gap * steps
-            total, errors = variance + noise, table[t] - level
-            whitened[:, t], evidence = (
-                errors / np.sqrt(total)[:, None],
-                evidence - np.log(total) / 2,
-            )
-            level, variance = level + (variance / total)[:, None] * errors, variance * noise / total
-        gram, found = whitened.mT @ whitened, []
+        gram, volumes, level, variance = _filtered(table, rows.numbers, noise, steps)
+        evidence, found = evidence - volumes, []
         for chance, scale, strength, doubt in ((1 - _UNLIKE, 1, 1, 0.15), (_UNLIKE, 2.5, 0.5, 0.7)):
             units = np.append(np.full(len(basis) - 1, scale), doubt)
             centre = np.append(np.zeros(len(basis) - 1), strength)
@@ -240,12 +236,26 @@ class _Posterior:
         coefficients, *parts = map(np.concatenate, zip(*found, strict=True))
         best = coefficients[parts[0].argmax()]
         departs = guessed is None and prior.is_relative and np.std((best - around) @ past) > _APART
-        return self._components(best) if departs else tuple(parts)
+        return self._components(best) if departs else (*parts, self._unrelated(z))
 
-    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Return `(count, steps)` paths."""
-        evidence, means, roots, variance, steps, noise = self._components()
-        chances = np.exp(evidence - evidence.max()).cumsum()
+    def _unrelated(self, z: np.ndarray) -> np.ndarray:
+        """Return the log weights of a member that has nothing in common with the others: a level
+        and noise on a scale of its own, as in a launch that takes off, or in lumpy orders.
+        """
+        y = self.history.y
+        least = 0 if (y % 1).any() else 1 / y.mean() if self.prior.is_relative else 0.1
+        if len(y) < 2 or not (size := max(np.mean(np.diff(z) ** 2), least)):
+            return np.array([-np.inf])
+        noise, steps = size * np.kron(_OWN_SHARES, _OWN_SCALES)
+        gram, volumes, *_ = _filtered(z[:, None], self.history.rows.numbers, noise, steps)
+        return np.log(_UNRELATED) - volumes - gram[:, 0, 0] / 2
+
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, float]:
+        """Return `(count, steps)` paths, and the chance that the member is related to the others."""
+        evidence, means, roots, variance, steps, noise, unrelated = self._components()
+        related = np.logaddexp.reduce(evidence)
+        trust = np.exp(related - np.logaddexp.reduce(unrelated, initial=related))
+        chances = np.exp(evidence - related).cumsum()
         which = chances.searchsorted(chances[-1] * (np.arange(count) + 0.5) / count)
         gaps = np.diff(self.later.numbers, prepend=self.history.rows.numbers[-1])
         moves = steps[which, None] * gaps
@@ -255,10 +265,27 @@ class _Posterior:
             z[which == k] += rng.standard_normal(((which == k).sum(), len(roots[k]))) @ roots[k]
         noise, centre = noise[which, None], means[which]
         if not self.prior.is_relative:
-            return rng.permutation(centre + z + np.sqrt(noise) * rng.standard_normal(z.shape))
+            y = centre + z + np.sqrt(noise) * rng.standard_normal(z.shape)
+            return rng.permutation(y), trust
         factors = np.exp(z.clip(-30, 3))  # Doubt about the level must not pass for growth.
         y = np.exp(centre) * factors / factors.mean(axis=0) * rng.gamma(1 / noise, noise, z.shape)
-        return rng.permutation(y)
+        return rng.permutation(y), trust
+
+
+def _filtered(
+    table: np.ndarray, numbers: np.ndarray, noise: np.ndarray, steps: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """Filter a level out of each column, for each pair of variances. Return the products of the
+    whitened errors, the sum of their log scales, and the last level and its variance.
+    """
+    level, variance = np.tile(table[0], (len(noise), 1)), noise
+    whitened, volumes = np.zeros((len(noise), *table.shape)), np.zeros(len(noise))
+    for t, gap in enumerate(np.diff(numbers), 1):
+        variance = variance + gap * steps
+        total, errors = variance + noise, table[t] - level
+        whitened[:, t], volumes = errors / np.sqrt(total)[:, None], volumes + np.log(total) / 2
+        level, variance = level + (variance / total)[:, None] * errors, variance * noise / total
+    return whitened.mT @ whitened, volumes, level, variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -276,11 +303,12 @@ class _Blend:
         y, rng = np.array(self.own.draw(size, seed)), np.random.default_rng([seed, 2])
         for j, (posterior, weight, chances) in self.posteriors.items():
             own, lent = y[..., j], np.empty(y.shape[:2])
-            paths = _conditioned(posterior.draw(size, rng), self.given[:, j])
+            paths, trust = posterior.draw(size, rng)
+            paths = _conditioned(paths, self.given[:, j])
             # Whole paths are paired by rank, which keeps the dependence between the series.
             lent[own.sum(axis=1).argsort()] = paths[paths.sum(axis=1).argsort()]
             np.put_along_axis(own, lent.argsort(axis=0), np.sort(own, axis=0), 0)
-            own += weight * (lent - own)
+            own += weight * trust * (lent - own)
             own[rng.random((size, 1)) < chances] = 0
             if prep.supports[j].is_count:
                 np.floor(own + rng.random(own.shape), own)

@@ -105,9 +105,14 @@ class Prior:
         return float(np.log(y.mean())) if self.is_relative else 0.0
 
     def spreads(self, y: np.ndarray) -> np.ndarray:
-        """Return the mean of the last two traits, for a member of this size."""
+        """Return the mean of the last two traits, for a member of this size. Counts that are
+        smaller than any lender's have more of Poisson's noise.
+        """
         centre, least, most, *slopes = self.by_size
-        return self.mean[-2:] + np.array(slopes) * (np.clip(self.size(y), least, most) - centre)
+        found = self.mean[-2:] + np.array(slopes) * (np.clip(self.size(y), least, most) - centre)
+        if self.size(y) < least and not (y % 1).any():
+            found[0] = np.log(np.exp(2 * found[0]) + 1 / y.mean() - np.exp(-least)) / 2
+        return found
 
     def response(self, y: np.ndarray, effects: np.ndarray) -> tuple[np.ndarray, float, float]:
         """Return what the model describes, given a guess at the regression's `effects`; and that

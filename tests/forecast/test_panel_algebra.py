@@ -47,8 +47,10 @@ def test_the_posterior_is_that_of_a_dense_gaussian(seed):
     root[:3, :3], root[3:, 3:] = rng.normal(size=(3, 3)), 0.3 * np.eye(2)
     prior = Prior(None, 0, 10**7, 8, False, (False, False), rng.normal(size=5), root, np.zeros(5))
     rows, y = Rows(numbers, None, rng.normal(size=(8, 2))), rng.normal(size=6)
-    posterior = borrowing._Posterior(prior, History(y, rows.take(np.s_[:6]), y == 0), rows.take(np.s_[6:]))
-    evidence, means, roots, variance, steps, noise = posterior._components()
+    posterior = borrowing._Posterior(
+        prior, History(y, rows.take(np.s_[:6]), y == 0), rows.take(np.s_[6:])
+    )
+    evidence, means, roots, variance, steps, noise, _ = posterior._components()
     x, mean = np.column_stack([numbers / 8, rows.exog]), prior.mean[:3]
     coefficients = root[:3, :3] @ root[:3, :3].T + 0.15**2 * np.outer(mean, mean)
     grid = np.array(np.meshgrid(borrowing._NOISES, borrowing._STEPS)).reshape(2, -1).T

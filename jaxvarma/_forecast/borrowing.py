@@ -58,8 +58,8 @@ def _filled(exog: np.ndarray, past: np.ndarray) -> np.ndarray:
 
 
 def _history(results: Results, j: int, most: int) -> History:
-    """Return the latest rows of a series, less its pauses. It was shut on the rows that its life
-    says, and on any rare zero among values that are too large to give one by chance.
+    """Return the latest rows of a series, less its pauses other than past off seasons. It was shut
+    where its life says, and on any rare zero among values too large to give one by chance.
     """
     from scipy.ndimage import uniform_filter1d
 
@@ -67,12 +67,14 @@ def _history(results: Results, j: int, most: int) -> History:
     own = known_rows(results)
     y, life = own.y[:, j], results.prep.lives[j]
     is_used = ~np.isnan(y)
+    clock = local_clock(results.labels.index)
+    rows = Rows(np.arange(len(y)), clock, _filled(own.exog, own.exog))
+    is_shut = results.prep.closed(rows)[:, j]
     for spell in life.pauses if life else ():
-        is_used[spell.first - spell.unnoticed : spell.stop] = False
-    rows = Rows(
-        _numbers(own.labels, len(y)), local_clock(results.labels.index), _filled(own.exog, own.exog)
-    )
-    is_shut = results.prep.closed(rows._replace(numbers=np.arange(len(y))))[:, j] & (y == 0)
+        is_off_season = life and life.seasonality > 0.5 and spell.first and spell.stop <= len(y)
+        is_shut[during := slice(spell.first - spell.unnoticed, spell.stop)] = True
+        is_used[during] &= bool(is_off_season)
+    rows, is_shut = rows._replace(numbers=_numbers(own.labels, len(y))), is_shut & (y == 0)
     used = np.flatnonzero(is_used & ~is_shut)
     if (is_zero := y[used] == 0).sum() < _RARE_ZEROS * len(used) and y[used].min() == 0:
         is_large = uniform_filter1d(y[used], 7) > _LARGE * results.prep.supports[j].is_count
@@ -123,7 +125,9 @@ def _prior(members: dict[Hashable, Any], j: int, step: float) -> Prior | None:
     lenders = {
         key: own.take(slice(-most, None))
         for key, own in histories.items()
-        if len(own.y) >= max(least, _FEWEST_ROWS) and np.count_nonzero(own.y[-most:]) > 2
+        if len(own.y) >= least
+        and np.sum(~own.is_shut[-most:]) >= _FEWEST_ROWS
+        and np.count_nonzero(own.y[-most:]) > 2
     }
     if len(lenders) < _FEWEST_LENDERS:
         return None
@@ -251,7 +255,7 @@ class _Posterior:
         return np.log(_UNRELATED) - volumes - gram[:, 0, 0] / 2
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, float]:
-        """Return `(count, steps)` paths, and the chance that the member is related to the others."""
+        """Return `(count, steps)` paths, and the chance that the member is related to the rest."""
         evidence, means, roots, variance, steps, noise, unrelated = self._components()
         related = np.logaddexp.reduce(evidence)
         trust = np.exp(related - np.logaddexp.reduce(unrelated, initial=related))

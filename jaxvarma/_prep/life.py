@@ -169,7 +169,7 @@ class Life:
     @property
     def is_uncertain(self) -> bool:
         """Whether later rows may or may not be in a spell."""
-        may_pause = self._chance_shut > 0 or len(self._durations) > 1 or self._seasonality > 0
+        may_pause = self._chance_shut > 0 or len(self._durations) > 1 or self.seasonality > 0
         return may_pause or bool(self._chances)
 
     @property
@@ -190,7 +190,7 @@ class Life:
         """
         (now, seasonal, which, lasting), steps = chance[:4], len(is_open)
         age, shut = self.run * (now < self._chance_shut), np.zeros(chance[4:].shape, bool)
-        repeats = (seasonal < self._seasonality) & (rows.clock is not None)
+        repeats = (seasonal < self.seasonality) & (rows.clock is not None)
         if rows.clock is not None and repeats.any():
             seasons, overdue = self._off_seasons(rows.clock)
             past = (which[repeats] * len(overdue)).astype(int)
@@ -243,7 +243,7 @@ class Life:
         return Life(tuple(self.pauses), self.rows).closed(numbers, {})
 
     @cached_property
-    def _seasonality(self) -> float:
+    def seasonality(self) -> float:
         """The chance that the pauses recur every year, by Cohen's kappa at a lag of a year."""
         if not (self.year > 1.5 and len(self._durations) and self.run < self.year):
             return 0.0

@@ -15,12 +15,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._data.frequency import DAY, moved
 from .._data.memo import kept
-from .calendar import Rows, Schedule
+from .calendar import Rows, Schedule, day_of_year
 from .design import Design
+from .holiday_dates import easter_sundays
 
-Occasion = tuple[str, int]  # a kind and a key of `Schedule.occasions`
-_RARE = ("days off", "holidays", "year")  # kinds, in the order in which they explain a closure
+Occasion = tuple[str, int]  # a kind and a key of `Prior.occasions`
+_RARE = (
+    "days off",
+    "holidays",
+    "Easter",
+    "year",
+)  # kinds, in the order in which they explain a closure
 _SUREST = 0.98  # the chance that a member shuts when all the others do
 _RANK = 32  # of the coefficients' covariance
 _SMOOTHING = 0.2  # the weight by which an older member's level follows its errors
@@ -78,14 +85,25 @@ class Prior:
         idle = np.zeros((len(self.closures), len(exog)))
         return np.vstack([rows.numbers / self.reach, calendar, exog.T, idle])
 
+    def occasions(self, rows: Rows) -> dict[str, np.ndarray]:
+        """Return the schedule's, and those that only many members can show: the weeks of the year
+        in weekly data, and the days from Good Friday to Easter Monday in daily data.
+        """
+        found = self.schedule.occasions(rows) if self.schedule else {}
+        if not self.schedule or "year" not in self.schedule.cycles or rows.clock is None:
+            return found
+        if self.step >= 2 * DAY:
+            return found | {"year": day_of_year(rows.clock, self.step)}
+        sundays = easter_sundays(days := rows.clock.astype("M8[D]"))
+        around = [np.isin(days, moved(sundays, k)) for k in range(-2, 2)]
+        return found | {"Easter": np.select(around, range(4), -1)}
+
     def opened(self, history: History, later: Rows) -> tuple[History, np.ndarray]:
         """Return the rows on which a young member was open, and its chance of being shut on each
-        `later` one. Zeros on an occasion on which others shut add to that chance, and a sale ends it.
+        `later` one. Where others shut, its own zeros add to that chance, and a sale ends it.
         """
-        if not self.schedule:
-            return history, np.zeros(len(later.numbers))
         y, is_shut, chances = history.y, history.is_shut.copy(), np.zeros(len(later.numbers))
-        past, ahead = self.schedule.occasions(history.rows), self.schedule.occasions(later)
+        past, ahead = self.occasions(history.rows), self.occasions(later)
         usual = self.mean[-2 - len(self.closures) : -2].clip(1 - _SUREST, _SUREST)
         own = dict.fromkeys(_closures(self, history), 1.0)
         for (kind, key), chance in (dict(zip(self.closures, usual, strict=True)) | own).items():
@@ -94,7 +112,7 @@ class Prior:
                 continue
             others = y[~is_then & ~is_shut]
             luck = (np.sum(others == 0) + 0.1) / (len(others) + 0.2)
-            luck = luck if (y % 1).any() else max(luck, np.exp(-y.mean()))
+            luck = luck if (y % 1).any() else max(luck, np.exp(-np.abs(y).mean()))
             chance /= chance + (1 - chance) * luck ** np.sum(is_then & ~is_shut)
             is_shut |= is_then & (y == 0) & (chance > 0.5)
             chances = np.maximum(chances, chance * (ahead[kind] == key))
@@ -184,9 +202,9 @@ def _closures(prior: Prior, history: History) -> dict[Occasion, int]:
     """Return the occasions on which a member shuts, and how many visits show it: all those of a
     rare occasion, or the last three of a frequent one.
     """
-    if not prior.schedule or not history.is_shut.any():
+    if not history.is_shut.any():
         return {}
-    occasions, is_shut = prior.schedule.occasions(history.rows), history.is_shut
+    occasions, is_shut = prior.occasions(history.rows), history.is_shut
     found, is_left = {}, np.ones_like(is_shut)
     for kind in sorted(occasions, key=lambda kind: _RARE.index(kind) if kind in _RARE else -1):
         keys = occasions[kind]
@@ -210,10 +228,7 @@ def _common_closures(
     closures = [one for one, count in counts.items() if count > 1 or one in repeated]
     shuts, has_met = np.zeros((2, len(each), len(closures)))
     for i, (y, rows, _) in enumerate(histories if closures else ()):
-        assert prior.schedule
-        sold = {
-            kind: set(keys[y > 0].tolist()) for kind, keys in prior.schedule.occasions(rows).items()
-        }
+        sold = {kind: set(keys[y != 0].tolist()) for kind, keys in prior.occasions(rows).items()}
         shuts[i] = [one in each[i] for one in closures]
         has_met[i] = np.maximum(shuts[i], [key in sold[kind] for kind, key in closures])
     is_kept = np.array([one in repeated for one in closures], bool) | (

@@ -19,6 +19,7 @@ MONTHS, N = pd.date_range("2015-01-01", periods=84, freq="MS", name="month"), 60
 KEYS = {"id": ["state", "item"], "time": "month"}
 LEVELS = [[], ["state"], ["item"]]
 SEASONS = {"ice": 0.5, "soup": -0.5, "salt": 0.0}
+EASTERS = ["2022-04-17", "2023-04-09", "2024-03-31"]
 
 
 def rows_of(state, item, first=0, size=100.0):
@@ -329,3 +330,75 @@ def test_a_young_store_keeps_its_level_though_an_older_one_shuts_on_sundays():
     friday = jv.auto_many(sales, id="store", time="day").forecast(1).mean[3].item()
     past = sales[(sales.store == "harbour") & (sales.day.dt.day_of_week == 4)].sales[-6:]
     assert past.min() < friday < past.max()
+
+
+@pytest.mark.parametrize("holidays", [None, "US"])
+def test_a_closure_is_lent_to_its_own_date_alone(holidays, tmp_path):
+    sales = pd.read_csv(ROOT / "data" / "stores.csv", parse_dates=["day"])
+    fits = jv.auto_many(sales, id="store", time="day", holidays=holidays)
+    ahead = reloaded(fits, tmp_path, False).forecast(21)
+    mean, (low, high) = ahead.mean[3, :, 0], ahead.quantile([0.1, 0.9])[:, 3, :, 0]
+    around = np.delete(np.arange(3, 14), 2)
+    assert high[5] == 0 and mean[around].mean() == pytest.approx(mean[14:].mean(), 0.15)
+    assert np.median(high[around] / low[around]) < 1.8 and low[around].min() > 40
+
+
+def young_forecast(olds, young, times, steps):
+    """Return the means of the last of these series, which all end at the last of the `times`."""
+    ys = [pd.Series(np.array(y, float), times[-len(y) :]) for y in (*olds, young)]
+    return jv.auto_many(ys)[-1:].forecast(steps).mean[0, :, 0]
+
+
+@pytest.mark.parametrize(
+    ("start", "freq", "rows", "is_shut"),
+    [
+        ("2024-01-01", "D", 120, lambda t: t.day_of_week == 6),
+        ("2022-03-27", "D", 730, lambda t: t.isin(pd.to_datetime(EASTERS))),
+        ("2020-01-05", "W", 205, lambda t: t.isocalendar().week.to_numpy() == 52),
+        ("2015-01-01", "MS", 81, lambda t: (t.month < 5) | (t.month > 10)),
+    ],
+)
+def test_a_young_member_shuts_when_the_others_do_unless_it_has_sold(start, freq, rows, is_shut):
+    times = pd.date_range(start, periods=rows + 8, freq=freq)
+    shut, rng = np.asarray(is_shut(times)), np.random.default_rng(0)
+    olds = rng.poisson(100 * ~shut[:rows], (4, rows))
+    assert shut[rows:].any()
+    mean = young_forecast(olds, [50], times[:rows], 8)
+    assert_allclose(mean, 50 * ~shut[rows:], atol=8)
+    if freq == "MS":
+        assert_allclose(young_forecast(olds, rng.poisson(50, 14), times[:rows], 8), 50, atol=10)
+
+
+def test_a_closure_follows_the_key_that_has_it():
+    days, rng = pd.date_range("2024-01-01", periods=122, name="day"), np.random.default_rng(0)
+    tables = [
+        pd.DataFrame({"store": store, "item": item, "day": days})
+        .assign(sales=rng.poisson(80 * ((days.day_of_week < 6) | (store == "open"))))
+        .tail(len(days) if item else 3)
+        for item in range(6)
+        for store in ("open", "shut")
+    ]
+    fits = jv.auto_many(pd.concat(tables), id=["store", "item"], time="day")
+    assert_allclose(fits[:2].forecast(4).mean[:, 3, 0], [80, 0], atol=12)
+
+
+@pytest.mark.parametrize(
+    ("level", "young", "low", "high"),
+    [
+        (100, [1, 3, 8, 20, 40, 60, 70, 75], 70, 170),
+        (10_000, [0, 0, 50, 0, 0, 0, 40, 0], 6, 18),
+        (0, [0.1, 0.12, 0.11, 0.1, 0.13], 0.08, 0.16),
+    ],
+)
+def test_a_young_member_unlike_the_others_keeps_to_its_own_rows(level, young, low, high):
+    rng, days = np.random.default_rng(0), pd.date_range("2024-01-01", periods=120)
+    olds = rng.poisson(level, (5, 120)) if level else rng.normal(0, 100, (5, 120)).cumsum(axis=1)
+    mean = young_forecast(olds, young, days, 7)
+    assert low < mean.min() and mean.max() < high
+
+
+def test_the_chance_orders_of_slow_items_are_not_lent_as_seasons():
+    rng = np.random.default_rng(0)
+    olds = rng.poisson(0.3, (40, 36)) * rng.integers(1, 4, (40, 36))
+    mean = young_forecast(olds, [0, 0, 0, 0, 2, 0, 0, 1], MONTHS[:36], 12)
+    assert 0.25 < mean.mean() < 0.6 and mean.std() < 0.25 * mean.mean()

@@ -331,10 +331,9 @@ def backtest(
 
 
 def _for_totals(make: Maker) -> Maker:
-    """Return `auto_many` in place of `auto`, with the same arguments."""
-    if isinstance(make, partial) and make.func is auto:
-        return partial(auto_many, **make.keywords)
-    return auto_many if make is auto else make
+    """Return `auto_many` in place of `auto`, with the same arguments, and no borrowing."""
+    func, keywords = (make.func, make.keywords) if isinstance(make, partial) else (make, {})
+    return partial(auto_many, pool=False, **keywords) if func is auto else make
 
 
 def _of_one(y: Table, exog: "Table | None") -> _Study:

@@ -30,6 +30,7 @@ from .membership import absent_row, enrolled, known_rows, rows_since_a_value
 from .result import Forecast, Origin, labelled
 from .updating import update
 
+_LAUNCH_ROWS = 3  # after which a total has taken up the level that a new part adds
 Notes = list[tuple[Hashable, str]]  # what to warn of, by id
 _USUAL = np.array([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99])  # quantiles
 _MOST_KEPT = 2**24  # numbers
@@ -267,14 +268,30 @@ def _reconciled(
                 lacking[i], exogs[i] = error, np.tile(results.membership.usual, (steps, 1))
     parts, totals = [base(i, exogs.get(i)) for i in panel.bottom], []
     groups = parts_of([panel.ids[i] for i in panel.bottom], panel.levels)
+    launched = np.array([_just_launched(panel.member(i), lags.get(i, 0)) for i in panel.bottom])
     places = {key: i for i, key in enumerate(panel.ids)}
     for key, own in groups.items():
         live = [exogs[i] for i in panel.bottom[own] if i in exogs]
         is_fit = live and panel.member(places[key]).status < Status.NOT_IDENTIFIED
-        totals.append(base(places[key], np.mean(live, axis=0) if is_fit else None))
+        total = base(places[key], np.mean(live, axis=0) if is_fit else None)
+        # A total takes a large part's first rows for outliers, and would pull all its parts down.
+        if total.distribution and (added := launched[own].sum(axis=0)).any():
+            low, high = total.distribution.quantile(np.array([0.25, 0.75]))[:, 0]
+            total = total._replace(distribution=None) if (added > high - low).any() else total
+        totals.append(total)
     rows = np.repeat(np.arange(len(groups)), [*map(len, groups.values())])
     sums = sparse.csc_array((np.ones(len(rows)), (rows, np.concatenate([*groups.values()]))))
     return Reconciled(parts, totals, sums, (len(panel.ids), steps, m))
+
+
+def _just_launched(results: Results, lag: int) -> np.ndarray:
+    """Return the size of each series that began in the panel's last few rows, and 0 for others."""
+    assert results.prep
+    ages = np.array(
+        [lag + results.length - (life.launch if life else 0) for life in results.prep.lives]
+    )
+    latest = np.nan_to_num(np.abs(known_rows(results).y[-_LAUNCH_ROWS:]))
+    return latest.max(axis=0, initial=0) * (ages <= _LAUNCH_ROWS)
 
 
 def _errors(results: Results) -> np.ndarray | None:

@@ -27,6 +27,7 @@ _YEAR_END = (*range(1223, 1232), 101, 102)
 _EASTER_IN_MARCH = 0.266  # the share of years in which the Saturday before it is
 _KNOTS = (0.03, 0.1, 0.3, 0.5, 0.7, 0.9, 0.97)  # quantiles of a regressor
 _LEAST_VALUES, _LEAST_ROWS = 12, 100  # for a regressor's effect to bend
+_MOST_FILLED = 0.05  # the share of its rows that may hold a stand-in
 _WORKING_DAYS = (*range(1, 11), *range(-5, 0))  # of a month, from its start and from its end
 _PAYDAYS = (10, 15, 20, 25)  # which move to the working day before, or after
 _ROLLS = {"before": "backward", "after": "forward"}
@@ -410,11 +411,21 @@ def contrasts(groups: list[Group]) -> np.ndarray:
 
 
 def bends_of(drivers: np.ndarray) -> tuple[Bend, ...]:
-    """Return the bends of each driver that takes many values, other than a trend."""
+    """Return the bends of each driver that takes many values, other than a trend.
+
+    One whose median stands in for many unknown values gets none. Where those are the days without
+    a sale, a bend would learn that any other price means a sale.
+    """
     bends = []
     for column, x in enumerate(drivers.T):
         x = x[np.isfinite(x)]
         if len(x) < _LEAST_ROWS or len(np.unique(x)) < _LEAST_VALUES or (np.diff(x) >= 0).all():
+            continue
+        values, counts = np.unique(x, return_counts=True)
+        second, most = np.sort(counts)[-2:]
+        commonest = values[counts.argmax()]
+        is_filled = most > max(3 * second, _MOST_FILLED * len(x)) and commonest == np.median(x)
+        if is_filled and min(np.sum(x < commonest), np.sum(x > commonest)) > (len(x) - most) / 4:
             continue
         for knot in np.unique(np.quantile(x, _KNOTS)):
             if x.min() < knot < x.max():

@@ -402,3 +402,32 @@ def test_the_chance_orders_of_slow_items_are_not_lent_as_seasons():
     olds = rng.poisson(0.3, (40, 36)) * rng.integers(1, 4, (40, 36))
     mean = young_forecast(olds, [0, 0, 0, 0, 2, 0, 0, 1], MONTHS[:36], 12)
     assert 0.25 < mean.mean() < 0.6 and mean.std() < 0.25 * mean.mean()
+
+
+def test_a_price_known_only_on_days_with_a_sale_does_not_foretell_sales():
+    rng, days = np.random.default_rng(0), pd.date_range("2024-01-01", periods=314)
+    table = pd.DataFrame({"item": "slow", "day": days, "price": rng.normal(4, 0.2, 314).round(2)})
+    sold = table.assign(sales=rng.poisson(0.3, 314))[:300].query("sales > 0")
+    busy = table.assign(item="busy", sales=rng.poisson(30, 314))[:300]
+    fits = jv.auto_many(pd.concat([sold, busy]), id="item", time="day", exog="price", absent="zero")
+    assert fits[:1].forecast(7, table).mean.mean() == pytest.approx(0.3, abs=0.1)
+
+
+def test_in_a_backtest_with_totals_only_auto_many_borrows():
+    table = between(pd.concat([ALL.query("state == 'A'"), NEW]), 0, N + 5).drop(columns="promo")
+    models = {"auto": jv.auto, "alone": partial(jv.auto_many, pool=False), "pooled": jv.auto_many}
+    errors = jv.backtest(table, models, **KEYS, totals=[[]], start=N + 4, steps=1).errors
+    assert_array_equal(errors["auto"], errors["alone"])
+    assert abs(errors["auto"][3] - errors["pooled"][3]).item() > 0.1
+
+
+@pytest.mark.parametrize("age", [1, 2, 4])
+def test_a_store_that_has_just_opened_adds_to_its_total(age, tmp_path):
+    rng = np.random.default_rng(0)
+    tables = [{"store": k, "month": MONTHS, "y": rng.poisson(100, len(MONTHS))} for k in range(5)]
+    table = pd.concat(map(pd.DataFrame, tables))
+    table = table[(table.store > 0) | (table.month >= MONTHS[-age])]
+    fits = jv.auto_many(table, id="store", time="month", totals=[[]])
+    mean = reloaded(fits, tmp_path, False).forecast(1).mean[:, 0, 0]
+    alone = jv.auto_many(table, id="store", time="month").forecast(1).mean[:, 0, 0]
+    assert_allclose(mean, [*alone, alone.sum()], 0.04)

@@ -261,3 +261,10 @@ def test_the_summary_says_that_a_level_wanders_only_if_it_does(seed):
     seasons = 100 + 10 * np.sin(np.arange(96) * np.pi / 6)
     assert "wanders" not in jv.auto(dated(seasons + 3 * noise, "MS")).summary()
     assert "wanders" in jv.auto(dated(seasons + 3 * noise.cumsum(), "MS")).summary()
+
+
+def test_two_rows_of_a_month_do_not_make_it_certain():
+    rng, months = np.random.default_rng(1), pd.date_range("2024", periods=26, freq="MS")
+    ys = [pd.Series(own, months) for own in rng.normal(1500, 40, (20, 26))]
+    least = [jv.auto(y).forecast(12).stderr.to_numpy().min() for y in ys]
+    assert min(least) > 10 and np.median(least) == pytest.approx(40, 0.25)

@@ -264,12 +264,12 @@ def by_slot(errors: np.ndarray, seen: np.ndarray, slots: np.ndarray, count: int)
     spare = len(sizes) - (rows > 0).sum()
     if spare < len(sizes) / 2 or not means.any():
         return np.ones(count)
-    noise = (np.square(sizes - means[slots]).sum() / spare / np.mean(means[slots] ** 2) + 1e-9) / (
-        rows.clip(1)
-    )
+    # A slot's own effect can fit its few rows, and does so more closely once they weigh more.
+    noise = np.square(sizes - means[slots]).sum() / spare / np.mean(means[slots] ** 2) + 1e-9
+    noise = noise / (rows - 2).clip(0.5)
     logs = np.log(means.clip(0.02)) * (rows > 0)
     signal = max(logs[rows > 0].var() - noise[rows > 0].mean(), 0)
-    scales = np.exp(logs * signal / (signal + noise))
+    scales = np.exp(logs * signal / (signal + noise)).clip(1 / rows.clip(1))
     return scales / math.sqrt(np.mean(scales[slots] ** 2))
 
 

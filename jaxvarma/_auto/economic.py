@@ -28,6 +28,7 @@ _REPULSION = 0.5
 _SERIES, _ROWS = range(2, 21), range(30, 2001)  # for which the exact likelihood is worth its time
 _CLEAR = 1e-3  # the p-value of a calendar effect or a curve
 _LARGE = 0.3  # its variance over that of the errors; seasonal adjustment leaves less
+_IDLE = 0.05  # of a parameter, below which a column has been shrunk away
 _DRIFTING = 0.3  # the share of an error that a seasonal factor keeps
 _SKEWED = 0.25  # what a transform adds to the log-likelihood of a row, if it is needed
 _GLARING, _RECENT = 9.0, 6  # an outlier's t statistic, and its rows from the end
@@ -68,6 +69,7 @@ def has_pattern(separate: Separate, j: int) -> bool:
     """Whether the calendar or a curve clearly matters to series `j`, or it has a drifting season.
 
     Wald's test allows for the ARIMA errors, so a random walk has no more false seasons than noise.
+    Columns that their prior has shrunk away add nothing to it, and so no degrees of freedom.
     """
     from scipy.special import chdtrc
 
@@ -80,7 +82,8 @@ def has_pattern(separate: Separate, j: int) -> bool:
         ar[0] - ma[0] > _DRIFTING for ar, ma in zip(seasonal[::2], seasonal[1::2], strict=True)
     )
     is_large = statistic > _LARGE * len(fit.u)
-    return bool(is_large and chdtrc(len(mean), statistic) < _CLEAR) or drifts
+    df = max(np.sum(fit.posterior.used[own] > _IDLE), len(mean) / 2)
+    return bool(is_large and chdtrc(df, statistic) < _CLEAR) or drifts
 
 
 def economic_results(separate: Separate, context: Context) -> Results | None:

@@ -111,6 +111,7 @@ class FitWarning(UserWarning):
     """A fit has a status other than `CONVERGED`, a degenerate maximum or irregular dates."""
 
 
+POOLED = "Converged: these are posterior estimates, given the population."
 MESSAGES = {
     Status.CONVERGED: "Converged to an interior maximum.",
     Status.MAX_EVALS: "Ran out of evaluations before reaching a maximum, so there are no standard "

@@ -14,7 +14,7 @@ from .._families.delta import CRITERIA, criterion, standard_errors
 from .._families.results import Checks, Results
 from .._forecast.refiltering import described
 from .._model.shrinkage import GROUPS
-from .._optimize.status import degenerate_message
+from .._optimize.status import POOLED, degenerate_message
 from .._prep.preprocessing import BoxCox, Preprocessing
 from .._prep.support import Support
 
@@ -36,6 +36,7 @@ _ERRORS = {
     "robust": "robust (sandwich)",
     "information": "from the information matrix",
     "leading": "from the Hessian, which is approximate among the least informative series",
+    "pooled": "posterior standard deviations, given the population",
     "gauss_newton": "approximate, from the one-step errors",
     None: "not computed",
 }
@@ -150,7 +151,8 @@ def _facts(results: Results) -> list[tuple[str, str]]:
         f"{e.starts_at_best[0]} of {e.starts[0]} starts reached this value"
     )
     is_large = model.free.sum() > results.family.largest_hessian
-    is_partial = is_large and results.stderr_kind == "hessian"
+    errors = "leading" if is_large and results.stderr_kind == "hessian" else results.stderr_kind
+    errors = errors and ("pooled" if e.message[0].startswith(POOLED) else errors)
     criteria = (f"{name.upper()} {criterion(results, name)[0]:.2f}" for name in CRITERIA)
     return [
         ("Series", ", ".join(model.series)),
@@ -163,7 +165,7 @@ def _facts(results: Results) -> list[tuple[str, str]]:
         ("Status", f"{results.status}. {e.message[0]}"),
         *([("Degenerate", degenerate_message(results.model))] if e.degenerate[0] else []),
         ("Search", search),
-        ("Standard errors", _ERRORS["leading" if is_partial else results.stderr_kind]),
+        ("Standard errors", _ERRORS[errors]),
         *diagnostics.headline(results),
     ]
 

@@ -179,6 +179,7 @@ def test_awkward_members_borrow_and_break_nothing(tmp_path):
     ahead = jv.load(tmp_path / "fits.json").forecast(2)
     assert (ahead.stderr[:-1] > 0.5).all() and np.isfinite(ahead.mean[:-1]).all()
     assert all("phi1" in found[i].summary() for i in range(12, 18))
+    assert "posterior standard deviations" in found[0].summary()
 
 
 def test_full_pooling_converges_on_many_members_and_counts_a_constant_one():

@@ -30,7 +30,7 @@ from ..._optimize.layouts import LEVELS, Data, Plan, filter_inputs
 from ..._optimize.problem import suits_lanes
 from ..._optimize.random_effects import BATCH, Quadratics, RandomEffects, Solution, posteriors
 from ..._optimize.screening import screen
-from ..._optimize.status import Estimates, Options, Status, first_few
+from ..._optimize.status import POOLED, Estimates, Options, Status, first_few
 from ..._runtime.compiler import OptimizationLevel
 from .noise import BY_DATA, BY_ORDERS, imitators, is_vague
 
@@ -43,7 +43,6 @@ _MA_EDGE = 1.1  # The filter takes any MA root, and a maximum may be on the circ
 _NEAR_THE_CIRCLE = 0.995
 _NO_NOISE = 1e-6  # as a share of the variance; such an estimate has no standard error
 _OUTLYING, _FEWEST_TO_JUDGE = 10, 10  # robust standard deviations; members
-_CONVERGED = "Converged: these are posterior estimates, given the population."
 _UNSETTLED = (
     "The estimates had not settled when the search ended, so the population may not suit these "
     "data. Try lower orders, differencing, or pool='full' for the weakly determined blocks."
@@ -329,7 +328,7 @@ class _Sample:
             _relocate(problem, found, np.flatnonzero(self.is_exact.any(axis=1)), self.located)
         own = _members(problem, found, scale, cov, self.options.stderr is not None)
         own.status[:] = np.where(found.is_settled, Status.CONVERGED, Status.STALLED)
-        own.message[:] = [_CONVERGED if is_so else _UNSETTLED for is_so in found.is_settled]
+        own.message[:] = [POOLED if is_so else _UNSETTLED for is_so in found.is_settled]
         for i, j in np.argwhere(self.is_exact):
             name = self.model.series[j]
             own.message[i] += f" Column {name!r} is constant or exactly predictable, so it borrows."

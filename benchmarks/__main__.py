@@ -26,6 +26,7 @@ NAMES = [
     "many",
     "auto_many",
     "catalogue",
+    "population",
     "table1",
     "seasonal",
     "volatility",

@@ -443,3 +443,12 @@ def test_bounds_at_the_command_line(tmp_path, capsys):
     assert pd.read_csv(tmp_path / "out.csv").select_dtypes("number").max().max() <= 100
     assert main([*flags, "--bounds", "100"]) == 2
     assert "--bounds takes LOW,HIGH" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("seed", [1, 3, 4])
+def test_a_few_paths_whose_trend_turns_do_not_carry_the_mean_of_a_long_series(seed):
+    draw = rng(seed).normal
+    seasons, level = draw(size=(25, 12)).cumsum(axis=0).ravel(), draw(size=300).cumsum()
+    y = np.exp(5 + 0.25 * seasons + 0.08 * level + 0.25 * draw(size=300))
+    ahead = jv.auto(y, period=12).forecast(24)
+    assert (ahead.mean < ahead.quantile(0.9)).all() and (ahead.mean < 2 * ahead.median).all()

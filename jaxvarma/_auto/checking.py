@@ -24,6 +24,7 @@ _WORSE, _CLEARLY_WORSE = 1.1, 2.0  # squared errors over that of smoothing
 _LATEST = 0.1  # of the rows, within the bounds below
 _FEWEST, _MOST = 12, 200
 _SEASONS = 4  # that the comparison spans
+_SALES = 4  # values other than zero, likewise
 _FALSE_ALARM = 1e-3
 _ALLOWED_MISSES = 0.3  # of the 80% intervals, since misses come in runs
 _GARCH_SHORTFALL = 1.1  # the latest standardised residuals' size over the whole sample's
@@ -70,6 +71,8 @@ def _compared(task: Task, fit: Fitted, seasons: tuple[Season, ...]) -> tuple[Ari
     reach = max(min(max(period, 4), len(rows) // 4), 1)
     horizons = np.unique([1, round(reach**0.5), reach])
     count = max(_SEASONS * seasons[-1].period if seasons else 0, _FEWEST, int(_LATEST * len(rows)))
+    # A lull in lumpy demand would favour any smoothing that has sunk to zero.
+    count = max(count, len(rows) - np.flatnonzero(task.y[rows])[-_SALES:].min(initial=len(rows)))
     spikes = [row for kind, row in s.outliers if kind == "additive"]
     latest = np.setdiff1d(rows[reach:], spikes)[-count:]
     errors = s.unit * errors_ahead(s.arima, s.c, fit.u, horizons)

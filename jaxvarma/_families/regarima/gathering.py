@@ -25,7 +25,7 @@ _SCORES = 200  # normal ones, which stand in for too few residuals
 _LOOSEST = 1.15  # the size of residuals after GARCH. More would make the paths' variance explode.
 _CLEAR = 3.0  # the squared t statistic of a trend that keeps half its size after a turn
 _TURNING = 12  # rows. A series of `n` has a new trend in each later row with the chance (12 / n)^2.
-_STEEP = 40  # rows. A longer series has shown that its trend is a smaller share of a shock.
+_STEEP = 120  # rows. A longer series has shown that its trend is a smaller share of a shock.
 _SHORTEST = 15  # rows. With far fewer, the error of the estimates covers such a turn already.
 _LONG_RUN = 200  # rows, after which a shock's effect counts as lasting
 _POOL = 3000  # the latest residuals that are kept
@@ -260,7 +260,7 @@ def _outlook(done: Finished, sigma: np.ndarray) -> tuple[np.ndarray, ...]:
         psi = s.arima.weights(s.c, _LONG_RUN)
         lasting = float(psi[-1]) * bool(s.arima.lags)
         change = -slope / (1 + (slope / (error + 1e-300)) ** 2 / _CLEAR)
-        shock = sigma[j, j] * min(lasting**2, count >= FEW) * min(_STEEP / count, 1) ** 2
+        shock = sigma[j, j] * min(lasting**2, count >= FEW) * min(_STEEP / count, 1) ** 4
         spread = np.sqrt(2 * slope**2 + 0.5 * shock)
         turn[:, j] = (
             min(_TURNING / count, count / _SHORTEST) ** 2,

@@ -5,6 +5,7 @@ import time
 
 import jax
 import numpy as np
+import psutil
 
 import jaxvarma as jv
 
@@ -27,7 +28,7 @@ def panel(count, m):
 
 def measure(function, ys):
     """Return milliseconds a series, the cores kept busy, and the result."""
-    function(ys[:SAMPLE] if function is ours else ys[:4])
+    function(ys[:10_000] if function is ours else ys[:4])
     before = time.process_time()
     seconds, result = common.timed(lambda: function(ys))
     return 1e3 * seconds / len(ys), (time.process_time() - before) / seconds, result
@@ -105,7 +106,7 @@ compare(
 single = panel(100_000, 1)
 compare("10,000 ARMA(1,1)", single[:10_000], [drvarma, rustima, statsforecast])
 compare("100,000 ARMA(1,1)", single, [])
-compare("1,000,000 ARMA(1,1)", million := np.tile(single, (10, 1, 1)), [])
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
-print(f"\nPeak memory: {peak / 1e9:.2f} GB, of which the data and their copy in the result take")
-print(f"{2 * million.nbytes / 1e9:.2f} GB")
+million, before = np.tile(single, (10, 1, 1)), psutil.Process().memory_info().rss
+compare("1,000,000 ARMA(1,1)", million, [])
+more = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 - before - million.nbytes
+print(f"\nThe million's peak, less the data and their copy in the result: {more / 1e9:.2f} GB")

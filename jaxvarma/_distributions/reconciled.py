@@ -6,7 +6,8 @@ Athanasopoulos and Hyndman 2019), with each step's variances and shrunk correlat
 covariance is a diagonal plus a low rank, so only a sparse system in the totals is solved.
 
 A large panel's paths do not fit in memory, so they are drawn twice, a block of members at a time:
-once to find how far each total is from its parts, and once to share that out.
+once to find how far each total is from its parts, and once to share that out. The ranks come from
+float32 products, so a few paths change places from one kind of processor to another.
 """
 
 import math

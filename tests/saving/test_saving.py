@@ -196,16 +196,12 @@ def test_a_version_3_panel_whose_members_have_their_own_models_opens():
 
 
 def later_v4(name, fit):
-    """Return upper limits after new rows, which for a panel bring a new member."""
+    """Return upper limits after new rows, which for a population bring a new member."""
     if name == "noise":
         return np.asarray(fit.update([8.0, 10.0]).forecast(2).upper)
     if name == "drivers":
         return np.asarray(fit.update([90], exog=[40]).forecast(3, exog=np.zeros((3, 1))).upper)
-    if name == "population":
-        rows = pd.DataFrame({"who": ["p0", "new"], "t": 30, "y": [5.0, 9.0], "z": [0, 1]})
-    else:
-        rows = pd.DataFrame({"shop": ["N", "S", "W"], "item": "tea", "sales": [60, 55, 20]})
-        rows["month"] = pd.Timestamp("2024-01-01")
+    rows = pd.DataFrame({"who": ["p0", "new"], "t": 30, "y": [5.0, 9.0], "z": [0, 1]})
     return fit.update(rows).forecast(1).upper
 
 
@@ -216,12 +212,22 @@ def later_v4(name, fit):
         ("noise", [10.7991, 13.8348, 11.2975, 14.0897]),
         ("drivers", [109, 0, 89]),
         ("population", [7.9013, 10.6809, 9.7278, 15.057, 10.0808, 12.9614, 13.4377]),
-        ("catalogue", [75, 128, 75, 98, 328, 39]),
     ],
 )
 def test_version_4_files_open_and_answer_as_the_unsaved_fits_did(name, upper):
     assert json.loads((FIXTURES / f"{name}_v4.json").read_text())["version"] == 4
     assert_allclose(later_v4(name, jv.load(FIXTURES / f"{name}_v4.json")).ravel(), upper, atol=2e-3)
+
+
+@pytest.mark.filterwarnings("ignore::jaxvarma.FitWarning")
+def test_a_version_4_catalogue_opens_and_takes_a_new_member():
+    path = FIXTURES / "catalogue_v4.json"
+    assert json.loads(path.read_text())["version"] == 4
+    rows = pd.DataFrame({"shop": ["N", "S", "W"], "item": "tea", "sales": [60, 55, 20]})
+    ahead = jv.load(path).update(rows.assign(month=pd.Timestamp("2024-01-01"))).forecast(1)
+    assert_allclose(ahead.mean.ravel(), [56.16, 51.53, 55.5, 27.8, 211.1, 20.11], rtol=2e-3)
+    # Reconciled paths are ranked in float32, so a quantile may move by a count between processors.
+    assert_allclose(ahead.upper.ravel(), [75, 128, 75, 98, 328, 39], atol=1)
 
 
 @pytest.mark.parametrize(

@@ -304,11 +304,13 @@ def prepare(model: Model, series: Series, layout: Layout, usage: Usage = _PLAINL
 
 
 def suits_lanes(model: Model, layout: Layout = ROWS, columns: int = 1) -> bool:
-    """Whether members would be faster side by side than in turn."""
-    is_plain = model.form.is_reduced and not (layout.is_partial or model.truncate)
-    return (
-        is_plain and max(layout.largest_matrix(model.structure), columns) <= sizes.LARGEST_IN_LANES
-    )
+    """Whether members would be faster side by side than in turn.
+
+    With t shocks or GARCH they are not, and take up to twice as long to compile.
+    """
+    s, is_plain = model.structure, model.form.is_reduced and not model.truncate
+    is_small = max(layout.largest_matrix(s), columns) <= sizes.LARGEST_IN_LANES
+    return is_plain and is_small and s.shocks.is_normal and not layout.is_partial
 
 
 def _allowance(problem: Problem, scaled: Scaled, seconds: float) -> Allowance | None:

@@ -6,8 +6,7 @@ Athanasopoulos and Hyndman 2019), with each step's variances and shrunk correlat
 covariance is a diagonal plus a low rank, so only a sparse system in the totals is solved.
 
 A large panel's paths do not fit in memory, so they are drawn twice, a block of members at a time:
-once to find how far each total is from its parts, and once to share that out. The ranks come from
-float32 products, so a few paths change places from one kind of processor to another.
+once to find how far each total is from its parts, and once to share that out.
 """
 
 import math
@@ -178,7 +177,10 @@ def _as_drawn(paths: np.ndarray, count: int, seed: int) -> np.ndarray:
 
 
 def _ranked_like(paths: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """Reorder each cell's values, along the last axis, to have the ranks of the `scores`."""
+    """Reorder each cell's values, along the last axis, to have the ranks of the `scores`.
+
+    NumPy's order among tied scores, which counts often have, depends on the processor.
+    """
     result = np.empty(paths.shape)
     np.put_along_axis(result, scores.argsort(), np.sort(paths), -1)
     return result

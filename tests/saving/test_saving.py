@@ -226,7 +226,7 @@ def test_a_version_4_catalogue_opens_and_takes_a_new_member():
     rows = pd.DataFrame({"shop": ["N", "S", "W"], "item": "tea", "sales": [60, 55, 20]})
     ahead = jv.load(path).update(rows.assign(month=pd.Timestamp("2024-01-01"))).forecast(1)
     assert_allclose(ahead.mean.ravel(), [56.16, 51.53, 55.5, 27.8, 211.1, 20.11], rtol=2e-3)
-    # Reconciled paths are ranked in float32, so a quantile may move by a count between processors.
+    # Processors rank tied paths in different orders, which can move a quantile by a count.
     assert_allclose(ahead.upper.ravel(), [75, 128, 75, 98, 328, 39], atol=1)
 
 
